@@ -1,0 +1,135 @@
+"""Choose the sheet of an Excel workbook and read its cells."""
+
+import io
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import openpyxl
+
+from fpmodel.cli.reader_header import Cell, Header, NumberedRow, find_header, name_key
+from fpmodel.cli.reader_rows import RawTable, collect_columns
+
+UNCALCULATED = "#UNCALCULATED!"
+
+# SyntaxError is the base of the XML parsers' errors.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, SyntaxError, TypeError)
+
+
+def read_workbook(content: bytes, names: Sequence[str], sheet: str | int | None) -> RawTable:
+    """Read the named columns from the bytes of an .xlsx or .xlsm file."""
+    try:
+        with warnings.catch_warnings():
+            # These concern styles and extensions that would be lost on saving.
+            warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+            workbook = _Workbook(content)
+            title, header = _choose_sheet(workbook, names, sheet)
+            rows = (row for row in workbook.rows(title) if row[0] > header.line)
+            return RawTable(collect_columns(header, rows))
+    except _DAMAGE as error:
+        raise ValueError(
+            "this is a damaged workbook or another kind of archive; save it as .xlsx or CSV"
+        ) from error
+
+
+class _Workbook:
+    """A workbook's cells as the spreadsheet shows them."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            parts = (name for name in archive.namelist() if "worksheets/" in name)
+            # Streaming saves memory, but does not report merged cells.
+            self.streams = not any(b"mergeCell " in archive.read(name) for name in parts)
+        self.formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=self.streams)
+
+    @cached_property
+    def results(self) -> Any:
+        """The same workbook with the stored result in place of each formula."""
+        return openpyxl.load_workbook(io.BytesIO(self.content), read_only=True, data_only=True)
+
+    def rows(self, title: str) -> Iterator[NumberedRow]:
+        """Yield a sheet's rows with their numbers."""
+        worksheet = self.formulas[title]
+        if not self.streams:
+            _fill_merged_cells(worksheet)
+        results = None
+        for line, cells in _numbered_rows(worksheet):
+            row = [_plain(cell.value) for cell in cells]
+            formulas = [index for index, cell in enumerate(cells) if cell.data_type == "f"]
+            if formulas:
+                results = results or _numbered_rows(self.results[title])
+                stored = next(found for number, found in results if number == line)
+                for index in formulas:
+                    row[index] = _result(stored[index]) if index < len(stored) else UNCALCULATED
+            yield line, row
+
+
+def _numbered_rows(worksheet: Any) -> Iterator[tuple[int, Any]]:
+    if worksheet.parent.read_only:
+        # Some programs declare too small a range, which would cut the table short.
+        worksheet.reset_dimensions()
+    return enumerate(worksheet.iter_rows(), start=1)
+
+
+def _fill_merged_cells(worksheet: Any) -> None:
+    """Give a value that is merged down several rows to each of them."""
+    for area in list(worksheet.merged_cells.ranges):
+        value = worksheet.cell(area.min_row, area.min_col).value
+        worksheet.unmerge_cells(area.coord)
+        for row in range(area.min_row + 1, area.max_row + 1):
+            worksheet.cell(row, area.min_col, value)
+
+
+def _result(cell: Any) -> Cell:
+    # A formula that gave the empty string is typed as text; one never calculated is not.
+    return UNCALCULATED if cell.value is None and cell.data_type == "n" else _plain(cell.value)
+
+
+def _plain(value: object) -> Cell:
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    return value if isinstance(value, int | float | datetime) else str(value)
+
+
+def _choose_sheet(
+    workbook: _Workbook, names: Sequence[str], sheet: str | int | None
+) -> tuple[str, Header]:
+    worksheets = workbook.formulas.worksheets
+    if sheet is None:
+        titles = [each.title for each in worksheets if each.sheet_state == "visible"]
+    else:
+        titles = [_named_sheet([each.title for each in worksheets], str(sheet))]
+    headers = {
+        title: header for title in titles if (header := find_header(workbook.rows(title), names))
+    }
+    if not headers:
+        raise ValueError("the workbook is empty" if sheet is None else "the sheet is empty")
+    complete = [title for title, header in headers.items() if not header.missing]
+    if len(complete) > 1:
+        raise ValueError(
+            f"sheets {', '.join(map(repr, complete))} all have the columns; choose with --sheet"
+        )
+    title = max(headers, key=lambda title: headers[title].rank)
+    try:
+        headers[title].positions()
+    except ValueError as error:
+        raise ValueError(f"sheet {title!r}: {error}") from None
+    return title, headers[title]
+
+
+def _named_sheet(titles: list[str], sheet: str) -> str:
+    if sheet in titles:
+        return sheet
+    close = [title for title in titles if name_key(title) == name_key(sheet)]
+    if len(close) == 1:
+        return close[0]
+    if sheet.isdecimal() and 1 <= int(sheet) <= len(titles):
+        return titles[int(sheet) - 1]
+    raise ValueError(f"no sheet {sheet!r}; the sheets are {', '.join(map(repr, titles))}")

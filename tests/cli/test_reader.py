@@ -1,0 +1,257 @@
+import gzip
+import io
+import re
+import zipfile
+from datetime import datetime
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from fpmodel.cli.reader import read_table
+
+NAMES = ["id", "visit_month", "y"]
+CLEAN = "id,visit_month,y\n1,0.5,légère\n1,2,None\n2,-1.25,légère\n"
+EXPECTED = {"id": [1, 1, 2], "visit_month": [0.5, 2, -1.25], "y": ["légère", "None", "légère"]}
+ROWS = [NAMES, *map(list, zip(*EXPECTED.values(), strict=True))]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, names=NAMES, **options):
+        path = tmp_path / "table"
+        if isinstance(content, openpyxl.Workbook):
+            content.save(path)
+        else:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, names, labels=["id"], **options)
+
+    return read
+
+
+@pytest.fixture
+def column(read):
+    def column(cells, name="x", delimiter=";", **options):
+        text = "".join(f'"{cell}"{delimiter}1\n' for cell in cells)
+        return read(f"{name}{delimiter}n\n{text}", [name, "n"], **options)[name]
+
+    return column
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    return book
+
+
+def refused(message):
+    return pytest.raises(ValueError, match=rf"\A[^\n]*{message}[^\n]*\Z")
+
+
+SAVED_FORMS = {
+    **{
+        name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")
+    },
+    "windows lines": CLEAN.replace("\n", "\r\n"),
+    "mac lines": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+    "title": '"Trial 7, by id\n\n' + CLEAN,
+    "blank rows": CLEAN.replace("\n", "\n,,\n \n"),
+    "names": CLEAN.replace("id,visit_month,y", " ID ,Visit  Month,Y\xa0"),
+    "padded quotes": re.sub(r"[^,\n]+", r' "\g<0>" ', CLEAN),
+    "ids as floats": re.sub(r"\n\d", r"\g<0>.0", CLEAN),
+    "closing delimiter": CLEAN.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "repeated header": CLEAN.replace("\n2", "\n\ufeffID,visit month,y\n2"),
+    "decomposed accents": CLEAN.replace("é", "e\u0301", 1),
+    "line breaks in cells": re.sub(r"\n", ',"a\nb"\n', CLEAN),
+    "workbook": workbook(notes=[["About"]], data=[["Title"], [], *ROWS]),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_FORMS)
+def test_saved_forms_give_the_clean_table(read, form):
+    pd.testing.assert_frame_equal(read(SAVED_FORMS[form]), pd.DataFrame(EXPECTED))
+
+
+def test_a_code_page_is_asked_for_only_where_it_matters(read):
+    content = CLEAN.encode("cp1252")
+    assert read(content, ["id", "visit_month"])["id"].tolist() == [1, 1, 2]
+    with refused("line 2, column 'y'.*--encoding"):
+        read(content)
+    assert read(content, encoding="cp1252").to_dict("list") == EXPECTED
+
+
+def test_an_exact_name_wins_and_a_tie_is_refused(read):
+    assert read("age,Age\n1,2\n", ["Age"])["Age"].tolist() == [2]
+    with refused("'AGE' matches columns 1 and 2"):
+        read("age,Age\n1,2\n", ["AGE"])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("id,visit_month,y\n", "no data rows"),
+        ("Title\nid;month;y\n1;2;3\n", "no column 'visit_month'.*'id', 'month', 'y'"),
+        (CLEAN + "3,1\n", "line 5 .* 2 cell"),
+        (CLEAN + "3,1,5,\n", "line 5 .* 4 cell"),
+        (CLEAN + '3,1,"a\n4,1,b\n', "line 5 .*quotation mark"),
+        (CLEAN + '3,1,"\n4,1,"\n', "quotation mark on line 5"),
+        (CLEAN + "Total,1.25,3\n", "line 5 .*'Total'"),
+        (CLEAN + "2 Total,1.25,\n3,1,a\n", "line 5.*'2 Total'"),
+        (CLEAN + "Source: registry,,\n", "line 5.*'Source: registry'"),
+        (CLEAN + ",1.25,\n", "line 5, column 'id'.*empty"),
+        (CLEAN + "y,visit_month,id\na,1,3\n", "line 5 .*another order"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls"),
+        ("id,visit_month,y\nAB,1,1\nTotal,1,1\n", "line 3.*'Total'"),
+        (CLEAN.encode() + b"3,1,\xe9\n", "line 5 is not valid UTF-8"),
+        (b"PK\x03\x04 cut short", "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0), "not a text file"),
+    ],
+)
+def test_faulty_files_are_refused_with_the_cause(read, content, message):
+    with refused(message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "option", [{"encoding": "x"}, {"decimal": "x"}, {"sheet": "x"}, {"date_format": "%Q"}]
+)
+def test_faulty_options_name_their_flag(read, option):
+    with refused("--" + next(iter(option)).replace("_", "-")):
+        read(CLEAN, **option)
+
+
+def test_folders_and_absent_files(tmp_path):
+    with refused("folder"):
+        read_table(tmp_path, NAMES)
+    with refused("cannot open"):
+        read_table(tmp_path / "absent.csv", NAMES)
+
+
+@pytest.mark.parametrize(
+    "ids", [["007", "7"], ["1.10", "1.1"], ["NA", "NB", "null"], ["1e3", "1000"], ["9" * 20, "1"]]
+)
+def test_identifiers_keep_their_spelling(column, ids):
+    assert column(ids, "id").tolist() == ids
+
+
+@pytest.mark.parametrize("doubtful", ["NA", "1.23457E+15"])
+def test_identifiers_that_may_pool_subjects_are_refused(column, doubtful):
+    with refused(f"line 4.*{re.escape(doubtful)}"):
+        column(["1", "2", doubtful], "id")
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "expected"),
+    [
+        (["1,234", "2"], {}, [1.234, 2]),
+        (["1.234", "2"], {"delimiter": ","}, [1.234, 2]),
+        (["1.234", "0.5"], {}, [1.234, 0.5]),
+        (["1.234", "2.000,5"], {}, [1234, 2000.5]),
+        (["1.234", "2"], {"decimal": ","}, [1234, 2]),
+        (["1\xa0234,5", "\u22122", "1,5E-03"], {}, [1234.5, -2, 0.0015]),
+        (["50%", "12,5 %"], {}, [0.5, 0.125]),
+        (["$1,200.50", "-$3"], {}, [1200.5, -3]),
+        (["TRUE", "false"], {}, [True, False]),
+        (["<50", "50-60", ">60"], {}, ["<50", "50-60", ">60"]),
+        (["none", "-", "+"], {}, ["none", "-", "+"]),
+    ],
+)
+def test_values(column, cells, options, expected):
+    assert column(cells, **options).tolist() == expected
+
+
+@pytest.mark.parametrize("value", ["1,5", "mild", "TRUE", "2024-01-31"])
+def test_missing_marks(column, value):
+    assert column([value, "", "NA", "#N/A", "."]).isna().tolist() == [False] + [True] * 4
+
+
+@pytest.mark.parametrize("stray", ["<0.5", "12 kg", "#DIV/0!", "None", "inf", "5%", "2.5", "1.234"])
+def test_a_stray_among_numbers_is_refused(column, stray):
+    with refused(f"line 4, column 'x': '{re.escape(stray)}'"):
+        column(["1,5", "2,5", stray, "3"])
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "message"),
+    [
+        (["2", "1.234"], {}, "line 3.*'1.234'.*--decimal"),
+        (["2", "1,234"], {"delimiter": ","}, "line 3.*'1,234'.*--decimal"),
+        (["<0.5", "<0.5", "0.7"], {}, "line 2.*'<0.5'"),
+        (["01/02/2024", "03/04/2024"], {}, "line 2.*'01/02/2024'.*--date-format %d/%m/%Y"),
+        (["13/02/2024", "02/14/2024"], {}, "line 3.*'02/14/2024'"),
+        (["13/02/24"], {}, "two-digit year"),
+        (["2024-01-01", "2024-02-30"], {}, "line 3.*'2024-02-30'"),
+        (["2024-01-01", "2024-01-02", "45000"], {}, "line 4.*'45000'"),
+        (["2024-01-01T10:00Z", "2024-01-01T11:00"], {}, "line 3.*time zone"),
+        (["01/02/2024"], {"date_format": "%d.%m.%Y"}, "line 2.*--date-format"),
+    ],
+)
+def test_ambiguous_values_are_refused(column, cells, options, message):
+    with refused(message):
+        column(cells, **options)
+
+
+@pytest.mark.parametrize(
+    ("cells", "date_format"),
+    [
+        (["2024-02-01", "2024/2/13"], None),
+        (["01.02.2024", "13.02.2024"], None),
+        (["2/1/2024 12:00 AM", "2/13/2024 0:00"], None),
+        (["01FEB2024", "February 13, 2024"], None),
+        (["20240201", "20240213"], None),
+        (["2024-02-01T01:00+01:00", "2024-02-13T00:00Z"], None),
+        (["01/02/24", "2024-02-13"], "%d/%m/%y"),
+    ],
+)
+def test_dates(column, cells, date_format):
+    dates = column(cells, date_format=date_format)
+    assert dates.tolist() == [datetime(2024, 2, 1), datetime(2024, 2, 13)]
+
+
+def test_sheet_choice(read):
+    book = workbook(old=ROWS[:2], new=ROWS)
+    with refused("'old', 'new'.*--sheet"):
+        read(book)
+    with refused("no sheet 'x'.*'old', 'new'"):
+        read(book, sheet="x")
+    assert len(read(book, sheet="New")) == len(read(book, sheet="2")) == 3
+
+
+def test_workbook_cells_keep_their_types(read):
+    day = datetime(2024, 2, 1)
+    book = workbook(
+        data=[["id", "day", "x", "ok"], ["007", day, 1.234, True], [7, day, "2,5", False]]
+    )
+    assert read(book, ["id", "day", "x", "ok"]).to_dict("list") == {
+        "id": ["007", "7"],
+        "day": [day, day],
+        "x": [1.234, 2.5],
+        "ok": [True, False],
+    }
+
+
+def test_a_merged_cell_applies_to_all_its_rows(read):
+    book = workbook(data=ROWS)
+    book["data"].merge_cells("A2:A3")
+    assert read(book).to_dict("list") == EXPECTED
+
+
+def test_a_formula_without_a_result_is_not_a_missing_value(read):
+    with refused("line 5, column 'visit_month'.*formula"):
+        read(workbook(data=[*ROWS, [3, "=1+1", "a"]]))
+
+
+def test_a_formula_gives_its_stored_result(read):
+    plain, calculated = io.BytesIO(), io.BytesIO()
+    workbook(data=[*ROWS, [], [3, "=1+1", "a"]]).save(plain)
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(calculated, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>2</v>", source.read(name)))
+    assert read(calculated.getvalue())["visit_month"].tolist() == [0.5, 2, -1.25, 2]
