@@ -1,0 +1,236 @@
+"""Reading a long table: for a fit, and later for new subjects in the fit's terms."""
+
+import difflib
+from collections.abc import Sequence
+from typing import Any, Protocol, Self, TypeVar
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.arrays import Floats, Ints, offsets_of
+from fpmodel.data.design import Design, plain
+from fpmodel.data.formula import Formula
+from fpmodel.data.panel import Panel
+from fpmodel.data.timeaxis import TimeAxis, as_times
+from fpmodel.data.warnings import warn
+
+
+class Coder(Protocol):
+    """The part of a link that reads outcomes."""
+
+    @property
+    def columns(self) -> tuple[str, ...]: ...
+
+    def resolve(self, outcome: pd.Series) -> Self: ...
+
+    def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats: ...
+
+
+_Coder = TypeVar("_Coder", bound=Coder)
+
+
+@attrs.frozen(eq=False)
+class Sample:
+    """A panel with the user's labels.
+
+    Attributes
+    ----------
+    ids : (subject,), sorted
+    times : (row,), in the user's units
+    positions : (row,), each row's place in the user's table, counted from 0
+    n_dropped : rows of the table that had a missing value
+    """
+
+    panel: Panel
+    ids: pd.Index
+    times: np.ndarray
+    positions: Ints
+    n_dropped: int
+
+
+@attrs.frozen(eq=False)
+class Schema:
+    """How a table is read."""
+
+    subject: str
+    time: str
+    axis: TimeAxis
+    design: Design
+    trusted: bool = True
+
+    def read(self, table: Any, link: Coder) -> Sample:
+        """New subjects. A row without an outcome only supplies covariates."""
+        formula = self.design.formula
+        if not (self.trusted or formula.is_safe):
+            raise ValueError(
+                f"the saved formula {formula.text!r} would run arbitrary code. If you trust "
+                "the file, open it with fpmodel.load(path, trust_formula=True)"
+            )
+        table = _frame(table)
+        has_outcomes = any(name in table for name in formula.outcome_columns)
+        has_outcomes = has_outcomes and _complete(_select(table, formula.outcome_columns)).any()
+        if self.subject not in table and not has_outcomes:
+            table = table.assign(**{self.subject: table.index})
+        about_rows = [self.time, *formula.outcome_columns, *link.columns] if has_outcomes else []
+        table = _select(table, [self.subject, *formula.covariates, *about_rows])
+        seen = _complete(table[formula.outcome_columns]) if has_outcomes else False
+        usable = _complete(table[[self.subject, *formula.covariates]])
+        if has_outcomes:
+            usable = usable & ~(seen & table[self.time].isna().to_numpy())
+        if not usable.any():
+            raise ValueError("no row has a subject, every covariate, and a time for its outcome")
+        _warn_dropped(table, usable, [self.subject, *formula.covariates, *about_rows[:1]])
+        owners, ids = _subjects(table[self.subject][usable])
+        design = self.design.encode(_per_subject(table[usable], formula, owners, ids))
+        positions = np.flatnonzero(usable & seen)
+        times, outcomes = self.axis.ends[:0], np.empty(0)
+        if positions.size:
+            rows = table.iloc[positions]
+            times = self.axis.read(rows[self.time], f"the time column {self.time!r}")
+            outcomes = link.encode(formula.outcome(rows), rows)
+        owners = owners[(usable & seen)[usable]]
+        return _sample(self.axis, ids, design, owners, times, outcomes, positions, (~usable).sum())
+
+
+def prepare(
+    text: str, table: Any, subject: str, time: str, link: _Coder, domain: Any = None
+) -> tuple[Schema, Sample, _Coder]:
+    """Validate a training table; return how it was read, its arrays, and the resolved link."""
+    formula = Formula(text)
+    if subject == time:
+        raise ValueError(f"subject and time are both {time!r}; they must be different columns")
+    if time in formula.covariates:
+        raise ValueError(
+            f"the time column {time!r} cannot be a covariate: every coefficient is already a "
+            "curve over time. Drop it from the formula"
+        )
+    required = [*formula.outcome_columns, subject, time, *formula.covariates]
+    table = _select(_frame(table), [*required, *link.columns])
+    usable = _complete(table[list(dict.fromkeys(required))])
+    if not usable.any():
+        raise ValueError(f"no row is complete ({_missing(table, required)})")
+    _warn_dropped(table, usable, required)
+    rows = table if usable.all() else table[usable]
+    owners, ids = _subjects(rows[subject])
+    if len(ids) == len(rows):
+        raise ValueError(
+            f"every value of {subject!r} has one row, so a subject's curve cannot be told from "
+            "noise. The table must be long, with repeated rows for its subjects"
+        )
+    times = as_times(rows[time], f"the time column {time!r}")
+    axis = TimeAxis.covering(times, domain, time)
+    outcome = _rowwise_outcome(formula, rows)
+    link = link.resolve(outcome)
+    outcomes = link.encode(outcome, rows)
+    covariates = _per_subject(rows, formula, owners, ids)
+    covariates = covariates.assign(**{name: plain(column) for name, column in covariates.items()})
+    design, matrix = Design.learn(formula, covariates)
+    positions = np.flatnonzero(usable)
+    sample = _sample(axis, ids, matrix, owners, times, outcomes, positions, (~usable).sum())
+    return Schema(subject, time, axis, design), sample, link
+
+
+def _frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, dict):
+        table = pd.DataFrame(table)
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            f"the table must be a pandas DataFrame with one row for each observation, not a "
+            f"{type(table).__name__}. For a matrix or a DataArray, use fpmodel.from_wide"
+        )
+    if len(table) == 0:
+        raise ValueError("the table has no rows")
+    in_index = [name for name in table.index.names if name is not None and name not in table]
+    return table.reset_index(in_index) if in_index else table
+
+
+def _select(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    for name in names:
+        if name not in table:
+            known = [str(column) for column in table.columns]
+            close = difflib.get_close_matches(str(name), known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known[:20])}"
+            raise ValueError(f"the table has no column {name!r}; {hint}")
+        if isinstance(table[name], pd.DataFrame):
+            raise ValueError(f"the table has more than one column named {name!r}")
+    return table[list(dict.fromkeys(names))]
+
+
+def _complete(table: pd.DataFrame) -> np.ndarray:
+    return table.notna().to_numpy().all(axis=1)
+
+
+def _missing(table: pd.DataFrame, names: Sequence[str]) -> str:
+    counts = {name: table[name].isna().sum() for name in names}
+    return ", ".join(f"{name} is missing in {count:,}" for name, count in counts.items() if count)
+
+
+def _warn_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str]) -> None:
+    if dropped := (~usable).sum():
+        warn(f"dropped {dropped:,} of {len(table):,} rows: {_missing(table[~usable], names)}")
+
+
+def _subjects(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each row's subject, and the ids in sorted order, so that row order changes nothing."""
+    codes, found = pd.factorize(column)
+    ids = pd.Index(found.tolist(), tupleize_cols=False)
+    try:
+        order = ids.argsort()
+    except TypeError:
+        order = ids.map(repr).argsort()
+    return np.argsort(order)[codes], ids[order]
+
+
+def _per_subject(rows: pd.DataFrame, formula: Formula, owners: Ints, ids: pd.Index) -> pd.DataFrame:
+    example = np.empty(len(ids), dtype=np.int64)
+    example[owners] = np.arange(len(owners))
+    for name in formula.covariates:
+        column = rows[name]
+        values = column.to_numpy() if column.dtype.kind in "iuf" else pd.factorize(column)[0]
+        if (differs := np.flatnonzero(values != values[example][owners])).size:
+            raise ValueError(
+                f"the covariate {name!r} varies within subject {ids.tolist()[owners[differs[0]]]!r}"
+                ", but a covariate describes a whole subject. Use its baseline value or its mean"
+            )
+    return rows[formula.covariates].iloc[example].reset_index(drop=True)
+
+
+def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
+    outcome = formula.outcome(rows)
+    if formula.outcome_name not in rows:
+        for row in (outcome.argmin(), outcome.argmax()):
+            alone, together = formula.outcome(rows.iloc[[row]]).iloc[0], outcome.iloc[row]
+            if alone != together and not np.isclose(alone, together):
+                raise ValueError(
+                    f"{formula.outcome_name} depends on other rows' values, so it cannot code a "
+                    "new subject. Add it to the table as a column"
+                )
+    return outcome
+
+
+def _sample(
+    axis: TimeAxis,
+    ids: pd.Index,
+    design: Floats,
+    owners: Ints,
+    times: np.ndarray,
+    outcomes: Floats,
+    positions: Ints,
+    n_dropped: int,
+) -> Sample:
+    unit, outcomes = axis.to_unit(times), np.asarray(outcomes, dtype=float)
+    if len(outcomes) != len(unit):
+        raise ValueError(f"the link encoded {len(unit)} rows as {len(outcomes)}")
+    next_subject = np.diff(owners)
+    if not np.all((next_subject > 0) | ((next_subject == 0) & (np.diff(unit) > 0))):
+        # Rows at one time are ordered by outcome, so that their order in the table is lost too.
+        order = np.lexsort((*outcomes.reshape(len(unit), -1).T, unit, owners))
+        unit, times, outcomes, positions = (
+            unit[order],
+            times[order],
+            outcomes[order],
+            positions[order],
+        )
+    offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
+    return Sample(Panel(offsets, unit, outcomes, design), ids, times, positions, int(n_dropped))

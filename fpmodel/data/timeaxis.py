@@ -1,0 +1,110 @@
+"""The user's times, and their map to [0, 1]."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.arrays import Floats
+
+_KINDS = {"M": "dates", "m": "durations"}
+_ROUNDING = 1e-9
+
+
+def as_times(values: Any, name: str) -> np.ndarray:
+    """A one-dimensional array of numbers, datetime64 or timedelta64. Time zones become UTC."""
+    if np.ndim(values) > 1:
+        raise ValueError(f"{name} must be one-dimensional")
+    times = pd.Series(values if isinstance(values, pd.Series) else np.atleast_1d(values))
+    if isinstance(times.dtype, pd.CategoricalDtype):
+        times = pd.Series(np.asarray(times))
+    if isinstance(times.dtype, pd.PeriodDtype):
+        times = times.dt.to_timestamp()
+    held = pd.api.types.infer_dtype(times)
+    if held in ("datetime64", "datetime", "date"):
+        return pd.to_datetime(times, utc=True).dt.tz_localize(None).to_numpy("datetime64[ns]")
+    if held in ("timedelta64", "timedelta"):
+        return pd.to_timedelta(times).to_numpy("timedelta64[ns]")
+    if held == "integer" and not times.hasnans:
+        return times.to_numpy(np.int64)
+    if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return times.to_numpy(float, na_value=np.nan)
+    raise ValueError(
+        f"{name} must hold numbers, dates or durations, but holds {times.iloc[0]!r}: "
+        "convert it with pandas.to_numeric, to_datetime or to_timedelta"
+    )
+
+
+def _kind(times: np.ndarray) -> str:
+    return _KINDS.get(times.dtype.kind, "numbers")
+
+
+@attrs.frozen(eq=False)
+class TimeAxis:
+    """The domain, as an array of its two ends."""
+
+    ends: np.ndarray
+
+    @classmethod
+    def covering(cls, times: np.ndarray, domain: Any, name: str) -> "TimeAxis":
+        """The user's `domain`, or else the range of `times`."""
+        if not np.isfinite(times).all():
+            raise ValueError(f"the time column {name!r} holds infinite values")
+        observed = cls(np.array([times.min(), times.max()]))
+        if observed.ends[0] == observed.ends[1]:
+            raise ValueError(f"the time column {name!r} never varies: a curve needs two times")
+        if domain is None:
+            return observed
+        ends = observed.read(domain, "domain")
+        if len(ends) != 2 or not ends[0] < ends[1]:
+            raise ValueError(f"domain must be (low, high) with low below high, not {domain!r}")
+        return cls(ends)
+
+    @property
+    def length(self) -> float:
+        """In the user's unit, or in days for dates and durations."""
+        span = self.ends[1] - self.ends[0]
+        return float(span if _kind(self.ends) == "numbers" else span / np.timedelta64(1, "D"))
+
+    def read(self, values: Any, name: str = "times") -> np.ndarray:
+        """`values` as times of this axis's kind. Dates and durations may be given as text."""
+        parse = {"dates": pd.to_datetime, "durations": pd.to_timedelta}.get(_kind(self.ends))
+        if parse and pd.api.types.infer_dtype(np.atleast_1d(values)) == "string":
+            values = parse(np.atleast_1d(values).tolist())
+        times = as_times(values, name)
+        if times.size == 0:
+            return self.ends[:0]
+        if _kind(times) != _kind(self.ends):
+            raise ValueError(
+                f"{name} must be {_kind(self.ends)}, as in the data, not {_kind(times)}"
+            )
+        if not np.isfinite(times).all():
+            raise ValueError(f"{name} holds missing or infinite values")
+        return times
+
+    def to_unit(self, times: np.ndarray) -> Floats:
+        """Map to [0, 1]. Nothing is known outside the domain, so times there are refused."""
+        unit = (times - self.ends[0]) / (self.ends[1] - self.ends[0])
+        if (outside := times[(unit < -_ROUNDING) | (unit > 1 + _ROUNDING)]).size:
+            raise ValueError(
+                f"time {show(outside[0])} is outside the domain, {self}; curves are not "
+                "extrapolated. To reach it, fit with a wider domain=(low, high)"
+            )
+        return np.clip(unit, 0, 1)
+
+    def grid(self, size: int) -> np.ndarray:
+        """Evenly spaced times over the domain."""
+        times = self.ends[0] + (self.ends[1] - self.ends[0]) * np.linspace(0, 1, size)
+        times[-1] = self.ends[1]
+        return times
+
+    def __str__(self) -> str:
+        return f"{show(self.ends[0])} to {show(self.ends[1])}"
+
+
+def show(time: Any) -> str:
+    """One time, for a message."""
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto"))
+    return str(pd.Timedelta(time)) if isinstance(time, np.timedelta64) else f"{time:.10g}"

@@ -1,0 +1,1 @@
+"""Bases, the latent process, links and parameters."""

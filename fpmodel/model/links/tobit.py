@@ -1,0 +1,116 @@
+"""Measurements, which may be censored."""
+
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from fpmodel.data.arrays import Floats
+from fpmodel.model.links.base import Link
+
+# A limit written as log(0.8) must still catch an outcome that was rounded on its way there.
+_ROUNDING = 1e-12
+
+
+def _as_limit(limit: object) -> float | str | None:
+    if limit is None or isinstance(limit, str):
+        return limit
+    if isinstance(limit, bool) or not isinstance(limit, Real) or np.isnan(float(limit)):
+        raise ValueError(f"a censoring limit is a number, a column name or None, not {limit!r}")
+    return float(limit)
+
+
+@attrs.frozen
+class TobitLink(Link):
+    """W is seen exactly between the limits. An outcome at or past a limit is censored there.
+
+    With no limits this is Gaussian function-on-scalar regression. The event that `probability`
+    refers to is being censored; it is left out when a limit is a column.
+
+    Parameters
+    ----------
+    lower, upper : float or str, optional
+        A number, or the name of a column with a limit for each row, on the scale of the
+        formula's left side. A missing value in such a column means that the row has no limit.
+    """
+
+    standardized: ClassVar[bool] = False
+    lower: float | str | None = attrs.field(default=None, converter=_as_limit)
+    upper: float | str | None = attrs.field(default=None, converter=_as_limit)
+
+    def __attrs_post_init__(self) -> None:
+        lower, upper = self.lower, self.upper
+        if isinstance(lower, float) and isinstance(upper, float) and lower >= upper:
+            raise ValueError(f"the lower limit {lower} must be below the upper limit {upper}")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(limit for limit in (self.lower, self.upper) if isinstance(limit, str))
+
+    def resolve(self, outcome: pd.Series) -> Self:
+        values = _numbers(outcome)
+        if values.min() == values.max():
+            raise ValueError(
+                f"the outcome {outcome.name!r} never varies: it is {values[0]:g} in every row"
+            )
+        return self
+
+    def describe(self) -> str:
+        sides = [("at or below", self.lower), ("at or above", self.upper)]
+        limits = [f"{side} {limit!r}" for side, limit in sides if limit is not None]
+        return "censored " + " and ".join(limits) if limits else "not censored"
+
+    def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
+        values = _numbers(outcome)
+        if not np.isfinite(values).all():
+            raise ValueError(f"the outcome {outcome.name!r} holds infinite values")
+        lower, upper = self._limits(table)
+        slack = _ROUNDING * np.abs(values)
+        below, above = values <= lower + slack, values >= upper - slack
+        values = np.select([below, above], [lower, upper], values)
+        return np.column_stack([np.where(below, -np.inf, values), np.where(above, np.inf, values)])
+
+    def intervals(self, outcomes: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        return outcomes[:, 0], outcomes[:, 1]
+
+    def probability(self, mean: Floats, sd: Floats, parameters: Floats) -> Floats | None:
+        if self.columns:
+            return None
+        lower, upper = self._limits(pd.DataFrame(index=[0]))
+        return ndtr((lower[0] - mean) / sd) + ndtr((mean - upper[0]) / sd)
+
+    def events(self, outcomes: Floats) -> Floats | None:
+        return None if self.columns else (outcomes[:, 0] < outcomes[:, 1]).astype(float)
+
+    def simulate(self, latent: Floats, parameters: Floats, table: pd.DataFrame) -> Any:
+        return np.clip(latent, *self._limits(table))
+
+    def _limits(self, table: pd.DataFrame) -> tuple[Floats, Floats]:
+        lower = _per_row(self.lower, table, -np.inf)
+        upper = _per_row(self.upper, table, np.inf)
+        if (crossed := np.flatnonzero(lower >= upper)).size:
+            first = crossed[0]
+            raise ValueError(
+                f"the lower limit must be below the upper limit, but in {crossed.size} rows it is "
+                f"not: row {table.index[first]} has {lower[first]:g} and {upper[first]:g}"
+            )
+        return lower, upper
+
+
+def _per_row(limit: float | str | None, table: pd.DataFrame, default: float) -> Floats:
+    if not isinstance(limit, str):
+        return np.full(len(table), default if limit is None else limit)
+    values = _numbers(table[limit])
+    return np.where(np.isnan(values), default, values)
+
+
+def _numbers(column: pd.Series) -> Floats:
+    if column.dtype.kind in "mM":
+        raise ValueError(f"{column.name!r} must hold numbers, but holds dates or durations")
+    numbers = pd.to_numeric(column, errors="coerce")
+    if (text := column[numbers.isna() & column.notna()]).size:
+        raise ValueError(f"{column.name!r} must hold numbers, but holds {text.iloc[0]!r}")
+    return numbers.to_numpy(dtype=float, na_value=np.nan)

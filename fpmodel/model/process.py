@@ -1,0 +1,82 @@
+"""The latent Gaussian curves."""
+
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.panel import Panel
+from fpmodel.data.validators import role
+from fpmodel.model.bases import Basis, BSplineBasis, quadrature
+from fpmodel.model.parameters import Parameters
+
+
+class Components(NamedTuple):
+    """Principal components on [0, 1], largest first.
+
+    Attributes
+    ----------
+    eigenvalues : (component,)
+    functions : (basis, component)
+        Eigenfunctions are `process.values(times, ...) @ functions`.
+    scores : (basis, component)
+        A curve whose weights differ from its mean's by `z` has the scores `z @ scores`.
+    """
+
+    eigenvalues: Floats
+    functions: Floats
+    scores: Floats
+
+
+@attrs.frozen
+class LatentGaussianProcess:
+    """Z_i(t) = e(t)' z_i, with weights z_i ~ N(B' x_i, Sigma).
+
+    Times are on [0, 1] throughout. `standardized` divides by sqrt(K(t, t)) at each time.
+    A subclass can restrict the parameters by overriding `restrict`.
+
+    Parameters
+    ----------
+    basis : Basis
+    """
+
+    basis: Basis = attrs.field(factory=BSplineBasis, validator=role(Basis))
+
+    def resolve(self, panel: Panel) -> Self:
+        """A copy with any setting that was left open chosen from the data."""
+        return attrs.evolve(self, basis=self.basis.resolve(panel))
+
+    def restrict(self, parameters: Parameters) -> Parameters:
+        """The nearest parameters that this process allows; applied after every update."""
+        return parameters
+
+    def values(self, times: Floats, parameters: Parameters, standardized: bool) -> Floats:
+        """The matrix that takes weights to curve values: shape (time, basis)."""
+        values = self.basis.evaluate(times)
+        if not standardized:
+            return values
+        return values / np.linalg.norm(values @ parameters.factor, axis=1, keepdims=True)
+
+    def coef(self, times: Floats, parameters: Parameters, standardized: bool) -> Floats:
+        """beta(t), or the standardized alpha(t): shape (term, time)."""
+        return parameters.coef @ self.values(times, parameters, standardized).T
+
+    def covariance(self, times: Floats, parameters: Parameters, standardized: bool) -> Floats:
+        """K(s, t), or the correlation R(s, t): shape (time, time)."""
+        loadings = self.values(times, parameters, standardized) @ parameters.factor
+        return loadings @ loadings.T
+
+    def components(self, parameters: Parameters, standardized: bool) -> Components:
+        """The eigen-decomposition of the covariance operator."""
+        nodes, weights = quadrature()
+        values = self.values(nodes, parameters, standardized)
+        gram = (values.T * weights) @ values if standardized else self.basis.gram()
+        factor = parameters.factor
+        eigenvalues, rotation = np.linalg.eigh(factor.T @ gram @ factor)
+        order = np.flatnonzero(eigenvalues > 1e-12 * eigenvalues[-1])[::-1]
+        eigenvalues = eigenvalues[order]
+        functions = factor @ rotation[:, order] / np.sqrt(eigenvalues)
+        # Weight toward late times, so that a slope as well as a level gets a steady sign.
+        functions *= np.where((weights * nodes) @ values @ functions < 0, -1, 1)
+        return Components(eigenvalues, functions, gram @ functions)
