@@ -1,0 +1,1 @@
+"""Samplers, constraints, M-steps, stopping and the marginal likelihood."""

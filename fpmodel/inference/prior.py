@@ -1,0 +1,63 @@
+"""A prior that draws Sigma toward a kernel and penalizes B."""
+
+import attrs
+import numpy as np
+
+from fpmodel.data.arrays import Floats
+from fpmodel.inference.problem import Problem
+from fpmodel.model.parameters import Parameters
+
+
+@attrs.frozen(eq=False)
+class Prior:
+    """Pseudo-data on Sigma and B.
+
+    Attributes
+    ----------
+    strength : float
+        nu, the number of subjects that the kernel is worth.
+    kernel : (basis, basis)
+        K0.
+    penalties : (term, basis, basis)
+        The prior precision of each row of B.
+    centre : (term, basis)
+        The prior mean of B.
+    """
+
+    strength: float = attrs.field(converter=float)
+    kernel: Floats
+    penalties: Floats
+    centre: Floats
+
+    def shrink(self, problem: Problem, current: Parameters, covariance: Floats) -> Floats:
+        """(scatter + nu K0) / (N + nu), for an M-step's `covariance` made at `current`."""
+        n_subjects = problem.panel.n_subjects
+        shrunk = (n_subjects * covariance + self.strength * self.kernel) / (
+            n_subjects + self.strength
+        )
+        if not problem.link.standardized:
+            return shrunk
+        # Only the kernel's shape may pull. Its pull on the open scale would pass to sigma^2.
+        whiten = current.factor / np.sum(current.factor**2, axis=0)
+        return shrunk * (np.sum(covariance @ whiten * whiten) / np.sum(shrunk @ whiten * whiten))
+
+    def apply(self, problem: Problem, current: Parameters, proposal: Parameters) -> Parameters:
+        """Turn an M-step's `proposal`, made at `current`, into a step to the posterior mode."""
+        design = problem.panel.design
+        cross = np.kron(design.T @ design, np.eye(problem.n_basis))
+        # The penalized normal equations, multiplied through by Sigma to avoid its inverse.
+        system = cross + block_diagonal(current.covariance @ self.penalties)
+        system += 1e-10 * np.eye(len(system))
+        coef = np.linalg.solve(system, cross @ (proposal.coef - self.centre).ravel())
+        return attrs.evolve(
+            proposal,
+            coef=self.centre + coef.reshape(self.centre.shape),
+            covariance=self.shrink(problem, current, proposal.covariance),
+        )
+
+
+def block_diagonal(blocks: Floats) -> Floats:
+    count, size, _ = blocks.shape
+    matrix = np.zeros((count, size, count, size))
+    matrix[np.arange(count), :, np.arange(count)] = blocks
+    return matrix.reshape(count * size, count * size)

@@ -1,0 +1,118 @@
+"""When a run has converged, and what its estimate is."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fpmodel.data.arrays import Floats
+from fpmodel.inference.problem import Problem
+from fpmodel.model.parameters import Parameters, average
+
+MIN_SETTLED = 30
+_CHECK_EVERY = 5
+# Drift is harmless if this many more iterations of it would stay within the tolerance.
+_HORIZON = 100
+
+
+def default_tolerance(problem: Problem) -> float:
+    """A small share of the sampling error, which grows with the basis and falls with N."""
+    return 0.006 * min(problem.n_basis, 10) / float(np.sqrt(min(problem.panel.n_subjects, 400)))
+
+
+class Monitor:
+    """The identified quantities that a run is judged by, in standard deviations of W."""
+
+    def __init__(self, problem: Problem, reference: Parameters) -> None:
+        values = problem.bins[1]
+        self._values = values[np.unique(np.linspace(0, len(values) - 1, 16).round().astype(int))]
+        self._standardized = problem.link.standardized
+        self._sd = np.sqrt(problem.total_variance(reference))
+
+    def groups(self, parameters: Parameters) -> list[Floats]:
+        """The mean curves, the covariance, the noise and the link's parameters."""
+        covariance = self._values @ parameters.covariance @ self._values.T
+        noise, unit, sd = parameters.noise_variance, self._sd, np.full(len(covariance), self._sd)
+        if self._standardized:
+            unit = np.sqrt(1 + noise)
+            sd = unit * np.sqrt(np.diag(covariance))
+        return [
+            (parameters.coef @ self._values.T / sd).ravel(),
+            (covariance / np.outer(sd, sd)).ravel(),
+            np.array([np.sqrt(noise) / unit]),
+            parameters.link / unit,
+        ]
+
+    def vector(self, parameters: Parameters) -> Floats:
+        return np.concatenate(self.groups(parameters))
+
+
+class Verdict(NamedTuple):
+    """`drift` and `monte_carlo_error` are the worst group's; NaN before the first check."""
+
+    converged: bool = False
+    drift: float = np.nan
+    monte_carlo_error: float = np.nan
+
+
+class Settling:
+    """Collects the iterates made since the constraint stopped changing.
+
+    The first third is discarded, and the estimate is the mean of the rest. It has converged when
+    its Monte Carlo error is within the tolerance and the window's two halves differ by no more
+    than that error explains.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float | None) -> None:
+        self._problem = problem
+        self.tolerance = tolerance or default_tolerance(problem)
+        self.iterates: list[Parameters] = []
+        self._seen: list[list[Floats]] = []
+        self.verdict = Verdict()
+
+    def add(self, parameters: Parameters, settled: bool) -> Verdict:
+        if not settled:
+            self.iterates, self._seen, self.verdict = [], [], Verdict()
+            return self.verdict
+        if not self.iterates:
+            self._monitor = Monitor(self._problem, parameters)
+        self.iterates.append(parameters)
+        self._seen.append(self._monitor.groups(parameters))
+        count = len(self._seen)
+        if count >= MIN_SETTLED and count % _CHECK_EVERY == 0:
+            groups = [np.array(group) for group in zip(*self._seen[count // 3 :], strict=True)]
+            self.verdict = judge([group for group in groups if group.size], self.tolerance)
+        return self.verdict
+
+    def estimate(self, latest: Parameters) -> Parameters:
+        iterates = self.iterates[len(self.iterates) // 3 :]
+        return self._problem.process.restrict(average(iterates)) if iterates else latest
+
+
+def judge(groups: Sequence[Floats], tolerance: float) -> Verdict:
+    """Each group is (iteration, quantity), and is summed up by root mean squares."""
+    half = len(groups[0]) // 2
+    drifts = np.array([_rms(g[-half:].mean(axis=0) - g[:half].mean(axis=0)) for g in groups])
+    errors = np.array([_error_of_mean(group) for group in groups])
+    # The difference of two halves has twice the standard error of their mean.
+    allowed = np.minimum(2 * 2 * errors + tolerance * half / _HORIZON, 2 * tolerance)
+    converged = bool(np.all(errors <= tolerance) and np.all(drifts <= allowed))
+    return Verdict(converged, float(drifts.max()), float(errors.max()))
+
+
+def _error_of_mean(series: Floats) -> float:
+    """From an AR(1) model of the detrended series, so that drift does not pass for noise."""
+    count = len(series)
+    steps = np.arange(count) - (count - 1) / 2
+    residuals = series - series.mean(axis=0) - np.outer(steps, steps @ series / (steps @ steps))
+    variance = np.mean(residuals**2)
+    if variance == 0:
+        return 0.0
+    correlation = np.mean(residuals[1:] * residuals[:-1]) / variance
+    # The added term undoes the bias that fitting a line gives the correlation.
+    correlation = np.clip(correlation + (2 + 4 * correlation) / count, 0, 0.95)
+    return float(np.sqrt(variance * (1 + correlation) / (1 - correlation) / count))
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,0 +1,178 @@
+"""Starting values: EM with a deterministic E-step, by expectation propagation.
+
+An iteration costs a few sweeps of a sampler, carries no noise and waits for no chain to mix, so it
+can take Newton steps and use momentum. Monte Carlo EM then starts close to its answer.
+"""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from fpmodel.data.arrays import Floats
+from fpmodel.inference import scale as scaling
+from fpmodel.inference.blocks import Block
+from fpmodel.inference.kernels import slopes as column
+from fpmodel.inference.kernels.propagation import propagate
+from fpmodel.inference.matern import Matern, projector
+from fpmodel.inference.mstep import Statistics
+from fpmodel.inference.penalty import Penalty
+from fpmodel.inference.prior import Prior, block_diagonal
+from fpmodel.inference.problem import Problem
+from fpmodel.inference.propagation import BLOCK_ROWS, square_root
+from fpmodel.inference.stopping import Monitor, default_tolerance
+from fpmodel.inference.threads import in_parallel
+from fpmodel.model.parameters import Parameters
+
+_KERNEL_STEPS = 10
+_ROW_VISITS = 2e7
+
+
+class _Pass(NamedTuple):
+    """`gradient` (term, rank) and `information` are the marginal likelihood's, in B L^-T."""
+
+    statistics: Statistics
+    scores: scaling.Scores
+    gradient: Floats
+    information: Floats
+    score_scatter: Floats
+    score_information: Floats
+
+
+def first_guess(problem: Problem) -> tuple[Parameters, Matern]:
+    """A flat mean and a smooth covariance, in the outcome's units if it has any."""
+    outcomes, to_weights = problem.panel.outcomes, projector(problem)
+    link = np.asarray(problem.link.initial_parameters(outcomes), dtype=float)
+    level, variance = 0.0, 1.0
+    if not problem.link.standardized:
+        ends = np.concatenate(problem.link.intervals(outcomes, link))
+        ends = ends[np.isfinite(ends)]
+        level, variance = ends.mean(), ends.var() / 2 or 1.0
+    kernel = Matern(problem, to_weights, variance, length=0.3)
+    coef = np.outer(problem.projection.sum(axis=1), level * to_weights.sum(axis=1))
+    return Parameters(coef, kernel.covariance(), variance / 2, link), kernel
+
+
+class WarmUp:
+    """Fits the model with Sigma = a Matern kernel; `relax` then frees Sigma."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._sites = np.zeros((problem.panel.n_rows, 2))
+        self._guess, self.kernel = first_guess(problem)
+        self._parameters = self._guess
+        self._variance = problem.total_variance(self._guess)
+        self._penalty = Penalty.light(problem, self._variance)
+        for _ in range(_KERNEL_STEPS):
+            self._fit_kernel()
+
+    def relax(self, strength: float, coef_penalty: float = 1.0) -> tuple[Parameters, Prior]:
+        """The approximate posterior mode when the kernel is worth `strength` subjects.
+
+        A `coef_penalty` other than 1 scales the penalties on B that were fitted so far, and holds
+        them there. A later call continues from this one.
+        """
+        problem, kernel = self._problem, self.kernel.covariance()
+        monitor = Monitor(problem, self._parameters)
+        # Without a prior the optimum is flat, and often on the boundary.
+        tolerance = default_tolerance(problem) / (10 if strength else 1000)
+        max_steps = np.clip(_ROW_VISITS / problem.panel.n_rows, 50, 100 if strength else 1000)
+        ahead = self._parameters
+        root = root_ahead = square_root(ahead.covariance)
+        seen, run = monitor.vector(ahead), 0
+        for step in range(int(max_steps)):
+            found = self._expect(ahead)
+            proposal = self._maximize(ahead, found, coef_penalty)
+            prior = Prior(
+                strength, kernel, self._penalty.precisions(coef_penalty), self._guess.coef
+            )
+            covariance = prior.shrink(problem, ahead, proposal.covariance)
+            proposal = attrs.evolve(proposal, covariance=covariance)
+            self._parameters, _ = scaling.identify(problem, ahead, proposal, found.scores, strength)
+            before, seen = seen, monitor.vector(self._parameters)
+            if step >= 3 and np.abs(seen - before).max() < tolerance:
+                break
+            # Nesterov momentum on Sigma's square root, restarted whenever it overshoots.
+            last, root = root, square_root(self._parameters.covariance)
+            run = 0 if np.sum((root - root_ahead) * (root - last)) < 0 else run + 1
+            root_ahead = root + run / (run + 3) * (root - last)
+            ahead = self._with_covariance(root_ahead @ root_ahead)
+        return self._parameters, prior
+
+    def _with_covariance(self, covariance: Floats) -> Parameters:
+        # B moves only within the range of Sigma, so Sigma is kept barely of full rank.
+        covariance = covariance + 1e-10 * np.trace(covariance) * np.eye(len(covariance))
+        if self._problem.link.standardized:
+            covariance /= self._problem.typical_variance(covariance)
+        return attrs.evolve(self._parameters, covariance=covariance)
+
+    def _fit_kernel(self) -> None:
+        problem, current = self._problem, self._parameters
+        found = self._expect(current)
+        proposal = self._maximize(current, found, coef_penalty=1)
+        kernel = self.kernel.improve(current.factor, found.score_scatter, found.score_information)
+        proposal = attrs.evolve(proposal, covariance=kernel.covariance())
+        self._parameters, scale = scaling.rescale(problem, current, proposal, found.scores)
+        self.kernel = attrs.evolve(kernel, variance=kernel.variance / scale**2)
+
+    def _maximize(self, current: Parameters, found: _Pass, coef_penalty: float) -> Parameters:
+        """The M-step, with B from a Newton step on the marginal likelihood."""
+        factor, centred = current.factor, current.coef - self._guess.coef
+        n_terms, rank = found.gradient.shape
+        penalties = self._penalty.precisions(coef_penalty)
+        inverse = np.linalg.inv(found.information + block_diagonal(factor.T @ penalties @ factor))
+        gradient = found.gradient - np.einsum("kj,kjm->km", centred, penalties) @ factor
+        step = (inverse @ gradient.ravel()).reshape(n_terms, rank) @ factor.T
+        if coef_penalty == 1:
+            own = np.einsum("kakb->kab", inverse.reshape(n_terms, rank, n_terms, rank))
+            variance = max(self._variance, self._problem.total_variance(current))
+            self._penalty = self._penalty.improve(centred + step, factor @ own @ factor.T, variance)
+        proposal = self._problem.mstep.maximize(found.statistics)
+        return attrs.evolve(proposal, coef=current.coef + step)
+
+    def _expect(self, parameters: Parameters) -> _Pass:
+        problem, factor = self._problem, parameters.factor
+        design, (n_subjects, n_terms) = problem.panel.design, problem.panel.design.shape
+        parts = in_parallel(lambda b: self._on_block(b, parameters), problem.blocks(BLOCK_ROWS))
+        by_block = list(zip(*parts, strict=True))
+        means, sums, noise = np.concatenate(by_block[0]), sum(by_block[1]), sum(by_block[2])
+        rank = means.shape[1]
+        information = np.multiply.outer(design.T @ design, np.eye(rank))
+        information -= sums[2:].reshape(information.shape)
+        # Half a Newton step for the noise, since B and Sigma answer the same misfit.
+        step = np.clip(noise[0] / min(2 * noise[1] + 1e-9, problem.panel.n_rows / 2), -0.5, 0.5)
+        floor = (1e-4 if problem.link.standardized else 1e-12) * self._variance
+        statistics = Statistics(
+            design,
+            problem.projection,
+            design @ parameters.coef + means @ factor.T,
+            factor @ sums[0] @ factor.T,
+            factor @ sums[1] @ factor.T,
+            max(parameters.noise_variance * np.exp(step), floor),
+        )
+        return _Pass(
+            statistics,
+            scaling.add_up(list(by_block[3])),
+            design.T @ means,
+            information.swapaxes(1, 2).reshape(n_terms * rank, -1),
+            means.T @ means / n_subjects,
+            np.eye(rank) - sums[0] / n_subjects,
+        )
+
+    def _on_block(
+        self, block: Block, parameters: Parameters
+    ) -> tuple[Floats, Floats, Floats, scaling.Scores]:
+        problem, design = self._problem, block.panel.design
+        target, scale = block.target(problem.link, parameters)
+        means, covariances, cavities, _ = propagate(target.packed, self._sites[block.rows], 1)
+        noise_sd = target.grid_noise_sd[target.points]
+        slopes = column.cavity_slopes(target.lower, target.upper, noise_sd, cavities)
+        products = (design[:, :, None] * design[:, None]).reshape(len(design), -1).T
+        weights = np.vstack([np.ones(len(design)), problem.leverages[block.subjects], products])
+        sums = (weights @ covariances.reshape(len(design), -1)).reshape(-1, *covariances.shape[1:])
+        return (
+            means[:, : target.rank],
+            sums[:, : target.rank, : target.rank],
+            np.array([slopes[:, column.NOISE].sum(), slopes[:, column.NOISE_NOISE].sum()]),
+            scaling.scores_from(slopes, problem, block, target, scale, parameters.link),
+        )
