@@ -1,0 +1,5 @@
+"""The runner."""
+
+from fpmodel.amcem.runner import AMCEM
+
+__all__ = ["AMCEM"]

@@ -1,0 +1,1 @@
+"""The fit, its history and draws, and their export."""

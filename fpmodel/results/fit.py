@@ -1,0 +1,229 @@
+"""The fitted model."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.table import Sample
+from fpmodel.data.validators import check_whole
+from fpmodel.inference import posterior
+from fpmodel.inference.threads import use_threads
+from fpmodel.results import netcdf, subjects
+from fpmodel.results.arviz import to_arviz
+from fpmodel.results.history import with_curves
+from fpmodel.results.record import Record, labels
+from fpmodel.results.summary import describe_draws, summarize
+
+
+class Fit:
+    """What `AMCEM.fit` and `load` return.
+
+    Results are in the user's time units, labelled with the user's ids, and on the identified
+    scale: K(t, t) = 1 for binary and ordinal outcomes, the outcome's own units for Tobit.
+    `standardized=False` gives the raw scale. `times` defaults to 101 points over the domain, and a
+    time outside the domain is refused.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates stopped moving by more than Monte Carlo error."""
+        return self._record.converged
+
+    @property
+    def noise_variance(self) -> float:
+        """sigma^2."""
+        return self._record.parameters.noise_variance
+
+    @property
+    def thresholds(self) -> xr.DataArray:
+        """(threshold,): an ordinal link's cut points, the first at 0. Empty for other links."""
+        if "thresholds" not in self._record.history:
+            return xr.DataArray(np.empty(0), dims="threshold", name="thresholds")
+        return self._record.history["thresholds"].isel(iteration=-1, drop=True).copy()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `AMCEM`, with every choice that the data made filled in."""
+        return dict(self._record.settings)
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this fit, also when none was given."""
+        return self._record.seed
+
+    @cached_property
+    def history(self) -> xr.Dataset:
+        """Over `iteration`: the parameters that each E-step drew at, and its diagnostics."""
+        record, problem = self._record, self._record.problem
+        history = record.history.copy(deep=True)
+        return with_curves(history, record.schema, problem.process, problem.link.standardized)
+
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """(iteration, chain, draw, ...): `latent`, `weights` and `roughness` of every E-step."""
+        record = self._record
+        return record.labelled(record.draws).assign_attrs(kept=describe_draws(record))
+
+    def coef(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
+        """(term, time): the coefficient curves."""
+        times, values = self._record.values(times, standardized)
+        design = self._record.schema.design
+        curves = design.to_terms @ self._record.parameters.coef @ values.T
+        return xr.DataArray(curves, {"term": design.terms, "time": times}, name="coef")
+
+    def covariance(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
+        """(time, other_time): the covariance of the latent curves, without the noise."""
+        times, values = self._record.values(times, standardized)
+        loadings = values @ self._record.parameters.factor
+        coords = {"time": times, "other_time": times}
+        return xr.DataArray(loadings @ loadings.T, coords, name="covariance")
+
+    def fpca(
+        self, times: Any = None, *, n_components: int | None = None, standardized: bool = True
+    ) -> xr.Dataset:
+        """Principal components of the latent curves, numbered from 1.
+
+        Returns
+        -------
+        xarray.Dataset
+            `eigenvalue` and `share` (component), `eigenfunction` (component, time) and each fitted
+            subject's expected `score` (subject, component). Eigenfunctions have unit norm on the
+            user's domain, measured in days for dates and durations.
+        """
+        record, problem = self._record, self._record.problem
+        if n_components is not None:
+            check_whole("n_components", n_components, 1)
+        times, values = record.values(times, standardized)
+        standardized = standardized and problem.link.standardized
+        eigenvalues, functions, scores = problem.process.components(record.parameters, standardized)
+        deviations = self._curve_means - problem.panel.design @ record.parameters.coef
+        length = record.schema.axis.length
+        return xr.Dataset(
+            {
+                "eigenvalue": ("component", eigenvalues * length),
+                "share": ("component", eigenvalues / eigenvalues.sum()),
+                "eigenfunction": (("component", "time"), (values @ functions).T / np.sqrt(length)),
+                "score": (("subject", "component"), deviations @ scores * np.sqrt(length)),
+            },
+            coords={
+                "component": np.arange(1, len(eigenvalues) + 1),
+                "time": times,
+                "subject": labels(record.sample),
+            },
+        ).isel(component=slice(n_components))
+
+    def fitted(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
+        """(subject, time): each fitted subject's expected latent curve, given its outcomes."""
+        times, values = self._record.values(times, standardized)
+        coords = {"subject": labels(self._record.sample), "time": times}
+        return xr.DataArray(self._curve_means @ values.T, coords, name="fitted")
+
+    def residuals(self, kind: Literal["latent", "quantile"] = "latent") -> xr.DataArray:
+        """(observation,): one for each row used, labelled by its position in the table.
+
+        Parameters
+        ----------
+        kind : {"latent", "quantile"}
+            "latent" is the expected noise W - Z, which for a measured outcome is observed less
+            fitted. "quantile" is the randomized quantile residual given the subject's other rows,
+            which is standard normal when the model is right.
+        """
+        with self._threads():
+            return subjects.residuals(self._record, kind)
+
+    def predict(
+        self, table: pd.DataFrame | None = None, times: Any = None, *, standardized: bool = True
+    ) -> xr.Dataset:
+        """Curves of the subjects in `table`, given their covariates and any outcomes there.
+
+        A subject with no outcomes needs one row of covariates. Without a subject column, each row
+        is a subject, labelled by the index. The default is the fitted table.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (subject, time): `latent` and `latent_sd`, the curve's mean and uncertainty;
+            `probability`, the subject's own chance of the event; and `population_probability`, the
+            average over all subjects with the same covariates. An ordinal link adds `level`.
+        """
+        with self._threads():
+            return subjects.predict(self._record, self._read(table), times, standardized)
+
+    def log_likelihood(self, table: pd.DataFrame | None = None) -> xr.DataArray:
+        """(subject,): the marginal log-likelihood of `table`, by default the fitted one."""
+        record, sample = self._record, self._read(table)
+        if not sample.panel.n_rows:
+            name = record.schema.design.formula.outcome_name
+            raise ValueError(f"the table holds no values of the outcome {name!r}")
+        with self._threads():
+            values = posterior.log_likelihood(record.problem_on(sample.panel), record.parameters)
+        return xr.DataArray(values, {"subject": labels(sample)}, name="log_likelihood")
+
+    def summary(self) -> str:
+        """The data, the model, the run and the main estimates, as text."""
+        return summarize(self._record)
+
+    def to_arviz(
+        self, iteration: int | None = None, *, subjects: Sequence[Any] | None = None
+    ) -> Any:
+        """One E-step's draws, by default the last, as `InferenceData` or a `DataTree`.
+
+        `posterior` holds `curve`, `latent` and `roughness` at that iteration's fixed parameters,
+        and `em_history` the parameters' path. `subjects` limits it to some ids, which plots need.
+        """
+        return to_arviz(self._record, self.history, iteration, subjects)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one netCDF file. If that fails, a file already at `path` stays whole."""
+        netcdf.write(self._record, Path(path))
+
+    def __repr__(self) -> str:
+        record, panel = self._record, self._record.sample.panel
+        return (
+            f"<Fit {record.schema.design.formula.text!r}, {type(record.problem.link).__name__}, "
+            f"{panel.n_subjects:,} subjects, {panel.n_rows:,} rows, "
+            f"{'converged' if self.converged else 'NOT converged'}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return summarize(self._record)._repr_html_()
+
+    @cached_property
+    def _curve_means(self) -> Floats:
+        problem, parameters = self._record.problem, self._record.parameters
+        with self._threads():
+            return np.array(posterior.map_posteriors(problem, parameters, lambda _, one: one.mean))
+
+    def _read(self, table: pd.DataFrame | None) -> Sample:
+        record = self._record
+        return record.sample if table is None else record.schema.read(table, record.problem.link)
+
+    def _threads(self) -> Any:
+        return use_threads(self._record.settings["n_threads"])
+
+
+def load(
+    path: str | PathLike[str], *, components: Sequence[Any] = (), trust_formula: bool = False
+) -> Fit:
+    """Open a saved fit. Nothing that the file names is imported or run.
+
+    Parameters
+    ----------
+    path : path
+    components : sequence
+        Instances of your own components that the fit was made with. Without them its results
+        still load, but it cannot be refitted, and your own link cannot read new outcomes.
+    trust_formula : bool
+        Let `predict` evaluate a formula that calls more than the usual transforms.
+    """
+    return Fit(netcdf.read(Path(path), components, trust_formula))

@@ -1,0 +1,81 @@
+"""The parameters and diagnostics of every iteration."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from fpmodel.data.table import Schema
+from fpmodel.model.links import Link
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.process import LatentGaussianProcess
+
+_N_TIMES = 25
+
+
+class Entry(NamedTuple):
+    """One iteration, with the parameters that its E-step drew at."""
+
+    parameters: Parameters
+    phase: str
+    diagnostics: dict[str, float]
+
+
+def tabulate(entries: Sequence[Entry], link: Link) -> xr.Dataset:
+    """The history as it is saved."""
+    path = [entry.parameters for entry in entries]
+    thresholds = [link.thresholds(each.link) for each in path]
+    names = dict.fromkeys(name for entry in entries for name in entry.diagnostics)
+    history = xr.Dataset(
+        {
+            "phase": ("iteration", [entry.phase for entry in entries]),
+            "noise_variance": ("iteration", [each.noise_variance for each in path]),
+            **{n: ("iteration", [e.diagnostics.get(n, np.nan) for e in entries]) for n in names},
+            "coef_weights": (("iteration", "column", "basis"), [each.coef for each in path]),
+            "covariance_weights": (
+                ("iteration", "basis", "other_basis"),
+                [each.covariance for each in path],
+            ),
+        },
+        coords={"iteration": np.arange(1, len(entries) + 1)},
+    )
+    if path[0].link.size:
+        history["link_parameters"] = ("iteration", "link_parameter"), [each.link for each in path]
+    if thresholds[0]:
+        history["thresholds"] = ("iteration", "threshold"), [list(t.values()) for t in thresholds]
+        history.coords["threshold"] = list(thresholds[0])
+    return history
+
+
+def parameters_at(history: xr.Dataset, index: int) -> Parameters:
+    """The parameters of the iteration at position `index`."""
+    link = history["link_parameters"].values[index] if "link_parameters" in history else np.empty(0)
+    names = "coef_weights", "covariance_weights", "noise_variance"
+    coef, covariance, noise_variance = (history[name].values[index] for name in names)
+    return Parameters(coef, covariance, noise_variance, link)
+
+
+def with_curves(
+    history: xr.Dataset, schema: Schema, process: LatentGaussianProcess, standardized: bool
+) -> xr.Dataset:
+    """Add the coefficient curves, the covariance and the components' shares."""
+    times = schema.axis.grid(_N_TIMES)
+    unit = schema.axis.to_unit(times)
+    path = [parameters_at(history, index) for index in range(history.sizes["iteration"])]
+    shares = np.zeros((len(path), history.sizes["basis"]))
+    for row, parameters in zip(shares, path, strict=True):
+        eigenvalues = process.components(parameters, standardized).eigenvalues
+        row[: len(eigenvalues)] = eigenvalues / eigenvalues.sum()
+    coef = [schema.design.to_terms @ process.coef(unit, each, standardized) for each in path]
+    covariance = [process.covariance(unit, each, standardized) for each in path]
+    return history.assign(
+        coef=(("iteration", "term", "time"), coef),
+        covariance=(("iteration", "time", "other_time"), covariance),
+        share=(("iteration", "component"), shares),
+    ).assign_coords(
+        term=schema.design.terms,
+        time=times,
+        other_time=times,
+        component=np.arange(1, shares.shape[1] + 1),
+    )

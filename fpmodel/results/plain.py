@@ -1,0 +1,69 @@
+"""Labels and settings as JSON, and back with their types."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def to_plain(value: Any) -> Any:
+    """JSON for a label or a setting. Raises TypeError for anything that would not come back."""
+    if isinstance(value, pd.Timestamp | datetime.datetime | np.datetime64):
+        return {"timestamp": pd.Timestamp(value).isoformat()}
+    if isinstance(value, pd.Timedelta | datetime.timedelta | np.timedelta64):
+        return {"timedelta": pd.Timedelta(value).value}
+    if isinstance(value, datetime.date):
+        return {"date": value.isoformat()}
+    if isinstance(value, pd.Interval):
+        return {"interval": [to_plain(value.left), to_plain(value.right), value.closed]}
+    if isinstance(value, tuple):
+        return {"tuple": [to_plain(each) for each in value]}
+    if isinstance(value, list):
+        return [to_plain(each) for each in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(f"{type(value).__name__} is not a plain value")
+
+
+def from_plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [from_plain(each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, content),) = value.items()
+    builders: dict[str, Any] = {
+        "timestamp": pd.Timestamp,
+        "timedelta": pd.Timedelta,
+        "date": datetime.date.fromisoformat,
+        "interval": lambda parts: pd.Interval(*parts),
+        "tuple": tuple,
+    }
+    return builders[tag](from_plain(content))
+
+
+def labels_to_plain(labels: list[Any]) -> list[Any]:
+    """Labels of any other type, such as UUIDs, are saved as their text."""
+    try:
+        return to_plain(labels)
+    except TypeError:
+        return [str(label) for label in labels]
+
+
+def column_to_plain(column: pd.Series) -> dict[str, Any]:
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return {"values": column.tolist()}
+    return {
+        "codes": column.cat.codes.tolist(),
+        "categories": labels_to_plain(column.cat.categories.tolist()),
+        "ordered": bool(column.cat.ordered),
+    }
+
+
+def column_from_plain(column: dict[str, Any]) -> Any:
+    if "values" in column:
+        return column["values"]
+    return pd.Categorical.from_codes(
+        column["codes"], from_plain(column["categories"]), column["ordered"]
+    )
