@@ -8,6 +8,11 @@ from fpmodel.amcem import AMCEM
 from fpmodel.data.bundled import load_pbcseq
 from fpmodel.data.warnings import ConvergenceWarning, DataWarning
 from fpmodel.data.wide import from_wide
+from fpmodel.evaluation.bands import Bootstrap
+from fpmodel.evaluation.cross_validation import cross_validate
+from fpmodel.evaluation.resampling import bootstrap
+from fpmodel.evaluation.simulation import Simulation
+from fpmodel.evaluation.study import simulation_study
 from fpmodel.inference.constraints import (
     AdaptiveTruncation,
     ConstraintState,
@@ -30,6 +35,7 @@ __all__ = [
     "BSplineBasis",
     "Basis",
     "BlockedGibbsSampler",
+    "Bootstrap",
     "ConstraintState",
     "ConvergenceWarning",
     "DataWarning",
@@ -48,12 +54,16 @@ __all__ = [
     "ProbitLink",
     "REMLStep",
     "Sampler",
+    "Simulation",
     "SmoothnessConstraint",
     "TobitLink",
     "Unconstrained",
+    "bootstrap",
+    "cross_validate",
     "from_wide",
     "load",
     "load_pbcseq",
+    "simulation_study",
 ]
 
 

@@ -19,7 +19,7 @@ from fpmodel.model.parameters import Parameters
 _PILOT_SEED = 0
 _PILOT_DRAWS = 8
 _DOUBLE_AFTER = 30
-_MAX_ROUNDS = 16
+_MAX_ROUNDS = 32
 # Latent values that one E-step may grow to draw.
 _MAX_WORK = 2**22
 

@@ -16,7 +16,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.results.draws import DrawStore, as_dataset
 from fpmodel.results.history import Entry
 
-_FINAL_SWEEPS = 2000
+_FINAL_SWEEPS = 1500
 _FINAL_WORK = 2**24
 
 

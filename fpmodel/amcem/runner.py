@@ -56,11 +56,11 @@ class AMCEM:
     n_chains : int
         Up to 64.
     n_draws : int, optional
-        Draws a chain in an early E-step, up to 10,000; later ones make up to 16 times as many.
+        Draws a chain in an early E-step, up to 10,000; later ones make up to 32 times as many.
         By default from 32 for a small table to 2 for a large one.
     tolerance : float, optional
         The Monte Carlo error allowed, in standard deviations of the latent values. By default
-        0.006 min(n_basis, 10) / sqrt(min(subjects, 400)).
+        0.006 min(n_basis, 10) / sqrt(min(subjects, 400)), and at least 0.0006.
     draws_megabytes : float
         The memory for `fit.draws`, up to the machine's. Draws, then subjects, are thinned to fit.
     n_threads : int, optional

@@ -52,6 +52,10 @@ class Panel:
         """The subject of each row."""
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
+    def is_aliased(self) -> bool:
+        """Whether these subjects leave some column of the design undetermined."""
+        return bool(np.linalg.matrix_rank(self.design, tol=1e-6) < self.design.shape[1])
+
     def rows_of(self, subjects: Ints) -> Ints:
         return ranges(self.offsets[subjects], self.counts[subjects])
 

@@ -18,7 +18,7 @@ _EXTREMES = ("no events (every outcome is at its lowest)", "only events (all are
 
 
 def check_separation(schema: Schema, sample: Sample, lower: Floats, upper: Floats) -> None:
-    """Warn where the data put no finite limit on the latent mean; refuse if they put none at all."""
+    """Warn where the data put no limit on the latent mean; refuse if that is everywhere."""
     for bounded, extreme in zip((np.isfinite(lower), np.isfinite(upper)), _EXTREMES, strict=True):
         if not bounded.any():
             raise ValueError(

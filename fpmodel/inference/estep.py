@@ -21,7 +21,7 @@ from fpmodel.inference.threads import in_parallel
 from fpmodel.model.parameters import Parameters
 
 MAX_TRIES = 30
-_BLOCK_WORK = (2**16, 2**18)
+_BLOCK_WORK = (2**15, 2**18)
 _SLOPE_STRIDE = 8
 
 
@@ -154,11 +154,13 @@ class EStep:
             squared_noise += (squares - 2 * cross) / self.rounds
             counts.update({f"sampler_{name}": count for name, count in diagnostics.items()})
             counts.update(rejected=rejected, capped=capped)
-            accepted = accepted.reshape(len(centres), *latent.shape[:2], -1)
             if problem.link.standardized or self.parameters.link.size:
-                curves = _curves(target, accepted[:, :, ::-_SLOPE_STRIDE])
+                curves = _curves(
+                    target, accepted[:, evenly(len(flat), -(-len(flat) // _SLOPE_STRIDE))]
+                )
                 slopes_given_curves(target.lower, target.upper, noise_sd, curves, slopes)
             if keep:
+                accepted = accepted.reshape(len(centres), *latent.shape[:2], -1)
                 rows, own, at = self._selection(block, keep, round_)
                 weights = accepted[own][:, :, at] @ to_weights[own, None] + centres[own, None, None]
                 by_chain = roughness.reshape(accepted.shape[:3])[own][:, :, at]
@@ -200,8 +202,8 @@ def evenly(total: int, count: int) -> np.ndarray:
 
 
 def _curves(target: Target, scores: Floats) -> Floats:
-    """Z (draw, row) for whitened scores v (subject, chain, draw, padded rank)."""
-    scores = np.ascontiguousarray(scores).reshape(len(scores), -1, scores.shape[-1])
+    """Z (draw, row) for whitened scores v (subject, draw, padded rank)."""
+    scores = np.ascontiguousarray(scores)
     gains = target.conditional[1] * target.grid_noise_sd[:, None]
     return target.mean + kernels.evaluate_draws(*target.packed[:2], gains, scores)
 

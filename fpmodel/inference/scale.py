@@ -109,12 +109,11 @@ def _with_scale_gradient(
     problem: Problem, current: Floats, proposal: Floats, scores: Scores, weight: float
 ) -> Floats:
     used, values, shares = problem.bins
+    variances, reach = problem.variances(current), values @ current
     # The overall level is left to the M-step, where it acts as parameter expansion.
     level = problem.typical_variance(proposal)
-    variances = problem.variances(current)
-    reach = values @ current
-    step = proposal / level - current + (2 / weight) * current @ scores.covariance @ current
-    step -= (reach.T * (scores.scale * shares / (weight * variances))) @ reach
+    gradient = 2 * scores.covariance - (values.T * (scores.scale * shares / variances)) @ values
+    step = proposal / level - current + current @ gradient @ current / weight
     information = scores.scale_information[used]
     centring = np.eye(len(used)) - shares
     curvature = (centring.T * information) @ centring

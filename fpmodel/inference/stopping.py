@@ -17,22 +17,25 @@ _HORIZON = 100
 
 def default_tolerance(problem: Problem) -> float:
     """A small share of the sampling error, which grows with the basis and falls with N."""
-    return 0.006 * min(problem.n_basis, 10) / float(np.sqrt(min(problem.panel.n_subjects, 400)))
+    share = 0.006 * min(problem.n_basis, 10)
+    return max(share / float(np.sqrt(min(problem.panel.n_subjects, 400))), 0.0006)
 
 
 class Monitor:
     """The identified quantities that a run is judged by, in standard deviations of W."""
 
     def __init__(self, problem: Problem, reference: Parameters) -> None:
-        values = problem.bins[1]
-        self._values = values[np.unique(np.linspace(0, len(values) - 1, 16).round().astype(int))]
+        # Evenly spread over the rows, so that a stretch with hardly any data has little say.
+        _, values, shares = problem.bins
+        self._values = values[np.searchsorted(np.cumsum(shares), (np.arange(24) + 0.5) / 24)]
         self._standardized = problem.link.standardized
-        self._sd = np.sqrt(problem.total_variance(reference))
+        variances = np.sum((self._values @ reference.factor) ** 2, axis=1)
+        self._sd = np.sqrt(variances + reference.noise_variance)
 
     def groups(self, parameters: Parameters) -> list[Floats]:
         """The mean curves, the covariance, the noise and the link's parameters."""
         covariance = self._values @ parameters.covariance @ self._values.T
-        noise, unit, sd = parameters.noise_variance, self._sd, np.full(len(covariance), self._sd)
+        noise, unit, sd = parameters.noise_variance, self._sd.mean(), self._sd
         if self._standardized:
             unit = np.sqrt(1 + noise)
             sd = unit * np.sqrt(np.diag(covariance))
@@ -43,8 +46,9 @@ class Monitor:
             parameters.link / unit,
         ]
 
-    def vector(self, parameters: Parameters) -> Floats:
-        return np.concatenate(self.groups(parameters))
+    def distance(self, first: list[Floats], second: list[Floats]) -> float:
+        """The largest root mean square difference between two results of `groups`."""
+        return max(_rms(a - b) for a, b in zip(first, second, strict=True) if a.size)
 
 
 class Verdict(NamedTuple):

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.data.arrays import Floats, offsets_of, ranges
+from fpmodel.data.panel import Panel
 from fpmodel.inference import scale as scaling
 from fpmodel.inference.blocks import Block
 from fpmodel.inference.kernels import slopes as column
@@ -26,6 +27,7 @@ from fpmodel.model.parameters import Parameters
 
 _KERNEL_STEPS = 10
 _ROW_VISITS = 2e7
+_MAX_ROWS, _MIN_ROWS_EACH = 2_000_000, 150
 
 
 class _Pass(NamedTuple):
@@ -53,11 +55,25 @@ def first_guess(problem: Problem) -> tuple[Parameters, Matern]:
     return Parameters(coef, kernel.covariance(), variance / 2, link), kernel
 
 
+def _thinned(problem: Problem) -> Problem:
+    """Every k-th row of a very large, dense table, staggered so that no time is left out."""
+    panel = problem.panel
+    strides = np.clip(panel.counts // _MIN_ROWS_EACH, 1, -(-panel.n_rows // _MAX_ROWS))
+    if strides.max() == 1:
+        return problem
+    firsts = np.arange(panel.n_subjects) % strides
+    counts = -((firsts - panel.counts) // strides)
+    steps = ranges(np.zeros_like(counts), counts) * np.repeat(strides, counts)
+    rows = np.repeat(panel.offsets[:-1] + firsts, counts) + steps
+    thin = Panel(offsets_of(counts), panel.times[rows], panel.outcomes[rows], panel.design)
+    return attrs.evolve(problem, panel=thin)
+
+
 class WarmUp:
     """Fits the model with Sigma = a Matern kernel; `relax` then frees Sigma."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem = problem = _thinned(problem)
         self._sites = np.zeros((problem.panel.n_rows, 2))
         self._guess, self.kernel = first_guess(problem)
         self._parameters = self._guess
@@ -75,11 +91,13 @@ class WarmUp:
         problem, kernel = self._problem, self.kernel.covariance()
         monitor = Monitor(problem, self._parameters)
         # Without a prior the optimum is flat, and often on the boundary.
-        tolerance = default_tolerance(problem) / (10 if strength else 1000)
+        tolerance = default_tolerance(problem) / (8 if strength else 1000)
+        # Precise data deserve a precise start, since Monte Carlo EM is slow to improve on it.
+        tolerance *= min(1, np.sqrt(400 / problem.panel.n_subjects))
         max_steps = np.clip(_ROW_VISITS / problem.panel.n_rows, 50, 100 if strength else 1000)
         ahead = self._parameters
         root = root_ahead = square_root(ahead.covariance)
-        seen, run = monitor.vector(ahead), 0
+        seen, run, move = monitor.groups(ahead), 0, np.zeros(root.shape)
         for step in range(int(max_steps)):
             found = self._expect(ahead)
             proposal = self._maximize(ahead, found, coef_penalty)
@@ -89,13 +107,15 @@ class WarmUp:
             covariance = prior.shrink(problem, ahead, proposal.covariance)
             proposal = attrs.evolve(proposal, covariance=covariance)
             self._parameters, _ = scaling.identify(problem, ahead, proposal, found.scores, strength)
-            before, seen = seen, monitor.vector(self._parameters)
-            if step >= 3 and np.abs(seen - before).max() < tolerance:
+            before, seen = seen, monitor.groups(self._parameters)
+            if step >= 3 and monitor.distance(seen, before) < tolerance:
                 break
             # Nesterov momentum on Sigma's square root, restarted whenever it overshoots.
             last, root = root, square_root(self._parameters.covariance)
-            run = 0 if np.sum((root - root_ahead) * (root - last)) < 0 else run + 1
-            root_ahead = root + run / (run + 3) * (root - last)
+            last_move, move = move, root - last
+            overshot = np.vdot(move, root - root_ahead) < 0 or np.vdot(move, last_move) < 0
+            run = 0 if overshot else run + 1
+            root_ahead = root + run / (run + 3) * move
             ahead = self._with_covariance(root_ahead @ root_ahead)
         return self._parameters, prior
 

@@ -46,7 +46,7 @@ class Record:
         return Problem(settings["process"], settings["link"], settings["mstep"], panel)
 
     def values(self, times: Any, standardized: bool = True) -> tuple[np.ndarray, Floats]:
-        """The user's `times`, or 101 over the domain, and the basis there on the scale asked for."""
+        """The user's `times`, or 101 over the domain, and the scaled basis there."""
         axis = self.schema.axis
         times = axis.grid(101) if times is None else axis.read(times)
         return times, self.unit_values(axis.to_unit(times), standardized)

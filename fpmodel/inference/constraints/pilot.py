@@ -13,7 +13,7 @@ from fpmodel.inference.propagation import approximate_all
 from fpmodel.model.parameters import Parameters
 
 _N_FOLDS = 5
-_MAX_SUBJECTS, _MIN_SUBJECTS, _MAX_ROWS = 1000, 100, 100_000
+_MAX_SUBJECTS, _MIN_SUBJECTS, _MAX_ROWS = 1000, 50, 50_000
 
 
 @attrs.frozen(eq=False)

@@ -52,10 +52,10 @@ class AdaptiveTruncation(SmoothnessConstraint):
     def tune(self, pilot: Pilot) -> Self:
         if self.freeze_after is not None:
             return self
-        if not len(pilot.problem.roughness_root):
-            return attrs.evolve(self, freeze_after=0)
         rate = self.rejection_rate
         length = _VALIDATED_PATH if rate == "validation" else min(_PATH_LENGTH / rate, 300)
+        if not len(pilot.problem.roughness_root) or length * pilot.share < 0.5:
+            return attrs.evolve(self, freeze_after=0)
         stride = int(np.ceil(length / _N_SCORED))
         scores = []
         for iteration, fits in enumerate(pilot.iterates(attrs.evolve(self, freeze_after=10**6))):

@@ -68,7 +68,7 @@ def end_densities(low: float, high: float) -> tuple[float, float]:
     flipped = low + high < 0
     if flipped:
         low, high = -high, -low
-    if low < -8:
+    if low < -7:
         return 0.0, 0.0
     drop = math.exp(-0.5 * (high - low) * (high + low)) if high < math.inf else 0.0
     if low < _FAR:

@@ -1,0 +1,1 @@
+"""Cross-validation, the bootstrap, and the simulation study."""

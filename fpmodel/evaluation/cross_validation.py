@@ -1,0 +1,159 @@
+"""Scores on held-out subjects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from fpmodel.amcem.runner import AMCEM, estimate, resolve
+from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.data.panel import Panel
+from fpmodel.data.validators import check_whole
+from fpmodel.data.warnings import ConvergenceWarning, warn
+from fpmodel.evaluation.jobs import run_jobs
+from fpmodel.inference import posterior
+from fpmodel.inference.problem import Problem
+from fpmodel.inference.seeds import Seed, root_seed
+from fpmodel.inference.threads import use_threads
+from fpmodel.model.parameters import Parameters
+
+_MAX_FORECASTS = 24
+
+
+def cross_validate(
+    runner: AMCEM | Mapping[str, AMCEM],
+    formula: str,
+    table: pd.DataFrame,
+    *,
+    subject: str = "subject",
+    time: str = "time",
+    folds: int | Mapping[Any, Any] | pd.Series = 5,
+    seed: int | np.random.Generator | None = None,
+    domain: tuple[Any, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Fit on all folds of subjects but one, and score the one left out.
+
+    Each fold chooses its own smoothing. The domain is the whole table's.
+
+    Parameters
+    ----------
+    runner : AMCEM, or a dict of them by name
+        Several are compared on the same folds.
+    formula, table, subject, time, seed, domain, progress
+        As for `AMCEM.fit`.
+    folds : int, or a mapping from id to fold
+        A number deals the subjects out in the order of their sorted ids.
+    n_jobs : int, optional
+        As for joblib: -1 is every core. By default, what `joblib.parallel_config` says.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each runner. `log_likelihood` is the held-out total, and `difference` its
+        distance below the best runner's. `brier` is the mean squared error of forecasts of a row
+        from its subject's earlier rows, summed over an ordinal link's levels. Each has a standard
+        error over subjects, `*_se`. `converged` says whether every fold did.
+    """
+    runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner}
+    if not runners or not all(isinstance(each, AMCEM) for each in runners.values()):
+        raise ValueError("runner must be an AMCEM, or a dict of them by name")
+    root, tasks = root_seed(seed), []
+    for each in runners.values():
+        _, sample, resolved = resolve(each, formula, table, subject, time, domain)
+        assignment = _assign(folds, sample.ids)
+        n_folds = assignment.max() + 1
+        tasks += [(resolved, sample.panel, assignment == k, (root, k)) for k in range(n_folds)]
+    results = list(run_jobs(_score_fold, tasks, n_jobs, "folds", progress))
+    by_runner = {
+        name: pd.concat(results[index * n_folds : (index + 1) * n_folds])
+        for index, name in enumerate(runners)
+    }
+    best = max(by_runner.values(), key=lambda scores: scores["log_likelihood"].sum())
+    rows = {name: _summarize(scores, best) for name, scores in by_runner.items()}
+    if unsettled := [name for name, row in rows.items() if not row["converged"]]:
+        warn(f"some folds of {unsettled} have not converged: raise max_iter", ConvergenceWarning)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("runner")
+
+
+def _assign(folds: Any, ids: pd.Index) -> Ints:
+    if not isinstance(folds, Mapping | pd.Series):
+        check_whole("folds", folds, 2, len(ids))
+        return np.arange(len(ids)) % folds
+    assignment = pd.Series(folds).reindex(ids)
+    if assignment.hasnans:
+        raise ValueError(f"folds has no fold for subject {ids[assignment.isna()].tolist()[0]!r}")
+    if assignment.nunique() < 2:
+        raise ValueError("folds must hold at least two different folds")
+    return pd.factorize(assignment, sort=True)[0]
+
+
+def _score_fold(runner: AMCEM, panel: Panel, held_out: np.ndarray, seed: Seed) -> pd.DataFrame:
+    training = panel.take(np.flatnonzero(~held_out))
+    if training.is_aliased():
+        raise ValueError(
+            f"fold {seed[-1]} holds every subject of some group, which leaves a column aliased in "
+            "the rest: merge that group with another, or pass folds that spread it"
+        )
+    run = estimate(runner, training, seed)
+    problem = attrs.evolve(run.loop.problem, panel=panel.take(np.flatnonzero(held_out)))
+    with use_threads(1):
+        log_likelihood = posterior.log_likelihood(problem, run.estimate)
+        errors, counts = _forecast_errors(problem, run.estimate)
+    scores = {"log_likelihood": log_likelihood, "errors": errors, "counts": counts}
+    return pd.DataFrame(scores | {"converged": run.converged})
+
+
+def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, Ints]:
+    """Each subject's summed squared errors, and how many rows were forecast.
+
+    Every row after the subject's first time is forecast, or evenly spaced ones if there are many.
+    """
+    panel = problem.panel
+    events, owners = problem.link.events(panel.outcomes), panel.owners()
+    is_new = np.diff(panel.times, prepend=-1) != 0
+    is_new[panel.offsets[:-1]] = True
+    earlier = np.maximum.accumulate(np.where(is_new, np.arange(panel.n_rows), 0))
+    earlier -= panel.offsets[owners]
+    stride = -(-panel.counts // _MAX_FORECASTS)[owners]
+    rows = np.flatnonzero((earlier > 0) & (earlier % stride == 0))
+    counts = np.bincount(owners[rows], minlength=panel.n_subjects)
+    if events is None or not rows.size:
+        return np.full(panel.n_subjects, np.nan), counts
+    # Each forecast becomes a subject of its own, who has only the earlier rows.
+    past = ranges(panel.offsets[owners[rows]], earlier[rows])
+    offsets = offsets_of(earlier[rows])
+    pasts = Panel(offsets, panel.times[past], panel.outcomes[past], panel.design[owners[rows]])
+    values = problem.process.values(panel.times[rows], parameters, problem.link.standardized)
+
+    def error(index: int, given_past: posterior.Posterior) -> float:
+        forecast = posterior.expected_probability(problem, parameters, given_past, values[[index]])
+        return np.nan if forecast is None else float(np.sum((forecast - events[rows[index]]) ** 2))
+
+    errors = posterior.map_posteriors(attrs.evolve(problem, panel=pasts), parameters, error)
+    return np.bincount(owners[rows], errors, panel.n_subjects), counts
+
+
+def _summarize(scores: pd.DataFrame, best: pd.DataFrame) -> dict[str, Any]:
+    log_likelihood, errors, counts = (
+        scores[name].to_numpy() for name in ("log_likelihood", "errors", "counts")
+    )
+    difference = log_likelihood - best["log_likelihood"].to_numpy()
+    n_forecasts = counts.sum() or np.nan
+    brier = errors.sum() / n_forecasts
+    return {
+        "log_likelihood": log_likelihood.sum(),
+        "log_likelihood_se": _error_of_sum(log_likelihood),
+        "difference": difference.sum(),
+        "difference_se": _error_of_sum(difference),
+        "brier": brier,
+        "brier_se": _error_of_sum(errors - brier * counts) / n_forecasts,
+        "converged": bool(scores["converged"].all()),
+    }
+
+
+def _error_of_sum(values: Floats) -> float:
+    return float(values.std(ddof=1) * np.sqrt(len(values)))

@@ -1,0 +1,88 @@
+"""The bootstrap over subjects."""
+
+from collections import Counter
+
+import attrs
+import numpy as np
+
+from fpmodel.amcem.runner import AMCEM, estimate
+from fpmodel.data.panel import Panel
+from fpmodel.data.validators import check_whole
+from fpmodel.data.warnings import ConvergenceWarning, warn
+from fpmodel.evaluation.bands import Bootstrap
+from fpmodel.evaluation.jobs import run_jobs
+from fpmodel.inference.seeds import Seed, generator, root_seed
+from fpmodel.inference.stopping import default_tolerance
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.components import require_present
+from fpmodel.results.fit import Fit
+
+MIN_REPLICATES = 10
+# A replicate needs to be precise only next to the sampling error, so it gets fewer draws.
+_COARSENESS = 4
+_COARSEST = 0.1
+
+
+def bootstrap(
+    fit: Fit,
+    n: int = 200,
+    *,
+    seed: int | np.random.Generator | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Bootstrap:
+    """Refit on `n` resamples of the subjects.
+
+    Every replicate starts cold, and keeps the basis and the amount of smoothing that the fit
+    chose. One that has not converged, or whose resample lacks a group, is counted and left out.
+
+    Parameters
+    ----------
+    fit : Fit
+    n : int
+        At least 10. A simultaneous band or a small p-value needs a hundred or more.
+    seed : int or numpy.random.Generator, optional
+    n_jobs : int, optional
+        As for joblib: -1 is every core. By default, what `joblib.parallel_config` says.
+    progress : bool
+    """
+    if not isinstance(fit, Fit):
+        raise ValueError(f"bootstrap takes a Fit, not {type(fit).__name__}")
+    check_whole("n", n, MIN_REPLICATES)
+    record, root = fit._record, root_seed(seed)
+    require_present(record.settings)
+    if not fit.converged:
+        warn("the fit has not converged, so its bands may be off centre", ConvergenceWarning)
+    fitted, panel = AMCEM(**record.settings), record.sample.panel
+    runner = attrs.evolve(fitted, constraint=fitted.constraint.lighter())
+    centre = record.parameters
+    if runner.constraint != fitted.constraint:
+        centre = estimate(runner, panel, (root, n)).estimate
+    tolerance = runner.tolerance or default_tolerance(record.problem)
+    coarse = attrs.evolve(
+        runner,
+        n_draws=max(record.settings["n_draws"] // _COARSENESS, 2),
+        tolerance=max(_COARSENESS * tolerance, _COARSEST / np.sqrt(panel.n_subjects)),
+    )
+    tasks = [(coarse, panel, (root, index)) for index in range(n)]
+    results = list(run_jobs(_replicate, tasks, n_jobs, "replicates", progress))
+    failures = tuple(result for result in results if isinstance(result, str))
+    reasons = "; ".join(f"{count} {reason}" for reason, count in Counter(failures).most_common())
+    if n - len(failures) < max(MIN_REPLICATES, n / 2):
+        raise ValueError(f"too few of the {n} replicates succeeded: {reasons}")
+    if failures:
+        warn(f"{len(failures)} of {n} replicates are left out: {reasons}", ConvergenceWarning)
+    replicates = [result for result in results if isinstance(result, Parameters)]
+    return Bootstrap(record, centre, replicates, failures)
+
+
+def _replicate(runner: AMCEM, panel: Panel, seed: Seed) -> Parameters | str:
+    """The estimate on one resample, or why there is none."""
+    resample = panel.take(generator(seed).integers(panel.n_subjects, size=panel.n_subjects))
+    if resample.is_aliased():
+        return "drew no subject of some group"
+    try:
+        run = estimate(runner, resample, seed)
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        return f"broke down ({error})"
+    return run.estimate if run.converged else "did not converge within max_iter"

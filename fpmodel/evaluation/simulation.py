@@ -1,0 +1,146 @@
+"""Data from the paper's simulation design."""
+
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+from attrs.validators import in_
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.table import prepare
+from fpmodel.data.validators import between, role, whole
+from fpmodel.inference import posterior
+from fpmodel.inference.mstep import MLStep
+from fpmodel.inference.problem import Problem
+from fpmodel.inference.seeds import generator, root_seed
+from fpmodel.model.bases import Basis
+from fpmodel.model.links import Link, ProbitLink
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.process import LatentGaussianProcess
+
+DESIGNS = ("regular", "truncated", "missing", "irregular")
+FORMULA = "y ~ x"
+# Weights of beta_1 on `_TrueBasis`; beta_0 is always -cos(2 pi t).
+_EFFECTS = {"simple": [0, 0, 0, 0, 1], "complex": [0, 0, 0, -1, 0], "none": [0, 0, 0, 0, 0]}
+
+
+class _TrueBasis(Basis):
+    def evaluate(self, times: Floats, derivative: int = 0) -> Floats:
+        if derivative:
+            raise NotImplementedError("the true curves are only evaluated")
+        angle = 2 * np.pi * times
+        waves = [wave(k * angle) for k in (1, 2) for wave in (np.cos, np.sin)]
+        return np.column_stack([*waves, 1 - 2 * times])
+
+
+_PROCESS = LatentGaussianProcess(_TrueBasis())
+
+
+@attrs.frozen(kw_only=True)
+class Simulation:
+    """The paper's design: W(t) = -cos(2 pi t) + x beta_1(t) + curve + noise, with x ~ N(0, 1).
+
+    The curves have four Fourier components with eigenvalues 1.5 decay^(j - 1). Fit its tables with
+    `runner.fit("y ~ x", table, domain=(0, 1))`.
+
+    Parameters
+    ----------
+    design : {"regular", "truncated", "missing", "irregular"}
+        The paper's R, RT, RM and IRS: the times j / n_times; those cut short; those missing at
+        random; or uniform times, all different. The last three lose about one row a subject.
+    n_subjects, n_times : int
+    noise_variance : float
+    decay : float
+        rho.
+    effect : {"simple", "complex", "none"}
+        beta_1 is 1 - 2t, -sin(4 pi t), or 0.
+    link : Link
+        Any link that defines `simulate` and reads no other column.
+    link_parameters : sequence of float
+        For an ordinal link, the thresholds after the first, which is 0.
+    """
+
+    design: Literal["regular", "truncated", "missing", "irregular"] = attrs.field(
+        default="regular", validator=in_(DESIGNS)
+    )
+    n_subjects: int = attrs.field(default=100, validator=whole(1))
+    n_times: int = attrs.field(default=12, validator=whole(2))
+    noise_variance: float = attrs.field(default=0.2, validator=between(0))
+    decay: float = attrs.field(default=0.4, validator=between(0, 1))
+    effect: Literal["simple", "complex", "none"] = attrs.field(
+        default="simple", validator=in_(tuple(_EFFECTS))
+    )
+    link: Link = attrs.field(factory=ProbitLink, validator=role(Link))
+    link_parameters: tuple[float, ...] = attrs.field(default=(), converter=tuple)
+
+    def __attrs_post_init__(self) -> None:
+        link, given = self.link, np.array(self.link_parameters, dtype=float)
+        if link.columns:
+            raise ValueError(f"cannot simulate the columns that the link reads: {link.columns}")
+        if link.event_labels is not None:
+            needed = len(link.event_labels) - 2
+            if len(given) != needed or np.any(np.diff(given, prepend=0) <= 0):
+                raise ValueError(
+                    f"link_parameters must be {needed} increasing thresholds above 0 for these "
+                    f"levels, not {self.link_parameters}"
+                )
+
+    def sample(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """A long table with the columns `subject`, `time`, `x` and `y`."""
+        rng, truth = generator((root_seed(seed),)), self._truth
+        subjects, times = self._times(rng)
+        x = rng.standard_normal(self.n_subjects)
+        weights = np.column_stack([np.ones_like(x), x]) @ truth.coef
+        weights += rng.standard_normal((len(x), truth.factor.shape[1])) @ truth.factor.T
+        where, distinct = pd.factorize(times)
+        values = _PROCESS.values(distinct, truth, self.link.standardized)
+        latent = np.sqrt(self.noise_variance) * rng.standard_normal(len(times))
+        for column, weight in zip(values.T, weights.T, strict=True):
+            latent += column[where] * weight[subjects]
+        table = pd.DataFrame({"subject": subjects, "time": times, "x": x[subjects]}, copy=False)
+        table["y"] = self.link.simulate(latent, truth.link, table)
+        return table
+
+    def coef(self, times: Any) -> xr.DataArray:
+        """(term, time): the true coefficient curves, on the link's identified scale."""
+        times = np.atleast_1d(times).astype(float)
+        values = _PROCESS.coef(times, self._truth, self.link.standardized)
+        return xr.DataArray(values, {"term": ["Intercept", "x"], "time": times}, name="coef")
+
+    def covariance(self, times: Any) -> xr.DataArray:
+        """(time, other_time): the true covariance, on the link's identified scale."""
+        times = np.atleast_1d(times).astype(float)
+        values = _PROCESS.covariance(times, self._truth, self.link.standardized)
+        return xr.DataArray(values, {"time": times, "other_time": times}, name="covariance")
+
+    def log_likelihood(self, table: pd.DataFrame) -> xr.DataArray:
+        """(subject,): the marginal log-likelihood of a sampled table under the truth."""
+        schema, sample, link = prepare(FORMULA, table, "subject", "time", self.link, (0, 1))
+        coef = np.linalg.solve(schema.design.to_terms, self._truth.coef)
+        problem = Problem(_PROCESS, link, MLStep(), sample.panel)
+        values = posterior.log_likelihood(problem, attrs.evolve(self._truth, coef=coef))
+        return xr.DataArray(values, {"subject": sample.ids.to_numpy()}, name="log_likelihood")
+
+    @property
+    def _truth(self) -> Parameters:
+        coef = np.array([[-1, 0, 0, 0, 0], _EFFECTS[self.effect]], dtype=float)
+        # The eigenfunctions are sqrt(2) times the waves.
+        covariance = np.diag([*(2 * 1.5 * self.decay ** np.arange(4)), 0])
+        link = np.array(self.link_parameters, dtype=float)
+        return Parameters(coef, covariance, self.noise_variance, link)
+
+    def _times(self, rng: np.random.Generator) -> tuple[np.ndarray, Floats]:
+        shape, steps = (self.n_subjects, self.n_times), np.arange(1, self.n_times + 1)
+        chances = 0.5 ** (self.n_times - steps)
+        chances /= chances.sum()
+        seen = np.ones(shape, dtype=bool)
+        if self.design == "missing":
+            seen = rng.random(shape) < chances @ steps / self.n_times
+        elif self.design != "regular":
+            seen = steps <= rng.choice(steps, (self.n_subjects, 1), p=chances)
+        subjects, columns = np.nonzero(seen)
+        if self.design == "irregular":
+            return subjects, np.sort(np.where(seen, rng.random(shape), np.inf), axis=1)[seen]
+        return subjects, (steps / self.n_times)[columns]

@@ -1,0 +1,191 @@
+"""The paper's simulation study."""
+
+import json
+import time
+from collections.abc import Mapping, Sequence
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from fpmodel.amcem.runner import AMCEM
+from fpmodel.data.validators import check_whole
+from fpmodel.evaluation.jobs import run_jobs
+from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap
+from fpmodel.evaluation.simulation import DESIGNS, FORMULA, Simulation
+from fpmodel.inference.seeds import Seed, generator
+from fpmodel.results.files import check_writable, replacing
+from fpmodel.results.fit import Fit
+
+PAPER_LEVELS: dict[str, tuple[Any, ...]] = {
+    "design": DESIGNS,
+    "n_subjects": (50, 100),
+    "n_times": (12, 36),
+    "noise_variance": (0.2, 0.8),
+    "decay": (0.1, 0.4),
+    "effect": ("simple", "complex"),
+}
+_N_NEW_SUBJECTS = 1000
+_DIMS = ("runner", "cell", "replicate")
+_ACCURACY = ("intercept_error", "effect_error", "covariance_error", "noise_error", "held_out_loss")
+_COVERAGE = (
+    *(
+        f"{term}_{kind}"
+        for term in ("intercept", "effect")
+        for kind in ("coverage", "whole_covered")
+    ),
+    "noise_covered",
+    "effect_p_value",
+    "n_failed",
+)
+_SECONDS_BETWEEN_SAVES = 2
+
+
+def grid_of(levels: Mapping[str, Sequence[Any]]) -> list[Simulation]:
+    """Every combination of the levels of `Simulation`'s settings."""
+    return [
+        Simulation(**dict(zip(levels, each, strict=True))) for each in product(*levels.values())
+    ]
+
+
+def simulation_study(
+    runner: AMCEM | Mapping[str, AMCEM] | None = None,
+    cells: Sequence[Simulation] | None = None,
+    *,
+    n_replicates: int = 10,
+    n_bootstrap: int = 0,
+    seed: int = 0,
+    path: str | PathLike[str] | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Fit simulated data sets, and score each fit against the truth.
+
+    Parameters
+    ----------
+    runner : AMCEM, or a dict of them by name, optional
+        All see the same data sets, and take each cell's link. By default, `AMCEM()`.
+    cells : sequence of Simulation, optional
+        By default, the paper's 128.
+    n_replicates : int
+        Data sets for each cell.
+    n_bootstrap : int
+        If not 0, each fit is bootstrapped this many times to measure coverage at the 95% level.
+    seed : int
+    path : path, optional
+        A netCDF file that is rewritten as results come in. If it exists, the study goes on from it.
+    n_jobs, progress
+        As for `bootstrap`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (runner, cell, replicate). The `*_error` variables are mean squared errors on the
+        identified scale, over the observed range of times. `held_out_loss` is the log-likelihood
+        per row that the fit loses against the truth on 1,000 new subjects.
+    """
+    runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner or AMCEM()}
+    cells = grid_of(PAPER_LEVELS) if cells is None else list(cells)
+    check_whole("n_replicates", n_replicates, 1)
+    check_whole("seed", seed, 0)
+    if n_bootstrap:
+        check_whole("n_bootstrap, unless 0,", n_bootstrap, MIN_REPLICATES)
+    results = _blank(runners, cells, n_replicates, n_bootstrap, seed)
+    file = Path(path) if path else None
+    if file:
+        check_writable(file)
+        results = _resumed(results, file) if file.exists() else results
+    places = [tuple(place) for place in np.argwhere(results["done"].values == 0).tolist()]
+    places = sorted((p for p in places if p[-1] < n_replicates), key=lambda p: p[::-1])
+    parts = list(runners.values())
+    tasks = [(parts[r], cells[c], n_bootstrap, (seed, c, k)) for r, c, k in places]
+    saved = time.monotonic()
+    try:
+        outcomes = run_jobs(_trial, tasks, n_jobs, "data sets", progress)
+        for place, scores in zip(places, outcomes, strict=True):
+            for name, value in (scores | {"done": 1}).items():
+                results[name].values[place] = value
+            if file and time.monotonic() > saved + _SECONDS_BETWEEN_SAVES:
+                _save(results, file)
+                saved = time.monotonic()
+    finally:
+        if file:
+            _save(results, file)
+    return results.isel(replicate=slice(n_replicates))
+
+
+def accuracy(fit: Fit, cell: Simulation, seed: np.random.Generator) -> dict[str, float]:
+    """A fit's errors against the truth of `cell`."""
+    times, new = _observed_grid(fit), attrs.evolve(cell, n_subjects=_N_NEW_SUBJECTS).sample(seed)
+    errors = (
+        *((fit.coef(times) - cell.coef(times)) ** 2).mean("time"),
+        ((fit.covariance(times) - cell.covariance(times)) ** 2).mean(),
+        (fit.noise_variance - cell.noise_variance) ** 2,
+        (cell.log_likelihood(new) - fit.log_likelihood(new)).sum() / len(new),
+    )
+    return dict(zip(_ACCURACY, map(float, errors), strict=True))
+
+
+def _observed_grid(fit: Fit) -> np.ndarray:
+    times, observed = np.linspace(0, 1, 101), fit._record.sample.times
+    return times[(observed.min() <= times) & (times <= observed.max())]
+
+
+def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dict[str, float]:
+    runner = attrs.evolve(runner, link=cell.link, n_threads=1, draws_megabytes=1)
+    table = cell.sample(generator(seed, 0))
+    fit = runner.fit(FORMULA, table, domain=(0, 1), seed=generator(seed, 1), progress=False)
+    scores = accuracy(fit, cell, generator(seed, 2)) | {"converged": fit.converged}
+    if not n_bootstrap:
+        return scores
+    boot = bootstrap(fit, n_bootstrap, seed=generator(seed, 3), n_jobs=1, progress=False)
+    bands = boot.bands(_observed_grid(fit))
+    truth = cell.coef(bands["time"])
+    pointwise = ((bands["lower"] <= truth) & (truth <= bands["upper"])).mean("time")
+    whole = (bands["simultaneous_lower"] <= truth) & (truth <= bands["simultaneous_upper"])
+    noise = boot.intervals().sel(parameter="noise_variance")
+    values = (
+        *(share for term in (0, 1) for share in (pointwise[term], whole[term].all())),
+        noise["lower"] <= cell.noise_variance <= noise["upper"],
+        boot.tests()["p_value"][1],
+        boot.n_failed,
+    )
+    return scores | dict(zip(_COVERAGE, map(float, values), strict=True))
+
+
+def _blank(
+    runners: dict[str, AMCEM], cells: list[Simulation], count: int, n_bootstrap: int, seed: int
+) -> xr.Dataset:
+    shape = len(runners), len(cells), count
+    names = (*_ACCURACY, *(_COVERAGE if n_bootstrap else ()), "converged")
+    variables = {name: (_DIMS, np.full(shape, np.nan)) for name in names}
+    coords = {name: ("cell", [getattr(cell, name) for cell in cells]) for name in PAPER_LEVELS}
+    coords["link"] = ("cell", [repr(cell.link) for cell in cells])
+    labels = dict(zip(_DIMS, (list(runners), range(len(cells)), range(count)), strict=True))
+    parameters = [cell.link_parameters for cell in cells]
+    settings = json.dumps([repr(runners), parameters, n_bootstrap, seed])
+    variables["done"] = (_DIMS, np.zeros(shape))
+    return xr.Dataset(variables, {**labels, **coords}, attrs={"settings": settings})
+
+
+def _resumed(blank: xr.Dataset, file: Path) -> xr.Dataset:
+    """The file's results, with room for any further replicates."""
+    try:
+        saved = xr.load_dataset(file, engine="h5netcdf")
+        same = saved.attrs["settings"] == blank.attrs["settings"]
+        same = same and saved["cell"].equals(blank["cell"])
+    except (OSError, KeyError, ValueError):
+        same = False
+    if not same:
+        raise ValueError(f"{file} exists and is not this study: delete it, or choose another path")
+    count = max(saved.sizes["replicate"], blank.sizes["replicate"])
+    return saved.drop_encoding().reindex(replicate=range(count), fill_value={"done": 0}).copy(True)
+
+
+def _save(results: xr.Dataset, file: Path) -> None:
+    with replacing(file) as draft:
+        results.to_netcdf(draft, engine="h5netcdf")
