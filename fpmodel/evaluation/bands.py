@@ -64,7 +64,7 @@ class Bootstrap:
         return xr.DataArray(np.array(curves), coords, name="coef")
 
     def bands(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
-        """(term, time): `estimate`, `lower`, `upper`, `simultaneous_lower`, `simultaneous_upper`."""
+        """(term, time): `estimate`, `lower` and `upper`, and `simultaneous_` ones."""
         return self._bands(self._coef, {"term": self._terms}, times, level, _PLAIN)
 
     def contrast_bands(
