@@ -10,16 +10,18 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fpmodel.amcem.runner import AMCEM
+from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import check_whole
+from fpmodel.evaluation.bands import Bootstrap
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap
 from fpmodel.evaluation.simulation import DESIGNS, FORMULA, Simulation
 from fpmodel.inference.seeds import Seed, generator
 from fpmodel.results.files import check_writable, replacing
-from fpmodel.results.fit import Fit
 
 PAPER_LEVELS: dict[str, tuple[Any, ...]] = {
     "design": DESIGNS,
@@ -40,6 +42,7 @@ _COVERAGE = (
     ),
     "noise_covered",
     "effect_p_value",
+    "null_p_value",
     "n_failed",
 )
 _SECONDS_BETWEEN_SAVES = 2
@@ -75,6 +78,7 @@ def simulation_study(
         Data sets for each cell.
     n_bootstrap : int
         If not 0, each fit is bootstrapped this many times to measure coverage at the 95% level.
+        The formula then gets a second covariate, `null`, which has no effect.
     seed : int
     path : path, optional
         A netCDF file that is rewritten as results come in. If it exists, the study goes on from it.
@@ -118,43 +122,45 @@ def simulation_study(
     return results.isel(replicate=slice(n_replicates))
 
 
-def accuracy(fit: Fit, cell: Simulation, seed: np.random.Generator) -> dict[str, float]:
-    """A fit's errors against the truth of `cell`."""
-    times, new = _observed_grid(fit), attrs.evolve(cell, n_subjects=_N_NEW_SUBJECTS).sample(seed)
+def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dict[str, float]:
+    runner = attrs.evolve(runner, link=cell.link, n_threads=1, draws_megabytes=1)
+    table = _with_null_term(cell, generator(seed, 0))
+    formula = f"{FORMULA} + null" if n_bootstrap else FORMULA
+    fit = runner.fit(formula, table, domain=(0, 1), seed=generator(seed, 1), progress=False)
+    times = np.linspace(0, 1, 101)
+    times = times[(table["time"].min() <= times) & (times <= table["time"].max())]
+    new = _with_null_term(attrs.evolve(cell, n_subjects=_N_NEW_SUBJECTS), generator(seed, 2))
     errors = (
         *((fit.coef(times) - cell.coef(times)) ** 2).mean("time"),
         ((fit.covariance(times) - cell.covariance(times)) ** 2).mean(),
         (fit.noise_variance - cell.noise_variance) ** 2,
         (cell.log_likelihood(new) - fit.log_likelihood(new)).sum() / len(new),
     )
-    return dict(zip(_ACCURACY, map(float, errors), strict=True))
-
-
-def _observed_grid(fit: Fit) -> np.ndarray:
-    times, observed = np.linspace(0, 1, 101), fit._record.sample.times
-    return times[(observed.min() <= times) & (times <= observed.max())]
-
-
-def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dict[str, float]:
-    runner = attrs.evolve(runner, link=cell.link, n_threads=1, draws_megabytes=1)
-    table = cell.sample(generator(seed, 0))
-    fit = runner.fit(FORMULA, table, domain=(0, 1), seed=generator(seed, 1), progress=False)
-    scores = accuracy(fit, cell, generator(seed, 2)) | {"converged": fit.converged}
+    scores = dict(zip(_ACCURACY, map(float, errors), strict=True)) | {"converged": fit.converged}
     if not n_bootstrap:
         return scores
     boot = bootstrap(fit, n_bootstrap, seed=generator(seed, 3), n_jobs=1, progress=False)
-    bands = boot.bands(_observed_grid(fit))
-    truth = cell.coef(bands["time"])
+    return scores | _coverage(boot, cell, times)
+
+
+def _with_null_term(cell: Simulation, rng: np.random.Generator) -> pd.DataFrame:
+    table = cell.sample(rng)
+    return table.assign(null=rng.standard_normal(cell.n_subjects)[table["subject"]])
+
+
+def _coverage(boot: Bootstrap, cell: Simulation, times: Floats) -> dict[str, float]:
+    bands = boot.bands(times)
+    truth = cell.coef(times)
     pointwise = ((bands["lower"] <= truth) & (truth <= bands["upper"])).mean("time")
     whole = (bands["simultaneous_lower"] <= truth) & (truth <= bands["simultaneous_upper"])
     noise = boot.intervals().sel(parameter="noise_variance")
     values = (
         *(share for term in (0, 1) for share in (pointwise[term], whole[term].all())),
         noise["lower"] <= cell.noise_variance <= noise["upper"],
-        boot.tests()["p_value"][1],
+        *boot.tests()["p_value"][1:],
         boot.n_failed,
     )
-    return scores | dict(zip(_COVERAGE, map(float, values), strict=True))
+    return dict(zip(_COVERAGE, map(float, values), strict=True))
 
 
 def _blank(

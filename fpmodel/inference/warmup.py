@@ -18,7 +18,7 @@ from fpmodel.inference.kernels.propagation import propagate
 from fpmodel.inference.matern import Matern, projector
 from fpmodel.inference.mstep import Statistics
 from fpmodel.inference.penalty import Penalty
-from fpmodel.inference.prior import Prior, block_diagonal
+from fpmodel.inference.prior import Prior, block_diagonal, noise_pull
 from fpmodel.inference.problem import Problem
 from fpmodel.inference.propagation import BLOCK_ROWS, square_root
 from fpmodel.inference.stopping import Monitor, default_tolerance
@@ -99,7 +99,7 @@ class WarmUp:
         root = root_ahead = square_root(ahead.covariance)
         seen, run, move = monitor.groups(ahead), 0, np.zeros(root.shape)
         for step in range(int(max_steps)):
-            found = self._expect(ahead)
+            found = self._expect(ahead, with_prior=strength > 0)
             proposal = self._maximize(ahead, found, coef_penalty)
             prior = Prior(
                 strength, kernel, self._penalty.precisions(coef_penalty), self._guess.coef
@@ -128,7 +128,7 @@ class WarmUp:
 
     def _fit_kernel(self) -> None:
         problem, current = self._problem, self._parameters
-        found = self._expect(current)
+        found = self._expect(current, with_prior=True)
         proposal = self._maximize(current, found, coef_penalty=1)
         kernel = self.kernel.improve(current.factor, found.score_scatter, found.score_information)
         proposal = attrs.evolve(proposal, covariance=kernel.covariance())
@@ -150,7 +150,7 @@ class WarmUp:
         proposal = self._problem.mstep.maximize(found.statistics)
         return attrs.evolve(proposal, coef=current.coef + step)
 
-    def _expect(self, parameters: Parameters) -> _Pass:
+    def _expect(self, parameters: Parameters, with_prior: bool) -> _Pass:
         problem, factor = self._problem, parameters.factor
         design, (n_subjects, n_terms) = problem.panel.design, problem.panel.design.shape
         parts = in_parallel(lambda b: self._on_block(b, parameters), problem.blocks(BLOCK_ROWS))
@@ -159,6 +159,9 @@ class WarmUp:
         rank = means.shape[1]
         information = np.multiply.outer(design.T @ design, np.eye(rank))
         information -= sums[2:].reshape(information.shape)
+        if with_prior:
+            pull = noise_pull(problem, parameters)
+            noise = noise + np.array([pull, abs(pull)])
         # Half a Newton step for the noise, since B and Sigma answer the same misfit.
         step = np.clip(noise[0] / min(2 * noise[1] + 1e-9, problem.panel.n_rows / 2), -0.5, 0.5)
         floor = (1e-4 if problem.link.standardized else 1e-12) * self._variance
