@@ -1,0 +1,5 @@
+"""The `fpmodel` command."""
+
+from fpmodel.cli.program import main
+
+__all__ = ["main"]

@@ -1,7 +1,7 @@
 """Read the wanted columns of a CSV, TSV or Excel file."""
 
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -19,6 +19,7 @@ def read_table(
     columns: Iterable[str],
     *,
     labels: Collection[str] = (),
+    levels: Mapping[str, Sequence[str]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
@@ -36,6 +37,9 @@ def read_table(
     labels : collection of str, optional
         Those of `columns` that are identifiers. They keep their spelling, unless all are
         plain integers, and cannot be empty.
+    levels : mapping, optional
+        The labels that some of `columns` may hold. Such a column is read as text, even where
+        most labels look like numbers.
     encoding : str, optional
         Encoding of a text file that has no byte-order mark and is not UTF-8.
     decimal : {".", ","}, optional
@@ -68,7 +72,7 @@ def read_table(
             raise ValueError("--sheet was given, but this is not an Excel workbook")
         else:
             table = read_delimited(content, names, encoding)
-        return convert_columns(table, labels, decimal, date_format)
+        return convert_columns(table, labels, levels or {}, decimal, date_format)
     except ValueError as error:
         raise ValueError(" ".join(f"{path}: {error}".splitlines())) from error
 

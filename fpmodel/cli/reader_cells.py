@@ -1,7 +1,7 @@
 """Decide what each column holds, and convert its cells."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fpmodel.cli.reader_dates import formatted_dates, looks_like_date, read_dates
 from fpmodel.cli.reader_excel import UNCALCULATED
+from fpmodel.cli.reader_levels import read_levels
 from fpmodel.cli.reader_numbers import NumberReadings, choose_numbers, read_numbers
 from fpmodel.cli.reader_rows import SUMMARY_WORD, RawColumn, RawTable
 
@@ -28,13 +29,19 @@ _EXCEL_PRECISION = 1e15
 
 
 def convert_columns(
-    table: RawTable, labels: Collection[str], decimal: str | None, date_format: str | None
+    table: RawTable,
+    labels: Collection[str],
+    levels: Mapping[str, Sequence[str]],
+    decimal: str | None,
+    date_format: str | None,
 ) -> pd.DataFrame:
     """Turn raw cells into identifiers, numbers, booleans, datetimes or text."""
     for column in table.columns:
         _refuse_spreadsheet_errors(column)
     readings = {
-        column.name: read_numbers(column) for column in table.columns if column.name not in labels
+        column.name: read_numbers(column)
+        for column in table.columns
+        if column.name not in {*labels, *levels}
     }
     file_marks = set().union(*(each.proven_marks for each in readings.values()))
     if not file_marks and table.usual_decimal:
@@ -46,6 +53,8 @@ def convert_columns(
         if column.name in labels:
             _refuse_notes(column, table)
             distinct = _identifiers(column)
+        elif column.name in levels:
+            distinct = read_levels(column, levels[column.name], MISSING_MARKS)
         else:
             distinct = _measurements(readings[column.name], decimal, file_marks, date_format)
         converted[column.name] = distinct.take(column.codes).reset_index(drop=True)

@@ -1,0 +1,40 @@
+"""`fpmodel demo`."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+from fpmodel.amcem import AMCEM
+from fpmodel.cli.options import shows_progress
+from fpmodel.cli.outputs import check_outputs, write_all, write_figure
+from fpmodel.data.bundled import load_pbcseq
+
+HELP = "fit the bundled liver trial, and write fpmodel-demo.png and fpmodel-demo.nc here"
+_FIGURE, _FIT = Path("fpmodel-demo.png"), Path("fpmodel-demo.nc")
+_YEARS = 10
+_ABOUT = (
+    "Mayo Clinic trial in primary biliary cirrhosis: an enlarged liver (hepato) over the first\n"
+    f"{_YEARS} years, by treatment (trt is 1 for D-penicillamine) and age at entry."
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The demo takes none."""
+
+
+def run(options: argparse.Namespace) -> str:
+    check_outputs([_FIGURE, _FIT], force=True)
+    visits = load_pbcseq().dropna(subset="hepato").astype({"hepato": int})
+    # Few patients were followed for longer.
+    visits = visits.assign(year=visits["day"] / 365.25).query(f"year <= {_YEARS}")
+    fit = AMCEM().fit(
+        "hepato ~ trt + scale(age)",
+        visits,
+        subject="id",
+        time="year",
+        domain=(0, _YEARS),
+        seed=1,
+        progress=shows_progress(),
+    )
+    written = write_all({_FIGURE: partial(write_figure, fit, None), _FIT: fit.save})
+    return f"{_ABOUT}\n\n{fit.summary()}\n\n{written}"

@@ -1,0 +1,156 @@
+"""`fpmodel fit`."""
+
+import argparse
+import csv
+import math
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fpmodel.amcem import AMCEM
+from fpmodel.cli.csv_output import write_csv
+from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, text, whole
+from fpmodel.cli.outputs import check_outputs, write_all, write_figure
+from fpmodel.cli.reader import read_table
+from fpmodel.data.formula import Formula
+from fpmodel.evaluation.bands import Bootstrap
+from fpmodel.evaluation.resampling import bootstrap
+from fpmodel.model.bases import BSplineBasis
+from fpmodel.model.links import Link, OrdinalLink, ProbitLink, TobitLink
+from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.results.fit import Fit
+
+HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
+_SUFFIXES = (".nc", ".csv", ".png")
+_LINKS: dict[str, tuple[type[Link], tuple[str, ...]]] = {
+    "probit": (ProbitLink, ("levels",)),
+    "ordinal": (OrdinalLink, ("levels",)),
+    "tobit": (TobitLink, ("lower", "upper")),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="one row for each observation")
+    add = parser.add_argument_group("the model").add_argument
+    add("--formula", type=text, required=True, help='such as "y ~ age * sex"; it is run as code')
+    add("--subject", type=text, required=True, metavar="COLUMN", help="the subjects' ids")
+    add("--time", type=text, required=True, metavar="COLUMN", help="numbers or dates")
+    add("--link", choices=_LINKS, default="probit", help="for binary, graded or measured outcomes")
+    add("--levels", type=_levels, metavar="A,B,...", help="the outcome's labels, lowest first")
+    for side in ("lower", "upper"):
+        add(f"--{side}", type=_limit, metavar="LIMIT", help="tobit: a number or a column")
+    add("--n-basis", type=whole(1), metavar="N", help="B-splines; by default chosen from the data")
+    add("--constraint", choices=CONSTRAINTS, default="truncation", help="default: %(default)s")
+    add("--max-iter", type=whole(1), default=AMCEM().max_iter, metavar="N", help="most iterations")
+    add_run_arguments(parser, seed=1)
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--encoding", help="such as cp1252, if the file is not Unicode")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--sheet", type=text, help="a worksheet's name, or its number from 1")
+    add("--date-format", type=text, metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add = parser.add_argument_group("writing the results").add_argument
+    add("--out", metavar="NAME", help="write NAME.nc, .csv and .png (default: FILE's name + -fit)")
+    add("--force", action="store_true", help="replace earlier results")
+
+
+def run(options: argparse.Namespace) -> str:
+    runner = AMCEM(
+        process=LatentGaussianProcess(BSplineBasis(options.n_basis)),
+        link=_link(options),
+        constraint=CONSTRAINTS[options.constraint](),
+        max_iter=options.max_iter,
+    )
+    table = _read(options, runner.link)
+    saved, coefficients, figure = paths = _paths(options.out, options.file)
+    check = partial(check_outputs, paths, force=options.force, source=options.file)
+    check()
+    shared: dict[str, Any] = {"seed": options.seed, "progress": shows_progress()}
+    fit = runner.fit(options.formula, table, subject=options.subject, time=options.time, **shared)
+    resamples, report = None, [str(fit.summary())]
+    if options.bootstrap:
+        resamples = bootstrap(fit, options.bootstrap, n_jobs=options.jobs, **shared)
+        tests = resamples.tests().to_dataframe().rename_axis(None)
+        report.append(
+            f"Tests that a term's curves are zero ({resamples.n_replicates} resamples)\n"
+            + tests.to_string(float_format="{:.3f}".format)
+        )
+    # A file may have appeared while the fit ran.
+    check()
+    writers: dict[Path, Callable[[Path], None]] = {
+        saved: fit.save,
+        coefficients: partial(write_csv, _coefficients(fit, resamples)),
+        figure: partial(write_figure, fit, resamples),
+    }
+    return "\n\n".join([*report, write_all(writers)])
+
+
+def _levels(argument: str) -> list[Any]:
+    """Numbers if all the labels are, and otherwise text."""
+    row = next(csv.reader([" ".join(text(argument).splitlines())], skipinitialspace=True))
+    labels = [label.strip() for label in row]
+    if not all(labels):
+        raise argparse.ArgumentTypeError("a level is empty; a blank cell is a missing outcome")
+    numbers = [number for label in labels if (number := _number(label)) is not None]
+    if len(numbers) < len(labels):
+        return labels
+    return [int(number) for number in numbers] if all(map(float.is_integer, numbers)) else numbers
+
+
+def _limit(argument: str) -> float | str:
+    number = _number(argument)
+    return text(argument) if number is None else number
+
+
+def _number(argument: str) -> float | None:
+    try:
+        number = float(argument)
+    except ValueError:
+        return None
+    return number if math.isfinite(number) and "_" not in argument else None
+
+
+def _link(options: argparse.Namespace) -> Link:
+    kind, own = _LINKS[options.link]
+    for other, (_, names) in _LINKS.items():
+        for name in names:
+            if name not in own and getattr(options, name) is not None:
+                raise ValueError(f"--{name} does not go with --link {options.link}; try {other}")
+    return kind(**{name: getattr(options, name) for name in own})
+
+
+def _read(options: argparse.Namespace, link: Link) -> pd.DataFrame:
+    formula = Formula(options.formula)
+    columns = [options.subject, options.time, *formula.outcome_columns, *formula.covariates]
+    has_words = any(isinstance(level, str) for level in options.levels or ())
+    return read_table(
+        options.file,
+        [*columns, *link.columns],
+        labels=[options.subject],
+        levels={formula.outcome_name: options.levels} if has_words else None,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        sheet=options.sheet,
+        date_format=options.date_format,
+    )
+
+
+def _paths(out: str | None, source: Path) -> list[Path]:
+    stem = Path(out or ".")
+    if stem.is_dir() or str(out).endswith(("/", os.sep)):
+        stem /= f"{source.stem}-fit"
+    elif stem.suffix.lower() in _SUFFIXES:
+        stem = stem.with_suffix("")
+    return [stem.with_name(stem.name + suffix) for suffix in _SUFFIXES]
+
+
+def _coefficients(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
+    curves = fit.coef().to_dataset(name="estimate") if resamples is None else resamples.bands()
+    table = curves.to_dataframe(["term", "time"]).reset_index()
+    if table["time"].dtype.kind == "M":
+        # A spreadsheet does not read nanoseconds as a date.
+        table["time"] = table["time"].dt.round("ms")
+    return table

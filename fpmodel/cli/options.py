@@ -1,0 +1,63 @@
+"""Options that several commands share."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+
+from fpmodel.evaluation.resampling import MIN_REPLICATES
+from fpmodel.inference.constraints import (
+    AdaptiveTruncation,
+    KernelShrinkage,
+    SmoothnessConstraint,
+    Unconstrained,
+)
+
+CONSTRAINTS: dict[str, Callable[[], SmoothnessConstraint]] = {
+    "truncation": AdaptiveTruncation,
+    "shrinkage": KernelShrinkage,
+    "none": Unconstrained,
+}
+
+
+def text(argument: str) -> str:
+    """An argument as typed. In an ASCII locale, Python leaves its other letters undecoded."""
+    try:
+        argument.encode()
+    except UnicodeEncodeError:
+        return os.fsencode(argument).decode(errors="replace")
+    return argument
+
+
+def whole(low: int, *others: int) -> Callable[[str], int]:
+    """The type of a whole number of at least `low`, or one of `others`."""
+
+    def parse(argument: str) -> int:
+        if argument in map(str, others) or (argument.isdecimal() and int(argument) >= low):
+            return int(argument)
+        also = "".join(f" or {other}" for other in others)
+        raise argparse.ArgumentTypeError(
+            f"must be a whole number of at least {low}{also}, not {argument!r}"
+        )
+
+    return parse
+
+
+def add_run_arguments(parser: argparse.ArgumentParser, seed: int) -> None:
+    parser.add_argument(
+        "--bootstrap",
+        type=whole(MIN_REPLICATES, 0),
+        default=0,
+        metavar="N",
+        help="refit on N resamples for confidence bands; 200 is usual",
+    )
+    parser.add_argument(
+        "--jobs", type=whole(1, -1), metavar="N", help="fits to run at once; -1 uses every core"
+    )
+    parser.add_argument(
+        "--seed", type=whole(0), default=seed, metavar="N", help="default: %(default)s"
+    )
+
+
+def shows_progress() -> bool:
+    return sys.stderr.isatty()

@@ -1,0 +1,82 @@
+"""Choose the command, and turn its errors and warnings into plain lines."""
+
+import argparse
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from fpmodel.cli import demo, fit, study, summary
+
+_COMMANDS = {"demo": demo, "fit": fit, "summary": summary, "study": study}
+_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+# The library's messages speak of Python arguments.
+_REWORDINGS = {
+    r"as in \w+Link\(levels=.*\)": "as in --levels A,B",
+    r"\bn_basis\b(?!')": "--n-basis",
+    r"\b(?:n_draws or )?max_iter\b": "--max-iter",
+    r"\. Pass checkpoint=.*": "",
+    r"^Glyph \d+ .* missing from .*": "the figure's font lacks some letters of the labels",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        if message.endswith("expected one argument"):
+            message += " (join a value that starts with a minus by =, as in --levels=-1,0,1)"
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line on `argv`, by default the process's, and return the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        # Warnings are held back, so that a failure is the only line.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            options = _parser().parse_args(argv)
+            report = _COMMANDS[options.command].run(options)
+        for line in dict.fromkeys(_line(each.message) for each in caught):
+            print(f"fpmodel: warning: {line}", file=sys.stderr)
+        print(report, flush=True)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except BrokenPipeError:
+        # Python flushes once more as it exits, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    except KeyboardInterrupt:
+        print("fpmodel: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except (ValueError, OSError, ArithmeticError, MemoryError) as error:
+        print(f"fpmodel: error: {_line(error) or type(error).__name__}", file=sys.stderr)
+        return _BAD_INPUT
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="fpmodel",
+        description="Latent Gaussian curve models for binary, ordinal and censored outcomes.",
+    )
+    parser.add_argument("--version", action="version", version=f"fpmodel {version('fpmodel')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        module.add_arguments(commands.add_parser(name, help=module.HELP, description=module.HELP))
+    return parser
+
+
+def _line(message: object) -> str:
+    line = " ".join(part.strip() for part in str(message).splitlines())
+    for pattern, wording in _REWORDINGS.items():
+        line = re.sub(pattern, wording, line)
+    return line

@@ -1,0 +1,23 @@
+"""Pictures of a fit.
+
+Each function draws on `ax`, or on a new pyplot figure, and returns what it drew on: one `Axes`,
+or a flat array of them for a picture with panels.
+"""
+
+from fpmodel.plot.checks import history, residuals
+from fpmodel.plot.estimates import coef, components, covariance
+from fpmodel.plot.groups import probabilities
+from fpmodel.plot.observed import sequences, subject
+from fpmodel.plot.page import overview
+
+__all__ = [
+    "coef",
+    "components",
+    "covariance",
+    "history",
+    "overview",
+    "probabilities",
+    "residuals",
+    "sequences",
+    "subject",
+]

@@ -1,0 +1,130 @@
+"""What all pictures share: colours, panels, labels and the time axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure, FigureBase
+
+from fpmodel.data.arrays import Floats, Ints
+from fpmodel.results.fit import Fit
+from fpmodel.results.record import Record
+
+Panels = Axes | Sequence[Axes] | np.ndarray | None
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, RED, GREEN, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9"
+COLOURS = (BLUE, RED, GREEN, "#CC79A7", ORANGE, SKY, "#000000")
+GREY = "#666666"
+PANEL_WIDTH, PANEL_HEIGHT = 4.0, 3.0
+_DASHES = ("-", "--", "-.", ":")
+_SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
+_MAX_UNBINNED = 25
+_N_BINS = 10
+
+
+def record_of(fit: Fit) -> Record:
+    if not isinstance(fit, Fit):
+        raise ValueError(f"a plot takes a Fit, not {type(fit).__name__}")
+    return fit._record
+
+
+def new_figure(width: float, height: float) -> Figure:
+    # Imported late, so that drawing on the caller's own axes never selects a backend.
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def grid_shape(count: int) -> tuple[int, int]:
+    """Rows and columns for `count` panels."""
+    columns = 2 if count == 4 else min(count, max(3, round(np.sqrt(count))))
+    return -(-count // columns), columns
+
+
+def add_panels(figure: FigureBase, count: int) -> np.ndarray:
+    shape = grid_shape(count)
+    return np.array([figure.add_subplot(*shape, index + 1) for index in range(count)])
+
+
+def panels(ax: Panels, count: int) -> np.ndarray:
+    """The caller's axes as a flat array, or new ones."""
+    if ax is None:
+        rows, columns = grid_shape(count)
+        size = (6.4, 4.2) if count == 1 else (PANEL_WIDTH * columns, PANEL_HEIGHT * rows + 0.3)
+        return add_panels(new_figure(*size), count)
+    axes = np.array(ax, dtype=object).ravel()
+    if len(axes) != count or not all(isinstance(each, Axes) for each in axes):
+        raise ValueError(f"this picture has {count} panel(s), so ax must be {count} Axes")
+    return axes
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Lines differ in their dashes too, which survives printing in grey."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def text(label: object) -> str:
+    """A user's name or value as a label. Matplotlib would read dollar signs as mathematics."""
+    shown = f"{label:.6g}" if isinstance(label, float) else str(label)
+    return shown.replace("$", r"\$")
+
+
+def legend(ax: Axes, *, beside: bool = False, **options: Any) -> None:
+    if beside:
+        options |= {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    ax.legend(fontsize="small", title_fontsize="small", **options)
+
+
+def outcome_name(record: Record) -> str:
+    return text(record.schema.design.formula.outcome_name)
+
+
+def latent_name(record: Record) -> str:
+    """The label of an axis on the identified scale."""
+    name = outcome_name(record)
+    return f"latent {name} (SD units)" if record.problem.link.standardized else name
+
+
+def positions(record: Record, times: Any) -> Floats:
+    """Where times lie on an axis that `label_time` has prepared."""
+    times = np.asarray(times)
+    if times.dtype.kind == "M":
+        return dates.date2num(times)
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(_SECONDS[_duration_unit(record)], "s")
+    return times.astype(float)
+
+
+def label_time(record: Record, axis: Axis) -> None:
+    name, kind = text(record.schema.time), record.schema.axis.ends.dtype.kind
+    axis.set_label_text(f"{name} ({_duration_unit(record)})" if kind == "m" else name)
+    if kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def time_bins(times: Floats) -> Ints:
+    """Each row's bin: its own time if there are few, or else a tenth of the rows."""
+    distinct, bins = np.unique(times, return_inverse=True)
+    if len(distinct) <= _MAX_UNBINNED:
+        return bins
+    # A busy time, such as baseline, can span several quantiles; it then gets a bin to itself.
+    edges = np.quantile(times, np.arange(_N_BINS) / _N_BINS, method="lower")
+    busy = edges[1:][np.diff(edges) == 0]
+    return np.searchsorted(np.unique([*edges, *np.nextafter(busy, np.inf)]), times, side="right")
+
+
+def bin_means(bins: Ints, values: Floats) -> tuple[Floats, Ints]:
+    """The mean and the number of the values in each bin that holds any."""
+    counts = np.bincount(bins)
+    return np.bincount(bins, values)[counts > 0] / counts[counts > 0], counts[counts > 0]
+
+
+def _duration_unit(record: Record) -> str:
+    seconds = record.schema.axis.length * _SECONDS["days"]
+    return next((unit for unit, size in _SECONDS.items() if seconds >= 3 * size), "seconds")

@@ -1,0 +1,108 @@
+"""Whether the model fits, and whether the run settled."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from fpmodel.plot import canvas
+from fpmodel.results.fit import Fit
+
+_PHASE_COLOURS = {"tighten": canvas.ORANGE, "settle": canvas.SKY, "final": canvas.GREY}
+_MAX_LINES = {"component": 3}
+_MAX_IN_LEGEND = 8
+_TITLES = {"share": "component share", "coef": "coefficient, mean over time"}
+
+
+def residuals(fit: Fit, *, ax: canvas.Panels = None) -> np.ndarray:
+    """Randomized quantile residuals against the normal law and against time, in two panels.
+
+    If the model is right they follow the diagonal, and their means stay near zero.
+    """
+    record = canvas.record_of(fit)
+    result = fit.residuals("quantile")
+    values, x = result.values, canvas.positions(record, result["observation_time"])
+    axes = canvas.panels(ax, 2)
+    normal, over_time = axes
+    dots = {"color": canvas.BLUE, "markersize": 3, "markeredgewidth": 0, "rasterized": True}
+    normal.plot(ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values), "o", **dots)
+    normal.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.8)
+    normal.set(xlabel="standard normal quantile", ylabel="quantile residual")
+    over_time.plot(x, values, "o", alpha=np.clip(500 / len(values), 0.03, 0.4), **dots)
+    bins = canvas.time_bins(x)
+    means, counts = canvas.bin_means(bins, values)
+    centres, label = canvas.bin_means(bins, x)[0], "mean ± 2 SE"
+    over_time.errorbar(
+        centres, means, 2 / np.sqrt(counts), fmt="s", color=canvas.RED, markersize=3, label=label
+    )
+    over_time.axhline(0, color=canvas.GREY, linewidth=0.8)
+    over_time.set_ylabel("quantile residual")
+    canvas.label_time(record, over_time.xaxis)
+    canvas.legend(over_time, loc="upper right")
+    return axes
+
+
+def history(
+    fit: Fit,
+    variables: str | Sequence[str] = ("noise_variance", "coef", "share", "mean_roughness"),
+    *,
+    ax: canvas.Panels = None,
+) -> np.ndarray:
+    """The run by iteration, with its phases shaded.
+
+    Parameters
+    ----------
+    fit : Fit
+    variables : str or sequence of str
+        Of `fit.history`, a panel each. A curve is drawn as its mean over time, and `share` for
+        the first three components.
+    ax : Axes or sequence of Axes, optional
+        One for each variable.
+    """
+    canvas.record_of(fit)
+    run = fit.history
+    names = [variables] if isinstance(variables, str) else list(variables)
+    known = [
+        str(name)
+        for name, array in run.data_vars.items()
+        if array.dtype.kind in "fiu" and len(set(array.dims) - {"time"}) <= 2
+        if "other_time" not in array.dims
+    ]
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"variables must be among {known}, not {variables!r}")
+    axes = canvas.panels(ax, len(names))
+    for panel, name in zip(axes, names, strict=True):
+        _trace(panel, run[name])
+        _shade_phases(panel, run["phase"].values, named=panel is axes[0])
+        panel.set(xlabel="iteration", ylabel=_TITLES.get(name, name.replace("_", " ")))
+        panel.set_xlim(0.5, run.sizes["iteration"] + 0.5)
+        panel.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        if 0 < len(panel.get_legend_handles_labels()[0]) <= _MAX_IN_LEGEND:
+            canvas.legend(panel)
+    verdict = "Converged" if fit.converged else "NOT converged"
+    axes[0].set_title(f"{verdict} after {run.sizes['iteration']} iterations")
+    return axes
+
+
+def _trace(ax: Axes, path: xr.DataArray) -> None:
+    path = path.mean("time") if "time" in path.dims else path
+    if path.ndim == 1:
+        ax.plot(path["iteration"], path, color="black")
+        return
+    dim = str(path.dims[1])
+    for index, label in enumerate(path[dim].values[: _MAX_LINES.get(dim)]):
+        style = canvas.line_style(index)
+        ax.plot(path["iteration"], path[:, index], label=canvas.text(label), **style)
+
+
+def _shade_phases(ax: Axes, phases: np.ndarray, named: bool) -> None:
+    start = 0.5
+    for phase, stretch in groupby(phases):
+        stop = start + len(list(stretch))
+        colour, label = _PHASE_COLOURS.get(phase, canvas.GREY), phase if named else None
+        ax.axvspan(start, stop, color=colour, alpha=0.2, linewidth=0, label=label)
+        start = stop

@@ -1,0 +1,166 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import fpmodel as fp
+from fpmodel.cli import main
+from fpmodel.cli.reader import read_table
+
+COLUMNS = ["--subject", "subject", "--time", "time"]
+SHORT = ["--n-basis", "4", "--constraint", "none", "--max-iter", "3"]
+FIT = ["fit", "visits.csv", "--formula", "y ~ x", *COLUMNS, *SHORT]
+PNG = b"\x89PNG"
+
+
+@pytest.fixture(autouse=True)
+def visits(small_table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    small_table.to_csv("visits.csv", index=False)
+
+
+def files():
+    return {path.name: path.read_bytes() for path in Path().iterdir()}
+
+
+def test_fit_writes_three_files_and_repeats_itself(capsys):
+    assert main(FIT) == 0
+    out, err = capsys.readouterr()
+    (warning,) = err.splitlines()
+    assert warning.startswith("fpmodel: warning: the fit has not converged")
+    assert "--max-iter" in warning
+    first, fit = files(), fp.load("visits-fit.nc")
+    assert set(first) == {"visits.csv", "visits-fit.nc", "visits-fit.csv", "visits-fit.png"}
+    assert first["visits-fit.png"].startswith(PNG)
+    table = pd.read_csv("visits-fit.csv")
+    assert list(table) == ["term", "time", "estimate"]
+    np.testing.assert_allclose(table["estimate"], fit.coef().values.ravel())
+    assert main(["summary", "visits-fit.nc"]) == 0
+    assert out.startswith(capsys.readouterr().out)
+    assert main([*FIT, "--force"]) == 0
+    assert files()["visits-fit.csv"] == first["visits-fit.csv"]
+
+
+def test_tobit_limits_and_bootstrap(capsys):
+    table = fp.Simulation(n_subjects=20, n_times=6, link=fp.TobitLink()).sample(1)
+    table.assign(top=2).to_csv("visits.csv", index=False)
+    limits = ["--link", "tobit", "--lower", "-1.5", "--upper", "top", "--constraint", "shrinkage"]
+    assert main([*FIT, *limits, "--max-iter", "200", "--bootstrap", "10", "--out", "a.nc"]) == 0
+    assert fp.load("a.nc").settings["link"] == fp.TobitLink(-1.5, "top")
+    assert "p_value" in capsys.readouterr().out
+    assert pd.read_csv("a.csv").eval("simultaneous_lower <= lower < estimate < upper").all()
+
+
+def test_grades_that_are_mostly_numbers(small_table, capsys):
+    grades = np.random.default_rng(1).choice(["0", "1", "2", "3+"], len(small_table))
+    grades[:2] = ""
+    small_table.assign(y=grades).to_csv("visits.csv", index=False)
+    assert main([*FIT, "--link", "ordinal", "--levels", "0,1,2,3+"]) == 0
+    assert fp.load("visits-fit.nc").thresholds["threshold"].values.tolist() == [
+        "0|1",
+        "1|2",
+        "2|3+",
+    ]
+    assert "fpmodel: warning: dropped 2 of" in capsys.readouterr().err
+
+
+def test_cells_take_the_spelling_of_their_level():
+    Path("grades.csv").write_text("id;y\n1;0,5\n1;1.0\n2; HIGH\n2;NA\n3;\n3;.\n")
+    table = read_table("grades.csv", ["id", "y"], levels={"y": [".", "0.5", "1", "high"]})
+    assert table["y"].tolist() == ["0.5", "1", "high", None, None, "."]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ([], "required"),
+        (["fit", "visits.csv"], "--formula"),
+        ([*FIT, "--link", "logit"], "invalid choice"),
+        ([*FIT, "--bootstrap", "3"], "at least 10"),
+        ([*FIT, "--lower", "0"], "--lower does not go with --link probit"),
+        ([*FIT, "--levels", "-1,1"], "--levels=-1"),
+        ([*FIT, "--levels", "0,,1"], "a level is empty"),
+        ([*FIT, "--levels", "0,2+"], "column 'y': '1' is not one of --levels"),
+        ([*FIT, "--formula", "y ~ age"], "no column 'age'"),
+        ([*FIT, "--formula", "y ~ (x"], "cannot read the formula"),
+        ([*FIT, "--formula", "x ~ 1"], "not binary"),
+        ([*FIT, "--out", "visits", "--force"], "is the input file"),
+        ([*FIT, "--out", "old"], "old.png exists"),
+        ([*FIT, "--out", "nowhere/a"], "does not exist"),
+        (["fit", "absent.csv", *FIT[2:]], "cannot open"),
+        (["summary", "visits.csv"], "not a saved fpmodel fit"),
+        (["summary", "absent.nc"], "no file"),
+        (["study", "visits.csv"], "is not this study"),
+        (["study", "a.nc", "--design", "odd"], "(got 'odd')"),
+    ],
+)
+def test_bad_input_gives_one_line_and_writes_nothing(arguments, cause, capsys):
+    Path("old.png").write_text("earlier")
+    before = files()
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    (line,) = err.splitlines()
+    assert line.startswith("fpmodel: error: ")
+    assert cause in line
+    assert not out
+    assert files() == before
+
+
+def test_a_failed_write_keeps_all_old_results(monkeypatch, capsys):
+    def fail(*_):
+        raise OSError("the disk is full")
+
+    for name in ("old.nc", "old.csv", "old.png"):
+        Path(name).write_text("earlier")
+    before = files()
+    monkeypatch.setattr("fpmodel.cli.fit.write_figure", fail)
+    assert main([*FIT, "--out", "old", "--force"]) == 2
+    assert capsys.readouterr().err == "fpmodel: error: the disk is full\n"
+    assert files() == before
+
+
+def test_an_ascii_locale(small_table):
+    small_table.rename(columns={"x": "âge"}).to_csv("données.csv", index=False)
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = ["-m", "fpmodel", "fit", "données.csv", "--formula", "y ~ âge", *COLUMNS, *SHORT]
+    out = subprocess.check_output([sys.executable, *command], env=os.environ | ascii_only)
+    assert rb"y ~ \xe2ge" in out
+    assert "âge" in pd.read_csv("données-fit.csv")["term"].values
+
+
+def test_demo_is_quiet_and_replaces_its_own_files(capsys):
+    Path("fpmodel-demo.png").write_text("earlier")
+    assert main(["demo"]) == 0
+    out, err = capsys.readouterr()
+    fit = fp.load("fpmodel-demo.nc")
+    assert fit.converged
+    assert fit.summary() in out
+    assert not err
+    assert files()["fpmodel-demo.png"].startswith(PNG)
+
+
+def test_study_prints_the_means_of_its_file(capsys):
+    grid = "--design regular --n-subjects 20 --n-times 6 --noise-variance 0.8 --decay 0.4"
+    command = f"study s.nc {grid} --effect simple none --replicates 1 --constraint shrinkage"
+    assert main(command.split()) == 0
+    results = xr.load_dataset("s.nc")
+    assert results["effect"].values.tolist() == ["simple", "none"]
+    out = capsys.readouterr().out
+    assert "shrinkage" in out
+    assert f"{float(results['effect_error'].mean()):.4f}" in out
+
+
+def test_version(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"fpmodel {fp.__version__}\n"
+
+
+@pytest.mark.parametrize("command", ["demo", "fit", "summary", "study"])
+def test_help(command, capsys):
+    assert main([command, "--help"]) == 0
+    assert f"usage: fpmodel {command}" in capsys.readouterr().out
