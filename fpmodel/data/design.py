@@ -1,5 +1,6 @@
 """From subjects' covariates to the design matrix."""
 
+import math
 import warnings
 from functools import cached_property
 from typing import Any
@@ -12,10 +13,10 @@ from formulaic.errors import DataMismatchWarning
 from scipy.linalg import solve_triangular
 
 from fpmodel.data.arrays import Floats
-from fpmodel.data.formula import FUNCTIONS, Formula
+from fpmodel.data.formula import FUNCTIONS, Expression, Formula
 
 MAX_TERMS = 100
-_ALIASED = 1e-9
+_ALIASED = 1e-11
 
 
 def plain(column: pd.Series) -> pd.Series:
@@ -23,13 +24,16 @@ def plain(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     held = pd.api.types.infer_dtype(column)
-    if held in ("boolean", "integer"):
+    if held == "boolean" or (held == "integer" and column.astype(float).abs().max() < 2**63):
         return column.astype(np.int64)
-    if held in ("floating", "mixed-integer-float", "decimal", "empty"):
+    if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
         return column.astype(float)
     if held == "string":
         return column.astype(object).astype("category")
-    raise ValueError(f"the covariate {column.name!r} must hold numbers or text, not {held} values")
+    raise ValueError(
+        f"the covariate {column.name!r} must hold numbers or text, not {held} values: convert it "
+        "to numbers, or to a factor with .astype('category')"
+    )
 
 
 @attrs.frozen(eq=False)
@@ -56,7 +60,10 @@ class Design:
     def learn(cls, formula: Formula, covariates: pd.DataFrame) -> tuple["Design", Floats]:
         """The coding, and the training subjects' orthonormal design."""
         _refuse_too_many_levels(formula, covariates)
-        matrix = _materialize(formula.terms, covariates)
+        try:
+            matrix = _materialize(formula, formula.terms, covariates)
+        except DataMismatchWarning as mismatch:
+            raise ValueError(f"the formula's levels= leave some out: {mismatch}") from None
         terms = list(matrix.model_spec.column_names)
         values = _finite(matrix, terms)
         if not 0 < len(terms) <= MAX_TERMS:
@@ -68,15 +75,7 @@ class Design:
                 f"{len(values)} subjects are too few for {len(terms)} coefficient curves and a "
                 f"covariance: at least {len(terms) + 2} are needed"
             )
-        triangle = np.linalg.qr(values, mode="r")
-        own = np.abs(np.diag(triangle))
-        if (aliased := np.flatnonzero(own <= _ALIASED * np.linalg.norm(values, axis=0))).size:
-            raise ValueError(
-                f"the column {terms[aliased[0]]!r} is aliased: it is constant, or a combination "
-                "of the columns before it. Drop it from the formula"
-            )
-        signs = np.diag(np.sign(np.diag(triangle)))
-        to_terms = solve_triangular(triangle, signs) * np.sqrt(len(values))
+        to_terms = _orthonormalizer(values, terms)
         groups = {
             "Intercept" if term.degree == 0 else str(term): list(columns)
             for term, columns in matrix.model_spec.term_indices.items()
@@ -89,13 +88,14 @@ class Design:
 
     @cached_property
     def _spec(self) -> Any:
-        return _materialize(self.formula.terms, self.covariates).model_spec
+        return _materialize(self.formula, self.formula.terms, self.covariates).model_spec
 
     def encode(self, covariates: pd.DataFrame) -> Floats:
         """The orthonormal design of any subjects."""
-        return self._columns(covariates) @ self.to_terms
+        return self.columns(covariates) @ self.to_terms
 
-    def _columns(self, covariates: pd.DataFrame) -> Floats:
+    def columns(self, covariates: pd.DataFrame) -> Floats:
+        """X, for any subjects."""
         covariates = covariates.copy()
         for name, known in self.covariates.items():
             if isinstance(known.dtype, pd.CategoricalDtype):
@@ -108,14 +108,14 @@ class Design:
                         f"the covariate {name!r} must hold numbers, as it did in the fit"
                     )
         try:
-            return _finite(_materialize(self._spec, covariates), self.terms)
+            return _finite(_materialize(self.formula, self._spec, covariates), self.terms)
         except DataMismatchWarning as mismatch:
             raise ValueError(f"{self._unseen_numbers(covariates)}: {mismatch}") from None
 
     def _unseen_numbers(self, covariates: pd.DataFrame) -> str:
         for factor, (kind, _) in self._spec.encoder_state.items():
-            if kind.value == "categorical":
-                for name in Formula(f"_ ~ {factor}").covariates if "(" in factor else []:
+            if kind.value == "categorical" and factor not in covariates:
+                for name in Expression(factor).factor_columns:
                     self._refuse_unseen(covariates, name)
         return "a factor has a level that the fit never saw"
 
@@ -129,32 +129,70 @@ class Design:
 
     def _refuse_pooled_transforms(self, values: Floats) -> None:
         """A term like I(x - x.mean()) would be coded differently for new subjects."""
-        for subject in {0, *values.argmax(axis=0).tolist()}:
-            alone = self._columns(self.covariates.iloc[[subject]])[0]
-            if (wrong := np.flatnonzero(~np.isclose(alone, values[subject]))).size:
+        rounding = 1e-7 * np.ptp(values, axis=0) + 1e-13 * np.abs(values).max(axis=0)
+        for subject in {*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}:
+            one = self.covariates.iloc[[subject]]
+            alone = np.asarray(_materialize(self.formula, self._spec, one), dtype=float)[0]
+            if (wrong := np.flatnonzero(~(np.abs(alone - values[subject]) <= rounding))).size:
                 raise ValueError(
                     f"the term {self.terms[wrong[0]]!r} depends on other subjects' values, so it "
                     "cannot code a new subject. Use center() or scale(), or add it as a column"
                 )
 
 
+def _orthonormalizer(values: Floats, terms: list[str]) -> Floats:
+    triangle = np.linalg.qr(values, mode="r")
+    own, whole = np.diag(triangle), np.abs(triangle).max(axis=0)
+    if not (aliased := np.abs(own) <= _ALIASED * whole).any():
+        inverse = solve_triangular(triangle, np.diag(np.sign(own)))
+        # What is left of a column may be only the rounding of a larger one before it.
+        aliased = np.abs(inverse * whole[:, None]).max(axis=0) * _ALIASED >= 1
+    if aliased.any():
+        raise ValueError(
+            f"the column {terms[aliased.argmax()]!r} is aliased: it is constant, or a combination "
+            "of the columns before it. Drop it from the formula, or center() a covariate that is "
+            "huge beside its spread"
+        )
+    # In the order that a file gives back, so that a loaded fit rounds alike.
+    return np.ascontiguousarray(inverse * np.sqrt(len(values)))
+
+
+def factors(formula: Formula, covariates: pd.DataFrame) -> list[str]:
+    """The covariates whose values are labels."""
+    return [
+        name
+        for name, column in covariates.items()
+        if isinstance(column.dtype, pd.CategoricalDtype) or name in formula.factor_columns
+    ]
+
+
 def _refuse_too_many_levels(formula: Formula, covariates: pd.DataFrame) -> None:
+    """Count the columns before making them."""
     for name, column in covariates.items():
         if column.nunique() == 1:
             raise ValueError(
                 f"the covariate {name!r} is aliased: it is {column.tolist()[0]!r} for every "
                 "subject. Drop it from the formula"
             )
-        is_factor = isinstance(column.dtype, pd.CategoricalDtype) or f"C({name}" in formula.text
-        if is_factor and column.nunique() > MAX_TERMS:
+    levels = {name: covariates[name].nunique() for name in factors(formula, covariates)}
+    for name, count in levels.items():
+        if count > MAX_TERMS:
             raise ValueError(
-                f"the factor {name!r} has {column.nunique():,} levels, and the limit is "
+                f"the factor {name!r} has {count:,} levels, and the limit is "
                 f"{MAX_TERMS}. If it should hold numbers, convert it with pandas.to_numeric"
             )
+    fewest = sum(math.prod(levels.get(name, 2) - 1 for name in term) for term in formula.crossings)
+    if fewest > MAX_TERMS:
+        raise ValueError(
+            f"the formula makes {fewest:,} columns or more; 1 to {MAX_TERMS} are allowed"
+        )
 
 
-def _materialize(spec: Any, covariates: pd.DataFrame) -> Any:
-    table = covariates.reset_index(drop=True)
+def _materialize(formula: Formula, spec: Any, covariates: pd.DataFrame) -> Any:
+    # Products and powers of integers overflow without a word.
+    whole = [name for name, column in covariates.items() if column.dtype.kind == "i"]
+    floats = {name: float for name in whole if name not in formula.labelling_columns}
+    table = covariates.reset_index(drop=True).astype(floats)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)

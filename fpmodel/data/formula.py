@@ -10,10 +10,14 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
 
-_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh")
-_ELEMENTWISE += ("square", "power", "minimum", "maximum", "clip", "where", "floor", "ceil")
+_ELEMENTWISE = (
+    *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh"),
+    *("square", "power", "minimum", "maximum", "clip", "where", "floor", "ceil"),
+)
 _TRANSFORMS = ("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cc")
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 _SAFE_NAMES = {
@@ -24,7 +28,7 @@ _SAFE_NAMES = {
     *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
 }
 _SAFE_NODES = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Constant, ast.Load),
+    *(ast.Expression, ast.Name, ast.Constant, ast.Load),
     *(ast.List, ast.Tuple, ast.BinOp, ast.UnaryOp, ast.Compare),
     *(ast.operator, ast.unaryop, ast.cmpop),
 )
@@ -78,64 +82,127 @@ class Expression:
         return list(self._variables.values())
 
     @property
+    def coded(self) -> list[ast.expr]:
+        """The first argument of each call of `C`."""
+        calls = [node for node in ast.walk(self._parsed[0]) if isinstance(node, ast.Call)]
+        return [call.args[0] for call in calls if ast.unparse(call.func) == "C" and call.args]
+
+    @property
+    def factor_columns(self) -> list[str]:
+        """The columns that `C` makes factors of as they stand."""
+        return [self._variables.get(n.id, n.id) for n in self.coded if isinstance(n, ast.Name)]
+
+    @property
     def is_safe(self) -> bool:
         """True if it is only arithmetic and known transforms of columns."""
-        # Quoting is read here and again by formulaic; allow nothing that they could read apart.
+        # formulaic reads the quoting in its own way, and pastes calls between double quotes.
         tree, quoted = self._parsed
-        inside = "".join(quoted.values())
         strings = [str(n.value) for n in ast.walk(tree) if isinstance(n, ast.Constant)]
         if (
-            re.search(r"[\\\n#]", self.text)
-            or re.search("['\"]", inside)
+            re.search(r'[\\\n#"]', self.text)
+            or "'" in "".join(quoted.values())
             or "`" in "".join(strings)
         ):
             return False
-        for node in ast.walk(tree):
-            named = node.func if isinstance(node, ast.Call) else node
-            is_code = isinstance(node, ast.Call | ast.Attribute)
-            if not isinstance(node, _SAFE_NODES) or (
-                is_code and ast.unparse(named) not in _SAFE_NAMES
-            ):
-                return False
-        return True
+        try:
+            as_run = ast.parse(sanitize_variable_names(self.text, {}, {}), mode="eval")
+        except (SyntaxError, IndexError):
+            return False
+        return all(map(_is_allowed, [*ast.walk(tree), *ast.walk(as_run)]))
 
     def evaluate(self, table: pd.DataFrame) -> Any:
-        columns = {name: table[column] for name, column in self._variables.items()}
-        scope = {**FUNCTIONS, "np": np, "I": TRANSFORMS["I"], "Q": table.__getitem__, **columns}
+        columns = {name: _widened(table[column]) for name, column in self._variables.items()}
+        named = {"I": TRANSFORMS["I"], "Q": lambda name: _widened(table[name])}
+        scope = {**FUNCTIONS, "np": np, **named, **columns}
         return eval(compile(self._parsed[0], "<formula>", "eval"), scope)
+
+
+def _is_allowed(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call | ast.Attribute):
+        return ast.unparse(node.func if isinstance(node, ast.Call) else node) in _SAFE_NAMES
+    if isinstance(node, ast.keyword):
+        return node.arg is not None and not node.arg.startswith("_")
+    return isinstance(node, _SAFE_NODES) and not getattr(node, "id", "").startswith("__")
+
+
+def _widened(column: pd.Series) -> pd.Series:
+    """Narrow and unsigned integers wrap round, and NumPy takes their logs in half precision."""
+    column = column.infer_objects()
+    return column.astype(np.int64) if column.dtype.kind in "iu" else column
 
 
 @attrs.frozen
 class Formula:
-    """`outcome ~ terms`. Parsing evaluates nothing."""
+    """`outcome ~ terms`. Parsing evaluates nothing, and only a `trusted` one may run any code."""
 
     text: str
+    trusted: bool = True
 
     def __attrs_post_init__(self) -> None:
-        if not isinstance(self.text, str) or self.text.count("~") < 1:
+        if not isinstance(self.text, str) or "~" not in self.text:
             raise ValueError(f"the formula must look like 'y ~ age * sex', not {self.text!r}")
         try:
-            sides = self._sides
-            simple = all(isinstance(side, formulaic.SimpleFormula) for side in sides)
-            if simple and len(sides[0]) == 1 and len(sides[0][0].factors) == 1:
-                _ = self.outcome_columns, self.covariates
+            left, right = self._sides
+            simple = all(isinstance(side, formulaic.SimpleFormula) for side in (left, right))
+            if simple and len(left) == 1 and len(left[0].factors) == 1 and self.outcome_columns:
+                _ = self.covariates
                 return
-        except (FormulaicError, SyntaxError, AttributeError) as error:
-            reason = str(error).splitlines()[0]
-            hint = "; the subject's own curve needs no term" if "|" in self.text else ""
-            raise ValueError(f"cannot read the formula {self.text!r}: {reason}{hint}") from None
-        raise ValueError(f"the formula {self.text!r} needs one outcome and one list of terms")
+        except (FormulaicError, SyntaxError, AttributeError, LookupError) as error:
+            reason = str(error).partition("\n")[0]
+            raise ValueError(
+                f"cannot read the formula {self.text!r}: {reason}{self._hint}"
+            ) from None
+        raise ValueError(
+            f"the formula {self.text!r} needs one outcome and one list of terms{self._hint}"
+        )
+
+    @property
+    def _hint(self) -> str:
+        return "; the subject's own curve needs no term" if "|" in self.text else ""
 
     @cached_property
     def _sides(self) -> tuple[Any, Any]:
-        parsed = formulaic.Formula(self.text, _ordering="none")
-        return parsed.lhs, parsed.rhs
+        operators = [t for t in tokenize(self.text) if t.kind and t.kind.value == "operator"]
+        if not (tildes := [token.source_start for token in operators if "~" in token.token]):
+            raise SyntaxError("it has no ~ between the outcome and the terms")
+        middle = self.text.index("~", tildes[0])
+        # formulaic runs the code on a left side as it parses, so each is given as a right side.
+        left, right = f"0 + {self.text[:middle]}", self.text[middle + 1 :]
+        return _right_side(left), _right_side(right)
+
+    def require_trust(self) -> None:
+        """Refuse code that came from a file, beyond arithmetic and the known transforms."""
+        if not (self.trusted or self.is_safe):
+            raise ValueError(
+                f"the saved formula {self.text!r} could run arbitrary code. If you trust "
+                "the file, open it with fpmodel.load(path, trust_formula=True)"
+            )
 
     @property
     def terms(self) -> Any:
-        """The right side, as written but with the intercept first."""
+        """The right side, as written but with the intercept first, to be evaluated."""
+        self.require_trust()
         terms = sorted(self._sides[1], key=lambda term: term.degree > 0)
         return formulaic.SimpleFormula(terms, _ordering="none")
+
+    @cached_property
+    def factor_columns(self) -> list[str]:
+        """The columns written as `C(column)`."""
+        return [name for each in _expressions(self._sides[1]) for name in each.factor_columns]
+
+    @cached_property
+    def labelling_columns(self) -> list[str]:
+        """The columns read by any call of `C`, whose values may become labels."""
+        return [n for each in _expressions(self._sides[1]) if each.coded for n in each.columns]
+
+    @property
+    def crossings(self) -> list[list[str]]:
+        """For each term, the columns that enter it as they stand or as `C(column)`."""
+        return [
+            _factors([term], "lookup")
+            + [name for each in _expressions([term]) for name in each.factor_columns]
+            for term in self._sides[1]
+        ]
 
     @property
     def outcome_name(self) -> str:
@@ -161,6 +228,7 @@ class Formula:
         """The left side, for rows with no missing values in its columns."""
         if not (expressions := _expressions(self._sides[0])):
             return table[self.outcome_name]
+        self.require_trust()
         try:
             with np.errstate(all="ignore"):
                 values = expressions[0].evaluate(table)
@@ -170,6 +238,10 @@ class Formula:
         if undefined := outcome.isna().sum():
             raise ValueError(f"{self.outcome_name} is undefined in {undefined} rows")
         return outcome
+
+
+def _right_side(text: str) -> Any:
+    return formulaic.Formula(f"_ ~ {text}", _ordering="none").rhs
 
 
 def _factors(side: Any, method: str) -> list[str]:

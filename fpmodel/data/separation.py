@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Floats, Ints
+from fpmodel.data.design import Design, factors
 from fpmodel.data.table import Sample, Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.warnings import warn
@@ -28,20 +29,28 @@ def check_separation(schema: Schema, sample: Sample, lower: Floats, upper: Float
         if places:
             warn(
                 f"{extreme} for {'; '.join(places[:6])}{' and more' * (len(places) > 6)}. The "
-                "estimates there are finite, but their size comes from smoothing, not from the data"
+                "estimates there are finite, but the data may put no limit on their size"
             )
 
 
+def _groupings(design: Design) -> dict[str, pd.Series]:
+    """Factors, numbers that only code groups, and indicators such as I(age > 50)."""
+    covariates, labels = design.covariates, factors(design.formula, design.covariates)
+    few = min(_MAX_LEVELS, max(2, len(covariates) // 3))
+    found = {n: c for n, c in covariates.items() if n in labels or c.nunique() <= few}
+    if design.formula.has_code and len(found) < covariates.shape[1]:
+        for term, column in zip(design.terms, design.columns(covariates).T, strict=True):
+            is_own = not any(term.startswith((f"{name}[", f"C({name}")) for name in labels)
+            if is_own and ":" not in term and len(pd.unique(column)) == 2:
+                found.setdefault(term, pd.Series(column))
+    return found
+
+
 def _groups(schema: Schema, sample: Sample, bounded: np.ndarray) -> Iterator[str]:
-    covariates, design = schema.design.covariates, schema.design
     has_any = pd.Series(np.logical_or.reduceat(bounded, sample.panel.offsets[:-1]))
-    names = [
-        name
-        for name, column in covariates.items()
-        if isinstance(column.dtype, pd.CategoricalDtype) or column.nunique() <= _MAX_LEVELS
-    ]
-    crossed = [term for term in design.groups if ":" in term]
-    pairs = [p for p in combinations(names, 2) if any(p[0] in t and p[1] in t for t in crossed)]
+    covariates = _groupings(schema.design)
+    names, terms = list(covariates), schema.design.formula.crossings
+    pairs = [pair for pair in combinations(names, 2) if any({*pair} <= {*term} for term in terms)]
     named: set[tuple[str, object]] = set()
     for keys in [(name,) for name in names] + pairs:
         by_cell = has_any.groupby([covariates[key] for key in keys], observed=True).any()

@@ -51,42 +51,42 @@ class Sample:
 
 @attrs.frozen(eq=False)
 class Schema:
-    """How a table is read."""
+    """How a table is read. `outcome_shape` is that of one row's outcome as the link encodes it."""
 
     subject: str
     time: str
     axis: TimeAxis
     design: Design
-    trusted: bool = True
+    outcome_shape: tuple[int, ...] = ()
 
     def read(self, table: Any, link: Coder) -> Sample:
         """New subjects. A row without an outcome only supplies covariates."""
         formula = self.design.formula
-        if not (self.trusted or formula.is_safe):
-            raise ValueError(
-                f"the saved formula {formula.text!r} would run arbitrary code. If you trust "
-                "the file, open it with fpmodel.load(path, trust_formula=True)"
-            )
+        formula.require_trust()
         table = _frame(table)
-        has_outcomes = any(name in table for name in formula.outcome_columns)
-        has_outcomes = has_outcomes and _complete(_select(table, formula.outcome_columns)).any()
+        has_outcomes = any(name in table for name in formula.outcome_columns) and bool(
+            _complete(_select(table, formula.outcome_columns)).any()
+        )
         if self.subject not in table and not has_outcomes:
-            table = table.assign(**{self.subject: table.index})
+            table = table.copy(deep=False)
+            table[self.subject] = table.index if table.index.is_unique else np.arange(len(table))
         about_rows = [self.time, *formula.outcome_columns, *link.columns] if has_outcomes else []
         table = _select(table, [self.subject, *formula.covariates, *about_rows])
         seen = _complete(table[formula.outcome_columns]) if has_outcomes else False
         usable = _complete(table[[self.subject, *formula.covariates]])
         if has_outcomes:
             usable = usable & ~(seen & table[self.time].isna().to_numpy())
+        needed = [self.subject, *formula.covariates, *about_rows[:1]]
         if not usable.any():
-            raise ValueError("no row has a subject, every covariate, and a time for its outcome")
-        _warn_dropped(table, usable, [self.subject, *formula.covariates, *about_rows[:1]])
-        owners, ids = _subjects(table[self.subject][usable])
-        design = self.design.encode(_per_subject(table[usable], formula, owners, ids))
+            raise ValueError(f"no row is complete ({_missing(table, needed)})")
+        _warn_dropped(table, usable, needed)
+        rows = table if usable.all() else table[usable]
+        owners, ids = _subjects(rows[self.subject])
+        design = self.design.encode(_per_subject(rows, formula, owners, ids))
         positions = np.flatnonzero(usable & seen)
-        times, outcomes = self.axis.ends[:0], np.empty(0)
+        times, outcomes = self.axis.ends[:0], np.empty((0, *self.outcome_shape))
         if positions.size:
-            rows = table.iloc[positions]
+            rows = table if positions.size == len(table) else table.iloc[positions]
             times = self.axis.read(rows[self.time], f"the time column {self.time!r}")
             outcomes = link.encode(formula.outcome(rows), rows)
         owners = owners[(usable & seen)[usable]]
@@ -128,7 +128,7 @@ def prepare(
     design, matrix = Design.learn(formula, covariates)
     positions = np.flatnonzero(usable)
     sample = _sample(axis, ids, matrix, owners, times, outcomes, positions, (~usable).sum())
-    return Schema(subject, time, axis, design), sample, link
+    return Schema(subject, time, axis, design, sample.panel.outcomes.shape[1:]), sample, link
 
 
 def _frame(table: Any) -> pd.DataFrame:
@@ -154,7 +154,22 @@ def _select(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
             raise ValueError(f"the table has no column {name!r}; {hint}")
         if isinstance(table[name], pd.DataFrame):
             raise ValueError(f"the table has more than one column named {name!r}")
-    return table[list(dict.fromkeys(names))]
+    table = table[list(dict.fromkeys(names))].copy(deep=False)
+    for name, column in table.items():
+        if not isinstance(column.dtype, np.dtype):
+            table[name] = _ordinary(column)
+    return table
+
+
+def _ordinary(column: pd.Series) -> Any:
+    """Arrow factors as Categoricals. Nullable floats as NumPy floats, so that NaN is missing."""
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
+        return column.array.__arrow_array__().to_pandas().array
+    if isinstance(column.dtype, pd.SparseDtype):
+        return column.sparse.to_dense().array
+    if column.dtype.kind == "f":
+        return column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan)
+    return column.array
 
 
 def _complete(table: pd.DataFrame) -> np.ndarray:
@@ -199,9 +214,11 @@ def _per_subject(rows: pd.DataFrame, formula: Formula, owners: Ints, ids: pd.Ind
 def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
     outcome = formula.outcome(rows)
     if formula.outcome_name not in rows:
-        for row in (outcome.argmin(), outcome.argmax()):
+        numeric = outcome.dtype.kind in "biuf"
+        ranks = outcome if numeric else pd.factorize(outcome)[0]
+        for row in (ranks.argmin(), ranks.argmax()):
             alone, together = formula.outcome(rows.iloc[[row]]).iloc[0], outcome.iloc[row]
-            if alone != together and not np.isclose(alone, together):
+            if alone != together and not (numeric and np.isclose(alone, together, atol=0)):
                 raise ValueError(
                     f"{formula.outcome_name} depends on other rows' values, so it cannot code a "
                     "new subject. Add it to the table as a column"

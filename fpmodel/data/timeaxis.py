@@ -10,6 +10,7 @@ from fpmodel.data.arrays import Floats
 
 _KINDS = {"M": "dates", "m": "durations"}
 _ROUNDING = 1e-9
+_WIDEN = "to reach it, fit with a wider domain=(low, high)"
 
 
 def as_times(values: Any, name: str) -> np.ndarray:
@@ -19,21 +20,49 @@ def as_times(values: Any, name: str) -> np.ndarray:
     times = pd.Series(values if isinstance(values, pd.Series) else np.atleast_1d(values))
     if isinstance(times.dtype, pd.CategoricalDtype):
         times = pd.Series(np.asarray(times))
-    if isinstance(times.dtype, pd.PeriodDtype):
-        times = times.dt.to_timestamp()
     held = pd.api.types.infer_dtype(times)
+    if held == "period":
+        times, held = pd.Series(pd.PeriodIndex(times).to_timestamp()), "datetime"
     if held in ("datetime64", "datetime", "date"):
-        return pd.to_datetime(times, utc=True).dt.tz_localize(None).to_numpy("datetime64[ns]")
+        return _nanoseconds(
+            pd.DatetimeIndex(pd.to_datetime(times, utc=True)).tz_convert(None), name
+        )
     if held in ("timedelta64", "timedelta"):
-        return pd.to_timedelta(times).to_numpy("timedelta64[ns]")
+        return _nanoseconds(pd.TimedeltaIndex(times), name)
     if held == "integer" and not times.hasnans:
         return times.to_numpy(np.int64)
     if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
         return times.to_numpy(float, na_value=np.nan)
+    odd = times[pd.to_numeric(times.astype(str), errors="coerce").isna()]
     raise ValueError(
-        f"{name} must hold numbers, dates or durations, but holds {times.iloc[0]!r}: "
+        f"{name} must hold numbers, dates or durations, but holds "
+        f"{(odd if len(odd) else times).iloc[0]!r}: "
         "convert it with pandas.to_numeric, to_datetime or to_timedelta"
     )
+
+
+def _nanoseconds(times: Any, name: str) -> np.ndarray:
+    """NumPy's own conversion wraps round where a time is out of range."""
+    try:
+        return times.as_unit("ns").to_numpy()
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{name} runs from {times.min()} to {times.max()}, but dates must lie in the years "
+            "1678 to 2261 and durations within 292 years: correct it, or use numbers"
+        ) from None
+
+
+def _parse(texts: list[str], kind: str, name: str) -> Any:
+    """Text that could be read in two ways, such as 01/02/2020 or a bare 5, is refused."""
+    try:
+        if kind == "dates":
+            return pd.to_datetime(texts, format="ISO8601", utc=True)
+        if pd.isna(pd.to_numeric(texts, errors="coerce")).all():
+            return pd.to_timedelta(texts)
+    except ValueError:
+        pass
+    example = "2020-01-31" if kind == "dates" else "5 days"
+    raise ValueError(f"{name} must be {kind}, or text like {example!r}, but starts {texts[0]!r}")
 
 
 def _kind(times: np.ndarray) -> str:
@@ -45,6 +74,10 @@ class TimeAxis:
     """The domain, as an array of its two ends."""
 
     ends: np.ndarray
+
+    def __attrs_post_init__(self) -> None:
+        if self.ends.dtype.kind != "f" and np.ptp(self.ends.view(np.int64).astype(float)) >= 2**63:
+            raise ValueError(f"the domain, {self}, is too long: give the times as decimal numbers")
 
     @classmethod
     def covering(cls, times: np.ndarray, domain: Any, name: str) -> "TimeAxis":
@@ -59,7 +92,9 @@ class TimeAxis:
         ends = observed.read(domain, "domain")
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise ValueError(f"domain must be (low, high) with low below high, not {domain!r}")
-        return cls(ends)
+        axis = cls(ends)
+        axis.to_unit(observed.ends, f"widen domain=, or drop those rows of {name!r}")
+        return axis
 
     @property
     def length(self) -> float:
@@ -68,10 +103,11 @@ class TimeAxis:
         return float(span if _kind(self.ends) == "numbers" else span / np.timedelta64(1, "D"))
 
     def read(self, values: Any, name: str = "times") -> np.ndarray:
-        """`values` as times of this axis's kind. Dates and durations may be given as text."""
-        parse = {"dates": pd.to_datetime, "durations": pd.to_timedelta}.get(_kind(self.ends))
-        if parse and pd.api.types.infer_dtype(np.atleast_1d(values)) == "string":
-            values = parse(np.atleast_1d(values).tolist())
+        """`values` as times of this axis's kind. Durations and ISO dates may be given as text."""
+        typed = isinstance(values, pd.Series | pd.Index)
+        held = pd.api.types.infer_dtype(values if typed else np.atleast_1d(values))
+        if held == "string" and _kind(self.ends) != "numbers":
+            values = _parse(np.atleast_1d(values).tolist(), _kind(self.ends), name)
         times = as_times(values, name)
         if times.size == 0:
             return self.ends[:0]
@@ -83,13 +119,13 @@ class TimeAxis:
             raise ValueError(f"{name} holds missing or infinite values")
         return times
 
-    def to_unit(self, times: np.ndarray) -> Floats:
+    def to_unit(self, times: np.ndarray, remedy: str = _WIDEN) -> Floats:
         """Map to [0, 1]. Nothing is known outside the domain, so times there are refused."""
         unit = (times - self.ends[0]) / (self.ends[1] - self.ends[0])
         if (outside := times[(unit < -_ROUNDING) | (unit > 1 + _ROUNDING)]).size:
             raise ValueError(
                 f"time {show(outside[0])} is outside the domain, {self}; curves are not "
-                "extrapolated. To reach it, fit with a wider domain=(low, high)"
+                f"extrapolated: {remedy}"
             )
         return np.clip(unit, 0, 1)
 

@@ -26,10 +26,11 @@ def from_wide(
     times : sequence, optional
         The time of each column, in place of its label or position.
     covariates : DataFrame or dict of columns, optional
-        One row for each subject. A DataFrame is matched to labelled `values` by its index.
+        One row for each subject. Labelled columns are matched to labelled `values` by their
+        index, and others by position.
     subject, time, outcome : str
-        Names of the long table's columns. A DataArray dimension with one of the first two
-        names is taken as that axis.
+        Names of the long table's columns. A DataArray's dimension or coordinate with one of the
+        first two names is taken as that axis.
     """
     labelled, extra = isinstance(values, pd.DataFrame | xr.DataArray), {}
     if np.ndim(values) != 2:
@@ -37,8 +38,11 @@ def from_wide(
             f"values must have two dimensions, subject and time, not {np.ndim(values)}"
         )
     if isinstance(values, xr.DataArray):
-        if values.dims[0] == time or values.dims[1] == subject:
+        if _lies_along(values, time, 0) or _lies_along(values, subject, 1):
             values = values.T
+        for name, dim in zip((subject, time), values.dims, strict=True):
+            if name != dim and name in values.coords and values[name].dims == (dim,):
+                values = values.swap_dims({dim: name})
         rows = values.dims[0]
         extra = {
             name: coordinate.values
@@ -63,14 +67,20 @@ def from_wide(
     return pd.DataFrame(long | {name: about[name].array[row] for name in about})
 
 
+def _lies_along(values: xr.DataArray, name: str, axis: int) -> bool:
+    known = name in values.dims or name in values.coords
+    return known and values[name].dims == (values.dims[axis],)
+
+
 def _column_times(labels: pd.Index) -> pd.Index:
-    if pd.api.types.infer_dtype(labels) != "string":
+    if not any(isinstance(label, str) for label in labels):
         return labels
     try:
         return pd.to_numeric(labels)
-    except ValueError:
+    except (ValueError, TypeError):
+        shown = ", ".join(map(str, labels[:4]))
         raise ValueError(
-            f"the column labels ({', '.join(labels[:4])}, ...) are not times: pass times=[...], "
+            f"the column labels ({shown}, ...) are not times: pass times=[...], "
             "and keep ids in the index and covariates in covariates="
         ) from None
 
@@ -78,12 +88,21 @@ def _column_times(labels: pd.Index) -> pd.Index:
 def _matched(covariates: Any, ids: pd.Index, labelled: bool) -> pd.DataFrame:
     if covariates is None:
         return pd.DataFrame()
-    about = pd.DataFrame(covariates)
-    parts = covariates.values() if isinstance(covariates, dict) else [covariates]
-    if labelled and any(isinstance(part, pd.Series | pd.DataFrame) for part in parts):
-        if (absent := ids.difference(about.index)).size:
+    if isinstance(covariates, pd.Series | xr.DataArray):
+        covariates = {covariates.name: covariates}
+    if not isinstance(covariates, dict | pd.DataFrame | xr.Dataset):
+        raise ValueError("covariates must be a DataFrame or a dict of columns")
+    return pd.DataFrame({name: _column(each, ids, labelled) for name, each in covariates.items()})
+
+
+def _column(values: Any, ids: pd.Index, labelled: bool) -> Any:
+    if isinstance(values, xr.DataArray):
+        values = values.to_series() if values.indexes else values.values
+    column = pd.Series(values)
+    if labelled and isinstance(values, pd.Series | dict):
+        if (absent := ids[~ids.isin(column.index)]).size:
             raise ValueError(f"covariates has no row with the index {absent.tolist()[0]!r}")
-        about = about.loc[ids]
-    if len(about) != len(ids):
-        raise ValueError(f"covariates has {len(about)} rows for {len(ids)} subjects")
-    return about.reset_index(drop=True)
+        column = column.loc[ids]
+    if len(column) != len(ids):
+        raise ValueError(f"covariates has {len(column)} rows for {len(ids)} subjects")
+    return column.array

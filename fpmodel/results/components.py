@@ -1,5 +1,6 @@
 """Saving components by name and settings, and standing in for a user's own at loading."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -26,6 +27,14 @@ _SHIPPED: dict[str, Any] = {
         *(samplers.GibbsSampler, samplers.BlockedGibbsSampler, samplers.ExactHMCSampler),
         *(constraints.AdaptiveTruncation, constraints.KernelShrinkage, constraints.Unconstrained),
     )
+}
+_CONTRACTS: dict[str, type] = {
+    "basis": bases.Basis,
+    "process": LatentGaussianProcess,
+    "link": links.Link,
+    "constraint": constraints.SmoothnessConstraint,
+    "sampler": samplers.Sampler,
+    "mstep": mstep.MStep,
 }
 _TABLE_SIZE = 4097
 
@@ -76,7 +85,7 @@ class AbsentLink(Absent, links.Link):
         return bool(self.saved["standardized"])
 
     def describe(self) -> str:
-        return f"standing in for {self!r}"
+        return "; ".join(filter(None, [f"standing in for {self!r}", self.saved["coding"]]))
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
         self.refuse()
@@ -96,19 +105,38 @@ def _stands_in_for(component: Any) -> dict[str, Any] | None:
     return component.saved if isinstance(component, Absent | _AbsentProcess) else None
 
 
+def _fields(component: Any) -> dict[str, str]:
+    """Each setting's attribute and argument, if attrs or dataclasses wrote the constructor."""
+    maker = next(kind for kind in type(component).__mro__ if "__init__" in vars(kind))
+    if "__attrs_attrs__" in vars(maker):
+        return {field.name: field.alias for field in attrs.fields(maker) if field.init}
+    if "__dataclass_fields__" in vars(maker):
+        return {field.name: field.name for field in dataclasses.fields(maker) if field.init}
+    return {}
+
+
+def _as_fitted(component: Any, settings: dict[str, Any]) -> Any:
+    """A user's instance, with the settings that the fit had."""
+    if not (fields := _fields(component)):
+        return component
+    given = {argument: getattr(component, name) for name, argument in fields.items()}
+    if unknown := sorted(settings.keys() - given.keys() - {"basis"}):
+        raise ValueError(f"{component!r} has no setting {unknown[0]!r}, which it had in the fit")
+    return type(component)(**{name: settings.get(name, value) for name, value in given.items()})
+
+
 def describe(component: Any) -> dict[str, Any]:
     """The class's name and those of its settings that are plain values."""
     if saved := _stands_in_for(component):
         return saved
     kind, settings = type(component), {}
     shipped = _SHIPPED.get(kind.__name__) is kind
-    for field in attrs.fields(kind) if attrs.has(kind) else ():
+    for name, argument in _fields(component).items():
         try:
-            if field.init:
-                settings[field.alias] = to_plain(getattr(component, field.name))
+            settings[argument] = to_plain(getattr(component, name))
         except TypeError as error:
-            if shipped and field.name != "basis":
-                raise ValueError(f"cannot save {kind.__name__}.{field.name}: {error}") from None
+            if shipped and name != "basis":
+                raise ValueError(f"cannot save {kind.__name__}.{name}: {error}") from None
     return {
         "class": kind.__name__,
         "shipped": shipped,
@@ -123,9 +151,10 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     basis, link, tables = problem.process.basis, problem.link, {}
     saved = {role: describe(record.settings[role]) for role in ROLES}
     saved["basis"] = describe(basis)
-    saved["link"] = {**saved["link"], "standardized": bool(link.standardized)}
+    about_link = {"standardized": bool(link.standardized), "coding": link.describe()}
+    saved["link"] = about_link | saved["link"]
     if not saved["basis"]["shipped"]:
-        observed = panel.times if panel.n_times < _TABLE_SIZE else []
+        observed = panel.times if panel.n_times < _TABLE_SIZE else np.empty(0)
         times = np.unique(
             [*np.linspace(0, 1, _TABLE_SIZE), *bases.quadrature()[0], *np.unique(observed)]
         )
@@ -147,12 +176,11 @@ def restore(
     saved: dict[str, Any], tree: xr.DataTree, link_parameters: Floats, own: Sequence[Any]
 ) -> dict[str, Any]:
     """The components by role. A user's own come from `own`, or else are stood in for."""
-    by_name = {type(component).__name__: component for component in own}
     wanted = {each["class"] for each in saved.values() if not each["shipped"]}
     if unused := [one for one in own if type(one).__name__ not in wanted]:
         raise ValueError(
-            f"components takes instances of the fit's own classes ({', '.join(sorted(wanted))}), "
-            f"not {unused[0]!r}"
+            "components takes instances of the fit's own classes "
+            f"({', '.join(sorted(wanted)) or 'it has none'}), not {unused[0]!r}"
         )
 
     def build(role: str, **parts: Any) -> Any:
@@ -161,18 +189,38 @@ def restore(
             key: from_plain(value) for key, value in saved[role]["settings"].items()
         } | parts
         if saved[role]["shipped"]:
+            if not issubclass(_SHIPPED[name], _CONTRACTS[role]):
+                raise TypeError(f"{name} is no {role}")
             return _SHIPPED[name](**settings)
-        if name in by_name:
-            return attrs.evolve(by_name[name], **settings) if settings else by_name[name]
+        for one in own:
+            if type(one).__name__ == name and isinstance(one, _CONTRACTS[role]):
+                return _as_fitted(one, settings)
         if role == "basis":
             return _AbsentBasis(saved[role], tree["basis"].to_dataset())
         if role == "process":
             return _AbsentProcess(**parts, saved=saved[role])
         if role == "link":
-            return AbsentLink(saved[role], link_parameters, tree["data/outcomes"].values)
+            return AbsentLink(saved[role], link_parameters, np.asarray(tree["data/outcomes"]))
         return Absent(saved[role])
 
-    return {"process": build("process", basis=build("basis"))} | {r: build(r) for r in ROLES[1:]}
+    parts = {"process": build("process", basis=build("basis"))} | {r: build(r) for r in ROLES[1:]}
+    _refuse_changed(parts["process"].basis, parts["link"], tree, link_parameters)
+    return parts
+
+
+def _refuse_changed(basis: Any, link: Any, tree: xr.DataTree, link_parameters: Floats) -> None:
+    """The estimates mean nothing with a basis or a link that differs from the fitted one."""
+    checks = []
+    if "basis" in tree.children and not isinstance(basis, Absent):
+        checks.append((basis, basis.evaluate(tree["basis/times"].values), "basis/values"))
+    if "link" in tree.children and not isinstance(link, Absent):
+        ends = link.intervals(tree["data/outcomes"].values, link_parameters)
+        checks.append((link, np.column_stack(ends), "link/intervals"))
+    for component, values, name in checks:
+        if values.shape != tree[name].shape or not np.allclose(values, np.asarray(tree[name])):
+            raise ValueError(
+                f"{component!r} gives other values than it did in the fit: build it as it was then"
+            )
 
 
 def require_present(settings: dict[str, Any]) -> None:

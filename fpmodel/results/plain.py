@@ -1,7 +1,9 @@
 """Labels and settings as JSON, and back with their types."""
 
 import datetime
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,14 @@ def to_plain(value: Any) -> Any:
         return {"timedelta": pd.Timedelta(value).value}
     if isinstance(value, datetime.date):
         return {"date": value.isoformat()}
+    if isinstance(value, pd.Period):
+        return {"period": [value.ordinal, value.freqstr]}
+    if isinstance(value, UUID | Decimal):
+        return {"uuid" if isinstance(value, UUID) else "decimal": str(value)}
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "bif":
+        return {"array": value.tolist()}
     if isinstance(value, pd.Interval):
         return {"interval": [to_plain(value.left), to_plain(value.right), value.closed]}
     if isinstance(value, tuple):
@@ -39,12 +49,17 @@ def from_plain(value: Any) -> Any:
         "date": datetime.date.fromisoformat,
         "interval": lambda parts: pd.Interval(*parts),
         "tuple": tuple,
+        "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+        "uuid": UUID,
+        "decimal": Decimal,
+        "bytes": bytes.fromhex,
+        "array": np.array,
     }
     return builders[tag](from_plain(content))
 
 
 def labels_to_plain(labels: list[Any]) -> list[Any]:
-    """Labels of any other type, such as UUIDs, are saved as their text."""
+    """Labels of any other type, such as a user's own class, are saved as their text."""
     try:
         return to_plain(labels)
     except TypeError:

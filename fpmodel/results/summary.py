@@ -86,7 +86,7 @@ def _facts(record: Record) -> dict[str, str]:
 
 
 def _coefficients(record: Record) -> pd.DataFrame:
-    distinct = np.unique(record.sample.times)
+    distinct = np.sort(pd.unique(record.sample.times))
     if len(distinct) > 4 * _N_TIMES:
         distinct = record.schema.axis.grid(_N_TIMES)
     times = distinct[np.unique(np.linspace(0, len(distinct) - 1, _N_TIMES).round().astype(int))]

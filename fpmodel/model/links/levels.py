@@ -1,6 +1,8 @@
 """Labels of categorical outcomes, shared by the binary and ordinal links."""
 
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -41,7 +43,7 @@ def declared_order(outcome: pd.Series) -> list[Any] | None:
 
 
 def are_numbers(labels: Iterable[Any]) -> bool:
-    return all(isinstance(label, int | float | np.number | np.bool_) for label in labels)
+    return all(isinstance(label, Real | Decimal | np.bool_) for label in labels)
 
 
 def listed(labels: Sequence[Any]) -> str:
@@ -49,15 +51,20 @@ def listed(labels: Sequence[Any]) -> str:
     return shown if len(labels) <= 8 else f"{shown} and {len(labels) - 8} more"
 
 
+def refuse_strays(outcome: pd.Series, seen: Sequence[Any], levels: Sequence[Any]) -> None:
+    known = set(levels)
+    if stray := [label for label in seen if label not in known]:
+        raise ValueError(
+            f"the outcome {outcome.name!r} holds {listed(stray)}, "
+            f"but its levels are {listed(levels)}"
+        )
+
+
 def positions(outcome: pd.Series, levels: Sequence[Any] | None) -> Floats:
     """Each outcome's place in `levels`. Any other value is refused by name."""
     if levels is None:
         raise ValueError("give the link its levels to use it outside a fit")
     codes, labels = pd.factorize(outcome)
+    refuse_strays(outcome, labels.tolist(), levels)
     place = {level: index for index, level in enumerate(levels)}
-    if stray := [label for label in labels.tolist() if label not in place]:
-        raise ValueError(
-            f"the outcome {outcome.name!r} holds {listed(stray)}, "
-            f"but its levels are {listed(levels)}"
-        )
     return np.array([place[label] for label in labels.tolist()], dtype=float)[codes]

@@ -40,6 +40,7 @@ class OrdinalLink(Link):
                 f"the outcome {outcome.name!r} has {len(levels):,} levels, and the limit is "
                 f"{MAX_LEVELS}: use the Tobit link for a measurement"
             )
+        labels.refuse_strays(outcome, seen, levels)
         unseen = [level for level in levels if level not in seen]
         if unseen:
             warn(f"level {labels.listed(unseen)} of {outcome.name!r} never occurs: probability 0")

@@ -13,6 +13,7 @@ from fpmodel.model.links.base import Link
 
 # A limit written as log(0.8) must still catch an outcome that was rounded on its way there.
 _ROUNDING = 1e-12
+_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 def _as_limit(limit: object) -> float | str | None:
@@ -28,7 +29,7 @@ class TobitLink(Link):
     """W is seen exactly between the limits. An outcome at or past a limit is censored there.
 
     With no limits this is Gaussian function-on-scalar regression. The event that `probability`
-    refers to is being censored; it is left out when a limit is a column.
+    refers to is being censored; it is left out with no limits, or when a limit is a column.
 
     Parameters
     ----------
@@ -50,6 +51,10 @@ class TobitLink(Link):
     def columns(self) -> tuple[str, ...]:
         return tuple(limit for limit in (self.lower, self.upper) if isinstance(limit, str))
 
+    @property
+    def _has_event(self) -> bool:
+        return not self.columns and (self.lower, self.upper) != (None, None)
+
     def resolve(self, outcome: pd.Series) -> Self:
         values = _numbers(outcome)
         if values.min() == values.max():
@@ -65,25 +70,29 @@ class TobitLink(Link):
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
         values = _numbers(outcome)
-        if not np.isfinite(values).all():
-            raise ValueError(f"the outcome {outcome.name!r} holds infinite values")
         lower, upper = self._limits(table)
-        slack = _ROUNDING * np.abs(values)
-        below, above = values <= lower + slack, values >= upper - slack
-        values = np.select([below, above], [lower, upper], values)
+        single = any(each.dtype == np.float32 for each in (outcome, *map(table.get, self.columns)))
+        slack = (_SINGLE_ROUNDING if single else _ROUNDING) * np.abs(values)
+        slack[np.isinf(slack)] = 0
+        below, above = values - slack <= lower, values + slack >= upper
+        values = np.where(below, lower, np.where(above, upper, values))
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"the outcome {outcome.name!r} holds infinite values, with no limit to censor them"
+            )
         return np.column_stack([np.where(below, -np.inf, values), np.where(above, np.inf, values)])
 
     def intervals(self, outcomes: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         return outcomes[:, 0], outcomes[:, 1]
 
     def probability(self, mean: Floats, sd: Floats, parameters: Floats) -> Floats | None:
-        if self.columns:
+        if not self._has_event:
             return None
         lower, upper = self._limits(pd.DataFrame(index=[0]))
         return ndtr((lower[0] - mean) / sd) + ndtr((mean - upper[0]) / sd)
 
     def events(self, outcomes: Floats) -> Floats | None:
-        return None if self.columns else (outcomes[:, 0] < outcomes[:, 1]).astype(float)
+        return (outcomes[:, 0] < outcomes[:, 1]).astype(float) if self._has_event else None
 
     def simulate(self, latent: Floats, parameters: Floats, table: pd.DataFrame) -> Any:
         return np.clip(latent, *self._limits(table))
@@ -102,7 +111,7 @@ class TobitLink(Link):
 
 def _per_row(limit: float | str | None, table: pd.DataFrame, default: float) -> Floats:
     if not isinstance(limit, str):
-        return np.full(len(table), default if limit is None else limit)
+        return np.broadcast_to(default if limit is None else limit, len(table))
     values = _numbers(table[limit])
     return np.where(np.isnan(values), default, values)
 
@@ -110,7 +119,9 @@ def _per_row(limit: float | str | None, table: pd.DataFrame, default: float) -> 
 def _numbers(column: pd.Series) -> Floats:
     if column.dtype.kind in "mM":
         raise ValueError(f"{column.name!r} must hold numbers, but holds dates or durations")
-    numbers = pd.to_numeric(column, errors="coerce")
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
     if (text := column[numbers.isna() & column.notna()]).size:
         raise ValueError(f"{column.name!r} must hold numbers, but holds {text.iloc[0]!r}")
     return numbers.to_numpy(dtype=float, na_value=np.nan)

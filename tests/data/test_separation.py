@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import fpmodel as fp
+from fpmodel.data.separation import check_separation
+from tests.data.tables import PROBIT, read, visits
+
+TABLE = visits(60)
+
+
+def check(formula, table, link=PROBIT):
+    schema, sample, link = read(formula, table, link)
+    outcomes = sample.panel.outcomes
+    check_separation(schema, sample, *link.intervals(outcomes, link.initial_parameters(outcomes)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "rows", "place"),
+    [
+        ("arm * flag", "arm == 'b'", "arm = 'b'"),
+        ("arm * flag", "arm == 'b' and flag", "arm = 'b' and flag = 1"),
+        ("dose", "dose == 30", "dose = 30"),
+        ("C(site)", "site == 11", "site = 11"),
+        ("I(x > 0.5)", "x > 0.5", r"I\(x > 0.5\) = 1.0"),
+        ("x", "time >= 4", "time 4 to 5"),
+        ("x", "time == 2", "time 2"),
+    ],
+)
+@pytest.mark.parametrize(("value", "kind"), [(0, "no events"), (1, "only events")])
+def test_the_place_is_named(terms, rows, place, value, kind):
+    table = TABLE.assign(site=TABLE.subject % 12)
+    table.loc[table.eval(rows), "y"] = value
+    with pytest.warns(fp.DataWarning, match=rf"^{kind} \(.*\) for {place}\. The"):
+        check(f"y ~ {terms}", table)
+
+
+def test_a_wholly_censored_group_is_named_and_a_wholly_censored_table_refused():
+    table = TABLE.assign(value=TABLE.value.mask(TABLE.arm == "a", -9))
+    with pytest.warns(fp.DataWarning, match="at its lowest.* for arm = 'a'"):
+        check("value ~ arm", table, fp.TobitLink(lower=0))
+    with pytest.raises(ValueError, match="'value' never varies"):
+        check("value ~ arm", table, fp.TobitLink(lower=99))
+
+
+def test_one_subject_without_events_is_no_group(recwarn):
+    check("y ~ x + arm * flag", TABLE)
+    few = visits(8)
+    check("y ~ x", few.assign(y=np.where(few.subject == 0, 0, few.time % 2 == few.subject % 2)))
+    assert not recwarn.list
