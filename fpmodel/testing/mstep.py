@@ -1,0 +1,55 @@
+"""The check of an M-step."""
+
+import numpy as np
+
+from fpmodel.data.arrays import Floats
+from fpmodel.inference.mstep import MStep, Statistics
+from fpmodel.testing.contract import Contract
+
+_N_BASIS, _N_TERMS, _MANY = 4, 3, 20_000
+
+
+def check_mstep(mstep: MStep) -> None:
+    """Check that the parameters are valid, and near the likelihood's maximum for many subjects.
+
+    A prior or a correction for degrees of freedom passes, because it fades as subjects are added.
+    A restriction that stays belongs in `LatentGaussianProcess.restrict`.
+
+    Raises
+    ------
+    ContractError
+    """
+    contract, rng = Contract(mstep, MStep), np.random.default_rng(0)
+    design = rng.standard_normal((_MANY, _N_TERMS))
+    cases = {
+        "": design[:12],
+        " with one subject more than terms": design[: _N_TERMS + 1],
+        " with a column of zeros in the design, as a fold may have": design[:12] * [1, 1, 0],
+    }
+    for case, few in cases.items():
+        with contract.blaming(f"maximize{case}"):
+            result = mstep.maximize(_statistics(few, rng))
+        contract.parameters(result, f"maximize{case}", _N_TERMS, _N_BASIS)
+
+    statistics = _statistics(design, rng)
+    result = contract.call("maximize", statistics)
+    contract.parameters(result, "maximize", _N_TERMS, _N_BASIS)
+    coef = np.linalg.lstsq(design, statistics.curve_means)[0]
+    residuals = statistics.curve_means - design @ coef
+    maximum = {
+        "coef": coef,
+        "covariance": (residuals.T @ residuals + statistics.curve_covariance) / _MANY,
+        "noise_variance": statistics.mean_squared_noise,
+    }
+    for name, exact in maximum.items():
+        message = f"with {_MANY:,} subjects, {name} must be near the likelihood's maximum"
+        contract.close(getattr(result, name), exact, message, tolerance=0.01)
+
+
+def _statistics(design: Floats, rng: np.random.Generator) -> Statistics:
+    coef = rng.standard_normal((_N_TERMS, _N_BASIS))
+    between, within = rng.standard_normal((2, _N_BASIS, _N_BASIS)) / 2
+    means = design @ coef + rng.standard_normal((len(design), _N_BASIS)) @ between
+    projection, variance = np.linalg.pinv(design).astype(float), within @ within.T
+    leverage = np.einsum("ik,ki->", design, projection)
+    return Statistics(design, projection, means, len(design) * variance, leverage * variance, 0.7)

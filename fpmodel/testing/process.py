@@ -1,0 +1,75 @@
+"""The check of a latent process."""
+
+import numpy as np
+
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.process import Components, LatentGaussianProcess
+from fpmodel.testing.basis import check_basis
+from fpmodel.testing.contract import Contract
+from fpmodel.testing.examples import example_panel, fine_rule
+
+_N_TERMS = 2
+
+
+def check_process(process: LatentGaussianProcess) -> None:
+    """Check the basis, that `restrict` is a projection, and that the results describe one process.
+
+    Raises
+    ------
+    ContractError
+    """
+    contract = Contract(process, LatentGaussianProcess).successor("resolve", example_panel())
+    check_basis(contract.component.basis)
+    size, rng = len(contract.component.basis.gram()), np.random.default_rng(0)
+    for rank in (2 * size, max(size - 1, 1)):
+        factor = rng.standard_normal((size, rank)) / np.sqrt(rank)
+        free = Parameters(rng.standard_normal((_N_TERMS, size)), factor @ factor.T, 0.3)
+        once = contract.parameters(contract.call("restrict", free), "restrict", _N_TERMS, size)
+        twice = contract.parameters(contract.call("restrict", once), "restrict", _N_TERMS, size)
+        for name in ("coef", "covariance", "noise_variance"):
+            message = f"restrict must leave allowed parameters as they are, but moved {name} again"
+            contract.close(getattr(twice, name), getattr(once, name), message, tolerance=1e-6)
+        for standardized in (False, True):
+            _check_curves(contract, once, standardized)
+            _check_components(contract, once, standardized)
+
+
+def _check_curves(contract: Contract, parameters: Parameters, standardized: bool) -> None:
+    times = np.linspace(0, 1, 23)
+    values = contract.component.basis.evaluate(times)
+    if standardized:
+        values = values / np.sqrt(np.diag(values @ parameters.covariance @ values.T))[:, None]
+    expected = {
+        "values": (values, "e(t)"),
+        "coef": (parameters.coef @ values.T, "B e(t)"),
+        "covariance": (values @ parameters.covariance @ values.T, "e(s)' Sigma e(t)"),
+    }
+    scale = ", with e(t) divided by sqrt(K(t, t)) when standardized" * standardized
+    for method, (exact, formula) in expected.items():
+        found = contract.call(method, times, parameters, standardized)
+        contract.array(found, method, exact.shape)
+        contract.close(found, exact, f"{method} must be {formula}{scale}", tolerance=1e-6)
+
+
+def _check_components(contract: Contract, parameters: Parameters, standardized: bool) -> None:
+    found = contract.call("components", parameters, standardized)
+    contract.instance(found, Components, "the result of components")
+    eigenvalues = contract.array(found.eigenvalues, "eigenvalues", (None,))
+    shape = len(parameters.covariance), len(eigenvalues)
+    functions = contract.array(found.functions, "functions", shape)
+    scores = contract.array(found.scores, "scores", shape)
+    contract.require(np.all(np.diff(eigenvalues) <= 0), "components must come largest first")
+    nodes, weights = fine_rule()
+    values = contract.call_once("values", nodes, parameters, standardized)
+    gram = (values.T * weights) @ values
+    claims = [
+        (functions.T @ gram @ functions, np.eye(shape[1]), "eigenfunctions must be orthonormal"),
+        (
+            (functions * eigenvalues) @ functions.T,
+            parameters.covariance,
+            "components must add up to the covariance",
+        ),
+        (scores, gram @ functions, "scores must be the inner products with the eigenfunctions"),
+    ]
+    for claimed, exact, message in claims:
+        contract.close(claimed, exact, message, tolerance=1e-3)
