@@ -18,10 +18,6 @@ from fpmodel.model.parameters import Parameters
 
 _PILOT_SEED = 0
 _PILOT_DRAWS = 8
-_DOUBLE_AFTER = 30
-_MAX_ROUNDS = 32
-# Latent values that one E-step may grow to draw.
-_MAX_WORK = 2**22
 
 
 @attrs.frozen(eq=False)
@@ -47,13 +43,17 @@ class Loop:
     seed: Seed
 
     def iterate(
-        self, state: State, keep: Callable[[], Keep | None] = lambda: None
+        self, state: State, plan: Callable[[], tuple[int, Keep | None]] = lambda: (1, None)
     ) -> Iterator[tuple[Expectation, State]]:
-        """Yield each E-step, and the state that its update leads to."""
+        """Yield each E-step, and the state that its update leads to.
+
+        `plan` says how many rounds of draws the next E-step makes, and which it hands back.
+        """
         problem, maximize = self.problem, self.problem.mstep.maximize
         for iteration in count(state.iteration + 1):
-            e_step = self.e_step(state, self._rounds(state))
-            expectation = e_step.run(state.constraint.bounds, keep())
+            rounds, keep = plan()
+            e_step = self.e_step(state, rounds)
+            expectation = e_step.run(state.constraint.bounds, keep)
             proposal = maximize(expectation.statistics)
             step = Step(
                 iteration,
@@ -88,18 +88,9 @@ class Loop:
             self.problem, self.sampler, self.n_draws, state.parameters, state.chains, seed, rounds
         )
 
-    def rounds_within(self, work: int) -> int:
-        """How many rounds of `n_draws` draws fit in `work` latent values; at least one."""
-        return max(work // (self.problem.panel.n_rows * self.n_chains * self.n_draws), 1)
-
     def tuned(self) -> "Loop":
         """Let the constraint choose its open settings from trial runs."""
         return attrs.evolve(self, constraint=self.constraint.tune(Pilot(self.problem, self._trial)))
-
-    def _rounds(self, state: State) -> int:
-        """Few draws early and more late."""
-        wanted = min(2 ** (state.n_settled // _DOUBLE_AFTER), _MAX_ROUNDS)
-        return min(wanted, self.rounds_within(_MAX_WORK))
 
     def _trial(
         self, problem: Problem, constraint: SmoothnessConstraint, fold: int

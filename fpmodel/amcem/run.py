@@ -10,14 +10,15 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.amcem.loop import Loop, State
-from fpmodel.inference.estep import Expectation
+from fpmodel.inference.estep import Expectation, Keep
 from fpmodel.inference.stopping import MIN_SETTLED, Settling
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.draws import DrawStore, as_dataset
 from fpmodel.results.history import Entry
 
 _FINAL_SWEEPS = 1500
-_FINAL_WORK = 2**24
+# Latent values that one E-step may grow to draw.
+_MAX_WORK, _FINAL_WORK = 2**22, 2**24
 
 
 @attrs.define(eq=False)
@@ -41,7 +42,7 @@ class Run:
 
     def advance(self, max_iter: int) -> Iterator[Entry]:
         """Iterate to convergence, leaving the last of `max_iter` iterations for `finish`."""
-        steps = self.loop.iterate(self.state, self.store.next_keep if self.store else lambda: None)
+        steps = self.loop.iterate(self.state, self._plan)
         while not (self.converged or self.interrupted) and self.state.iteration < max_iter - 1:
             expectation, state = next(steps)
             self.settling.add(state.parameters, state.constraint.settled)
@@ -55,7 +56,7 @@ class Run:
     def finish(self, store: DrawStore) -> xr.Dataset:
         """One more E-step, at the estimate and long enough to diagnose; return its draws."""
         loop, estimate = self.loop, self.estimate
-        rounds = min(-(-_FINAL_SWEEPS // loop.n_draws), max(loop.rounds_within(_FINAL_WORK), 2))
+        rounds = min(-(-_FINAL_SWEEPS // loop.n_draws), max(self._rounds_within(_FINAL_WORK), 2))
         rounds = 1 if self.interrupted else rounds
         store.next_keep()
         e_step = loop.e_step(attrs.evolve(self.state, parameters=estimate), rounds)
@@ -95,6 +96,14 @@ class Run:
                 "decide: a smaller n_basis, fewer terms, or more smoothing"
             )
         return f"not converged after {count} iterations: {reason}"
+
+    def _plan(self) -> tuple[int, Keep | None]:
+        rounds = min(self.settling.effort, self._rounds_within(_MAX_WORK))
+        return rounds, self.store.next_keep() if self.store else None
+
+    def _rounds_within(self, work: int) -> int:
+        loop = self.loop
+        return max(work // (loop.problem.panel.n_rows * loop.n_chains * loop.n_draws), 1)
 
     def _record(self, parameters: Parameters, phase: str, expectation: Expectation) -> None:
         constraint, verdict = self.state.constraint, self.settling.verdict

@@ -56,7 +56,7 @@ class AMCEM:
     n_chains : int
         Up to 64.
     n_draws : int, optional
-        Draws a chain in an early E-step, up to 10,000; later ones make up to 32 times as many.
+        Draws a chain in an early E-step, up to 10,000; later ones make up to 64 times as many.
         By default from 32 for a small table to 2 for a large one.
     tolerance : float, optional
         The Monte Carlo error allowed, in standard deviations of the latent values. By default

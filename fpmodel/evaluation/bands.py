@@ -179,7 +179,12 @@ class Bootstrap:
         unit, whole = self._record.schema.axis.to_unit(times), np.linspace(0, 1, _N_TIMES)
         spread = scale[0](np.array([curves(each, whole) for each in self._replicates]))
         spread -= spread.mean(axis=0)
-        largest = np.max(np.abs(spread) / np.maximum(spread.std(axis=0, ddof=1), 1e-300), axis=-1)
+        # The truth is no part of the sd that it is judged by, so neither is each replicate.
+        count, squares = len(spread), spread**2
+        others = (squares.sum(axis=0) - squares * count / (count - 1)) / (count - 2)
+        largest = (
+            np.sqrt(np.max(squares / np.maximum(others, 1e-300), axis=-1)) * count / (count - 1)
+        )
         multiplier = np.quantile(largest, level, axis=0, method="weibull")[..., None]
         pointwise = self._limits(lambda each: curves(each, unit), level, scale)
         wide = self._limits(lambda each: curves(each, unit), level, scale, multiplier)

@@ -117,7 +117,7 @@ def simulation_study(
                 _save(results, file)
                 saved = time.monotonic()
     finally:
-        if file:
+        if file and results["done"].any():
             _save(results, file)
     return results.isel(replicate=slice(n_replicates))
 

@@ -7,7 +7,6 @@ from fpmodel.data.arrays import Floats
 from fpmodel.inference.problem import Problem
 from fpmodel.model.parameters import Parameters
 
-
 # Power of a Beta prior on the noise's share of the variance. When the basis is nearly as large as
 # the number of times, the likelihood alone often lets the curves absorb all of the noise.
 _NOISE_POWER = 2.0

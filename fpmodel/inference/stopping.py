@@ -10,7 +10,8 @@ from fpmodel.inference.problem import Problem
 from fpmodel.model.parameters import Parameters, average
 
 MIN_SETTLED = 30
-_CHECK_EVERY = 5
+_CHECK_EVERY, _DOUBLE_EVERY = 5, 15
+_MAX_EFFORT = 64
 # Drift is harmless if this many more iterations of it would stay within the tolerance.
 _HORIZON = 100
 
@@ -64,7 +65,8 @@ class Settling:
 
     The first third is discarded, and the estimate is the mean of the rest. It has converged when
     its Monte Carlo error is within the tolerance and the window's two halves differ by no more
-    than that error explains.
+    than that error explains. While that error is the obstacle, `effort`, the multiple of the first
+    E-steps' draws to make, keeps doubling.
     """
 
     def __init__(self, problem: Problem, tolerance: float | None) -> None:
@@ -72,11 +74,11 @@ class Settling:
         self.tolerance = tolerance or default_tolerance(problem)
         self.iterates: list[Parameters] = []
         self._seen: list[list[Floats]] = []
-        self.verdict = Verdict()
+        self.verdict, self.effort = Verdict(), 1
 
     def add(self, parameters: Parameters, settled: bool) -> Verdict:
         if not settled:
-            self.iterates, self._seen, self.verdict = [], [], Verdict()
+            self.iterates, self._seen, self.verdict, self.effort = [], [], Verdict(), 1
             return self.verdict
         if not self.iterates:
             self._monitor = Monitor(self._problem, parameters)
@@ -86,6 +88,8 @@ class Settling:
         if count >= MIN_SETTLED and count % _CHECK_EVERY == 0:
             groups = [np.array(group) for group in zip(*self._seen[count // 3 :], strict=True)]
             self.verdict = judge([group for group in groups if group.size], self.tolerance)
+            if count % _DOUBLE_EVERY == 0 and self.verdict.monte_carlo_error > 0.7 * self.tolerance:
+                self.effort = min(2 * self.effort, _MAX_EFFORT)
         return self.verdict
 
     def estimate(self, latest: Parameters) -> Parameters:

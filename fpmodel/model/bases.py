@@ -19,9 +19,9 @@ _MAX_CHOSEN = 20
 
 
 @cache
-def quadrature(n_panels: int = 120) -> tuple[Floats, Floats]:
-    """Nodes and weights on [0, 1]: four Gauss-Legendre points in each of `n_panels` panels."""
-    nodes, weights = legendre.leggauss(4)
+def quadrature(n_panels: int = 120, order: int = 4) -> tuple[Floats, Floats]:
+    """Nodes and weights on [0, 1]: `order` Gauss-Legendre points in each of `n_panels` panels."""
+    nodes, weights = legendre.leggauss(order)
     nodes = (np.arange(n_panels)[:, None] + (nodes + 1) / 2) / n_panels
     return nodes.ravel(), np.tile(weights / (2 * n_panels), n_panels)
 
@@ -150,5 +150,6 @@ class PolynomialBasis(_SizedBasis):
         series = legendre.legder(series, derivative, scl=2)
         return legendre.legvander(2 * np.asarray(times) - 1, len(series) - 1) @ series
 
-    def gram(self) -> Floats:
-        return np.eye(self._size)
+    def _inner_products(self, derivative: int, nodes: Floats, weights: Floats) -> Floats:
+        # One Gauss rule of this order is exact.
+        return super()._inner_products(derivative, *quadrature(1, self._size))

@@ -1,6 +1,7 @@
 """Keeping every iteration's draws: in memory within a budget, or on disk."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,6 +20,9 @@ _FINAL_DRAWS = 250
 _USUAL_ITERATIONS = 64
 # ArviZ needs four draws a chain, so past that it is subjects that are thinned.
 _MIN_DRAWS = 4
+# An interrupted fit may hold its draws file open when the run goes on. Once closed, it reopens
+# the file as needed.
+_readers: dict[Path, Any] = {}
 
 
 class DrawStore:
@@ -68,8 +72,9 @@ class DrawStore:
     def dataset(self) -> xr.Dataset:
         """Labelled by position: subjects and observations as the panel orders them."""
         if self.path:
-            stored = xr.open_dataset(self.path, engine="h5netcdf", cache=False)
-            return self.label(stored.isel(iteration=slice(self.count)))
+            file = _readers[self.path.resolve()] = xr.backends.H5NetCDFStore.open(str(self.path))
+            with xr.open_dataset(file, cache=False) as stored:
+                return self.label(stored.isel(iteration=slice(self.count)))
         stacked = (np.stack(values) for values in zip(*self.kept, strict=True))
         dims = {name: ("iteration", *dims) for name, dims in DIMS.items()}
         return self.label(xr.Dataset({n: (dims[n], v) for n, v in zip(DIMS, stacked, strict=True)}))
@@ -126,6 +131,8 @@ def _append(path: Path, index: int, draws: Draws) -> None:
     """The file is closed after each iteration, so that a killed run leaves it readable."""
     import h5netcdf
 
+    if reader := _readers.pop(path.resolve(), None):
+        reader.close()
     with h5netcdf.File(path, "a" if index else "w") as file:
         if not index:
             file.dimensions = {"iteration": None, **as_dataset(draws).sizes}

@@ -9,6 +9,8 @@ from fpmodel.inference.kernels.simd import kernel
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)
 _FAR = 25.0
+# Across an interval this narrow the density is flat, and differences of tails are all rounding.
+_NARROW = 1e-8
 
 
 @kernel
@@ -54,6 +56,8 @@ def _mass(low: float, high: float) -> float:
 @kernel
 def log_mass(low: float, high: float) -> float:
     """log P(low < X < high)."""
+    if high - low < _NARROW:
+        return math.log(high - low) - 0.125 * (low + high) ** 2 - LOG_ROOT_TAU
     if low + high < 0:
         low, high = -high, -low
     if low < _FAR:
@@ -65,6 +69,8 @@ def log_mass(low: float, high: float) -> float:
 @kernel
 def end_densities(low: float, high: float) -> tuple[float, float]:
     """The truncated normal's density at each end of its interval."""
+    if high - low < _NARROW:
+        return 1 / (high - low) + low / 2, 1 / (high - low) - high / 2
     flipped = low + high < 0
     if flipped:
         low, high = -high, -low

@@ -24,7 +24,8 @@ class ExactHMCSampler(Sampler):
         Length of a trajectory. At pi / 2, draws are independent where no end is met.
     max_bounces : int
         A trajectory with more reflections is rejected, which keeps the chain exact. Both counts
-        are in the history, as `sampler_bounces` and `sampler_rejected`.
+        are in the history, as `sampler_bounces` and `sampler_rejected`. A very narrow interval
+        takes about 2 / width reflections, so use another sampler for such data.
     """
 
     travel_time: float = attrs.field(default=math.pi / 2, validator=between(0, math.pi))

@@ -1,0 +1,123 @@
+"""Seeds, threads, interruption, checkpoints and limits."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pytest
+import xarray as xr
+
+import fpmodel as fp
+from tests.helpers import QUICK, quick_fit
+
+
+def assert_same(first, second):
+    xr.testing.assert_identical(first.history, second.history)
+    xr.testing.assert_identical(first.draws, second.draws)
+
+
+def stopping_at(iteration, stop):
+    """The quick constraint, which calls `stop` during that iteration."""
+
+    class AdaptiveTruncation(fp.AdaptiveTruncation):
+        def adapt(self, state, step):
+            if step.iteration == iteration:
+                stop()
+            return super().adapt(state, step)
+
+    return AdaptiveTruncation(freeze_after=QUICK.constraint.freeze_after)
+
+
+def press_control_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def test_a_seed_repeats_a_fit(small_table, small_fit):
+    assert_same(quick_fit("y ~ x", small_table), small_fit)
+    assert quick_fit("y ~ x", small_table, seed=2).noise_variance != small_fit.noise_variance
+    unseeded = quick_fit("y ~ x", small_table, seed=None)
+    assert_same(quick_fit("y ~ x", small_table, seed=unseeded.seed), unseeded)
+
+
+def test_threads_change_nothing():
+    table = fp.Simulation(n_subjects=500, design="irregular").sample(1)
+    assert_same(*(quick_fit("y ~ x", table, n_threads=n) for n in (1, 3)))
+
+
+def test_progress_shows_phase_and_iteration(small_table, capsys):
+    count = quick_fit("y ~ x", small_table, progress=True).history.sizes["iteration"]
+    shown = capsys.readouterr().err
+    assert all(text in shown for text in ("tighten", "settle", f"converged: iteration {count}"))
+
+
+@pytest.mark.parametrize("max_iter", [1, 10])
+def test_a_short_run_says_what_to_try(small_table, max_iter):
+    with pytest.warns(fp.ConvergenceWarning, match="Raise max_iter"):
+        fit = quick_fit("y ~ x", small_table, max_iter=max_iter)
+    assert not fit.converged
+    assert "NOT converged" in repr(fit)
+    assert fit.history.sizes["iteration"] == fit.draws.sizes["iteration"] == max_iter
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+def test_control_c_returns_the_fit_so_far_and_a_checkpoint_goes_on(
+    small_table, small_fit, tmp_path, streaming
+):
+    files = {"checkpoint": tmp_path / "run", "draws_file": streaming and tmp_path / "draws.nc"}
+    with pytest.warns(fp.ConvergenceWarning, match="interrupted"):
+        part = quick_fit("y ~ x", small_table, constraint=stopping_at(12, press_control_c), **files)
+    assert not part.converged
+    assert part.draws.sizes["iteration"] == 13
+    assert np.isfinite(part.coef()).all()
+    assert np.isfinite(part.draws["latent"][-1]).all()
+    assert_same(quick_fit("y ~ x", small_table, **files), small_fit)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_control_c_while_choosing_the_smoothing(small_table):
+    constraint = attrs.evolve(stopping_at(2, press_control_c), freeze_after=None)
+    with pytest.warns(fp.ConvergenceWarning, match="interrupted"):
+        fit = quick_fit("y ~ x", small_table, constraint=constraint)
+    assert not fit.converged
+
+
+def test_a_killed_run_goes_on_to_the_same_answer(small_table, small_fit, tmp_path):
+    script = f"""
+import os, fpmodel as fp
+from tests.amcem.test_runs import quick_fit, stopping_at
+table = fp.Simulation(n_subjects=40, n_times=8).sample(1)
+constraint = stopping_at(30, lambda: os._exit(9))
+quick_fit("y ~ x", table, constraint=constraint, checkpoint={str(tmp_path / "run")!r})
+"""
+    killed = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2])
+    assert killed.returncode == 9
+    assert (tmp_path / "run").exists()
+    assert_same(quick_fit("y ~ x", small_table, seed=None, checkpoint=tmp_path / "run"), small_fit)
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(small_table, tmp_path):
+    path = tmp_path / "run"
+    quick_fit("y ~ x", small_table, checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="other data or settings"):
+        quick_fit("y ~ x", small_table[1:], checkpoint=path)
+    with pytest.raises(ValueError, match="seed 1"):
+        quick_fit("y ~ x", small_table, checkpoint=path, seed=2)
+    with pytest.raises(ValueError, match="exists"):
+        quick_fit("y ~ x", small_table, draws_file=path)
+    assert path.read_bytes() == before
+    path.write_text("my notes")
+    with pytest.raises(ValueError, match="not an fpmodel checkpoint"):
+        quick_fit("y ~ x", small_table, checkpoint=path)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"link": fp.ProbitLink}, {"sampler": fp.MLStep()}, {"max_iter": 0}, {"n_draws": 10**6}],
+)
+def test_bad_settings_are_refused_by_name(settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        fp.AMCEM(**settings)

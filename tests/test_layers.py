@@ -1,0 +1,51 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import fpmodel as fp
+
+PACKAGE = Path(fp.__file__).parent
+LAYERS = [
+    {"data"},
+    {"model"},
+    {"inference"},
+    {"results"},
+    {"amcem"},
+    {"evaluation"},
+    {"cli", "plot", "testing"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imported_heights(source):
+    """The layer of each import from the package; the package itself is above them all."""
+    for node in ast.walk(ast.parse(source)):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for parts in (name.split(".") for name in names):
+            if parts[0] == "fpmodel":
+                yield HEIGHT.get(parts[1] if len(parts) > 1 else "", len(LAYERS) - 1)
+
+
+def test_imports_point_down():
+    files = list(PACKAGE.glob("*/**/*.py"))
+    assert len(files) > len(LAYERS)
+    for file in files:
+        own = HEIGHT[file.relative_to(PACKAGE).parts[0]]
+        assert max(imported_heights(file.read_text("utf-8")), default=0) <= own, file
+
+
+def test_an_upward_import_would_be_seen():
+    source = "def f():\n    from fpmodel.amcem import AMCEM\n    from fpmodel import Fit"
+    assert list(imported_heights(source)) == [HEIGHT["amcem"], HEIGHT["cli"]]
+
+
+def test_import_loads_neither_arviz_nor_matplotlib():
+    code = "import sys, fpmodel; print([m for m in ('arviz', 'matplotlib') if m in sys.modules])"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout.strip() == "[]"
