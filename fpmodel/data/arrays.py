@@ -1,10 +1,13 @@
 """Array aliases and the index arithmetic of ragged arrays."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+# float64 and int64, spelled loosely because NumPy's own annotations lose the precision.
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 
 

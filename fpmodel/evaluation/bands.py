@@ -121,10 +121,12 @@ class Bootstrap:
             *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
             *(f"share[{index + 1}]" for index in range(n_shares)),
         ]
+        # Lighter smoothing is for the curves' sake; it would bias the noise variance down.
+        own = attrs.evolve(self, centre=fitted)
         parts = [
-            self._limits(lambda each: np.array([each.noise_variance]), level, _LOG),
-            self._limits(lambda each: np.array([*link.thresholds(each.link).values()]), level),
-            self._limits(shares, level, _LOGIT),
+            own._limits(lambda each: np.array([each.noise_variance]), level, _LOG),
+            own._limits(lambda each: np.array([*link.thresholds(each.link).values()]), level),
+            own._limits(shares, level, _LOGIT),
         ]
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         variables = {key: ("parameter", values) for key, values in columns.items()}

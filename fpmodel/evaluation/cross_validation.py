@@ -134,7 +134,7 @@ def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, 
         return np.nan if forecast is None else float(np.sum((forecast - events[rows[index]]) ** 2))
 
     errors = posterior.map_posteriors(attrs.evolve(problem, panel=pasts), parameters, error)
-    return np.bincount(owners[rows], errors, panel.n_subjects), counts
+    return np.bincount(owners[rows], errors, panel.n_subjects).astype(float), counts
 
 
 def _summarize(scores: pd.DataFrame, best: pd.DataFrame) -> dict[str, Any]:

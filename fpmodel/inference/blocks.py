@@ -38,10 +38,10 @@ class Block:
             panel.offsets, starts, self.values, panel.design @ parameters.coef, scale
         )
         lower, upper = link.intervals(panel.outcomes, parameters.link)
-        ends = lower * row_scale, upper * row_scale
+        lower, upper = lower * row_scale, upper * row_scale
         noise_sd = np.sqrt(parameters.noise_variance) * scale
         grids = self.grids, self.grid_offsets, loadings, noise_sd
-        return Target(panel.offsets, mean, *ends, *grids), row_scale
+        return Target(panel.offsets, mean, lower, upper, *grids), row_scale
 
 
 def split(panel: Panel, basis: Basis, max_rows: int) -> list[Block]:

@@ -99,7 +99,8 @@ class EStep:
             problem.panel.design,
             problem.projection,
             np.concatenate([part.means for part in parts]),
-            *covariances,
+            covariances[0],
+            covariances[1],
             noise * sum(part.squared_noise for part in parts) / problem.panel.n_rows,
         )
         counts: Counter[str] = Counter()

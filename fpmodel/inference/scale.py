@@ -43,7 +43,7 @@ def scores_from(
     return Scores(
         (block.values.T * (gradient / (2 * variances))) @ block.values,
         gradient.sum(),
-        np.bincount(problem.bin_of(block.grid_times), information, problem.n_bins),
+        np.bincount(problem.bin_of(block.grid_times), information, problem.n_bins).astype(float),
         *_link_scores(slopes, problem, block, scale, link),
     )
 

@@ -155,7 +155,8 @@ class WarmUp:
         design, (n_subjects, n_terms) = problem.panel.design, problem.panel.design.shape
         parts = in_parallel(lambda b: self._on_block(b, parameters), problem.blocks(BLOCK_ROWS))
         by_block = list(zip(*parts, strict=True))
-        means, sums, noise = np.concatenate(by_block[0]), sum(by_block[1]), sum(by_block[2])
+        means = np.concatenate(by_block[0])
+        sums, noise = np.sum(by_block[1], axis=0), np.sum(by_block[2], axis=0)
         rank = means.shape[1]
         information = np.multiply.outer(design.T @ design, np.eye(rank))
         information -= sums[2:].reshape(information.shape)

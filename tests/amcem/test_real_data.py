@@ -8,6 +8,7 @@ import pytest
 from scipy.special import ndtr
 
 import fpmodel as fp
+from tests.benchmarks.accuracy import mean_scores
 
 GROUPS = pd.DataFrame({"age": [0, 1, 0, 1], "gender": [0, 0, 1, 1]})
 MONTHS = np.arange(12)
@@ -65,3 +66,10 @@ def test_pbcseq_converges_on_the_defaults(formula, link):
     assert fit.converged
     early, late = fit.coef([0, 3000]).sel(term="Intercept")
     assert late > early, "the disease progresses"
+
+
+def test_the_defaults_beat_the_authors_package_on_its_own_design(data_folder):
+    scores = mean_scores(data_folder / "study")
+    ratio = scores.loc["fpmodel"] / scores.loc["dfrr"]
+    assert ratio["held-out loss"] <= 0.9
+    assert ratio[["alpha_0", "alpha_1", "correlation"]].max() <= 1

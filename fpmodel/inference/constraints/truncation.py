@@ -90,6 +90,9 @@ class AdaptiveTruncation(SmoothnessConstraint):
         covariance = (1 - pull) * step.proposal.covariance + pull * state.memory["covariance"]
         return attrs.evolve(step.proposal, coef=coef, covariance=covariance), state
 
+    def lighter(self) -> Self:
+        return attrs.evolve(self, freeze_after=self.freeze_after and self.freeze_after // 2)
+
 
 def _tightened(state: ConstraintState, step: Step, rate: float) -> Floats:
     # This quantile cuts off the share `rate` on average, however few the draws.

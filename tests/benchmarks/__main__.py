@@ -1,0 +1,43 @@
+"""Run the benchmarks, or the named ones: python -m tests.benchmarks [name ...]"""
+
+import argparse
+import time
+
+from tests.benchmarks import accuracy, fits, samplers
+
+SUITE = {
+    "import": fits.import_and_compile,
+    "madras": fits.madras,
+    "coordinate": samplers.coordinate_update,
+    "samplers": samplers.effective_draws,
+    "nhanes": fits.nhanes,
+    "scaling": fits.scaling,
+    "many": fits.many_subjects,
+    "dense": fits.dense,
+    "bootstrap": fits.bootstrap,
+    "held-out": accuracy.held_out,
+    "dfrr": accuracy.against_dfrr,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(SUITE))
+    names = parser.parse_args().names or list(SUITE)
+    if unknown := set(names) - set(SUITE):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    began = time.perf_counter()
+    sum(i * i % 7 for i in range(20_000_000))
+    yardstick = time.perf_counter() - began
+    print(f"yardstick loop: {yardstick:.2f} s")
+    for name in names:
+        print(f"\n## {name}", flush=True)
+        try:
+            for line in SUITE[name](yardstick):
+                print(line, flush=True)
+        except fits.Absent as reason:
+            print(f"skipped: {reason}")
+
+
+if __name__ == "__main__":
+    main()
