@@ -84,6 +84,7 @@ class Schema:
         owners, ids = _subjects(rows[self.subject])
         design = self.design.encode(_per_subject(rows, formula, owners, ids))
         positions = np.flatnonzero(usable & seen)
+        outcomes: Floats
         times, outcomes = self.axis.ends[:0], np.empty((0, *self.outcome_shape))
         if positions.size:
             rows = table if positions.size == len(table) else table.iloc[positions]

@@ -64,6 +64,7 @@ def map_posteriors(
         centres, results = block.panel.design @ parameters.coef, []
         for i, subject in enumerate(target.subjects()):
             exact = subject.lower == subject.upper
+            masses: Floats
             if exact.all():
                 masses, scores, log_likelihood = np.ones(1), means[[i]], log_likelihoods[i]
                 spread = factor @ axes[i] * sds[i]

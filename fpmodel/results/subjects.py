@@ -71,6 +71,7 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
     ends = problem.link.intervals(problem.panel.outcomes, parameters.link)
     lower, upper = (np.ascontiguousarray(end) for end in ends)
     noise = parameters.noise_variance
+    values: Floats
     if kind == "latent":
         slopes = cavity_slopes(lower, upper, np.full(len(lower), np.sqrt(noise)), cavities)
         values = -noise * (slopes[:, LOWER] + slopes[:, UPPER])

@@ -1,0 +1,47 @@
+site_name: fpmodel
+theme: readthedocs
+markdown_extensions:
+  - tables
+  - fenced_code
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_missing_types: false
+            docstring_section_style: list
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - index.md
+  - How to:
+      - tables.md
+      - results.md
+      - diagnostics.md
+      - uncertainty.md
+      - plots.md
+      - long-runs.md
+      - command-line.md
+      - components.md
+      - troubleshooting.md
+      - from-dfrr.md
+  - Background:
+      - model.md
+      - differences.md
+      - architecture.md
+  - Measurements:
+      - accuracy.md
+      - samplers.md
+      - performance.md
+  - api.md
