@@ -60,7 +60,7 @@ class AMCEM:
         By default from 32 for a small table to 2 for a large one.
     tolerance : float, optional
         The Monte Carlo error allowed, in standard deviations of the latent values. By default
-        0.006 min(n_basis, 10) / sqrt(min(subjects, 400)), and at least 0.0006.
+        0.006 min(n_basis, 20) / sqrt(min(subjects, 400)), and at least 0.0006.
     draws_megabytes : float
         The memory for `fit.draws`, up to the machine's. Draws, then subjects, are thinned to fit.
     n_threads : int, optional

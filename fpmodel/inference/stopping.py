@@ -12,13 +12,14 @@ from fpmodel.model.parameters import Parameters, average
 MIN_SETTLED = 30
 _CHECK_EVERY, _DOUBLE_EVERY = 5, 15
 _MAX_EFFORT = 64
+_N_BATCHES = 6
 # Drift is harmless if this many more iterations of it would stay within the tolerance.
 _HORIZON = 100
 
 
 def default_tolerance(problem: Problem) -> float:
     """A small share of the sampling error, which grows with the basis and falls with N."""
-    share = 0.006 * min(problem.n_basis, 10)
+    share = 0.006 * min(problem.n_basis, 20)
     return max(share / float(np.sqrt(min(problem.panel.n_subjects, 400))), 0.0006)
 
 
@@ -109,7 +110,11 @@ def judge(groups: Sequence[Floats], tolerance: float) -> Verdict:
 
 
 def _error_of_mean(series: Floats) -> float:
-    """From an AR(1) model of the detrended series, so that drift does not pass for noise."""
+    """From the detrended series, so that drift does not pass for noise.
+
+    It is the larger of two estimates: an AR(1) model's, which is steady in a short window, and
+    that of batch means, which sees slower swings too.
+    """
     count = len(series)
     steps = np.arange(count) - (count - 1) / 2
     residuals = series - series.mean(axis=0) - np.outer(steps, steps @ series / (steps @ steps))
@@ -119,7 +124,9 @@ def _error_of_mean(series: Floats) -> float:
     correlation = np.mean(residuals[1:] * residuals[:-1]) / variance
     # The added term undoes the bias that fitting a line gives the correlation.
     correlation = np.clip(correlation + (2 + 4 * correlation) / count, 0, 0.95)
-    return float(np.sqrt(variance * (1 + correlation) / (1 - correlation) / count))
+    by_model = variance * (1 + correlation) / (1 - correlation) / count
+    batches = np.array([batch.mean(axis=0) for batch in np.array_split(residuals, _N_BATCHES)])
+    return float(np.sqrt(max(by_model, np.mean(batches**2) / (_N_BATCHES - 2))))
 
 
 def _rms(values: Floats) -> float:

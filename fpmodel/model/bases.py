@@ -2,12 +2,11 @@
 
 from abc import ABC, abstractmethod
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.interpolate import BSpline
 
 from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
@@ -103,7 +102,9 @@ class BSplineBasis(_SizedBasis):
 
 
 @cache
-def _splines(size: int) -> BSpline:
+def _splines(size: int) -> Any:
+    from scipy.interpolate import BSpline  # slow to import
+
     degree = min(3, size - 1)
     knots = np.pad(np.linspace(0, 1, size - degree + 1), degree, mode="edge")
     return BSpline(knots, np.eye(size), degree)

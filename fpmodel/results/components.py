@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.interpolate import make_interp_spline
 
 from fpmodel.data.arrays import Floats
 from fpmodel.inference import constraints, mstep, samplers
@@ -60,6 +59,8 @@ class _AbsentBasis(Absent, bases.Basis):
     table: xr.Dataset
 
     def evaluate(self, times: Floats, derivative: int = 0) -> Floats:
+        from scipy.interpolate import make_interp_spline  # slow to import
+
         if derivative:
             self.refuse()
         return make_interp_spline(self.table["times"].values, self.table["values"].values, k=1)(

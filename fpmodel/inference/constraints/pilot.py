@@ -10,6 +10,7 @@ import numpy as np
 from fpmodel.data.arrays import Floats
 from fpmodel.inference.problem import Problem
 from fpmodel.inference.propagation import approximate_all
+from fpmodel.inference.threads import in_parallel
 from fpmodel.model.parameters import Parameters
 
 _N_FOLDS = 5
@@ -57,7 +58,8 @@ class Pilot:
     def iterates(self, constraint: Any) -> Iterator[Sequence[Parameters]]:
         """Run AMCEM under `constraint` without end: every fold's parameters, from the start on."""
         runs = [self._run(problem, constraint, fold) for fold, problem in enumerate(self.training)]
-        return zip(*runs, strict=True)
+        while True:
+            yield in_parallel(next, runs)
 
     def held_out(self, fits: Sequence[Parameters]) -> Floats:
         """Each held-out subject's approximate log-likelihood under its fold's parameters."""

@@ -11,6 +11,7 @@ from fpmodel.inference.constraints.base import ConstraintState, SmoothnessConstr
 from fpmodel.inference.constraints.pilot import Pilot
 from fpmodel.inference.prior import Prior
 from fpmodel.inference.problem import Problem
+from fpmodel.inference.threads import in_parallel
 from fpmodel.inference.warmup import WarmUp
 from fpmodel.model.parameters import Parameters
 
@@ -41,8 +42,9 @@ class KernelShrinkage(SmoothnessConstraint):
     def tune(self, pilot: Pilot) -> Self:
         if self.strength is not None:
             return self
-        folds = [WarmUp(problem) for problem in pilot.training]
-        scores = [pilot.held_out([fold.relax(nu)[0] for fold in folds]).sum() for nu in _STRENGTHS]
+        folds = in_parallel(WarmUp, pilot.training)
+        paths = in_parallel(lambda fold: [fold.relax(nu)[0] for nu in _STRENGTHS], folds)
+        scores = [pilot.held_out(fits).sum() for fits in zip(*paths, strict=True)]
         # A likelihood-weighted mean is steadier than the best of a flat curve.
         return attrs.evolve(self, strength=float(np.exp(softmax(scores) @ np.log(_STRENGTHS))))
 

@@ -57,10 +57,12 @@ def _sweep(target: Packed, gains: Floats, start: Floats, draws: Floats, rng: Gen
                     for chain in range(n_chains):
                         draws[chain, draw, j] = lower[j]
                     continue
-                point, sd, a, b = j + shift, spread[j], low[j], high[j]
+                # Read once: the compiler cannot tell that the stores below leave these alone.
+                point, sd, h, a, b = j + shift, spread[j], leverage[j], low[j], high[j]
+                origin, unit, floor, ceiling = mean[j], noise_sd[point], lower[j], upper[j]
                 for chain in range(n_chains):
                     fitted = dot(gains, point, scores, chain)
-                    centre[chain] = (fitted - leverage[j] * state[j, chain]) * sd * sd
+                    centre[chain] = (fitted - h * state[j, chain]) * (sd * sd)
                     fresh[chain] = centre[chain] + sd * rng.standard_normal()
                 for chain in range(n_chains):
                     value = fresh[chain]
@@ -71,5 +73,4 @@ def _sweep(target: Packed, gains: Floats, start: Floats, draws: Floats, rng: Gen
                         value = middle + sd * truncated_normal(ends[0], ends[1], rng)
                     add_scaled(scores, chain, gains, point, value - state[j, chain])
                     state[j, chain] = value
-                    latent = mean[j] + noise_sd[point] * value
-                    draws[chain, draw, j] = min(max(latent, lower[j]), upper[j])
+                    draws[chain, draw, j] = min(max(origin + unit * value, floor), ceiling)
