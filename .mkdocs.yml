@@ -12,6 +12,8 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warn_missing_types: false
+              # Reading the source alone, mkdocstrings cannot see the signatures that attrs writes.
+              warn_unknown_params: false
             docstring_section_style: list
             show_root_heading: true
             show_root_full_path: false

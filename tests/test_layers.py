@@ -46,6 +46,7 @@ def test_an_upward_import_would_be_seen():
 
 
 def test_import_loads_neither_arviz_nor_matplotlib():
-    code = "import sys, fpmodel; print([m for m in ('arviz', 'matplotlib') if m in sys.modules])"
+    code = "import sys, fpmodel; fpmodel.AMCEM, fpmodel.bootstrap; "
+    code += "print([m for m in ('arviz', 'matplotlib') if m in sys.modules])"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout.strip() == "[]"

@@ -13,8 +13,9 @@ import numpy as np
 from fpmodel.amcem.loop import Loop, State
 from fpmodel.amcem.run import Run
 from fpmodel.data.panel import Panel
+from fpmodel.inference.block_draws import Draws
 from fpmodel.inference.constraints import ConstraintState
-from fpmodel.inference.estep import Draws, Keep
+from fpmodel.inference.estep import Keep
 from fpmodel.inference.stopping import Settling
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.components import describe

@@ -13,7 +13,8 @@ from formulaic.errors import DataMismatchWarning
 from scipy.linalg import solve_triangular
 
 from fpmodel.data.arrays import Floats
-from fpmodel.data.formula import FUNCTIONS, Expression, Formula
+from fpmodel.data.expression import FUNCTIONS, Expression
+from fpmodel.data.formula import Formula
 
 MAX_TERMS = 100
 _ALIASED = 1e-11

@@ -8,36 +8,17 @@ import numpy as np
 
 from fpmodel.data.arrays import Floats
 from fpmodel.inference import scale as scaling
+from fpmodel.inference.block_draws import BlockDraws, BlockSums, Draws, evenly
 from fpmodel.inference.blocks import Block
-from fpmodel.inference.kernels import curves as kernels
-from fpmodel.inference.kernels.simd import pad
-from fpmodel.inference.kernels.slopes import N_SLOPES, slopes_given_curves
 from fpmodel.inference.mstep import Statistics
 from fpmodel.inference.problem import Problem
 from fpmodel.inference.samplers import Sampler
 from fpmodel.inference.seeds import Seed, generator
-from fpmodel.inference.target import Target
 from fpmodel.inference.threads import in_parallel
 from fpmodel.model.parameters import Parameters
 
-MAX_TRIES = 30
+# Latent values in a block's round: enough to outweigh Python's overhead, few enough for the cache.
 _BLOCK_WORK = (2**15, 2**18)
-_SLOPE_STRIDE = 8
-
-
-class Draws(NamedTuple):
-    """Draws on the raw scale.
-
-    Attributes
-    ----------
-    latent : (chain, draw, row)
-    weights : (chain, draw, subject, basis)
-    roughness : (chain, draw, subject)
-    """
-
-    latent: Floats
-    weights: Floats
-    roughness: Floats
 
 
 class Keep(NamedTuple):
@@ -63,17 +44,6 @@ class Expectation:
     draws: Draws | None
 
 
-class _Part(NamedTuple):
-    means: Floats
-    covariances: Floats
-    squared_noise: float
-    scores: scaling.Scores
-    chains: Floats
-    roughness: Floats
-    counts: Counter[str]
-    draws: list[Draws]
-
-
 @attrs.frozen(eq=False)
 class EStep:
     """Draw W given the outcomes, then Z given W until its roughness is within the bounds."""
@@ -92,7 +62,8 @@ class EStep:
         work = np.clip(problem.panel.n_rows * per_round // 16, *_BLOCK_WORK)
         blocks = problem.blocks(max(int(work) // per_round, 1))
         limits = np.full(problem.panel.n_subjects, bounds, dtype=float)
-        parts = in_parallel(lambda block: self._on_block(block, limits, keep), blocks)
+        results = in_parallel(lambda block: self._on_block(block, limits, keep), blocks)
+        parts = [sums for sums, _ in results]
         factor, noise = self.parameters.factor, self.parameters.noise_variance
         covariances = factor @ sum(part.covariances for part in parts) @ factor.T
         statistics = Statistics(
@@ -117,96 +88,23 @@ class EStep:
         }
         scores = scaling.add_up([part.scores for part in parts])
         chains = np.concatenate([part.chains for part in parts])
-        draws = _join([_join(part.draws, axis=1) for part in parts], axis=2) if keep else None
+        draws = _join([_join(kept, axis=1) for _, kept in results], axis=2) if keep else None
         return Expectation(statistics, scores, chains, roughness, diagnostics, draws)
 
-    def _on_block(self, block: Block, bounds: Floats, keep: Keep | None) -> _Part:
-        problem, factor = self.problem, self.parameters.factor
-        rng = generator(self.seed, block.subjects.start)
-        target, scale = block.target(problem.link, self.parameters)
-        ragged, rank = target.packed[:2], target.rank
-        roots, gains = target.conditional
-        own_roots, noise_sd = roots[block.grids], target.grid_noise_sd[target.points]
-        centres = block.panel.design @ self.parameters.coef
-        to_weights = own_roots[:, :, :rank] @ factor.T
-        rough = problem.roughness_root
-        bound = kernels.Bound(
-            centres @ rough.T, pad(rough @ factor), bounds[block.subjects], MAX_TRIES
-        )
-
-        state = kernels.evaluate_draws(*ragged, pad(block.values), pad(self.chains[block.subjects]))
-        kernels.add_noise(target.lower, target.upper, noise_sd, state, rng)
-        slopes = np.zeros((len(scale), N_SLOPES))
-        mean, second = np.zeros(own_roots.shape[:2]), np.zeros(own_roots.shape)
-        squared_noise, kept = 0.0, []
-        counts: Counter[str] = Counter()
+    def _on_block(
+        self, block: Block, bounds: Floats, keep: Keep | None
+    ) -> tuple[BlockSums, list[Draws]]:
+        own, rng = block.subjects, generator(self.seed, block.subjects.start)
+        draws = BlockDraws(self.problem, self.parameters, block, bounds[own], self.chains[own], rng)
+        n_kept, stride = keep or Keep(0)
+        subjects = np.arange(-own.start % stride, block.panel.n_subjects, stride)
+        rounds, places = np.divmod(evenly(self.rounds * self.n_draws, n_kept), self.n_draws)
+        kept = []
         for round_ in range(self.rounds):
-            latent, diagnostics = self.sampler.sample(target, state, self.n_draws, rng)
-            flat = np.ascontiguousarray(latent, dtype=float).reshape(-1, len(scale))
-            state = np.ascontiguousarray(latent[:, -1], dtype=float)
-            expected, squares = kernels.project(
-                *ragged, target.mean, target.grid_noise_sd, gains, flat
-            )
-            accepted, first, roughness, *moments, cross, rejected, capped = kernels.draw_scores(
-                expected, roots, block.grids, rank, bound, rng
-            )
-            mean += moments[0] / self.rounds
-            second += moments[1] / self.rounds
-            squared_noise += (squares - 2 * cross) / self.rounds
-            counts.update({f"sampler_{name}": count for name, count in diagnostics.items()})
-            counts.update(rejected=rejected, capped=capped)
-            if problem.link.standardized or self.parameters.link.size:
-                curves = _curves(
-                    target, accepted[:, evenly(len(flat), -(-len(flat) // _SLOPE_STRIDE))]
-                )
-                slopes_given_curves(target.lower, target.upper, noise_sd, curves, slopes)
-            if keep:
-                accepted = accepted.reshape(len(centres), *latent.shape[:2], -1)
-                rows, own, at = self._selection(block, keep, round_)
-                weights = accepted[own][:, :, at] @ to_weights[own, None] + centres[own, None, None]
-                by_chain = roughness.reshape(accepted.shape[:3])[own][:, :, at]
-                by_subject = (np.moveaxis(values, 0, 2) for values in (weights, by_chain))
-                kept.append(Draws(latent[:, at][:, :, rows], *by_subject))
-
-        # |e - G v|^2 needs G'G, which is I - R R'.
-        transposed = own_roots.swapaxes(1, 2)
-        of_scores = transposed @ second @ own_roots
-        squared_noise += np.einsum("ikk->", second) - np.einsum("ikk->", of_scores)
-        scores = (transposed @ mean[:, :, None])[:, :rank]
-        variances = of_scores[:, :rank, :rank] - scores * scores.swapaxes(1, 2)
-        leverages = problem.leverages[block.subjects]
-        return _Part(
-            centres + scores[:, :, 0] @ factor.T,
-            np.array([variances.sum(axis=0), np.einsum("i,ikm->km", leverages, variances)]),
-            squared_noise,
-            scaling.scores_from(
-                slopes / self.rounds, problem, block, target, scale, self.parameters.link
-            ),
-            centres[:, None] + first[:, self.n_draws - 1 :: self.n_draws] @ to_weights,
-            roughness,
-            counts,
-            kept,
-        )
-
-    def _selection(self, block: Block, keep: Keep, round_: int) -> tuple[np.ndarray, ...]:
-        """The block's rows and subjects that `keep` asks for, and this round's draws."""
-        subjects = np.arange(
-            -block.subjects.start % keep.stride, block.panel.n_subjects, keep.stride
-        )
-        draws = evenly(self.rounds * self.n_draws, keep.n_draws) - round_ * self.n_draws
-        return block.panel.rows_of(subjects), subjects, draws[(draws >= 0) & (draws < self.n_draws)]
-
-
-def evenly(total: int, count: int) -> np.ndarray:
-    """`count` evenly spaced indices below `total`, ending with the last."""
-    return np.arange(1, count + 1) * total // count - 1
-
-
-def _curves(target: Target, scores: Floats) -> Floats:
-    """Z (draw, row) for whitened scores v (subject, draw, padded rank)."""
-    scores = np.ascontiguousarray(scores)
-    gains = target.conditional[1] * target.grid_noise_sd[:, None]
-    return target.mean + kernels.evaluate_draws(*target.packed[:2], gains, scores)
+            draws.advance(self.sampler, self.n_draws)
+            if round_ in rounds:
+                kept.append(draws.kept(subjects, places[rounds == round_]))
+        return draws.sums(), kept
 
 
 def _join(parts: list[Draws], axis: int) -> Draws:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fpmodel.inference.estep import Draws, Keep, evenly
+from fpmodel.inference.block_draws import Draws, evenly
+from fpmodel.inference.estep import Keep
 from fpmodel.inference.problem import Problem
 from fpmodel.model.parameters import Parameters
 

@@ -72,7 +72,8 @@ def import_and_compile(_):
         command = [sys.executable, "-c", code]
         return timed(subprocess.run, command, check=True, env=os.environ | environment)[1]
 
-    yield f"import fpmodel: {np.median([run('import fpmodel') for _ in range(5)]):.2f} s"
+    for code in ("import fpmodel", "from fpmodel import AMCEM"):
+        yield f"{code}: {np.median([run(code) for _ in range(5)]):.2f} s"
     fit = "from tests.benchmarks.fits import load_compiled_code; load_compiled_code()"
     with tempfile.TemporaryDirectory() as cache:
         first, second = (run(fit, NUMBA_CACHE_DIR=cache) for _ in range(2))

@@ -22,6 +22,32 @@ class Bound(NamedTuple):
     max_tries: int
 
 
+class ScoreDraws(NamedTuple):
+    """What `draw_scores` found.
+
+    Attributes
+    ----------
+    accepted, first : (subject, draw, padded rank)
+        The accepted v, and the first candidates, which the bound has not touched.
+    roughness : (subject, draw)
+    mean, second : (subject, padded rank), (subject, padded rank, padded rank)
+        E[v] and E[v v'].
+    cross : float
+        The sum over subjects of E[expected' v].
+    n_rejected, n_capped : int
+        Draws whose first candidate failed, and those whose every candidate failed.
+    """
+
+    accepted: Floats
+    first: Floats
+    roughness: Floats
+    mean: Floats
+    second: Floats
+    cross: float
+    n_rejected: int
+    n_capped: int
+
+
 @kernel
 def evaluate_curves(
     offsets: Ints, grid_starts: Ints, values: Floats, weights: Floats, scale: Floats
@@ -84,24 +110,12 @@ def project(
 @kernel
 def draw_scores(
     expected: Floats, roots: Floats, grids: Ints, rank: int, bound: Bound, rng: Generator
-) -> tuple[Floats, Floats, Floats, Floats, Floats, float, int, int]:
+) -> ScoreDraws:
     """Draw v ~ N(expected, I) until the curve with scores u = R'v is smooth enough.
 
     A draw that fails `max_tries` times keeps its smoothest candidate. The moments are exact given
     W for the first candidates, plus the difference that rejection made, so they carry Monte Carlo
     error from this stage only where a draw was rejected.
-
-    Returns
-    -------
-    accepted, first : (subject, draw, padded rank)
-        The accepted v, and the first candidates, which the bound has not touched.
-    roughness : (subject, draw)
-    mean, second : (subject, padded rank), (subject, padded rank, padded rank)
-        E[v] and E[v v'].
-    cross : float
-        The sum over subjects of E[expected' v].
-    n_rejected, n_capped : int
-        Draws whose first candidate failed, and those whose every candidate failed.
     """
     n_subjects, n_draws, width = expected.shape
     first, accepted = expected.copy(), np.empty(expected.shape)
@@ -154,4 +168,4 @@ def draw_scores(
             cross += weight * dot(centres, draw, centres, draw)
         for k in range(rank):
             moment[k, k] += 1
-    return accepted, first, roughness, mean, second, cross, n_rejected, n_capped
+    return ScoreDraws(accepted, first, roughness, mean, second, cross, n_rejected, n_capped)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from fpmodel.cli.reader_header import Cell, tidy
-from fpmodel.cli.reader_rows import RawColumn
+from fpmodel.cli.reader.header import Cell, tidy
+from fpmodel.cli.reader.rows import RawColumn
 
 
 def read_levels(column: RawColumn, levels: Sequence[str], missing: frozenset[str]) -> pd.Series:
