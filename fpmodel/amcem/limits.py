@@ -24,7 +24,7 @@ def check_size(panel: Panel, n_basis: int, n_chains: int, n_draws: int, streamin
             f"coefficients, and the limit is {MAX_COEFFICIENTS:,}: use fewer of either"
         )
     # Subjects on one grid share their basis values.
-    points = panel.n_rows if panel.n_times > 2 * panel.counts.max() else 0
+    points = 0 if panel.counts.min() == panel.n_times else panel.n_rows
     per_draw = 2 * panel.n_subjects + 8 * int(panel.counts.max())
     per_draw += 3 * (panel.n_rows + panel.n_subjects * n_basis) * streaming
     numbers = 10 * panel.n_rows + 2 * points * n_basis + n_chains * n_draws * per_draw

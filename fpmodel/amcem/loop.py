@@ -30,6 +30,16 @@ class State:
     chains: Floats
     constraint: ConstraintState
 
+    def followed_by(
+        self, parameters: Parameters, chains: Floats, constraint: ConstraintState, scale: float
+    ) -> "State":
+        """The next state, where `parameters` have been divided by `scale` and the rest not yet."""
+        # Frozen bounds stay on the normalized scale, or they would drift with it for ever.
+        if not constraint.settled:
+            constraint = attrs.evolve(constraint, bounds=constraint.bounds / scale**2)
+        n_settled = self.n_settled + 1 if constraint.settled else 0
+        return State(self.iteration + 1, n_settled, parameters, chains / scale, constraint)
+
 
 @attrs.frozen(eq=False)
 class Loop:
@@ -67,8 +77,7 @@ class Loop:
             parameters, scale = identify(
                 problem, state.parameters, proposal, expectation.scores, constraint.prior_subjects
             )
-            n_settled = state.n_settled + 1 if constraint.settled else 0
-            state = State(iteration, n_settled, parameters, expectation.chains / scale, constraint)
+            state = state.followed_by(parameters, expectation.chains, constraint, scale)
             yield expectation, state
 
     def start(self) -> State:

@@ -17,6 +17,7 @@ from fpmodel.results.draws import DrawStore, as_dataset
 from fpmodel.results.history import Entry
 
 _FINAL_SWEEPS = 1500
+_NOISELESS = 0.01
 # Latent values that one E-step may grow to draw.
 _MAX_WORK, _FINAL_WORK = 2**22, 2**24
 
@@ -87,6 +88,11 @@ class Run:
             reason = (
                 f"it takes {MIN_SETTLED} iterations after the smoothing has frozen to judge, and "
                 f"there were {self.state.n_settled}. Raise max_iter"
+            )
+        elif self.loop.problem.link.standardized and self.estimate.noise_variance < _NOISELESS:
+            reason = (
+                "the noise variance is near 0, so the curves follow every outcome. Lower n_basis, "
+                "and check that outcomes do change within subjects"
             )
         elif verdict.monte_carlo_error > tolerance:
             reason = f"the estimates are too noisy ({figures}). Raise n_draws or max_iter"

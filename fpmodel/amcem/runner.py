@@ -155,6 +155,11 @@ def resolve(
     lower, upper = link.intervals(panel.outcomes, link.initial_parameters(panel.outcomes))
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(f"{type(link).__name__} gave an interval that is empty or NaN")
+    if (covered := np.ptp(panel.times)) < 0.5:
+        warn(
+            f"the times cover only {covered:.0%} of the domain, which leaves them few of the basis "
+            "functions: narrow the domain, or raise n_basis"
+        )
     check_separation(schema, sample, lower, upper)
     process, n_draws = runner.process.resolve(panel), runner.n_draws or default_draws(panel.n_rows)
     return schema, sample, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)

@@ -4,6 +4,7 @@ Only the replicates' spread is used, not their location: a resample repeats subj
 its estimate in a way that the original's is not shifted.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
 from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import check_between
+from fpmodel.data.warnings import warn
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.record import Record, labels
 from fpmodel.results.subjects import event_coords, population_probability
@@ -177,6 +179,8 @@ class Bootstrap:
         scale: _Scale,
     ) -> xr.Dataset:
         check_between("level", level, 0, 1)
+        if (needed := math.ceil(level / (1 - level) - 1e-9)) > self.n_replicates:
+            warn(f"a simultaneous band at level {level} needs {needed} replicates or more")
         times = self._record.values(times)[0]
         unit, whole = self._record.schema.axis.to_unit(times), np.linspace(0, 1, _N_TIMES)
         spread = scale[0](np.array([curves(each, whole) for each in self._replicates]))

@@ -61,12 +61,19 @@ def cross_validate(
     runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner}
     if not runners or not all(isinstance(each, AMCEM) for each in runners.values()):
         raise ValueError("runner must be an AMCEM, or a dict of them by name")
-    root, tasks = root_seed(seed), []
+    root, tasks, kinds = root_seed(seed), [], set()
     for each in runners.values():
         _, sample, resolved = resolve(each, formula, table, subject, time, domain)
+        link, outcomes = resolved.link, sample.panel.outcomes
+        kinds.add(np.equal(*link.intervals(outcomes, link.initial_parameters(outcomes))).sum())
         assignment = _assign(folds, sample.ids)
         n_folds = assignment.max() + 1
         tasks += [(resolved, sample.panel, assignment == k, (root, k)) for k in range(n_folds)]
+    if len(kinds) > 1:
+        raise ValueError(
+            "the runners' links do not agree on which rows are seen exactly, and the likelihoods "
+            "of measurements and of categories cannot be compared"
+        )
     results = list(run_jobs(_score_fold, tasks, n_jobs, "folds", progress))
     by_runner = {
         name: pd.concat(results[index * n_folds : (index + 1) * n_folds])
@@ -118,8 +125,10 @@ def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, 
     is_new[panel.offsets[:-1]] = True
     earlier = np.maximum.accumulate(np.where(is_new, np.arange(panel.n_rows), 0))
     earlier -= panel.offsets[owners]
-    stride = -(-panel.counts // _MAX_FORECASTS)[owners]
-    rows = np.flatnonzero((earlier > 0) & (earlier % stride == 0))
+    rows = np.flatnonzero(earlier > 0)
+    eligible = np.bincount(owners[rows], minlength=panel.n_subjects)
+    strides = -(-eligible // _MAX_FORECASTS)
+    rows = rows[ranges(0 * eligible, eligible) % strides[owners[rows]] == 0]
     counts = np.bincount(owners[rows], minlength=panel.n_subjects)
     if events is None or not rows.size:
         return np.full(panel.n_subjects, np.nan), counts

@@ -16,11 +16,13 @@ from fpmodel.inference.stopping import default_tolerance
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.components import require_present
 from fpmodel.results.fit import Fit
+from fpmodel.results.record import Record
 
 MIN_REPLICATES = 10
 # A replicate needs to be precise only next to the sampling error, so it gets fewer draws.
 _COARSENESS = 4
 _COARSEST = 0.1
+_FEW = 6
 
 
 def bootstrap(
@@ -51,13 +53,15 @@ def bootstrap(
     check_whole("n", n, MIN_REPLICATES)
     record, root = fit._record, root_seed(seed)
     require_present(record.settings)
-    if not fit.converged:
-        warn("the fit has not converged, so its bands may be off centre", ConvergenceWarning)
+    _warn_of_thin_terms(record)
     fitted, panel = AMCEM(**record.settings), record.sample.panel
     runner = attrs.evolve(fitted, constraint=fitted.constraint.lighter())
-    centre = record.parameters
+    centre, converged = record.parameters, fit.converged
     if runner.constraint != fitted.constraint:
-        centre = estimate(runner, panel, (root, n)).estimate
+        run = estimate(runner, panel, (root, n))
+        centre, converged = run.estimate, converged and run.converged
+    if not converged:
+        warn("the bands' centre has not converged: fit with a higher max_iter", ConvergenceWarning)
     tolerance = runner.tolerance or default_tolerance(record.problem)
     coarse = attrs.evolve(
         runner,
@@ -74,6 +78,17 @@ def bootstrap(
         warn(f"{len(failures)} of {n} replicates are left out: {reasons}", ConvergenceWarning)
     replicates = [result for result in results if isinstance(result, Parameters)]
     return Bootstrap(record, centre, replicates, failures)
+
+
+def _warn_of_thin_terms(record: Record) -> None:
+    design = record.schema.design
+    influence = (design.to_terms @ record.problem.projection) ** 2
+    n_effective = influence.sum(axis=1) ** 2 / (influence**2).sum(axis=1)
+    if thin := [term for term, n in zip(design.terms, n_effective, strict=True) if n < _FEW]:
+        warn(
+            f"the estimate of {', '.join(thin)} rests on fewer than about {_FEW} subjects. "
+            "Resampling understates such an uncertainty: do not trust those bands and tests"
+        )
 
 
 def _replicate(runner: AMCEM, panel: Panel, seed: Seed) -> Parameters | str:

@@ -136,14 +136,16 @@ class BlockDraws:
     def _sample(self, sampler: Sampler, n_draws: int) -> Floats:
         target, (n_chains, n_rows) = self._target, self._state.shape
         latent, diagnostics = sampler.sample(target, self._state, n_draws, self._rng)
-        latent, slack = np.ascontiguousarray(latent, dtype=float), 1e-6 * self._noise_sd
-        if latent.shape != (n_chains, n_draws, n_rows) or not np.all(
-            (target.lower - slack <= latent[:, -1]) & (latent[:, -1] <= target.upper + slack)
-        ):
+        latent = np.ascontiguousarray(latent, dtype=float)
+        fits = latent.shape == (n_chains, n_draws, n_rows)
+        if fits:
+            self._state = np.clip(latent[:, -1], target.lower, target.upper)
+            slack = 1e-6 * (self._noise_sd + np.abs(self._state))
+            fits = bool(np.all(np.abs(self._state - latent[:, -1]) <= slack))
+        if not fits:
             raise ValueError(
                 f"{type(sampler).__name__} must return draws of shape (chain, draw, row) inside "
                 "their intervals; fpmodel.testing.check_sampler says what is wrong"
             )
-        self._state = latent[:, -1].copy()
         self._counts.update({f"sampler_{name}": count for name, count in diagnostics.items()})
         return latent

@@ -38,6 +38,8 @@ class Block:
             panel.offsets, starts, self.values, panel.design @ parameters.coef, scale
         )
         lower, upper = link.intervals(panel.outcomes, parameters.link)
+        if np.shape(lower) != mean.shape or np.shape(upper) != mean.shape:
+            raise ValueError(f"{type(link).__name__} must give one interval for each row")
         lower, upper = lower * row_scale, upper * row_scale
         noise_sd = np.sqrt(parameters.noise_variance) * scale
         grids = self.grids, self.grid_offsets, loadings, noise_sd
@@ -67,6 +69,9 @@ def _block(whole: Panel, basis: Basis, first: int, stop: int) -> Block:
     examples = np.unique(grids, return_index=True)[1]
     times = panel.times[panel.rows_of(examples)]
     values = np.ascontiguousarray(basis.evaluate(times), dtype=float)
+    # The compiled loops check no bounds.
+    if values.ndim != 2 or len(values) != len(times) or not np.isfinite(values).all():
+        raise ValueError(f"{type(basis).__name__} must give a row of finite values for each time")
     rows = slice(whole.offsets[first], whole.offsets[stop])
     grid_offsets = offsets_of(panel.counts[examples])
     return Block(slice(first, stop), rows, panel, grids, grid_offsets, times, values)

@@ -98,7 +98,10 @@ class Problem:
 
     def typical_variance(self, covariance: Floats) -> float:
         """The geometric mean of K(t, t) over the rows."""
-        return float(np.exp(self.bins[2] @ np.log(self.variances(covariance))))
+        variances = self.variances(covariance)
+        # A basis may vanish at a time, and very few draws can leave an estimate indefinite.
+        variances = np.maximum(variances, 1e-6 * np.abs(variances).max())
+        return float(np.exp(self.bins[2] @ np.log(variances)))
 
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""

@@ -15,7 +15,10 @@ from fpmodel.inference.blocks import Block
 from fpmodel.inference.kernels import slopes as column
 from fpmodel.inference.problem import Problem
 from fpmodel.inference.target import Target
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import Parameters, check_shapes
+
+# On the standardized scale. Below it the samplers hardly move.
+MIN_NOISE_VARIANCE = 1e-4
 
 
 class Scores(NamedTuple):
@@ -75,6 +78,7 @@ def identify(
     prior_subjects: float,
 ) -> tuple[Parameters, float]:
     """Finish an update, and return the factor that the raw scale was divided by."""
+    check_shapes(proposal, previous)
     if problem.link.standardized:
         weight = problem.panel.n_subjects + prior_subjects
         covariance = _with_scale_gradient(
@@ -95,7 +99,8 @@ def rescale(
         step = np.linalg.lstsq(scores.link_information, scores.link, rcond=1e-10)[0]
         link = problem.link.update(link, step, scale)
     covariance = (covariance + covariance.T) / (2 * variance)
-    parameters = problem.process.restrict(Parameters(coef / scale, covariance, noise / variance))
+    noise = max(noise / variance, MIN_NOISE_VARIANCE * problem.link.standardized)
+    parameters = problem.process.restrict(Parameters(coef / scale, covariance, noise))
     parameters = attrs.evolve(parameters, link=link)
     if not (parameters.is_finite() and parameters.noise_variance > 0):
         raise FloatingPointError(

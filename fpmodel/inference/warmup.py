@@ -23,9 +23,9 @@ from fpmodel.inference.problem import Problem
 from fpmodel.inference.propagation import BLOCK_ROWS, square_root
 from fpmodel.inference.stopping import Monitor, default_tolerance
 from fpmodel.inference.threads import in_parallel
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import Parameters, check_shapes
 
-_KERNEL_STEPS = 10
+_KERNEL_STEPS, _MAX_KERNEL_STEPS = 10, 80
 _ROW_VISITS = 2e7
 _MAX_ROWS, _MIN_ROWS_EACH = 2_000_000, 150
 
@@ -79,8 +79,12 @@ class WarmUp:
         self._parameters = self._guess
         self._variance = problem.total_variance(self._guess)
         self._penalty = Penalty.light(problem, self._variance)
-        for _ in range(_KERNEL_STEPS):
+        for step in range(_MAX_KERNEL_STEPS):
+            before = self.kernel.variance
             self._fit_kernel()
+            # A strong trend in a measured outcome puts the first variance far too high.
+            if step + 1 >= _KERNEL_STEPS and abs(np.log(self.kernel.variance / before)) < 0.05:
+                break
 
     def relax(self, strength: float, coef_penalty: float = 1.0) -> tuple[Parameters, Prior]:
         """The approximate posterior mode when the kernel is worth `strength` subjects.
@@ -148,6 +152,7 @@ class WarmUp:
             variance = max(self._variance, self._problem.total_variance(current))
             self._penalty = self._penalty.improve(centred + step, factor @ own @ factor.T, variance)
         proposal = self._problem.mstep.maximize(found.statistics)
+        check_shapes(proposal, current)
         return attrs.evolve(proposal, coef=current.coef + step)
 
     def _expect(self, parameters: Parameters, with_prior: bool) -> _Pass:
@@ -165,7 +170,7 @@ class WarmUp:
             noise = noise + np.array([pull, abs(pull)])
         # Half a Newton step for the noise, since B and Sigma answer the same misfit.
         step = np.clip(noise[0] / min(2 * noise[1] + 1e-9, problem.panel.n_rows / 2), -0.5, 0.5)
-        floor = (1e-4 if problem.link.standardized else 1e-12) * self._variance
+        floor = 1e-14 * self._variance
         statistics = Statistics(
             design,
             problem.projection,

@@ -50,3 +50,11 @@ def average(sequence: Sequence[Parameters]) -> Parameters:
     """The element-wise mean."""
     fields = zip(*(attrs.astuple(each, recurse=False) for each in sequence), strict=True)
     return Parameters(*(np.mean(values, axis=0) for values in fields))
+
+
+def check_shapes(proposal: Parameters, previous: Parameters) -> None:
+    """Refuse an update that broadcasting would silently accept."""
+    for name in ("coef", "covariance"):
+        found, wanted = (np.shape(getattr(each, name)) for each in (proposal, previous))
+        if found != wanted:
+            raise ValueError(f"an M-step or constraint gave {name} the shape {found}, not {wanted}")

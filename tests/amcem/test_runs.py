@@ -121,3 +121,37 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(small_table, tmp_path):
 def test_bad_settings_are_refused_by_name(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         fp.AMCEM(**settings)
+
+
+class ShortBasis(fp.Basis):
+    def evaluate(self, times, derivative=0):
+        return fp.BSplineBasis(4).evaluate(np.unique(times), derivative)
+
+
+class LooseSampler(fp.Sampler):
+    def sample(self, target, start, n_draws, rng):
+        return rng.normal(size=(len(start), n_draws, start.shape[1])), {}
+
+
+class NarrowStep(fp.MLStep):
+    def maximize(self, statistics):
+        return attrs.evolve(super().maximize(statistics), covariance=np.eye(1))
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"process": fp.LatentGaussianProcess(ShortBasis())}, "ShortBasis must give a row"),
+        ({"sampler": LooseSampler()}, "LooseSampler must return draws"),
+        ({"mstep": NarrowStep()}, "covariance the shape"),
+    ],
+)
+def test_a_broken_component_is_named_before_compiled_code_sees_it(parts, message):
+    table = fp.Simulation(design="missing", n_subjects=20).sample(1)
+    with pytest.raises(ValueError, match=message):
+        quick_fit("y ~ x", table, **parts)
+
+
+def test_a_domain_far_wider_than_the_data_gets_a_warning(small_table):
+    with pytest.warns(fp.DataWarning, match="cover only 29% of the domain"):
+        quick_fit("y ~ x", small_table, domain=(0, 3))

@@ -79,7 +79,10 @@ def test_a_factor_is_one_term_and_thresholds_get_intervals():
 
 def test_failed_replicates_are_counted(small_table):
     table = small_table.assign(rare=small_table["subject"] < 2)
-    with pytest.warns(fp.ConvergenceWarning, match="no subject of some group"):
+    with (
+        pytest.warns(fp.ConvergenceWarning, match="no subject of some group"),
+        pytest.warns(fp.DataWarning, match="rare rests on fewer"),
+    ):
         boot = fp.bootstrap(quick_fit("y ~ rare", table), 30, seed=1, progress=False)
     lacking = sum(generator((1, k)).integers(40, size=40).min() >= 2 for k in range(30))
     assert (boot.n_failed, boot.n_replicates) == (lacking, 30 - lacking)

@@ -49,3 +49,17 @@ def test_shrinkage_beats_random_slopes_on_madras(madras):
 def test_shrinkage_beats_random_slopes_on_pbcseq():
     table = fp.load_pbcseq().dropna(subset="hepato").query("day <= 3650")
     assert held_out_with_shrinkage("hepato ~ trt + age", table, "day") >= -974.5  # glmer: -977.1
+
+
+def test_tied_times_are_forecast():
+    table = fp.Simulation(n_subjects=12, n_times=75).sample(1)
+    table["time"] = np.ceil(3 * table["time"] - 1e-9)
+    with pytest.warns(fp.DataWarning, match="3 distinct times"):
+        scores = fp.cross_validate(QUICK, "y ~ 1", table, folds=2, seed=1, progress=False)
+    assert 0 < scores["brier"].item() < 0.5
+
+
+def test_densities_are_not_ranked_against_probabilities(small_table):
+    runners = {"probit": QUICK, "gaussian": attrs.evolve(QUICK, link=fp.TobitLink())}
+    with pytest.raises(ValueError, match="cannot be compared"):
+        fp.cross_validate(runners, "y ~ x", small_table)

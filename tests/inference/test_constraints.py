@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import fpmodel as fp
@@ -44,3 +45,35 @@ def test_strong_shrinkage_gives_the_kernel_which_is_the_same_in_reverse(small_ta
 def test_bad_settings_are_refused_by_name(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         fp.AdaptiveTruncation(**settings)
+
+
+def one_level_each(mean):
+    """Subjects who differ by a constant, with noise variance 0.25; `w` is measured, `y` binary."""
+    rng, subjects = np.random.default_rng(0), np.repeat(range(60), 8)
+    times = np.tile(np.linspace(0, 1, 8), 60)
+    latent = mean(times) + rng.normal(size=60)[subjects] + 0.5 * rng.normal(size=len(times))
+    return pd.DataFrame({"subject": subjects, "time": times, "w": latent, "y": latent > 0})
+
+
+@pytest.mark.parametrize("end", [1, 1.8])
+def test_truncation_holds_when_the_mean_has_all_the_roughness(end):
+    table = one_level_each(lambda times: 1.5 * np.sin(6 * times))
+    parts = {"process": fp.LatentGaussianProcess(), "constraint": fp.AdaptiveTruncation(0.1, 15)}
+    fit = quick_fit("y ~ 1", table, domain=(0, end), **parts)
+    assert fit.converged
+    assert 0.25 / 2 < fit.noise_variance < 0.25 * 2
+
+
+def test_a_steep_trend_does_not_leak_into_the_kernel():
+    parts = {"link": fp.TobitLink(), "constraint": fp.KernelShrinkage(10)}
+    flat, steep = (
+        quick_fit("w ~ 1", one_level_each(trend), **parts).covariance(0.5).item()
+        for trend in (lambda times: 0 * times, lambda times: 1000 * times)
+    )
+    assert steep == pytest.approx(flat, rel=0.05)
+
+
+def test_a_low_rate_is_honoured_with_few_draws(small_table):
+    fit = quick_fit("y ~ x", small_table, constraint=fp.AdaptiveTruncation(0.01, freeze_after=1))
+    # The largest of 16 draws, as every subject's bound, would reject 1 in 17.
+    assert fit.history.rejection_rate[1] < 0.5 / 17

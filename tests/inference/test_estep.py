@@ -34,7 +34,7 @@ def plain_moments(problem, parameters, bounds, rng):
         tries = rng.multivariate_normal(0 * centre, spread, (len(latent), 30))
         tries += (centre + (latent - values @ centre) @ gain.T)[:, None]
         roughness = np.einsum("dtj,jk,dtk->dt", tries, problem.roughness, tries)
-        weights = tries[np.arange(len(latent)), np.maximum(roughness, bound).argmin(axis=1)]
+        weights = tries[np.arange(len(latent)), (roughness <= bound).argmax(axis=1)]
         means.append(weights.mean(axis=0))
         scatter += weights.T @ weights / len(weights)
         residuals = (latent - weights @ values.T) ** 2 / noise * parameters.noise_variance

@@ -95,8 +95,12 @@ class AdaptiveTruncation(SmoothnessConstraint):
 
 
 def _tightened(state: ConstraintState, step: Step, rate: float) -> Floats:
-    # This quantile cuts off the share `rate` on average, however few the draws.
-    return np.minimum(state.bounds, np.quantile(step.roughness, 1 - rate, axis=1, method="weibull"))
+    n_subjects, n_draws = step.roughness.shape
+    quantiles = np.quantile(step.roughness, 1 - rate, axis=1, method="weibull")
+    # Even the largest draw cuts off 1 / (draws + 1), so for a lower rate the subjects take turns.
+    period = max(round(1 / (rate * (n_draws + 1))), 1) if rate else 1
+    has_turn = (np.arange(n_subjects) + step.iteration) % period == 0
+    return np.minimum(state.bounds, np.where(has_turn, quantiles, np.inf))
 
 
 def _validated_rate(state: ConstraintState, step: Step) -> float:

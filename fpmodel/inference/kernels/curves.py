@@ -113,7 +113,7 @@ def draw_scores(
 ) -> ScoreDraws:
     """Draw v ~ N(expected, I) until the curve with scores u = R'v is smooth enough.
 
-    A draw that fails `max_tries` times keeps its smoothest candidate. The moments are exact given
+    A draw that fails `max_tries` times keeps its first candidate. The moments are exact given
     W for the first candidates, plus the difference that rejection made, so they carry Monte Carlo
     error from this stage only where a draw was rejected.
     """
@@ -136,26 +136,26 @@ def draw_scores(
                 add_scaled(moment, k, centres, draw, weight * centres[draw, k])
             add_scaled(mean, i, centres, draw, weight)
         for draw in range(n_draws):
-            best = 0.0
+            value = 0.0
             for k in range(len(slope)):
-                best += (offset[i, k] + dot(slope, k, firsts, draw)) ** 2
+                value += (offset[i, k] + dot(slope, k, firsts, draw)) ** 2
             for k in range(width):
                 kept[draw, k] = firsts[draw, k]
-            if best > bound.limit[i]:
-                for _ in range(bound.max_tries - 1):
-                    for k in range(rank):
-                        trial[0, k] = centres[draw, k] + rng.standard_normal()
-                    value = 0.0
-                    for k in range(len(slope)):
-                        value += (offset[i, k] + dot(slope, k, trial, 0)) ** 2
-                    if value < best:
-                        best = value
-                        for k in range(width):
-                            kept[draw, k] = trial[0, k]
-                    if best <= bound.limit[i]:
-                        break
-                n_rejected += 1
-                n_capped += best > bound.limit[i]
+            roughness[i, draw] = value
+            n_rejected += value > bound.limit[i]
+            n_tries = 1
+            while value > bound.limit[i] and n_tries < bound.max_tries:
+                for k in range(rank):
+                    trial[0, k] = centres[draw, k] + rng.standard_normal()
+                value, n_tries = 0.0, n_tries + 1
+                for k in range(len(slope)):
+                    value += (offset[i, k] + dot(slope, k, trial, 0)) ** 2
+            if value > bound.limit[i]:
+                n_capped += 1
+            elif n_tries > 1:
+                roughness[i, draw] = value
+                for k in range(width):
+                    kept[draw, k] = trial[0, k]
                 add_scaled(mean, i, kept, draw, weight)
                 add_scaled(mean, i, firsts, draw, -weight)
                 cross += weight * (
@@ -164,7 +164,6 @@ def draw_scores(
                 for k in range(rank):
                     add_scaled(moment, k, kept, draw, weight * kept[draw, k])
                     add_scaled(moment, k, firsts, draw, -weight * firsts[draw, k])
-            roughness[i, draw] = best
             cross += weight * dot(centres, draw, centres, draw)
         for k in range(rank):
             moment[k, k] += 1
