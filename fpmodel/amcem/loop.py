@@ -71,6 +71,7 @@ class Loop:
                 state.parameters,
                 proposal,
                 expectation.roughness,
+                expectation.diagnostics["rejection_rate"],
                 retry=lambda bounds, again=e_step: maximize(again.run(bounds).statistics),  # type: ignore[misc]
             )
             proposal, constraint = self.constraint.adapt(state.constraint, step)

@@ -53,6 +53,8 @@ class Step:
         The M-step's result.
     roughness : (subject, draw)
         h, for the accepted curves.
+    rejection_rate : float
+        The share of draws whose first curve was too rough.
     retry : callable
         `retry(bounds)` is the proposal under other bounds, with the same random numbers.
     """
@@ -62,6 +64,7 @@ class Step:
     parameters: Parameters
     proposal: Parameters
     roughness: Floats
+    rejection_rate: float
     retry: Callable[[Floats], Parameters]
 
 

@@ -18,6 +18,9 @@ _PATH_LENGTH = 3.0
 _N_SCORED = 10
 _NOISE_WIDTH = 2.0
 _VALIDATED_PATH = 90
+# When the mean holds nearly all the roughness, every curve meets its frozen bound at once, and the
+# fit would bounce off it for ever. The bounds are then released, and the anchor alone smooths.
+_RELEASE_ABOVE = 0.4
 
 
 @attrs.frozen
@@ -30,8 +33,7 @@ class AdaptiveTruncation(SmoothnessConstraint):
         delta: while tightening, a bound falls to the 1 - delta quantile of its subject's last
         draws. "validation" picks delta at each iteration by the paper's function AV(delta).
     freeze_after : int, optional
-        The number of tightening iterations. By default, the middle of the stretch whose held-out
-        log-likelihood is within about two standard errors of the best.
+        The number of tightening iterations. By default it is chosen by held-out log-likelihood.
     anchor : float
         While settling, the parameters at the freeze count as this share of the subjects. That
         gives EM a fixed point which it reaches quickly. With 0, only the bounds are frozen.
@@ -65,6 +67,10 @@ class AdaptiveTruncation(SmoothnessConstraint):
                     break
         # The curve is flat over a long stretch, so its highest point would be erratic.
         weights = np.exp(-0.5 * (_shortfalls(scores) / _NOISE_WIDTH) ** 2)
+        # More smoothing than the best has a cost in bias, so it must also be nearly as likely.
+        totals = np.sum(scores, axis=1)
+        past_best = np.arange(len(totals)) > totals.argmax()
+        weights *= np.exp(past_best * (totals - totals.max()) / 2)
         middle = stride * float(np.average(np.arange(len(scores)), weights=weights))
         # More subjects than the pilot saw need less smoothing.
         return attrs.evolve(self, freeze_after=round(middle * pilot.share))
@@ -85,6 +91,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
             frozen = {"coef": step.parameters.coef, "covariance": step.parameters.covariance}
             weight = self.anchor * step.problem.panel.n_subjects
             state = ConstraintState(state.bounds, weight, memory={"rate": 0.0, **frozen})
+        if self.anchor and step.rejection_rate > _RELEASE_ABOVE:
+            state = attrs.evolve(state, bounds=np.inf)
         pull = self.anchor / (1 + self.anchor)
         coef = (1 - pull) * step.proposal.coef + pull * state.memory["coef"]
         covariance = (1 - pull) * step.proposal.covariance + pull * state.memory["covariance"]
