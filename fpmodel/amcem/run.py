@@ -17,7 +17,7 @@ from fpmodel.results.draws import DrawStore, as_dataset
 from fpmodel.results.history import Entry
 
 _FINAL_SWEEPS = 1500
-_NOISELESS = 0.01
+_NOISELESS, _EXTREME_SHARE = 0.01, 0.001
 # Latent values that one E-step may grow to draw.
 _MAX_WORK, _FINAL_WORK = 2**22, 2**24
 
@@ -81,7 +81,8 @@ class Run:
             f"tolerance {tolerance:.2g}"
         )
         if self.converged:
-            return f"converged after {count} iterations ({figures})"
+            error = verdict.monte_carlo_error
+            return f"converged after {count} iterations (Monte Carlo error {error:.2g})"
         if self.interrupted:
             reason = "it was interrupted. Pass checkpoint= to be able to go on with such a run"
         elif np.isnan(verdict.drift):
@@ -102,6 +103,22 @@ class Run:
                 "decide: a smaller n_basis, fewer terms, or more smoothing"
             )
         return f"not converged after {count} iterations: {reason}"
+
+    def caution(self) -> str | None:
+        """A noise variance at either extreme usually means a mistake in the table or formula."""
+        estimate = self.estimate
+        share = estimate.noise_variance / self.loop.problem.total_variance(estimate)
+        if share < _EXTREME_SHARE:
+            return (
+                "the noise variance is almost 0, so the curves pass through every outcome. Check "
+                "that no covariate repeats an outcome, as a baseline value does, or lower n_basis"
+            )
+        if share > 1 - _EXTREME_SHARE and self.loop.problem.link.standardized:
+            return (
+                "subjects hardly differ, so standardized coefficients are huge: read probabilities "
+                "instead, and check the subject column"
+            )
+        return None
 
     def _plan(self) -> tuple[int, Keep | None]:
         rounds = min(self.settling.effort, self._rounds_within(_MAX_WORK))

@@ -133,6 +133,8 @@ class AMCEM:
             bar.set_description_str("converged" if run.converged else "not converged")
         if not run.converged:
             warn(f"the fit has {run.status()}", ConvergenceWarning)
+        if caution := run.caution():
+            warn(caution)
         chosen = attrs.evolve(runner, constraint=run.loop.constraint)
         settings, history = attrs.asdict(chosen, recurse=False), tabulate(run.entries, runner.link)
         outcome = loop.seed[0], run.converged, run.status()

@@ -30,7 +30,7 @@ class Formula:
                 _ = self.covariates
                 return
         except (FormulaicError, SyntaxError, AttributeError, LookupError) as error:
-            reason = str(error).partition("\n")[0]
+            reason = str(error).partition("\n")[0].rstrip(".")
             raise ValueError(
                 f"cannot read the formula {self.text!r}: {reason}{self._hint}"
             ) from None

@@ -23,7 +23,8 @@ def check_separation(schema: Schema, sample: Sample, lower: Floats, upper: Float
     for bounded, extreme in zip((np.isfinite(lower), np.isfinite(upper)), _EXTREMES, strict=True):
         if not bounded.any():
             raise ValueError(
-                f"the outcome {schema.design.formula.outcome_name!r} never varies: it has {extreme}"
+                f"the outcome {schema.design.formula.outcome_name!r} never varies: "
+                f"every value is at or past the same limit, so it has {extreme}"
             )
         places = [*_groups(schema, sample, bounded), *_stretches(schema, sample, bounded)]
         if places:

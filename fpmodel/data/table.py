@@ -64,6 +64,7 @@ class Schema:
         formula = self.design.formula
         formula.require_trust()
         table = _frame(table)
+        _warn_of_misspelled_outcome(table, formula, self.time)
         has_outcomes = any(name in table for name in formula.outcome_columns) and bool(
             _complete(_select(table, formula.outcome_columns)).any()
         )
@@ -98,7 +99,14 @@ def prepare(
     text: str, table: Any, subject: str, time: str, link: _Coder, domain: Any = None
 ) -> tuple[Schema, Sample, _Coder]:
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
+    if isinstance(table, str) and not isinstance(text, str):
+        raise ValueError("the formula comes first, and then the table")
     formula = Formula(text)
+    if isinstance(subject, list) or isinstance(time, list):
+        raise ValueError(
+            "subject and time each name one column. To make one id of several columns, use "
+            "table.groupby([...]).ngroup()"
+        )
     if subject == time:
         raise ValueError(f"subject and time are both {time!r}; they must be different columns")
     if time in formula.covariates:
@@ -129,6 +137,13 @@ def prepare(
     design, matrix = Design.learn(formula, covariates)
     positions = np.flatnonzero(usable)
     sample = _sample(axis, ids, matrix, owners, times, outcomes, positions, (~usable).sum())
+    is_tied = np.diff(sample.panel.times) == 0
+    n_tied = is_tied.sum() - is_tied[sample.panel.offsets[1:-1] - 1].sum()
+    if n_tied > len(rows) / 3:
+        warn(
+            f"{n_tied:,} of {len(rows):,} rows repeat a subject's time. All are kept; if ids are "
+            f"reused, say between centres, make {subject!r} unique"
+        )
     return Schema(subject, time, axis, design, sample.panel.outcomes.shape[1:]), sample, link
 
 
@@ -187,6 +202,18 @@ def _warn_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str])
         warn(f"dropped {dropped:,} of {len(table):,} rows: {_missing(table[~usable], names)}")
 
 
+def _warn_of_misspelled_outcome(table: pd.DataFrame, formula: Formula, time: str) -> None:
+    """Without its outcome a table still predicts, from covariates alone, so a typo would pass."""
+    spare = {str(name).lower(): name for name in table if name not in (*formula.covariates, time)}
+    for name in formula.outcome_columns:
+        close = difflib.get_close_matches(name.lower(), spare, n=1, cutoff=0.75)
+        if name not in table and time in table and close:
+            warn(
+                f"the table has no column {name!r}, so only covariates are used. If "
+                f"{spare[close[0]]!r} is the outcome, rename it"
+            )
+
+
 def _subjects(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Each row's subject, and the ids in sorted order, so that row order changes nothing."""
     codes, found = pd.factorize(column)
@@ -207,7 +234,8 @@ def _per_subject(rows: pd.DataFrame, formula: Formula, owners: Ints, ids: pd.Ind
         if (differs := np.flatnonzero(values != values[example][owners])).size:
             raise ValueError(
                 f"the covariate {name!r} varies within subject {ids.tolist()[owners[differs[0]]]!r}"
-                ", but a covariate describes a whole subject. Use its baseline value or its mean"
+                ", but a covariate describes a whole subject. Check that ids are not reused; "
+                "otherwise use its baseline value or its mean"
             )
     return rows[formula.covariates].iloc[example].reset_index(drop=True)
 

@@ -37,6 +37,7 @@ def role(kind: type) -> Validator:
     def check(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
         if not isinstance(value, kind):
             hint = f": write {value.__name__}()" if isinstance(value, type) else ""
+            hint += ": pass an object, not its name" * isinstance(value, str)
             raise ValueError(f"{field.name} must be a {kind.__name__}, not {value!r}{hint}")
 
     return check

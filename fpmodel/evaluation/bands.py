@@ -139,6 +139,7 @@ class Bootstrap:
 
         The statistic is the Wald statistic at each time, averaged over the observed times, so a
         factor's test does not depend on its reference level.
+        No p-value is below 1 / (replicates + 1).
         """
         record = self._record
         unit = np.quantile(record.sample.panel.times, (np.arange(50) + 0.5) / 50)

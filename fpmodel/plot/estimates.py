@@ -98,7 +98,10 @@ def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Ax
     x = canvas.positions(record, fpca["time"])
     for index, share in enumerate(fpca["share"].values):
         label = f"{index + 1}: {share:.1%}"
-        axes.plot(x, fpca["eigenfunction"][index], label=label, **canvas.line_style(index))
+        # The shape of a component with next to no variance is arbitrary.
+        style = canvas.line_style(index)
+        style["alpha"] = 1.0 if share >= 0.01 else 0.3
+        axes.plot(x, fpca["eigenfunction"][index], label=label, **style)
     axes.axhline(0, color=canvas.GREY, linewidth=0.8)
     axes.set(title="Principal components", ylabel="eigenfunction", xmargin=0)
     canvas.label_time(record, axes.xaxis)

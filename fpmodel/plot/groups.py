@@ -30,7 +30,11 @@ class _Comparison(NamedTuple):
 
 
 def probabilities(
-    fit: Fit, by: str | Sequence[str] | None = None, *, ax: canvas.Panels = None
+    fit: Fit,
+    by: str | Sequence[str] | None = None,
+    *,
+    means: bool = False,
+    ax: canvas.Panels = None,
 ) -> np.ndarray:
     """Population-averaged probabilities by group (lines), and the observed shares (marks).
 
@@ -43,13 +47,16 @@ def probabilities(
     by : str or sequence of str, optional
         Covariates of the formula; a continuous one is cut into thirds, and `[]` pools everyone.
         By default the discrete covariates, as many as make at most six groups.
+    means : bool
+        Compare latent means even where there is an event, as suits a lightly censored outcome.
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
     record = canvas.record_of(fit)
     groups = _groups(record.schema.design.covariates, by)
     times, values = record.values(None)
-    comparison = _events(record, groups, values) or _latent_means(fit, groups, values)
+    events = None if means else _events(record, groups, values)
+    comparison = events or _latent_means(fit, groups, values)
     axes = canvas.panels(ax, len(comparison.labels))
     panel = record.sample.panel
     x, row_x = canvas.positions(record, times), canvas.positions(record, record.sample.times)

@@ -36,6 +36,7 @@ def overview(
     below = canvas.add_panels(bottom, 3)
     components(fit, ax=below[0])
     history(fit, ["noise_variance", "share"], ax=below[1:])
+    below[2].set_title("Shares along the run")
     cut = f" (first {len(terms)} of {len(design.terms)} terms)" * (len(terms) < len(design.terms))
     figure.suptitle(canvas.text(design.formula.text) + cut, fontweight="bold", wrap=True)
     return figure

@@ -79,6 +79,9 @@ def _facts(record: Record) -> dict[str, str]:
         "Noise variance": f"{parameters.noise_variance:.4g}",
         "Component shares": ", ".join(f"{s:.1%}" for s in eigenvalues[:4] / eigenvalues.sum()),
     }
+    if not link.standardized:
+        n_censored = np.less(*link.intervals(sample.panel.outcomes, parameters.link)).sum()
+        facts["Link"] += f" ({n_censored:,} rows)" * bool(n_censored)
     if "thresholds" in record.history:
         last = record.history["thresholds"][-1].to_series()
         facts["Thresholds"] = ", ".join(f"{name} at {value:.3f}" for name, value in last.items())

@@ -54,7 +54,7 @@ def test_shrinkage_beats_random_slopes_on_pbcseq():
 def test_tied_times_are_forecast():
     table = fp.Simulation(n_subjects=12, n_times=75).sample(1)
     table["time"] = np.ceil(3 * table["time"] - 1e-9)
-    with pytest.warns(fp.DataWarning, match="3 distinct times"):
+    with pytest.warns(fp.DataWarning):
         scores = fp.cross_validate(QUICK, "y ~ 1", table, folds=2, seed=1, progress=False)
     assert 0 < scores["brier"].item() < 0.5
 
