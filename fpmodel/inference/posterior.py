@@ -100,7 +100,9 @@ def _reweight(
 ) -> tuple[Floats, Floats, float]:
     # With more rows the posterior is closer to Gaussian, and fewer points do.
     size = 2 ** int(np.clip(16 - np.log2(len(subject.mean)), 7, 10))
-    steps = _normal_points(len(mean), size).copy()
+    # The best coordinates go to the largest components, which come last. Turning the points onto
+    # the axes makes the result independent of how tied axes were chosen.
+    steps = _normal_points(len(mean), size)[:, ::-1] @ axes
     steps[: round(size * (1 - _WIDE_SHARE))] *= sds
     narrow = np.log1p(-_WIDE_SHARE) - np.log(sds).sum() - 0.5 * _squares(steps / sds)
     proposal = np.logaddexp(narrow, np.log(_WIDE_SHARE) - 0.5 * _squares(steps))

@@ -48,7 +48,9 @@ class Prior:
         )
         if problem.link.standardized:
             # Only the kernel's shape may pull. Its pull on the open scale would pass to sigma^2.
-            whiten = current.factor / np.sum(current.factor**2, axis=0)
+            variances = np.sum(current.factor**2, axis=0)
+            # A process may have restricted Sigma's rank, and the rest is then only jitter.
+            whiten = (current.factor / variances)[:, variances > 1e-8 * variances.max()]
             shrunk *= np.sum(covariance @ whiten * whiten) / np.sum(shrunk @ whiten * whiten)
         information = (n_subjects + self.strength) * problem.n_basis / 2
         return shrunk * np.exp(-noise_pull(problem, current) / information)

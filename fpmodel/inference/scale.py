@@ -85,7 +85,8 @@ def identify(
             problem, previous.covariance, proposal.covariance, scores, weight
         )
         proposal = attrs.evolve(proposal, covariance=covariance)
-    return rescale(problem, previous, proposal, scores)
+    parameters, scale = rescale(problem, previous, proposal, scores)
+    return attrs.evolve(problem.process.restrict(parameters), link=parameters.link), scale
 
 
 def rescale(
@@ -100,8 +101,7 @@ def rescale(
         link = problem.link.update(link, step, scale)
     covariance = (covariance + covariance.T) / (2 * variance)
     noise = max(noise / variance, MIN_NOISE_VARIANCE * problem.link.standardized)
-    parameters = problem.process.restrict(Parameters(coef / scale, covariance, noise))
-    parameters = attrs.evolve(parameters, link=link)
+    parameters = Parameters(coef / scale, covariance, noise, link)
     if not (parameters.is_finite() and parameters.noise_variance > 0):
         raise FloatingPointError(
             "an update left the parameters not finite, or the noise variance at zero; "

@@ -24,6 +24,7 @@ from fpmodel.inference.propagation import BLOCK_ROWS, square_root
 from fpmodel.inference.stopping import Monitor, default_tolerance
 from fpmodel.inference.threads import in_parallel
 from fpmodel.model.parameters import Parameters, check_shapes
+from fpmodel.model.process import LatentGaussianProcess
 
 _KERNEL_STEPS, _MAX_KERNEL_STEPS = 10, 80
 _ROW_VISITS = 2e7
@@ -55,25 +56,28 @@ def first_guess(problem: Problem) -> tuple[Parameters, Matern]:
     return Parameters(coef, kernel.covariance(), variance / 2, link), kernel
 
 
-def _thinned(problem: Problem) -> Problem:
+def _thinned(panel: Panel) -> Panel:
     """Every k-th row of a very large, dense table, staggered so that no time is left out."""
-    panel = problem.panel
     strides = np.clip(panel.counts // _MIN_ROWS_EACH, 1, -(-panel.n_rows // _MAX_ROWS))
     if strides.max() == 1:
-        return problem
+        return panel
     firsts = np.arange(panel.n_subjects) % strides
     counts = -((firsts - panel.counts) // strides)
     steps = ranges(np.zeros_like(counts), counts) * np.repeat(strides, counts)
     rows = np.repeat(panel.offsets[:-1] + firsts, counts) + steps
-    thin = Panel(offsets_of(counts), panel.times[rows], panel.outcomes[rows], panel.design)
-    return attrs.evolve(problem, panel=thin)
+    return Panel(offsets_of(counts), panel.times[rows], panel.outcomes[rows], panel.design)
 
 
 class WarmUp:
     """Fits the model with Sigma = a Matern kernel; `relax` then frees Sigma."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem = _thinned(problem)
+        # The kernel and the momentum need a free Sigma, so a process restricts only the result.
+        self._restrict, free = (
+            problem.process.restrict,
+            LatentGaussianProcess(problem.process.basis),
+        )
+        self._problem = problem = attrs.evolve(problem, process=free, panel=_thinned(problem.panel))
         self._sites = np.zeros((problem.panel.n_rows, 2))
         self._guess, self.kernel = first_guess(problem)
         self._parameters = self._guess
@@ -121,7 +125,7 @@ class WarmUp:
             run = 0 if overshot else run + 1
             root_ahead = root + run / (run + 3) * move
             ahead = self._with_covariance(root_ahead @ root_ahead)
-        return self._parameters, prior
+        return attrs.evolve(self._restrict(self._parameters), link=self._parameters.link), prior
 
     def _with_covariance(self, covariance: Floats) -> Parameters:
         # B moves only within the range of Sigma, so Sigma is kept barely of full rank.

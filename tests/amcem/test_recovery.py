@@ -111,12 +111,17 @@ def test_the_samplers_lead_to_the_same_fit(small_table):
         assert np.all(np.abs(gibbs.mean(axis=0) - other.mean(axis=0)) < 4 * error)
 
 
-def test_a_process_can_restrict_the_parameters(small_table):
+@pytest.mark.parametrize("constraint", CONSTRAINTS)
+def test_a_process_can_restrict_the_parameters(small_table, small_fit, constraint):
     @attrs.frozen
-    class RankTwo(fp.LatentGaussianProcess):
+    class RankThree(fp.LatentGaussianProcess):
         def restrict(self, parameters):
-            factor = parameters.factor[:, -2:]
+            eigenvalues, functions, _ = self.components(parameters, standardized=False)
+            factor = (functions * np.sqrt(eigenvalues))[:, :3]
             return attrs.evolve(parameters, covariance=factor @ factor.T)
 
-    fit = quick_fit("y ~ x", small_table, process=RankTwo(fp.BSplineBasis(5)))
-    assert fit.fpca().sizes["component"] == 2
+    fit = quick_fit(
+        "y ~ x", small_table, process=RankThree(fp.BSplineBasis(5)), constraint=constraint
+    )
+    assert fit.fpca().sizes["component"] == 3
+    assert fit.noise_variance < 3 * small_fit.noise_variance

@@ -25,6 +25,7 @@ def test_format_1():
         {"id": ["new"], "x": 1.0, "arm": "b", "day": pd.Timestamp(dates[0]), "y": "mid"}
     )
     forecast = fit.predict(new, dates[1])["probability"].values.ravel()
-    np.testing.assert_allclose(forecast, [0.870809, 0.107571, 0.02162], atol=1e-3)
+    # From bivariate normal integrals at the saved parameters.
+    np.testing.assert_allclose(forecast, [0.872940, 0.105345, 0.021715], atol=1e-3)
     assert fit.draws.sizes["iteration"] == fit.history.sizes["iteration"] == 34
     assert fit.to_arviz().posterior["subject"][0] == "p00"

@@ -18,9 +18,11 @@ _PATH_LENGTH = 3.0
 _N_SCORED = 10
 _NOISE_WIDTH = 2.0
 _VALIDATED_PATH = 90
-# When the mean holds nearly all the roughness, every curve meets its frozen bound at once, and the
-# fit would bounce off it for ever. The bounds are then released, and the anchor alone smooths.
-_RELEASE_ABOVE = 0.4
+# Frozen bounds are released, and the anchor alone smooths, on either sign that they cannot be met.
+# If the mean holds nearly all the roughness, every curve meets its bound at once.
+_MAX_REJECTION = 0.4
+# If Sigma's shape cannot give way, the curves shrink as a whole and the noise takes over.
+_MIN_SIGNAL_KEPT = 0.4
 
 
 @attrs.frozen
@@ -90,8 +92,13 @@ class AdaptiveTruncation(SmoothnessConstraint):
         if not state.settled:
             frozen = {"coef": step.parameters.coef, "covariance": step.parameters.covariance}
             weight = self.anchor * step.problem.panel.n_subjects
-            state = ConstraintState(state.bounds, weight, memory={"rate": 0.0, **frozen})
-        if self.anchor and step.rejection_rate > _RELEASE_ABOVE:
+            state = ConstraintState(
+                state.bounds,
+                weight,
+                memory=frozen | {"rate": 0.0, "signal_share": _signal_share(step)},
+            )
+        is_shrinking = _signal_share(step) < _MIN_SIGNAL_KEPT * state.memory["signal_share"]
+        if self.anchor and (step.rejection_rate > _MAX_REJECTION or is_shrinking):
             state = attrs.evolve(state, bounds=np.inf)
         pull = self.anchor / (1 + self.anchor)
         coef = (1 - pull) * step.proposal.coef + pull * state.memory["coef"]
@@ -100,6 +107,10 @@ class AdaptiveTruncation(SmoothnessConstraint):
 
     def lighter(self) -> Self:
         return attrs.evolve(self, freeze_after=self.freeze_after and self.freeze_after // 2)
+
+
+def _signal_share(step: Step) -> float:
+    return 1 - step.parameters.noise_variance / step.problem.total_variance(step.parameters)
 
 
 def _tightened(state: ConstraintState, step: Step, rate: float) -> Floats:
