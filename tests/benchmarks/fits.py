@@ -3,6 +3,7 @@
 import importlib.util
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -46,14 +47,17 @@ def load_compiled_code():
     fp.AMCEM().fit("y ~ x", fp.Simulation(n_subjects=20).sample(0), seed=0, progress=False)
 
 
-def measure(formula, table, **options):
-    import resource  # not on Windows, where the tests still import this module
+def peak_gigabytes():
+    """Of this process alone; `getrusage` would count the parent's too. NaN except on Linux."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s+(\d+)", status.read_text())
+    return int(found[1]) * 1024 / 1e9 if found else np.nan
 
+
+def measure(formula, table, **options):
     load_compiled_code()
     fit, seconds = timed(fp.AMCEM().fit, formula, table, seed=1, progress=False, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
-    return fit, seconds, f"{seconds:.1f} s, {gigabytes:.2f} GB, converged={fit.converged}"
+    return fit, seconds, f"{seconds:.1f} s, {peak_gigabytes():.2f} GB, converged={fit.converged}"
 
 
 def simulated(design, n_subjects, n_times):
