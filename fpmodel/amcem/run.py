@@ -106,8 +106,7 @@ class Run:
 
     def caution(self) -> str | None:
         """A noise variance at either extreme usually means a mistake in the table or formula."""
-        estimate = self.estimate
-        share = estimate.noise_variance / self.loop.problem.total_variance(estimate)
+        share = self.loop.problem.noise_share(self.estimate)
         if share < _EXTREME_SHARE:
             return (
                 "the noise variance is almost 0, so the curves pass through every outcome. Check "

@@ -14,7 +14,7 @@ _NOISE_POWER = 2.0
 
 def noise_pull(problem: Problem, current: Parameters) -> float:
     """The gradient of that prior in log(sigma^2 / K)."""
-    return _NOISE_POWER * (1 - 2 * current.noise_variance / problem.total_variance(current))
+    return _NOISE_POWER * (1 - 2 * problem.noise_share(current))
 
 
 @attrs.frozen(eq=False)

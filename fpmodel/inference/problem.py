@@ -106,3 +106,7 @@ class Problem:
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""
         return self.typical_variance(parameters.covariance) + parameters.noise_variance
+
+    def noise_share(self, parameters: Parameters) -> float:
+        """The noise's share of that variance."""
+        return parameters.noise_variance / self.total_variance(parameters)

@@ -31,8 +31,7 @@ class Monitor:
         _, values, shares = problem.bins
         self._values = values[np.searchsorted(np.cumsum(shares), (np.arange(24) + 0.5) / 24)]
         self._standardized = problem.link.standardized
-        variances = np.sum((self._values @ reference.factor) ** 2, axis=1)
-        self._sd = np.sqrt(variances + reference.noise_variance)
+        self._sd = np.sqrt(reference.variances(self._values) + reference.noise_variance)
 
     def groups(self, parameters: Parameters) -> list[Floats]:
         """The mean curves, the covariance, the noise and the link's parameters."""
@@ -77,10 +76,10 @@ class Settling:
         self._seen: list[list[Floats]] = []
         self.verdict, self.effort = Verdict(), 1
 
-    def add(self, parameters: Parameters, settled: bool) -> Verdict:
+    def add(self, parameters: Parameters, settled: bool) -> None:
         if not settled:
             self.iterates, self._seen, self.verdict, self.effort = [], [], Verdict(), 1
-            return self.verdict
+            return
         if not self.iterates:
             self._monitor = Monitor(self._problem, parameters)
         self.iterates.append(parameters)
@@ -91,7 +90,6 @@ class Settling:
             self.verdict = judge([group for group in groups if group.size], self.tolerance)
             if count % _DOUBLE_EVERY == 0 and self.verdict.monte_carlo_error > 0.7 * self.tolerance:
                 self.effort = min(2 * self.effort, _MAX_EFFORT)
-        return self.verdict
 
     def estimate(self, latest: Parameters) -> Parameters:
         iterates = self.iterates[len(self.iterates) // 3 :]

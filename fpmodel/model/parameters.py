@@ -41,6 +41,10 @@ class Parameters:
         signs = np.where(np.sqrt(np.arange(2, len(values) + 2)) @ vectors < 0, -1, 1)
         return (vectors * signs)[:, kept] * np.sqrt(values[kept])
 
+    def variances(self, values: Floats) -> Floats:
+        """K(t, t), shape (time,), for basis `values` of shape (time, basis)."""
+        return np.sum((values @ self.factor) ** 2, axis=1)
+
     def is_finite(self) -> bool:
         total = self.coef.sum() + self.covariance.sum() + self.link.sum() + self.noise_variance
         return bool(np.isfinite(total))

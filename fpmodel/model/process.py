@@ -56,7 +56,7 @@ class LatentGaussianProcess:
         values = self.basis.evaluate(times)
         if not standardized:
             return values
-        return values / np.linalg.norm(values @ parameters.factor, axis=1, keepdims=True)
+        return values / np.sqrt(parameters.variances(values))[:, None]
 
     def coef(self, times: Floats, parameters: Parameters, standardized: bool) -> Floats:
         """beta(t), or the standardized alpha(t): shape (term, time)."""

@@ -96,7 +96,7 @@ class DrawStore:
         times = panel.times[panel.rows_of(self._subjects(self.keep.stride))]
         distinct, where = np.unique(times, return_inverse=True)
         values = self._problem.process.basis.evaluate(distinct)
-        return np.linalg.norm(values @ parameters.factor, axis=1)[where]
+        return np.sqrt(parameters.variances(values))[where]
 
     def _bytes_per_draw(self) -> int:
         counts = self._problem.panel.counts[:: self.keep.stride]

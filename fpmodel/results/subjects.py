@@ -50,7 +50,7 @@ def population_probability(
     link: Link, parameters: Parameters, design: Floats, values: Floats
 ) -> Floats | None:
     """Averaged over all subjects with these covariates: shape (subject, time[, level])."""
-    sd = np.sqrt(np.sum((values @ parameters.factor) ** 2, axis=1) + parameters.noise_variance)
+    sd = np.sqrt(parameters.variances(values) + parameters.noise_variance)
     return link.probability(design @ parameters.coef @ values.T, sd, parameters.link)
 
 
@@ -66,8 +66,8 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
     cavities = approximate_all(problem, parameters).cavities
     if problem.link.standardized:
         distinct, where = np.unique(problem.panel.times, return_inverse=True)
-        loadings = record.unit_values(distinct, standardized=False) @ parameters.factor
-        cavities = cavities / np.linalg.norm(loadings, axis=1)[where, None] ** [1, 2]
+        scale = np.sqrt(parameters.variances(record.unit_values(distinct, standardized=False)))
+        cavities = cavities / scale[where, None] ** [1, 2]
     ends = problem.link.intervals(problem.panel.outcomes, parameters.link)
     lower, upper = (np.ascontiguousarray(end) for end in ends)
     noise = parameters.noise_variance

@@ -110,7 +110,7 @@ class AdaptiveTruncation(SmoothnessConstraint):
 
 
 def _signal_share(step: Step) -> float:
-    return 1 - step.parameters.noise_variance / step.problem.total_variance(step.parameters)
+    return 1 - step.problem.noise_share(step.parameters)
 
 
 def _tightened(state: ConstraintState, step: Step, rate: float) -> Floats:
