@@ -1,5 +1,12 @@
 from . import plot, testing
 from .amcem import AMCEM
+from .constraints import (
+    AdaptiveTruncation,
+    ConstraintState,
+    KernelShrinkage,
+    SmoothnessConstraint,
+    Unconstrained,
+)
 from .data.bundled import load_pbcseq
 from .data.warnings import ConvergenceWarning, DataWarning
 from .data.wide import from_wide
@@ -8,20 +15,13 @@ from .evaluation.cross_validation import cross_validate
 from .evaluation.resampling import bootstrap
 from .evaluation.simulation import Simulation
 from .evaluation.study import simulation_study
-from .inference.constraints import (
-    AdaptiveTruncation,
-    ConstraintState,
-    KernelShrinkage,
-    SmoothnessConstraint,
-    Unconstrained,
-)
-from .inference.mstep import MLStep, MStep, REMLStep
-from .inference.samplers import BlockedGibbsSampler, ExactHMCSampler, GibbsSampler, Sampler
 from .model.bases import Basis, BSplineBasis, FourierBasis, PolynomialBasis
 from .model.links import Link, OrdinalLink, ProbitLink, TobitLink
 from .model.parameters import Parameters
 from .model.process import LatentGaussianProcess
+from .msteps.base import MLStep, MStep, REMLStep
 from .results.fit import Fit, load
+from .samplers import BlockedGibbsSampler, ExactHMCSampler, GibbsSampler, Sampler
 
 __version__: str
 __all__ = [

@@ -8,9 +8,12 @@ import fpmodel as fp
 PACKAGE = Path(fp.__file__).parent
 LAYERS = [
     {"data"},
+    {"compiled"},
     {"model"},
-    {"inference"},
-    {"results"},
+    {"marginal"},
+    {"estep", "msteps", "samplers"},
+    {"starts", "stopping", "constraints"},
+    {"results", "storage"},
     {"amcem"},
     {"evaluation"},
     {"cli", "plot", "testing"},

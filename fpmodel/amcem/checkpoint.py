@@ -12,16 +12,16 @@ import numpy as np
 
 from fpmodel.amcem.loop import Loop, State
 from fpmodel.amcem.run import Run
+from fpmodel.constraints import ConstraintState
 from fpmodel.data.panel import Panel
-from fpmodel.inference.block_draws import Draws
-from fpmodel.inference.constraints import ConstraintState
-from fpmodel.inference.estep import Keep
-from fpmodel.inference.stopping import Settling
+from fpmodel.estep.block_draws import Draws
+from fpmodel.estep.expectation import Keep
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.components import describe
 from fpmodel.results.draws import DrawStore
-from fpmodel.results.files import check_writable, replacing
 from fpmodel.results.history import Entry
+from fpmodel.stopping.settled import Settling
+from fpmodel.storage.components import describe
+from fpmodel.storage.files import check_writable, replacing
 
 _VERSION = 1
 # Run this many times longer than the last write took before writing again.

@@ -6,15 +6,15 @@ from itertools import count
 import attrs
 import numpy as np
 
+from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
 from fpmodel.data.arrays import Floats
-from fpmodel.inference.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
-from fpmodel.inference.estep import EStep, Expectation, Keep
-from fpmodel.inference.problem import Problem
-from fpmodel.inference.propagation import approximate_all, square_root
-from fpmodel.inference.samplers import Sampler
-from fpmodel.inference.scale import identify
-from fpmodel.inference.seeds import Seed, generator
+from fpmodel.data.seeds import Seed, generator
+from fpmodel.estep.expectation import EStep, Expectation, Keep
+from fpmodel.marginal.propagation import approximate_all, square_root
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+from fpmodel.msteps.scale import identify
+from fpmodel.samplers import Sampler
 
 _PILOT_SEED = 0
 _PILOT_DRAWS = 8

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.amcem.loop import Loop, State
-from fpmodel.inference.estep import Expectation, Keep
-from fpmodel.inference.stopping import MIN_SETTLED, Settling
+from fpmodel.estep.expectation import Expectation, Keep
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.draws import DrawStore, as_dataset
 from fpmodel.results.history import Entry
+from fpmodel.stopping.settled import MIN_SETTLED, Settling
 
 _FINAL_SWEEPS = 1500
 _NOISELESS, _EXTREME_SHARE = 0.01, 0.001

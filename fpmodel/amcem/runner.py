@@ -14,26 +14,26 @@ from fpmodel.amcem import limits
 from fpmodel.amcem.checkpoint import Checkpoint, fingerprint
 from fpmodel.amcem.loop import Loop, default_draws
 from fpmodel.amcem.run import Run, deferring_interrupt
+from fpmodel.compiled.threads import use_threads
+from fpmodel.constraints import AdaptiveTruncation, ConstraintState, SmoothnessConstraint
+from fpmodel.constraints.warmup import first_guess
 from fpmodel.data.panel import Panel
+from fpmodel.data.seeds import Seed, root_seed
 from fpmodel.data.separation import check_separation
 from fpmodel.data.table import Sample, Schema, prepare
 from fpmodel.data.validators import between, role, whole
 from fpmodel.data.warnings import ConvergenceWarning, warn
-from fpmodel.inference.constraints import AdaptiveTruncation, ConstraintState, SmoothnessConstraint
-from fpmodel.inference.mstep import MStep, REMLStep
-from fpmodel.inference.problem import Problem
-from fpmodel.inference.samplers import GibbsSampler, Sampler
-from fpmodel.inference.seeds import Seed, root_seed
-from fpmodel.inference.stopping import Settling
-from fpmodel.inference.threads import use_threads
-from fpmodel.inference.warmup import first_guess
 from fpmodel.model.links import Link, ProbitLink
+from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.msteps.base import MStep, REMLStep
 from fpmodel.results.draws import DrawStore
-from fpmodel.results.files import check_writable
 from fpmodel.results.fit import Fit
 from fpmodel.results.history import tabulate
 from fpmodel.results.record import Record
+from fpmodel.samplers import GibbsSampler, Sampler
+from fpmodel.stopping.settled import Settling
+from fpmodel.storage.files import check_writable
 
 _BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
 

@@ -5,13 +5,13 @@ import os
 import sys
 from collections.abc import Callable
 
-from fpmodel.evaluation.resampling import MIN_REPLICATES
-from fpmodel.inference.constraints import (
+from fpmodel.constraints import (
     AdaptiveTruncation,
     KernelShrinkage,
     SmoothnessConstraint,
     Unconstrained,
 )
+from fpmodel.evaluation.resampling import MIN_REPLICATES
 
 CONSTRAINTS: dict[str, Callable[[], SmoothnessConstraint]] = {
     "truncation": AdaptiveTruncation,

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from fpmodel.evaluation.bands import Bootstrap
-from fpmodel.results.files import check_writable, replacing
 from fpmodel.results.fit import Fit
+from fpmodel.storage.files import check_writable, replacing
 
 
 def check_outputs(paths: Iterable[Path], *, force: bool, source: Path | None = None) -> None:

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.amcem.runner import AMCEM, estimate, resolve
+from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.panel import Panel
+from fpmodel.data.seeds import Seed, root_seed
 from fpmodel.data.validators import check_whole
 from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.inference import posterior
-from fpmodel.inference.problem import Problem
-from fpmodel.inference.seeds import Seed, root_seed
-from fpmodel.inference.threads import use_threads
+from fpmodel.marginal import posterior
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 
 _MAX_FORECASTS = 24
 

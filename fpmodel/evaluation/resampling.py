@@ -7,16 +7,16 @@ import numpy as np
 
 from fpmodel.amcem.runner import AMCEM, estimate
 from fpmodel.data.panel import Panel
+from fpmodel.data.seeds import Seed, generator, root_seed
 from fpmodel.data.validators import check_whole
 from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.evaluation.bands import Bootstrap
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.inference.seeds import Seed, generator, root_seed
-from fpmodel.inference.stopping import default_tolerance
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.components import require_present
 from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
+from fpmodel.stopping.settled import default_tolerance
+from fpmodel.storage.components import require_present
 
 MIN_REPLICATES = 10
 # A replicate needs to be precise only next to the sampling error, so it gets fewer draws.

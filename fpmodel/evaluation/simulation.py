@@ -9,16 +9,16 @@ import xarray as xr
 from attrs.validators import in_
 
 from fpmodel.data.arrays import Floats
+from fpmodel.data.seeds import generator, root_seed
 from fpmodel.data.table import prepare
 from fpmodel.data.validators import between, role, whole
-from fpmodel.inference import posterior
-from fpmodel.inference.mstep import MLStep
-from fpmodel.inference.problem import Problem
-from fpmodel.inference.seeds import generator, root_seed
+from fpmodel.marginal import posterior
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link, ProbitLink
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.msteps.base import MLStep
 
 DESIGNS = ("regular", "truncated", "missing", "irregular")
 FORMULA = "y ~ x"

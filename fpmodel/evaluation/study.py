@@ -15,13 +15,13 @@ import xarray as xr
 
 from fpmodel.amcem.runner import AMCEM
 from fpmodel.data.arrays import Floats
+from fpmodel.data.seeds import Seed, generator
 from fpmodel.data.validators import check_whole
 from fpmodel.evaluation.bands import Bootstrap
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap
 from fpmodel.evaluation.simulation import DESIGNS, FORMULA, Simulation
-from fpmodel.inference.seeds import Seed, generator
-from fpmodel.results.files import check_writable, replacing
+from fpmodel.storage.files import check_writable, replacing
 
 PAPER_LEVELS: dict[str, tuple[Any, ...]] = {
     "design": DESIGNS,

@@ -11,12 +11,12 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
+from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Ints, offsets_of
 from fpmodel.data.panel import Panel
 from fpmodel.data.table import Sample
 from fpmodel.data.timeaxis import show
 from fpmodel.data.validators import check_between, check_whole
-from fpmodel.inference.threads import use_threads
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
 from fpmodel.results.fit import Fit

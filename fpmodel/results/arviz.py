@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel.inference.kernels.propagation import log_probabilities
+from fpmodel.compiled.propagation import log_probabilities
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fpmodel.inference.block_draws import Draws, evenly
-from fpmodel.inference.estep import Keep
-from fpmodel.inference.problem import Problem
+from fpmodel.estep.block_draws import Draws, evenly
+from fpmodel.estep.expectation import Keep
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 
 DIMS = {
     "latent": ("chain", "draw", "observation"),

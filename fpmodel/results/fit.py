@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
 from fpmodel.data.table import Sample
 from fpmodel.data.validators import check_whole
-from fpmodel.inference import posterior
-from fpmodel.inference.threads import use_threads
-from fpmodel.results import netcdf, subjects
+from fpmodel.marginal import posterior
+from fpmodel.results import subjects
 from fpmodel.results.arviz import to_arviz
 from fpmodel.results.history import with_curves
 from fpmodel.results.record import Record, labels
 from fpmodel.results.summary import describe_draws, summarize
+from fpmodel.storage import netcdf
 
 
 class Fit:

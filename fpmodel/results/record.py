@@ -10,8 +10,8 @@ import xarray as xr
 from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
 from fpmodel.data.table import Sample, Schema
-from fpmodel.inference.problem import Problem
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 from fpmodel.results.history import parameters_at
 
 

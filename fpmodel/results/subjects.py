@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import log_ndtr, ndtri_exp
 
+from fpmodel.compiled.propagation import log_probabilities
+from fpmodel.compiled.slopes import LOWER, UPPER, cavity_slopes
 from fpmodel.data.arrays import Floats
+from fpmodel.data.seeds import generator
 from fpmodel.data.table import Sample
-from fpmodel.inference.kernels.propagation import log_probabilities
-from fpmodel.inference.kernels.slopes import LOWER, UPPER, cavity_slopes
-from fpmodel.inference.posterior import Posterior, expected_probability, map_posteriors
-from fpmodel.inference.propagation import approximate_all
-from fpmodel.inference.seeds import generator
+from fpmodel.marginal.posterior import Posterior, expected_probability, map_posteriors
+from fpmodel.marginal.propagation import approximate_all
 from fpmodel.model.links import Link
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.record import Record, labels

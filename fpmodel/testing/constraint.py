@@ -8,16 +8,16 @@ import attrs
 import numpy as np
 
 from fpmodel.amcem.loop import Loop
+from fpmodel.compiled.threads import use_threads
+from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
 from fpmodel.data.validators import check_whole
-from fpmodel.inference.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
-from fpmodel.inference.mstep import REMLStep
-from fpmodel.inference.problem import Problem
-from fpmodel.inference.samplers import GibbsSampler
-from fpmodel.inference.threads import use_threads
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import OrdinalLink, TobitLink
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.msteps.base import REMLStep
+from fpmodel.samplers import GibbsSampler
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.examples import example_panel
 

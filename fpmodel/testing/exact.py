@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from fpmodel.data.arrays import Floats, offsets_of
-from fpmodel.inference.target import SubjectTarget, Target
+from fpmodel.model.target import SubjectTarget, Target
 
 _INF = np.inf
 # Two scores keep the quadrature small. They are spread over more, so that every column matters.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpmodel.data.arrays import Floats
-from fpmodel.inference.mstep import MStep, Statistics
+from fpmodel.msteps.base import MStep, Statistics
 from fpmodel.testing.contract import Contract
 
 _N_BASIS, _N_TERMS, _MANY = 4, 3, 20_000

@@ -9,8 +9,8 @@ from numpy.random import default_rng
 
 from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import check_whole
-from fpmodel.inference.samplers import Sampler
-from fpmodel.inference.target import Target
+from fpmodel.model.target import Target
+from fpmodel.samplers import Sampler
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.exact import CASES, Law, exact_law, example_target
 

@@ -9,7 +9,7 @@ import pytest
 import fpmodel as fp
 from fpmodel.evaluation.simulation import DESIGNS
 from tests.helpers import quick_fit
-from tests.inference.cases import LINKS, simulation
+from tests.samplers.cases import LINKS, simulation
 
 TIMES = np.linspace(0.1, 0.95, 18)
 SAMPLERS = [fp.GibbsSampler(), fp.BlockedGibbsSampler(), fp.ExactHMCSampler()]

@@ -6,8 +6,8 @@ from scipy.interpolate import make_interp_spline
 
 import fpmodel as fp
 from fpmodel.data.table import prepare
-from fpmodel.inference.posterior import log_likelihood
-from fpmodel.inference.problem import Problem
+from fpmodel.marginal.posterior import log_likelihood
+from fpmodel.model.problem import Problem
 from tests.benchmarks.fits import data_file
 
 DESIGNS = {"R": "regular", "RT": "truncated", "RM": "missing", "IRS": "irregular"}

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import fpmodel as fp
-from fpmodel.inference.seeds import generator
-from fpmodel.inference.target import Target
+from fpmodel.data.seeds import generator
+from fpmodel.model.target import Target
 from tests.benchmarks.fits import timed
 
 N_SUBJECTS, N_CHAINS, N_BASIS = 20, 4, 11

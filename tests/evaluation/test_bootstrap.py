@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from fpmodel.inference.seeds import generator
+from fpmodel.data.seeds import generator
 from tests.helpers import QUICK, quick_fit
-from tests.inference.cases import simulation
+from tests.samplers.cases import simulation
 
 TIMES = [0.25, 0.5, 0.75]
 

@@ -1,0 +1,90 @@
+"""The standard normal on an interval, safe far into the tails."""
+
+import math
+
+from numpy.random import Generator
+
+from fpmodel.compiled.simd import compiled
+
+LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
+_ROOT_HALF = math.sqrt(0.5)
+_FAR = 25.0
+# Across an interval this narrow the density is flat, and differences of tails are all rounding.
+_NARROW = 1e-8
+
+
+@compiled
+def truncated_normal(low: float, high: float, rng: Generator) -> float:
+    """One draw, by rejection from a normal, exponential or uniform proposal (Robert 1995)."""
+    sign = 1.0
+    if low + high < 0:
+        low, high, sign = -high, -low, -1.0
+    if not high > low:
+        return sign * low
+    if low < 0.4 and high - low > 2:
+        while True:
+            value = rng.standard_normal()
+            if low >= 0:
+                value = abs(value)
+            if low <= value <= high:
+                return sign * value
+    if low > 0 and (high - low) * low > 0.8:
+        rate = 0.5 * (low + math.sqrt(low * low + 4)) if low < 1e8 else low
+        while True:
+            value = low + rng.standard_exponential() / rate
+            if value <= high and 2 * rng.standard_exponential() >= (value - rate) ** 2:
+                return sign * value
+    peak = max(low, 0.0)
+    while True:
+        value = low + (high - low) * rng.random()
+        if 2 * rng.standard_exponential() >= (value - peak) * (value + peak):
+            return sign * value
+
+
+@compiled
+def _mills(x: float) -> float:
+    """P(X > x) / density(x) for x past `_FAR`, from its continued fraction."""
+    return 1 / (x + 1 / (x + 2 / (x + 3 / (x + 4 / (x + 5 / x)))))
+
+
+@compiled
+def _mass(low: float, high: float) -> float:
+    beyond = math.erfc(high * _ROOT_HALF) if high < math.inf else 0.0
+    return 0.5 * (math.erfc(low * _ROOT_HALF) - beyond)
+
+
+@compiled
+def log_mass(low: float, high: float) -> float:
+    """log P(low < X < high)."""
+    if high - low < _NARROW:
+        return math.log(high - low) - 0.125 * (low + high) ** 2 - LOG_ROOT_TAU
+    if low + high < 0:
+        low, high = -high, -low
+    if low < _FAR:
+        return math.log(_mass(low, high))
+    drop = math.exp(-0.5 * (high - low) * (high + low))
+    return math.log(_mills(low) - drop * _mills(high)) - 0.5 * low * low - LOG_ROOT_TAU
+
+
+@compiled
+def end_densities(low: float, high: float) -> tuple[float, float]:
+    """The truncated normal's density at each end of its interval."""
+    if high - low < _NARROW:
+        return 1 / (high - low) + low / 2, 1 / (high - low) - high / 2
+    flipped = low + high < 0
+    if flipped:
+        low, high = -high, -low
+    if low < -7:
+        return 0.0, 0.0
+    drop = math.exp(-0.5 * (high - low) * (high + low)) if high < math.inf else 0.0
+    if low < _FAR:
+        near = math.exp(-0.5 * low * low - LOG_ROOT_TAU) / _mass(low, high)
+    else:
+        near = 1 / (_mills(low) - drop * _mills(high))
+    return (near * drop, near) if flipped else (near, near * drop)
+
+
+@compiled
+def finite(value: float) -> float:
+    """0 for an infinite end, whose density is 0 too, so that their product is not NaN."""
+    return value if abs(value) < math.inf else 0.0

@@ -1,0 +1,102 @@
+"""The contract of a smoothness constraint, and the constraint that does nothing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import attrs
+import numpy as np
+
+from fpmodel.constraints.pilot import Pilot
+from fpmodel.constraints.warmup import WarmUp
+from fpmodel.data.arrays import Floats
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+
+_STARTING_STRENGTH = 3.0
+
+
+@attrs.frozen(eq=False)
+class ConstraintState:
+    """What a constraint carries from one iteration to the next.
+
+    Attributes
+    ----------
+    bounds : (subject,) or float
+        lambda: the E-step rejects a curve whose roughness z'Pz is above its subject's bound.
+    prior_subjects : float
+        The weight, in subjects, of anything that `adapt` averaged into the covariance.
+    settled : bool
+        False while the constraint still changes. Only settled iterates are judged and averaged.
+    memory : dict of arrays
+        Anything else. Single numbers are recorded in `fit.history` as `constraint_<name>`.
+    """
+
+    bounds: Floats | float = np.inf
+    prior_subjects: float = 0.0
+    settled: bool = True
+    memory: dict[str, Floats | float] = attrs.field(factory=dict)
+
+
+@attrs.frozen(eq=False)
+class Step:
+    """One iteration, as a constraint sees it.
+
+    Attributes
+    ----------
+    iteration : int
+        Counted from 1.
+    problem : Problem
+    parameters : Parameters
+        Those that the E-step drew at.
+    proposal : Parameters
+        The M-step's result.
+    roughness : (subject, draw)
+        h, for the accepted curves.
+    rejection_rate : float
+        The share of draws whose first curve was too rough.
+    retry : callable
+        `retry(bounds)` is the proposal under other bounds, with the same random numbers.
+    """
+
+    iteration: int
+    problem: Problem
+    parameters: Parameters
+    proposal: Parameters
+    roughness: Floats
+    rejection_rate: float
+    retry: Callable[[Floats], Parameters]
+
+
+class SmoothnessConstraint(ABC):
+    """Smooths by bounding the E-step's curves, by changing the M-step's result, or both.
+
+    Subclass it and write `adapt`.
+    """
+
+    @abstractmethod
+    def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
+        """The parameters to go on with, and the next iteration's state."""
+
+    def tune(self, pilot: Pilot) -> Self:
+        """A copy with any setting that was left open chosen from held-out subjects."""
+        return self
+
+    def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
+        """The first parameters and state. By default, a lightly smoothed fit and no bounds."""
+        return WarmUp(problem).relax(_STARTING_STRENGTH)[0], ConstraintState()
+
+    def lighter(self) -> Self:
+        """A copy of a tuned constraint with less smoothing bias, on which bands are built."""
+        return self
+
+
+@attrs.frozen
+class Unconstrained(SmoothnessConstraint):
+    """Plain Monte Carlo EM. Only the basis smooths, so keep it small."""
+
+    def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
+        return WarmUp(problem).relax(0.0, coef_penalty=0.0)[0], ConstraintState()
+
+    def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
+        return step.proposal, state

@@ -1,1 +1,0 @@
-"""Samplers, constraints, M-steps, stopping and the marginal likelihood."""

@@ -1,0 +1,1 @@
+"""The marginal likelihood: expectation propagation, importance sampling and information."""

@@ -1,0 +1,112 @@
+"""A model and its data, with all that stays the same between iterations."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fpmodel.data.arrays import Floats, Ints
+from fpmodel.data.panel import Panel
+from fpmodel.model.blocks import Block, split
+from fpmodel.model.links import Link
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.process import LatentGaussianProcess
+
+_BINS_PER_FUNCTION = 6
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """What is being fitted.
+
+    Attributes
+    ----------
+    process : LatentGaussianProcess
+    link : Link
+    mstep : MStep
+    panel : Panel
+    gram, roughness : (basis, basis)
+        The basis's Omega and P.
+    """
+
+    process: LatentGaussianProcess
+    link: Link
+    mstep: Any
+    panel: Panel
+    _blocks: dict[int, list[Block]] = attrs.field(init=False, factory=dict, repr=False)
+
+    def take(self, subjects: Ints) -> "Problem":
+        """The same model on some of the subjects."""
+        return attrs.evolve(self, panel=self.panel.take(subjects))
+
+    def blocks(self, max_rows: int) -> list[Block]:
+        if max_rows not in self._blocks:
+            self._blocks[max_rows] = split(self.panel, self.process.basis, max_rows)
+        return self._blocks[max_rows]
+
+    @cached_property
+    def gram(self) -> Floats:
+        return self.process.basis.gram()
+
+    @cached_property
+    def roughness(self) -> Floats:
+        return self.process.basis.roughness()
+
+    @property
+    def n_basis(self) -> int:
+        return len(self.gram)
+
+    @cached_property
+    def roughness_root(self) -> Floats:
+        """Q, of shape (rank of P, basis), with P = Q'Q."""
+        values, vectors = np.linalg.eigh(self.roughness)
+        kept = values > max(1e-12 * values[-1], 1e-9 * np.trace(self.gram))
+        return (vectors[:, kept] * np.sqrt(values[kept])).T
+
+    @cached_property
+    def projection(self) -> Floats:
+        """(X'X)^-1 X'. A fold may lack a rare level, so this is a pseudo-inverse."""
+        return np.linalg.pinv(self.panel.design, rcond=1e-9)
+
+    @cached_property
+    def leverages(self) -> Floats:
+        return np.einsum("ik,ki->i", self.panel.design, self.projection)
+
+    @property
+    def n_bins(self) -> int:
+        return _BINS_PER_FUNCTION * self.n_basis
+
+    def bin_of(self, times: Floats) -> Ints:
+        """Times are binned wherever a summary over the observed times will do."""
+        return np.minimum((times * self.n_bins).astype(np.int64), self.n_bins - 1)
+
+    @cached_property
+    def bins(self) -> tuple[Ints, Floats, Floats]:
+        """The bins that hold rows, the basis at their mean times, and their shares of the rows."""
+        times = self.panel.times
+        bins = self.bin_of(times)
+        counts = np.bincount(bins)
+        used = np.flatnonzero(counts)
+        centres = np.bincount(bins, times)[used] / counts[used]
+        return used, self.process.basis.evaluate(centres), counts[used] / len(times)
+
+    def variances(self, covariance: Floats) -> Floats:
+        """K(t, t) in each bin."""
+        values = self.bins[1]
+        return np.einsum("nj,nj->n", values @ covariance, values)
+
+    def typical_variance(self, covariance: Floats) -> float:
+        """The geometric mean of K(t, t) over the rows."""
+        variances = self.variances(covariance)
+        # A basis may vanish at a time, and very few draws can leave an estimate indefinite.
+        variances = np.maximum(variances, 1e-6 * np.abs(variances).max())
+        return float(np.exp(self.bins[2] @ np.log(variances)))
+
+    def total_variance(self, parameters: Parameters) -> float:
+        """The typical variance of W about its mean."""
+        return self.typical_variance(parameters.covariance) + parameters.noise_variance
+
+    def noise_share(self, parameters: Parameters) -> float:
+        """The noise's share of that variance."""
+        return parameters.noise_variance / self.total_variance(parameters)

@@ -1,0 +1,1 @@
+"""From an E-step's statistics to the next parameters."""

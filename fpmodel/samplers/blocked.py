@@ -1,0 +1,56 @@
+"""Albert and Chib's data augmentation."""
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from fpmodel.compiled.normal import truncated_normal
+from fpmodel.compiled.packed import Packed
+from fpmodel.compiled.simd import add_scaled, compiled, dot
+from fpmodel.data.arrays import Floats
+from fpmodel.model.target import Target
+from fpmodel.samplers.base import Sampler
+
+
+@attrs.frozen
+class BlockedGibbsSampler(Sampler):
+    """Alternates the curve's scores given the latent values, and the reverse."""
+
+    def sample(
+        self, target: Target, start: Floats, n_draws: int, rng: Generator
+    ) -> tuple[Floats, dict[str, float]]:
+        draws = np.empty((len(start), n_draws, start.shape[1]))
+        _alternate(target.packed, target.conditional[1], target.rank, start, draws, rng)
+        return draws, {}
+
+
+@compiled
+def _alternate(
+    target: Packed, gains: Floats, rank: int, start: Floats, draws: Floats, rng: Generator
+) -> None:
+    offsets, grid_starts, mean, _, noise_sd, lower, upper = target
+    n_chains, n_draws, _ = draws.shape
+    for subject in range(len(grid_starts)):
+        first, stop = offsets[subject], offsets[subject + 1]
+        shift = grid_starts[subject] - first
+        expected = np.zeros((n_chains, gains.shape[1]))
+        scores = np.zeros((n_chains, gains.shape[1]))
+        for j in range(first, stop):
+            for chain in range(n_chains):
+                deviation = (start[chain, j] - mean[j]) / noise_sd[j + shift]
+                add_scaled(expected, chain, gains, j + shift, deviation)
+        for draw in range(n_draws):
+            for chain in range(n_chains):
+                for k in range(rank):
+                    scores[chain, k] = expected[chain, k] + rng.standard_normal()
+                    expected[chain, k] = 0.0
+            for j in range(first, stop):
+                sd = noise_sd[j + shift]
+                low, high = (lower[j] - mean[j]) / sd, (upper[j] - mean[j]) / sd
+                for chain in range(n_chains):
+                    centre = dot(gains, j + shift, scores, chain)
+                    value = centre + rng.standard_normal()
+                    if not ((low <= value) & (value <= high)):
+                        value = centre + truncated_normal(low - centre, high - centre, rng)
+                    add_scaled(expected, chain, gains, j + shift, value)
+                    draws[chain, draw, j] = min(max(mean[j] + sd * value, lower[j]), upper[j])

@@ -1,0 +1,1 @@
+"""How a fit or a run is kept on disk."""

@@ -1,0 +1,170 @@
+"""A fit as one netCDF file: arrays in groups, and everything else as JSON."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fpmodel.data.design import Design
+from fpmodel.data.formula import Formula
+from fpmodel.data.panel import Panel
+from fpmodel.data.table import Sample, Schema
+from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.results.history import parameters_at
+from fpmodel.results.record import Record
+from fpmodel.storage import components, plain
+from fpmodel.storage.files import replacing
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "fpmodel_format_version"
+_TIME_TYPES = {"M": "datetime64[ns]", "m": "timedelta64[ns]"}
+_DAMAGE = (
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+    RecursionError,
+    UnicodeError,
+    json.JSONDecodeError,
+)
+_RUN_GROUPS = ("history", "draws", "final_draws")
+
+
+def write(record: Record, path: Path) -> None:
+    schema, sample, design = record.schema, record.sample, record.schema.design
+    saved, tables = components.store(record)
+    link, outcomes = record.problem.link, sample.panel.outcomes
+    if isinstance(link, components.AbsentLink):
+        outcomes = link.outcomes
+    about = {
+        "formula": design.formula.text,
+        "subject": plain.to_plain(schema.subject),
+        "time": plain.to_plain(schema.time),
+        "time_kind": sample.times.dtype.kind,
+        "terms": design.terms,
+        "groups": design.groups,
+        "covariates": {name: plain.column_to_plain(c) for name, c in design.covariates.items()},
+        "ids": plain.labels_to_plain(sample.ids.tolist()),
+        "n_dropped": sample.n_dropped,
+        "components": saved,
+        "settings": {k: plain.to_plain(v) for k, v in record.settings.items() if k not in saved},
+        "seed": record.seed,
+        "converged": record.converged,
+        "status": record.status,
+    }
+    data = {
+        "offsets": ("offset", sample.panel.offsets),
+        "unit_times": ("row", sample.panel.times),
+        "times": ("row", _as_numbers(sample.times)),
+        "domain": ("end", _as_numbers(schema.axis.ends)),
+        "positions": ("row", sample.positions),
+        "outcomes": (("row", "part")[: outcomes.ndim], outcomes),
+        "design": (("subject", "column"), sample.panel.design),
+        "to_terms": (("term", "column"), design.to_terms),
+    }
+    text = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
+    groups = {
+        "/": xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION}),
+        "data": xr.Dataset(data),
+        **{name: getattr(record, name).drop_encoding() for name in _RUN_GROUPS},
+        **tables,
+    }
+    with replacing(path) as draft:
+        tree = xr.DataTree.from_dict(groups)
+        encoding = {node.path: _checksums(node.dataset) for node in tree.subtree}
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+
+
+def _checksums(group: xr.Dataset) -> dict[Any, dict[str, bool]]:
+    """HDF5 then refuses to read an array whose bytes have changed."""
+    return {
+        name: {"fletcher32": True}
+        for name, array in group.variables.items()
+        if array.dtype.kind in "biuf" and array.ndim and array.size
+    }
+
+
+def read(path: Path, own: Sequence[Any], trust_formula: bool) -> Record:
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        # Joining characters would import whichever codec the file names.
+        options = {"decode_times": False, "decode_timedelta": False, "concat_characters": False}
+        tree = xr.load_datatree(path, engine="h5netcdf", phony_dims="sort", **options)
+        version = int(tree.attrs[_VERSION_KEY])
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is not a saved fpmodel fit, or it is damaged") from error
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this fpmodel reads up to "
+            f"{FORMAT_VERSION}: upgrade fpmodel"
+        )
+    try:
+        return _record(tree, own, trust_formula)
+    except _DAMAGE as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__} {error}") from error
+
+
+def _record(tree: xr.DataTree, own: Sequence[Any], trust_formula: bool) -> Record:
+    about = json.loads(tree.dataset["about"].values.tobytes())
+    data = {str(name): array.values for name, array in tree["data"].data_vars.items()}
+    history, draws, final_draws = (
+        tree.children[name].to_dataset(inherit=False) for name in _RUN_GROUPS
+    )
+    parameters = parameters_at(history, -1)
+    parts = components.restore(about["components"], tree, parameters.link, own)
+    if isinstance(parts["link"], components.AbsentLink):
+        data["outcomes"] = tree["link/intervals"].values
+    if time_type := _TIME_TYPES.get(about["time_kind"]):
+        data |= {name: data[name].view(time_type) for name in ("times", "domain")}
+    ids = pd.Index(plain.from_plain(about["ids"]), tupleize_cols=False)
+    columns = {name: plain.column_from_plain(each) for name, each in about["covariates"].items()}
+    if any(len(column) != len(ids) for column in columns.values()):
+        raise IndexError("the covariates do not match the subjects")
+    covariates = pd.DataFrame(columns, index=pd.RangeIndex(len(ids)))
+    formula = Formula(about["formula"], trusted=trust_formula)
+    design = Design(formula, covariates, about["terms"], about["groups"], data["to_terms"])
+    subject, time = plain.from_plain([about["subject"], about["time"]])
+    panel = Panel(data["offsets"], data["unit_times"], data["outcomes"], data["design"])
+    record = Record(
+        Schema(subject, time, TimeAxis(data["domain"]), design, panel.outcomes.shape[1:]),
+        Sample(panel, ids, data["times"], data["positions"], about["n_dropped"]),
+        {name: plain.from_plain(value) for name, value in about["settings"].items()} | parts,
+        about["seed"],
+        about["converged"],
+        about["status"],
+        history,
+        draws,
+        final_draws,
+    )
+    _check_shapes(record)
+    return record
+
+
+def _check_shapes(record: Record) -> None:
+    """The compiled loops trust these, and a name that is no saved column would find a builtin."""
+    sample, panel, design = record.sample, record.sample.panel, record.schema.design
+    n_columns, n_basis = record.parameters.coef.shape
+    rows = panel.times, panel.outcomes, sample.times, sample.positions
+    basis = record.settings["process"].basis.evaluate(np.zeros(1))
+    sizes = (
+        {0, panel.offsets[0]},
+        {panel.offsets[-1], *map(len, rows)},
+        {len(panel.counts), len(sample.ids), panel.n_subjects},
+        {n_columns, panel.design.shape[1], len(design.terms), *design.to_terms.shape},
+        {n_basis, basis.shape[1], *record.parameters.covariance.shape},
+    )
+    if panel.counts.min() < 0 or any(len(each) > 1 for each in sizes):
+        raise IndexError("the arrays' sizes do not match")
+    if design.formula.is_safe and set(design.formula.covariates) != set(design.covariates):
+        raise KeyError("the formula does not match the saved covariates")
+
+
+def _as_numbers(times: np.ndarray) -> np.ndarray:
+    return times.view(np.int64) if times.dtype.kind in _TIME_TYPES else times

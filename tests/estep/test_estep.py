@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import fpmodel as fp
+from fpmodel.amcem.loop import Loop
+from fpmodel.estep.expectation import Keep
+from tests.samplers.cases import LINKS, dense_laws, small_problem
+
+
+def expectations(problem, parameters, bounds, count, keep=None):
+    """Successive E-steps at fixed parameters, after a burn-in."""
+    loop = Loop(problem, fp.Unconstrained(), fp.GibbsSampler(), 4, 100, (1,))
+    state = loop.state_at(parameters, fp.ConstraintState())
+    for iteration in range(count + 1):
+        found = loop.e_step(state, rounds=2).run(bounds, keep)
+        state = type(state)(iteration + 1, 0, parameters, found.chains, state.constraint)
+        if iteration:
+            yield found
+
+
+def plain_moments(problem, parameters, bounds, rng):
+    """The paper's E-step with dense matrices: W by rejection, then Z given W by rejection."""
+    means, scatter, squared_noise = [], 0, 0
+    for law, bound in zip(dense_laws(problem, parameters), bounds, strict=True):
+        values, centre, noise, lower, upper = law
+        across = parameters.covariance @ values.T
+        total = values @ across + np.diag(noise)
+        latent = np.empty((0, len(noise)))
+        while len(latent) < 200:
+            fresh = rng.multivariate_normal(values @ centre, total, 20_000)
+            latent = np.vstack([latent, fresh[np.all((lower < fresh) & (fresh < upper), axis=1)]])
+        latent, gain = latent[:200], across @ np.linalg.inv(total)
+        spread = parameters.covariance - gain @ across.T
+        tries = rng.multivariate_normal(0 * centre, spread, (len(latent), 30))
+        tries += (centre + (latent - values @ centre) @ gain.T)[:, None]
+        roughness = np.einsum("dtj,jk,dtk->dt", tries, problem.roughness, tries)
+        weights = tries[np.arange(len(latent)), (roughness <= bound).argmax(axis=1)]
+        means.append(weights.mean(axis=0))
+        scatter += weights.T @ weights / len(weights)
+        residuals = (latent - weights @ values.T) ** 2 / noise * parameters.noise_variance
+        squared_noise += residuals.mean(axis=0).sum()
+    return np.r_[np.sum(means, axis=0), scatter.ravel(), squared_noise / problem.panel.n_rows]
+
+
+def moments(statistics):
+    means = statistics.curve_means
+    scatter = statistics.curve_covariance + means.T @ means
+    return np.r_[means.sum(axis=0), scatter.ravel(), statistics.mean_squared_noise]
+
+
+def z_scores(first, second):
+    error = np.sqrt(sum(np.var(each, axis=0, ddof=1) / len(each) for each in (first, second)))
+    return np.abs(np.mean(first, axis=0) - np.mean(second, axis=0)) / error
+
+
+def test_statistics_match_the_plain_e_step_with_and_without_bounds():
+    problem, parameters = small_problem("probit", n_subjects=8, n_times=3, n_basis=4)
+    rng, results = np.random.default_rng(0), []
+    for bound in (np.inf, 100.0):
+        bounds = np.full(8, bound)
+        fast = [moments(e.statistics) for e in expectations(problem, parameters, bounds, 30)]
+        plain = [plain_moments(problem, parameters, bounds, rng) for _ in range(30)]
+        assert z_scores(fast, plain).max() < 4
+        results.append((fast, plain))
+    assert z_scores(results[0][0], results[1][1]).max() > 10, "the bound must matter"
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_kept_draws_obey_the_intervals_and_the_bound(link):
+    problem, parameters = small_problem(link, n_basis=4)
+    (found,) = expectations(problem, parameters, 300.0, 1, Keep(200))
+    latent, weights, roughness = found.draws
+    lower, upper = np.hstack([law[3:] for law in dense_laws(problem, parameters)])
+    assert np.all((lower - 1e-9 <= latent) & (latent <= upper + 1e-9))
+    plain = np.einsum("cdij,jk,cdik->cdi", weights, problem.roughness, weights)
+    np.testing.assert_allclose(roughness, plain, rtol=1e-6)
+    assert np.mean(roughness > 300) == pytest.approx(found.diagnostics["cap_rate"])
+    assert found.diagnostics["rejection_rate"] > found.diagnostics["cap_rate"]
