@@ -163,7 +163,14 @@ def resolve(
             "functions: narrow the domain, or raise n_basis"
         )
     check_separation(schema, sample, lower, upper)
-    process, n_draws = runner.process.resolve(panel), runner.n_draws or default_draws(panel.n_rows)
+    process = runner.process.resolve(attrs.evolve(panel, axis=schema.axis))
+    at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
+    if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
+        warn(
+            f"the basis is periodic, so the curves are forced to be equal at the first and last "
+            f"times, {schema.axis}. Give the period as domain=(start, start + period)"
+        )
+    n_draws = runner.n_draws or default_draws(panel.n_rows)
     return schema, sample, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
 
 

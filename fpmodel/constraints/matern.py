@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 
 from fpmodel.data.arrays import Floats
-from fpmodel.model.bases import quadrature
+from fpmodel.model.bases import gauss_rule, times_at
 from fpmodel.model.problem import Problem
 
-_NODES, _WEIGHTS = quadrature(20)
+_NODES, _WEIGHTS = gauss_rule(np.linspace(0, 1, 21))
 _DISTANCES = np.sqrt(5) * np.abs(_NODES[:, None] - _NODES)
 _LENGTH_RANGE = (0.02, 5.0)
 
@@ -15,7 +15,8 @@ _LENGTH_RANGE = (0.02, 5.0)
 def projector(problem: Problem) -> Floats:
     """The matrix that takes a function's values at the nodes to its nearest weights in L2."""
     root = np.sqrt(_WEIGHTS)
-    return np.linalg.pinv(problem.process.basis.evaluate(_NODES) * root[:, None]) * root
+    basis = problem.process.basis
+    return np.linalg.pinv(basis.evaluate(times_at(basis, _NODES)) * root[:, None]) * root
 
 
 @attrs.frozen(eq=False)

@@ -30,7 +30,7 @@ class Penalty:
 
     @classmethod
     def light(cls, problem: Problem, variance: float) -> "Penalty":
-        gram, n_rough = problem.gram, len(problem.roughness_root)
+        gram, n_rough = problem.clock_gram, len(problem.roughness_root)
         smooth = gram @ scipy.linalg.eigh(problem.roughness, gram)[1][:, : len(gram) - n_rough]
         rough = problem.roughness_root.T @ problem.roughness_root
         is_covariate = np.ptp(problem.panel.design, axis=0) > 1e-9

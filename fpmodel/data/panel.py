@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.data.timeaxis import TimeAxis
+
+_UNIT = TimeAxis(np.array([0.0, 1.0]))
 
 
 @attrs.frozen(eq=False)
@@ -23,12 +26,15 @@ class Panel:
         As the link encoded them.
     design : (subject, term)
         The covariates X, with columns orthonormalized over the fitted subjects.
+    axis : TimeAxis
+        The user's domain.
     """
 
     offsets: Ints
     times: Floats
     outcomes: Floats
     design: Floats
+    axis: TimeAxis = _UNIT
 
     @property
     def n_subjects(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.panel import Panel
+from fpmodel.model.bases import time_rule
 from fpmodel.model.blocks import Block, split
 from fpmodel.model.links import Link
 from fpmodel.model.parameters import Parameters
@@ -50,6 +51,14 @@ class Problem:
         return self.process.basis.gram()
 
     @cached_property
+    def clock_gram(self) -> Floats:
+        """The integrals of e_j e_k over the basis's clock."""
+        basis = self.process.basis
+        nodes, weights = time_rule(basis)
+        values = basis.evaluate(nodes)
+        return (values.T * (weights * basis.read_clock(nodes, 1))) @ values
+
+    @cached_property
     def roughness(self) -> Floats:
         return self.process.basis.roughness()
 
@@ -79,7 +88,8 @@ class Problem:
 
     def bin_of(self, times: Floats) -> Ints:
         """Times are binned wherever a summary over the observed times will do."""
-        return np.minimum((times * self.n_bins).astype(np.int64), self.n_bins - 1)
+        readings = self.process.basis.read_clock(times)
+        return np.minimum((readings * self.n_bins).astype(np.int64), self.n_bins - 1)
 
     @cached_property
     def bins(self) -> tuple[Ints, Floats, Floats]:

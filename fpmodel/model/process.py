@@ -8,7 +8,7 @@ import numpy as np
 from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
 from fpmodel.data.validators import role
-from fpmodel.model.bases import Basis, BSplineBasis, quadrature
+from fpmodel.model.bases import Basis, BSplineBasis, time_rule
 from fpmodel.model.parameters import Parameters
 
 
@@ -69,7 +69,7 @@ class LatentGaussianProcess:
 
     def components(self, parameters: Parameters, standardized: bool) -> Components:
         """The eigen-decomposition of the covariance operator."""
-        nodes, weights = quadrature()
+        nodes, weights = time_rule(self.basis)
         values = self.values(nodes, parameters, standardized)
         gram = (values.T * weights) @ values if standardized else self.basis.gram()
         factor = parameters.factor

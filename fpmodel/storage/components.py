@@ -158,7 +158,7 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     if not saved["basis"]["shipped"]:
         observed = panel.times if panel.n_times < _TABLE_SIZE else np.empty(0)
         times = np.unique(
-            [*np.linspace(0, 1, _TABLE_SIZE), *bases.quadrature()[0], *np.unique(observed)]
+            [*np.linspace(0, 1, _TABLE_SIZE), *bases.time_rule(basis)[0], *np.unique(observed)]
         )
         tables["basis"] = xr.Dataset(
             {

@@ -18,8 +18,9 @@ from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
 from fpmodel.storage import components, plain
 from fpmodel.storage.files import replacing
+from fpmodel.storage.versions import upgraded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "fpmodel_format_version"
 _TIME_TYPES = {"M": "datetime64[ns]", "m": "timedelta64[ns]"}
 _DAMAGE = (
@@ -106,13 +107,13 @@ def read(path: Path, own: Sequence[Any], trust_formula: bool) -> Record:
             f"{FORMAT_VERSION}: upgrade fpmodel"
         )
     try:
-        return _record(tree, own, trust_formula)
+        return _record(tree, version, own, trust_formula)
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__} {error}") from error
 
 
-def _record(tree: xr.DataTree, own: Sequence[Any], trust_formula: bool) -> Record:
-    about = json.loads(tree.dataset["about"].values.tobytes())
+def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: bool) -> Record:
+    about = upgraded(json.loads(tree.dataset["about"].values.tobytes()), version)
     data = {str(name): array.values for name, array in tree["data"].data_vars.items()}
     history, draws, final_draws = (
         tree.children[name].to_dataset(inherit=False) for name in _RUN_GROUPS

@@ -45,11 +45,25 @@ def check_basis(basis: Basis) -> None:
             f"derivative {derivative} must be the slope of derivative {derivative - 1}",
             tolerance=1e-5,
         )
-    for method, derivative, product in (("gram", 0, "e_j e_k"), ("roughness", 2, "e_j'' e_k''")):
-        values = evaluate(nodes, derivative)
+    readings = [contract.call("read_clock", nodes, order) for order in range(3)]
+    clock, speed, change = (contract.array(each, "read_clock", nodes.shape) for each in readings)
+    contract.close(
+        np.cumsum(weights * speed) - weights * speed / 2,
+        clock,
+        "read_clock must rise from 0 at the speed that its first derivative gives",
+        tolerance=1e-2,
+    )
+    rises = np.all(speed > 0) and np.isclose(contract.call("read_clock", np.ones(1)), 1)
+    contract.require(rises, "read_clock must rise from 0 to 1")
+    bends = (evaluate(nodes, 2).T - evaluate(nodes, 1).T * change / speed).T
+    integrals = [
+        ("gram", values, weights, "e_j e_k over [0, 1]"),
+        ("roughness", bends, weights / speed**3, "e_j'' e_k'' over the clock"),
+    ]
+    for method, factors, measure, product in integrals:
         contract.close(
             contract.array(contract.call(method), method, (size, size)),
-            (values.T * weights) @ values,
-            f"{method} must hold the integrals of {product} over [0, 1]",
+            (factors.T * measure) @ factors,
+            f"{method} must hold the integrals of {product}",
             tolerance=1e-3,
         )

@@ -1,0 +1,15 @@
+"""Bases of functions on [0, 1]."""
+
+from fpmodel.model.bases.base import Basis, gauss_rule, time_rule, times_at
+from fpmodel.model.bases.series import FourierBasis, PolynomialBasis
+from fpmodel.model.bases.splines import BSplineBasis
+
+__all__ = [
+    "BSplineBasis",
+    "Basis",
+    "FourierBasis",
+    "PolynomialBasis",
+    "gauss_rule",
+    "time_rule",
+    "times_at",
+]

@@ -1,0 +1,12 @@
+"""Bringing the description in an older file up to the current format."""
+
+from typing import Any
+
+
+def upgraded(about: dict[str, Any], version: int) -> dict[str, Any]:
+    """`about` as the current version would have written it for the same fit."""
+    if version < 2:
+        basis = about["components"]["basis"]
+        if basis["shipped"] and basis["class"] == "BSplineBasis":
+            basis["settings"]["knots"] = "even"
+    return about
