@@ -15,8 +15,8 @@ from fpmodel.amcem import AMCEM
 from fpmodel.cli.csv_output import write_csv
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, text, whole
 from fpmodel.cli.outputs import check_outputs, write_all, write_figure
-from fpmodel.cli.reader import read_table
 from fpmodel.data.formula import Formula
+from fpmodel.data.reader import read_table
 from fpmodel.evaluation.bands import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.model.bases import BSplineBasis

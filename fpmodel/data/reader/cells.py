@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fpmodel.cli.reader.dates import formatted_dates, looks_like_date, read_dates
-from fpmodel.cli.reader.excel import UNCALCULATED
-from fpmodel.cli.reader.levels import read_levels
-from fpmodel.cli.reader.numbers import NumberReadings, choose_numbers, read_numbers
-from fpmodel.cli.reader.rows import SUMMARY_WORD, RawColumn, RawTable
+from fpmodel.data.reader.dates import formatted_dates, looks_like_date, read_dates
+from fpmodel.data.reader.excel import UNCALCULATED
+from fpmodel.data.reader.levels import read_levels
+from fpmodel.data.reader.numbers import NumberReadings, choose_numbers, read_numbers
+from fpmodel.data.reader.rows import SUMMARY_WORD, RawColumn, RawTable
 
 # "None" and "-" are grades as often as gaps, and "Na" is sodium.
 MISSING_MARKS = frozenset(

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from fpmodel.cli.reader.cells import convert_columns
-from fpmodel.cli.reader.excel import read_workbook
-from fpmodel.cli.reader.text import read_delimited
+from fpmodel.data.reader.cells import convert_columns
+from fpmodel.data.reader.excel import read_workbook
+from fpmodel.data.reader.text import read_delimited
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"

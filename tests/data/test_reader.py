@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from fpmodel.cli.reader import read_table
+from fpmodel.data.reader import read_table
 
 NAMES = ["id", "visit_month", "y"]
 CLEAN = "id,visit_month,y\n1,0.5,légère\n1,2,None\n2,-1.25,légère\n"

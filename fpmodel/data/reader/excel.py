@@ -11,8 +11,8 @@ from typing import Any
 
 import openpyxl
 
-from fpmodel.cli.reader.header import Cell, Header, NumberedRow, find_header, name_key
-from fpmodel.cli.reader.rows import RawTable, collect_columns
+from fpmodel.data.reader.header import Cell, Header, NumberedRow, find_header, name_key
+from fpmodel.data.reader.rows import RawTable, collect_columns
 
 UNCALCULATED = "#UNCALCULATED!"
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fpmodel.cli.reader.header import Cell
-from fpmodel.cli.reader.rows import RawColumn
+from fpmodel.data.reader.header import Cell
+from fpmodel.data.reader.rows import RawColumn
 
 Dates = NDArray[np.datetime64]
 
