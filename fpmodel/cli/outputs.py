@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fpmodel.evaluation.bands import Bootstrap
 from fpmodel.results.fit import Fit
-from fpmodel.storage.files import check_writable, replacing
+from fpmodel.storage.files import check_writable, real_path, replacing
 
 
 def check_outputs(paths: Iterable[Path], *, force: bool, source: Path | None = None) -> None:
@@ -17,7 +17,7 @@ def check_outputs(paths: Iterable[Path], *, force: bool, source: Path | None = N
         check_writable(path)
         if source and source.exists() and path.exists() and path.samefile(source):
             raise ValueError(f"{path} is the input file; choose another --out")
-        if not os.access(path.parent, os.W_OK):
+        if not os.access(real_path(path).parent, os.W_OK):
             raise ValueError(f"cannot write {path}: the folder is read-only")
     if not force and (taken := [path for path in paths if os.path.lexists(path)]):
         raise ValueError(f"{taken[0]} exists; choose another --out, or replace it with --force")
