@@ -99,7 +99,7 @@ def simulation_study(
     if n_bootstrap:
         check_whole("n_bootstrap, unless 0,", n_bootstrap, MIN_REPLICATES)
     results = _blank(runners, cells, n_replicates, n_bootstrap, seed)
-    file = Path(path) if path else None
+    file = Path(path).absolute() if path else None
     if file:
         check_writable(file)
         results = _resumed(results, file) if file.exists() else results

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.compiled.propagation import log_probabilities
+from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
 
@@ -19,6 +20,7 @@ def to_arviz(
 ) -> Any:
     import arviz as az  # slow, and loads pyplot
 
+    require_draws(record.draws)
     last = record.history.sizes["iteration"]
     iteration = last if iteration is None else iteration
     if not isinstance(iteration, int | np.integer) or not 1 <= abs(iteration) <= last:

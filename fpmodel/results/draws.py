@@ -1,7 +1,6 @@
 """Keeping every iteration's draws: in memory within a budget, or on disk."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ from fpmodel.estep.block_draws import Draws, evenly
 from fpmodel.estep.expectation import Keep
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.storage.draws_file import DrawsFile
 
 DIMS = {
     "latent": ("chain", "draw", "observation"),
@@ -21,9 +21,6 @@ _FINAL_DRAWS = 250
 _USUAL_ITERATIONS = 64
 # ArviZ needs four draws a chain, so past that it is subjects that are thinned.
 _MIN_DRAWS = 4
-# An interrupted fit may hold its draws file open when the run goes on. Once closed, it reopens
-# the file as needed.
-_readers: dict[Path, Any] = {}
 
 
 class DrawStore:
@@ -39,7 +36,7 @@ class DrawStore:
         self._problem, self._n_chains, self._budget = problem, n_chains, megabytes * 1e6
         # Single precision is ample for standardized values, but not for arbitrary units.
         self._dtype = np.dtype(np.float32 if problem.link.standardized else np.float64)
-        self.path, self.keep = path, Keep(n_draws)
+        self._file, self.keep = DrawsFile(path) if path else None, Keep(n_draws)
         self.kept: list[Draws] = []
         self.count = 0
         self._thin_for(_USUAL_ITERATIONS)
@@ -58,8 +55,8 @@ class DrawStore:
         draws = Draws._make(values.astype(self._dtype) for values in (latent, *draws[1:]))
         chosen = evenly(latent.shape[1], self.keep.n_draws)
         thinned = Draws._make(values[:, chosen] for values in draws)
-        if self.path:
-            _append(self.path, self.count, thinned)
+        if self._file:
+            self._file.write(self.count, as_dataset(thinned))
         else:
             self.kept.append(thinned)
         self.count += 1
@@ -72,10 +69,8 @@ class DrawStore:
 
     def dataset(self) -> xr.Dataset:
         """Labelled by position: subjects and observations as the panel orders them."""
-        if self.path:
-            file = _readers[self.path.resolve()] = xr.backends.H5NetCDFStore.open(str(self.path))
-            with xr.open_dataset(file, cache=False) as stored:
-                return self.label(stored.isel(iteration=slice(self.count)))
+        if self._file:
+            return self.label(self._file.dataset(self.count))
         stacked = (np.stack(values) for values in zip(*self.kept, strict=True))
         dims = {name: ("iteration", *dims) for name, dims in DIMS.items()}
         return self.label(xr.Dataset({n: (dims[n], v) for n, v in zip(DIMS, stacked, strict=True)}))
@@ -105,7 +100,7 @@ class DrawStore:
 
     def _thin_for(self, n_iterations: int) -> None:
         room = (1 - _FINAL_SHARE) * self._budget / n_iterations
-        while not self.path and self.keep.n_draws * self._bytes_per_draw() > room:
+        while not self._file and self.keep.n_draws * self._bytes_per_draw() > room:
             n_draws, stride = self.keep
             one_subject = stride >= self._problem.panel.n_subjects
             if n_draws >= 2 * _MIN_DRAWS or (one_subject and n_draws > 1):
@@ -128,18 +123,9 @@ def as_dataset(draws: Draws) -> xr.Dataset:
     return xr.Dataset({name: (DIMS[name], values) for name, values in draws._asdict().items()})
 
 
-def _append(path: Path, index: int, draws: Draws) -> None:
-    """The file is closed after each iteration, so that a killed run leaves it readable."""
-    import h5netcdf
-
-    if reader := _readers.pop(path.resolve(), None):
-        reader.close()
-    with h5netcdf.File(path, "a" if index else "w") as file:
-        if not index:
-            file.dimensions = {"iteration": None, **as_dataset(draws).sizes}
-            for name, values in draws._asdict().items():
-                chunks = (1, 1, 1, min(values.shape[2], 2**16), *values.shape[3:])
-                file.create_variable(name, ("iteration", *DIMS[name]), values.dtype, chunks=chunks)
-        file.resize_dimension("iteration", index + 1)
-        for name, values in draws._asdict().items():
-            file.variables[name][index] = values
+def require_draws(draws: xr.Dataset) -> None:
+    if not draws.data_vars:
+        raise ValueError(
+            "this fit was saved with draws=False, so it has no draws: to get them, fit again "
+            "with fpmodel.AMCEM(**fit.settings) and seed=fit.seed"
+        )

@@ -17,6 +17,7 @@ from fpmodel.data.validators import check_whole
 from fpmodel.marginal import posterior
 from fpmodel.results import subjects
 from fpmodel.results.arviz import to_arviz
+from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
 from fpmodel.results.record import Record, labels
 from fpmodel.results.summary import describe_draws, summarize
@@ -73,6 +74,7 @@ class Fit:
     def draws(self) -> xr.Dataset:
         """(iteration, chain, draw, ...): `latent`, `weights` and `roughness` of every E-step."""
         record = self._record
+        require_draws(record.draws)
         return record.labelled(record.draws).assign_attrs(kept=describe_draws(record))
 
     def coef(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
@@ -184,9 +186,13 @@ class Fit:
         """
         return to_arviz(self._record, self.history, iteration, subjects)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write one netCDF file. If that fails, a file already at `path` stays whole."""
-        netcdf.write(self._record, Path(path))
+    def save(self, path: str | PathLike[str], *, draws: bool = True) -> None:
+        """Write one netCDF file. If that fails, a file already at `path` stays whole.
+
+        `draws=False` leaves out the draws, which are most of the file. The loaded fit then does
+        everything but show them, in `draws` or through ArviZ.
+        """
+        netcdf.write(self._record, Path(path), draws)
 
     def __repr__(self) -> str:
         record, panel = self._record, self._record.sample.panel
@@ -216,7 +222,7 @@ class Fit:
 def load(
     path: str | PathLike[str], *, components: Sequence[Any] = (), trust_formula: bool = False
 ) -> Fit:
-    """Open a saved fit. Nothing that the file names is imported or run.
+    """Open a saved fit. Nothing that the file names is imported, opened or run.
 
     Parameters
     ----------

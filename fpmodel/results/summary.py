@@ -44,6 +44,8 @@ def summarize(record: Record) -> Summary:
 
 def describe_draws(record: Record) -> str:
     """What was kept, and what the memory budget dropped."""
+    if not record.draws.data_vars:
+        return "none (saved with draws=False)"
     sizes, settings = record.draws.sizes, record.settings
     n_subjects = record.sample.panel.n_subjects
     text = (

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,7 +18,8 @@ from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
 from fpmodel.storage import components, plain
-from fpmodel.storage.files import replacing
+from fpmodel.storage.trees import read_tree, write_tree
+from fpmodel.storage.unsealed import check_format_1
 from fpmodel.storage.versions import upgraded
 
 FORMAT_VERSION = 2
@@ -35,7 +37,9 @@ _DAMAGE = (
 _RUN_GROUPS = ("history", "draws", "final_draws")
 
 
-def write(record: Record, path: Path) -> None:
+def write(record: Record, path: Path, draws: bool = True) -> None:
+    if not draws:
+        record = attrs.evolve(record, draws=xr.Dataset(), final_draws=xr.Dataset())
     schema, sample, design = record.schema, record.sample, record.schema.design
     saved, tables = components.store(record)
     link, outcomes = record.problem.link, sample.panel.outcomes
@@ -74,46 +78,31 @@ def write(record: Record, path: Path) -> None:
         **{name: getattr(record, name).drop_encoding() for name in _RUN_GROUPS},
         **tables,
     }
-    with replacing(path) as draft:
-        tree = xr.DataTree.from_dict(groups)
-        encoding = {node.path: _checksums(node.dataset) for node in tree.subtree}
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
-
-
-def _checksums(group: xr.Dataset) -> dict[Any, dict[str, bool]]:
-    """HDF5 then refuses to read an array whose bytes have changed."""
-    return {
-        name: {"fletcher32": True}
-        for name, array in group.variables.items()
-        if array.dtype.kind in "biuf" and array.ndim and array.size
-    }
+    write_tree(xr.DataTree.from_dict(groups), path)
 
 
 def read(path: Path, own: Sequence[Any], trust_formula: bool) -> Record:
-    if not path.exists():
-        raise FileNotFoundError(f"there is no file {path}")
-    try:
-        # Joining characters would import whichever codec the file names.
-        options = {"decode_times": False, "decode_timedelta": False, "concat_characters": False}
-        tree = xr.load_datatree(path, engine="h5netcdf", phony_dims="sort", **options)
-        version = int(tree.attrs[_VERSION_KEY])
-    except PermissionError:
-        raise
-    except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"{path} is not a saved fpmodel fit, or it is damaged") from error
+    tree, is_sealed = read_tree(path)
+    version = tree.attrs.get(_VERSION_KEY)
+    if not isinstance(version, int | np.integer):
+        raise ValueError(f"{path} is not a saved fpmodel fit, or it is damaged")
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this fpmodel reads up to "
             f"{FORMAT_VERSION}: upgrade fpmodel"
         )
+    if version != 1 and not is_sealed:
+        raise ValueError(f"{path} is damaged: it was cut short or changed after it was saved")
     try:
-        return _record(tree, version, own, trust_formula)
+        return _record(tree, int(version), own, trust_formula)
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__} {error}") from error
 
 
 def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: bool) -> Record:
     about = upgraded(json.loads(tree.dataset["about"].values.tobytes()), version)
+    if version == 1:
+        check_format_1(tree, all(each["shipped"] for each in about["components"].values()))
     data = {str(name): array.values for name, array in tree["data"].data_vars.items()}
     history, draws, final_draws = (
         tree.children[name].to_dataset(inherit=False) for name in _RUN_GROUPS

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from fpmodel.storage import netcdf, plain
+from fpmodel.storage import netcdf, plain, seal
 from tests.data.tables import visits
 from tests.helpers import quick_fit
 
@@ -47,6 +47,7 @@ def edit(path, change):
     text = np.frombuffer(json.dumps(about).encode(), np.uint8)
     tree.dataset = xr.Dataset({"about": ("byte", text)}, attrs=tree.attrs)
     tree.to_netcdf(path, engine="h5netcdf")
+    seal.seal(path)
 
 
 def assert_same(loaded, fit, table):
@@ -90,6 +91,20 @@ def test_round_trip(formula, options, time, subject, tmp_path):
     assert loaded.settings == fit.settings
 
 
+def test_without_draws_a_fit_does_all_else(fit, path):
+    small = path.with_name("small.nc")
+    fit.save(small, draws=False)
+    assert small.stat().st_size < path.stat().st_size / 3
+    fp.load(small).save(small)
+    loaded = fp.load(small)
+    xr.testing.assert_identical(loaded.history, fit.history)
+    xr.testing.assert_identical(loaded.predict(TABLE), fit.predict(TABLE))
+    assert "none (saved with draws=False)" in loaded.summary()
+    for ask in (lambda: loaded.draws, loaded.to_arviz):
+        with pytest.raises(ValueError, match="saved with draws=False"):
+            ask()
+
+
 def test_labels_come_back_with_their_types():
     labels = [2**70, 0.1, True, "1", b"\xff", Decimal("1.10"), pd.Period("2020Q2"), (1, "a")]
     labels += [DATES[4], DATES[0].date(), DAYS[1], pd.Interval(0, 1.5, "left")]
@@ -121,11 +136,13 @@ def change_one_number(path):
 def raise_version(path):
     with h5py.File(path, "r+") as file:
         file.attrs["fpmodel_format_version"] = netcdf.FORMAT_VERSION + 1
+    seal.seal(path)
 
 
 def drop_history(path):
     with h5py.File(path, "r+") as file:
         del file["history"]
+    seal.seal(path)
 
 
 @pytest.mark.parametrize(
@@ -135,6 +152,7 @@ def drop_history(path):
         (lambda path: path.write_text("id,y\n1,0\n"), "not a saved fpmodel fit"),
         (lambda path: xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf"), "not a saved"),
         (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[: -seal.SEAL_BYTES]), "damaged"),
         (change_one_number, "damaged"),
         (drop_history, "damaged"),
         (raise_version, "upgrade fpmodel"),

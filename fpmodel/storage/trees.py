@@ -1,0 +1,79 @@
+"""Any tree of arrays as a netCDF file that is compressed, sealed, and safe to open."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from fpmodel.storage import seal
+from fpmodel.storage.files import replacing
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# A chunk index takes 2 to 4 kB, which a smaller array cannot win back.
+_SMALLEST_COMPRESSED = 2**13
+_CHUNK_BYTES = 2**20
+
+
+def write_tree(tree: xr.DataTree, path: Path) -> None:
+    with replacing(path) as draft:
+        encoding = {node.path: _compression(node.to_dataset(False)) for node in tree.subtree}
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+        if not _is_within_limit(draft):
+            tree.to_netcdf(draft, engine="h5netcdf")
+        seal.seal(draft)
+
+
+def read_tree(path: Path) -> tuple[xr.DataTree, bool]:
+    """The whole tree, and whether a seal vouched for it. Raises ValueError for a bad file."""
+    from fpmodel.storage.screening import screen  # h5py is slow to import
+
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file {path}")
+    if not path.is_file():
+        raise ValueError(f"{path} is not a saved fpmodel fit: it is not an ordinary file")
+    # One handle for all steps, so that the file that was checked is the one that is read.
+    with path.open("rb", buffering=0) as file:
+        if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
+            raise ValueError(f"{path} is not a saved fpmodel fit, or it is damaged")
+        try:
+            is_sealed = seal.verify(file)
+            screen(file)
+        except ValueError as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+        file.seek(0)
+        # Joining characters would import whichever codec the file names.
+        options: dict[str, Any] = dict.fromkeys(
+            ("decode_times", "decode_timedelta", "concat_characters"), False
+        )
+        try:
+            with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort", **options) as tree:
+                return tree.load(), is_sealed
+        except (OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+            raise ValueError(f"{path} is not a saved fpmodel fit, or it is damaged") from error
+
+
+def _compression(group: xr.Dataset) -> dict[Any, dict[str, Any]]:
+    return {
+        name: {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": _chunks(array)}
+        for name, array in group.variables.items()
+        if array.dtype.kind in "biuf" and array.nbytes >= _SMALLEST_COMPRESSED
+    }
+
+
+def _chunks(array: xr.Variable) -> tuple[int, ...]:
+    """Whole trailing axes, so that values repeated from draw to draw share a chunk."""
+    sizes = list(array.shape)
+    for axis, length in enumerate(sizes):
+        pieces = math.ceil(math.prod(sizes) * array.dtype.itemsize / _CHUNK_BYTES)
+        sizes[axis] = math.ceil(length / pieces)
+    return tuple(sizes)
+
+
+def _is_within_limit(path: Path) -> bool:
+    import h5py
+
+    from fpmodel.storage.screening import declared_bytes, size_limit
+
+    with h5py.File(path, "r") as file:
+        return declared_bytes(file) <= size_limit(path.stat().st_size)
