@@ -22,9 +22,12 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile a loop, cached on disk. Infinities keep their meaning."""
-    flags = {"contract", "arcp"}
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=flags)(function)
+    """Compile a loop, cached on disk if possible. Infinities keep their meaning."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # numba found no folder that it can write to
+        return numba.njit(**options)(function)
 
 
 def pad(matrix: Floats) -> Floats:
@@ -33,6 +36,24 @@ def pad(matrix: Floats) -> Floats:
     padded = np.zeros((*matrix.shape[:-1], width + -width % LANES))
     padded[..., :width] = matrix
     return padded
+
+
+def _intrinsic_for(plain: Callable[..., Any]) -> Callable[[Any], Any]:
+    """An intrinsic cannot be called from Python, so under NUMBA_DISABLE_JIT `plain` stands in."""
+    return (lambda _: plain) if numba.config.DISABLE_JIT else intrinsic
+
+
+def _plain_dot(left: Floats, i: int, right: Floats, j: int) -> Any:
+    return left[i] @ right[j]
+
+
+def _plain_add_scaled(target: Floats, i: int, source: Floats, j: int, weight: float) -> None:
+    target[i] += weight * source[j]
+
+
+def _plain_update_and_dot(lanes: Floats, matrix: Floats, i: int, j: int, values: Floats) -> None:
+    lanes += np.outer(matrix[i, : len(lanes)], values[0])
+    values[0] = matrix[j, : len(lanes)] @ lanes
 
 
 def _are_matrices(*kinds: Any) -> bool:
@@ -62,7 +83,7 @@ def _add_product(builder: Any, total: Any, first: Any, second: Any) -> Any:
     return builder.fadd(total, builder.fmul(first, second, flags=_FUSED), flags=_FUSED)
 
 
-@intrinsic
+@_intrinsic_for(_plain_dot)
 def dot(_: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
     """`left[i] @ right[j]`."""
 
@@ -81,7 +102,7 @@ def dot(_: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
     return (signature, generate) if _are_matrices(left, right) else None
 
 
-@intrinsic
+@_intrinsic_for(_plain_add_scaled)
 def add_scaled(_: Any, target: Any, i: Any, source: Any, j: Any, weight: Any) -> Any:
     """`target[i] += weight * source[j]`."""
 
@@ -99,7 +120,7 @@ def add_scaled(_: Any, target: Any, i: Any, source: Any, j: Any, weight: Any) ->
     return (signature, generate) if _are_matrices(target, source) else None
 
 
-@intrinsic
+@_intrinsic_for(_plain_update_and_dot)
 def update_and_dot(_: Any, lanes: Any, matrix: Any, i: Any, j: Any, values: Any) -> Any:
     """`lanes += outer(matrix[i], values[0])`, then `values[0] = matrix[j] @ lanes`, in one pass.
 

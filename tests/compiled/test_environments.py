@@ -1,0 +1,41 @@
+"""numba without a cache, and without compiling."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fpmodel.compiled.simd import compiled
+
+FITS = """
+import fpmodel as fp
+from tests.helpers import quick_fit
+table = fp.Simulation(n_subjects=8, n_times=4).sample(1)
+for sampler in fp.GibbsSampler(), fp.BlockedGibbsSampler():
+    process = fp.LatentGaussianProcess(fp.BSplineBasis(4))
+    options = {"constraint": fp.Unconstrained(), "max_iter": 2, "n_chains": 1}
+    print(quick_fit("y ~ 1", table, sampler=sampler, process=process, **options).noise_variance)
+"""
+
+
+def test_a_loop_with_nowhere_to_be_cached_still_runs(monkeypatch):
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    assert compiled(lambda number: number + 1)(1) == 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_without_the_compiler_a_fit_is_the_same(capsys):
+    plain = subprocess.run(
+        [sys.executable, "-c", FITS],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert plain.returncode == 0, plain.stderr
+    exec(FITS)
+    found, expected = (np.loadtxt(text.split()) for text in (plain.stdout, capsys.readouterr().out))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
