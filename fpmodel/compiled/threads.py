@@ -1,9 +1,10 @@
 """Running blocks of subjects on all cores."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
@@ -14,6 +15,12 @@ from threadpoolctl import ThreadpoolController
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
+_blas_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    _release = _blas_lock.release
+    os.register_at_fork(
+        before=_blas_lock.acquire, after_in_parent=_release, after_in_child=_release
+    )
 
 
 @cache
@@ -33,6 +40,21 @@ def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
 
 
 @contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread.
+
+    The limit is often the whole process's. A library that another thread has limited is left to
+    that thread, since saving its limit here would bring it back after the other has lifted it.
+    """
+    with ExitStack() as stack:
+        with _blas_lock:
+            libraries = _blas().select(user_api="blas").info()
+            if free := [each["filepath"] for each in libraries if each["num_threads"] != 1]:
+                stack.enter_context(_blas().select(filepath=free).limit(limits=1))
+        yield
+
+
+@contextmanager
 def use_threads(n_threads: int | None) -> Iterator[None]:
     """Let `in_parallel` use `n_threads`, or every core.
 
@@ -41,7 +63,7 @@ def use_threads(n_threads: int | None) -> Iterator[None]:
     """
     token = _n_threads.set(n_threads or _cores())
     try:
-        with _blas().limit(limits=1, user_api="blas"):
+        with serial_blas():
             yield
     finally:
         _n_threads.reset(token)

@@ -8,8 +8,12 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
+from fpmodel.compiled.threads import serial_blas
+from fpmodel.evaluation.sharing import SharedContext
+
 _Result = TypeVar("_Result")
 _TASKS_PER_WORKER = 8
+_silence = SharedContext(lambda: warnings.catch_warnings(action="ignore", category=UserWarning))
 
 
 def run_jobs(
@@ -21,7 +25,8 @@ def run_jobs(
 ) -> Iterator[_Result]:
     """`function(*task)` for each task, in order, on the active joblib backend."""
     calls = [delayed(_quietly)(function, *task) for task in tasks]
-    with tqdm(total=len(calls), desc=label, disable=not progress) as bar:
+    # Held here, the limit outlasts every job that runs on a thread.
+    with serial_blas(), tqdm(total=len(calls), desc=label, disable=not progress) as bar:
         for result in _results(calls, n_jobs):
             bar.update()
             yield result
@@ -41,6 +46,5 @@ def _results(calls: list[Any], n_jobs: int | None) -> Iterator[Any]:
 
 def _quietly(function: Callable[..., _Result], *task: Any) -> _Result:
     """A worker's warnings would be lost or repeated, so the results say what went wrong."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with _silence:
         return function(*task)
