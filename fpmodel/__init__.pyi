@@ -8,6 +8,7 @@ from .constraints import (
     Unconstrained,
 )
 from .data.bundled import load_pbcseq
+from .data.reader import read_table
 from .data.warnings import ConvergenceWarning, DataWarning
 from .data.wide import from_wide
 from .evaluation.bands import Bootstrap
@@ -59,6 +60,7 @@ __all__ = [
     "load",
     "load_pbcseq",
     "plot",
+    "read_table",
     "simulation_study",
     "testing",
 ]

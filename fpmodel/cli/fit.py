@@ -4,6 +4,7 @@ import argparse
 import csv
 import math
 import os
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,7 @@ from fpmodel.results.fit import Fit
 
 HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
 _SUFFIXES = (".nc", ".csv", ".png")
+_READER_ARGUMENT = re.compile(r"(?<= )(encoding|decimal|sheet|date_format|levels)=(['\"]?)")
 _LINKS: dict[str, tuple[type[Link], tuple[str, ...]]] = {
     "probit": (ProbitLink, ("levels",)),
     "ordinal": (OrdinalLink, ("levels",)),
@@ -125,17 +127,27 @@ def _link(options: argparse.Namespace) -> Link:
 def _read(options: argparse.Namespace, link: Link) -> pd.DataFrame:
     formula = Formula(options.formula)
     columns = [options.subject, options.time, *formula.outcome_columns, *formula.covariates]
+    outcome = formula.outcome_name
     has_words = any(isinstance(level, str) for level in options.levels or ())
-    return read_table(
-        options.file,
-        [*columns, *link.columns],
-        labels=[options.subject],
-        levels={formula.outcome_name: options.levels} if has_words else None,
-        encoding=options.encoding,
-        decimal=options.decimal,
-        sheet=options.sheet,
-        date_format=options.date_format,
-    )
+    try:
+        return read_table(
+            options.file,
+            [*columns, *link.columns],
+            subject=options.subject,
+            levels={outcome: options.levels} if has_words and outcome in columns else None,
+            encoding=options.encoding,
+            decimal=options.decimal,
+            sheet=options.sheet,
+            date_format=options.date_format,
+        )
+    except ValueError as error:
+        raise ValueError(_READER_ARGUMENT.sub(_as_option, str(error))) from error
+
+
+def _as_option(argument: re.Match[str]) -> str:
+    """The reader's messages speak of Python arguments."""
+    name, quote = argument.groups()
+    return f"--{name.replace('_', '-')} {quote}".rstrip()
 
 
 def _paths(out: str | None, source: Path) -> list[Path]:

@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from fpmodel.data.reader import read_table
+from fpmodel import DataWarning, read_table
 
 NAMES = ["id", "visit_month", "y"]
 CLEAN = "id,visit_month,y\n1,0.5,légère\n1,2,None\n2,-1.25,légère\n"
@@ -24,7 +24,7 @@ def read(tmp_path):
             content.save(path)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, names, labels=["id"], **options)
+        return read_table(path, names, subject="id" if "id" in names else None, **options)
 
     return read
 
@@ -81,7 +81,7 @@ def test_saved_forms_give_the_clean_table(read, form):
 def test_a_code_page_is_asked_for_only_where_it_matters(read):
     content = CLEAN.encode("cp1252")
     assert read(content, ["id", "visit_month"])["id"].tolist() == [1, 1, 2]
-    with refused("line 2, column 'y'.*--encoding"):
+    with refused("line 2, column 'y'.*encoding="):
         read(content)
     assert read(content, encoding="cp1252").to_dict("list") == EXPECTED
 
@@ -122,15 +122,15 @@ def test_faulty_files_are_refused_with_the_cause(read, content, message):
 @pytest.mark.parametrize(
     "option", [{"encoding": "x"}, {"decimal": "x"}, {"sheet": "x"}, {"date_format": "%Q"}]
 )
-def test_faulty_options_name_their_flag(read, option):
-    with refused("--" + next(iter(option)).replace("_", "-")):
+def test_faulty_options_name_their_argument(read, option):
+    with refused(next(iter(option)) + "="):
         read(CLEAN, **option)
 
 
 def test_folders_and_absent_files(tmp_path):
     with refused("folder"):
         read_table(tmp_path, NAMES)
-    with refused("cannot open"):
+    with pytest.raises(FileNotFoundError, match=r"absent\.csv: cannot open"):
         read_table(tmp_path / "absent.csv", NAMES)
 
 
@@ -181,16 +181,16 @@ def test_a_stray_among_numbers_is_refused(column, stray):
 @pytest.mark.parametrize(
     ("cells", "options", "message"),
     [
-        (["2", "1.234"], {}, "line 3.*'1.234'.*--decimal"),
-        (["2", "1,234"], {"delimiter": ","}, "line 3.*'1,234'.*--decimal"),
+        (["2", "1.234"], {}, "line 3.*'1.234'.*decimal="),
+        (["2", "1,234"], {"delimiter": ","}, "line 3.*'1,234'.*decimal="),
         (["<0.5", "<0.5", "0.7"], {}, "line 2.*'<0.5'"),
-        (["01/02/2024", "03/04/2024"], {}, "line 2.*'01/02/2024'.*--date-format %d/%m/%Y"),
+        (["01/02/2024", "03/04/2024"], {}, "line 2.*'01/02/2024'.*date_format='%d/%m/%Y"),
         (["13/02/2024", "02/14/2024"], {}, "line 3.*'02/14/2024'"),
         (["13/02/24"], {}, "two-digit year"),
         (["2024-01-01", "2024-02-30"], {}, "line 3.*'2024-02-30'"),
         (["2024-01-01", "2024-01-02", "45000"], {}, "line 4.*'45000'"),
         (["2024-01-01T10:00Z", "2024-01-01T11:00"], {}, "line 3.*time zone"),
-        (["01/02/2024"], {"date_format": "%d.%m.%Y"}, "line 2.*--date-format"),
+        (["01/02/2024"], {"date_format": "%d.%m.%Y"}, "line 2.*date_format="),
     ],
 )
 def test_ambiguous_values_are_refused(column, cells, options, message):
@@ -217,7 +217,7 @@ def test_dates(column, cells, date_format):
 
 def test_sheet_choice(read):
     book = workbook(old=ROWS[:2], new=ROWS)
-    with refused("'old', 'new'.*--sheet"):
+    with refused("'old', 'new'.*sheet="):
         read(book)
     with refused("no sheet 'x'.*'old', 'new'"):
         read(book, sheet="x")
@@ -243,15 +243,52 @@ def test_a_merged_cell_applies_to_all_its_rows(read):
     assert read(book).to_dict("list") == EXPECTED
 
 
+def rewritten(book, old, new):
+    plain, changed = io.BytesIO(), io.BytesIO()
+    book.save(plain)
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(changed, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, re.sub(old, new, source.read(name)))
+    return changed.getvalue()
+
+
+@pytest.mark.parametrize("area", [b"E1:Z1048576", b"A4:A1048576"])
+def test_far_reaching_merges_and_formats_add_no_rows(read, area):
+    book = workbook(data=ROWS)
+    book["data"]["C1048576"].number_format = "0.00"
+    book["data"].merge_cells("A2:A3")
+    book["data"].merge_cells("E1:E2")
+    assert read(rewritten(book, b"E1:E2", area)).to_dict("list") == EXPECTED
+
+
+def test_a_strict_workbook_is_named(read):
+    usual, strict = (
+        b"schemas.openxmlformats.org/spreadsheetml/2006",
+        b"purl.oclc.org/ooxml/spreadsheetml",
+    )
+    with refused("Strict Open XML"):
+        read(rewritten(workbook(data=ROWS), usual, strict))
+
+
+def test_arguments_from_python(tmp_path):
+    (path := tmp_path / "visits.csv").write_text("id,y\n007,0\n7,3+\n")
+    table = read_table(path, ["id", "y"], subject="id", levels={"y": [0, "3+"]})
+    assert table.to_dict("list") == {"id": ["007", "7"], "y": [0, "3+"]}
+    with pytest.warns(DataWarning, match="'007'.*subject='id'"):
+        read_table(path, ["id"])
+    with refused("list of names"):
+        read_table(path, "id")
+    with refused("list for each column"):
+        read_table(path, ["y"], levels=[0, "3+"])
+    with refused("'id' is not among the columns"):
+        read_table(path, ["y"], subject="id")
+
+
 def test_a_formula_without_a_result_is_not_a_missing_value(read):
     with refused("line 5, column 'visit_month'.*formula"):
         read(workbook(data=[*ROWS, [3, "=1+1", "a"]]))
 
 
 def test_a_formula_gives_its_stored_result(read):
-    plain, calculated = io.BytesIO(), io.BytesIO()
-    workbook(data=[*ROWS, [], [3, "=1+1", "a"]]).save(plain)
-    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(calculated, "w") as target:
-        for name in source.namelist():
-            target.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>2</v>", source.read(name)))
-    assert read(calculated.getvalue())["visit_month"].tolist() == [0.5, 2, -1.25, 2]
+    book = rewritten(workbook(data=[*ROWS, [], [3, "=1+1", "a"]]), rb"<v ?/>|<v></v>", b"<v>2</v>")
+    assert read(book)["visit_month"].tolist() == [0.5, 2, -1.25, 2]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fpmodel.data.reader.dates import formatted_dates, looks_like_date, read_dates
 from fpmodel.data.reader.excel import UNCALCULATED
+from fpmodel.data.reader.header import Cell
 from fpmodel.data.reader.levels import read_levels
 from fpmodel.data.reader.numbers import NumberReadings, choose_numbers, read_numbers
 from fpmodel.data.reader.rows import SUMMARY_WORD, RawColumn, RawTable
@@ -31,7 +32,7 @@ _EXCEL_PRECISION = 1e15
 def convert_columns(
     table: RawTable,
     labels: Collection[str],
-    levels: Mapping[str, Sequence[str]],
+    levels: Mapping[str, Sequence[Cell]],
     decimal: str | None,
     date_format: str | None,
 ) -> pd.DataFrame:

@@ -51,7 +51,7 @@ def formatted_dates(
             return None
         date_format = "%Y%m%d"
     elif "%" not in date_format:
-        raise ValueError(f"--date-format {date_format!r} must be written like %d/%m/%Y")
+        raise ValueError(f"date_format={date_format!r} must be written like %d/%m/%Y")
     texts = ["" if isinstance(value, datetime) else str(value) for value in column.values]
     if re.fullmatch(r"(?:%[Yymd])+", date_format):
         # Parsing lets leading zeros go, which would turn the measurement 201511 into a date.
@@ -60,14 +60,14 @@ def formatted_dates(
     try:
         return _parse(texts, date_format)
     except (ValueError, re.error) as error:
-        raise ValueError(f"--date-format {date_format!r} is not valid: {error}") from None
+        raise ValueError(f"date_format={date_format!r} is not valid: {error}") from None
 
 
 def read_dates(column: RawColumn, filled: NDArray[np.bool_], formatted: Dates | None) -> Dates:
     """Read each distinct value of a date column. Times with an offset are converted to UTC."""
     if formatted is None:
         dates = _infer_dates(column, filled)
-        problem = "is not a date like the rest of the column; correct it or give --date-format"
+        problem = "is not a date like the rest of the column; correct it or give date_format="
     else:
         # A workbook's own dates and ISO dates need no format.
         iso = [
@@ -75,7 +75,7 @@ def read_dates(column: RawColumn, filled: NDArray[np.bool_], formatted: Dates | 
             for value, date in zip(column.values, formatted, strict=True)
         ]
         dates = np.where(np.isnat(formatted), _parse(iso, "ISO8601"), formatted)
-        problem = "is not a valid date, or does not fit --date-format"
+        problem = "is not a valid date, or does not fit date_format="
     unread = filled & np.isnat(dates)
     if unread.any():
         raise column.error(int(unread.argmax()), problem)
@@ -90,7 +90,7 @@ def _infer_dates(column: RawColumn, filled: NDArray[np.bool_]) -> Dates:
     for index, match in found.items():
         if len(match["year"]) == 2:
             raise column.error(
-                index, "has a two-digit year; give --date-format, such as %d/%m/%y or %d-%b-%y"
+                index, "has a two-digit year; give date_format=, such as %d/%m/%y or %d-%b-%y"
             )
         if has_zone and not match["zone"]:
             raise column.error(index, "has no time zone, but other times in the column do")
@@ -98,7 +98,7 @@ def _infer_dates(column: RawColumn, filled: NDArray[np.bool_]) -> Dates:
             raise column.error(
                 index,
                 "is text among Excel dates, in which Excel may have swapped day and month; "
-                "check those, then give --date-format",
+                "check those, then give date_format=",
             )
     day_first = _parse([_to_iso(match, swap=False) for match in matches], "ISO8601")
     if not any(match.re is _YEAR_LAST for match in found.values()):
@@ -114,8 +114,8 @@ def _infer_dates(column: RawColumn, filled: NDArray[np.bool_]) -> Dates:
         clock = " followed by the time, such as %H:%M" if found[index]["hour"] else ""
         raise column.error(
             index,
-            "could have the day or the month first; give --date-format "
-            f"%d{mark}%m{mark}%Y or %m{mark}%d{mark}%Y{clock}",
+            "could have the day or the month first; give "
+            f"date_format='%d{mark}%m{mark}%Y' or '%m{mark}%d{mark}%Y'{clock}",
         )
     return day_first
 

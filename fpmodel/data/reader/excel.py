@@ -12,9 +12,11 @@ from typing import Any
 import openpyxl
 
 from fpmodel.data.reader.header import Cell, Header, NumberedRow, find_header, name_key
+from fpmodel.data.reader.merges import fill_merged, merged_areas
 from fpmodel.data.reader.rows import RawTable, collect_columns
 
 UNCALCULATED = "#UNCALCULATED!"
+_STRICT_NAMESPACE = b"http://purl.oclc.org/ooxml/"
 
 # SyntaxError is the base of the XML parsers' errors.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, SyntaxError, TypeError)
@@ -42,10 +44,14 @@ class _Workbook:
     def __init__(self, content: bytes) -> None:
         self.content = content
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            parts = (name for name in archive.namelist() if "worksheets/" in name)
-            # Streaming saves memory, but does not report merged cells.
-            self.streams = not any(b"mergeCell " in archive.read(name) for name in parts)
-        self.formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=self.streams)
+            parts = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+            if any(_STRICT_NAMESPACE in archive.read(name) for name in parts):
+                raise ValueError(
+                    "this is a Strict Open XML workbook, which cannot be read; "
+                    "save it as an ordinary Excel Workbook (.xlsx) or as CSV"
+                )
+        # Unless it streams, openpyxl makes an object for every blank or merged cell.
+        self.formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
 
     @cached_property
     def results(self) -> Any:
@@ -53,12 +59,15 @@ class _Workbook:
         return openpyxl.load_workbook(io.BytesIO(self.content), read_only=True, data_only=True)
 
     def rows(self, title: str) -> Iterator[NumberedRow]:
-        """Yield a sheet's rows with their numbers."""
-        worksheet = self.formulas[title]
-        if not self.streams:
-            _fill_merged_cells(worksheet)
+        """Yield a sheet's filled rows with their numbers."""
+        # A streamed sheet does not report its merged cells, so they are taken from its XML.
+        with self.formulas[title]._get_source() as source:
+            areas = merged_areas(source.read())
+        return fill_merged(self._stored_rows(title), areas)
+
+    def _stored_rows(self, title: str) -> Iterator[tuple[int, list[Cell]]]:
         results = None
-        for line, cells in _numbered_rows(worksheet):
+        for line, cells in _numbered_rows(self.formulas[title]):
             row = [_plain(cell.value) for cell in cells]
             formulas = [index for index, cell in enumerate(cells) if cell.data_type == "f"]
             if formulas:
@@ -70,19 +79,9 @@ class _Workbook:
 
 
 def _numbered_rows(worksheet: Any) -> Iterator[tuple[int, Any]]:
-    if worksheet.parent.read_only:
-        # Some programs declare too small a range, which would cut the table short.
-        worksheet.reset_dimensions()
-    return enumerate(worksheet.iter_rows(), start=1)
-
-
-def _fill_merged_cells(worksheet: Any) -> None:
-    """Give a value that is merged down several rows to each of them."""
-    for area in list(worksheet.merged_cells.ranges):
-        value = worksheet.cell(area.min_row, area.min_col).value
-        worksheet.unmerge_cells(area.coord)
-        for row in range(area.min_row + 1, area.max_row + 1):
-            worksheet.cell(row, area.min_col, value)
+    # A declared range may be too small, which cuts the table short, or a million rows too large.
+    worksheet.reset_dimensions()
+    return ((line, cells) for line, cells in enumerate(worksheet.iter_rows(), start=1) if cells)
 
 
 def _result(cell: Any) -> Cell:
@@ -114,7 +113,7 @@ def _choose_sheet(
     complete = [title for title, header in headers.items() if not header.missing]
     if len(complete) > 1:
         raise ValueError(
-            f"sheets {', '.join(map(repr, complete))} all have the columns; choose with --sheet"
+            f"sheets {', '.join(map(repr, complete))} all have the columns; choose with sheet="
         )
     title = max(headers, key=lambda title: headers[title].rank)
     try:
@@ -132,4 +131,5 @@ def _named_sheet(titles: list[str], sheet: str) -> str:
         return close[0]
     if sheet.isdecimal() and 1 <= int(sheet) <= len(titles):
         return titles[int(sheet) - 1]
-    raise ValueError(f"no sheet {sheet!r}; the sheets are {', '.join(map(repr, titles))}")
+    listing = ", ".join(map(repr, titles))
+    raise ValueError(f"no sheet {sheet!r}; the sheets, counted from 1, are {listing}")

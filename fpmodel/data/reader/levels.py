@@ -8,18 +8,18 @@ from fpmodel.data.reader.header import Cell, tidy
 from fpmodel.data.reader.rows import RawColumn
 
 
-def read_levels(column: RawColumn, levels: Sequence[str], missing: frozenset[str]) -> pd.Series:
+def read_levels(column: RawColumn, levels: Sequence[Cell], missing: frozenset[str]) -> pd.Series:
     """Each distinct cell in the spelling of its level. A level outranks a mark for missing."""
-    labels: list[str | None] = []
+    labels: list[Cell | None] = []
     for index, value in enumerate(column.values):
-        exact = [level for level in levels if tidy(level) == value]
+        exact = [level for level in levels if tidy(str(level)) == value]
         matches = exact or [level for level in levels if _key(level) == _key(value)]
         if not exact and value in missing:
             labels.append(None)
         elif len(matches) == 1:
             labels.append(matches[0])
         else:
-            raise column.error(index, f"is not one of --levels {','.join(levels)}")
+            raise column.error(index, f"is not one of levels= ({', '.join(map(str, levels))})")
     return pd.Series(labels, dtype=object)
 
 

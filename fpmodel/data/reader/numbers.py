@@ -92,7 +92,7 @@ def choose_numbers(
     mark = decimal or _infer_mark(readings, file_marks)
     misfits = readings.needs(_OTHER_MARK[mark])
     if misfits.any():
-        source = "--decimal" if decimal else "the rest of the column"
+        source = "decimal=" if decimal else "the rest of the column"
         raise readings.column.error(
             int(misfits.argmax()), f"does not fit the decimal mark {mark!r} of {source}"
         )
@@ -129,8 +129,7 @@ def _infer_mark(readings: NumberReadings, file_marks: set[str]) -> str:
         index = doubtful[0]
         raise column.error(
             index,
-            f"is {point[index]:g} with --decimal '.' and {comma[index]:g} with --decimal ','; "
-            "give one",
+            f"is {point[index]:g} with decimal='.' and {comma[index]:g} with decimal=','; give one",
         )
     return mark
 

@@ -22,7 +22,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _ENCODING_ADVICE = (
-    "give --encoding (cp1252 for Western European Windows, cp1250 for Central European, "
+    "give encoding= (cp1252 for Western European Windows, cp1250 for Central European, "
     "cp1251 for Cyrillic) or save the file as CSV UTF-8"
 )
 
