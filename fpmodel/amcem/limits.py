@@ -1,19 +1,43 @@
 """Refusing a run that cannot fit in memory, before it starts."""
 
-import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import psutil
 
 from fpmodel.data.panel import Panel
 
 MAX_CHAINS = 64
 MAX_DRAWS = 10_000
 MAX_COEFFICIENTS = 2_000
+_ROOT = Path("/")
 
 
 def machine_megabytes() -> float:
+    """The machine's memory, or the limit of a container or a cluster job if that is lower."""
+    return min([psutil.virtual_memory().total, *_cgroup_limits(_ROOT)]) / 1e6
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """In bytes, for the process's control group and those above it, in either version."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e6
-    except (AttributeError, ValueError):
-        return float("inf")
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        if not controllers:
+            mount, file = root / "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, file = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        group = PurePosixPath(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            # A container sees only its own part of the path, and no limit is written "max".
+            with suppress(OSError, ValueError):
+                yield int((mount / folder / file).read_text())
 
 
 def check_size(panel: Panel, n_basis: int, n_chains: int, n_draws: int, streaming: bool) -> None:
@@ -31,6 +55,6 @@ def check_size(panel: Panel, n_basis: int, n_chains: int, n_draws: int, streamin
     numbers += panel.n_subjects * n_basis * (3 * n_basis + 3 * n_chains)
     if (needed := 8 * numbers / 1e6) > machine_megabytes():
         raise ValueError(
-            f"this run needs about {needed / 1e3:,.0f} GB of memory, and the machine has "
-            f"{machine_megabytes() / 1e3:,.0f} GB: lower n_draws, n_chains or n_basis"
+            f"this run needs about {needed / 1e3:,.1f} GB of memory, and it may use "
+            f"{machine_megabytes() / 1e3:,.1f} GB: lower n_draws, n_chains or n_basis"
         )
