@@ -292,3 +292,11 @@ def test_a_formula_without_a_result_is_not_a_missing_value(read):
 def test_a_formula_gives_its_stored_result(read):
     book = rewritten(workbook(data=[*ROWS, [], [3, "=1+1", "a"]]), rb"<v ?/>|<v></v>", b"<v>2</v>")
     assert read(book)["visit_month"].tolist() == [0.5, 2, -1.25, 2]
+
+
+@pytest.mark.parametrize("value", [b" ", b"mild", b"1"])
+def test_a_filtered_sheet_is_read_whole(read, value):
+    rule = b'<customFilters><customFilter operator="notEqual" val="%s"/></customFilters>' % value
+    column = b'<autoFilter ref="A1:C4"><filterColumn colId="2">%s</filterColumn></autoFilter>'
+    book = rewritten(workbook(data=ROWS), b"</sheetData>", b"</sheetData>" + column % rule)
+    assert read(book).to_dict("list") == EXPECTED
