@@ -1,4 +1,4 @@
-"""Finding groups and stretches of time whose outcomes are all at one extreme."""
+"""Warning of groups, covariates and stretches of time whose outcomes are all at one extreme."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -8,6 +8,7 @@ import pandas as pd
 
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.design import Design, factors
+from fpmodel.data.hyperplane import separating_terms
 from fpmodel.data.table import Sample, Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.warnings import warn
@@ -20,18 +21,35 @@ _EXTREMES = ("no events (every outcome is at its lowest)", "only events (all are
 
 def check_separation(schema: Schema, sample: Sample, lower: Floats, upper: Floats) -> None:
     """Warn where the data put no limit on the latent mean; refuse if that is everywhere."""
-    for bounded, extreme in zip((np.isfinite(lower), np.isfinite(upper)), _EXTREMES, strict=True):
+    unnamed = np.ones(sample.panel.n_subjects, dtype=bool)
+    sides = np.zeros(sample.panel.n_subjects, dtype=np.int64)
+    for bounded, extreme, side in zip(
+        (np.isfinite(lower), np.isfinite(upper)), _EXTREMES, (-1, 1), strict=True
+    ):
         if not bounded.any():
             raise ValueError(
                 f"the outcome {schema.design.formula.outcome_name!r} never varies: "
                 f"every value is at or past the same limit, so it has {extreme}"
             )
-        places = [*_groups(schema, sample, bounded), *_stretches(schema, sample, bounded)]
+        has_any = np.logical_or.reduceat(bounded, sample.panel.offsets[:-1])
+        sides += side * ~has_any
+        groups = dict(_groups(schema.design, pd.Series(has_any)))
+        for members in groups.values():
+            unnamed &= ~members
+        places = [*groups, *_stretches(schema, sample, bounded)]
         if places:
             warn(
                 f"{extreme} for {'; '.join(places[:6])}{' and more' * (len(places) > 6)}. The "
                 "estimates there are finite, but the data may put no limit on their size"
             )
+    if terms := separating_terms(schema.design, sample.panel.design, sides, unnamed):
+        shown = ", ".join(terms[:6]) + " and more" * (len(terms) > 6)
+        warn(
+            f"the outcomes are separated by {'a combination of ' * (len(terms) > 1)}{shown}: past "
+            "some value of it, subjects have no events, or only events. The estimates are finite, "
+            "but the data may put no limit on their size. Check that no covariate was made from "
+            "the outcome"
+        )
 
 
 def _groupings(design: Design) -> dict[str, pd.Series]:
@@ -47,10 +65,10 @@ def _groupings(design: Design) -> dict[str, pd.Series]:
     return found
 
 
-def _groups(schema: Schema, sample: Sample, bounded: np.ndarray) -> Iterator[str]:
-    has_any = pd.Series(np.logical_or.reduceat(bounded, sample.panel.offsets[:-1]))
-    covariates = _groupings(schema.design)
-    names, terms = list(covariates), schema.design.formula.crossings
+def _groups(design: Design, has_any: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
+    """The name and the members of each group in which no subject `has_any`."""
+    covariates = _groupings(design)
+    names, terms = list(covariates), design.formula.crossings
     pairs = [pair for pair in combinations(names, 2) if any({*pair} <= {*term} for term in terms)]
     named: set[tuple[str, object]] = set()
     for keys in [(name,) for name in names] + pairs:
@@ -59,7 +77,8 @@ def _groups(schema: Schema, sample: Sample, bounded: np.ndarray) -> Iterator[str
             parts = list(zip(keys, cell if len(keys) > 1 else [cell], strict=True))
             if named.isdisjoint(parts):
                 named.update(parts if len(keys) == 1 else [])
-                yield " and ".join(f"{key} = {value!r}" for key, value in parts)
+                members = np.all([covariates[key] == value for key, value in parts], axis=0)
+                yield " and ".join(f"{key} = {value!r}" for key, value in parts), members
 
 
 def _stretches(schema: Schema, sample: Sample, bounded: np.ndarray) -> Iterator[str]:

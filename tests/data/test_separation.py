@@ -47,3 +47,42 @@ def test_one_subject_without_events_is_no_group(recwarn):
     few = visits(8)
     check("y ~ x", few.assign(y=np.where(few.subject == 0, 0, few.time % 2 == few.subject % 2)))
     assert not recwarn.list
+
+
+def measured(n_subjects):
+    table = visits(n_subjects, 3)
+    values = np.random.default_rng(1).normal(size=(3, n_subjects))[:, table.subject]
+    return table.assign(a=values[0], b=1e3 * values[1] + 1e6, c=values[2])
+
+
+@pytest.mark.filterwarnings("error::fpmodel.DataWarning")
+@pytest.mark.parametrize("n_subjects", [60, 5000])
+@pytest.mark.parametrize(
+    ("terms", "event", "named"),
+    [
+        ("x", "x > 0", "x"),
+        ("a + scale(x) + arm", "x < 0.7", r"scale\(x\)"),
+        ("a + x + b + c", "x + (b - 1e6) / 1e3 > 0", "a combination of x, b"),
+        ("a + poly(x, 2)", "abs(x) > 1", r"poly\(x, 2\)"),
+        ("a + x", "x > 0 or (x == 0 and time == 1)", "x"),
+    ],
+)
+def test_a_separating_measurement_is_named_before_the_run(n_subjects, terms, event, named):
+    table = measured(n_subjects)
+    table.loc[table.subject < 3, "x"] = 0
+    with pytest.raises(fp.DataWarning, match=f"separated by {named}: "):
+        fp.AMCEM().fit(f"y ~ {terms}", table.assign(y=table.eval(event)))
+
+
+def test_overlap_is_no_separation(recwarn):
+    table = measured(5000)
+    check("y ~ x + a + b", table.assign(y=table.x + 0.1 * table.c > 0))
+    check("y ~ x + a + b", table.assign(y=(table.x > 0) != (table.subject == 7)))
+    check("y ~ x + a + b", table.assign(y=table.value > 3.5))
+    assert not recwarn.list
+
+
+def test_a_group_is_not_named_twice():
+    with pytest.warns(fp.DataWarning) as caught:
+        check("y ~ x + arm", TABLE.assign(y=TABLE.y.mask(TABLE.arm == "a", 0)))
+    assert len(caught) == 1
