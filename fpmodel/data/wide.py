@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.data.frames import as_column, as_pandas
+from fpmodel.data.warnings import warn
+
 
 def from_wide(
     values: Any,
@@ -18,11 +21,14 @@ def from_wide(
 ) -> pd.DataFrame:
     """The long table that `AMCEM.fit` takes. Missing cells are gaps, and make no row.
 
+    A subject whose cells are all missing is left out, with a warning.
+
     Parameters
     ----------
     values : array, DataFrame or DataArray of shape (subject, time)
         A DataFrame's index and columns, or a DataArray's coordinates, give the ids and times.
         A DataArray's other coordinates along the subjects become covariates.
+        A polars or Arrow table has no index, so its column named `subject`, if any, gives the ids.
     times : sequence, optional
         The time of each column, in place of its label or position.
     covariates : DataFrame or dict of columns, optional
@@ -33,6 +39,8 @@ def from_wide(
         first two names is taken as that axis.
     """
     labelled, extra = isinstance(values, pd.DataFrame | xr.DataArray), {}
+    if (converted := _indexed(values, subject)) is not values:
+        labelled, values = converted.index.name == subject, converted
     if np.ndim(values) != 2:
         raise ValueError(
             f"values must have two dimensions, subject and time, not {np.ndim(values)}"
@@ -53,18 +61,36 @@ def from_wide(
     wide = pd.DataFrame(values)
     if wide.index.has_duplicates:
         raise ValueError(f"subject {wide.index[wide.index.duplicated()][0]!r} has two rows")
-    times = _column_times(wide.columns) if times is None else pd.Index(times)
+    times = _column_times(wide.columns) if times is None else pd.Index(as_column(times))
     if len(times) != wide.shape[1]:
         raise ValueError(f"there are {len(times)} times for {wide.shape[1]} columns")
+    if (converted := _indexed(covariates, subject)) is not covariates:
+        has_ids = converted.index.name == subject
+        covariates = converted if has_ids else {name: c.array for name, c in converted.items()}
+        labelled = labelled or has_ids
     about = pd.concat([pd.DataFrame(extra), _matched(covariates, wide.index, labelled)], axis=1)
     if len(set(names := [subject, time, outcome, *about.columns])) < len(names):
         raise ValueError(f"the long table's column names must differ, but are {names}")
-    row, column = np.nonzero(wide.notna().to_numpy())
+    seen = wide.notna().to_numpy()
+    _warn_of_empty(wide.index, seen.any(axis=1))
+    row, column = np.nonzero(seen)
     cells = pd.Series(wide.to_numpy()[row, column]).infer_objects()
     if len(set(wide.dtypes)) == 1:
         cells = cells.astype(wide.dtypes.iloc[0])
     long = {subject: wide.index[row], time: times[column], outcome: cells}
     return pd.DataFrame(long | {name: about[name].array[row] for name in about})
+
+
+def _indexed(table: Any, subject: str) -> Any:
+    """A polars or Arrow table as a DataFrame, indexed by its ids if it has them."""
+    frame = as_pandas(table)
+    return frame.set_index(subject) if frame is not table and subject in frame else frame
+
+
+def _warn_of_empty(ids: pd.Index, has_values: np.ndarray) -> None:
+    if empty := ids[~has_values].tolist():
+        shown = ", ".join(map(repr, empty[:5])) + " and more" * (len(empty) > 5)
+        warn(f"dropped {len(empty):,} of {len(ids):,} subjects, with every value missing: {shown}")
 
 
 def _lies_along(values: xr.DataArray, name: str, axis: int) -> bool:
@@ -98,7 +124,7 @@ def _matched(covariates: Any, ids: pd.Index, labelled: bool) -> pd.DataFrame:
 def _column(values: Any, ids: pd.Index, labelled: bool) -> Any:
     if isinstance(values, xr.DataArray):
         values = values.to_series() if values.indexes else values.values
-    column = pd.Series(values)
+    column = pd.Series(as_column(values))
     if labelled and isinstance(values, pd.Series | dict):
         if (absent := ids[~ids.isin(column.index)]).size:
             raise ValueError(f"covariates has no row with the index {absent.tolist()[0]!r}")

@@ -65,3 +65,9 @@ def test_ordered_levels_are_kept():
 def test_refusals_name_the_cause(values, options, message):
     with pytest.raises(ValueError, match=message):
         fp.from_wide(values, **options)
+
+
+def test_subjects_with_no_values_are_counted():
+    with pytest.warns(fp.DataWarning, match="dropped 1 of 3 subjects, with every value .*: 'c'"):
+        long = fp.from_wide(WIDE.reindex(["b", "c", "a"]), covariates=AGES)
+    assert long.to_dict("list") == LONG
