@@ -1,22 +1,19 @@
 """From subjects' covariates to the design matrix."""
 
-import math
-import warnings
 from functools import cached_property
-from typing import Any
 
 import attrs
-import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 from scipy.linalg import solve_triangular
 
 from fpmodel.data.arrays import Floats
-from fpmodel.data.expression import FUNCTIONS, Expression
+from fpmodel.data.coding import Coding
 from fpmodel.data.formula import Formula
+from fpmodel.data.limits import MAX_COLUMNS
+from fpmodel.data.shared_state import as_fitted
 
-MAX_TERMS = 100
 _ALIASED = 1e-11
 
 
@@ -60,16 +57,18 @@ class Design:
     @classmethod
     def learn(cls, formula: Formula, covariates: pd.DataFrame) -> tuple["Design", Floats]:
         """The coding, and the training subjects' orthonormal design."""
-        _refuse_too_many_levels(formula, covariates)
+        _refuse_constants(covariates)
         try:
-            matrix = _materialize(formula, formula.terms, covariates)
+            coding, matrix = Coding.learn(formula, covariates)
         except DataMismatchWarning as mismatch:
             raise ValueError(f"the formula's levels= leave some out: {mismatch}") from None
-        terms = list(matrix.model_spec.column_names)
+        terms = list(coding.spec.column_names)
+        if terms.count("Intercept") > 1:
+            raise ValueError("a covariate cannot be called 'Intercept': rename it")
         values = _finite(matrix, terms)
-        if not 0 < len(terms) <= MAX_TERMS:
+        if not 0 < len(terms) <= MAX_COLUMNS:
             raise ValueError(
-                f"the formula makes {len(terms)} columns; 1 to {MAX_TERMS} are allowed"
+                f"the formula makes {len(terms)} columns; 1 to {MAX_COLUMNS} are allowed"
             )
         if len(values) < len(terms) + 2:
             raise ValueError(
@@ -78,8 +77,8 @@ class Design:
             )
         to_terms = _orthonormalizer(values, terms)
         groups = {
-            "Intercept" if term.degree == 0 else str(term): list(columns)
-            for term, columns in matrix.model_spec.term_indices.items()
+            formula.right.label(term): list(columns)
+            for term, columns in coding.spec.term_indices.items()
             if len(columns)
         }
         design = cls(formula, covariates, terms, groups, to_terms)
@@ -88,8 +87,11 @@ class Design:
         return design, values @ to_terms
 
     @cached_property
-    def _spec(self) -> Any:
-        return _materialize(self.formula, self.formula.terms, self.covariates).model_spec
+    def _coding(self) -> Coding:
+        coding = Coding.learn(self.formula, self.covariates)[0]
+        if self.formula.version == 1:
+            return as_fitted(coding, self.covariates, self.to_terms)
+        return coding
 
     def encode(self, covariates: pd.DataFrame) -> Floats:
         """The orthonormal design of any subjects."""
@@ -109,15 +111,13 @@ class Design:
                         f"the covariate {name!r} must hold numbers, as it did in the fit"
                     )
         try:
-            return _finite(_materialize(self.formula, self._spec, covariates), self.terms)
+            return _finite(self._coding.columns(covariates), self.terms)
         except DataMismatchWarning as mismatch:
             raise ValueError(f"{self._unseen_numbers(covariates)}: {mismatch}") from None
 
     def _unseen_numbers(self, covariates: pd.DataFrame) -> str:
-        for factor, (kind, _) in self._spec.encoder_state.items():
-            if kind.value == "categorical" and factor not in covariates:
-                for name in Expression(factor).factor_columns:
-                    self._refuse_unseen(covariates, name)
+        for name in self.formula.factor_columns:
+            self._refuse_unseen(covariates, name)
         return "a factor has a level that the fit never saw"
 
     def _refuse_unseen(self, covariates: pd.DataFrame, name: str) -> None:
@@ -133,7 +133,7 @@ class Design:
         rounding = 1e-7 * np.ptp(values, axis=0) + 1e-13 * np.abs(values).max(axis=0)
         for subject in {*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}:
             one = self.covariates.iloc[[subject]]
-            alone = np.asarray(_materialize(self.formula, self._spec, one), dtype=float)[0]
+            alone = self._coding.columns(one)[0]
             if (wrong := np.flatnonzero(~(np.abs(alone - values[subject]) <= rounding))).size:
                 raise ValueError(
                     f"the term {self.terms[wrong[0]]!r} depends on other subjects' values, so it "
@@ -167,45 +167,16 @@ def factors(formula: Formula, covariates: pd.DataFrame) -> list[str]:
     ]
 
 
-def _refuse_too_many_levels(formula: Formula, covariates: pd.DataFrame) -> None:
-    """Count the columns before making them."""
+def _refuse_constants(covariates: pd.DataFrame) -> None:
     for name, column in covariates.items():
         if column.nunique() == 1:
             raise ValueError(
                 f"the covariate {name!r} is aliased: it is {column.tolist()[0]!r} for every "
                 "subject. Drop it from the formula"
             )
-    levels = {name: covariates[name].nunique() for name in factors(formula, covariates)}
-    for name, count in levels.items():
-        if count > MAX_TERMS:
-            raise ValueError(
-                f"the factor {name!r} has {count:,} levels, and the limit is "
-                f"{MAX_TERMS}. If it should hold numbers, convert it with pandas.to_numeric"
-            )
-    fewest = sum(math.prod(levels.get(name, 2) - 1 for name in term) for term in formula.crossings)
-    if fewest > MAX_TERMS:
-        raise ValueError(
-            f"the formula makes {fewest:,} columns or more; 1 to {MAX_TERMS} are allowed"
-        )
 
 
-def _materialize(formula: Formula, spec: Any, covariates: pd.DataFrame) -> Any:
-    # Products and powers of integers overflow without a word.
-    whole = [name for name, column in covariates.items() if column.dtype.kind == "i"]
-    floats = {name: float for name in whole if name not in formula.labelling_columns}
-    table = covariates.reset_index(drop=True).astype(floats)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            return formulaic.model_matrix(spec, table, context=FUNCTIONS, na_action="ignore")
-    except DataMismatchWarning:
-        raise
-    except Exception as error:
-        raise ValueError(f"cannot compute the formula's terms: {error}") from error
-
-
-def _finite(matrix: Any, terms: list[str]) -> Floats:
-    values = np.asarray(matrix, dtype=float)
+def _finite(values: Floats, terms: list[str]) -> Floats:
     if (bad := np.flatnonzero(~np.isfinite(values).all(axis=0))).size:
         raise ValueError(f"the term {terms[bad[0]]!r} is infinite or undefined for some subjects")
     return values

@@ -1,15 +1,19 @@
-"""The Python in a formula: the columns that it reads, and whether it is safe to evaluate."""
+"""One factor of a formula: its label, the columns that it reads, and its values."""
 
 import ast
+import copy
 import re
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from fpmodel.data import names
+from fpmodel.data.arithmetic import OPERATIONS, Arithmetic
 
 _ELEMENTWISE = (
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh"),
@@ -17,101 +21,115 @@ _ELEMENTWISE = (
 )
 _TRANSFORMS = ("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cc")
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+_CODINGS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _SAFE_NAMES = {
     *_ELEMENTWISE,
     *(f"np.{name}" for name in (*_ELEMENTWISE, "pi", "e")),
     *_TRANSFORMS,
     *(f"contr.{name}" for name in _CONTRASTS),
-    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
+    *_CODINGS,
 }
 _SAFE_NODES = (
     *(ast.Expression, ast.Name, ast.Constant, ast.Load),
     *(ast.List, ast.Tuple, ast.BinOp, ast.UnaryOp, ast.Compare),
     *(ast.operator, ast.unaryop, ast.cmpop),
 )
-_QUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`""")
-FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE}
+FUNCTIONS = {name: getattr(np, name) for name in _ELEMENTWISE} | {"I": TRANSFORMS["I"], "np": np}
 
 
-@attrs.frozen
+@attrs.frozen(eq=False)
 class Expression:
-    """A factor written as Python, in which `backticks` quote column names."""
+    """A column, or Python code on columns.
 
-    text: str
+    Attributes
+    ----------
+    label : what the results call it
+    tree : the code, with stand-ins for the columns
+    as_in_r : whether True counts as 1 in sums, and powers of whole numbers do not wrap round
+    """
 
-    @cached_property
-    def _parsed(self) -> tuple[ast.Expression, dict[str, str]]:
-        quoted: dict[str, str] = {}
+    label: str
+    tree: ast.expr
+    as_in_r: bool = True
 
-        def alias(match: re.Match[str]) -> str:
-            if match[1]:
-                return match[1]
-            quoted[name := f"_quoted_{len(quoted)}"] = match[2]
-            return name
+    @classmethod
+    def of_column(cls, name: str) -> Self:
+        return cls(name, ast.Name(names.stand_in(name), ast.Load()))
 
-        return ast.parse(_QUOTED.sub(alias, self.text), mode="eval"), quoted
-
-    @cached_property
-    def _variables(self) -> dict[str, str]:
-        """The column behind each name that is not a function or a module."""
-        tree, quoted = self._parsed
-        nodes = list(ast.walk(tree))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        code = {call.func for call in calls}
-        code |= {
-            node.value
-            for node in nodes
-            if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("np", "contr")
-        }
-        names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in code]
-        named = [
-            str(call.args[0].value)
-            for call in calls
-            if ast.unparse(call.func) == "Q"
-            and call.args
-            and isinstance(call.args[0], ast.Constant)
-        ]
-        contrasts = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-        return {name: quoted.get(name, name) for name in names + named if name not in contrasts}
+    @classmethod
+    def parse(cls, text: str, as_in_r: bool = True, caret: str = "^") -> Self:
+        """Code in which `backticks` quote column names. Nothing is evaluated."""
+        tree = ast.parse(names.hide(text, caret), mode="eval").body
+        label = names.reveal(ast.unparse(tree), text)
+        return cls(label, _Columns().visit(tree), as_in_r)
 
     @property
+    def column(self) -> str | None:
+        """The column, if the expression is no more than that."""
+        return _column(self.tree)
+
+    @cached_property
     def columns(self) -> list[str]:
-        return list(self._variables.values())
+        return columns_in(self.tree)
 
     @property
     def coded(self) -> list[ast.expr]:
         """The first argument of each call of `C`."""
-        calls = [node for node in ast.walk(self._parsed[0]) if isinstance(node, ast.Call)]
+        calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
         return [call.args[0] for call in calls if ast.unparse(call.func) == "C" and call.args]
 
     @property
     def factor_columns(self) -> list[str]:
         """The columns that `C` makes factors of as they stand."""
-        return [self._variables.get(n.id, n.id) for n in self.coded if isinstance(n, ast.Name)]
+        return [name for node in self.coded if (name := _column(node))]
 
     @property
     def is_safe(self) -> bool:
-        """True if it is only arithmetic and known transforms of columns."""
-        # formulaic reads the quoting in its own way, and pastes calls between double quotes.
-        tree, quoted = self._parsed
-        strings = [str(n.value) for n in ast.walk(tree) if isinstance(n, ast.Constant)]
-        if (
-            re.search(r'[\\\n#"]', self.text)
-            or "'" in "".join(quoted.values())
-            or "`" in "".join(strings)
-        ):
-            return False
-        try:
-            as_run = ast.parse(sanitize_variable_names(self.text, {}, {}), mode="eval")
-        except (SyntaxError, IndexError):
-            return False
-        return all(map(_is_allowed, [*ast.walk(tree), *ast.walk(as_run)]))
+        return is_safe(self.tree)
+
+    @cached_property
+    def _code(self) -> str:
+        return ast.unparse(Arithmetic(self.as_in_r).visit(copy.deepcopy(self.tree)))
 
     def evaluate(self, table: pd.DataFrame) -> Any:
-        columns = {name: _widened(table[column]) for name, column in self._variables.items()}
-        named = {"I": TRANSFORMS["I"], "Q": lambda name: _widened(table[name])}
-        scope = {**FUNCTIONS, "np": np, **named, **columns}
-        return eval(compile(self._parsed[0], "<formula>", "eval"), scope)
+        """The values of an outcome, which has no transforms that learn from the data."""
+        columns = {names.stand_in(name): _widened(table[name]) for name in self.columns}
+        return eval(self._code, FUNCTIONS | OPERATIONS | columns)
+
+    def transform(self, table: pd.DataFrame, learned: dict[str, Any]) -> Any:
+        """The values of a term's factor. Transforms keep in `learned` what they first see."""
+        columns = {names.stand_in(name): table[name] for name in self.columns}
+        scope = TRANSFORMS | FUNCTIONS | OPERATIONS | columns
+        return stateful_eval(self._code, scope, None, learned, None)
+
+
+class _Columns(ast.NodeTransformer):
+    """Q('name') is a column, and the Sum of C(arm, Sum) is not."""
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        function = ast.unparse(node.func)
+        if function == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return ast.Name(names.stand_in(str(node.args[0].value)), ast.Load())
+        if function == "C":
+            for each in [*node.args[1:2], *(k.value for k in node.keywords if k.arg != "data")]:
+                if isinstance(each, ast.Name) and (name := _column(each)) in _CODINGS:
+                    each.id = name
+        return node
+
+
+def _column(node: ast.AST) -> str | None:
+    return names.column_of(node.id) if isinstance(node, ast.Name) else None
+
+
+def columns_in(tree: ast.AST) -> list[str]:
+    return list(dict.fromkeys(name for node in ast.walk(tree) if (name := _column(node))))
+
+
+def is_safe(tree: ast.AST) -> bool:
+    """True if it is only arithmetic and known transforms of columns."""
+    # formulaic reads the quoting in its own way, and pastes calls between double quotes.
+    return all(map(_is_allowed, ast.walk(tree))) and not re.search(r'[\\"`]', ast.unparse(tree))
 
 
 def _is_allowed(node: ast.AST) -> bool:

@@ -1,5 +1,8 @@
 """A formula's two sides, and the columns that they read."""
 
+import ast
+import re
+import reprlib
 from functools import cached_property
 from typing import Any
 
@@ -10,47 +13,79 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
+from fpmodel.data import names
 from fpmodel.data.expression import Expression
+from fpmodel.data.limits import MAX_CHARACTERS, check_cost
+from fpmodel.data.slips import refuse_slips
+from fpmodel.data.terms import Terms
+from fpmodel.data.warnings import warn
+
+_ONE_OUTCOME = "it needs one outcome and one list of terms"
 
 
 @attrs.frozen
 class Formula:
-    """`outcome ~ terms`. Parsing evaluates nothing, and only a `trusted` one may run any code."""
+    """`outcome ~ terms`. Parsing runs none of it, and only a `trusted` one may run any code.
+
+    `version` is how the text is read, and is saved with it. Version 1 read the left side as a list
+    of terms, so that `z - base` was `z`, and did its arithmetic as pandas does.
+    """
 
     text: str
     trusted: bool = True
+    version: int = attrs.field(default=2, validator=attrs.validators.in_((1, 2)))
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.text, str) or "~" not in self.text:
             raise ValueError(f"the formula must look like 'y ~ age * sex', not {self.text!r}")
-        try:
-            left, right = self._sides
-            simple = all(isinstance(side, formulaic.SimpleFormula) for side in (left, right))
-            if simple and len(left) == 1 and len(left[0].factors) == 1 and self.outcome_columns:
-                _ = self.covariates
-                return
-        except (FormulaicError, SyntaxError, AttributeError, LookupError) as error:
-            reason = str(error).partition("\n")[0].rstrip(".")
+        if len(self.text) > MAX_CHARACTERS:
             raise ValueError(
-                f"cannot read the formula {self.text!r}: {reason}{self._hint}"
-            ) from None
-        raise ValueError(
-            f"the formula {self.text!r} needs one outcome and one list of terms{self._hint}"
-        )
-
-    @property
-    def _hint(self) -> str:
-        return "; the subject's own curve needs no term" if "|" in self.text else ""
+                f"the formula {reprlib.repr(self.text)} is longer than the limit of "
+                f"{MAX_CHARACTERS:,} characters"
+            )
+        try:
+            for each in self._expressions:
+                check_cost(each)
+        except (RecursionError, MemoryError):
+            raise ValueError("the formula is too long, or too deeply nested, to read") from None
+        except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError) as error:
+            reason = error.msg if isinstance(error, SyntaxError) else str(error)
+            reason = re.sub(r"\b_\d+\b", "...", reason.partition("\n")[0].rstrip("."))
+            hint = "; the subject's own curve needs no term" * ("|" in self.text.split("~")[-1])
+            raise ValueError(f"cannot read the formula {self.text!r}: {reason}{hint}") from None
 
     @cached_property
-    def _sides(self) -> tuple[Any, Any]:
+    def _texts(self) -> tuple[str, str]:
         operators = [t for t in tokenize(self.text) if t.kind and t.kind.value == "operator"]
         if not (tildes := [token.source_start for token in operators if "~" in token.token]):
-            raise SyntaxError("it has no ~ between the outcome and the terms")
+            raise ValueError("it has no ~ between the outcome and the terms")
         middle = self.text.index("~", tildes[0])
-        # formulaic runs the code on a left side as it parses, so each is given as a right side.
-        left, right = f"0 + {self.text[:middle]}", self.text[middle + 1 :]
-        return _right_side(left), _right_side(right)
+        return self.text[:middle].strip(), self.text[middle + 1 :]
+
+    @cached_property
+    def left(self) -> Expression:
+        read = _outcome if self.version > 1 else _version_1_outcome
+        return read(self._texts[0])
+
+    @cached_property
+    def right(self) -> Terms:
+        return Terms.parse(self._texts[1], as_in_r=self.version > 1)
+
+    @property
+    def _expressions(self) -> list[Expression]:
+        return [self.left, *self.right.used]
+
+    def check_meaning(self) -> None:
+        """Before a fit, refuse or warn of what does not mean what it seems to."""
+        for each in self._expressions:
+            refuse_slips(each)
+        if not self.measured_columns:
+            raise ValueError(
+                f"the outcome {self.outcome_name!r} is among the terms, and cannot explain itself. "
+                "Drop it, or put its baseline value in a column of its own"
+            )
+        for doubt in dict.fromkeys(self.right.doubts):
+            warn(f"in the formula {self.text!r}, {doubt}")
 
     def require_trust(self) -> None:
         """Refuse code that came from a file, beyond arithmetic and the known transforms."""
@@ -64,76 +99,90 @@ class Formula:
     def terms(self) -> Any:
         """The right side, as written but with the intercept first, to be evaluated."""
         self.require_trust()
-        terms = sorted(self._sides[1], key=lambda term: term.degree > 0)
+        terms = sorted(self.right.terms, key=lambda term: term.degree > 0)
         return formulaic.SimpleFormula(terms, _ordering="none")
 
     @cached_property
     def factor_columns(self) -> list[str]:
         """The columns written as `C(column)`."""
-        return [name for each in _expressions(self._sides[1]) for name in each.factor_columns]
+        return [name for each in self.right.used for name in each.factor_columns]
 
     @cached_property
     def labelling_columns(self) -> list[str]:
         """The columns read by any call of `C`, whose values may become labels."""
-        return [n for each in _expressions(self._sides[1]) if each.coded for n in each.columns]
+        return [name for each in self.right.used if each.coded for name in each.columns]
 
     @property
     def crossings(self) -> list[list[str]]:
         """For each term, the columns that enter it as they stand or as `C(column)`."""
         return [
-            _factors([term], "lookup")
-            + [name for each in _expressions([term]) for name in each.factor_columns]
-            for term in self._sides[1]
+            [name for each in factors for name in (each.column, *each.factor_columns) if name]
+            for factors in map(self.right.factors, self.right.terms)
         ]
 
     @property
     def outcome_name(self) -> str:
-        return str(self._sides[0][0].factors[0].expr)
+        return self.left.label
 
-    @cached_property
+    @property
     def outcome_columns(self) -> list[str]:
-        return _columns(self._sides[0])
+        return self.left.columns
+
+    @property
+    def measured_columns(self) -> list[str]:
+        """The outcome's columns that are not covariates too, as `base` is in `z - base ~ base`."""
+        return [name for name in self.outcome_columns if name not in self.covariates]
 
     @cached_property
     def covariates(self) -> list[str]:
-        return _columns(self._sides[1])
+        plain_first = sorted(self.right.used, key=lambda each: each.label != each.column)
+        return list(dict.fromkeys(name for each in plain_first for name in each.columns))
 
     @property
     def has_code(self) -> bool:
-        return any(map(_expressions, self._sides))
+        return any(each.column is None for each in self._expressions)
 
     @property
     def is_safe(self) -> bool:
-        return all(each.is_safe for side in self._sides for each in _expressions(side))
+        return all(each.is_safe for each in self._expressions)
 
     def outcome(self, table: pd.DataFrame) -> pd.Series:
         """The left side, for rows with no missing values in its columns."""
-        if not (expressions := _expressions(self._sides[0])):
+        if self.left.column == self.outcome_name:
             return table[self.outcome_name]
         self.require_trust()
         try:
             with np.errstate(all="ignore"):
-                values = expressions[0].evaluate(table)
+                values = self.left.evaluate(table)
             outcome = pd.Series(values, index=table.index, name=self.outcome_name)
         except Exception as error:
-            raise ValueError(f"cannot compute {self.outcome_name}: {error}") from error
+            reason = names.reveal(str(error))
+            raise ValueError(f"cannot compute {self.outcome_name}: {reason}") from error
         if undefined := outcome.isna().sum():
             raise ValueError(f"{self.outcome_name} is undefined in {undefined} rows")
         return outcome
 
 
-def _right_side(text: str) -> Any:
-    return formulaic.Formula(f"_ ~ {text}", _ordering="none").rhs
+def _outcome(text: str) -> Expression:
+    """The left side is arithmetic, in which ^ is a power."""
+    if re.fullmatch(r"[\w.]+", text) and not re.fullmatch(r"[\d.]+", text):
+        return Expression.of_column(text)
+    if text.startswith("{") and text.endswith("}"):
+        text = text[1:-1]
+    outcome = Expression.parse(f"({text})", caret="**")
+    if not outcome.columns or isinstance(outcome.tree, ast.Tuple | ast.List):
+        raise ValueError(_ONE_OUTCOME)
+    name = outcome.column
+    return Expression.of_column(name) if name and outcome.label == f"`{name}`" else outcome
 
 
-def _factors(side: Any, method: str) -> list[str]:
-    return [f.expr for term in side for f in term.factors if f.eval_method.value == method]
-
-
-def _expressions(side: Any) -> list[Expression]:
-    return [Expression(text) for text in _factors(side, "python")]
-
-
-def _columns(side: Any) -> list[str]:
-    in_code = [column for each in _expressions(side) for column in each.columns]
-    return list(dict.fromkeys(_factors(side, "lookup") + in_code))
+def _version_1_outcome(text: str) -> Expression:
+    left = Terms.parse(f"0 + {text}", as_in_r=False)
+    if len(left.terms) != 1 or len(left.used) != 1 or not left.used[0].columns:
+        raise ValueError(_ONE_OUTCOME)
+    if left.doubts or len(left.expressions) > 1:
+        warn(
+            f"this fit is of {left.used[0].label}, not of {text}: the fpmodel that made it ignored "
+            "arithmetic on the left of a formula. It predicts as it did; fit again to correct it"
+        )
+    return left.used[0]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fpmodel.data import design
+from fpmodel.data import coding
 from tests.data.tables import assert_same_panel, panel_of, read, seeded, visits
 
 TABLE = visits().assign(
@@ -137,6 +137,6 @@ def test_refusals_name_the_cause(terms, columns, message):
 def test_too_many_columns_are_refused_before_they_are_made(terms, message, monkeypatch):
     table = visits(150, 2).rename(columns={"x": "my x"})
     table = table.assign(a=(table.subject % 50).astype(str), b=table.subject % 40)
-    monkeypatch.delattr(design, "_materialize")
+    monkeypatch.delattr(coding, "_materialize")
     with pytest.raises(ValueError, match=message):
         read(f"y ~ {terms}", table)

@@ -20,7 +20,7 @@ def test_columns_and_ordinary_formulas_need_no_trust(text, outcome, covariates):
 
 @pytest.mark.parametrize(
     "text",
-    [None, "y", "~ x", "1 ~ x", "y + z ~ x", "y ~ x ~ z", "y ~ (x", "y ~ .", "y ~ I(``)", "I(~y)"],
+    [None, "y", "~ x", "1 ~ x", "y, z ~ x", "y ~ x ~ z", "y ~ (x", "y ~ .", "y ~ I(``)", "I(~y)"],
 )
 def test_what_is_not_a_formula_is_refused(text):
     with pytest.raises(ValueError, match="formula"):

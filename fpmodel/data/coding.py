@@ -1,0 +1,110 @@
+"""Turning a formula's terms into columns, in a way that can be repeated for new subjects."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+
+from fpmodel.data import names
+from fpmodel.data.arrays import Floats
+from fpmodel.data.expression import Expression
+from fpmodel.data.formula import Formula
+from fpmodel.data.limits import MAX_COLUMNS
+
+
+@attrs.frozen(eq=False)
+class Coding:
+    """What the training subjects settled.
+
+    Attributes
+    ----------
+    spec : formulaic's record of the columns, the levels and the contrasts
+    learned : for each call of a transform, its mean, knots and the like
+    """
+
+    formula: Formula
+    spec: Any
+    learned: dict[str, Any]
+
+    @classmethod
+    def learn(cls, formula: Formula, covariates: pd.DataFrame) -> tuple["Coding", Floats]:
+        """The coding, and the training subjects' columns. They are counted before they are made."""
+        terms, table = formula.terms, _table(formula, covariates)
+        learned: dict[str, Any] = {}
+        values: dict[str, Any] = {}
+        widths: dict[str, tuple[int, int]] = {}
+        fewest = 0
+        for factors in map(formula.right.factors, terms):
+            for each in factors:
+                if each.label not in values:
+                    values[each.label] = _evaluate(each, table, learned)
+                    widths[each.label] = _widths(each, values[each.label])
+            # A term adds at least its contrasts, and the model spans at least its cells.
+            fewest += math.prod(widths[each.label][1] for each in factors)
+            if (count := max(fewest, math.prod(widths[e.label][0] for e in factors))) > MAX_COLUMNS:
+                raise ValueError(
+                    f"the formula makes {count:,} columns or more; 1 to {MAX_COLUMNS} are allowed"
+                )
+        matrix = _materialize(terms, values, table.index)
+        return cls(formula, matrix.model_spec, learned), np.asarray(matrix, dtype=float)
+
+    def columns(self, covariates: pd.DataFrame) -> Floats:
+        table = _table(self.formula, covariates)
+        values = {e.label: _evaluate(e, table, self.learned) for e in self.formula.right.used}
+        return np.asarray(_materialize(self.spec, values, table.index), dtype=float)
+
+
+def _table(formula: Formula, covariates: pd.DataFrame) -> pd.DataFrame:
+    # Products and powers of integers overflow without a word.
+    whole = [name for name, column in covariates.items() if column.dtype.kind == "i"]
+    floats = {name: float for name in whole if name not in formula.labelling_columns}
+    return covariates.reset_index(drop=True).astype(floats)
+
+
+@contextmanager
+def _computing(what: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except DataMismatchWarning:
+        raise
+    except Exception as error:
+        raise ValueError(f"cannot compute {what}: {names.reveal(str(error))}") from error
+
+
+def _evaluate(factor: Expression, table: pd.DataFrame, learned: dict[str, Any]) -> Any:
+    with _computing(f"the formula's term {factor.label}"):
+        return factor.transform(table, learned)
+
+
+def _materialize(spec: Any, values: dict[str, Any], index: pd.Index) -> Any:
+    with _computing("the formula's terms"):
+        rows = pd.DataFrame(index=index)
+        return formulaic.model_matrix(spec, rows, context=values, na_action="ignore")
+
+
+def _widths(factor: Expression, values: Any) -> tuple[int, int]:
+    """A factor's columns in full, and beside an intercept."""
+    about = getattr(values, "__formulaic_metadata__", None)
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict) or np.ndim(values) > 1:
+        count = len(values) if isinstance(values, dict) else np.shape(values)[1]
+        return count, count - bool(about and about.spans_intercept)
+    column = pd.Series(values)
+    if column.dtype.kind in "biuf" and not (about and about.kind.value == "categorical"):
+        return 1, 1
+    if (count := column.nunique()) > MAX_COLUMNS:
+        name = (factor.factor_columns or [factor.label])[0]
+        raise ValueError(
+            f"the factor {name!r} has {count:,} levels, and the limit is "
+            f"{MAX_COLUMNS}. If it should hold numbers, convert it with pandas.to_numeric"
+        )
+    return count, count - 1
