@@ -11,7 +11,9 @@ import pandas as pd
 from fpmodel.data.arrays import Floats, Ints, offsets_of
 from fpmodel.data.design import Design, plain
 from fpmodel.data.formula import Formula
+from fpmodel.data.frames import as_column, as_pandas
 from fpmodel.data.panel import Panel
+from fpmodel.data.strays import warn_of_strays
 from fpmodel.data.timeaxis import TimeAxis, as_times
 from fpmodel.data.warnings import warn
 
@@ -63,9 +65,10 @@ class Schema:
         """New subjects. A row without an outcome only supplies covariates."""
         formula = self.design.formula
         formula.require_trust()
-        table = _frame(table)
+        columns = [self.subject, self.time, *formula.outcome_columns, *formula.covariates]
+        table = _frame(table, [*columns, *link.columns])
         _warn_of_misspelled_outcome(table, formula, self.time)
-        has_outcomes = any(name in table for name in formula.outcome_columns) and bool(
+        has_outcomes = all(name in table for name in formula.outcome_columns) and bool(
             _complete(_select(table, formula.outcome_columns)).any()
         )
         if self.subject not in table and not has_outcomes:
@@ -102,6 +105,7 @@ def prepare(
     if isinstance(table, str) and not isinstance(text, str):
         raise ValueError("the formula comes first, and then the table")
     formula = Formula(text)
+    formula.check_meaning()
     if isinstance(subject, list) or isinstance(time, list):
         raise ValueError(
             "subject and time each name one column. To make one id of several columns, use "
@@ -115,7 +119,8 @@ def prepare(
             "curve over time. Drop it from the formula"
         )
     required = [*formula.outcome_columns, subject, time, *formula.covariates]
-    table = _select(_frame(table), [*required, *link.columns])
+    columns = [*required, *link.columns]
+    table = _select(_frame(table, columns), columns)
     usable = _complete(table[list(dict.fromkeys(required))])
     if not usable.any():
         raise ValueError(f"no row is complete ({_missing(table, required)})")
@@ -137,6 +142,7 @@ def prepare(
     design, matrix = Design.learn(formula, covariates)
     positions = np.flatnonzero(usable)
     sample = _sample(axis, ids, matrix, owners, times, outcomes, positions, (~usable).sum())
+    warn_of_strays(time, sample.times, sample.panel.times, sample.panel.owners())
     is_tied = np.diff(sample.panel.times) == 0
     n_tied = is_tied.sum() - is_tied[sample.panel.offsets[1:-1] - 1].sum()
     if n_tied > len(rows) / 3:
@@ -147,13 +153,14 @@ def prepare(
     return Schema(subject, time, axis, design, sample.panel.outcomes.shape[1:]), sample, link
 
 
-def _frame(table: Any) -> pd.DataFrame:
+def _frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:
     if isinstance(table, dict):
-        table = pd.DataFrame(table)
+        table = pd.DataFrame({name: as_column(values) for name, values in table.items()})
+    table = as_pandas(table, needed)
     if not isinstance(table, pd.DataFrame):
         raise ValueError(
-            f"the table must be a pandas DataFrame with one row for each observation, not a "
-            f"{type(table).__name__}. For a matrix or a DataArray, use fpmodel.from_wide"
+            f"the table must be a pandas, polars or Arrow table with one row for each observation, "
+            f"not a {type(table).__name__}. For a matrix or a DataArray, use fpmodel.from_wide"
         )
     if len(table) == 0:
         raise ValueError("the table has no rows")
@@ -205,13 +212,12 @@ def _warn_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str])
 def _warn_of_misspelled_outcome(table: pd.DataFrame, formula: Formula, time: str) -> None:
     """Without its outcome a table still predicts, from covariates alone, so a typo would pass."""
     spare = {str(name).lower(): name for name in table if name not in (*formula.covariates, time)}
+    held = [name for name in formula.measured_columns if name in table]
     for name in formula.outcome_columns:
         close = difflib.get_close_matches(name.lower(), spare, n=1, cutoff=0.75)
-        if name not in table and time in table and close:
-            warn(
-                f"the table has no column {name!r}, so only covariates are used. If "
-                f"{spare[close[0]]!r} is the outcome, rename it"
-            )
+        if name not in table and time in table and (close or held):
+            hint = f". If {spare[close[0]]!r} is the outcome, rename it" if close else ""
+            warn(f"the table has no column {name!r}, so only covariates are used{hint}")
 
 
 def _subjects(column: pd.Series) -> tuple[Ints, pd.Index]:
@@ -242,7 +248,7 @@ def _per_subject(rows: pd.DataFrame, formula: Formula, owners: Ints, ids: pd.Ind
 
 def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
     outcome = formula.outcome(rows)
-    if formula.outcome_name not in rows:
+    if formula.left.column is None:
         numeric = outcome.dtype.kind in "biuf"
         ranks = outcome if numeric else pd.factorize(outcome)[0]
         for row in (ranks.argmin(), ranks.argmax()):
