@@ -47,6 +47,7 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
         outcomes = link.outcomes
     about = {
         "formula": design.formula.text,
+        "formula_version": design.formula.version,
         "subject": plain.to_plain(schema.subject),
         "time": plain.to_plain(schema.time),
         "time_kind": sample.times.dtype.kind,
@@ -118,7 +119,7 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
     if any(len(column) != len(ids) for column in columns.values()):
         raise IndexError("the covariates do not match the subjects")
     covariates = pd.DataFrame(columns, index=pd.RangeIndex(len(ids)))
-    formula = Formula(about["formula"], trusted=trust_formula)
+    formula = Formula(about["formula"], trusted=trust_formula, version=about["formula_version"])
     design = Design(formula, covariates, about["terms"], about["groups"], data["to_terms"])
     subject, time = plain.from_plain([about["subject"], about["time"]])
     panel = Panel(data["offsets"], data["unit_times"], data["outcomes"], data["design"])

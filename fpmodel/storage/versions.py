@@ -6,6 +6,7 @@ from typing import Any
 def upgraded(about: dict[str, Any], version: int) -> dict[str, Any]:
     """`about` as the current version would have written it for the same fit."""
     if version < 2:
+        about["formula_version"] = 1
         basis = about["components"]["basis"]
         if basis["shipped"] and basis["class"] == "BSplineBasis":
             basis["settings"]["knots"] = "even"

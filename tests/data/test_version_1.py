@@ -2,7 +2,6 @@
 
 import json
 import lzma
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +9,9 @@ import pandas as pd
 import pytest
 
 import fpmodel as fp
-from fpmodel.data.formula import Formula
-from fpmodel.storage import netcdf
 
 FOLDER = Path(__file__).parent / "version_1"
 EXPECTED = json.loads((FOLDER / "predictions.json").read_text())
-
-
-@pytest.fixture(autouse=True)
-def _read_as_version_1(monkeypatch):
-    monkeypatch.setattr(netcdf, "Formula", partial(Formula, version=1))
 
 
 def load(name, folder):
