@@ -17,17 +17,22 @@ from .evaluation.resampling import bootstrap
 from .evaluation.simulation import Simulation
 from .evaluation.study import simulation_study
 from .model.bases import Basis, BSplineBasis, FourierBasis, PolynomialBasis
-from .model.links import Link, OrdinalLink, ProbitLink, TobitLink
+from .model.kernel_process import KernelProcess
+from .model.links import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
+from .model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from .model.parameters import Parameters
 from .model.process import LatentGaussianProcess
-from .msteps.base import MLStep, MStep, REMLStep
+from .msteps import MLStep, MStep, REMLStep, SAEMStep
 from .results.fit import Fit, load
 from .samplers import BlockedGibbsSampler, ExactHMCSampler, GibbsSampler, Sampler
+from .starts import FlatStart, PropagationStart, Start, StartAt
+from .stopping import AfterIterations, Settled, StoppingRule, Verdict
 
 __version__: str
 __all__ = [
     "AMCEM",
     "AdaptiveTruncation",
+    "AfterIterations",
     "BSplineBasis",
     "Basis",
     "BlockedGibbsSampler",
@@ -37,23 +42,37 @@ __all__ = [
     "DataWarning",
     "ExactHMCSampler",
     "Fit",
+    "FlatStart",
     "FourierBasis",
+    "GaussianNoise",
     "GibbsSampler",
+    "KernelProcess",
     "KernelShrinkage",
     "LatentGaussianProcess",
     "Link",
+    "LogisticNoise",
+    "LogitLink",
     "MLStep",
     "MStep",
+    "Noise",
     "OrdinalLink",
     "Parameters",
     "PolynomialBasis",
     "ProbitLink",
+    "PropagationStart",
     "REMLStep",
+    "SAEMStep",
     "Sampler",
+    "Settled",
     "Simulation",
     "SmoothnessConstraint",
+    "Start",
+    "StartAt",
+    "StoppingRule",
+    "StudentNoise",
     "TobitLink",
     "Unconstrained",
+    "Verdict",
     "bootstrap",
     "cross_validate",
     "from_wide",

@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-from fpmodel.data.panel import Panel
+from fpmodel.model.problem import Problem
 
 MAX_CHAINS = 64
 MAX_DRAWS = 10_000
@@ -40,8 +40,9 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
                 yield int((mount / folder / file).read_text())
 
 
-def check_size(panel: Panel, n_basis: int, n_chains: int, n_draws: int, streaming: bool) -> None:
-    n_terms = panel.design.shape[1]
+def check_size(problem: Problem, n_chains: int, n_draws: int, streaming: bool) -> None:
+    panel, n_basis = problem.panel, problem.n_basis
+    n_terms = panel.design.shape[1] + panel.layout.n_curved
     if n_terms * n_basis > MAX_COEFFICIENTS:
         raise ValueError(
             f"{n_terms} terms on {n_basis} basis functions make {n_terms * n_basis:,} "

@@ -1,48 +1,49 @@
 """Wiring the components into a fit."""
 
+from collections import deque
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
-import pandas as pd
-from attrs.validators import optional
-from tqdm import tqdm
+from attrs.validators import instance_of, optional
 
 from fpmodel.amcem import limits
-from fpmodel.amcem.checkpoint import Checkpoint, fingerprint
-from fpmodel.amcem.loop import Loop, default_draws
-from fpmodel.amcem.run import Run, deferring_interrupt
+from fpmodel.amcem.algorithm import Algorithm, default_draws
+from fpmodel.amcem.driver import Driver, explaining_breakdowns
+from fpmodel.amcem.iteration import Iteration, Setup
+from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.threads import use_threads
-from fpmodel.constraints import AdaptiveTruncation, ConstraintState, SmoothnessConstraint
-from fpmodel.constraints.warmup import first_guess
+from fpmodel.constraints import AdaptiveTruncation, SmoothnessConstraint
 from fpmodel.data.panel import Panel
 from fpmodel.data.seeds import Seed, root_seed
 from fpmodel.data.separation import check_separation
 from fpmodel.data.table import Sample, Schema, prepare
-from fpmodel.data.validators import between, role, whole
-from fpmodel.data.warnings import ConvergenceWarning, warn
+from fpmodel.data.validators import between, check_whole, role, whole
+from fpmodel.data.warnings import warn
+from fpmodel.estep.block_draws import Sampling
+from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import Link, ProbitLink
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.msteps.base import MStep, REMLStep
-from fpmodel.results.draws import DrawStore
+from fpmodel.msteps import MStep, REMLStep
 from fpmodel.results.fit import Fit
-from fpmodel.results.history import tabulate
-from fpmodel.results.record import Record
 from fpmodel.samplers import GibbsSampler, Sampler
-from fpmodel.stopping.settled import Settling
+from fpmodel.starts import FlatStart, PropagationStart, Start
+from fpmodel.stopping import AfterIterations, Settled, StoppingRule
+from fpmodel.stopping.monitor import default_tolerance
+from fpmodel.storage.checkpoint import Checkpoint, fingerprint
 from fpmodel.storage.files import check_writable
-
-_BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
 
 
 @attrs.frozen(kw_only=True)
 class AMCEM:
-    """Adaptive Monte Carlo EM. The defaults are the paper's model and method.
+    """Adaptive Monte Carlo EM.
 
-    Swap a part with `attrs.evolve(runner, link=...)`.
+    The defaults are the paper's algorithm with a start, a prior and a stopping rule added;
+    `as_published` has none of those. Swap a part with `attrs.evolve(runner, link=...)`.
 
     Parameters
     ----------
@@ -51,8 +52,10 @@ class AMCEM:
     constraint : SmoothnessConstraint
     sampler : Sampler
     mstep : MStep
+    start : Start
+    stopping : StoppingRule
     max_iter : int
-        The most iterations, the final E-step included. A run stops when it has converged.
+        The most iterations, the final E-step included. A run ends when `stopping` says so.
     n_chains : int
         Up to 64.
     n_draws : int, optional
@@ -65,6 +68,16 @@ class AMCEM:
         The memory for `fit.draws`, up to the machine's. Draws, then subjects, are thinned to fit.
     n_threads : int, optional
         By default every core. It changes no result.
+    refresh : bool
+        Begin each E-step by drawing the latent values afresh given each chain's last curve. That
+        is one Gibbs step besides the sampler's. Only the curves then have to be kept, and they stay
+        valid when thresholds move. Turn it off to study a sampler on its own.
+    exact_moments : bool
+        Use the exact mean and covariance of a curve given its latent values, wherever no draw was
+        rejected. That leaves the same answer with less Monte Carlo error.
+    scale_gradient : bool
+        Let the update of Sigma allow for the noise and thresholds being proportional to
+        sqrt(K(t, t)). Without it, EM does not climb the likelihood of a yes/no or graded outcome.
     """
 
     process: LatentGaussianProcess = attrs.field(
@@ -76,17 +89,41 @@ class AMCEM:
     )
     sampler: Sampler = attrs.field(factory=GibbsSampler, validator=role(Sampler))
     mstep: MStep = attrs.field(factory=REMLStep, validator=role(MStep))
+    start: Start = attrs.field(factory=PropagationStart, validator=role(Start))
+    stopping: StoppingRule = attrs.field(factory=Settled, validator=role(StoppingRule))
     max_iter: int = attrs.field(default=500, validator=whole(1))
     n_chains: int = attrs.field(default=4, validator=whole(1, limits.MAX_CHAINS))
     n_draws: int | None = attrs.field(default=None, validator=optional(whole(1, limits.MAX_DRAWS)))
     tolerance: float | None = attrs.field(default=None, validator=optional(between(0)))
     draws_megabytes: float = attrs.field(default=100, validator=between(0))
     n_threads: int | None = attrs.field(default=None, validator=optional(whole(1, 1024)))
+    refresh: bool = attrs.field(default=True, validator=instance_of(bool))
+    exact_moments: bool = attrs.field(default=True, validator=instance_of(bool))
+    scale_gradient: bool = attrs.field(default=True, validator=instance_of(bool))
+
+    @classmethod
+    def as_published(cls, max_iter: int = 60, **settings: Any) -> Self:
+        """The paper's Algorithm 1 with its validation function, from naive values.
+
+        It has no fixed point, so it makes `max_iter` iterations, the final E-step included, and
+        reports the last. `settings` are any other arguments of `AMCEM`.
+        """
+        check_whole("max_iter", max_iter, 1)
+        # The paper tries for ever. This many tries only keep a hopeless bound from hanging the run.
+        limits = {"first_bounded": 3, "max_tries": 100_000, "release": False}
+        published: dict[str, Any] = {
+            "process": LatentGaussianProcess(BSplineBasis(knots="even")),
+            "constraint": AdaptiveTruncation("validation", 10**9, anchor=0, **limits),  # type: ignore[arg-type]
+            "start": FlatStart(),
+            "stopping": AfterIterations(max_iter - 1),
+            **dict.fromkeys(["refresh", "exact_moments", "scale_gradient"], False),
+        }
+        return cls(max_iter=max_iter, **published | settings)
 
     def fit(
         self,
         formula: str,
-        table: pd.DataFrame,
+        table: Any,
         *,
         subject: str = "subject",
         time: str = "time",
@@ -102,7 +139,7 @@ class AMCEM:
         ----------
         formula : str
             Such as "y ~ age * sex". Each term gets a coefficient curve. It is evaluated as code.
-        table : pandas.DataFrame
+        table : pandas, polars or Arrow table
             One row for each observation. Covariates are constant within a subject.
         subject, time : str
             The columns of ids and of times, which are numbers, dates or durations.
@@ -116,35 +153,42 @@ class AMCEM:
         draws_file : path, optional
             A new netCDF file that takes the draws, unthinned. `fit.draws` then reads from it.
         """
+        options = {"subject": subject, "time": time, "seed": seed, "domain": domain}
+        files = {"progress": progress, "checkpoint": checkpoint, "draws_file": draws_file}
+        return deque(self.iterate(formula, table, **options, **files), maxlen=1)[0].fit()  # type: ignore[arg-type]
+
+    def iterate(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        subject: str = "subject",
+        time: str = "time",
+        seed: int | np.random.Generator | None = None,
+        domain: tuple[Any, Any] | None = None,
+        progress: bool = False,
+        checkpoint: str | PathLike[str] | None = None,
+        draws_file: str | PathLike[str] | None = None,
+    ) -> Iterator[Iteration]:
+        """Run as `fit` does, and yield every iteration. The arguments are `fit`'s.
+
+        Each has a `number`, a `phase`, the `history` so far, its own `draws`, and `fit()`, which
+        gives the fit as if the run had ended there. The last has the phase "final". Trial runs that
+        choose the smoothing are not yielded.
+        """
         schema, sample, runner = resolve(self, formula, table, subject, time, domain)
         stream = Path(draws_file) if draws_file else None
         saver = _checkpoint(runner, sample.panel, checkpoint, stream)
-        loop = make_loop(runner, sample.panel, (_seed(seed, saver),))
-        limits.check_size(
-            sample.panel, loop.problem.n_basis, loop.n_chains, loop.n_draws, bool(stream)
-        )
-        store = DrawStore(loop.problem, loop.n_chains, loop.n_draws, self.draws_megabytes, stream)
-        with use_threads(self.n_threads), tqdm(disable=not progress, bar_format=_BAR) as bar:
-            run = _begin(loop, Settling(loop.problem, self.tolerance), store, saver, bar)
-            _iterate(run, self.max_iter, saver, bar)
-            bar.set_description_str("final E-step")
-            final_draws = run.finish(store)
-            bar.update()
-            bar.set_description_str("converged" if run.converged else "not converged")
-        if not run.converged:
-            warn(f"the fit has {run.status()}", ConvergenceWarning)
-        if caution := run.caution():
-            warn(caution)
-        chosen = attrs.evolve(runner, constraint=run.loop.constraint)
-        settings, history = attrs.asdict(chosen, recurse=False), tabulate(run.entries, runner.link)
-        outcome = loop.seed[0], run.converged, run.status()
-        return Fit(
-            Record(schema, sample, settings, *outcome, history, store.dataset(), final_draws)
-        )
+        algorithm = make_algorithm(runner, sample.panel, (_seed(seed, saver),))
+        problem = algorithm.problem
+        limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
+        runner = attrs.evolve(runner, tolerance=runner.tolerance or default_tolerance(problem))
+        setup = Setup(schema, sample, attrs.asdict(runner, recurse=False))
+        return Driver(setup, algorithm, saver, stream).iterations(progress)
 
 
 def resolve(
-    runner: AMCEM, formula: str, table: pd.DataFrame, subject: str, time: str, domain: Any
+    runner: AMCEM, formula: str, table: Any, subject: str, time: str, domain: Any
 ) -> tuple[Schema, Sample, AMCEM]:
     """Read the table, and settle all that can be settled without a trial run."""
     if runner.draws_megabytes > limits.machine_megabytes():
@@ -163,7 +207,7 @@ def resolve(
             "functions: narrow the domain, or raise n_basis"
         )
     check_separation(schema, sample, lower, upper)
-    process = runner.process.resolve(attrs.evolve(panel, axis=schema.axis))
+    process = runner.process.resolve(panel)
     at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
     if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
         warn(
@@ -174,20 +218,22 @@ def resolve(
     return schema, sample, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
 
 
-def make_loop(runner: AMCEM, panel: Panel, seed: Seed) -> Loop:
+def make_algorithm(runner: AMCEM, panel: Panel, seed: Seed) -> Algorithm:
     """For a runner that `resolve` returned."""
-    assert runner.n_draws is not None
-    problem = Problem(runner.process, runner.link, runner.mstep, panel)
-    return Loop(problem, runner.constraint, runner.sampler, runner.n_chains, runner.n_draws, seed)
+    fields = {name: getattr(runner, name) for name in attrs.fields_dict(Sampling)}
+    problem = Problem(runner.process, runner.link, panel)
+    return Algorithm(problem, runner.constraint, runner.mstep, Sampling(**fields), seed)
 
 
-def estimate(runner: AMCEM, panel: Panel, seed: Seed) -> Run:
-    """A whole run that keeps no draws, for resampling. It takes one thread."""
-    with use_threads(1):
-        loop = make_loop(runner, panel, seed).tuned()
-        run = Run(loop, loop.start(), Settling(loop.problem, runner.tolerance))
-        for _ in run.advance(runner.max_iter):
-            pass
+def estimate(runner: AMCEM, panel: Panel, seed: Seed) -> Trajectory:
+    """A whole run from a cold start that keeps no draws, for resampling. It takes one thread."""
+    with use_threads(1), explaining_breakdowns():
+        start = runner.start._cold()
+        algorithm = make_algorithm(runner, panel, seed).tuned(start)
+        tolerance = runner.tolerance or default_tolerance(algorithm.problem)
+        run = Trajectory(algorithm, runner.stopping, tolerance, algorithm.begin(start)).judged()
+        while not run.is_over(runner.max_iter):
+            run = run.stepped()[0]
     return run
 
 
@@ -197,17 +243,17 @@ def _checkpoint(
     saver = None
     if path:
         parts = [runner.process, runner.process.basis, runner.link, runner.constraint]
+        parts += [runner.sampler, runner.mstep, runner.start]
         numbers = [runner.n_chains, runner.n_draws, runner.tolerance, runner.draws_megabytes]
-        identity = fingerprint(
-            panel, [*parts, runner.sampler, runner.mstep], [*numbers, bool(stream)]
-        )
+        numbers += [runner.refresh, runner.exact_moments, runner.scale_gradient, bool(stream)]
+        identity = fingerprint(panel, parts, numbers)
         saver = Checkpoint(Path(path), identity)
     if stream:
         check_writable(stream)
         resuming = bool(saver and saver.saved)
         if stream.exists() and not resuming:
             raise ValueError(f"the draws file {stream} exists: delete it, or choose another path")
-        if resuming and saver and saver.saved and saver.saved["iteration"] and not stream.exists():
+        if resuming and saver and saver.saved and saver.saved["entries"] and not stream.exists():
             raise ValueError(f"the checkpoint's draws file {stream} is missing")
     return saver
 
@@ -218,43 +264,3 @@ def _seed(seed: int | np.random.Generator | None, saver: Checkpoint | None) -> i
     if seed is not None and root_seed(seed) != saver.saved["seed"]:
         raise ValueError(f"the checkpoint is of a run with seed {saver.saved['seed']}")
     return int(saver.saved["seed"])
-
-
-def _begin(
-    loop: Loop, settling: Settling, store: DrawStore, saver: Checkpoint | None, bar: Any
-) -> Run:
-    try:
-        bar.set_description_str("choosing the smoothing")
-        loop = loop.tuned()
-        if saver and saver.saved:
-            return saver.resume(loop, settling, store)
-        bar.set_description_str("finding starting values")
-        run = Run(loop, loop.start(), settling, store)
-    except KeyboardInterrupt:
-        if saver and saver.saved:
-            raise
-        state = loop.state_at(first_guess(loop.problem)[0], ConstraintState())
-        return Run(loop, state, settling, store, interrupted=True)
-    if saver:
-        saver.write(run)
-    return run
-
-
-def _iterate(run: Run, max_iter: int, saver: Checkpoint | None, bar: Any) -> None:
-    if run.interrupted:
-        return
-    bar.update(run.state.iteration)
-    try:
-        with deferring_interrupt(lambda: setattr(run, "interrupted", True)):
-            for entry in run.advance(max_iter):
-                bar.set_postfix(noise_variance=entry.parameters.noise_variance, refresh=False)
-                bar.set_description_str(entry.phase, refresh=bar.desc != entry.phase)
-                bar.update()
-                if saver:
-                    saver.write_if_due(run)
-    except KeyboardInterrupt:
-        if run.interrupted:
-            raise
-        run.interrupted = True
-    if saver:
-        saver.write(run)

@@ -1,4 +1,4 @@
-"""The Gaussian law of a subject's scores given its latent values."""
+"""The Gaussian law of a subject's effects given its latent values."""
 
 import math
 

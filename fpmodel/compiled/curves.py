@@ -11,7 +11,7 @@ from fpmodel.data.arrays import Floats, Ints
 
 
 class Bound(NamedTuple):
-    """The roughness of a subject's curve is |offset + slope @ u|^2, for scores u.
+    """The roughness of a subject's curve is |offset + slope @ u|^2, for effects u.
 
     Shapes: `offset` (subject, k), `slope` (k, padded rank), `limit` (subject,).
     """
@@ -22,8 +22,8 @@ class Bound(NamedTuple):
     max_tries: int
 
 
-class ScoreDraws(NamedTuple):
-    """What `draw_scores` found.
+class EffectDraws(NamedTuple):
+    """What `draw_effects` found.
 
     Attributes
     ----------
@@ -108,14 +108,14 @@ def project(
 
 
 @compiled
-def draw_scores(
+def draw_effects(
     expected: Floats, roots: Floats, grids: Ints, rank: int, bound: Bound, rng: Generator
-) -> ScoreDraws:
-    """Draw v ~ N(expected, I) until the curve with scores u = R'v is smooth enough.
+) -> EffectDraws:
+    """Algorithm 1's accept-and-reject: draw v ~ N(expected, I) until the curve is smooth.
 
-    A draw that fails `max_tries` times keeps its first candidate. The moments are exact given
-    W for the first candidates, plus the difference that rejection made, so they carry Monte Carlo
-    error from this stage only where a draw was rejected.
+    Its effects are u = R'v. A draw that fails `max_tries` times keeps its first candidate. The
+    moments are exact given W for the first candidates, plus the difference that rejection made, so
+    they carry Monte Carlo error from this stage only where a draw was rejected.
     """
     n_subjects, n_draws, width = expected.shape
     first, accepted = expected.copy(), np.empty(expected.shape)
@@ -167,4 +167,4 @@ def draw_scores(
             cross += weight * dot(centres, draw, centres, draw)
         for k in range(rank):
             moment[k, k] += 1
-    return ScoreDraws(accepted, first, roughness, mean, second, cross, n_rejected, n_capped)
+    return EffectDraws(accepted, first, roughness, mean, second, cross, n_rejected, n_capped)

@@ -1,18 +1,25 @@
-"""Derivatives of a row's log-probability when W ~ N(mean, noise + spread)."""
+"""A row's log-probability when W ~ N(mean, noise + spread), and its derivatives."""
 
 import math
 
-import numpy as np
-
-from fpmodel.compiled.normal import end_densities, finite
+from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass
 from fpmodel.compiled.simd import compiled
 from fpmodel.data.arrays import Floats
 
 # Columns of `slopes`: gradients in the interval's ends, in the log of the identified scale's unit
-# and in the log of the noise variance, then the information about each.
+# and in the log of the noise variance, then the information about each. An exact row has one end.
 LOWER, UPPER, SCALE, NOISE = range(4)
 LOWER_LOWER, LOWER_UPPER, UPPER_UPPER, SCALE_SCALE, NOISE_NOISE = range(4, 9)
 N_SLOPES = 9
+
+
+@compiled
+def row_log_probability(lower: float, upper: float, mean: float, sd: float) -> float:
+    """log P(interval), or the log density at an exact row."""
+    a = (lower - mean) / sd
+    if lower == upper:
+        return -0.5 * a * a - math.log(sd) - LOG_ROOT_TAU
+    return log_mass(a, (upper - mean) / sd)
 
 
 @compiled
@@ -47,6 +54,39 @@ def row_slopes(
 
 
 @compiled
+def mixed_slopes(
+    lower: float, upper: float, mean: float, noise: float, spread: float, law: Floats, out: Floats
+) -> float:
+    """Write a row's slopes under the noise's mixture `law` to `out`; return its log-probability."""
+    peak, total = -1e300, 0.0
+    for k in range(N_SLOPES):
+        out[k] = 0.0
+    for part in range(len(law)):
+        variance = noise * law[part, 1]
+        log_part = row_log_probability(lower, upper, mean, math.sqrt(variance + spread))
+        if log_part > peak:
+            shrink, peak = math.exp(peak - log_part), log_part
+            total *= shrink
+            for k in range(N_SLOPES):
+                out[k] *= shrink
+        weight = law[part, 0] * math.exp(log_part - peak)
+        total += weight
+        values = row_slopes(lower, upper, mean, variance, spread)
+        for k in range(SCALE_SCALE):
+            out[k] += weight * values[k]
+        out[LOWER_LOWER] -= weight * values[LOWER] ** 2
+        out[LOWER_UPPER] -= weight * values[LOWER] * values[UPPER]
+        out[UPPER_UPPER] -= weight * values[UPPER] ** 2
+    for k in range(SCALE_SCALE):
+        out[k] /= total
+    out[LOWER_LOWER] += out[LOWER] ** 2
+    out[LOWER_UPPER] += out[LOWER] * out[UPPER]
+    out[UPPER_UPPER] += out[UPPER] ** 2
+    out[SCALE_SCALE], out[NOISE_NOISE] = out[SCALE] ** 2, out[NOISE] ** 2
+    return peak + math.log(total)
+
+
+@compiled
 def slopes_given_curves(
     lower: Floats, upper: Floats, noise_sd: Floats, curves: Floats, slopes: Floats
 ) -> None:
@@ -57,14 +97,3 @@ def slopes_given_curves(
             values = row_slopes(lower[j], upper[j], curves[draw, j], noise_sd[j] ** 2, 0.0)
             for k in range(N_SLOPES):
                 slopes[j, k] += weight * values[k]
-
-
-@compiled
-def cavity_slopes(lower: Floats, upper: Floats, noise_sd: Floats, cavities: Floats) -> Floats:
-    """Slopes (row, N_SLOPES) of the approximate marginal log-likelihood."""
-    slopes = np.empty((len(lower), N_SLOPES))
-    for j in range(len(lower)):
-        values = row_slopes(lower[j], upper[j], cavities[j, 0], noise_sd[j] ** 2, cavities[j, 1])
-        for k in range(N_SLOPES):
-            slopes[j, k] = values[k]
-    return slopes

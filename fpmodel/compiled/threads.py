@@ -7,10 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
+
+from fpmodel.compiled.interrupts import take_interrupt, watching
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -56,14 +58,14 @@ def serial_blas() -> Iterator[None]:
 
 @contextmanager
 def use_threads(n_threads: int | None) -> Iterator[None]:
-    """Let `in_parallel` use `n_threads`, or every core.
+    """Let `in_parallel` use `n_threads`, or every core, and take Ctrl-C safely.
 
     BLAS is held to one thread: its matrices here are small, and its sums would otherwise depend
     on the number of cores.
     """
     token = _n_threads.set(n_threads or _cores())
     try:
-        with serial_blas():
+        with watching(), serial_blas():
             yield
     finally:
         _n_threads.reset(token)
@@ -71,6 +73,10 @@ def use_threads(n_threads: int | None) -> Iterator[None]:
 
 def in_parallel(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
     """`map`, in order. A call from inside `function` runs serially."""
-    if _n_threads.get() == 1 or len(items) == 1:
-        return [function(item) for item in items]
-    return list(_pool(_n_threads.get(), os.getpid()).map(function, items))
+    is_serial = _n_threads.get() == 1 or len(items) == 1
+    mapper: Any = map if is_serial else _pool(_n_threads.get(), os.getpid()).map
+    results = []
+    for result in mapper(function, items):
+        take_interrupt()
+        results.append(result)
+    return results

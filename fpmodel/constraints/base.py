@@ -7,13 +7,12 @@ from typing import Self
 import attrs
 import numpy as np
 
+from fpmodel.constraints.mode import Mode, find_mode
 from fpmodel.constraints.pilot import Pilot
-from fpmodel.constraints.warmup import WarmUp
 from fpmodel.data.arrays import Floats
+from fpmodel.estep.expectation import MAX_TRIES
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-
-_STARTING_STRENGTH = 3.0
 
 
 @attrs.frozen(eq=False)
@@ -30,12 +29,15 @@ class ConstraintState:
         False while the constraint still changes. Only settled iterates are judged and averaged.
     memory : dict of arrays
         Anything else. Single numbers are recorded in `fit.history` as `constraint_<name>`.
+    max_tries : int
+        The candidates that the E-step draws for a curve before it gives up and keeps the first.
     """
 
     bounds: Floats | float = np.inf
     prior_subjects: float = 0.0
     settled: bool = True
     memory: dict[str, Floats | float] = attrs.field(factory=dict)
+    max_tries: int = attrs.field(default=MAX_TRIES, converter=int)
 
 
 @attrs.frozen(eq=False)
@@ -83,8 +85,19 @@ class SmoothnessConstraint(ABC):
         return self
 
     def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
-        """The first parameters and state. By default, a lightly smoothed fit and no bounds."""
-        return WarmUp(problem).relax(_STARTING_STRENGTH)[0], ConstraintState()
+        """The parameters that `PropagationStart` takes, and the first state.
+
+        By default, a lightly smoothed fit and no bounds.
+        """
+        return self._mode(problem).parameters, ConstraintState()
+
+    def first_state(self, problem: Problem) -> ConstraintState:
+        """The first state, for a start that brings its own parameters."""
+        return self.start(problem)[1]
+
+    def _mode(self, problem: Problem) -> Mode:
+        """The approximate fit under this constraint's prior. It also smooths the row's terms."""
+        return find_mode(problem)
 
     def lighter(self) -> Self:
         """A copy of a tuned constraint with less smoothing bias, on which bands are built."""
@@ -95,8 +108,16 @@ class SmoothnessConstraint(ABC):
 class Unconstrained(SmoothnessConstraint):
     """Plain Monte Carlo EM. Only the basis smooths, so keep it small."""
 
-    def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
-        return WarmUp(problem).relax(0.0, coef_penalty=0.0)[0], ConstraintState()
+    def first_state(self, problem: Problem) -> ConstraintState:
+        return ConstraintState()
+
+    def _mode(self, problem: Problem) -> Mode:
+        return find_mode(problem, strength=0.0)
 
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
         return step.proposal, state
+
+
+def mode_under(constraint: SmoothnessConstraint, problem: Problem) -> Mode:
+    """The approximate fit under a constraint's prior, which is the default for a user's own."""
+    return constraint._mode(problem)

@@ -1,60 +1,127 @@
-"""Penalties on the coefficient curves, with weights chosen by Fellner-Schall updates."""
+"""Gaussian priors on the coefficient curves, with weights chosen by Fellner-Schall updates."""
 
 import attrs
 import numpy as np
 import scipy.linalg
 
-from fpmodel.data.arrays import Bools, Floats
+from fpmodel.data.arrays import Floats
+from fpmodel.model.bases import time_rule
 from fpmodel.model.problem import Problem
 
-# Degrees of freedom that a covariate's weights borrow from the other covariates'.
+# Degrees of freedom that a covariate's weights borrow from the other covariates'. One curve says
+# too little about three weights.
 _POOLING = 20.0
-# Finite estimates for a group with no events: a vague prior, three total standard deviations wide.
+# Finite estimates for a group with no events: a prior that is three standard deviations of W wide.
 _VAGUE = 1 / 9
-_MAX_WEIGHTS = np.array([1e3, 1e2])
+# Keeps the equations solvable where the data leave a direction open and nothing else is asked for.
+_JITTER = 1e-8
+# The first and the largest weight. At its largest, a roughness weight leaves a straight line, and
+# any other leaves a tenth of a standard deviation.
+_ROUGH, _OTHER = (1e-3, 1e3), (0.1, 1e2)
 
 
-@attrs.frozen(eq=False)
-class Penalty:
-    """Two weights for each term: on its curve's roughness, and on its straight-line part.
+@attrs.define(eq=False)
+class _Group:
+    """Coefficient vectors that are penalized alike: `weights` is (vector, form)."""
 
-    `matrices` (2, basis, basis) are those two quadratic forms, and `weights` is (term, 2), in
-    units of 1 / `variance`.
-    """
-
-    matrices: Floats
-    gram: Floats
-    is_covariate: Bools
+    start: int
+    base: Floats
+    forms: Floats
     weights: Floats
-    variance: float
+    limits: Floats
+    pooled: bool
 
     @classmethod
-    def light(cls, problem: Problem, variance: float) -> "Penalty":
-        gram, n_rough = problem.clock_gram, len(problem.roughness_root)
-        smooth = gram @ scipy.linalg.eigh(problem.roughness, gram)[1][:, : len(gram) - n_rough]
-        rough = problem.roughness_root.T @ problem.roughness_root
-        is_covariate = np.ptp(problem.panel.design, axis=0) > 1e-9
-        weights = np.tile([1e-3, 1.0], (len(is_covariate), 1))
-        weights[~is_covariate, 1] = 0
-        return cls(np.array([rough, smooth @ smooth.T]), gram, is_covariate, weights, variance)
+    def of(
+        cls, start: int, count: int, base: Floats, forms: list[Floats], n_rough: int, pooled: bool
+    ) -> "_Group":
+        first, limits = (
+            np.array([_ROUGH] * n_rough + [_OTHER] * len(forms))[: len(forms)].reshape(-1, 2).T
+        )
+        shaped = np.reshape(forms, (len(forms), *base.shape))
+        return cls(start, base, shaped, np.tile(first, (count, 1)), limits, pooled)
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.start + np.arange(len(self.weights) * len(self.base)).reshape(
+            -1, len(self.base)
+        )
 
     def precisions(self, multiplier: float = 1.0) -> Floats:
-        """Of each row of B: shape (term, basis, basis). A multiplier of 0 leaves only a jitter."""
-        weighted = np.einsum("ka,ajm->kjm", self.weights, self.matrices)
-        return (
-            multiplier * weighted + (_VAGUE if multiplier else 1e-8) * self.gram
-        ) / self.variance
+        return multiplier * np.tensordot(self.weights, self.forms, 1) + self.base
 
-    def improve(self, coef: Floats, coef_covariances: Floats, variance: float) -> "Penalty":
-        """Set each weight to its effective degrees of freedom over its part's size."""
-        explained = np.linalg.inv(self.precisions()) - coef_covariances
-        freedom = np.einsum("kjm,ajm->ka", explained, self.matrices) * self.weights / self.variance
-        freedom = np.maximum(freedom, 1e-12)
-        sizes = np.maximum(np.einsum("kj,ajm,km->ka", coef, self.matrices, coef) / variance, 1e-30)
-        own = self.is_covariate
-        if own.any():
-            pooled = sizes[own].sum(axis=0) / freedom[own].sum(axis=0)
-            freedom[own] += _POOLING
-            sizes[own] += _POOLING * pooled
-        weights = np.clip(freedom / sizes, self.weights / 4, self.weights * 4)
-        return attrs.evolve(self, weights=np.minimum(weights, _MAX_WEIGHTS), variance=variance)
+    def improve(self, estimates: Floats, covariance: Floats) -> None:
+        """Set each weight to its effective degrees of freedom over the size of its part."""
+        places = self.places
+        explained = (
+            np.linalg.inv(self.precisions()) - covariance[places[:, :, None], places[:, None]]
+        )
+        freedom = np.maximum(np.einsum("kjm,ajm->ka", explained, self.forms) * self.weights, 1e-12)
+        own = estimates[places]
+        sizes = np.maximum(np.einsum("akj,kj->ka", own @ self.forms, own), 1e-30)
+        if self.pooled:
+            sizes = sizes + _POOLING * sizes.sum(axis=0) / freedom.sum(axis=0)
+            freedom = freedom + _POOLING
+        weights = np.clip(freedom / sizes, self.weights / 10, self.weights * 10)
+        self.weights = np.minimum(weights, self.limits)
+
+
+class Penalty:
+    """The prior precision of the locations, for latent values of unit variance.
+
+    A subject's term is penalized for its roughness, for its straight-line part, and for differing
+    in shape from the subjects' own curves. A changing term is drawn toward a constant. A surface is
+    smoothed in both directions, and is the only part that is penalized when `smooth` is false.
+    """
+
+    def __init__(self, problem: Problem, size: int, smooth: bool) -> None:
+        gram, layout, n_basis = problem.clock_gram, problem.panel.layout, problem.n_basis
+        rough = problem.roughness_root.T @ problem.roughness_root
+        n_straight = n_basis - len(problem.roughness_root)
+        straight = gram @ scipy.linalg.eigh(problem.roughness, gram)[1][:, :n_straight]
+        self._size, self._groups, self._start = size, list[_Group](), 0
+        vague = _VAGUE if smooth else _JITTER
+
+        is_level = np.ptp(problem.panel.design[:, 0]) < 1e-9
+        n_covariates = problem.panel.design.shape[1] - is_level
+        self._add(int(is_level), vague * gram, [rough, 0 * gram] * smooth)
+        forms = [rough, straight @ straight.T, 0 * gram]
+        self._add(n_covariates, vague * gram, forms * smooth, pooled=True)
+        self._of_subjects = list(self._groups) * smooth
+
+        nodes, weights = time_rule(basis := problem.process.basis)
+        level = weights * basis.read_clock(nodes, 1) @ basis.evaluate(nodes)
+        self._add(layout.n_changing, vague * gram, [rough, gram - np.outer(level, level)] * smooth)
+        for surface in layout.surfaces:
+            size_form = np.kron(surface.gram, gram)
+            forms = [np.kron(surface.roughness, gram), np.kron(surface.gram, rough), size_form]
+            self._add(1, _JITTER * np.kron(np.eye(len(surface.gram)), gram), forms, n_rough=2)
+        self._add(problem.panel.row_design.shape[1] - layout.n_curved, np.full((1, 1), vague), [])
+
+    def _add(
+        self, count: int, base: Floats, forms: list[Floats], n_rough: int = 1, pooled: bool = False
+    ) -> None:
+        if count:
+            self._groups.append(_Group.of(self._start, count, base, forms, n_rough, pooled))
+            self._start += count * len(base)
+
+    def follow(self, covariance: Floats) -> None:
+        """Take Sigma, scaled to a typical variance of 1, as the shape of the subjects' curves."""
+        for group in self._of_subjects:
+            group.forms[-1], group.weights[:, -1] = np.linalg.inv(covariance), _OTHER[0]
+
+    def matrix(self, multiplier: float = 1.0) -> Floats:
+        """With the fitted weights times `multiplier`: shape (location, location)."""
+        matrix = np.zeros((self._size, self._size))
+        for group in self._groups:
+            matrix[group.places[:, :, None], group.places[:, None]] = group.precisions(multiplier)
+        return matrix
+
+    def improve(self, information: Floats, pull: Floats) -> None:
+        """Update the weights, for a log-likelihood pull' b - b' information b / 2."""
+        groups = [group for group in self._groups if group.forms.size]
+        # An update costs little beside a pass over the data, and moves a weight tenfold at most.
+        for _ in range(4 * bool(groups)):
+            covariance = np.linalg.inv(information + self.matrix() + _JITTER * np.eye(self._size))
+            for group in groups:
+                group.improve(covariance @ pull, covariance)

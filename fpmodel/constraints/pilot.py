@@ -64,4 +64,5 @@ class Pilot:
     def held_out(self, fits: Sequence[Parameters]) -> Floats:
         """Each held-out subject's approximate log-likelihood under its fold's parameters."""
         pairs = zip(self._folds, fits, strict=True)
-        return np.concatenate([approximate_all(fold[1], fit).log_likelihood for fold, fit in pairs])
+        parts = [approximate_all(fold[1], fit, "log_likelihood")[0] for fold, fit in pairs]
+        return np.concatenate(parts)

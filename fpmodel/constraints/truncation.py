@@ -4,25 +4,25 @@ from typing import Literal, Self
 
 import attrs
 import numpy as np
+from attrs.validators import instance_of, optional
 
+from fpmodel.constraints.anchor import SHARE, Anchor
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
+from fpmodel.constraints.mode import LIGHTER, STRENGTH, Mode, find_mode
 from fpmodel.constraints.pilot import Pilot
 from fpmodel.data.arrays import Floats
-from fpmodel.data.validators import check_between, whole
+from fpmodel.data.validators import between, check_between, whole
+from fpmodel.estep.expectation import MAX_TRIES
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.stopping.monitor import Monitor
 
+# The values of delta among which the validation function chooses.
 _VALIDATED_RATES = (0.0, 0.05, 0.1, 0.2, 0.4)
-# The path is searched until its rejection rates add up to this, by when the curves are lines.
-_PATH_LENGTH = 3.0
-_N_SCORED = 10
-_NOISE_WIDTH = 2.0
-_VALIDATED_PATH = 90
-# Frozen bounds are released, and the anchor alone smooths, on either sign that they cannot be met.
-# If the mean holds nearly all the roughness, every curve meets its bound at once.
+_USUAL_RATE, _USUAL_LENGTH = 0.1, 2
+# Frozen bounds that reject more than this cannot be met: the mean holds nearly all the roughness,
+# so that every curve meets its bound at once.
 _MAX_REJECTION = 0.4
-# If Sigma's shape cannot give way, the curves shrink as a whole and the noise takes over.
-_MIN_SIGNAL_KEPT = 0.4
 
 
 @attrs.frozen
@@ -31,24 +31,40 @@ class AdaptiveTruncation(SmoothnessConstraint):
 
     Parameters
     ----------
-    rejection_rate : float or "validation"
+    rejection_rate : float or "validation", optional
         delta: while tightening, a bound falls to the 1 - delta quantile of its subject's last
-        draws. "validation" picks delta at each iteration by the paper's function AV(delta).
+        draws. "validation" picks delta at each iteration by the paper's function AV(delta). It is
+        0.1 by default. If `freeze_after` is left open too, it falls as `strength` / subjects in a
+        larger study, so that the smoothing fades.
     freeze_after : int, optional
-        The number of tightening iterations. By default it is chosen by held-out log-likelihood.
+        The number of tightening iterations. By default, as many as make the rates add up to 0.2.
     anchor : float
-        While settling, the parameters at the freeze count as this share of the subjects. That
-        gives EM a fixed point which it reaches quickly. With 0, only the bounds are frozen.
+        Each M-step is averaged with a prior, and with an approximate fit that counts as this share
+        of the subjects, up to 400 of them. That gives EM a fixed point which it reaches quickly.
+        With 0 there is neither, and only the bounds smooth.
+    strength : float
+        The subjects that the prior's kernel is worth, as in `KernelShrinkage`.
+    coef_penalty : float
+        Multiplies the prior's fitted penalties on the coefficient curves.
+    first_bounded : int
+        The first iteration whose curves are bounded. The paper's is the third.
+    max_tries : int
+        The candidates for a curve, after which the first is kept. The paper has no limit.
+    release : bool
+        Drop the frozen bounds if they reject over 40% of the curves, and let the anchor smooth.
     """
 
-    rejection_rate: float | Literal["validation"] = 0.1
-    freeze_after: int | None = attrs.field(
-        default=None, validator=attrs.validators.optional(whole(0))
-    )
-    anchor: float = attrs.field(default=0.15, kw_only=True)
+    rejection_rate: float | Literal["validation"] | None = None
+    freeze_after: int | None = attrs.field(default=None, validator=optional(whole(0)))
+    anchor: float = attrs.field(default=SHARE, kw_only=True)
+    strength: float = attrs.field(default=STRENGTH, validator=between(0), kw_only=True, repr=False)
+    coef_penalty: float = attrs.field(default=1.0, validator=between(0), kw_only=True, repr=False)
+    first_bounded: int = attrs.field(default=2, validator=whole(2), kw_only=True, repr=False)
+    max_tries: int = attrs.field(default=MAX_TRIES, validator=whole(1), kw_only=True, repr=False)
+    release: bool = attrs.field(default=True, validator=instance_of(bool), kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        if self.rejection_rate != "validation":
+        if self.rejection_rate not in ("validation", None):
             check_between('rejection_rate, unless "validation",', self.rejection_rate, 0, 1)
         if self.anchor != 0:
             check_between("anchor, unless 0,", self.anchor, 0)
@@ -56,64 +72,60 @@ class AdaptiveTruncation(SmoothnessConstraint):
     def tune(self, pilot: Pilot) -> Self:
         if self.freeze_after is not None:
             return self
-        rate = self.rejection_rate
-        length = _VALIDATED_PATH if rate == "validation" else min(_PATH_LENGTH / rate, 300)
-        if not len(pilot.problem.roughness_root) or length * pilot.share < 0.5:
-            return attrs.evolve(self, freeze_after=0)
-        stride = int(np.ceil(length / _N_SCORED))
-        scores = []
-        for iteration, fits in enumerate(pilot.iterates(attrs.evolve(self, freeze_after=10**6))):
-            if iteration % stride == 0:
-                scores.append(pilot.held_out(fits))
-                if iteration >= length or _shortfalls(scores)[-3:].min() > 2 * _NOISE_WIDTH:
-                    break
-        # The curve is flat over a long stretch, so its highest point would be erratic.
-        weights = np.exp(-0.5 * (_shortfalls(scores) / _NOISE_WIDTH) ** 2)
-        # More smoothing than the best has a cost in bias, so it must also be nearly as likely.
-        totals = np.sum(scores, axis=1)
-        past_best = np.arange(len(totals)) > totals.argmax()
-        weights *= np.exp(past_best * (totals - totals.max()) / 2)
-        middle = stride * float(np.average(np.arange(len(scores)), weights=weights))
-        # More subjects than the pilot saw need less smoothing.
-        return attrs.evolve(self, freeze_after=round(middle * pilot.share))
+        rate, length = self.rejection_rate, _USUAL_LENGTH
+        if rate is None:
+            rate = min(_USUAL_RATE, float(f"{self.strength / pilot.problem.panel.n_subjects:.2g}"))
+        elif rate != "validation":
+            length = max(round(_USUAL_LENGTH * _USUAL_RATE / rate), 1)
+        has_roughness = len(pilot.problem.roughness_root) > 0
+        return attrs.evolve(self, rejection_rate=rate, freeze_after=length * has_roughness)
 
     def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
-        return super().start(problem)[0], ConstraintState(settled=False)
+        return self._mode(problem).parameters, self.first_state(problem)
+
+    def first_state(self, problem: Problem) -> ConstraintState:
+        state = ConstraintState(settled=False, max_tries=self.max_tries)
+        if not self.anchor:
+            return state
+        anchor = Anchor.at(problem, self._mode(problem), self.anchor)
+        return attrs.evolve(state, prior_subjects=anchor.weight, memory=attrs.asdict(anchor))
 
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
         if self.freeze_after is None:
             raise ValueError("AdaptiveTruncation has no freeze_after yet: call tune first")
-        if step.iteration <= self.freeze_after:
-            rate = self.rejection_rate
-            if rate == "validation":
-                rate = _validated_rate(state, step)
-            bounds = _tightened(state, step, rate)
-            return step.proposal, ConstraintState(bounds, settled=False, memory={"rate": rate})
-        if not state.settled:
-            frozen = {"coef": step.parameters.coef, "covariance": step.parameters.covariance}
-            weight = self.anchor * step.problem.panel.n_subjects
-            state = ConstraintState(
-                state.bounds,
-                weight,
-                memory=frozen | {"rate": 0.0, "signal_share": _signal_share(step)},
-            )
-        is_shrinking = _signal_share(step) < _MIN_SIGNAL_KEPT * state.memory["signal_share"]
-        if self.anchor and (step.rejection_rate > _MAX_REJECTION or is_shrinking):
-            state = attrs.evolve(state, bounds=np.inf)
-        pull = self.anchor / (1 + self.anchor)
-        coef = (1 - pull) * step.proposal.coef + pull * state.memory["coef"]
-        covariance = (1 - pull) * step.proposal.covariance + pull * state.memory["covariance"]
-        return attrs.evolve(step.proposal, coef=coef, covariance=covariance), state
+        proposal, memory = step.proposal, state.memory | {"rate": 0.0}
+        if "weight" in memory:
+            proposal = Anchor.recall(memory).apply(step.problem, proposal)
+        n_tightened, bounds = memory.get("tightened", 0), state.bounds
+        if n_tightened >= self.freeze_after:
+            if self.release and "weight" in memory and step.rejection_rate > _MAX_REJECTION:
+                bounds = np.inf
+            return proposal, attrs.evolve(state, bounds=bounds, settled=True, memory=memory)
+        is_waiting = step.iteration + 1 < self.first_bounded
+        if "weight" in memory and not n_tightened:
+            # Bounds that were set on the way in from a poor start would hold the run there.
+            memory["distance"] = distance = self._distance(step)
+            is_waiting |= bool(0 < distance < state.memory.get("distance", np.inf))
+        if not is_waiting:
+            rate = self.rejection_rate or _USUAL_RATE
+            memory["rate"] = rate = _validated_rate(state, step) if rate == "validation" else rate
+            bounds, memory["tightened"] = _tightened(state, step, rate), n_tightened + 1
+        return proposal, attrs.evolve(state, bounds=bounds, settled=False, memory=memory)
 
     def lighter(self) -> Self:
-        return attrs.evolve(self, freeze_after=self.freeze_after and self.freeze_after // 2)
+        half = self.freeze_after and self.freeze_after // 2
+        return attrs.evolve(self, freeze_after=half, coef_penalty=self.coef_penalty * LIGHTER)
 
+    def _mode(self, problem: Problem) -> Mode:
+        return find_mode(problem, self.strength, self.coef_penalty)
 
-def _signal_share(step: Step) -> float:
-    return 1 - step.problem.noise_share(step.parameters)
+    def _distance(self, step: Step) -> float:
+        mode = self._mode(step.problem).parameters
+        return Monitor(step.problem, mode).distance(step.parameters, mode)
 
 
 def _tightened(state: ConstraintState, step: Step, rate: float) -> Floats:
+    """lambda_i of Algorithm 1: the 1 - delta quantile of the subject's last draws of h."""
     n_subjects, n_draws = step.roughness.shape
     quantiles = np.quantile(step.roughness, 1 - rate, axis=1, method="weibull")
     # Even the largest draw cuts off 1 / (draws + 1), so for a lower rate the subjects take turns.
@@ -123,7 +135,7 @@ def _tightened(state: ConstraintState, step: Step, rate: float) -> Floats:
 
 
 def _validated_rate(state: ConstraintState, step: Step) -> float:
-    """The delta that minimizes AV(delta), the noise variance that its bounds lead to."""
+    """The delta that minimizes AV(delta) of equation (19): the noise variance that it leads to."""
 
     def validation(rate: float) -> float:
         proposal = step.retry(_tightened(state, step, rate))
@@ -132,10 +144,3 @@ def _validated_rate(state: ConstraintState, step: Step) -> float:
         return proposal.noise_variance / step.problem.typical_variance(proposal.covariance)
 
     return min(_VALIDATED_RATES, key=validation)
-
-
-def _shortfalls(scores: list[Floats]) -> Floats:
-    """How far each point of the path is below the best, in standard errors of the difference."""
-    gaps = scores[int(np.argmax(np.sum(scores, axis=1)))] - np.array(scores)
-    errors = gaps.std(axis=1) * np.sqrt(gaps.shape[1])
-    return gaps.sum(axis=1) / np.maximum(errors, 1e-12)

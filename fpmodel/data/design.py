@@ -12,7 +12,9 @@ from fpmodel.data.arrays import Floats
 from fpmodel.data.coding import Coding
 from fpmodel.data.formula import Formula
 from fpmodel.data.limits import MAX_COLUMNS
+from fpmodel.data.panel import Layout
 from fpmodel.data.shared_state import as_fitted
+from fpmodel.data.timeaxis import TimeAxis
 
 _ALIASED = 1e-11
 
@@ -92,6 +94,9 @@ class Design:
         if self.formula.version == 1:
             return as_fitted(coding, self.covariates, self.to_terms)
         return coding
+
+    def layout(self, axis: TimeAxis) -> Layout:
+        return Layout(axis, names=tuple(self.terms), transform=self.to_terms)
 
     def encode(self, covariates: pd.DataFrame) -> Floats:
         """The orthonormal design of any subjects."""

@@ -1,6 +1,7 @@
 """The validated data, as ragged arrays."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -9,7 +10,42 @@ import pandas as pd
 from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.timeaxis import TimeAxis
 
-_UNIT = TimeAxis(np.array([0.0, 1.0]))
+
+class Surface(NamedTuple):
+    """A functional term's columns: quadratic forms (column, column) for beta(., t)."""
+
+    roughness: Floats
+    gram: Floats
+
+
+@attrs.frozen(eq=False)
+class Layout:
+    """What the columns of a panel's two designs stand for.
+
+    The rows' design holds the changing terms, then each surface's columns, then the constant terms.
+
+    Attributes
+    ----------
+    axis : TimeAxis
+        The user's domain.
+    n_changing : int
+    surfaces : tuple of Surface
+    names : tuple of str
+        Of the formula's columns, in the order of the subjects' design and then the rows'.
+    transform : (name, column)
+        The designs, side by side, are the formula's columns times this.
+    """
+
+    axis: TimeAxis = attrs.field(factory=lambda: TimeAxis(np.array([0.0, 1.0])))
+    n_changing: int = 0
+    surfaces: tuple[Surface, ...] = ()
+    names: tuple[str, ...] = ()
+    transform: Floats = attrs.field(factory=lambda: np.empty((0, 0)))
+
+    @property
+    def n_curved(self) -> int:
+        """The columns of the rows' design that each have a whole curve."""
+        return self.n_changing + sum(len(surface.gram) for surface in self.surfaces)
 
 
 @attrs.frozen(eq=False)
@@ -26,15 +62,19 @@ class Panel:
         As the link encoded them.
     design : (subject, term)
         The covariates X, with columns orthonormalized over the fitted subjects.
-    axis : TimeAxis
-        The user's domain.
+    row_design : (row, column)
+        The terms of the row, v. Most formulas have none.
+    layout : Layout
     """
 
     offsets: Ints
     times: Floats
     outcomes: Floats
     design: Floats
-    axis: TimeAxis = _UNIT
+    row_design: Floats = attrs.field(
+        default=attrs.Factory(lambda self: np.empty((len(self.times), 0)), takes_self=True)
+    )
+    layout: Layout = attrs.field(factory=Layout)
 
     @property
     def n_subjects(self) -> int:
@@ -60,19 +100,28 @@ class Panel:
 
     def is_aliased(self) -> bool:
         """Whether these subjects leave some column of the design undetermined."""
-        return bool(np.linalg.matrix_rank(self.design, tol=1e-6) < self.design.shape[1])
+        if np.linalg.matrix_rank(self.design, tol=1e-6) < self.design.shape[1]:
+            return True
+        # A surface's columns are left out, because its penalty determines them.
+        own = np.delete(self.row_design, slice(self.layout.n_changing, self.layout.n_curved), 1)
+        if not own.size:
+            return False
+        columns = np.hstack([self.design[self.owners()], own])
+        return bool(np.linalg.matrix_rank(columns, tol=1e-6) < columns.shape[1])
 
     def rows_of(self, subjects: Ints) -> Ints:
         return ranges(self.offsets[subjects], self.counts[subjects])
 
     def take(self, subjects: Ints) -> "Panel":
         """The given subjects in the given order. One listed twice counts as two."""
-        rows = self.rows_of(subjects)
-        offsets = offsets_of(self.counts[subjects])
-        return Panel(offsets, self.times[rows], self.outcomes[rows], self.design[subjects])
+        return self.pick(subjects, self.counts[subjects], self.rows_of(subjects))
 
     def span(self, first: int, stop: int) -> "Panel":
         """Subjects `first` to `stop - 1`, without copying."""
         rows = slice(self.offsets[first], self.offsets[stop])
-        offsets = self.offsets[first : stop + 1] - self.offsets[first]
-        return Panel(offsets, self.times[rows], self.outcomes[rows], self.design[first:stop])
+        return self.pick(slice(first, stop), self.counts[first:stop], rows)
+
+    def pick(self, subjects: Ints | slice, counts: Ints, rows: Ints | slice) -> "Panel":
+        """The given subjects, who own `counts` of the given rows in turn."""
+        arrays = self.times[rows], self.outcomes[rows], self.design[subjects], self.row_design[rows]
+        return Panel(offsets_of(counts), *arrays, self.layout)

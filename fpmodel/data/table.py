@@ -12,7 +12,7 @@ from fpmodel.data.arrays import Floats, Ints, offsets_of
 from fpmodel.data.design import Design, plain
 from fpmodel.data.formula import Formula
 from fpmodel.data.frames import as_column, as_pandas
-from fpmodel.data.panel import Panel
+from fpmodel.data.panel import Layout, Panel
 from fpmodel.data.strays import warn_of_strays
 from fpmodel.data.timeaxis import TimeAxis, as_times
 from fpmodel.data.warnings import warn
@@ -95,7 +95,16 @@ class Schema:
             times = self.axis.read(rows[self.time], f"the time column {self.time!r}")
             outcomes = link.encode(formula.outcome(rows), rows)
         owners = owners[(usable & seen)[usable]]
-        return _sample(self.axis, ids, design, owners, times, outcomes, positions, (~usable).sum())
+        return _sample(
+            self.design.layout(self.axis),
+            ids,
+            design,
+            owners,
+            times,
+            outcomes,
+            positions,
+            (~usable).sum(),
+        )
 
 
 def prepare(
@@ -141,7 +150,9 @@ def prepare(
     covariates = covariates.assign(**{name: plain(column) for name, column in covariates.items()})
     design, matrix = Design.learn(formula, covariates)
     positions = np.flatnonzero(usable)
-    sample = _sample(axis, ids, matrix, owners, times, outcomes, positions, (~usable).sum())
+    sample = _sample(
+        design.layout(axis), ids, matrix, owners, times, outcomes, positions, (~usable).sum()
+    )
     warn_of_strays(time, sample.times, sample.panel.times, sample.panel.owners())
     is_tied = np.diff(sample.panel.times) == 0
     n_tied = is_tied.sum() - is_tied[sample.panel.offsets[1:-1] - 1].sum()
@@ -262,7 +273,7 @@ def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
 
 
 def _sample(
-    axis: TimeAxis,
+    layout: Layout,
     ids: pd.Index,
     design: Floats,
     owners: Ints,
@@ -271,7 +282,7 @@ def _sample(
     positions: Ints,
     n_dropped: int,
 ) -> Sample:
-    unit, outcomes = axis.to_unit(times), np.asarray(outcomes, dtype=float)
+    unit, outcomes = layout.axis.to_unit(times), np.asarray(outcomes, dtype=float)
     if len(outcomes) != len(unit):
         raise ValueError(f"the link encoded {len(unit)} rows as {len(outcomes)}")
     next_subject = np.diff(owners)
@@ -285,4 +296,6 @@ def _sample(
             positions[order],
         )
     offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
-    return Sample(Panel(offsets, unit, outcomes, design), ids, times, positions, int(n_dropped))
+    return Sample(
+        Panel(offsets, unit, outcomes, design, layout=layout), ids, times, positions, int(n_dropped)
+    )

@@ -1,4 +1,4 @@
-"""The Monte Carlo E-step."""
+"""The Monte Carlo E-step: the expectations in equations (11) to (13)."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -9,16 +9,19 @@ import numpy as np
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import Seed, generator
-from fpmodel.estep.block_draws import BlockDraws, BlockSums, Draws, evenly
+from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Sampling, Task, evenly
+from fpmodel.estep.mixture_draws import MixtureDraws
+from fpmodel.marginal.propagation import approximate_all
 from fpmodel.model.blocks import Block
+from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.msteps import scale as scaling
-from fpmodel.msteps.base import Statistics
-from fpmodel.samplers import Sampler
+from fpmodel.msteps import Statistics
+from fpmodel.msteps.completion import RowGradients, add_up
 
 # Latent values in a block's round: enough to outweigh Python's overhead, few enough for the cache.
 _BLOCK_WORK = (2**15, 2**18)
+MAX_TRIES = 30
 
 
 class Keep(NamedTuple):
@@ -30,18 +33,25 @@ class Keep(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Expectation:
-    """What an E-step found.
-
-    `chains` (subject, chain, basis) holds one unconstrained curve a chain. Curves make a better
-    state than latent values: they are far fewer, and stay valid when the thresholds move.
-    """
+    """What an E-step found. `squared_noise` is as in `BlockSums`."""
 
     statistics: Statistics
-    scores: scaling.Scores
-    chains: Floats
+    gradients: RowGradients
+    squared_noise: Floats
+    chains: Chains
     roughness: Floats
     diagnostics: dict[str, float]
     draws: Draws | None
+
+
+def first_chains(problem: Problem, parameters: Parameters, n_chains: int, seed: Seed) -> Chains:
+    """Curves from a Gaussian approximation to each subject's posterior, in place of a burn-in."""
+    means, covariances = approximate_all(problem, parameters, "means", "covariances")
+    noise = generator(seed).standard_normal((len(means), n_chains, means.shape[1]))
+    roots = np.linalg.cholesky(covariances + 1e-9 * np.eye(means.shape[1]))
+    effects = means[:, None] + noise @ roots.swapaxes(1, 2)
+    centres = mean_weights(problem.panel.design, parameters)
+    return Chains(centres[:, None] + effects @ parameters.factor.T)
 
 
 @attrs.frozen(eq=False)
@@ -49,63 +59,85 @@ class EStep:
     """Draw W given the outcomes, then Z given W until its roughness is within the bounds."""
 
     problem: Problem
-    sampler: Sampler
-    n_draws: int
+    sampling: Sampling
     parameters: Parameters
-    chains: Floats
+    chains: Chains
     seed: Seed
     rounds: int = 1
+    max_tries: int = MAX_TRIES
 
     def run(self, bounds: Floats | float, keep: Keep | None = None) -> Expectation:
         """`rounds` times `n_draws` draws a chain. The same seed gives the same random numbers."""
-        problem, per_round = self.problem, self.chains.shape[1] * self.n_draws
-        work = np.clip(problem.panel.n_rows * per_round // 16, *_BLOCK_WORK)
+        problem, parameters, panel = self.problem, self.parameters, self.problem.panel
+        per_round = self.sampling.n_chains * self.sampling.n_draws
+        work = np.clip(panel.n_rows * per_round // 16, *_BLOCK_WORK)
         blocks = problem.blocks(max(int(work) // per_round, 1))
-        limits = np.full(problem.panel.n_subjects, bounds, dtype=float)
+        limits = np.full(panel.n_subjects, bounds, dtype=float)
         results = in_parallel(lambda block: self._on_block(block, limits, keep), blocks)
-        parts = [sums for sums, _ in results]
-        factor, noise = self.parameters.factor, self.parameters.noise_variance
+        parts, factor = [sums for sums, _ in results], parameters.factor
+        effects = np.concatenate([part.means for part in parts])
         covariances = factor @ sum(part.covariances for part in parts) @ factor.T
+        squares = np.concatenate([part.squared_noise for part in parts])
         statistics = Statistics(
-            problem.panel.design,
+            panel.design,
             problem.projection,
-            np.concatenate([part.means for part in parts]),
+            mean_weights(panel.design, parameters) + effects @ factor.T,
             covariances[0],
             covariances[1],
-            noise * sum(part.squared_noise for part in parts) / problem.panel.n_rows,
+            parameters.noise_variance * squares.sum() / panel.n_rows,
+            problem.gram,
+            problem.roughness,
+            parameters,
         )
+        chains = Chains(np.concatenate([part.chains.curves for part in parts]))
+        if not self.sampling.refresh:
+            chains = chains._replace(latent=np.hstack([part.chains[1] for part in parts]))  # type: ignore[misc]
+        roughness = np.concatenate([part.roughness for part in parts])
+        return Expectation(
+            statistics,
+            add_up([part.gradients for part in parts]),
+            squares,
+            chains,
+            roughness,
+            self._diagnostics(parts, roughness),
+            _join([_join(kept, axis=1) for _, kept in results], axis=2) if keep else None,
+        )
+
+    def _diagnostics(self, parts: list[BlockSums], roughness: Floats) -> dict[str, float]:
         counts: Counter[str] = Counter()
         for part in parts:
             counts.update(part.counts)
-        roughness = np.concatenate([part.roughness for part in parts])
         total = roughness.size * self.rounds
-        diagnostics = {
-            "n_draws": float(self.n_draws * self.rounds),
+        return {
+            "n_draws": float(self.sampling.n_draws * self.rounds),
             "mean_roughness": float(roughness.mean()),
             "rejection_rate": counts.pop("rejected") / total,
             "cap_rate": counts.pop("capped") / total,
+            "move_rate": counts.pop("moved") / (counts.pop("free") or np.nan),
             **{name: float(count) for name, count in counts.items()},
         }
-        scores = scaling.add_up([part.scores for part in parts])
-        chains = np.concatenate([part.chains for part in parts])
-        draws = _join([_join(kept, axis=1) for _, kept in results], axis=2) if keep else None
-        return Expectation(statistics, scores, chains, roughness, diagnostics, draws)
 
     def _on_block(
         self, block: Block, bounds: Floats, keep: Keep | None
     ) -> tuple[BlockSums, list[Draws]]:
-        own, rng = block.subjects, generator(self.seed, block.subjects.start)
-        draws = BlockDraws(self.problem, self.parameters, block, bounds[own], self.chains[own], rng)
+        problem, own, n_draws = self.problem, block.subjects, self.sampling.n_draws
+        target, scale = block.target(problem.link, self.parameters)
+        limits = bounds[own], self.max_tries, problem.leverages[own]
+        task = Task(problem, self.parameters, self.sampling, block, target, scale, *limits)
+        kind = BlockDraws if problem.has_gaussian_noise else MixtureDraws
+        draws = kind(task, self.chains.of(block), generator(self.seed, own.start))
         n_kept, stride = keep or Keep(0)
         subjects = np.arange(-own.start % stride, block.panel.n_subjects, stride)
-        rounds, places = np.divmod(evenly(self.rounds * self.n_draws, n_kept), self.n_draws)
+        rounds, places = np.divmod(evenly(self.rounds * n_draws, n_kept), n_draws)
         kept = []
         for round_ in range(self.rounds):
-            draws.advance(self.sampler, self.n_draws)
+            draws.advance()
             if round_ in rounds:
                 kept.append(draws.kept(subjects, places[rounds == round_]))
         return draws.sums(), kept
 
 
 def _join(parts: list[Draws], axis: int) -> Draws:
+    if len(parts) == 1:
+        return parts[0]
     return Draws._make(np.concatenate(values, axis=axis) for values in zip(*parts, strict=True))

@@ -18,8 +18,9 @@ from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import check_between
 from fpmodel.data.warnings import warn
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.curves import coef_curves
+from fpmodel.results.predictions import event_coords, population_probability
 from fpmodel.results.record import Record, labels
-from fpmodel.results.subjects import event_coords, population_probability
 
 _N_TIMES = 101
 _N_SHARES = 4
@@ -168,8 +169,8 @@ class Bootstrap:
         return problem.process.values(unit, parameters, problem.link.standardized)
 
     def _coef(self, parameters: Parameters, unit: Floats) -> Floats:
-        to_terms = self._record.schema.design.to_terms
-        return to_terms @ parameters.coef @ self._values(parameters, unit).T
+        record = self._record
+        return coef_curves(record.schema.design, record.problem, parameters, unit)
 
     def _bands(
         self,

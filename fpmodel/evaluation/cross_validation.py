@@ -9,13 +9,14 @@ import pandas as pd
 
 from fpmodel.amcem.runner import AMCEM, estimate, resolve
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.data.arrays import Floats, Ints, ranges
 from fpmodel.data.panel import Panel
 from fpmodel.data.seeds import Seed, root_seed
 from fpmodel.data.validators import check_whole
 from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.marginal import posterior
+from fpmodel.model.mean import row_shift
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
@@ -25,7 +26,7 @@ _MAX_FORECASTS = 24
 def cross_validate(
     runner: AMCEM | Mapping[str, AMCEM],
     formula: str,
-    table: pd.DataFrame,
+    table: Any,
     *,
     subject: str = "subject",
     time: str = "time",
@@ -81,7 +82,7 @@ def cross_validate(
     }
     best = max(by_runner.values(), key=lambda scores: scores["log_likelihood"].sum())
     rows = {name: _summarize(scores, best) for name, scores in by_runner.items()}
-    if unsettled := [name for name, row in rows.items() if not row["converged"]]:
+    if unsettled := [name for name, each in by_runner.items() if not each["stopped"].all()]:
         warn(f"some folds of {unsettled} have not converged: raise max_iter", ConvergenceWarning)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("runner")
 
@@ -106,12 +107,12 @@ def _score_fold(runner: AMCEM, panel: Panel, held_out: np.ndarray, seed: Seed) -
             "the rest: merge that group with another, or pass folds that spread it"
         )
     run = estimate(runner, training, seed)
-    problem = attrs.evolve(run.loop.problem, panel=panel.take(np.flatnonzero(held_out)))
+    problem = attrs.evolve(run.algorithm.problem, panel=panel.take(np.flatnonzero(held_out)))
     with use_threads(1):
         log_likelihood = posterior.log_likelihood(problem, run.estimate)
         errors, counts = _forecast_errors(problem, run.estimate)
     scores = {"log_likelihood": log_likelihood, "errors": errors, "counts": counts}
-    return pd.DataFrame(scores | {"converged": run.converged})
+    return pd.DataFrame(scores | {"converged": run.verdict.converged, "stopped": run.verdict.stop})
 
 
 def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, Ints]:
@@ -134,12 +135,14 @@ def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, 
         return np.full(panel.n_subjects, np.nan), counts
     # Each forecast becomes a subject of its own, who has only the earlier rows.
     past = ranges(panel.offsets[owners[rows]], earlier[rows])
-    offsets = offsets_of(earlier[rows])
-    pasts = Panel(offsets, panel.times[past], panel.outcomes[past], panel.design[owners[rows]])
+    pasts = panel.pick(owners[rows], earlier[rows], past)
     values = problem.process.values(panel.times[rows], parameters, problem.link.standardized)
+    raw = problem.process.basis.evaluate(panel.times[rows])
+    shifts = row_shift(panel.layout, panel.row_design[rows], raw, parameters.row_coef)
 
     def error(index: int, given_past: posterior.Posterior) -> float:
-        forecast = posterior.expected_probability(problem, parameters, given_past, values[[index]])
+        at = values[[index]], shifts[[index]]
+        forecast = posterior.expected_probability(problem, parameters, given_past, *at)
         return np.nan if forecast is None else float(np.sum((forecast - events[rows[index]]) ** 2))
 
     errors = posterior.map_posteriors(attrs.evolve(problem, panel=pasts), parameters, error)

@@ -15,8 +15,8 @@ from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
-from fpmodel.stopping.settled import default_tolerance
-from fpmodel.storage.components import require_present
+from fpmodel.stopping.monitor import default_tolerance
+from fpmodel.storage.stand_ins import require_present
 
 MIN_REPLICATES = 10
 # A replicate needs to be precise only next to the sampling error, so it gets fewer draws.
@@ -59,9 +59,9 @@ def bootstrap(
     centre, converged = record.parameters, fit.converged
     if runner.constraint != fitted.constraint:
         run = estimate(runner, panel, (root, n))
-        centre, converged = run.estimate, converged and run.converged
+        centre, converged = run.estimate, converged and run.verdict.converged
     if not converged:
-        warn("the bands' centre has not converged: fit with a higher max_iter", ConvergenceWarning)
+        warn("the bands' centre has not converged: fit for longer", ConvergenceWarning)
     tolerance = runner.tolerance or default_tolerance(record.problem)
     coarse = attrs.evolve(
         runner,
@@ -98,6 +98,6 @@ def _replicate(runner: AMCEM, panel: Panel, seed: Seed) -> Parameters | str:
         return "drew no subject of some group"
     try:
         run = estimate(runner, resample, seed)
-    except (FloatingPointError, np.linalg.LinAlgError) as error:
+    except FloatingPointError as error:
         return f"broke down ({error})"
-    return run.estimate if run.converged else "did not converge within max_iter"
+    return run.estimate if run.verdict.stop else "did not converge within max_iter"

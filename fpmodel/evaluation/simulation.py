@@ -15,10 +15,12 @@ from fpmodel.data.validators import between, role, whole
 from fpmodel.marginal import posterior
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link, ProbitLink
+from fpmodel.model.links.base import noise_of
+from fpmodel.model.mean import mean_weights
+from fpmodel.model.noise import draw_noise
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.msteps.base import MLStep
 
 DESIGNS = ("regular", "truncated", "missing", "irregular")
 FORMULA = "y ~ x"
@@ -92,11 +94,11 @@ class Simulation:
         rng, truth = generator((root_seed(seed),)), self._truth
         subjects, times = self._times(rng)
         x = rng.standard_normal(self.n_subjects)
-        weights = np.column_stack([np.ones_like(x), x]) @ truth.coef
+        weights = mean_weights(np.column_stack([np.ones_like(x), x]), truth)
         weights += rng.standard_normal((len(x), truth.factor.shape[1])) @ truth.factor.T
         where, distinct = pd.factorize(times)
         values = _PROCESS.values(distinct, truth, self.link.standardized)
-        latent = np.sqrt(self.noise_variance) * rng.standard_normal(len(times))
+        latent = np.sqrt(self.noise_variance) * draw_noise(noise_of(self.link), len(times), rng)
         for column, weight in zip(values.T, weights.T, strict=True):
             latent += column[where] * weight[subjects]
         table = pd.DataFrame({"subject": subjects, "time": times, "x": x[subjects]}, copy=False)
@@ -119,7 +121,7 @@ class Simulation:
         """(subject,): the marginal log-likelihood of a sampled table under the truth."""
         schema, sample, link = prepare(FORMULA, table, "subject", "time", self.link, (0, 1))
         coef = np.linalg.solve(schema.design.to_terms, self._truth.coef)
-        problem = Problem(_PROCESS, link, MLStep(), sample.panel)
+        problem = Problem(_PROCESS, link, sample.panel)
         values = posterior.log_likelihood(problem, attrs.evolve(self._truth, coef=coef))
         return xr.DataArray(values, {"subject": sample.ids.to_numpy()}, name="log_likelihood")
 

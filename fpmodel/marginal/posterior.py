@@ -11,11 +11,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from fpmodel.compiled.propagation import log_probabilities
+from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.arrays import Floats
 from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
+from fpmodel.model.links.base import event_probability
+from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import SubjectTarget
@@ -54,26 +56,26 @@ def map_posteriors(
     problem: Problem, parameters: Parameters, function: Callable[[int, Posterior], _Result]
 ) -> list[_Result]:
     """`function(subject, posterior)` for every subject."""
-    factor = parameters.factor
+    factor, law = parameters.factor, problem.noise_law
 
     def on_block(block: Block) -> list[_Result]:
         target, scale = block.target(problem.link, parameters)
-        means, covariances, _, log_likelihoods = approximate(target)
+        means, covariances, _, _, log_likelihoods = approximate(target, law)
         variances, axes = np.linalg.eigh(covariances)
         sds = np.sqrt(np.maximum(variances, 1e-300))
-        centres, results = block.panel.design @ parameters.coef, []
+        centres, results = mean_weights(block.panel.design, parameters), []
         for i, subject in enumerate(target.subjects()):
             exact = subject.lower == subject.upper
             masses: Floats
-            if exact.all():
-                masses, scores, log_likelihood = np.ones(1), means[[i]], log_likelihoods[i]
+            if exact.all() and (problem.has_gaussian_noise or not exact.size):
+                masses, effects, log_likelihood = np.ones(1), means[[i]], log_likelihoods[i]
                 spread = factor @ axes[i] * sds[i]
             else:
-                masses, scores, log_likelihood = _reweight(subject, means[i], axes[i], sds[i])
+                masses, effects, log_likelihood = _reweight(subject, law, means[i], axes[i], sds[i])
                 spread = factor[:, :0]
             # The density of an exact row is reported on the identified scale.
             log_likelihood += np.log(scale[subject.rows][exact]).sum()
-            posterior = Posterior(masses, centres[i] + scores @ factor.T, spread, log_likelihood)
+            posterior = Posterior(masses, centres[i] + effects @ factor.T, spread, log_likelihood)
             results.append(function(block.subjects.start + i, posterior))
         return results
 
@@ -86,17 +88,21 @@ def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
 
 
 def expected_probability(
-    problem: Problem, parameters: Parameters, posterior: Posterior, values: Floats
+    problem: Problem,
+    parameters: Parameters,
+    posterior: Posterior,
+    values: Floats,
+    shift: Floats | float = 0.0,
 ) -> Floats | None:
     """The link's probability at each row of `values`, averaged over the subject's posterior."""
     means, variance = posterior.at(values)
-    sd = np.sqrt(variance + parameters.noise_variance)
-    probability = problem.link.probability(means, sd, parameters.link)
+    noise, own = parameters.noise_variance, parameters.link
+    probability = event_probability(problem.link, means + shift, variance, noise, own)
     return None if probability is None else np.tensordot(posterior.masses, probability, axes=1)
 
 
 def _reweight(
-    subject: SubjectTarget, mean: Floats, axes: Floats, sds: Floats
+    subject: SubjectTarget, law: Floats, mean: Floats, axes: Floats, sds: Floats
 ) -> tuple[Floats, Floats, float]:
     # With more rows the posterior is closer to Gaussian, and fewer points do.
     size = 2 ** int(np.clip(16 - np.log2(len(subject.mean)), 7, 10))
@@ -106,12 +112,12 @@ def _reweight(
     steps[: round(size * (1 - _WIDE_SHARE))] *= sds
     narrow = np.log1p(-_WIDE_SHARE) - np.log(sds).sum() - 0.5 * _squares(steps / sds)
     proposal = np.logaddexp(narrow, np.log(_WIDE_SHARE) - 0.5 * _squares(steps))
-    scores = mean + steps @ axes.T
-    curves = subject.mean + scores @ subject.loadings.T
-    fit = log_probabilities(subject.lower, subject.upper, subject.noise_sd, curves).sum(axis=1)
-    log_masses = fit - 0.5 * _squares(scores) - proposal
+    effects = mean + steps @ axes.T
+    curves = subject.mean + effects @ subject.loadings.T
+    fit = log_probabilities(subject.lower, subject.upper, subject.noise_sd, curves, law).sum(axis=1)
+    log_masses = fit - 0.5 * _squares(effects) - proposal
     masses = np.exp(log_masses - log_masses.max())
-    return masses / masses.sum(), scores, log_masses.max() + np.log(masses.mean())
+    return masses / masses.sum(), effects, log_masses.max() + np.log(masses.mean())
 
 
 def _squares(rows: Floats) -> Floats:

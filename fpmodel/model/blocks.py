@@ -1,15 +1,18 @@
 """Blocks of subjects: the unit of work of a thread, small enough to stay in cache."""
 
+from collections.abc import Callable
+from functools import cached_property
 from itertools import pairwise
 
 import attrs
 import numpy as np
 
 from fpmodel.compiled.curves import evaluate_curves
-from fpmodel.data.arrays import Floats, Ints, offsets_of
+from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link
+from fpmodel.model.mean import mean_weights, row_shift, shift_slopes
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.target import Target
 
@@ -23,40 +26,71 @@ class Block:
     panel: Panel
     grids: Ints
     grid_offsets: Ints
-    grid_times: Floats
     values: Floats
+    grid_bins: Ints
+
+    @cached_property
+    def points(self) -> Ints:
+        """The grid point of each row."""
+        return ranges(self.grid_offsets[self.grids], self.panel.counts)
+
+    def shift(self, parameters: Parameters) -> Floats:
+        """What the terms of the row add to each row's mean, on the identified scale."""
+        panel = self.panel
+        return row_shift(
+            panel.layout, panel.row_design, self.values[self.points], parameters.row_coef
+        )
+
+    def shift_slopes(self) -> Floats:
+        """The derivatives of `shift` in the coefficients: shape (row, coefficient)."""
+        return shift_slopes(self.panel.layout, self.panel.row_design, self.values[self.points])
 
     def target(self, link: Link, parameters: Parameters) -> tuple[Target, Floats]:
-        """The law of W given the outcomes, and the identified scale's unit at each row."""
+        """The law of W given the outcomes, and the identified scale's unit at each row.
+
+        The terms of the row are taken off W, and so off its interval.
+        """
         panel = self.panel
         loadings = self.values @ parameters.factor
         scale = np.ones(len(loadings))
         if link.standardized:
             scale = np.sqrt(np.einsum("jk,jk->j", loadings, loadings))
-        starts = self.grid_offsets[self.grids]
-        mean, row_scale = evaluate_curves(
-            panel.offsets, starts, self.values, panel.design @ parameters.coef, scale
-        )
+        starts, centres = self.grid_offsets[self.grids], mean_weights(panel.design, parameters)
+        mean, row_scale = evaluate_curves(panel.offsets, starts, self.values, centres, scale)
         lower, upper = link.intervals(panel.outcomes, parameters.link)
         if np.shape(lower) != mean.shape or np.shape(upper) != mean.shape:
             raise ValueError(f"{type(link).__name__} must give one interval for each row")
+        if parameters.row_coef.size:
+            shift = self.shift(parameters)
+            lower, upper = lower - shift, upper - shift
         lower, upper = lower * row_scale, upper * row_scale
         noise_sd = np.sqrt(parameters.noise_variance) * scale
         grids = self.grids, self.grid_offsets, loadings, noise_sd
         return Target(panel.offsets, mean, lower, upper, *grids), row_scale
 
+    def repeated(self, count: int) -> "Block":
+        """`count` copies of the subjects, one after another, each with a grid of its own."""
+        subjects = np.tile(np.arange(self.panel.n_subjects), count)
+        panel, points = self.panel.take(subjects), np.tile(self.points, count)
+        grids = np.arange(len(subjects)), panel.offsets, self.values[points], self.grid_bins[points]
+        return Block(self.subjects, self.rows, panel, *grids)
 
-def split(panel: Panel, basis: Basis, max_rows: int) -> list[Block]:
+
+def split(
+    panel: Panel, basis: Basis, bin_of: Callable[[Floats], Ints], max_rows: int
+) -> list[Block]:
     """Even blocks of about `max_rows` or fewer. They depend on the data alone, not on threads."""
     # A subject costs something even without rows.
     cost = panel.offsets + np.arange(panel.n_subjects + 1)
     n_blocks = -(-cost[-1] // max_rows)
     n_blocks += n_blocks > 1 and n_blocks % 2
     edges = np.unique(np.searchsorted(cost, np.linspace(0, cost[-1], n_blocks + 1)))
-    return [_block(panel, basis, first, stop) for first, stop in pairwise(edges.tolist())]
+    return [_block(panel, basis, bin_of, *ends) for ends in pairwise(edges.tolist())]
 
 
-def _block(whole: Panel, basis: Basis, first: int, stop: int) -> Block:
+def _block(
+    whole: Panel, basis: Basis, bin_of: Callable[[Floats], Ints], first: int, stop: int
+) -> Block:
     panel = whole.span(first, stop)
     known: dict[bytes, int] = {}
     grids = np.array(
@@ -74,4 +108,4 @@ def _block(whole: Panel, basis: Basis, first: int, stop: int) -> Block:
         raise ValueError(f"{type(basis).__name__} must give a row of finite values for each time")
     rows = slice(whole.offsets[first], whole.offsets[stop])
     grid_offsets = offsets_of(panel.counts[examples])
-    return Block(slice(first, stop), rows, panel, grids, grid_offsets, times, values)
+    return Block(slice(first, stop), rows, panel, grids, grid_offsets, values, bin_of(times))

@@ -1,19 +1,21 @@
 """The parameters that EM updates."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import attrs
 import numpy as np
 
 from fpmodel.data.arrays import Floats
 
+# On the standardized scale. Below it the samplers hardly move.
+MIN_NOISE_VARIANCE = 1e-4
 _RANK_TOLERANCE = 1e-13
 
 
 @attrs.frozen(eq=False)
 class Parameters:
-    """The paper's gamma, on the raw scale.
+    """The model's parameters, on the raw scale.
 
     Attributes
     ----------
@@ -25,12 +27,18 @@ class Parameters:
         sigma^2.
     link : (k,)
         The link's own parameters.
+    row_coef : (k,)
+        gamma, for the terms of the row, on the identified scale.
+    process : (k,)
+        The process's own parameters.
     """
 
     coef: Floats
     covariance: Floats
     noise_variance: float = attrs.field(converter=float)
     link: Floats = attrs.field(factory=lambda: np.empty(0))
+    row_coef: Floats = attrs.field(factory=lambda: np.empty(0))
+    process: Floats = attrs.field(factory=lambda: np.empty(0))
 
     @cached_property
     def factor(self) -> Floats:
@@ -46,8 +54,12 @@ class Parameters:
         return np.sum((values @ self.factor) ** 2, axis=1)
 
     def is_finite(self) -> bool:
-        total = self.coef.sum() + self.covariance.sum() + self.link.sum() + self.noise_variance
-        return bool(np.isfinite(total))
+        return all(np.isfinite(each).all() for each in attrs.astuple(self, recurse=False))
+
+    def with_rest_of(self, other: "Parameters") -> "Parameters":
+        """These B, Sigma and sigma^2, which are all that a component need return, and the rest."""
+        process = self.process if self.process.size else other.process
+        return attrs.evolve(self, link=other.link, row_coef=other.row_coef, process=process)
 
 
 def average(sequence: Sequence[Parameters]) -> Parameters:
@@ -56,9 +68,22 @@ def average(sequence: Sequence[Parameters]) -> Parameters:
     return Parameters(*(np.mean(values, axis=0) for values in fields))
 
 
-def check_shapes(proposal: Parameters, previous: Parameters) -> None:
+def check_shapes(
+    proposal: Parameters, previous: Parameters, names: Sequence[str] = ("coef", "covariance")
+) -> None:
     """Refuse an update that broadcasting would silently accept."""
-    for name in ("coef", "covariance"):
+    for name in names:
         found, wanted = (np.shape(getattr(each, name)) for each in (proposal, previous))
         if found != wanted:
-            raise ValueError(f"an M-step or constraint gave {name} the shape {found}, not {wanted}")
+            raise ValueError(f"a component gave {name} the shape {found}, not {wanted}")
+
+
+@cache
+def directions(size: int) -> Floats:
+    """An orthonormal basis of the symmetric matrices: shape (direction, size, size)."""
+    rows, columns = np.triu_indices(size)
+    basis, index = np.zeros((len(rows), size, size)), np.arange(len(rows))
+    basis[index, rows, columns] = basis[index, columns, rows] = np.where(
+        rows == columns, 1, 0.5**0.5
+    )
+    return basis

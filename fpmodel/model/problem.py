@@ -1,7 +1,8 @@
 """A model and its data, with all that stays the same between iterations."""
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -11,9 +12,13 @@ from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule
 from fpmodel.model.blocks import Block, split
 from fpmodel.model.links import Link
+from fpmodel.model.links.base import noise_of
+from fpmodel.model.noise import mixture_table
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.process import LatentGaussianProcess
 
+_Result = TypeVar("_Result")
+# Enough to follow K(t, t) through each basis function.
 _BINS_PER_FUNCTION = 6
 
 
@@ -25,7 +30,6 @@ class Problem:
     ----------
     process : LatentGaussianProcess
     link : Link
-    mstep : MStep
     panel : Panel
     gram, roughness : (basis, basis)
         The basis's Omega and P.
@@ -33,18 +37,40 @@ class Problem:
 
     process: LatentGaussianProcess
     link: Link
-    mstep: Any
     panel: Panel
-    _blocks: dict[int, list[Block]] = attrs.field(init=False, factory=dict, repr=False)
+    _known: dict[Hashable, Any] = attrs.field(init=False, factory=dict, repr=False)
 
     def take(self, subjects: Ints) -> "Problem":
         """The same model on some of the subjects."""
         return attrs.evolve(self, panel=self.panel.take(subjects))
 
+    def once(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
+        """Share work that depends on the problem alone between the components that need it."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
     def blocks(self, max_rows: int) -> list[Block]:
-        if max_rows not in self._blocks:
-            self._blocks[max_rows] = split(self.panel, self.process.basis, max_rows)
-        return self._blocks[max_rows]
+        arguments = self.panel, self.process.basis, self.bin_of, max_rows
+        return self.once(("blocks", max_rows), lambda: split(*arguments))
+
+    @cached_property
+    def noise_law(self) -> Floats:
+        """The noise's mixture: a row of chance and variance for each part."""
+        return mixture_table(noise_of(self.link))
+
+    @property
+    def has_gaussian_noise(self) -> bool:
+        return self.noise_law.tolist() == [[1, 1]]
+
+    @property
+    def n_row_coef(self) -> int:
+        """The number of coefficients of the terms of the row."""
+        return self.panel.row_design.shape[1] + self.panel.layout.n_curved * (self.n_basis - 1)
+
+    def restrict(self, parameters: Parameters) -> Parameters:
+        """The nearest parameters that the process allows."""
+        return self.process.restrict(parameters).with_rest_of(parameters)
 
     @cached_property
     def gram(self) -> Floats:
@@ -106,12 +132,23 @@ class Problem:
         values = self.bins[1]
         return np.einsum("nj,nj->n", values @ covariance, values)
 
+    def row_variances(self, parameters: Parameters) -> Floats:
+        """K(t, t) at each row."""
+        blocks = self.blocks(self.panel.n_rows + self.panel.n_subjects)
+        return np.concatenate([parameters.variances(each.values)[each.points] for each in blocks])
+
     def typical_variance(self, covariance: Floats) -> float:
         """The geometric mean of K(t, t) over the rows."""
         variances = self.variances(covariance)
         # A basis may vanish at a time, and very few draws can leave an estimate indefinite.
         variances = np.maximum(variances, 1e-6 * np.abs(variances).max())
         return float(np.exp(self.bins[2] @ np.log(variances)))
+
+    def variance_slope(self, covariance: Floats) -> Floats:
+        """The derivative of log `typical_variance` in Sigma: shape (basis, basis)."""
+        _, values, shares = self.bins
+        variances = self.variances(covariance)
+        return (values.T * (shares / np.maximum(variances, 1e-6 * variances.max()))) @ values
 
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""

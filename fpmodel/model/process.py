@@ -1,6 +1,6 @@
 """The latent Gaussian curves."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -12,7 +12,7 @@ from fpmodel.model.bases import Basis, BSplineBasis, time_rule
 from fpmodel.model.parameters import Parameters
 
 
-class Components(NamedTuple):
+class PrincipalComponents(NamedTuple):
     """Principal components on [0, 1], largest first.
 
     Attributes
@@ -47,6 +47,14 @@ class LatentGaussianProcess:
         """A copy with any setting that was left open chosen from the data."""
         return attrs.evolve(self, basis=self.basis.resolve(panel))
 
+    def own_parameters(self, parameters: Parameters) -> dict[str, float]:
+        """The named values of `parameters.process`, which the history records."""
+        return {f"[{index}]": float(value) for index, value in enumerate(parameters.process)}
+
+    def kernel_family(self) -> Any:
+        """The `KernelFamily` that Sigma must lie in, or None if it is free of one."""
+        return None
+
     def restrict(self, parameters: Parameters) -> Parameters:
         """The nearest parameters that this process allows; applied after every update."""
         return parameters
@@ -67,7 +75,7 @@ class LatentGaussianProcess:
         loadings = self.values(times, parameters, standardized) @ parameters.factor
         return loadings @ loadings.T
 
-    def components(self, parameters: Parameters, standardized: bool) -> Components:
+    def components(self, parameters: Parameters, standardized: bool) -> PrincipalComponents:
         """The eigen-decomposition of the covariance operator."""
         nodes, weights = time_rule(self.basis)
         values = self.values(nodes, parameters, standardized)
@@ -79,4 +87,4 @@ class LatentGaussianProcess:
         functions = factor @ rotation[:, order] / np.sqrt(eigenvalues)
         # Weight toward late times, so that a slope as well as a level gets a steady sign.
         functions *= np.where((weights * nodes) @ values @ functions < 0, -1, 1)
-        return Components(eigenvalues, functions, gram @ functions)
+        return PrincipalComponents(eigenvalues, functions, gram @ functions)

@@ -40,7 +40,7 @@ class SubjectTarget(NamedTuple):
 class Target:
     """Independent subjects, each with W = mean + loadings @ u + noise, inside [lower, upper].
 
-    The scores u are standard normal. A row with `lower == upper` is known exactly.
+    The effects u are standard normal. A row with `lower == upper` is known exactly.
     A sampler in plain NumPy needs only `subjects()`; the attributes are the compact form, in which
     subjects seen at the same times share one grid.
 
@@ -104,7 +104,7 @@ class Target:
 
     @cached_property
     def conditional(self) -> tuple[Floats, Floats]:
-        """Roots R (grid, rank, rank) and gains G (point, rank), padded, of the scores' law given W.
+        """Padded roots R (grid, rank, rank) and gains G (point, rank) of the law of u given W.
 
         With e = (W - mean) / noise_sd, u = R' v and v ~ N(G' e, I).
         """

@@ -1,4 +1,4 @@
-"""From sufficient statistics to parameters."""
+"""The contract of an M-step."""
 
 from abc import ABC, abstractmethod
 
@@ -7,10 +7,12 @@ import attrs
 from fpmodel.data.arrays import Floats
 from fpmodel.model.parameters import Parameters
 
+Memory = dict[str, Floats | float]
+
 
 @attrs.frozen(eq=False)
 class Statistics:
-    """All that crosses from the E-step to the M-step. Expectations are given the outcomes.
+    """What an M-step is given. Expectations are given the outcomes.
 
     Attributes
     ----------
@@ -25,7 +27,14 @@ class Statistics:
     leveraged_covariance : (basis, basis)
         The sum of l_i Var(z_i), with l_i the leverages of X.
     mean_squared_noise : float
-        The mean over rows of E[(W - Z)^2], on the identified scale.
+        The mean over rows of E[(W - Z)^2], on the identified scale. Under a noise law other than
+        the Gaussian, each row's square is divided by its own variance from the mixture.
+    gram, roughness : (basis, basis)
+        The basis's Omega and P.
+    parameters : Parameters
+        Those that the E-step drew at.
+    n_settled : int
+        The iterations made since the constraint stopped changing.
     """
 
     design: Floats
@@ -34,9 +43,13 @@ class Statistics:
     curve_covariance: Floats
     leveraged_covariance: Floats
     mean_squared_noise: float
+    gram: Floats
+    roughness: Floats
+    parameters: Parameters
+    n_settled: int = 0
 
     def regress(self) -> tuple[Floats, Floats]:
-        """The least-squares B, and the scatter R'R of the mean curves about it."""
+        """The least-squares B of equation (12), and the scatter R'R of the mean curves about it."""
         coef = self.projection @ self.curve_means
         residuals = self.curve_means - self.design @ coef
         return coef, residuals.T @ residuals
@@ -45,31 +58,17 @@ class Statistics:
 class MStep(ABC):
     """Updates B, Sigma and sigma^2.
 
-    Subclass it and write `maximize`.
+    Subclass it and write `maximize`. To carry state between iterations, also write `remember`.
     """
 
     @abstractmethod
     def maximize(self, statistics: Statistics) -> Parameters:
         """`Parameters(coef, covariance, noise_variance)`, from the statistics alone."""
 
+    def remember(self, statistics: Statistics, memory: Memory) -> tuple[Parameters, Memory]:
+        """The update that a run makes, and the next iteration's `memory`, which starts empty.
 
-@attrs.frozen
-class MLStep(MStep):
-    """Maximum likelihood: the one to compare with outside software."""
-
-    def maximize(self, statistics: Statistics) -> Parameters:
-        coef, scatter = statistics.regress()
-        covariance = (scatter + statistics.curve_covariance) / len(statistics.design)
-        return Parameters(coef, covariance, statistics.mean_squared_noise)
-
-
-@attrs.frozen
-class REMLStep(MStep):
-    """The paper's M-step: REML on the completed curves, which is not lme4's REML."""
-
-    def maximize(self, statistics: Statistics) -> Parameters:
-        coef, scatter = statistics.regress()
-        n_subjects, n_terms = statistics.design.shape
-        scatter = scatter + statistics.curve_covariance - statistics.leveraged_covariance
-        covariance = scatter / max(n_subjects - n_terms, 1)
-        return Parameters(coef, covariance, statistics.mean_squared_noise)
+        The memory maps names to numbers and arrays. Numbers go into `fit.history` as
+        `mstep_<name>`.
+        """
+        return self.maximize(statistics), memory

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Floats
+from fpmodel.model.mean import mean_weights
 from fpmodel.plot import canvas
 from fpmodel.results.fit import Fit
+from fpmodel.results.predictions import population_probability
 from fpmodel.results.record import Record
-from fpmodel.results.subjects import population_probability
 
 _MAX_DISCRETE = 5
 _MAX_DEFAULT_GROUPS = 6
@@ -111,7 +112,7 @@ def _latent_means(fit: Fit, groups: dict[str, np.ndarray], values: Floats) -> _C
     """A row that was not seen exactly counts at its expected value given the data."""
     record, panel = fit._record, fit._record.sample.panel
     designs = np.array([panel.design[members].mean(axis=0) for members in groups.values()])
-    expected = designs @ record.parameters.coef @ values.T
+    expected = mean_weights(designs, record.parameters) @ values.T
     observed, upper = record.problem.link.intervals(panel.outcomes, record.parameters.link)
     label = f"mean {canvas.latent_name(record)}"
     if (hidden := observed < upper).any():

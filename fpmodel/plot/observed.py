@@ -20,8 +20,8 @@ from fpmodel.data.validators import check_between, check_whole
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
 from fpmodel.results.fit import Fit
+from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record
-from fpmodel.results.subjects import predict
 
 _MAX_NAMED = 25
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel.compiled.propagation import log_probabilities
+from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
-from fpmodel.results.record import Record
+from fpmodel.results.record import Record, labelled
 
 _N_TIMES = 5
 
@@ -42,9 +42,11 @@ def to_arviz(
     ends = problem.link.intervals(problem.panel.outcomes[rows], parameters.link)
     lower, upper = (np.ascontiguousarray(end) for end in ends)
     sd = np.full(len(rows), np.sqrt(parameters.noise_variance))
-    pointwise = log_probabilities(lower, upper, sd, np.reshape(curves, (-1, len(rows))).copy())
+    pointwise = log_probabilities(
+        lower, upper, sd, np.reshape(curves, (-1, len(rows))).copy(), problem.noise_law
+    )
 
-    draws = record.labelled(draws).drop_dims("basis").assign_coords(time=times)
+    draws = labelled(record.sample, draws).drop_dims("basis").assign_coords(time=times)
     draws = draws.assign(
         curve=(("chain", "draw", "subject", "time"), weights @ on_grid.T),
         y=(draws["latent"].dims, pointwise.reshape(draws["latent"].shape)),

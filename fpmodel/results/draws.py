@@ -1,13 +1,16 @@
 """Keeping every iteration's draws: in memory within a budget, or on disk."""
 
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property
 from pathlib import Path
 
+import attrs
 import numpy as np
 import xarray as xr
 
 from fpmodel.estep.block_draws import Draws, evenly
 from fpmodel.estep.expectation import Keep
-from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.storage.draws_file import DrawsFile
 
@@ -34,11 +37,9 @@ class DrawStore:
         self, problem: Problem, n_chains: int, n_draws: int, megabytes: float, path: Path | None
     ) -> None:
         self._problem, self._n_chains, self._budget = problem, n_chains, megabytes * 1e6
-        # Single precision is ample for standardized values, but not for arbitrary units.
-        self._dtype = np.dtype(np.float32 if problem.link.standardized else np.float64)
         self._file, self.keep = DrawsFile(path) if path else None, Keep(n_draws)
         self.kept: list[Draws] = []
-        self.count = 0
+        self.count, self._is_borrowed = 0, False
         self._thin_for(_USUAL_ITERATIONS)
 
     def final_keep(self, n_made: int) -> Keep:
@@ -47,20 +48,26 @@ class DrawStore:
         n_draws = max(min(_FINAL_DRAWS, affordable, n_made), self.keep.n_draws)
         return Keep(n_draws, self.keep.stride)
 
-    def add(self, draws: Draws, parameters: Parameters) -> Draws:
-        """Store an iteration. Return all its draws, with `latent` on the identified scale."""
-        latent = draws.latent
-        if self._problem.link.standardized:
-            latent = latent / self._scale(parameters)
-        draws = Draws._make(values.astype(self._dtype) for values in (latent, *draws[1:]))
-        chosen = evenly(latent.shape[1], self.keep.n_draws)
-        thinned = Draws._make(values[:, chosen] for values in draws)
-        if self._file:
-            self._file.write(self.count, as_dataset(thinned))
+    def add(self, draws: Draws) -> Draws:
+        """Store an iteration that `next_keep` asked for, and return it as stored."""
+        draws = _as_stored(self._problem, draws)
+        if self._file is None:
+            self.kept.append(draws)
+        elif self._is_borrowed:
+            return draws
         else:
-            self.kept.append(thinned)
+            self._file.write(self.count, as_dataset(draws))
         self.count += 1
         return draws
+
+    def resume(self, keep: Keep, kept: list[Draws], count: int) -> None:
+        self.keep, self.kept, self.count = keep, kept, count
+
+    def until(self, count: int) -> "DrawStore":
+        """A copy with the first `count` iterations. It adds nothing to the run's file."""
+        other = copy(self)
+        other.kept, other.count, other._is_borrowed = self.kept[:count], count, True
+        return other
 
     def next_keep(self) -> Keep:
         """Make room for one more iteration, and say what it should hand back."""
@@ -70,33 +77,17 @@ class DrawStore:
     def dataset(self) -> xr.Dataset:
         """Labelled by position: subjects and observations as the panel orders them."""
         if self._file:
-            return self.label(self._file.dataset(self.count))
-        stacked = (np.stack(values) for values in zip(*self.kept, strict=True))
-        dims = {name: ("iteration", *dims) for name, dims in DIMS.items()}
-        return self.label(xr.Dataset({n: (dims[n], v) for n, v in zip(DIMS, stacked, strict=True)}))
-
-    def label(self, draws: xr.Dataset) -> xr.Dataset:
-        subjects = self._subjects(self.keep.stride)
-        coords = {dim: np.arange(draws.sizes[dim]) for dim in ("chain", "draw", "basis")}
-        if "iteration" in draws.dims:
-            coords["iteration"] = np.arange(1, self.count + 1)
-        rows = self._problem.panel.rows_of(subjects)
-        return draws.assign_coords(subject=subjects, observation=rows).assign_coords(coords)
-
-    def _subjects(self, stride: int) -> np.ndarray:
-        return np.arange(0, self._problem.panel.n_subjects, stride)
-
-    def _scale(self, parameters: Parameters) -> np.ndarray:
-        panel = self._problem.panel
-        times = panel.times[panel.rows_of(self._subjects(self.keep.stride))]
-        distinct, where = np.unique(times, return_inverse=True)
-        values = self._problem.process.basis.evaluate(distinct)
-        return np.sqrt(parameters.variances(values))[where]
+            draws = self._file.dataset(self.count)
+        else:
+            stacked = zip(DIMS.items(), map(np.stack, zip(*self.kept, strict=True)), strict=True)
+            draws = xr.Dataset({n: (("iteration", *dims), each) for (n, dims), each in stacked})
+        iterations = np.arange(1, self.count + 1)
+        return _by_position(self._problem, draws, self.keep).assign_coords(iteration=iterations)
 
     def _bytes_per_draw(self) -> int:
         counts = self._problem.panel.counts[:: self.keep.stride]
         numbers = counts.sum() + len(counts) * (self._problem.n_basis + 1)
-        return int(numbers * self._n_chains * self._dtype.itemsize)
+        return int(numbers * self._n_chains * _dtype(self._problem).itemsize)
 
     def _thin_for(self, n_iterations: int) -> None:
         room = (1 - _FINAL_SHARE) * self._budget / n_iterations
@@ -117,6 +108,43 @@ class DrawStore:
                     Draws._make(each[:, :, mask] for each, mask in zip(one, masks, strict=True))
                     for one in self.kept
                 ]
+
+
+@attrs.define(eq=False, slots=False)
+class FinalDraws:
+    """The draws at the estimate, `n_draws` a chain, which `make` gives when first asked."""
+
+    n_draws: int
+    make: Callable[[], xr.Dataset]
+
+    @classmethod
+    def of(cls, draws: xr.Dataset) -> "FinalDraws":
+        return cls(draws.sizes.get("draw", 0), draws.copy)
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        return self.make()
+
+
+def label(problem: Problem, draws: Draws, keep: Keep) -> xr.Dataset:
+    """One E-step's draws, labelled as in `DrawStore.dataset`."""
+    return _by_position(problem, as_dataset(_as_stored(problem, draws)), keep)
+
+
+def _by_position(problem: Problem, draws: xr.Dataset, keep: Keep) -> xr.Dataset:
+    subjects = np.arange(0, problem.panel.n_subjects, keep.stride)
+    coords = {dim: np.arange(draws.sizes[dim]) for dim in ("chain", "draw", "basis")}
+    rows = problem.panel.rows_of(subjects)
+    return draws.assign_coords(subject=subjects, observation=rows).assign_coords(coords)
+
+
+def _dtype(problem: Problem) -> np.dtype:
+    """Single precision is ample for standardized values, but not for arbitrary units."""
+    return np.dtype(np.float32 if problem.link.standardized else np.float64)
+
+
+def _as_stored(problem: Problem, draws: Draws) -> Draws:
+    return Draws._make(np.ascontiguousarray(values, _dtype(problem)) for values in draws)
 
 
 def as_dataset(draws: Draws) -> xr.Dataset:

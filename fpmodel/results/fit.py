@@ -7,19 +7,22 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from fpmodel.compiled.interrupts import watching
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
 from fpmodel.data.table import Sample
 from fpmodel.data.validators import check_whole
 from fpmodel.marginal import posterior
-from fpmodel.results import subjects
+from fpmodel.model.mean import mean_weights
+from fpmodel.results import predictions
 from fpmodel.results.arviz import to_arviz
+from fpmodel.results.curves import coef_curves, scale_named
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
-from fpmodel.results.record import Record, labels
+from fpmodel.results.record import Record, labelled, labels
+from fpmodel.results.residuals import residuals
 from fpmodel.results.summary import describe_draws, summarize
 from fpmodel.storage import netcdf
 
@@ -66,30 +69,41 @@ class Fit:
     @cached_property
     def history(self) -> xr.Dataset:
         """Over `iteration`: the parameters that each E-step drew at, and its diagnostics."""
-        record, problem = self._record, self._record.problem
-        history = record.history.copy(deep=True)
-        return with_curves(history, record.schema, problem.process, problem.link.standardized)
+        record = self._record
+        return with_curves(record.history.copy(deep=True), record.schema, record.problem)
 
     @cached_property
     def draws(self) -> xr.Dataset:
         """(iteration, chain, draw, ...): `latent`, `weights` and `roughness` of every E-step."""
         record = self._record
         require_draws(record.draws)
-        return record.labelled(record.draws).assign_attrs(kept=describe_draws(record))
+        return labelled(record.sample, record.draws).assign_attrs(kept=describe_draws(record))
 
-    def coef(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
-        """(term, time): the coefficient curves."""
-        times, values = self._record.values(times, standardized)
-        design = self._record.schema.design
-        curves = design.to_terms @ self._record.parameters.coef @ values.T
+    def coef(
+        self,
+        times: Any = None,
+        *,
+        standardized: bool = True,
+        scale: Literal["standardized", "link"] | None = None,
+    ) -> xr.DataArray:
+        """(term, time): the coefficient curves.
+
+        `scale="link"` gives them in the units of an ordinary mixed model: probits, log odds, or a
+        measured outcome's own units.
+        """
+        record, design = self._record, self._record.schema.design
+        times, unit = record.times(times)
+        asked = scale_named(scale, standardized)
+        curves = coef_curves(design, record.problem, record.parameters, unit, asked)
         return xr.DataArray(curves, {"term": design.terms, "time": times}, name="coef")
 
     def covariance(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
         """(time, other_time): the covariance of the latent curves, without the noise."""
-        times, values = self._record.values(times, standardized)
-        loadings = values @ self._record.parameters.factor
-        coords = {"time": times, "other_time": times}
-        return xr.DataArray(loadings @ loadings.T, coords, name="covariance")
+        record, problem = self._record, self._record.problem
+        times, unit = record.times(times)
+        standardized = standardized and problem.link.standardized
+        covariance = problem.process.covariance(unit, record.parameters, standardized)
+        return xr.DataArray(covariance, {"time": times, "other_time": times}, name="covariance")
 
     def fpca(
         self, times: Any = None, *, n_components: int | None = None, standardized: bool = True
@@ -109,7 +123,7 @@ class Fit:
         times, values = record.values(times, standardized)
         standardized = standardized and problem.link.standardized
         eigenvalues, functions, scores = problem.process.components(record.parameters, standardized)
-        deviations = self._curve_means - problem.panel.design @ record.parameters.coef
+        deviations = self._curve_means - mean_weights(problem.panel.design, record.parameters)
         length = record.schema.axis.length
         return xr.Dataset(
             {
@@ -142,10 +156,10 @@ class Fit:
             which is standard normal when the model is right.
         """
         with self._threads():
-            return subjects.residuals(self._record, kind)
+            return residuals(self._record, kind)
 
     def predict(
-        self, table: pd.DataFrame | None = None, times: Any = None, *, standardized: bool = True
+        self, table: Any = None, times: Any = None, *, standardized: bool = True
     ) -> xr.Dataset:
         """Curves of the subjects in `table`, given their covariates and any outcomes there.
 
@@ -160,9 +174,9 @@ class Fit:
             average over all subjects with the same covariates. An ordinal link adds `level`.
         """
         with self._threads():
-            return subjects.predict(self._record, self._read(table), times, standardized)
+            return predictions.predict(self._record, self._read(table), times, standardized)
 
-    def log_likelihood(self, table: pd.DataFrame | None = None) -> xr.DataArray:
+    def log_likelihood(self, table: Any = None) -> xr.DataArray:
         """(subject,): the marginal log-likelihood of `table`, by default the fitted one."""
         record, sample = self._record, self._read(table)
         if not sample.panel.n_rows:
@@ -184,7 +198,8 @@ class Fit:
         `posterior` holds `curve`, `latent` and `roughness` at that iteration's fixed parameters,
         and `em_history` the parameters' path. `subjects` limits it to some ids, which plots need.
         """
-        return to_arviz(self._record, self.history, iteration, subjects)
+        with self._threads():
+            return to_arviz(self._record, self.history, iteration, subjects)
 
     def save(self, path: str | PathLike[str], *, draws: bool = True) -> None:
         """Write one netCDF file. If that fails, a file already at `path` stays whole.
@@ -192,7 +207,8 @@ class Fit:
         `draws=False` leaves out the draws, which are most of the file. The loaded fit then does
         everything but show them, in `draws` or through ArviZ.
         """
-        netcdf.write(self._record, Path(path), draws)
+        with self._threads():
+            netcdf.write(self._record, Path(path), draws)
 
     def __repr__(self) -> str:
         record, panel = self._record, self._record.sample.panel
@@ -211,7 +227,7 @@ class Fit:
         with self._threads():
             return np.array(posterior.map_posteriors(problem, parameters, lambda _, one: one.mean))
 
-    def _read(self, table: pd.DataFrame | None) -> Sample:
+    def _read(self, table: Any) -> Sample:
         record = self._record
         return record.sample if table is None else record.schema.read(table, record.problem.link)
 
@@ -233,4 +249,5 @@ def load(
     trust_formula : bool
         Let `predict` evaluate a formula that calls more than the usual transforms.
     """
-    return Fit(netcdf.read(Path(path), components, trust_formula))
+    with watching():
+        return Fit(netcdf.read(Path(path), components, trust_formula))

@@ -7,11 +7,17 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.data.table import Schema
-from fpmodel.model.links import Link
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.model.problem import Problem
+from fpmodel.results.curves import coef_curves
 
 _N_TIMES = 25
+# The variable and the dimension that hold each of the parameters' vectors, if it is not empty.
+_VECTORS = {
+    "link": ("link_parameters", "link_parameter"),
+    "row_coef": ("row_weights", "row_weight"),
+    "process": ("process_parameters", "process_parameter"),
+}
 
 
 class Entry(NamedTuple):
@@ -22,10 +28,10 @@ class Entry(NamedTuple):
     diagnostics: dict[str, float]
 
 
-def tabulate(entries: Sequence[Entry], link: Link) -> xr.Dataset:
+def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
     """The history as it is saved."""
     path = [entry.parameters for entry in entries]
-    thresholds = [link.thresholds(each.link) for each in path]
+    thresholds = [problem.link.thresholds(each.link) for each in path]
     names = dict.fromkeys(name for entry in entries for name in entry.diagnostics)
     history = xr.Dataset(
         {
@@ -40,8 +46,12 @@ def tabulate(entries: Sequence[Entry], link: Link) -> xr.Dataset:
         },
         coords={"iteration": np.arange(1, len(entries) + 1)},
     )
-    if path[0].link.size:
-        history["link_parameters"] = ("iteration", "link_parameter"), [each.link for each in path]
+    for field, (name, dim) in _VECTORS.items():
+        if getattr(path[-1], field).size:
+            history[name] = ("iteration", dim), [getattr(each, field) for each in path]
+    own = [problem.process.own_parameters(each) for each in path]
+    for name in own[-1]:
+        history[f"process_{name}"] = "iteration", [each[name] for each in own]
     if thresholds[0]:
         history["thresholds"] = ("iteration", "threshold"), [list(t.values()) for t in thresholds]
         history.coords["threshold"] = list(thresholds[0])
@@ -50,16 +60,19 @@ def tabulate(entries: Sequence[Entry], link: Link) -> xr.Dataset:
 
 def parameters_at(history: xr.Dataset, index: int) -> Parameters:
     """The parameters of the iteration at position `index`."""
-    link = history["link_parameters"].values[index] if "link_parameters" in history else np.empty(0)
+    vectors = {
+        field: history[name].values[index]
+        for field, (name, _) in _VECTORS.items()
+        if name in history
+    }
     names = "coef_weights", "covariance_weights", "noise_variance"
     coef, covariance, noise_variance = (history[name].values[index] for name in names)
-    return Parameters(coef, covariance, noise_variance, link)
+    return Parameters(coef, covariance, noise_variance, **vectors)
 
 
-def with_curves(
-    history: xr.Dataset, schema: Schema, process: LatentGaussianProcess, standardized: bool
-) -> xr.Dataset:
+def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dataset:
     """Add the coefficient curves, the covariance and the components' shares."""
+    process, standardized = problem.process, problem.link.standardized
     times = schema.axis.grid(_N_TIMES)
     unit = schema.axis.to_unit(times)
     path = [parameters_at(history, index) for index in range(history.sizes["iteration"])]
@@ -67,7 +80,7 @@ def with_curves(
     for row, parameters in zip(shares, path, strict=True):
         eigenvalues = process.components(parameters, standardized).eigenvalues
         row[: len(eigenvalues)] = eigenvalues / eigenvalues.sum()
-    coef = [schema.design.to_terms @ process.coef(unit, each, standardized) for each in path]
+    coef = [coef_curves(schema.design, problem, each, unit) for each in path]
     covariance = [process.covariance(unit, each, standardized) for each in path]
     return history.assign(
         coef=(("iteration", "term", "time"), coef),

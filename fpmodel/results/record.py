@@ -12,7 +12,9 @@ from fpmodel.data.panel import Panel
 from fpmodel.data.table import Sample, Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
+from fpmodel.starts import Beginning
 
 
 @attrs.frozen(eq=False)
@@ -20,7 +22,8 @@ class Record:
     """What `Fit` presents and a file stores.
 
     `settings` are the runner's, with every open choice made. The draws' subjects and observations
-    are positions in the sample. The last iteration of `history` holds the estimate.
+    are positions in the sample. The last iteration of `history` holds the estimate. `ending`
+    is where another run could go on from; a file of version 1 has none.
     """
 
     schema: Schema
@@ -31,7 +34,12 @@ class Record:
     status: str
     history: xr.Dataset
     draws: xr.Dataset
-    final_draws: xr.Dataset
+    final: FinalDraws
+    ending: Beginning | None = None
+
+    @property
+    def final_draws(self) -> xr.Dataset:
+        return self.final.dataset
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -43,32 +51,37 @@ class Record:
 
     def problem_on(self, panel: Panel) -> Problem:
         settings = self.settings
-        return Problem(settings["process"], settings["link"], settings["mstep"], panel)
+        return Problem(settings["process"], settings["link"], panel)
 
-    def values(self, times: Any, standardized: bool = True) -> tuple[np.ndarray, Floats]:
-        """The user's `times`, or 101 over the domain, and the scaled basis there."""
+    def times(self, times: Any) -> tuple[np.ndarray, Floats]:
+        """The user's `times`, or 101 over the domain, and their places on [0, 1]."""
         axis = self.schema.axis
         times = axis.grid(101) if times is None else axis.read(times)
-        return times, self.unit_values(axis.to_unit(times), standardized)
+        return times, axis.to_unit(times)
+
+    def values(self, times: Any, standardized: bool = True) -> tuple[np.ndarray, Floats]:
+        """Those times, and the scaled basis there."""
+        times, unit = self.times(times)
+        return times, self.unit_values(unit, standardized)
 
     def unit_values(self, unit: Floats, standardized: bool = True) -> Floats:
         standardized = standardized and self.problem.link.standardized
         return self.problem.process.values(unit, self.parameters, standardized)
 
-    def observation_coords(self, rows: Any = slice(None)) -> dict[str, Any]:
-        """Labels for rows of the sample: their place in the user's table, subject and time."""
-        sample = self.sample
-        return {
-            "observation": sample.positions[rows],
-            "observation_subject": ("observation", labels(sample)[sample.panel.owners()[rows]]),
-            "observation_time": ("observation", sample.times[rows]),
-        }
 
-    def labelled(self, draws: xr.Dataset) -> xr.Dataset:
-        """Draws with the user's labels in place of positions."""
-        subjects = labels(self.sample)[draws["subject"].values]
-        coords = self.observation_coords(draws["observation"].values)
-        return draws.assign_coords(subject=subjects, **coords)
+def observation_coords(sample: Sample, rows: Any = slice(None)) -> dict[str, Any]:
+    """Labels for rows of the sample: their place in the user's table, subject and time."""
+    return {
+        "observation": sample.positions[rows],
+        "observation_subject": ("observation", labels(sample)[sample.panel.owners()[rows]]),
+        "observation_time": ("observation", sample.times[rows]),
+    }
+
+
+def labelled(sample: Sample, draws: xr.Dataset) -> xr.Dataset:
+    """Draws with the user's labels in place of positions."""
+    coords = observation_coords(sample, draws["observation"].values)
+    return draws.assign_coords(subject=labels(sample)[draws["subject"].values], **coords)
 
 
 def labels(sample: Sample) -> np.ndarray:

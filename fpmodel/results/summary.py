@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.timeaxis import show
+from fpmodel.results.curves import coef_curves
 from fpmodel.results.record import Record
 
 _N_TIMES = 6
@@ -50,7 +51,7 @@ def describe_draws(record: Record) -> str:
     n_subjects = record.sample.panel.n_subjects
     text = (
         f"{sizes['chain']} chains; {sizes['draw']} draws each at every iteration, "
-        f"{record.final_draws.sizes['draw']} at the last"
+        f"{record.final.n_draws} at the last"
     )
     dropped = [f"{sizes['draw']} of {settings['n_draws']} draws"] * (
         sizes["draw"] < settings["n_draws"]
@@ -96,7 +97,7 @@ def _coefficients(record: Record) -> pd.DataFrame:
         distinct = record.schema.axis.grid(_N_TIMES)
     times = distinct[np.unique(np.linspace(0, len(distinct) - 1, _N_TIMES).round().astype(int))]
     design = record.schema.design
-    values = design.to_terms @ record.parameters.coef @ record.values(times)[1].T
+    values = coef_curves(design, record.problem, record.parameters, record.times(times)[1])
     return pd.DataFrame(values, design.terms, _headings(times))
 
 

@@ -14,7 +14,7 @@ from fpmodel.samplers.base import Sampler
 
 @attrs.frozen
 class BlockedGibbsSampler(Sampler):
-    """Alternates the curve's scores given the latent values, and the reverse."""
+    """Alternates the curve's effects given the latent values, and the reverse."""
 
     def sample(
         self, target: Target, start: Floats, n_draws: int, rng: Generator
@@ -34,7 +34,7 @@ def _alternate(
         first, stop = offsets[subject], offsets[subject + 1]
         shift = grid_starts[subject] - first
         expected = np.zeros((n_chains, gains.shape[1]))
-        scores = np.zeros((n_chains, gains.shape[1]))
+        effects = np.zeros((n_chains, gains.shape[1]))
         for j in range(first, stop):
             for chain in range(n_chains):
                 deviation = (start[chain, j] - mean[j]) / noise_sd[j + shift]
@@ -42,13 +42,13 @@ def _alternate(
         for draw in range(n_draws):
             for chain in range(n_chains):
                 for k in range(rank):
-                    scores[chain, k] = expected[chain, k] + rng.standard_normal()
+                    effects[chain, k] = expected[chain, k] + rng.standard_normal()
                     expected[chain, k] = 0.0
             for j in range(first, stop):
                 sd = noise_sd[j + shift]
                 low, high = (lower[j] - mean[j]) / sd, (upper[j] - mean[j]) / sd
                 for chain in range(n_chains):
-                    centre = dot(gains, j + shift, scores, chain)
+                    centre = dot(gains, j + shift, effects, chain)
                     value = centre + rng.standard_normal()
                     if not ((low <= value) & (value <= high)):
                         value = centre + truncated_normal(low - centre, high - centre, rng)

@@ -16,7 +16,10 @@ from fpmodel.samplers.base import Sampler
 
 @attrs.frozen
 class GibbsSampler(Sampler):
-    """Draws each latent value given the subject's others, with the curve integrated out."""
+    """Draws each latent value given the subject's others, with the curve integrated out.
+
+    These are the conditional laws of the paper's equations (17) and (18).
+    """
 
     def sample(
         self, target: Target, start: Floats, n_draws: int, rng: Generator
@@ -34,20 +37,20 @@ class GibbsSampler(Sampler):
 def _sweep(
     target: Packed, gains: Floats, rank: int, start: Floats, draws: Floats, rng: Generator
 ) -> None:
-    """Work on e = (W - mean) / noise_sd, and carry the scores' conditional mean m = G'e.
+    """Work on e = (W - mean) / noise_sd, and carry the effects' conditional mean m = G'e.
 
     With leverage h = |g_j|^2, coordinate j given the rest has mean (g_j'm - h e_j) / (1 - h) and
     variance 1 / (1 - h), and m follows by a rank-one update. Up to `LANES` chains move together.
     """
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
     n_chains, n_draws, n_rows = draws.shape
-    state, scores, work = np.empty((n_rows, LANES)), np.empty((rank, LANES)), np.empty((1, LANES))
+    state, effects, work = np.empty((n_rows, LANES)), np.empty((rank, LANES)), np.empty((1, LANES))
     low, high = np.empty(n_rows), np.empty(n_rows)
     leverage, spread, inverse = np.empty(n_rows), np.empty(n_rows), np.empty(n_rows)
     for subject in range(len(grid_starts)):
         first, stop = offsets[subject], offsets[subject + 1]
         shift = grid_starts[subject] - first
-        scores.fill(0.0)
+        effects.fill(0.0)
         work.fill(0.0)
         for j in range(first, stop):
             sd = noise_sd[j + shift]
@@ -57,8 +60,8 @@ def _sweep(
             spread[j] = 1 / inverse[j]
             for chain in range(n_chains):
                 state[j, chain] = work[0, chain] = (start[chain, j] - mean[j]) / sd
-            update_and_dot(scores, gains, j + shift, j + shift, work)
-        # Between rows, `work` holds the last row's change, which `scores` has yet to take.
+            update_and_dot(effects, gains, j + shift, j + shift, work)
+        # Between rows, `work` holds the last row's change, which `effects` has yet to take.
         work.fill(0.0)
         last = first + shift
         for draw in range(n_draws):
@@ -70,7 +73,7 @@ def _sweep(
                 # Read once: the compiler cannot tell that the stores below leave these alone.
                 point, sd, h, a, b = j + shift, spread[j], leverage[j], low[j], high[j]
                 origin, unit, floor, ceiling = mean[j], noise_sd[point], lower[j], upper[j]
-                update_and_dot(scores, gains, last, point, work)
+                update_and_dot(effects, gains, last, point, work)
                 last = point
                 for chain in range(n_chains):
                     centre = (work[0, chain] - h * state[j, chain]) * (sd * sd)

@@ -63,11 +63,11 @@ def _given_exact_rows(target: Target) -> tuple[Floats, Floats]:
     noise_sd = target.grid_noise_sd[target.points[exact]]
     roots, gains = factorize(np.searchsorted(exact, target.offsets), loadings[exact], noise_sd)
     owners = target.owners
-    scores = np.zeros(roots.shape[:2])
+    effects = np.zeros(roots.shape[:2])
     deviation = (target.lower - target.mean)[exact] / noise_sd
-    np.add.at(scores, owners[exact], gains * deviation[:, None])
+    np.add.at(effects, owners[exact], gains * deviation[:, None])
     loadings = np.einsum("jk,jmk->jm", loadings, roots[owners], order="C")
-    return target.mean + np.sum(loadings * scores[owners], axis=1), loadings
+    return target.mean + np.sum(loadings * effects[owners], axis=1), loadings
 
 
 @compiled
@@ -101,15 +101,15 @@ def _travel(
     total, rejected = 0, 0
     for subject in range(len(offsets) - 1):
         first, stop = offsets[subject], offsets[subject + 1]
-        scores = np.empty((1, loadings.shape[1]))
+        effects = np.empty((1, loadings.shape[1]))
         for chain in range(n_chains):
             for draw in range(n_draws):
                 before = start[chain] if draw == 0 else draws[chain, draw - 1]
-                for k in range(scores.shape[1]):
-                    scores[0, k] = rng.standard_normal()
+                for k in range(effects.shape[1]):
+                    effects[0, k] = rng.standard_normal()
                 for j in range(first, stop):
                     position[j] = before[j]
-                    velocity[j] = dot(loadings, j, scores, 0) + noise_sd[j] * rng.standard_normal()
+                    velocity[j] = dot(loadings, j, effects, 0) + noise_sd[j] * rng.standard_normal()
                 left, bounces = math.tan(travel_time / 2), 0
                 while bounces <= max_bounces:
                     step, wall = left, -1

@@ -1,110 +1,60 @@
-"""Saving components by name and settings, and standing in for a user's own at loading."""
+"""Saving components by name and settings, and building them again."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from fpmodel import constraints, samplers
+from fpmodel import constraints, msteps, samplers, starts, stopping
 from fpmodel.data.arrays import Floats
-from fpmodel.model import bases, links
+from fpmodel.model import bases, links, noise
+from fpmodel.model.kernel_process import KernelProcess
+from fpmodel.model.links.base import noise_of
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.msteps import base as mstep
 from fpmodel.results.record import Record
 from fpmodel.storage.plain import from_plain, to_plain
+from fpmodel.storage.stand_ins import (
+    Absent,
+    AbsentBasis,
+    AbsentLink,
+    AbsentMStep,
+    AbsentNoise,
+    AbsentProcess,
+    stands_in_for,
+)
 
-ROLES = ("process", "link", "constraint", "sampler", "mstep")
+ROLES = ("process", "link", "constraint", "sampler", "mstep", "start", "stopping")
 # The only classes that a file can ask for.
 _SHIPPED: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(bases.BSplineBasis, bases.FourierBasis, bases.PolynomialBasis, LatentGaussianProcess),
-        *(links.ProbitLink, links.OrdinalLink, links.TobitLink, mstep.MLStep, mstep.REMLStep),
+        *(bases.BSplineBasis, bases.FourierBasis, bases.PolynomialBasis),
+        *(LatentGaussianProcess, KernelProcess),
+        *(links.ProbitLink, links.LogitLink, links.OrdinalLink, links.TobitLink),
+        *(noise.GaussianNoise, noise.LogisticNoise, noise.StudentNoise),
+        *(msteps.MLStep, msteps.REMLStep, msteps.SAEMStep),
         *(samplers.GibbsSampler, samplers.BlockedGibbsSampler, samplers.ExactHMCSampler),
         *(constraints.AdaptiveTruncation, constraints.KernelShrinkage, constraints.Unconstrained),
+        *(starts.PropagationStart, starts.FlatStart, stopping.Settled, stopping.AfterIterations),
     )
 }
 _CONTRACTS: dict[str, type] = {
     "basis": bases.Basis,
     "process": LatentGaussianProcess,
     "link": links.Link,
+    "noise": noise.Noise,
     "constraint": constraints.SmoothnessConstraint,
     "sampler": samplers.Sampler,
-    "mstep": mstep.MStep,
+    "mstep": msteps.MStep,
+    "start": starts.Start,
+    "stopping": stopping.StoppingRule,
 }
+# Roles whose components can be settings of others.
+_NESTED = ("noise", "mstep")
 _TABLE_SIZE = 4097
-
-
-@attrs.frozen(repr=False)
-class Absent:
-    """A component whose class was not handed to `load`."""
-
-    saved: dict[str, Any]
-
-    def __repr__(self) -> str:
-        return str(self.saved["text"])
-
-    def refuse(self) -> NoReturn:
-        raise ValueError(
-            f"this needs your own {self.saved['class']}, which a file cannot supply: open the "
-            f"fit with fpmodel.load(path, components=[{self.saved['class']}(...)])"
-        )
-
-
-@attrs.frozen(repr=False, eq=False)
-class _AbsentBasis(Absent, bases.Basis):
-    table: xr.Dataset
-
-    def evaluate(self, times: Floats, derivative: int = 0) -> Floats:
-        from scipy.interpolate import make_interp_spline  # slow to import
-
-        if derivative:
-            self.refuse()
-        return make_interp_spline(self.table["times"].values, self.table["values"].values, k=1)(
-            times
-        )
-
-    def gram(self) -> Floats:
-        return self.table["gram"].values
-
-    def roughness(self) -> Floats:
-        return self.table["roughness"].values
-
-
-@attrs.frozen(repr=False, eq=False)
-class AbsentLink(Absent, links.Link):
-    """The sample holds the rows' intervals at `fitted_at`; `outcomes` is kept for saving again."""
-
-    fitted_at: Floats
-    outcomes: Floats
-
-    @property
-    def standardized(self) -> bool:  # type: ignore[override]
-        return bool(self.saved["standardized"])
-
-    def describe(self) -> str:
-        return "; ".join(filter(None, [f"standing in for {self!r}", self.saved["coding"]]))
-
-    def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
-        self.refuse()
-
-    def intervals(self, outcomes: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-        if not np.array_equal(parameters, self.fitted_at):
-            self.refuse()
-        return outcomes[:, 0], outcomes[:, 1]
-
-
-@attrs.frozen(eq=False)
-class _AbsentProcess(LatentGaussianProcess):
-    saved: dict[str, Any] = attrs.field(kw_only=True)
-
-
-def _stands_in_for(component: Any) -> dict[str, Any] | None:
-    return component.saved if isinstance(component, Absent | _AbsentProcess) else None
 
 
 def _fields(component: Any) -> dict[str, str]:
@@ -129,31 +79,60 @@ def _as_fitted(component: Any, settings: dict[str, Any]) -> Any:
 
 def describe(component: Any) -> dict[str, Any]:
     """The class's name and those of its settings that are plain values."""
-    if saved := _stands_in_for(component):
+    if saved := stands_in_for(component):
         return saved
     kind, settings = type(component), {}
     shipped = _SHIPPED.get(kind.__name__) is kind
     for name, argument in _fields(component).items():
+        value = getattr(component, name)
         try:
-            settings[argument] = to_plain(getattr(component, name))
+            role = _nested_role(value)
+            settings[argument] = (
+                {"component": describe(value), "role": role} if role else to_plain(value)
+            )
         except TypeError as error:
             if shipped and name != "basis":
                 raise ValueError(f"cannot save {kind.__name__}.{name}: {error}") from None
-    return {
+    saved = {
         "class": kind.__name__,
         "shipped": shipped,
         "settings": settings,
         "text": repr(component),
     }
+    if isinstance(component, noise.Noise):
+        saved["mixture"] = noise.mixture_table(component).tolist()
+        saved["link_unit"] = float(component.link_unit)
+    return saved
+
+
+def _nested_role(value: Any) -> str | None:
+    return next((role for role in _NESTED if isinstance(value, _CONTRACTS[role])), None)
+
+
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, dict) and "component" in value
+
+
+def _own_classes(saved: dict[str, Any]) -> set[str]:
+    nested = [each["component"] for each in saved["settings"].values() if _is_nested(each)]
+    return set().union(*map(_own_classes, nested), () if saved["shipped"] else [saved["class"]])
 
 
 def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """The components' descriptions, and tables of what the results need from a user's own."""
     problem, panel = record.problem, record.sample.panel
     basis, link, tables = problem.process.basis, problem.link, {}
-    saved = {role: describe(record.settings[role]) for role in ROLES}
+    parts = dict(record.settings)
+    # A file holds one fit, so in place of an earlier one it names where that had started.
+    if not isinstance(parts["start"], Absent):
+        parts["start"] = parts["start"]._cold()
+    saved = {role: describe(parts[role]) for role in ROLES}
     saved["basis"] = describe(basis)
-    about_link = {"standardized": bool(link.standardized), "coding": link.describe()}
+    about_link: dict[str, Any] = {
+        "standardized": bool(link.standardized),
+        "coding": link.describe(),
+    }
+    about_link["noise"] = describe(noise_of(link))
     saved["link"] = about_link | saved["link"]
     if not saved["basis"]["shipped"]:
         observed = panel.times if panel.n_times < _TABLE_SIZE else np.empty(0)
@@ -178,19 +157,22 @@ def restore(
     saved: dict[str, Any], tree: xr.DataTree, link_parameters: Floats, own: Sequence[Any]
 ) -> dict[str, Any]:
     """The components by role. A user's own come from `own`, or else are stood in for."""
-    wanted = {each["class"] for each in saved.values() if not each["shipped"]}
+    wanted = set().union(*map(_own_classes, saved.values()))
     if unused := [one for one in own if type(one).__name__ not in wanted]:
         raise ValueError(
             "components takes instances of the fit's own classes "
             f"({', '.join(sorted(wanted)) or 'it has none'}), not {unused[0]!r}"
         )
 
-    def build(role: str, **parts: Any) -> Any:
-        name = saved[role]["class"]
+    def build(role: str, described: dict[str, Any], **parts: Any) -> Any:
+        name = described["class"]
         settings = {
-            key: from_plain(value) for key, value in saved[role]["settings"].items()
+            key: build(value["role"], value["component"])
+            if _is_nested(value)
+            else from_plain(value)
+            for key, value in described["settings"].items()
         } | parts
-        if saved[role]["shipped"]:
+        if described["shipped"]:
             if not issubclass(_SHIPPED[name], _CONTRACTS[role]):
                 raise TypeError(f"{name} is no {role}")
             return _SHIPPED[name](**settings)
@@ -198,14 +180,15 @@ def restore(
             if type(one).__name__ == name and isinstance(one, _CONTRACTS[role]):
                 return _as_fitted(one, settings)
         if role == "basis":
-            return _AbsentBasis(saved[role], tree["basis"].to_dataset())
+            return AbsentBasis(described, tree["basis"].to_dataset())
         if role == "process":
-            return _AbsentProcess(**parts, saved=saved[role])
+            return AbsentProcess(**parts, saved=described)
         if role == "link":
-            return AbsentLink(saved[role], link_parameters, np.asarray(tree["data/outcomes"]))
-        return Absent(saved[role])
+            return AbsentLink(described, link_parameters, np.asarray(tree["data/outcomes"]))
+        return {"noise": AbsentNoise, "mstep": AbsentMStep}.get(role, Absent)(described)
 
-    parts = {"process": build("process", basis=build("basis"))} | {r: build(r) for r in ROLES[1:]}
+    parts = {"process": build("process", saved["process"], basis=build("basis", saved["basis"]))}
+    parts |= {role: build(role, saved[role]) for role in ROLES[1:]}
     _refuse_changed(parts["process"].basis, parts["link"], tree, link_parameters)
     return parts
 
@@ -223,10 +206,3 @@ def _refuse_changed(basis: Any, link: Any, tree: xr.DataTree, link_parameters: F
             raise ValueError(
                 f"{component!r} gives other values than it did in the fit: build it as it was then"
             )
-
-
-def require_present(settings: dict[str, Any]) -> None:
-    """Refuse to refit with a stand-in."""
-    for component in (*settings.values(), settings["process"].basis):
-        if saved := _stands_in_for(component):
-            Absent(saved).refuse()

@@ -10,14 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.constraints import ConstraintState
 from fpmodel.data.design import Design
 from fpmodel.data.formula import Formula
 from fpmodel.data.panel import Panel
 from fpmodel.data.table import Sample, Schema
 from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
+from fpmodel.starts import Beginning
 from fpmodel.storage import components, plain
+from fpmodel.storage.stand_ins import AbsentLink
 from fpmodel.storage.trees import read_tree, write_tree
 from fpmodel.storage.unsealed import check_format_1
 from fpmodel.storage.versions import upgraded
@@ -39,11 +44,11 @@ _RUN_GROUPS = ("history", "draws", "final_draws")
 
 def write(record: Record, path: Path, draws: bool = True) -> None:
     if not draws:
-        record = attrs.evolve(record, draws=xr.Dataset(), final_draws=xr.Dataset())
+        record = attrs.evolve(record, draws=xr.Dataset(), final=FinalDraws.of(xr.Dataset()))
     schema, sample, design = record.schema, record.sample, record.schema.design
     saved, tables = components.store(record)
     link, outcomes = record.problem.link, sample.panel.outcomes
-    if isinstance(link, components.AbsentLink):
+    if isinstance(link, AbsentLink):
         outcomes = link.outcomes
     about = {
         "formula": design.formula.text,
@@ -72,6 +77,8 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
         "design": (("subject", "column"), sample.panel.design),
         "to_terms": (("term", "column"), design.to_terms),
     }
+    if record.ending:
+        about["ending"], tables["ending"] = _describe_ending(record.ending)
     text = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
     groups = {
         "/": xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION}),
@@ -110,7 +117,7 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
     )
     parameters = parameters_at(history, -1)
     parts = components.restore(about["components"], tree, parameters.link, own)
-    if isinstance(parts["link"], components.AbsentLink):
+    if isinstance(parts["link"], AbsentLink):
         data["outcomes"] = tree["link/intervals"].values
     if time_type := _TIME_TYPES.get(about["time_kind"]):
         data |= {name: data[name].view(time_type) for name in ("times", "domain")}
@@ -122,9 +129,10 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
     formula = Formula(about["formula"], trusted=trust_formula, version=about["formula_version"])
     design = Design(formula, covariates, about["terms"], about["groups"], data["to_terms"])
     subject, time = plain.from_plain([about["subject"], about["time"]])
-    panel = Panel(data["offsets"], data["unit_times"], data["outcomes"], data["design"])
+    axis, rows = TimeAxis(data["domain"]), (data["unit_times"], data["outcomes"])
+    panel = Panel(data["offsets"], *rows, data["design"], layout=design.layout(axis))
     record = Record(
-        Schema(subject, time, TimeAxis(data["domain"]), design, panel.outcomes.shape[1:]),
+        Schema(subject, time, axis, design, panel.outcomes.shape[1:]),
         Sample(panel, ids, data["times"], data["positions"], about["n_dropped"]),
         {name: plain.from_plain(value) for name, value in about["settings"].items()} | parts,
         about["seed"],
@@ -132,10 +140,38 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
         about["status"],
         history,
         draws,
-        final_draws,
+        FinalDraws.of(final_draws),
+        _ending(about.get("ending"), tree, parameters),
     )
     _check_shapes(record)
     return record
+
+
+def _describe_ending(ending: Beginning) -> tuple[dict[str, Any], xr.Dataset]:
+    """A constraint's names for its memory need not suit netCDF, so the arrays are numbered."""
+    state, arrays = ending.state, xr.Dataset()
+    values = [np.asarray(each) for each in (state.bounds, *state.memory.values())]
+    for index, each in enumerate(values):
+        arrays[f"array{index}"] = f"entry{index}", each.ravel().astype(float)
+    numbers = [ending.n_earlier, float(state.prior_subjects), bool(state.settled), state.max_tries]
+    kinds = [[each.shape, each.dtype.kind] for each in values]
+    return {"numbers": numbers, "names": list(state.memory), "kinds": kinds}, arrays
+
+
+def _ending(about: Any, tree: xr.DataTree, parameters: Parameters) -> Beginning | None:
+    if not about:
+        return None
+    types = {"b": bool, "i": int, "u": int, "f": float}
+    values: list[Any]
+    bounds: Any
+    bounds, *values = (
+        np.asarray(tree[f"ending/array{index}"]).reshape(shape).astype(types[kind])[()]
+        for index, (shape, kind) in enumerate(about["kinds"])
+    )
+    n_earlier, prior_subjects, settled, max_tries = about["numbers"]
+    memory = dict(zip(about["names"], values, strict=True))
+    state = ConstraintState(bounds, prior_subjects, settled, memory, max_tries)
+    return Beginning(parameters, state, n_earlier)
 
 
 def _check_shapes(record: Record) -> None:

@@ -7,6 +7,9 @@ def upgraded(about: dict[str, Any], version: int) -> dict[str, Any]:
     """`about` as the current version would have written it for the same fit."""
     if version < 2:
         about["formula_version"] = 1
+        about["settings"] |= dict.fromkeys(["refresh", "exact_moments", "scale_gradient"], True)
+        for role, name in (("start", "PropagationStart"), ("stopping", "Settled")):
+            about["components"][role] = {"class": name, "shipped": True, "settings": {}}
         basis = about["components"]["basis"]
         if basis["shipped"] and basis["class"] == "BSplineBasis":
             basis["settings"]["knots"] = "even"

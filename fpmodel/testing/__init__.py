@@ -8,7 +8,9 @@ from fpmodel.testing.constraint import check_constraint
 from fpmodel.testing.contract import ContractError
 from fpmodel.testing.link import check_link
 from fpmodel.testing.mstep import check_mstep
+from fpmodel.testing.noise import check_noise
 from fpmodel.testing.process import check_process
+from fpmodel.testing.run import check_start, check_stopping
 from fpmodel.testing.sampler import check_sampler
 
 __all__ = [
@@ -17,6 +19,9 @@ __all__ = [
     "check_constraint",
     "check_link",
     "check_mstep",
+    "check_noise",
     "check_process",
     "check_sampler",
+    "check_start",
+    "check_stopping",
 ]

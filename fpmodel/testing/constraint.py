@@ -1,25 +1,19 @@
 """The check of a smoothness constraint."""
 
-from itertools import islice
 from numbers import Real
 from typing import Any
 
 import attrs
 import numpy as np
 
-from fpmodel.amcem.loop import Loop
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
 from fpmodel.data.validators import check_whole
-from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.links import OrdinalLink, TobitLink
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.msteps.base import REMLStep
-from fpmodel.samplers import GibbsSampler
+from fpmodel.starts import PropagationStart
 from fpmodel.testing.contract import Contract
-from fpmodel.testing.examples import example_panel
+from fpmodel.testing.examples import example_algorithm, example_problems
 
 _SETTLED_ITERATIONS = 5
 
@@ -39,19 +33,19 @@ def check_constraint(constraint: SmoothnessConstraint, *, max_iter: int = 200) -
     """
     check_whole("max_iter", max_iter, _SETTLED_ITERATIONS)
     contract = Contract(constraint, SmoothnessConstraint)
-    process = LatentGaussianProcess(BSplineBasis(n_basis=5))
-    for link, thresholds in ((OrdinalLink((0, 1, 2)), (0.8,)), (TobitLink(lower=-1), ())):
-        problem = Problem(process, link, REMLStep(), example_panel(link, thresholds, n_times=8))
-        with use_threads(1), contract.blaming(f"a run with {type(link).__name__}"):
-            loop = Loop(problem, _Watched(contract), GibbsSampler(), 2, 8, (0,)).tuned()
-            steps = islice(loop.iterate(loop.start()), max_iter)
+    for problem in example_problems():
+        with use_threads(1), contract.blaming(f"a run with {type(problem.link).__name__}"):
+            algorithm = example_algorithm(problem, constraint=_Watched(contract))
+            state = algorithm.begin(PropagationStart())
+            while state.n_settled < _SETTLED_ITERATIONS and state.iteration < max_iter:
+                state = algorithm.step(state)[1]
             contract.require(
-                any(state.n_settled >= _SETTLED_ITERATIONS for _, state in steps),
+                state.n_settled >= _SETTLED_ITERATIONS,
                 f"the state must become and stay settled, or no fit converges; it had not after "
                 f"max_iter={max_iter} iterations",
             )
-            loop = attrs.evolve(loop, constraint=loop.constraint.lighter())
-            next(loop.iterate(loop.start()))
+            algorithm = attrs.evolve(algorithm, constraint=algorithm.constraint.lighter())
+            algorithm.step(algorithm.begin(PropagationStart()))
 
 
 @attrs.frozen
@@ -91,10 +85,5 @@ class _Watched(SmoothnessConstraint):
             isinstance(state.prior_subjects, Real) and 0 <= float(state.prior_subjects) < np.inf,
             f"prior_subjects from {method} must be a finite number, 0 or more",
         )
-        for name, value in state.memory.items():
-            contract.require(
-                isinstance(name, str) and np.asarray(value).dtype.kind in "biuf",
-                f"memory from {method} must map names to numbers or arrays of them, so that it "
-                f"can be recorded and checkpointed; {name!r} holds a {type(value).__name__}",
-            )
+        contract.memory(state.memory, method)
         return parameters, state

@@ -109,6 +109,15 @@ class Contract:
         if apart.any():
             self.require(False, f"{message} ({found[apart][0]:.6g}, not {expected[apart][0]:.6g})")
 
+    def memory(self, value: Any, method: str) -> None:
+        self.instance(value, dict, f"memory from {method}")
+        for name, each in value.items():
+            self.require(
+                isinstance(name, str) and np.asarray(each).dtype.kind in "biuf",
+                f"memory from {method} must map names to numbers or arrays of them, so that it "
+                f"can be recorded and checkpointed; {name!r} holds a {type(each).__name__}",
+            )
+
     def parameters(self, value: Any, method: str, n_terms: int, n_basis: int) -> Parameters:
         """Require parameters that an E-step could draw at."""
         self.instance(value, Parameters, f"the parameters from {method}")

@@ -4,11 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from fpmodel.amcem.algorithm import Algorithm
+from fpmodel.constraints import SmoothnessConstraint, Unconstrained
 from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
 from fpmodel.data.table import prepare
+from fpmodel.estep.block_draws import Sampling
 from fpmodel.evaluation.simulation import FORMULA, Simulation
-from fpmodel.model.links import Link, ProbitLink
+from fpmodel.model.bases import BSplineBasis
+from fpmodel.model.links import Link, OrdinalLink, ProbitLink, TobitLink
+from fpmodel.model.problem import Problem
+from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.msteps import MStep, REMLStep
+from fpmodel.samplers import GibbsSampler
+from fpmodel.starts import FlatStart
 
 _BINARY = ProbitLink()
 
@@ -20,6 +29,20 @@ def example_panel(
     outcomes: dict[str, Any] = {"link": link, "link_parameters": link_parameters}
     design = Simulation(n_subjects=30, n_times=n_times, **outcomes)
     return prepare(FORMULA, design.sample(0), "subject", "time", link)[1].panel
+
+
+def example_problems() -> list[Problem]:
+    """Ordinal and censored outcomes, on five B-splines."""
+    process = LatentGaussianProcess(BSplineBasis(n_basis=5))
+    cases = (OrdinalLink((0, 1, 2)), (0.8,)), (TobitLink(lower=-1), ())
+    return [Problem(process, link, example_panel(link, own, n_times=8)) for link, own in cases]
+
+
+def example_algorithm(
+    problem: Problem, constraint: SmoothnessConstraint | None = None, mstep: MStep | None = None
+) -> Algorithm:
+    parts = constraint or Unconstrained(), mstep or REMLStep(), Sampling(GibbsSampler(), 2, 8)
+    return Algorithm(problem, *parts, (0,)).tuned(FlatStart())
 
 
 def fine_rule() -> tuple[Floats, Floats]:

@@ -1,19 +1,26 @@
 """The check of an M-step."""
 
+from typing import Any
+
+import attrs
 import numpy as np
 
 from fpmodel.data.arrays import Floats
+from fpmodel.model.bases import BSplineBasis
+from fpmodel.model.parameters import Parameters
 from fpmodel.msteps.base import MStep, Statistics
 from fpmodel.testing.contract import Contract
 
 _N_BASIS, _N_TERMS, _MANY = 4, 3, 20_000
+_N_ITERATIONS = 40
 
 
 def check_mstep(mstep: MStep) -> None:
     """Check that the parameters are valid, and near the likelihood's maximum for many subjects.
 
     A prior or a correction for degrees of freedom passes, because it fades as subjects are added.
-    A restriction that stays belongs in `LatentGaussianProcess.restrict`.
+    A restriction that stays belongs in `LatentGaussianProcess.restrict`. An M-step with a memory
+    must reach the same answer when it is given the same statistics 40 times.
 
     Raises
     ------
@@ -44,6 +51,16 @@ def check_mstep(mstep: MStep) -> None:
     for name, exact in maximum.items():
         message = f"with {_MANY:,} subjects, {name} must be near the likelihood's maximum"
         contract.close(getattr(result, name), exact, message, tolerance=0.01)
+    memory: dict[str, Any] = {}
+    for count in range(_N_ITERATIONS):
+        again = attrs.evolve(statistics, n_settled=count)
+        found = contract.call("remember", again, memory)
+        result, memory = contract.pair(found, "remember", "parameters, memory")
+        contract.parameters(result, "remember", _N_TERMS, _N_BASIS)
+        contract.memory(memory, "remember")
+    for name, exact in maximum.items():
+        message = f"given the same statistics again and again, remember must settle on their {name}"
+        contract.close(getattr(result, name), exact, message, tolerance=0.01)
 
 
 def _statistics(design: Floats, rng: np.random.Generator) -> Statistics:
@@ -52,4 +69,6 @@ def _statistics(design: Floats, rng: np.random.Generator) -> Statistics:
     means = design @ coef + rng.standard_normal((len(design), _N_BASIS)) @ between
     projection, variance = np.linalg.pinv(design).astype(float), within @ within.T
     leverage = np.einsum("ik,ki->", design, projection)
-    return Statistics(design, projection, means, len(design) * variance, leverage * variance, 0.7)
+    moments, basis = (len(design) * variance, leverage * variance, 0.7), BSplineBasis(_N_BASIS)
+    current = Parameters(coef, between.T @ between + variance, 0.7)
+    return Statistics(design, projection, means, *moments, basis.gram(), basis.roughness(), current)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.process import Components, LatentGaussianProcess
+from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
 from fpmodel.testing.basis import check_basis
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.examples import example_panel, fine_rule
@@ -53,7 +53,7 @@ def _check_curves(contract: Contract, parameters: Parameters, standardized: bool
 
 def _check_components(contract: Contract, parameters: Parameters, standardized: bool) -> None:
     found = contract.call("components", parameters, standardized)
-    contract.instance(found, Components, "the result of components")
+    contract.instance(found, PrincipalComponents, "the result of components")
     eigenvalues = contract.array(found.eigenvalues, "eigenvalues", (None,))
     shape = len(parameters.covariance), len(eigenvalues)
     functions = contract.array(found.functions, "functions", shape)

@@ -104,10 +104,10 @@ class BSplineBasis(SizedBasis):
         return tuple(np.linspace(0, 1, n_pieces + 1).tolist())
 
     def _on_given_knots(self, panel: Panel) -> Self:
-        knots = np.sort(panel.axis.read(list(self.knots), "knots"))
+        knots = np.sort(panel.layout.axis.read(list(self.knots), "knots"))
         if (twice := knots[1:][knots[1:] == knots[:-1]]).size:
             raise ValueError(f"the knot {show(twice[0])} is given twice")
-        unit = panel.axis.to_unit(knots, "drop that knot, or widen domain=")
+        unit = panel.layout.axis.to_unit(knots, "drop that knot, or widen domain=")
         inner = tuple(unit[(unit > 0) & (unit < 1)].tolist())
         size = len(inner) + (1 if self.periodic else _DEGREE + 1)
         if self.n_basis not in (None, size) or size > MAX_BASIS:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Floats
+from fpmodel.model.noise import GaussianNoise, Noise, mixture_table
 
 
 class Link(ABC):
@@ -21,6 +22,8 @@ class Link(ABC):
         True if the outcomes say nothing of the latent scale: results then have K(t, t) = 1 and
         the raw noise variance is sigma^2 K(t, t). False if the intervals are in the outcome's
         units: the noise variance is then constant.
+    noise : Noise, optional
+        The law of the noise. Without this attribute it is Gaussian.
     """
 
     standardized: ClassVar[bool]
@@ -84,3 +87,22 @@ class Link(ABC):
     def simulate(self, latent: Floats, parameters: Floats, table: pd.DataFrame) -> Any:
         """The outcomes, as a user's table would hold them, for latent values of shape (row,)."""
         raise NotImplementedError(f"{type(self).__name__} does not define simulate")
+
+
+def noise_of(link: Link) -> Noise:
+    """The law of a link's noise. A user's link may hold something else under that name."""
+    noise = getattr(link, "noise", None)
+    return noise if isinstance(noise, Noise) else GaussianNoise()
+
+
+def event_probability(
+    link: Link, mean: Floats, spread: Floats, noise_variance: float, parameters: Floats
+) -> Floats | None:
+    """`link.probability` when Z ~ N(mean, spread), and W is Z plus noise of the link's law."""
+    total: Any = 0.0
+    for chance, variance in mixture_table(noise_of(link)):
+        part = link.probability(mean, np.sqrt(spread + noise_variance * variance), parameters)
+        if part is None:
+            return None
+        total = total + chance * part
+    return total

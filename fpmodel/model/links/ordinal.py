@@ -9,9 +9,11 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from fpmodel.data.arrays import Floats
+from fpmodel.data.validators import role
 from fpmodel.data.warnings import warn
 from fpmodel.model.links import levels as labels
 from fpmodel.model.links.base import Link
+from fpmodel.model.noise import GaussianNoise, Noise
 
 MAX_LEVELS = 200
 
@@ -26,11 +28,14 @@ class OrdinalLink(Link):
         The labels, lowest first. They can be left out for numbers and for an ordered Categorical.
     unseen : sequence, optional
         The levels that never occur, which get no threshold and probability 0. A fit sets it.
+    noise : Noise
+        `LogisticNoise()` gives proportional odds, for a given subject.
     """
 
     standardized: ClassVar[bool] = True
     levels: tuple[Any, ...] | None = attrs.field(default=None, converter=labels.as_levels)
     unseen: tuple[Any, ...] = attrs.field(default=(), converter=tuple, kw_only=True, repr=False)
+    noise: Noise = attrs.field(factory=GaussianNoise, validator=role(Noise), kw_only=True)
 
     def resolve(self, outcome: pd.Series) -> Self:
         seen = labels.observed_levels(outcome)

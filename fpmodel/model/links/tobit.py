@@ -9,7 +9,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from fpmodel.data.arrays import Floats
+from fpmodel.data.validators import role
 from fpmodel.model.links.base import Link
+from fpmodel.model.noise import GaussianNoise, Noise
 
 # A limit written as log(0.8) must still catch an outcome that was rounded on its way there.
 _ROUNDING = 1e-12
@@ -36,11 +38,14 @@ class TobitLink(Link):
     lower, upper : float or str, optional
         A number, or the name of a column with a limit for each row, on the scale of the
         formula's left side. A missing value in such a column means that the row has no limit.
+    noise : Noise
+        `StudentNoise()` resists outliers.
     """
 
     standardized: ClassVar[bool] = False
     lower: float | str | None = attrs.field(default=None, converter=_as_limit)
     upper: float | str | None = attrs.field(default=None, converter=_as_limit)
+    noise: Noise = attrs.field(factory=GaussianNoise, validator=role(Noise), kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         lower, upper = self.lower, self.upper

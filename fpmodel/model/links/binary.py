@@ -10,28 +10,20 @@ from scipy.special import ndtr
 from fpmodel.data.arrays import Floats
 from fpmodel.model.links import levels as labels
 from fpmodel.model.links.base import Link
+from fpmodel.model.noise import LogisticNoise, Noise
 
 _NO_YES = [("no", "yes"), ("n", "y"), ("false", "true"), ("absent", "present"), ("0", "1")]
 _ENDS = np.array([-np.inf, 0.0, np.inf])
 
 
 @attrs.frozen
-class ProbitLink(Link):
-    """The paper's link: the event happens when W > 0.
-
-    Parameters
-    ----------
-    levels : (no_event, event), optional
-        The outcome's two labels. They can be left out for booleans, for two numbers (the larger
-        is the event), for an ordered Categorical, and for no/yes, false/true or absent/present.
-    """
-
+class _BinaryLink(Link):
     standardized: ClassVar[bool] = True
     levels: tuple[Any, ...] | None = attrs.field(default=None, converter=labels.as_levels)
 
     def __attrs_post_init__(self) -> None:
         if self.levels is not None and len(self.levels) != 2:
-            raise ValueError("ProbitLink takes two levels; use OrdinalLink for more")
+            raise ValueError(f"{type(self).__name__} takes two levels; use OrdinalLink for more")
 
     def resolve(self, outcome: pd.Series) -> Self:
         seen = labels.observed_levels(outcome)
@@ -52,7 +44,7 @@ class ProbitLink(Link):
                 return attrs.evolve(self, levels=pair)
         raise ValueError(
             f"cannot tell which of {labels.listed(seen)} is the event in {outcome.name!r}: "
-            "give the levels, event last, as in ProbitLink(levels=(no_event, event))"
+            f"give the levels, event last, as in {type(self).__name__}(levels=(no_event, event))"
         )
 
     def describe(self) -> str:
@@ -74,3 +66,30 @@ class ProbitLink(Link):
 
     def simulate(self, latent: Floats, parameters: Floats, table: pd.DataFrame) -> Any:
         return pd.Index(self.levels or (0, 1)).take((latent > 0).astype(np.intp))
+
+
+@attrs.frozen
+class ProbitLink(_BinaryLink):
+    """The paper's link, equation (1): the event happens when W > 0, and the noise is Gaussian.
+
+    Parameters
+    ----------
+    levels : (no_event, event), optional
+        The outcome's two labels. They can be left out for booleans, for two numbers (the larger
+        is the event), for an ordered Categorical, and for no/yes, false/true or absent/present.
+    """
+
+
+@attrs.frozen
+class LogitLink(_BinaryLink):
+    """The event happens when W > 0, and the noise is logistic.
+
+    `fit.coef(scale="link")` gives log odds ratios, for a given subject.
+
+    Parameters
+    ----------
+    levels : (no_event, event), optional
+        As for `ProbitLink`.
+    """
+
+    noise: ClassVar[Noise] = LogisticNoise()

@@ -1,0 +1,131 @@
+"""Driving a trajectory: the progress bar, the draws, checkpoints and Ctrl-C."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from fpmodel.amcem.algorithm import Algorithm
+from fpmodel.amcem.iteration import Iteration, Setup, finish
+from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.compiled.interrupts import Insistent, in_one_piece
+from fpmodel.compiled.propagation import propagate
+from fpmodel.compiled.threads import use_threads
+from fpmodel.constraints import ConstraintState
+from fpmodel.estep.block_draws import Draws
+from fpmodel.estep.expectation import Keep
+from fpmodel.model.guess import flat_guess
+from fpmodel.results.draws import DrawStore
+from fpmodel.starts import Beginning
+from fpmodel.storage.checkpoint import Checkpoint
+
+_BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
+
+
+class Driver:
+    """Threads and the Ctrl-C handler are held only while it works, never across a `yield`."""
+
+    def __init__(
+        self, setup: Setup, algorithm: Algorithm, saver: Checkpoint | None, stream: Path | None
+    ) -> None:
+        self._setup, self._algorithm, self._saver = setup, algorithm, saver
+        self._settings, sampling = setup.settings, algorithm.sampling
+        sizes = sampling.n_chains, sampling.n_draws, self._settings["draws_megabytes"]
+        self._store = DrawStore(algorithm.problem, *sizes, stream)
+        self._trajectory: Trajectory | None = None
+        self._latest: Iteration | None = None
+        self._interrupted = False
+
+    def iterations(self, progress: bool) -> Iterator[Iteration]:
+        with tqdm(disable=not progress, bar_format=_BAR) as bar:
+            with self._working():
+                self._begin(bar)
+            if self._trajectory is None:
+                self._begin_flat()
+            while not (self._interrupted or self._now.is_over(self._settings["max_iter"])):
+                self._latest = None
+                with self._working(), in_one_piece():
+                    self._step(bar)
+                if self._latest:
+                    yield self._latest
+            with use_threads(self._settings["n_threads"]), explaining_breakdowns():
+                if self._saver and not (self._interrupted and not self._now.entries):
+                    self._saver.write(self._content())
+                last = finish(self._setup, self._now, self._store, self._interrupted)
+            bar.update()
+            bar.set_description_str("converged" if self._now.verdict.converged else "not converged")
+        yield last
+
+    @property
+    def _now(self) -> Trajectory:
+        assert self._trajectory
+        return self._trajectory
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """A first Ctrl-C ends the run with what it has."""
+        try:
+            with use_threads(self._settings["n_threads"]), explaining_breakdowns():
+                yield
+        except KeyboardInterrupt as interrupt:
+            is_resuming = self._trajectory is None and self._saver and self._saver.saved
+            if isinstance(interrupt, Insistent) or is_resuming:
+                raise KeyboardInterrupt from None
+            self._interrupted = True
+
+    def _begin(self, bar: Any) -> None:
+        settings, saver = self._settings, self._saver
+        note = "" if getattr(propagate, "signatures", True) else " (compiling, unless cached)"
+        bar.set_description_str(f"choosing the smoothing{note}")
+        self._algorithm = self._algorithm.tuned(settings["start"])
+        parts = self._algorithm, settings["stopping"], settings["tolerance"]
+        if saver and (saved := saver.saved):
+            self._store.resume(
+                Keep(*saved["keep"]), [*map(Draws._make, saved["kept"])], len(saved["entries"])
+            )
+            self._trajectory = Trajectory.from_content(saved, *parts)
+            bar.update(len(self._now.entries))
+            return
+        bar.set_description_str(f"finding starting values{note}")
+        self._trajectory = Trajectory(*parts, self._algorithm.begin(settings["start"])).judged()
+        if saver:
+            saver.write(self._content())
+
+    def _begin_flat(self) -> None:
+        """Interrupted before there were starting values."""
+        algorithm, settings = self._algorithm, self._settings
+        with use_threads(settings["n_threads"]):
+            state = algorithm.state_at(Beginning(flat_guess(algorithm.problem), ConstraintState()))
+        self._trajectory = Trajectory(algorithm, settings["stopping"], settings["tolerance"], state)
+
+    def _step(self, bar: Any) -> None:
+        keep = self._store.next_keep()
+        trajectory, expectation = self._now.stepped(keep)
+        assert expectation.draws
+        self._trajectory, draws = trajectory, self._store.add(expectation.draws)
+        entries = trajectory.entries
+        self._latest = Iteration(self._setup, trajectory, self._store, entries, draws, keep)
+        if not bar.disable:
+            bar.set_postfix(noise_variance=entries[-1].parameters.noise_variance, refresh=False)
+            bar.set_description_str(entries[-1].phase, refresh=bar.desc != entries[-1].phase)
+            bar.update()
+        if self._saver and self._saver.is_due():
+            self._saver.write(self._content())
+
+    def _content(self) -> dict[str, Any]:
+        draws = {"keep": self._store.keep, "kept": self._store.kept}
+        return self._now.content() | draws | {"seed": self._algorithm.seed[0]}
+
+
+@contextmanager
+def explaining_breakdowns() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise FloatingPointError(
+            f"the fit broke down numerically ({error}). Check the outcome and the covariates for "
+            "extreme values, or try a smaller basis or a smoothness constraint"
+        ) from error

@@ -1,0 +1,181 @@
+"""One iteration as a user sees it, and the fit that a run would end with there."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.compiled.threads import use_threads
+from fpmodel.data.arrays import Floats
+from fpmodel.data.table import Sample, Schema
+from fpmodel.data.warnings import ConvergenceWarning, warn
+from fpmodel.estep.block_draws import Draws
+from fpmodel.estep.expectation import EStep, Keep
+from fpmodel.results.draws import DrawStore, FinalDraws, label
+from fpmodel.results.fit import Fit
+from fpmodel.results.history import Entry, tabulate, with_curves
+from fpmodel.results.record import Record, labelled
+from fpmodel.starts import Beginning
+
+# Sweeps that the final E-step makes for ArviZ, unless they would draw more than so many values.
+_FINAL_SWEEPS, _FINAL_WORK = 1500, 2**24
+_NOISELESS, _EXTREME_SHARE = 0.01, 0.001
+# Any sampler that works moves nearly every latent value in a round of draws.
+_STUCK = 0.05
+
+
+class Setup(NamedTuple):
+    """What was read, and the runner's arguments with all that the data settled."""
+
+    schema: Schema
+    sample: Sample
+    settings: dict[str, Any]
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Iteration:
+    """What `AMCEM.iterate` yields. It does not change as the run goes on."""
+
+    _setup: Setup
+    _trajectory: Trajectory
+    _store: DrawStore
+    _entries: tuple[Entry, ...]
+    _draws: Draws
+    _keep: Keep
+    _interrupted: bool = False
+
+    @property
+    def number(self) -> int:
+        """Counted from 1."""
+        return len(self._entries)
+
+    @property
+    def phase(self) -> str:
+        """ "tighten", "settle", or "final" for the last, which only draws at the estimate."""
+        return self._entries[-1].phase
+
+    @cached_property
+    def history(self) -> xr.Dataset:
+        """As `Fit.history`, up to and with this iteration."""
+        problem = self._trajectory.algorithm.problem
+        return with_curves(tabulate(self._entries, problem), self._setup.schema, problem)
+
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """(chain, draw, ...): this iteration's part of `Fit.draws`."""
+        problem = self._trajectory.algorithm.problem
+        return labelled(self._setup.sample, label(problem, self._draws, self._keep))
+
+    def fit(self) -> Fit:
+        """The fit if the run ended here. Asking for it changes nothing in the run."""
+        if self.phase != "final":
+            with use_threads(self._setup.settings["n_threads"]):
+                return finish(self._setup, self._trajectory, self._store.until(self.number)).fit()
+        trajectory, settings = self._trajectory, self._setup.settings
+        problem, state = trajectory.algorithm.problem, trajectory.state
+        record = Record(
+            *self._setup[:2],
+            settings | {"constraint": trajectory.algorithm.constraint},
+            trajectory.algorithm.seed[0],
+            trajectory.verdict.converged,
+            self._status(),
+            tabulate(self._entries, problem),
+            self._store.dataset(),
+            self._long_e_step(),
+            Beginning(state.parameters, state.constraint, state.iteration),
+        )
+        if self._interrupted or (self._is_out_of_iterations() and not trajectory.verdict.stop):
+            warn(f"the fit has {record.status}", ConvergenceWarning)
+        self._warn_of_signs()
+        return Fit(record)
+
+    def __repr__(self) -> str:
+        return f"<Iteration {self.number}: {self.phase}>"
+
+    def _is_out_of_iterations(self) -> bool:
+        return self.number >= self._setup.settings["max_iter"]
+
+    def _long_e_step(self) -> FinalDraws:
+        trajectory, settings = self._trajectory, self._setup.settings
+        rounds = -(-_FINAL_SWEEPS // settings["n_draws"])
+        rounds = min(rounds, max(trajectory.rounds_within(_FINAL_WORK), 2))
+        state = attrs.evolve(trajectory.state, parameters=self._entries[-1].parameters)
+        keep = self._store.final_keep(rounds * settings["n_draws"])
+        e_step = trajectory.algorithm.e_step(state, rounds)
+        later = _Later(e_step, state.constraint.bounds, keep, settings["n_threads"])
+        return FinalDraws(keep.n_draws, later)
+
+    def _status(self) -> str:
+        """How the run ended, and what to try if it has not converged."""
+        verdict, count = self._trajectory.verdict, self.number
+        aside = f" ({verdict.reason})" * bool(verdict.reason)
+        if verdict.converged:
+            return f"converged after {count} iterations{aside}"
+        if verdict.stop and count == 1:
+            return "approximate: these are the starting values, with no Monte Carlo iteration"
+        if verdict.stop:
+            return f"stopped after {count - 1} iterations and a final E-step{aside}"
+        problem, noise = self._trajectory.algorithm.problem, self._entries[-1][0].noise_variance
+        reason = verdict.reason or "the stopping rule was not met. Raise max_iter"
+        if self._interrupted:
+            reason = "it was interrupted. Pass checkpoint= to be able to go on with such a run"
+        elif not self._is_out_of_iterations():
+            reason = "the fit was taken before the run had ended"
+        elif problem.link.standardized and noise < _NOISELESS:
+            reason = (
+                "the noise variance is near 0, so the curves follow every outcome. Lower n_basis, "
+                "and check that outcomes do change within subjects"
+            )
+        return f"not converged after {count} iterations: {reason}"
+
+    def _warn_of_signs(self) -> None:
+        """Of a sampler that does nothing, or of a mistake in the table or the formula."""
+        algorithm = self._trajectory.algorithm
+        if np.mean([entry.diagnostics["move_rate"] for entry in self._entries]) < _STUCK:
+            warn(
+                f"the chains of {type(algorithm.sampling.sampler).__name__} hardly move, so this "
+                "fit says nothing of that sampler: any movement came from the runner's refresh. "
+                "Run fpmodel.testing.check_sampler on it",
+                ConvergenceWarning,
+            )
+        share = algorithm.problem.noise_share(self._entries[-1].parameters)
+        if share < _EXTREME_SHARE:
+            warn(
+                "the noise variance is almost 0, so the curves pass through every outcome. Check "
+                "that no covariate repeats an outcome, as a baseline value does, or lower n_basis"
+            )
+        if share > 1 - _EXTREME_SHARE and algorithm.problem.link.standardized:
+            warn(
+                "subjects hardly differ, so standardized coefficients are huge: read probabilities "
+                "instead, and check the subject column"
+            )
+
+
+def finish(
+    setup: Setup, trajectory: Trajectory, store: DrawStore, interrupted: bool = False
+) -> Iteration:
+    """The last iteration: one E-step at the estimate."""
+    state, keep = attrs.evolve(trajectory.state, parameters=trajectory.estimate), store.next_keep()
+    expectation = trajectory.algorithm.e_step(state, 1).run(state.constraint.bounds, keep)
+    assert expectation.draws
+    entries, draws = (*trajectory.entries, trajectory.final_entry(expectation)), expectation.draws
+    return Iteration(setup, trajectory, store, entries, store.add(draws), keep, interrupted)
+
+
+@attrs.frozen(eq=False)
+class _Later:
+    """The final E-step at full length. Most fits are never asked for its draws."""
+
+    e_step: EStep
+    bounds: Floats | float
+    keep: Keep
+    n_threads: int | None
+
+    def __call__(self) -> xr.Dataset:
+        with use_threads(self.n_threads):
+            draws = self.e_step.run(self.bounds, self.keep).draws
+        assert draws
+        return label(self.e_step.problem, draws, self.keep)

@@ -1,0 +1,57 @@
+"""Rows whose noise is a scale mixture: `law` has a row of chance and variance for each part."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from fpmodel.compiled.simd import compiled
+from fpmodel.compiled.slopes import row_log_probability
+from fpmodel.data.arrays import Floats
+
+
+@compiled
+def _shares(lower: float, upper: float, mean: float, sd: float, law: Floats, out: Floats) -> float:
+    """Write each part's chance given the row to `out`; return the row's log-probability."""
+    peak, total = -1e300, 0.0
+    for part in range(len(law)):
+        out[part] = row_log_probability(lower, upper, mean, sd * math.sqrt(law[part, 1]))
+        peak = max(peak, out[part])
+    for part in range(len(law)):
+        out[part] = law[part, 0] * math.exp(out[part] - peak)
+        total += out[part]
+    for part in range(len(law)):
+        out[part] /= total
+    return peak + math.log(total)
+
+
+@compiled
+def log_probabilities(
+    lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats
+) -> Floats:
+    """log P(interval), or the log density at an exact row, for `centres` (draw, row) of W."""
+    result, shares = np.empty(centres.shape), np.empty(len(law))
+    for draw in range(len(centres)):
+        for j in range(len(lower)):
+            if len(law) == 1:
+                own = sd[j] * math.sqrt(law[0, 1])
+                result[draw, j] = row_log_probability(lower[j], upper[j], centres[draw, j], own)
+            else:
+                result[draw, j] = _shares(lower[j], upper[j], centres[draw, j], sd[j], law, shares)
+    return result
+
+
+@compiled
+def draw_variances(
+    lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats, rng: Generator
+) -> Floats:
+    """Each row's variance from the mixture, given its interval and Z, `centres` (row,)."""
+    result, shares = np.empty(len(lower)), np.empty(len(law))
+    for j in range(len(lower)):
+        _shares(lower[j], upper[j], centres[j], sd[j], law, shares)
+        part, left = 0, rng.random() - shares[0]
+        while left > 0 and part < len(law) - 1:
+            part += 1
+            left -= shares[part]
+        result[j] = law[part, 1]
+    return result

@@ -1,0 +1,61 @@
+"""The prior, as pseudo-subjects that are averaged into each M-step.
+
+A prior enters through its gradient at the approximate mode, so that mode would be a fixed point if
+expectation propagation were exact. Further pseudo-subjects sit at the mode itself. They damp the
+Monte Carlo noise in directions where the data say little and EM would wander.
+"""
+
+import attrs
+import numpy as np
+
+from fpmodel.constraints.mode import Mode
+from fpmodel.data.arrays import Floats
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+
+# The pseudo-subjects at the mode, as a share of the real ones.
+SHARE = 0.15
+# Past this many subjects the anchor grows no more, so it fades. The tolerance stops falling there.
+_MAX_COUNTED = 400
+
+
+@attrs.frozen(eq=False)
+class Anchor:
+    """`weight` subjects with this B and Sigma, and a factor for sigma^2."""
+
+    weight: float = attrs.field(converter=float)
+    coef: Floats
+    covariance: Floats
+    noise_factor: float = attrs.field(converter=float)
+
+    @classmethod
+    def at(cls, problem: Problem, mode: Mode, share: float) -> "Anchor":
+        at, prior, panel = mode.parameters, mode.prior, problem.panel
+        weight = mode.strength + share * min(panel.n_subjects, _MAX_COUNTED)
+        by_coef, by_rows = np.split(
+            prior.locations, [at.coef.size, at.coef.size + at.row_coef.size]
+        )[:2]
+        by_covariance = prior.covariance
+        if problem.link.standardized:
+            # The mode holds the overall scale at 1, which the iteration leaves free.
+            on_scale = prior.noise + (by_coef @ at.coef.ravel() + by_rows @ at.row_coef) / 2
+            by_covariance = by_covariance - on_scale * problem.variance_slope(at.covariance)
+        spread = panel.n_subjects * problem.projection @ problem.projection.T
+        coef = at.coef + spread @ by_coef.reshape(at.coef.shape) @ at.covariance / weight
+        values, vectors = np.linalg.eigh(at.factor.T @ by_covariance @ at.factor)
+        loadings = at.factor @ vectors * np.sqrt(np.maximum(1 + 2 * values / weight, 0))
+        return cls(weight, coef, loadings @ loadings.T, np.exp(2 * prior.noise / panel.n_rows))
+
+    @classmethod
+    def recall(cls, memory: dict[str, Floats | float]) -> "Anchor":
+        """From a constraint's memory, where `attrs.asdict` put it."""
+        return cls(*(np.asarray(memory[field.name]) for field in attrs.fields(cls)))
+
+    def apply(self, problem: Problem, proposal: Parameters) -> Parameters:
+        pull = self.weight / (self.weight + problem.panel.n_subjects)
+        return attrs.evolve(
+            proposal,
+            coef=(1 - pull) * proposal.coef + pull * self.coef,
+            covariance=(1 - pull) * proposal.covariance + pull * self.covariance,
+            noise_variance=proposal.noise_variance * self.noise_factor,
+        )

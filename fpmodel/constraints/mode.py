@@ -1,0 +1,138 @@
+"""The approximate posterior mode, with expectation propagation in place of sampling.
+
+It costs a few dozen sweeps of a sampler, carries no noise and waits for no chain to mix. A run
+starts from it, and the shipped constraints take their prior from it.
+"""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from fpmodel.constraints.penalty import Penalty
+from fpmodel.constraints.search import Search
+from fpmodel.constraints.shapes import FreeShape, KernelShape, SwingingProcess, steady_root
+from fpmodel.data.arrays import Floats, ranges
+from fpmodel.marginal.likelihood import Gradient, Likelihood, locations_of
+from fpmodel.model.guess import flat_guess
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+
+# The kernel's weight in subjects. On twelve public tables and on the paper's design, held-out
+# likelihood is level from about 7 to 30, and choosing it anew for each table gained nothing.
+STRENGTH = 10.0
+# Bands are built on this multiple of the coefficient curves' penalties, which leaves little bias.
+LIGHTER = 1 / 30
+# A climb ends when the log posterior can gain no more than this, a fifth of a standard error.
+# Without a prior the top is flat, and the answer is compared with other software's.
+_GAIN, _GAIN_WITHOUT_PRIOR = 0.02, 1e-4
+# Beta prior on a kernel's parameters, which a few visits cannot tell apart.
+_KERNEL_POWER = 0.5
+# A large table is first fitted on this many rows, and then on eight times more at each rung.
+_FIRST_RUNG, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
+
+
+class Mode(NamedTuple):
+    """The mode, and the prior there.
+
+    Attributes
+    ----------
+    parameters : Parameters
+    strength : float
+    prior : Gradient
+        Of the log prior.
+    precision : (location, location)
+        The prior's.
+    light_precision : (location, location)
+        The same, without the fitted penalties.
+    centre : (location,)
+        The prior mean of the locations.
+    """
+
+    parameters: Parameters
+    strength: float
+    prior: Gradient
+    precision: Floats
+    light_precision: Floats
+    centre: Floats
+
+
+def find_mode(problem: Problem, strength: float = STRENGTH, coef_penalty: float = 1.0) -> Mode:
+    """With the kernel worth `strength` subjects. A strength of 0 gives maximum likelihood."""
+    return problem.once(
+        ("mode", strength, coef_penalty), lambda: _find_mode(problem, strength, coef_penalty)
+    )
+
+
+def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
+    rungs, smooth = _rungs(problem), strength > 0
+    search = _kernel_fit(rungs[0], flat_guess(problem), smooth)
+    if not (family := problem.process.kernel_family()):
+        kernel = search.parameters.covariance
+        search.shape = FreeShape(steady_root(kernel), kernel, strength)
+        search.climb(_gain(rungs[0], smooth), reweigh=False)
+    covariance = search.parameters.covariance
+    search.penalty.follow(covariance / problem.typical_variance(covariance))
+    for rung in rungs:
+        if rung is not search.problem:
+            search.likelihood = Likelihood(rung)
+        search.climb(_gain(rung, smooth), reweigh=True)
+    if coef_penalty != 1:
+        search.multiplier = coef_penalty
+        search.climb(_gain(problem, smooth), reweigh=False)
+    found, variance = search.parameters, search.variance(search.parameters)
+    prior = search.log_prior(found, search.shape.position)[0]
+    if family:
+        found = attrs.evolve(found, process=family.values_at(search.shape.position))
+    precisions = search.precision / variance, search.penalty.matrix(0) / variance
+    return Mode(found, strength, prior, *precisions, search.centre)
+
+
+def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
+    """The mode for each strength in turn, each found from the last."""
+    search, found = _kernel_fit(problem, flat_guess(problem), True), list[Parameters]()
+    kernel = search.parameters.covariance
+    search.penalty.follow(kernel / problem.typical_variance(kernel))
+    for strength in strengths:
+        search.shape = FreeShape(steady_root(search.parameters.covariance), kernel, strength)
+        found.append(search.climb(_gain(problem, True), reweigh=not found))
+    return found
+
+
+def _kernel_fit(problem: Problem, guess: Parameters, smooth: bool) -> Search:
+    process = problem.process
+    family = process.kernel_family() or SwingingProcess(process.basis).kernel_family()
+    position, variance = family.position_of(guess), problem.total_variance(guess)
+    position[0] = np.log(problem.typical_variance(guess.covariance))
+    is_kept = process.kernel_family() is not None
+    shape = KernelShape(family, position, _KERNEL_POWER * (smooth or not is_kept))
+    centre = locations_of(guess)
+    penalty = Penalty(problem, len(centre), smooth)
+    search = Search(Likelihood(problem), guess, shape, penalty, centre, smooth, variance)
+    search.climb(_gain(problem, smooth or not is_kept), reweigh=True)
+    return search
+
+
+def _gain(problem: Problem, smooth: bool) -> float:
+    # Past 400 subjects a run's tolerance no longer falls with the standard errors.
+    return (_GAIN if smooth else _GAIN_WITHOUT_PRIOR) * max(1, problem.panel.n_subjects / 400)
+
+
+def _rungs(problem: Problem) -> list[Problem]:
+    """Ever larger parts of the table, ending with the whole."""
+    panel, rungs, size = problem.panel, [], _FIRST_RUNG
+    while 3 * size < panel.n_rows:
+        # Dense subjects lose rows first, staggered so that no time is left out.
+        strides = np.clip(panel.counts // _MIN_ROWS_EACH, 1, -(-panel.n_rows // size))
+        firsts = np.arange(panel.n_subjects) % strides
+        counts = -((firsts - panel.counts) // strides)
+        least = max(_MIN_SUBJECTS, 10 * panel.design.shape[1])
+        wanted = min(max(panel.n_subjects * size // counts.sum(), least), panel.n_subjects)
+        # Not evenly spaced, because arms often alternate.
+        chosen = np.sort(np.random.default_rng(0).permutation(panel.n_subjects)[:wanted])
+        strides, counts = strides[chosen], counts[chosen]
+        steps = ranges(np.zeros_like(counts), counts) * np.repeat(strides, counts)
+        rows = np.repeat((panel.offsets[:-1] + firsts)[chosen], counts) + steps
+        rungs.append(attrs.evolve(problem, panel=panel.pick(chosen, counts, rows)))
+        size *= 8
+    return [*rungs, problem]

@@ -1,0 +1,207 @@
+"""Quasi-Newton ascent of EP's log-likelihood plus the priors."""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from fpmodel.constraints.penalty import Penalty
+from fpmodel.constraints.shapes import Shape
+from fpmodel.data.arrays import Floats
+from fpmodel.marginal.likelihood import Gradient, Likelihood, locations_of, with_locations
+from fpmodel.model.parameters import MIN_NOISE_VARIANCE, Parameters
+from fpmodel.model.problem import Problem
+
+# Power of a Beta prior on the noise's share of the variance. When the basis is nearly as large as
+# the number of times, the likelihood alone often lets the curves absorb all of the noise.
+NOISE_POWER = 2.0
+# No step changes a log-variance by more than this; the curvature is only local.
+_REACH = 1.5
+# Passes over the rows that one climb may make, and rows that it may visit in all.
+_MAX_PASSES, _MIN_PASSES, _MAX_VISITS = 300, 4, 3e7
+
+
+class _Point(NamedTuple):
+    position: Floats
+    parameters: Parameters
+    value: float
+    gradient: Floats
+
+
+@attrs.define(eq=False)
+class Search:
+    """A position is the locations, then log sigma^2, then the shape's own position.
+
+    Attributes
+    ----------
+    centre : (location,)
+        The prior mean of the locations.
+    smooth : bool
+        Whether sigma^2 has its prior.
+    unit : float
+        The variance that the penalty is relative to, for an outcome with units.
+    """
+
+    likelihood: Likelihood
+    parameters: Parameters
+    shape: Shape
+    penalty: Penalty
+    centre: Floats
+    smooth: bool
+    unit: float
+    multiplier: float = 1.0
+    precision: Floats = attrs.field(init=False)
+    _passes: int = attrs.field(init=False, default=0)
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    def climb(self, tolerance: float, reweigh: bool) -> Parameters:
+        """Go on until a step promises under `tolerance`. With `reweigh`, fit the penalties too."""
+        self._passes = int(
+            np.clip(_MAX_VISITS / self.problem.panel.n_rows, _MIN_PASSES, _MAX_PASSES)
+        )
+        # The first weights are a guess, so they are revised soon.
+        n_steps = 3 if reweigh else _MAX_PASSES
+        while self._passes > 0:
+            point, inverse = self._restart(reweigh)
+            start, is_done = point.value, False
+            for _ in range(n_steps):
+                step = inverse @ point.gradient
+                moved = self._along(point, step) if step @ point.gradient > 2 * tolerance else None
+                if is_done := moved is None:
+                    break
+                assert moved is not None
+                inverse = _updated(
+                    inverse, moved.position - point.position, point.gradient - moved.gradient
+                )
+                point = moved
+            self.parameters = point.parameters
+            self.shape = self.shape.moved_to(point.position[len(self.centre) + 1 :])
+            if is_done and (not reweigh or point.value - start < 5 * tolerance):
+                break
+            n_steps = max(15, 2 * n_steps)
+        return self.parameters
+
+    def variance(self, parameters: Parameters) -> float:
+        """Of W. A prior relative to it has no say in how it divides into signal and noise."""
+        return 1 + parameters.noise_variance if self.problem.link.standardized else self.unit
+
+    def log_prior(self, parameters: Parameters, position: Floats) -> tuple[Gradient, Floats]:
+        """The log prior with its gradient, and its gradient in the shape's own `position`."""
+        problem, covariance = self.problem, parameters.covariance
+        offset, share = locations_of(parameters) - self.centre, problem.noise_share(parameters)
+        pull = self.precision @ offset / self.variance(parameters)
+        value, by_position, by_covariance = self.shape.log_prior(position, covariance)
+        power = NOISE_POWER * self.smooth
+        value += power * np.log(share * (1 - share)) - offset @ pull / 2
+        by_noise = power * (1 - 2 * share) + problem.link.standardized * share * offset @ pull / 2
+        by_covariance = by_covariance - by_noise * problem.variance_slope(covariance)
+        if problem.link.standardized:
+            by_covariance = self._at_unit_scale(by_covariance, covariance)
+        return Gradient(value, -pull, float(by_noise), by_covariance), by_position
+
+    def _at_unit_scale(self, gradient: Floats, covariance: Floats) -> Floats:
+        """A gradient in Sigma, allowing for Sigma being brought back to a typical variance of 1."""
+        return gradient - np.sum(gradient * covariance) * self.problem.variance_slope(covariance)
+
+    def _at(self, position: Floats) -> tuple[Parameters, Floats]:
+        """The parameters, and Sigma's derivatives in the shape's position."""
+        size = len(self.centre)
+        covariance = self.shape.covariance(position[size + 1 :])
+        slopes = self.shape.slopes(position[size + 1 :], covariance)
+        level = self.problem.typical_variance(covariance) if self.problem.link.standardized else 1
+        parameters = with_locations(self.parameters, position[:size])
+        changes = {"covariance": covariance / level, "noise_variance": np.exp(position[size])}
+        return attrs.evolve(parameters, **changes), slopes / level
+
+    def _point(
+        self, position: Floats, parameters: Parameters, slopes: Floats, data: Gradient
+    ) -> _Point:
+        self._passes -= 1
+        prior, by_position = self.log_prior(parameters, position[len(self.centre) + 1 :])
+        by_covariance = data.covariance
+        if self.problem.link.standardized:
+            by_covariance = self._at_unit_scale(by_covariance, parameters.covariance)
+        by_position = by_position + np.tensordot(slopes, by_covariance + prior.covariance, 2)
+        gradient: list[Any] = [
+            data.locations + prior.locations,
+            [data.noise + prior.noise],
+            by_position,
+        ]
+        value = data.log_likelihood + prior.log_likelihood
+        return _Point(position, parameters, value, np.concatenate(gradient))
+
+    def _restart(self, reweigh: bool) -> tuple[_Point, Floats]:
+        """The current point, and a first guess at its inverse curvature."""
+        problem, locations = self.problem, locations_of(self.parameters)
+        noise = self.parameters.noise_variance
+        position = np.concatenate([locations, [np.log(noise)], self.shape.position])
+        parameters, slopes = self._at(position)
+        data, information = self.likelihood.information(parameters)
+        if reweigh:
+            self.unit = problem.total_variance(parameters)
+            pull = data.locations + information.locations @ (locations - self.centre)
+            self.penalty.improve(information.locations * self.unit, pull * np.sqrt(self.unit))
+        self.precision = self.penalty.matrix(self.multiplier)
+        about_locations = information.locations * self.variance(parameters) + self.precision
+        # This is the information of Gaussian rows. An interval holds about half as much.
+        weighted = information.weights @ slopes
+        about_shape = (
+            np.tensordot(weighted, weighted, ((1, 2), (2, 1))) * problem.panel.n_subjects / 4
+        )
+        inverse = scipy.linalg.block_diag(
+            _inverse(about_locations) * self.variance(parameters),
+            1 / (information.noise / 2 + 1),
+            _inverse(about_shape + np.diag(self.shape.curvature())),
+        )
+        if problem.link.standardized:
+            # The data fix the locations relative to the sd of W, so they follow the noise.
+            follow = np.eye(len(inverse))
+            follow[: len(locations), len(locations)] = locations * noise / (1 + noise) / 2
+            inverse = follow @ inverse @ follow.T
+        return self._point(position, parameters, slopes, data), inverse
+
+    def _along(self, point: _Point, step: Floats) -> _Point | None:
+        """A higher point in this direction, if there is one and the passes allow it."""
+        size, link = len(self.centre), point.parameters.link
+        step = step / max(1, np.abs(step[size:]).max() / _REACH)
+        floor = MIN_NOISE_VARIANCE if self.problem.link.standardized else 1e-14 * self.unit
+        for length in 3.0 ** -np.arange(8):
+            if self._passes <= 0:
+                break
+            position, own = point.position + length * step, slice(size - link.size, size)
+            position[size] = max(position[size], np.log(floor))
+            if link.size:
+                position[own] = self.problem.link.update(link, length * step[own], 1.0)
+            parameters, slopes = self._at(position)
+            if parameters.factor.shape[1] < len(parameters.covariance):
+                continue
+            try:
+                moved = self._point(
+                    position, parameters, slopes, self.likelihood.gradient(parameters)
+                )
+            except FloatingPointError:
+                continue
+            if moved.value > point.value and np.isfinite(moved.gradient).all():
+                return moved
+        return None
+
+
+def _inverse(curvature: Floats) -> Floats:
+    """With its eigenvalues made positive, on a scale that gives it a unit diagonal."""
+    scale = 1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-8)
+    values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
+    vectors = vectors * scale[:, None]
+    return vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T
+
+
+def _updated(inverse: Floats, step: Floats, fall: Floats) -> Floats:
+    """The BFGS update, for a `step` along which the gradient fell by `fall`."""
+    if (bend := step @ fall) <= 1e-10:
+        return inverse
+    moved = inverse @ fall
+    mixed = np.outer(moved, step)
+    return inverse + ((1 + fall @ moved / bend) * np.outer(step, step) - mixed - mixed.T) / bend

@@ -1,0 +1,44 @@
+"""From the rows' slopes to the parameters that act on the rows: thresholds, gamma and the scale."""
+
+import numpy as np
+
+from fpmodel.compiled import slopes as column
+from fpmodel.compiled.propagation import sum_products
+from fpmodel.compiled.simd import pad
+from fpmodel.data.arrays import Floats
+from fpmodel.model.blocks import Block
+from fpmodel.model.links import Link
+from fpmodel.model.target import Target
+
+_NUDGE = 1e-6
+
+
+def end_slopes(link: Link, outcomes: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """How the intervals' lower and upper ends move with the link's parameters: (row, parameter)."""
+    # Differencing the intervals spares a link's author their derivatives.
+    ends = np.array(link.intervals(outcomes, parameters))
+    steps = _NUDGE * np.eye(parameters.size)
+    moved = np.array([link.intervals(outcomes, parameters + step) for step in steps])
+    moved = moved.reshape(parameters.size, *ends.shape)
+    change = np.subtract(moved, ends, out=np.zeros(moved.shape), where=np.isfinite(ends)) / _NUDGE
+    return change[:, 0].T, change[:, 1].T
+
+
+def link_information(lower: Floats, upper: Floats, slopes: Floats) -> Floats:
+    """About parameters that move the ends by `lower` and `upper`, taking each row on its own."""
+    mixed = (lower.T * slopes[:, column.LOWER_UPPER]) @ upper
+    information = (lower.T * slopes[:, column.LOWER_LOWER]) @ lower + mixed + mixed.T
+    return information + (upper.T * slopes[:, column.UPPER_UPPER]) @ upper
+
+
+def scale_gradient(block: Block, target: Target, slopes: Floats) -> Floats:
+    """The gradient in Sigma that arises because noise and thresholds follow sqrt(K(t, t))."""
+    gradient = np.bincount(block.points, slopes[:, column.SCALE], len(block.values))
+    variances = np.einsum("jk,jk->j", target.grid_loadings, target.grid_loadings)
+    return (block.values.T * (gradient / (2 * variances))) @ block.values
+
+
+def through_effects(target: Target, columns: Floats) -> Floats:
+    """A' `columns` over each subject's rows: shape (subject, rank, column)."""
+    sums = sum_products(*target.packed[:2], target.packed.loadings, pad(columns))
+    return sums[:, : target.rank, : columns.shape[1]]

@@ -1,0 +1,40 @@
+"""Parameters to begin from, made without fitting anything."""
+
+import attrs
+import numpy as np
+
+from fpmodel.model.kernel_process import KernelFamily, line_and_wander
+from fpmodel.model.parameters import Parameters, check_shapes
+from fpmodel.model.problem import Problem
+
+
+def flat_guess(problem: Problem) -> Parameters:
+    """A flat mean and a smooth covariance, in the outcome's units if it has any."""
+    outcomes, basis = problem.panel.outcomes, problem.process.basis
+    link = np.asarray(problem.link.initial_parameters(outcomes), dtype=float)
+    level, variance = 0.0, 1.0
+    if not problem.link.standardized:
+        ends = np.concatenate(problem.link.intervals(outcomes, link))
+        ends = ends[np.isfinite(ends)]
+        level, variance = ends.mean(), ends.var() / 2 or 1.0
+    plain = {"rough_share": 1.0, "length": 0.3, "slope_share": 0.0, "correlation": 0.0}
+    matern = KernelFamily(basis, lambda s, t: line_and_wander(basis, s, t, **plain), {})
+    covariance = matern.covariance(np.zeros(1))
+    covariance *= variance / problem.typical_variance(covariance)
+    coef = np.outer(problem.projection.sum(axis=1), level * matern.projection[1].sum(axis=1))
+    return Parameters(coef, covariance, variance / 2, link, np.zeros(problem.n_row_coef))
+
+
+def completed(problem: Problem, given: Parameters, usual: Parameters | None = None) -> Parameters:
+    """A component's parameters, checked, with those that it left out taken from `usual`."""
+    usual = usual or problem.once("flat guess", lambda: flat_guess(problem))
+    if not isinstance(given, Parameters):
+        raise ValueError(
+            f"a start or a stopping rule gave a {type(given).__name__}, not Parameters"
+        )
+    names = [name for name in ("link", "row_coef", "process") if not np.size(getattr(given, name))]
+    given = attrs.evolve(given, **{name: getattr(usual, name) for name in names})
+    check_shapes(given, usual, ("coef", "covariance", "link", "row_coef"))
+    if not (given.is_finite() and given.noise_variance > 0 and given.factor.size):
+        raise ValueError("a start or a stopping rule gave a variance of 0, or a value not finite")
+    return given

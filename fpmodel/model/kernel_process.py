@@ -1,0 +1,185 @@
+"""A process whose covariance has a few named parameters."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from scipy.special import expit, logit
+
+from fpmodel.data.arrays import Floats
+from fpmodel.model.bases import Basis, gauss_rule, times_at
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.process import LatentGaussianProcess
+
+Ranges = Mapping[str, tuple[float, float, float]]
+# A trace of white noise keeps the smoothest kernels of full rank.
+_JITTER = 1e-7
+_NUDGE = 1e-5
+
+
+@attrs.frozen
+class KernelProcess(LatentGaussianProcess):
+    """K(s, t) is a variance times a kernel with a few parameters, projected on the basis.
+
+    By default subjects differ by a random straight line, and wander about it as a Matern 3/2
+    process. For another kernel, subclass it, set `ranges` and write `kernel`. The variance and the
+    kernel's parameters are in `fit.history`, as `process_variance` and `process_<name>`.
+
+    Parameters
+    ----------
+    basis : Basis
+
+    Attributes
+    ----------
+    ranges : dict
+        (low, start, high) for each parameter of `kernel`.
+    """
+
+    ranges: ClassVar[Ranges] = {
+        "rough_share": (0.0, 0.5, 1.0),
+        "length": (0.03, 0.3, 3.0),
+        "slope_share": (0.0, 0.2, 1.0),
+        "correlation": (-1.0, 0.0, 1.0),
+    }
+
+    def kernel(self, s: Floats, t: Floats, **values: float) -> Floats:
+        """The covariance, up to its variance, between times on [0, 1] that broadcast together.
+
+        The default's `rough_share` is the Matern's share of the variance, and `length` its length
+        scale on the basis's clock. `slope_share` is the slope's share of the line's variance, and
+        `correlation` is between the slope and the level halfway along the clock.
+        """
+        return line_and_wander(self.basis, s, t, **values)
+
+    def own_parameters(self, parameters: Parameters) -> dict[str, float]:
+        return dict(zip(["variance", *self.ranges], parameters.process.tolist(), strict=True))
+
+    def kernel_family(self) -> "KernelFamily":
+        return KernelFamily(self.basis, self.kernel, self.ranges)
+
+    def restrict(self, parameters: Parameters) -> Parameters:
+        """The kernel that is likeliest for curves whose covariance is the given one."""
+        family = self.kernel_family()
+        position = family.nearest(parameters.covariance, family.position_of(parameters))
+        return family.placed(parameters, position)
+
+
+def line_and_wander(
+    basis: Basis,
+    s: Floats,
+    t: Floats,
+    *,
+    rough_share: float,
+    length: float,
+    slope_share: float,
+    correlation: float,
+    cycles: float = 0.0,
+) -> Floats:
+    """A random line plus a Matern 3/2 on the basis's clock, times a cosine of so many `cycles`."""
+    s, t = (basis.read_clock(each.ravel()).reshape(each.shape) - 0.5 for each in (s, t))
+    tilt = correlation * np.sqrt(12 * slope_share * (1 - slope_share))
+    line = 1 - slope_share + 12 * slope_share * s * t + tilt * (s + t)
+    distance = np.sqrt(3) / length * np.abs(s - t)
+    wander = (1 + distance) * np.exp(-distance) * np.cos(2 * np.pi * cycles * (s - t))
+    return (1 - rough_share) * line + rough_share * wander
+
+
+@attrs.frozen(eq=False)
+class KernelFamily:
+    """Sigma as a function of a position, in which every real vector is allowed.
+
+    Its first entry is the log of the variance, and the others are logits within the ranges, which
+    are on the log scale for a positive parameter.
+    """
+
+    basis: Basis
+    kernel: Callable[..., Floats]
+    ranges: Ranges
+
+    # Past this a logit's parameter is at its end for all purposes, and could not find its way back.
+    LIMIT: ClassVar[float] = 6.0
+
+    def __attrs_post_init__(self) -> None:
+        for name, (low, start, high) in self.ranges.items():
+            if name == "variance" or not -np.inf < low < start < high < np.inf:
+                raise ValueError(
+                    f"the range of {name!r} must be (low, start, high), finite and rising. "
+                    "The variance has none, since it multiplies the kernel"
+                )
+
+    @cached_property
+    def projection(self) -> tuple[Floats, Floats]:
+        """Times, and the matrix that takes a function's values there to its nearest weights."""
+        n_basis = self.basis.evaluate(np.zeros(1)).shape[1]
+        readings, weights = gauss_rule(np.linspace(0, 1, max(n_basis, 4) + 1))
+        times, root = times_at(self.basis, readings), np.sqrt(weights)
+        return times, np.linalg.pinv(self.basis.evaluate(times) * root[:, None]) * root
+
+    @cached_property
+    def _ends(self) -> tuple[np.ndarray, Floats, Floats]:
+        low, _, high = np.array([*self.ranges.values()], dtype=float).reshape(-1, 3).T
+        logged = low > 0
+        return logged, _log_where(logged, low), _log_where(logged, high)
+
+    def values_at(self, position: Floats) -> Floats:
+        logged, low, high = self._ends
+        values = low + (high - low) * expit(position[1:])
+        return np.append(np.exp(position[0]), np.exp(values, out=values, where=logged))
+
+    def position_of(self, parameters: Parameters) -> Floats:
+        """Of the process's own parameters, or of their starting values if there are none yet."""
+        values = parameters.process
+        if len(values) != len(self.ranges) + 1:
+            values = np.array([1, *(start for _, start, _ in self.ranges.values())])
+        logged, low, high = self._ends
+        shares = (_log_where(logged, values[1:]) - low) / (high - low)
+        return self.within(np.append(np.log(values[0]), logit(np.clip(shares, 0, 1))))
+
+    def within(self, position: Floats) -> Floats:
+        return np.append(position[0], np.clip(position[1:], -self.LIMIT, self.LIMIT))
+
+    def placed(self, parameters: Parameters, position: Floats) -> Parameters:
+        own = self.values_at(position)
+        return attrs.evolve(parameters, covariance=self.covariance(position), process=own)
+
+    def covariance(self, position: Floats) -> Floats:
+        (times, projector), (variance, *values) = self.projection, self.values_at(position)
+        named = dict(zip(self.ranges, values, strict=True))
+        kernel = np.asarray(self.kernel(times[:, None], times[None], **named), dtype=float)
+        if kernel.shape != (len(times), len(times)) or not np.isfinite(kernel).all():
+            raise ValueError(
+                f"a kernel must be finite, with the shape of s - t; it is not at {named}"
+            )
+        kernel = kernel + _JITTER * kernel.trace() / len(times) * np.eye(len(times))
+        return variance * projector @ kernel @ projector.T
+
+    def slopes(self, position: Floats, covariance: Floats) -> Floats:
+        """The derivatives of `covariance`, Sigma at `position`: (parameter, basis, basis)."""
+        moved = [self.covariance(position + step) for step in _NUDGE * np.eye(len(position))[1:]]
+        return np.array([covariance, *((each - covariance) / _NUDGE for each in moved)])
+
+    def nearest(self, scatter: Floats, position: Floats) -> Floats:
+        """Maximize -log |Sigma| - tr(Sigma^-1 scatter), from `position`."""
+        from scipy.optimize import minimize  # slow to import
+
+        def level(covariance: Floats) -> float:
+            return float(np.trace(np.linalg.solve(covariance, scatter))) / len(scatter)
+
+        def loss(shape: Floats) -> float:
+            covariance = self.covariance(np.append(0, shape))
+            return np.linalg.slogdet(covariance)[1] + len(scatter) * np.log(level(covariance))
+
+        shape = position[1:]
+        covariance = self.covariance(np.append(0, shape))
+        misfit = np.abs(level(covariance) * covariance - scatter).max()
+        if shape.size and misfit > 1e-7 * np.abs(scatter).max():
+            bounds = [(-self.LIMIT, self.LIMIT)] * len(shape)
+            shape = minimize(loss, shape, method="L-BFGS-B", jac="3-point", bounds=bounds).x
+            covariance = self.covariance(np.append(0, shape))
+        return np.append(np.log(level(covariance)), shape)
+
+
+def _log_where(logged: np.ndarray, values: Floats) -> Floats:
+    return np.log(values, out=values.astype(float), where=logged)

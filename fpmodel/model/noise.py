@@ -1,0 +1,111 @@
+"""Laws of the noise, as scale mixtures of Gaussians."""
+
+from abc import ABC, abstractmethod
+from functools import cache
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from scipy.special import chdtri, kolmogorov, softmax
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.validators import between
+
+MAX_PARTS = 64
+
+
+class Noise(ABC):
+    """The law of noise / sigma: a Gaussian whose variance is drawn afresh for each row.
+
+    Subclass it and write `mixture`.
+
+    Attributes
+    ----------
+    link_unit : float
+        The unit of `fit.coef(scale="link")` for yes/no and graded outcomes, as a multiple of sigma.
+    """
+
+    link_unit: ClassVar[float] = 1.0
+
+    @abstractmethod
+    def mixture(self) -> tuple[Floats, Floats]:
+        """The chance of each variance, and the variances: each (part,), with at most 64 parts."""
+
+
+@attrs.frozen
+class GaussianNoise(Noise):
+    """The paper's noise, with variance sigma^2."""
+
+    def mixture(self) -> tuple[Floats, Floats]:
+        return np.ones(1), np.ones(1)
+
+
+@attrs.frozen
+class LogisticNoise(Noise):
+    """Logistic noise with variance sigma^2. On the link's scale, coefficients are log odds."""
+
+    link_unit: ClassVar[float] = float(np.sqrt(3) / np.pi)
+
+    def mixture(self) -> tuple[Floats, Floats]:
+        chances, variances = _logistic_mixture()
+        return chances.copy(), variances * self.link_unit**2
+
+
+@cache
+def _logistic_mixture(n_parts: int = 6) -> tuple[Floats, Floats]:
+    """A standard logistic has the standard deviation 2K, where K follows Kolmogorov's law.
+
+    This is the Gauss rule for log K. Six parts give probabilities to within 1e-5.
+    """
+    edges = np.linspace(-2, 1.7, 2001)
+    logs, masses = (edges[1:] + edges[:-1]) / 2, -np.diff(kolmogorov(np.exp(edges)))
+    polynomials = np.linalg.qr(np.vander(logs, n_parts, True) * np.sqrt(masses)[:, None])[0]
+    nodes, vectors = np.linalg.eigh((polynomials.T * logs) @ polynomials)
+    return vectors[0] ** 2, 4 * np.exp(2 * nodes)
+
+
+@attrs.frozen
+class StudentNoise(Noise):
+    """sigma times Student's t, which gives outliers little weight.
+
+    `fit.noise_variance` is the squared scale sigma^2; the variance is df / (df - 2) times that.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom, from 1 up. They are not estimated.
+    """
+
+    df: float = attrs.field(default=4, validator=between(1 - 1e-9))
+
+    def mixture(self) -> tuple[Floats, Floats]:
+        # The variance is df / chi-square. This spacing of its log gives the density to about 0.1%,
+        # and the range covers outliers of a few thousand sigma.
+        low, high = np.log(self.df / chdtri(self.df, [1e-9, 1 - 1e-14]))
+        logs = np.arange(low, min(high, 20), 0.8 * min(1, np.sqrt(5 / (self.df + 1))))
+        return softmax(-self.df / 2 * (logs + np.exp(-logs))), np.exp(logs)
+
+
+def mixture_table(noise: Noise) -> Floats:
+    """The mixture as the compiled loops take it: a row of chance and variance for each part."""
+    chances, variances = (np.asarray(each, dtype=float) for each in noise.mixture())
+    if not (
+        chances.ndim == 1
+        and chances.shape == variances.shape
+        and len(chances) <= MAX_PARTS
+        and np.all((chances >= 0) & (variances > 0) & np.isfinite(variances))
+        and abs(chances.sum() - 1) < 1e-6
+    ):
+        raise ValueError(
+            f"{type(noise).__name__} must give up to {MAX_PARTS} chances that add up to 1, and a "
+            "positive, finite variance for each"
+        )
+    return np.column_stack([chances / chances.sum(), variances])[chances > 0]
+
+
+def draw_noise(noise: Noise, size: int | tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """Draws of noise / sigma."""
+    (chances, variances), normal = mixture_table(noise).T, rng.standard_normal(size)
+    return normal * np.sqrt(
+        variances if len(chances) == 1 else rng.choice(variances, size, p=chances)
+    )

@@ -1,0 +1,95 @@
+"""Saving a run between iterations, so that it can go on to the same answer."""
+
+import hashlib
+import json
+import time
+import tokenize
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fpmodel.data.panel import Panel
+from fpmodel.model.parameters import Parameters
+from fpmodel.storage.components import describe
+from fpmodel.storage.files import check_writable, real_path, replacing
+
+_VERSION = 2
+_BAD_ZIP = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, MemoryError)
+# Run this many times longer than the last write took before writing again.
+_WORK_PER_WRITE = 10
+
+
+def fingerprint(panel: Panel, components: list[Any], numbers: list[Any]) -> str:
+    """Tells runs apart by their data and settings."""
+    digest = hashlib.sha256()
+    designs = (each.round(8) + 0.0 for each in (panel.design, panel.row_design))
+    for array in (panel.offsets, panel.times, panel.outcomes, *designs):
+        digest.update(np.ascontiguousarray(array).ravel().data)
+    described = [(each["class"], each["settings"]) for each in map(describe, components)]
+    digest.update(json.dumps([described, numbers], default=str).encode())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """A NumPy archive of plain arrays, which holds no pickle."""
+
+    def __init__(self, path: Path, identity: str) -> None:
+        check_writable(path)
+        self._path, self._identity, self._due = real_path(path), identity, 0.0
+        self.saved: dict[str, Any] | None = self._read() if path.exists() else None
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def write(self, content: dict[str, Any]) -> None:
+        """`content` nests dicts and lists of numbers, text, arrays and parameters."""
+        began, arrays, self.saved = time.monotonic(), dict[str, Any](), None
+
+        def set_aside(value: Any) -> Any:
+            if isinstance(value, Parameters):
+                return attrs.astuple(value, recurse=False)
+            if isinstance(value, np.generic):
+                return value.item()
+            arrays[name := f"array{len(arrays)}"] = np.asarray(value, order="C")
+            return {"__array__": name}
+
+        content = content | {"version": _VERSION, "identity": self._identity}
+        text = np.frombuffer(json.dumps(content, default=set_aside).encode(), dtype=np.uint8)
+        with replacing(self._path) as draft, draft.open("wb") as file:
+            np.savez(file, content=text, **arrays)
+        self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - began)
+
+    def _read(self) -> dict[str, Any]:
+        try:
+            with np.load(self._path, allow_pickle=False) as archive:
+                saved = json.loads(
+                    archive["content"].tobytes(),
+                    object_hook=lambda d: archive[d["__array__"]] if "__array__" in d else d,
+                )
+            matches = saved["version"] == _VERSION and saved["identity"] == self._identity
+        except PermissionError:
+            raise
+        except (
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+            *_BAD_ZIP,
+        ) as error:
+            raise ValueError(
+                f"{self._path} exists and is not an fpmodel checkpoint, or is a damaged one: "
+                "delete it to start afresh, or choose another path"
+            ) from error
+        if not matches:
+            raise ValueError(
+                f"{self._path} is the checkpoint of a run with other data or settings, or of "
+                "another version: "
+                "delete it, or choose another path"
+            )
+        return saved
