@@ -11,8 +11,8 @@ from .data.bundled import load_pbcseq
 from .data.reader import read_table
 from .data.warnings import ConvergenceWarning, DataWarning
 from .data.wide import from_wide
-from .evaluation.bands import Bootstrap
 from .evaluation.cross_validation import cross_validate
+from .evaluation.replicates import Bootstrap
 from .evaluation.resampling import bootstrap
 from .evaluation.simulation import Simulation
 from .evaluation.study import simulation_study

@@ -134,7 +134,7 @@ class Algorithm:
             return np.empty((0, 0))
         mode = mode_under(self.constraint, self.problem)
         own = slice(mode.parameters.coef.size, mode.parameters.coef.size + size)
-        return mode.precision[own, own]
+        return mode.prior.precision[own, own]
 
 
 def _check_finite(parameters: Parameters) -> None:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from fpmodel.amcem.prior import prior_of
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
@@ -86,6 +87,7 @@ class Iteration:
             self._store.dataset(),
             self._long_e_step(),
             Beginning(state.parameters, state.constraint, state.iteration),
+            "the run was interrupted" if self._interrupted else prior_of(trajectory),
         )
         if self._interrupted or (self._is_out_of_iterations() and not trajectory.verdict.stop):
             warn(f"the fit has {record.status}", ConvergenceWarning)

@@ -1,7 +1,7 @@
 """Wiring the components into a fit."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -24,6 +24,7 @@ from fpmodel.data.table import Sample, Schema, prepare
 from fpmodel.data.validators import between, check_whole, role, whole
 from fpmodel.data.warnings import warn
 from fpmodel.estep.block_draws import Sampling
+from fpmodel.model.aliasing import refuse_spanned
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import Link, ProbitLink
 from fpmodel.model.problem import Problem
@@ -129,6 +130,8 @@ class AMCEM:
         time: str = "time",
         seed: int | np.random.Generator | None = None,
         domain: tuple[Any, Any] | None = None,
+        curves: Mapping[str, Any] | None = None,
+        cluster: str | None = None,
         progress: bool = True,
         checkpoint: str | PathLike[str] | None = None,
         draws_file: str | PathLike[str] | None = None,
@@ -138,14 +141,21 @@ class AMCEM:
         Parameters
         ----------
         formula : str
-            Such as "y ~ age * sex". Each term gets a coefficient curve. It is evaluated as code.
+            Such as "y ~ age * sex". Each term gets a coefficient curve, but `constant(x)` gets one
+            number and `functional(x)` a surface. The formula is evaluated as code.
         table : pandas, polars or Arrow table
-            One row for each observation. Covariates are constant within a subject.
+            One row for each observation. A covariate may change within a subject.
         subject, time : str
             The columns of ids and of times, which are numbers, dates or durations.
         seed : int or numpy.random.Generator, optional
         domain : (low, high), optional
             The range of the curves. By default, that of the times.
+        curves : dict, optional
+            For each `functional(name)`, a DataFrame with the ids as its index and the values of s
+            as its columns, or a DataArray (subject, s). Gaps are NaN.
+        cluster : str, optional
+            A column that names the independent unit, if that is larger than a subject. It changes
+            no estimate, but standard errors and resamples follow it.
         progress : bool
             Show the phase and the iteration.
         checkpoint : path, optional
@@ -153,7 +163,8 @@ class AMCEM:
         draws_file : path, optional
             A new netCDF file that takes the draws, unthinned. `fit.draws` then reads from it.
         """
-        options = {"subject": subject, "time": time, "seed": seed, "domain": domain}
+        options: dict[str, Any] = {"subject": subject, "time": time, "seed": seed, "domain": domain}
+        options |= {"curves": curves, "cluster": cluster}
         files = {"progress": progress, "checkpoint": checkpoint, "draws_file": draws_file}
         return deque(self.iterate(formula, table, **options, **files), maxlen=1)[0].fit()  # type: ignore[arg-type]
 
@@ -166,6 +177,8 @@ class AMCEM:
         time: str = "time",
         seed: int | np.random.Generator | None = None,
         domain: tuple[Any, Any] | None = None,
+        curves: Mapping[str, Any] | None = None,
+        cluster: str | None = None,
         progress: bool = False,
         checkpoint: str | PathLike[str] | None = None,
         draws_file: str | PathLike[str] | None = None,
@@ -176,7 +189,9 @@ class AMCEM:
         gives the fit as if the run had ended there. The last has the phase "final". Trial runs that
         choose the smoothing are not yielded.
         """
-        schema, sample, runner = resolve(self, formula, table, subject, time, domain)
+        schema, sample, runner = resolve(
+            self, formula, table, subject, time, domain, curves, cluster
+        )
         stream = Path(draws_file) if draws_file else None
         saver = _checkpoint(runner, sample.panel, checkpoint, stream)
         algorithm = make_algorithm(runner, sample.panel, (_seed(seed, saver),))
@@ -188,7 +203,14 @@ class AMCEM:
 
 
 def resolve(
-    runner: AMCEM, formula: str, table: Any, subject: str, time: str, domain: Any
+    runner: AMCEM,
+    formula: str,
+    table: Any,
+    subject: str,
+    time: str,
+    domain: Any,
+    curves: Any = None,
+    cluster: str | None = None,
 ) -> tuple[Schema, Sample, AMCEM]:
     """Read the table, and settle all that can be settled without a trial run."""
     if runner.draws_megabytes > limits.machine_megabytes():
@@ -196,7 +218,9 @@ def resolve(
             f"draws_megabytes={runner.draws_megabytes:g} is more than this machine's "
             f"{limits.machine_megabytes():,.0f} MB; pass draws_file= to keep the draws on disk"
         )
-    schema, sample, link = prepare(formula, table, subject, time, runner.link, domain)
+    schema, sample, link = prepare(
+        formula, table, subject, time, runner.link, domain, curves, cluster
+    )
     panel = sample.panel
     lower, upper = link.intervals(panel.outcomes, link.initial_parameters(panel.outcomes))
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
@@ -206,8 +230,9 @@ def resolve(
             f"the times cover only {covered:.0%} of the domain, which leaves them few of the basis "
             "functions: narrow the domain, or raise n_basis"
         )
-    check_separation(schema, sample, lower, upper)
     process = runner.process.resolve(panel)
+    refuse_spanned(panel, process.basis)
+    check_separation(schema, sample, lower, upper)
     at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
     if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
         warn(

@@ -18,7 +18,7 @@ from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, 
 from fpmodel.cli.outputs import check_outputs, write_all, write_figure
 from fpmodel.data.formula import Formula
 from fpmodel.data.reader import read_table
-from fpmodel.evaluation.bands import Bootstrap
+from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import Link, OrdinalLink, ProbitLink, TobitLink

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
-from fpmodel.evaluation.bands import Bootstrap
+from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.results.fit import Fit
 from fpmodel.storage.files import check_writable, real_path, replacing
 

@@ -30,8 +30,8 @@ class Anchor:
 
     @classmethod
     def at(cls, problem: Problem, mode: Mode, share: float) -> "Anchor":
-        at, prior, panel = mode.parameters, mode.prior, problem.panel
-        weight = mode.strength + share * min(panel.n_subjects, _MAX_COUNTED)
+        at, prior, panel = mode.parameters, mode.pull, problem.panel
+        weight = mode.prior.strength + share * min(panel.n_subjects, _MAX_COUNTED)
         by_coef, by_rows = np.split(
             prior.locations, [at.coef.size, at.coef.size + at.row_coef.size]
         )[:2]

@@ -76,6 +76,11 @@ class SmoothnessConstraint(ABC):
     Subclass it and write `adapt`.
     """
 
+    @property
+    def has_known_prior(self) -> bool:
+        """Whether standard errors can allow for this smoothing. If not, there is the bootstrap."""
+        return False
+
     @abstractmethod
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
         """The parameters to go on with, and the next iteration's state."""
@@ -107,6 +112,10 @@ class SmoothnessConstraint(ABC):
 @attrs.frozen
 class Unconstrained(SmoothnessConstraint):
     """Plain Monte Carlo EM. Only the basis smooths, so keep it small."""
+
+    @property
+    def has_known_prior(self) -> bool:
+        return True
 
     def first_state(self, problem: Problem) -> ConstraintState:
         return ConstraintState()

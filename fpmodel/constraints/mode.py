@@ -10,12 +10,13 @@ import attrs
 import numpy as np
 
 from fpmodel.constraints.penalty import Penalty
-from fpmodel.constraints.search import Search
-from fpmodel.constraints.shapes import FreeShape, KernelShape, SwingingProcess, steady_root
+from fpmodel.constraints.search import NOISE_POWER, Search
+from fpmodel.constraints.shapes import FreeShape, KernelShape, SwingingProcess
 from fpmodel.data.arrays import Floats, ranges
+from fpmodel.marginal.errors import Prior
 from fpmodel.marginal.likelihood import Gradient, Likelihood, locations_of
 from fpmodel.model.guess import flat_guess
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import Parameters, steady_root
 from fpmodel.model.problem import Problem
 
 # The kernel's weight in subjects. On twelve public tables and on the paper's design, held-out
@@ -33,28 +34,11 @@ _FIRST_RUNG, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
 
 
 class Mode(NamedTuple):
-    """The mode, and the prior there.
-
-    Attributes
-    ----------
-    parameters : Parameters
-    strength : float
-    prior : Gradient
-        Of the log prior.
-    precision : (location, location)
-        The prior's.
-    light_precision : (location, location)
-        The same, without the fitted penalties.
-    centre : (location,)
-        The prior mean of the locations.
-    """
+    """The mode, its prior, and the gradient of the log prior there."""
 
     parameters: Parameters
-    strength: float
-    prior: Gradient
-    precision: Floats
-    light_precision: Floats
-    centre: Floats
+    prior: Prior
+    pull: Gradient
 
 
 def find_mode(problem: Problem, strength: float = STRENGTH, coef_penalty: float = 1.0) -> Mode:
@@ -67,8 +51,8 @@ def find_mode(problem: Problem, strength: float = STRENGTH, coef_penalty: float 
 def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
     rungs, smooth = _rungs(problem), strength > 0
     search = _kernel_fit(rungs[0], flat_guess(problem), smooth)
+    kernel = search.parameters.covariance
     if not (family := problem.process.kernel_family()):
-        kernel = search.parameters.covariance
         search.shape = FreeShape(steady_root(kernel), kernel, strength)
         search.climb(_gain(rungs[0], smooth), reweigh=False)
     covariance = search.parameters.covariance
@@ -81,11 +65,15 @@ def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
         search.multiplier = coef_penalty
         search.climb(_gain(problem, smooth), reweigh=False)
     found, variance = search.parameters, search.variance(search.parameters)
-    prior = search.log_prior(found, search.shape.position)[0]
+    pull = search.log_prior(found, search.shape.position)[0]
     if family:
         found = attrs.evolve(found, process=family.values_at(search.shape.position))
-    precisions = search.precision / variance, search.penalty.matrix(0) / variance
-    return Mode(found, strength, prior, *precisions, search.centre)
+    light = search.penalty.matrix(coef_penalty * LIGHTER)
+    kernel = kernel * len(kernel) / np.trace(np.linalg.solve(found.covariance, kernel))
+    share = problem.noise_share(found)
+    about_noise = 2 * NOISE_POWER * smooth * share * (1 - share)
+    precisions = search.precision / variance, light / variance
+    return Mode(found, Prior(search.centre, *precisions, strength, kernel, about_noise), pull)
 
 
 def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:

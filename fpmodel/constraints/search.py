@@ -9,7 +9,13 @@ import scipy.linalg
 from fpmodel.constraints.penalty import Penalty
 from fpmodel.constraints.shapes import Shape
 from fpmodel.data.arrays import Floats
-from fpmodel.marginal.likelihood import Gradient, Likelihood, locations_of, with_locations
+from fpmodel.marginal.likelihood import (
+    Gradient,
+    Likelihood,
+    inverse_of,
+    locations_of,
+    with_locations,
+)
 from fpmodel.model.parameters import MIN_NOISE_VARIANCE, Parameters
 from fpmodel.model.problem import Problem
 
@@ -153,9 +159,9 @@ class Search:
             np.tensordot(weighted, weighted, ((1, 2), (2, 1))) * problem.panel.n_subjects / 4
         )
         inverse = scipy.linalg.block_diag(
-            _inverse(about_locations) * self.variance(parameters),
+            inverse_of(about_locations) * self.variance(parameters),
             1 / (information.noise / 2 + 1),
-            _inverse(about_shape + np.diag(self.shape.curvature())),
+            inverse_of(about_shape + np.diag(self.shape.curvature())),
         )
         if problem.link.standardized:
             # The data fix the locations relative to the sd of W, so they follow the noise.
@@ -188,14 +194,6 @@ class Search:
             if moved.value > point.value and np.isfinite(moved.gradient).all():
                 return moved
         return None
-
-
-def _inverse(curvature: Floats) -> Floats:
-    """With its eigenvalues made positive, on a scale that gives it a unit diagonal."""
-    scale = 1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-8)
-    values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
-    vectors = vectors * scale[:, None]
-    return vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T
 
 
 def _updated(inverse: Floats, step: Floats, fall: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpmodel.data.arrays import Floats
 from fpmodel.model.kernel_process import KernelFamily, KernelProcess, Ranges, line_and_wander
-from fpmodel.model.parameters import directions
+from fpmodel.model.parameters import directions, steady_root
 
 
 class Shape(Protocol):
@@ -111,8 +111,3 @@ class FreeShape:
 
     def moved_to(self, position: Floats) -> Self:
         return type(self)(steady_root(self.covariance(position)), self.kernel, self.strength)
-
-
-def steady_root(covariance: Floats) -> Floats:
-    """A root of Sigma, which is kept barely of full rank because B's gradient needs that."""
-    return np.linalg.cholesky(covariance + 1e-10 * covariance.trace() * np.eye(len(covariance)))

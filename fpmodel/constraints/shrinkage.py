@@ -39,6 +39,10 @@ class KernelShrinkage(SmoothnessConstraint):
     )
     coef_penalty: float = attrs.field(default=1.0, validator=between(0), kw_only=True)
 
+    @property
+    def has_known_prior(self) -> bool:
+        return True
+
     def tune(self, pilot: Pilot) -> Self:
         if self.strength is not None:
             return self

@@ -69,6 +69,15 @@ class AdaptiveTruncation(SmoothnessConstraint):
         if self.anchor != 0:
             check_between("anchor, unless 0,", self.anchor, 0)
 
+    @property
+    def has_known_prior(self) -> bool:
+        # Up to about twice the usual tightening, its bias is lost in the bands' own allowance.
+        rate = self.rejection_rate if isinstance(self.rejection_rate, float) else _USUAL_RATE
+        return (
+            bool(self.anchor)
+            and rate * (self.freeze_after or 0) < 2.5 * _USUAL_RATE * _USUAL_LENGTH
+        )
+
     def tune(self, pilot: Pilot) -> Self:
         if self.freeze_after is not None:
             return self

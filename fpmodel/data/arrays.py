@@ -1,4 +1,4 @@
-"""Array aliases and the index arithmetic of ragged arrays."""
+"""Array aliases, the index arithmetic of ragged arrays, and quadrature."""
 
 from typing import Any
 
@@ -20,3 +20,10 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     """`range(start, start + count)` for each pair, laid end to end."""
     offsets = offsets_of(counts)
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+def gauss_rule(edges: Floats, order: int = 4) -> tuple[Floats, Floats]:
+    """Nodes and weights of `order` Gauss-Legendre points between each pair of `edges`."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()

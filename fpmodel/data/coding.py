@@ -14,6 +14,7 @@ from formulaic.errors import DataMismatchWarning
 
 from fpmodel.data import names
 from fpmodel.data.arrays import Floats
+from fpmodel.data.covariates import Covariates
 from fpmodel.data.expression import Expression
 from fpmodel.data.formula import Formula
 from fpmodel.data.limits import MAX_COLUMNS
@@ -34,10 +35,19 @@ class Coding:
     learned: dict[str, Any]
 
     @classmethod
-    def learn(cls, formula: Formula, covariates: pd.DataFrame) -> tuple["Coding", Floats]:
-        """The coding, and the training subjects' columns. They are counted before they are made."""
-        terms, table = formula.terms, _table(formula, covariates)
+    def learn(cls, formula: Formula, known: Covariates) -> tuple["Coding", Floats]:
+        """The coding, and the columns of the subjects, or of the rows if a covariate changes.
+
+        The columns are counted before they are made.
+        """
+        terms, table = formula.terms, _table(formula, known.fixed)
         learned: dict[str, Any] = {}
+        if known.has_changing:
+            # A subject's own covariate is centred or scaled with each subject counted once.
+            for each in formula.right.used:
+                if set(each.columns) <= set(known.fixed):
+                    _evaluate(each, table, learned)
+            table = _table(formula, known.frame(np.arange(len(known.owners))))
         values: dict[str, Any] = {}
         widths: dict[str, tuple[int, int]] = {}
         fewest = 0

@@ -1,22 +1,23 @@
-"""From subjects' covariates to the design matrix."""
+"""From covariates to the subjects' design and the rows' design."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
-from scipy.linalg import solve_triangular
 
-from fpmodel.data.arrays import Floats
+from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.coding import Coding
+from fpmodel.data.covariates import Covariates
 from fpmodel.data.formula import Formula
+from fpmodel.data.functional import Functional
 from fpmodel.data.limits import MAX_COLUMNS
-from fpmodel.data.panel import Layout
+from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize
+from fpmodel.data.panel import Layout, Surface
 from fpmodel.data.shared_state import as_fitted
 from fpmodel.data.timeaxis import TimeAxis
-
-_ALIASED = 1e-11
 
 
 def plain(column: pd.Series) -> pd.Series:
@@ -40,77 +41,128 @@ def plain(column: pd.Series) -> pd.Series:
 class Design:
     """The training subjects' coding.
 
-    The fit sees X with orthonormal columns, so the covariates' units and offsets change nothing.
+    The fit sees orthonormal columns, so the covariates' units and offsets change nothing.
 
     Attributes
     ----------
-    covariates : one row for each training subject, from which the coding can be rebuilt
-    terms : the names of X's columns
+    known : the training covariates, from which the coding can be rebuilt
+    terms : the names of the formula's columns, each of which is reported as a curve
     groups : the columns of each formula term; a factor has several
-    to_terms : (term, term), which takes coefficients of the orthonormal columns to X's
+    kinds : for each column: "subject", "changing" or "constant"
+    functionals : the functional terms, whose integrals are further columns after those
+    transform : takes coefficients of the orthonormal columns, in `Layout`'s order, to theirs
     """
 
     formula: Formula
-    covariates: pd.DataFrame
+    known: Covariates
     terms: list[str]
     groups: dict[str, list[int]]
-    to_terms: Floats
+    kinds: list[str]
+    functionals: list[Functional]
+    transform: Floats
 
     @classmethod
-    def learn(cls, formula: Formula, covariates: pd.DataFrame) -> tuple["Design", Floats]:
-        """The coding, and the training subjects' orthonormal design."""
-        _refuse_constants(covariates)
+    def learn(
+        cls, formula: Formula, known: Covariates, functionals: Sequence[Functional], owners: Ints
+    ) -> tuple["Design", Floats, Floats]:
+        """The coding, and the two designs. `owners` gives the subject of each training row."""
+        _refuse_constants(known)
         try:
-            coding, matrix = Coding.learn(formula, covariates)
+            coding, matrix = Coding.learn(formula, known)
         except DataMismatchWarning as mismatch:
             raise ValueError(f"the formula's levels= leave some out: {mismatch}") from None
-        terms = list(coding.spec.column_names)
-        if terms.count("Intercept") > 1:
-            raise ValueError("a covariate cannot be called 'Intercept': rename it")
-        values = _finite(matrix, terms)
+        terms, groups, kinds = _describe(formula, coding, list(known.changing))
+        values, n_subjects, n_own = _finite(matrix, terms), len(known.fixed), kinds.count(SUBJECT)
         if not 0 < len(terms) <= MAX_COLUMNS:
             raise ValueError(
                 f"the formula makes {len(terms)} columns; 1 to {MAX_COLUMNS} are allowed"
             )
-        if len(values) < len(terms) + 2:
+        if not n_own:
+            raise ValueError("the formula needs a curve for the subjects' mean: keep the intercept")
+        if n_subjects < n_own + 2:
             raise ValueError(
-                f"{len(values)} subjects are too few for {len(terms)} coefficient curves and a "
-                f"covariance: at least {len(terms) + 2} are needed"
+                f"{n_subjects} subjects are too few for {n_own} coefficient curves and a "
+                f"covariance: at least {n_own + 2} are needed"
             )
-        to_terms = _orthonormalizer(values, terms)
-        groups = {
-            formula.right.label(term): list(columns)
-            for term, columns in coding.spec.term_indices.items()
-            if len(columns)
-        }
-        design = cls(formula, covariates, terms, groups, to_terms)
+        by_subject, by_row = values, None
+        if known.has_changing:
+            by_subject, by_row = values[np.searchsorted(owners, np.arange(n_subjects))], values
+        elif n_own < len(terms) or functionals:
+            by_row = values[owners]
+        transform = orthonormalize(terms, kinds, by_subject, by_row, functionals, known.integrals)
+        design = cls(formula, known, terms, groups, kinds, list(functionals), transform)
         if formula.has_code:
             design._refuse_pooled_transforms(values)
-        return design, values @ to_terms
+        rows: Floats = np.empty((len(owners), 0))
+        if by_row is not None:
+            rows = design._to_rows(by_row, known.integrals[owners])
+        return design, design._to_subjects(by_subject), rows
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """Those that describe a whole subject: one row for each training subject."""
+        return self.known.fixed
+
+    @property
+    def to_terms(self) -> Floats:
+        """(term, column), which takes the orthonormal columns' curves to the formula's."""
+        return self.transform[: len(self.terms)]
+
+    def to_splines(self, functional: Functional) -> Floats:
+        """(spline, column), which takes them to the curves of a functional term's splines."""
+        before = self.functionals[: self.functionals.index(functional)]
+        first = len(self.terms) + sum(each.size for each in before)
+        return self.transform[first : first + functional.size]
+
+    @property
+    def has_row_terms(self) -> bool:
+        return len(self.transform) > self.kinds.count(SUBJECT)
+
+    def layout(self, axis: TimeAxis) -> Layout:
+        surfaces = tuple(Surface(each.roughness(), np.eye(each.size)) for each in self.functionals)
+        splines = [f"{each.label}[{k}]" for each in self.functionals for k in range(each.size)]
+        names = (*self.terms, *splines)
+        return Layout(axis, self.kinds.count(CHANGING), surfaces, names, self.transform)
 
     @cached_property
     def _coding(self) -> Coding:
-        coding = Coding.learn(self.formula, self.covariates)[0]
+        coding = Coding.learn(self.formula, self.known)[0]
         if self.formula.version == 1:
             return as_fitted(coding, self.covariates, self.to_terms)
         return coding
 
-    def layout(self, axis: TimeAxis) -> Layout:
-        return Layout(axis, names=tuple(self.terms), transform=self.to_terms)
+    def subject_design(self, covariates: Covariates) -> Floats:
+        """(subject, column), for any subjects."""
+        return self._to_subjects(self.columns(covariates.frame()))
 
-    def encode(self, covariates: pd.DataFrame) -> Floats:
-        """The orthonormal design of any subjects."""
-        return self.columns(covariates) @ self.to_terms
+    def row_design(
+        self, covariates: Covariates, owners: Ints, frame: pd.DataFrame | None
+    ) -> Floats:
+        """(row, column), for rows of the subjects `owners`. Changing ones come from `frame`."""
+        if not (self.has_row_terms and len(owners)):
+            return np.empty((len(owners), len(self.transform) - self.kinds.count(SUBJECT)))
+        values = self.columns(covariates.fixed)[owners] if frame is None else self.columns(frame)
+        return self._to_rows(values, covariates.integrals[owners])
+
+    def _to_subjects(self, values: Floats) -> Floats:
+        own = np.flatnonzero(np.array(self.kinds) == SUBJECT)
+        return values[:, own] @ self.transform[own, : len(own)]
+
+    def _to_rows(self, values: Floats, integrals: Floats) -> Floats:
+        return np.hstack([values, integrals]) @ self.transform[:, self.kinds.count(SUBJECT) :]
 
     def columns(self, covariates: pd.DataFrame) -> Floats:
-        """X, for any subjects."""
+        """The formula's columns, for a frame that holds all its covariates."""
         covariates = covariates.copy()
-        for name, known in self.covariates.items():
+        for name in self.formula.covariates:
+            known = self._known(name)
             if isinstance(known.dtype, pd.CategoricalDtype):
                 self._refuse_unseen(covariates, name)
                 covariates[name] = covariates[name].astype(object).astype(known.dtype)
             else:
-                covariates[name] = plain(covariates[name].astype(object))
+                covariates[name] = plain(covariates[name].infer_objects())
+                if isinstance(covariates[name].dtype, pd.CategoricalDtype):
+                    covariates[name] = plain(covariates[name].astype(object))
                 if isinstance(covariates[name].dtype, pd.CategoricalDtype):
                     raise ValueError(
                         f"the covariate {name!r} must hold numbers, as it did in the fit"
@@ -120,13 +172,16 @@ class Design:
         except DataMismatchWarning as mismatch:
             raise ValueError(f"{self._unseen_numbers(covariates)}: {mismatch}") from None
 
+    def _known(self, name: str) -> pd.Series:
+        return (self.known.fixed if name in self.known.fixed else self.known.changing)[name]
+
     def _unseen_numbers(self, covariates: pd.DataFrame) -> str:
         for name in self.formula.factor_columns:
             self._refuse_unseen(covariates, name)
         return "a factor has a level that the fit never saw"
 
     def _refuse_unseen(self, covariates: pd.DataFrame, name: str) -> None:
-        known = self.covariates[name].unique().tolist()
+        known = self._known(name).unique().tolist()
         if unseen := covariates[name][~covariates[name].isin(known)].tolist():
             raise ValueError(
                 f"{name!r} has the level {unseen[0]!r}, which the fit never saw; its levels are "
@@ -136,31 +191,38 @@ class Design:
     def _refuse_pooled_transforms(self, values: Floats) -> None:
         """A term like I(x - x.mean()) would be coded differently for new subjects."""
         rounding = 1e-7 * np.ptp(values, axis=0) + 1e-13 * np.abs(values).max(axis=0)
-        for subject in {*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}:
-            one = self.covariates.iloc[[subject]]
+        for unit in {*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}:
+            known = self.known
+            one = known.frame(np.array([unit])) if known.has_changing else known.fixed.iloc[[unit]]
             alone = self._coding.columns(one)[0]
-            if (wrong := np.flatnonzero(~(np.abs(alone - values[subject]) <= rounding))).size:
+            if (wrong := np.flatnonzero(~(np.abs(alone - values[unit]) <= rounding))).size:
                 raise ValueError(
                     f"the term {self.terms[wrong[0]]!r} depends on other subjects' values, so it "
                     "cannot code a new subject. Use center() or scale(), or add it as a column"
                 )
 
 
-def _orthonormalizer(values: Floats, terms: list[str]) -> Floats:
-    triangle = np.linalg.qr(values, mode="r")
-    own, whole = np.diag(triangle), np.abs(triangle).max(axis=0)
-    if not (aliased := np.abs(own) <= _ALIASED * whole).any():
-        inverse = solve_triangular(triangle, np.diag(np.sign(own)))
-        # What is left of a column may be only the rounding of a larger one before it.
-        aliased = np.abs(inverse * whole[:, None]).max(axis=0) * _ALIASED >= 1
-    if aliased.any():
-        raise ValueError(
-            f"the column {terms[aliased.argmax()]!r} is aliased: it is constant, or a combination "
-            "of the columns before it. Drop it from the formula, or center() a covariate that is "
-            "huge beside its spread"
-        )
-    # In the order that a file gives back, so that a loaded fit rounds alike.
-    return np.ascontiguousarray(inverse * np.sqrt(len(values)))
+def _describe(
+    formula: Formula, coding: Coding, changing: list[str]
+) -> tuple[list[str], dict[str, list[int]], list[str]]:
+    """The columns' names, each term's columns, and the columns' kinds."""
+    terms, groups, right = list(coding.spec.column_names), {}, formula.right
+    if terms.count("Intercept") > 1:
+        raise ValueError("a covariate cannot be called 'Intercept': rename it")
+    kinds = [SUBJECT] * len(terms)
+    for term, columns in coding.spec.term_indices.items():
+        label, read = right.label(term), [n for each in right.factors(term) for n in each.columns]
+        for column in columns:
+            if right.is_constant(term):
+                rest = terms[column].removeprefix(label)
+                is_whole = rest == terms[column]
+                terms[column] = f"constant({rest})" if is_whole else f"constant({label}){rest}"
+                kinds[column] = CONSTANT
+            elif set(read) & set(changing):
+                kinds[column] = CHANGING
+        if len(columns):
+            groups[f"constant({label})" if right.is_constant(term) else label] = list(columns)
+    return terms, groups, kinds
 
 
 def factors(formula: Formula, covariates: pd.DataFrame) -> list[str]:
@@ -172,8 +234,8 @@ def factors(formula: Formula, covariates: pd.DataFrame) -> list[str]:
     ]
 
 
-def _refuse_constants(covariates: pd.DataFrame) -> None:
-    for name, column in covariates.items():
+def _refuse_constants(known: Covariates) -> None:
+    for name, column in known.fixed.items():
         if column.nunique() == 1:
             raise ValueError(
                 f"the covariate {name!r} is aliased: it is {column.tolist()[0]!r} for every "

@@ -5,6 +5,7 @@ from scipy.optimize import linprog
 
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.design import Design
+from fpmodel.data.panel import Panel
 
 _BATCH = 200
 _N_TRIED = 6
@@ -13,21 +14,29 @@ _ROUNDING = 1e-6
 _MARGIN = 1e-3
 
 
-def separating_terms(design: Design, matrix: Floats, sides: Ints, among: np.ndarray) -> list[str]:
-    """A few terms that separate the subjects `among`, or none.
+def separating_terms(design: Design, panel: Panel, sides: Ints, among: np.ndarray) -> list[str]:
+    """A few terms that separate the rows of the subjects `among`, or none.
 
-    `matrix` is the orthonormal design. `sides` is 1 for a subject whose outcomes are all at their
-    highest, -1 at their lowest, and otherwise 0.
+    `sides` is 1 for a row whose outcome is at its highest, -1 at its lowest, and otherwise 0.
     """
+    # A surface has a penalty, which keeps it finite.
+    columns = np.arange(len(design.transform))
+    first = panel.design.shape[1]
+    columns = np.delete(
+        columns, slice(first + panel.layout.n_changing, first + panel.layout.n_curved)
+    )
+    if design.known.has_changing:
+        owners = panel.owners()
+        matrix, among = np.hstack([panel.design[owners], panel.row_design]), among[owners]
+    else:
+        matrix = np.hstack([panel.design, panel.row_design[panel.offsets[:-1]]])
+        sides = np.fix(np.add.reduceat(sides, panel.offsets[:-1]) / panel.counts).astype(np.int64)
+    matrix, to_terms, groups = matrix[:, columns], design.to_terms[:, columns], design.groups
     if (direction := _direction(matrix, sides)) is not None and not among.all():
         direction = _direction(matrix[among], sides[among])
     if direction is None:
         return []
-    values, coef, groups = (
-        design.columns(design.covariates),
-        design.to_terms @ direction,
-        design.groups,
-    )
+    values, coef = np.linalg.solve(to_terms.T, matrix.T).T, to_terms @ direction
 
     def separate(terms: list[str]) -> bool:
         columns = [column for term in ("Intercept", *terms) for column in groups.get(term, [])]

@@ -9,6 +9,7 @@ import pandas as pd
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.design import Design, factors
 from fpmodel.data.hyperplane import separating_terms
+from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.table import Sample, Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.warnings import warn
@@ -22,17 +23,13 @@ _EXTREMES = ("no events (every outcome is at its lowest)", "only events (all are
 def check_separation(schema: Schema, sample: Sample, lower: Floats, upper: Floats) -> None:
     """Warn where the data put no limit on the latent mean; refuse if that is everywhere."""
     unnamed = np.ones(sample.panel.n_subjects, dtype=bool)
-    sides = np.zeros(sample.panel.n_subjects, dtype=np.int64)
-    for bounded, extreme, side in zip(
-        (np.isfinite(lower), np.isfinite(upper)), _EXTREMES, (-1, 1), strict=True
-    ):
+    for bounded, extreme in zip((np.isfinite(lower), np.isfinite(upper)), _EXTREMES, strict=True):
         if not bounded.any():
             raise ValueError(
                 f"the outcome {schema.design.formula.outcome_name!r} never varies: "
                 f"every value is at or past the same limit, so it has {extreme}"
             )
         has_any = np.logical_or.reduceat(bounded, sample.panel.offsets[:-1])
-        sides += side * ~has_any
         groups = dict(_groups(schema.design, pd.Series(has_any)))
         for members in groups.values():
             unnamed &= ~members
@@ -42,7 +39,8 @@ def check_separation(schema: Schema, sample: Sample, lower: Floats, upper: Float
                 f"{extreme} for {'; '.join(places[:6])}{' and more' * (len(places) > 6)}. The "
                 "estimates there are finite, but the data may put no limit on their size"
             )
-    if terms := separating_terms(schema.design, sample.panel.design, sides, unnamed):
+    sides = np.isinf(upper).astype(np.int64) - np.isinf(lower)
+    if terms := separating_terms(schema.design, sample.panel, sides, unnamed):
         shown = ", ".join(terms[:6]) + " and more" * (len(terms) > 6)
         warn(
             f"the outcomes are separated by {'a combination of ' * (len(terms) > 1)}{shown}: past "
@@ -58,8 +56,11 @@ def _groupings(design: Design) -> dict[str, pd.Series]:
     few = min(_MAX_LEVELS, max(2, len(covariates) // 3))
     found = {n: c for n, c in covariates.items() if n in labels or c.nunique() <= few}
     if design.formula.has_code and len(found) < covariates.shape[1]:
-        for term, column in zip(design.terms, design.columns(covariates).T, strict=True):
-            is_own = not any(term.startswith((f"{name}[", f"C({name}")) for name in labels)
+        columns = design.columns(design.known.frame()).T
+        for term, kind, column in zip(design.terms, design.kinds, columns, strict=True):
+            is_own = kind == SUBJECT and not any(
+                term.startswith((f"{name}[", f"C({name}")) for name in labels
+            )
             if is_own and ":" not in term and len(pd.unique(column)) == 2:
                 found.setdefault(term, pd.Series(column))
     return found

@@ -34,6 +34,8 @@ def _slip(node: ast.AST, label: str) -> str | None:
         case ast.Call():
             name = ast.unparse(node.func).removeprefix("np.")
             function = FUNCTIONS.get(name)
+            if name in ("constant", "functional"):
+                return f"{name}() must be outermost, as in constant(log(x)) or functional(x)"
             if name in _SPELLINGS:
                 return f"{name}() cannot be used. Write {_SPELLINGS[name]}"
             # NumPy would write its result into the extra argument.

@@ -9,13 +9,24 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Floats, Ints, offsets_of
+from fpmodel.data.columns import (
+    as_frame,
+    complete,
+    count_missing,
+    number_subjects,
+    select,
+    warn_dropped,
+)
+from fpmodel.data.covariates import Covariates, changes, changing_columns, warn_of_near_twins
 from fpmodel.data.design import Design, plain
 from fpmodel.data.formula import Formula
-from fpmodel.data.frames import as_column, as_pandas
-from fpmodel.data.panel import Layout, Panel
+from fpmodel.data.functional import Functional, read_curves
+from fpmodel.data.panel import Panel
 from fpmodel.data.strays import warn_of_strays
 from fpmodel.data.timeaxis import TimeAxis, as_times
 from fpmodel.data.warnings import warn
+
+_FEW_CLUSTERS = 20
 
 
 class Coder(Protocol):
@@ -42,6 +53,9 @@ class Sample:
     times : (row,), in the user's units
     positions : (row,), each row's place in the user's table, counted from 0
     n_dropped : rows of the table that had a missing value
+    covariates : what the panel's two designs were made from
+    link_columns : (row, column), the other columns that the link reads, if they are known
+    clusters : (subject,), numbered from 0, if the subjects are not independent
     """
 
     panel: Panel
@@ -49,6 +63,14 @@ class Sample:
     times: np.ndarray
     positions: Ints
     n_dropped: int
+    covariates: Covariates
+    link_columns: pd.DataFrame | None = None
+    clusters: Ints | None = None
+
+    @property
+    def units(self) -> Ints:
+        """The independent unit of each subject: its cluster, or else itself."""
+        return np.arange(len(self.ids)) if self.clusters is None else self.clusters
 
 
 @attrs.frozen(eq=False)
@@ -60,55 +82,100 @@ class Schema:
     axis: TimeAxis
     design: Design
     outcome_shape: tuple[int, ...] = ()
+    cluster: str | None = None
 
-    def read(self, table: Any, link: Coder) -> Sample:
+    def read(self, table: Any, link: Coder, curves: Any = None) -> Sample:
         """New subjects. A row without an outcome only supplies covariates."""
-        formula = self.design.formula
+        design, formula, axis = self.design, self.design.formula, self.axis
         formula.require_trust()
-        columns = [self.subject, self.time, *formula.outcome_columns, *formula.covariates]
-        table = _frame(table, [*columns, *link.columns])
-        _warn_of_misspelled_outcome(table, formula, self.time)
-        has_outcomes = all(name in table for name in formula.outcome_columns) and bool(
-            _complete(_select(table, formula.outcome_columns)).any()
+        wides = read_curves(curves, formula.right.functionals)
+        rows, positions, seen, n_dropped = self._usable_rows(table, link, wides)
+        owners, ids = number_subjects(rows[self.subject])
+        changing, is_timed = (
+            [name for name in design.known.changing if name in rows],
+            self.time in rows,
         )
-        if self.subject not in table and not has_outcomes:
-            table = table.copy(deep=False)
-            table[self.subject] = table.index if table.index.is_unique else np.arange(len(table))
-        about_rows = [self.time, *formula.outcome_columns, *link.columns] if has_outcomes else []
-        table = _select(table, [self.subject, *formula.covariates, *about_rows])
-        seen = _complete(table[formula.outcome_columns]) if has_outcomes else False
-        usable = _complete(table[[self.subject, *formula.covariates]])
-        if has_outcomes:
-            usable = usable & ~(seen & table[self.time].isna().to_numpy())
-        needed = [self.subject, *formula.covariates, *about_rows[:1]]
-        if not usable.any():
-            raise ValueError(f"no row is complete ({_missing(table, needed)})")
-        _warn_dropped(table, usable, needed)
-        rows = table if usable.all() else table[usable]
-        owners, ids = _subjects(rows[self.subject])
-        design = self.design.encode(_per_subject(rows, formula, owners, ids))
-        positions = np.flatnonzero(usable & seen)
-        outcomes: Floats
-        times, outcomes = self.axis.ends[:0], np.empty((0, *self.outcome_shape))
-        if positions.size:
-            rows = table if positions.size == len(table) else table.iloc[positions]
-            times = self.axis.read(rows[self.time], f"the time column {self.time!r}")
-            outcomes = link.encode(formula.outcome(rows), rows)
-        owners = owners[(usable & seen)[usable]]
-        return _sample(
-            self.design.layout(self.axis),
-            ids,
-            design,
+        times, timed = np.repeat(axis.ends[:1], len(rows)), seen | bool(changing and is_timed)
+        if timed.any():
+            stated = axis.read(rows[self.time][timed], f"the time column {self.time!r}")
+            times = times.astype(np.result_type(times, stated))
+            times[timed] = stated
+        outcomes = np.zeros((len(rows), *self.outcome_shape))
+        if seen.any():
+            outcomes[seen] = _encode(link, formula.outcome(rows[seen]), rows[seen])
+        order = _order(owners, times, outcomes, rows[changing])
+        rows, owners, times, seen = rows.iloc[order], owners[order], times[order], seen[order]
+        fixed = _per_subject(
+            rows,
+            list(design.covariates if is_timed else rows.columns.intersection(formula.covariates)),
             owners,
-            times,
-            outcomes,
-            positions,
-            (~usable).sum(),
+            ids,
         )
+        moving = rows[changing].reset_index(drop=True)
+        if self.time in design.known.changing and not is_timed:
+            moving[self.time] = design.known.changing[self.time].iloc[0]
+        relative = (times - axis.ends[0]) / (axis.ends[1] - axis.ends[0]) if is_timed else None
+        integrals = _integrals(design.functionals, wides, ids)
+        covariates = Covariates(fixed[list(design.covariates)], moving, owners, relative, integrals)
+        frame = covariates.frame(np.flatnonzero(seen)) if covariates.has_changing else None
+        panel = Panel(
+            offsets_of(np.bincount(owners[seen], minlength=len(ids))),
+            axis.to_unit(times[seen]),
+            outcomes[order][seen],
+            design.subject_design(covariates),
+            design.row_design(covariates, owners[seen], frame),
+            design.layout(axis),
+        )
+        return Sample(panel, ids, times[seen], positions[order][seen], n_dropped, covariates)
+
+    def _usable_rows(
+        self, table: Any, link: Coder, wides: dict[str, pd.DataFrame]
+    ) -> tuple[pd.DataFrame, Ints, np.ndarray, int]:
+        """The complete rows, their positions, which have an outcome, and how many are left out."""
+        formula, subject, time = self.design.formula, self.subject, self.time
+        columns = [subject, time, *formula.outcome_columns, *formula.covariates]
+        table = as_frame(table, [*columns, *link.columns])
+        _warn_of_misspelled_outcome(table, formula, time)
+        has_outcomes = all(name in table for name in formula.outcome_columns) and bool(
+            complete(select(table, formula.outcome_columns)).any()
+        )
+        has_paths = self.design.known.has_changing and time in table
+        if subject not in table and not has_outcomes:
+            if has_paths and set(self.design.known.changing) != {time}:
+                raise ValueError(
+                    f"the table has no column {subject!r}. Add one to say whose values the rows "
+                    f"give at each {time}, or drop {time!r} to hold each row's values throughout"
+                )
+            table = table.copy(deep=False)
+            table[subject] = table.index if table.index.is_unique else np.arange(len(table))
+        needed = [
+            subject,
+            *(name for name in formula.covariates if name != time),
+            *[time] * has_paths,
+        ]
+        about_rows = [time, *formula.outcome_columns, *link.columns] if has_outcomes else []
+        table, marks = _with_curves(select(table, [*needed, *about_rows]), subject, wides)
+        seen = np.zeros(len(table), dtype=bool)
+        usable = complete(table[[*needed, *marks]])
+        if has_outcomes:
+            seen = complete(table[formula.outcome_columns])
+            usable = usable & ~(seen & table[time].isna().to_numpy())
+        needed += [*marks, *about_rows[:1]]
+        if not usable.any():
+            raise ValueError(f"no row is complete ({count_missing(table, needed)})")
+        warn_dropped(table, usable, needed)
+        return table[usable], np.flatnonzero(usable), seen[usable], int((~usable).sum())
 
 
 def prepare(
-    text: str, table: Any, subject: str, time: str, link: _Coder, domain: Any = None
+    text: str,
+    table: Any,
+    subject: str,
+    time: str,
+    link: _Coder,
+    domain: Any = None,
+    curves: Any = None,
+    cluster: str | None = None,
 ) -> tuple[Schema, Sample, _Coder]:
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
     if isinstance(table, str) and not isinstance(text, str):
@@ -122,20 +189,18 @@ def prepare(
         )
     if subject == time:
         raise ValueError(f"subject and time are both {time!r}; they must be different columns")
-    if time in formula.covariates:
-        raise ValueError(
-            f"the time column {time!r} cannot be a covariate: every coefficient is already a "
-            "curve over time. Drop it from the formula"
-        )
+    wides = read_curves(curves, formula.right.functionals)
     required = [*formula.outcome_columns, subject, time, *formula.covariates]
+    required += [] if cluster is None else [cluster]
     columns = [*required, *link.columns]
-    table = _select(_frame(table, columns), columns)
-    usable = _complete(table[list(dict.fromkeys(required))])
+    table, marks = _with_curves(select(as_frame(table, columns), columns), subject, wides)
+    required = list(dict.fromkeys([*required, *marks]))
+    usable = complete(table[required])
     if not usable.any():
-        raise ValueError(f"no row is complete ({_missing(table, required)})")
-    _warn_dropped(table, usable, required)
+        raise ValueError(f"no row is complete ({count_missing(table, required)})")
+    warn_dropped(table, usable, required)
     rows = table if usable.all() else table[usable]
-    owners, ids = _subjects(rows[subject])
+    owners, ids = number_subjects(rows[subject])
     if len(ids) == len(rows):
         raise ValueError(
             f"every value of {subject!r} has one row, so a subject's curve cannot be told from "
@@ -145,79 +210,39 @@ def prepare(
     axis = TimeAxis.covering(times, domain, time)
     outcome = _rowwise_outcome(formula, rows)
     link = link.resolve(outcome)
-    outcomes = link.encode(outcome, rows)
-    covariates = _per_subject(rows, formula, owners, ids)
-    covariates = covariates.assign(**{name: plain(column) for name, column in covariates.items()})
-    design, matrix = Design.learn(formula, covariates)
-    positions = np.flatnonzero(usable)
-    sample = _sample(
-        design.layout(axis), ids, matrix, owners, times, outcomes, positions, (~usable).sum()
+    outcomes = _encode(link, outcome, rows)
+    changing = changing_columns(rows, formula.covariates, owners, ids)
+    moving = _plain_frame(rows[changing])
+    order = _order(owners, times, outcomes, moving)
+    fixed = _per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
+    clusters = None if cluster is None else _clusters(rows[cluster], owners, ids)
+    owners, times, moving = owners[order], times[order], moving.iloc[order].reset_index(drop=True)
+    functionals = [Functional.covering(name, wide) for name, wide in wides.items()]
+    unit, integrals = axis.to_unit(times), _integrals(functionals, wides, ids)
+    known = Covariates(
+        _plain_frame(fixed), moving, owners[: len(owners) * bool(changing)], unit, integrals
     )
-    warn_of_strays(time, sample.times, sample.panel.times, sample.panel.owners())
-    is_tied = np.diff(sample.panel.times) == 0
-    n_tied = is_tied.sum() - is_tied[sample.panel.offsets[1:-1] - 1].sum()
-    if n_tied > len(rows) / 3:
+    for frame in (known.fixed, known.changing):
+        warn_of_near_twins(frame)
+    design, *designs = Design.learn(formula, known, functionals, owners)
+    offsets = offsets_of(np.bincount(owners))
+    panel = Panel(offsets, unit, outcomes[order], designs[0], designs[1], design.layout(axis))
+    warn_of_strays(time, times, unit, owners)
+    _warn_of_ties(panel, subject)
+    labels = ids, times, np.flatnonzero(usable)[order], int((~usable).sum())
+    link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
+    sample = Sample(panel, *labels, known, link_columns, clusters)
+    return Schema(subject, time, axis, design, outcomes.shape[1:], cluster), sample, link
+
+
+def _warn_of_ties(panel: Panel, subject: str) -> None:
+    is_tied = np.diff(panel.times) == 0
+    n_tied = is_tied.sum() - is_tied[panel.offsets[1:-1] - 1].sum()
+    if n_tied > panel.n_rows / 3:
         warn(
-            f"{n_tied:,} of {len(rows):,} rows repeat a subject's time. All are kept; if ids are "
-            f"reused, say between centres, make {subject!r} unique"
+            f"{n_tied:,} of {panel.n_rows:,} rows repeat a subject's time. All are kept; if ids "
+            f"are reused, say between centres, make {subject!r} unique"
         )
-    return Schema(subject, time, axis, design, sample.panel.outcomes.shape[1:]), sample, link
-
-
-def _frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:
-    if isinstance(table, dict):
-        table = pd.DataFrame({name: as_column(values) for name, values in table.items()})
-    table = as_pandas(table, needed)
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(
-            f"the table must be a pandas, polars or Arrow table with one row for each observation, "
-            f"not a {type(table).__name__}. For a matrix or a DataArray, use fpmodel.from_wide"
-        )
-    if len(table) == 0:
-        raise ValueError("the table has no rows")
-    in_index = [name for name in table.index.names if name is not None and name not in table]
-    return table.reset_index(in_index) if in_index else table
-
-
-def _select(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    for name in names:
-        if name not in table:
-            known = [str(column) for column in table.columns]
-            close = difflib.get_close_matches(str(name), known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known[:20])}"
-            raise ValueError(f"the table has no column {name!r}; {hint}")
-        if isinstance(table[name], pd.DataFrame):
-            raise ValueError(f"the table has more than one column named {name!r}")
-    table = table[list(dict.fromkeys(names))].copy(deep=False)
-    for name, column in table.items():
-        if not isinstance(column.dtype, np.dtype):
-            table[name] = _ordinary(column)
-    return table
-
-
-def _ordinary(column: pd.Series) -> Any:
-    """Arrow factors as Categoricals. Nullable floats as NumPy floats, so that NaN is missing."""
-    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
-        return column.array.__arrow_array__().to_pandas().array
-    if isinstance(column.dtype, pd.SparseDtype):
-        return column.sparse.to_dense().array
-    if column.dtype.kind == "f":
-        return column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan)
-    return column.array
-
-
-def _complete(table: pd.DataFrame) -> np.ndarray:
-    return table.notna().to_numpy().all(axis=1)
-
-
-def _missing(table: pd.DataFrame, names: Sequence[str]) -> str:
-    counts = {name: table[name].isna().sum() for name in names}
-    return ", ".join(f"{name} is missing in {count:,}" for name, count in counts.items() if count)
-
-
-def _warn_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str]) -> None:
-    if dropped := (~usable).sum():
-        warn(f"dropped {dropped:,} of {len(table):,} rows: {_missing(table[~usable], names)}")
 
 
 def _warn_of_misspelled_outcome(table: pd.DataFrame, formula: Formula, time: str) -> None:
@@ -231,30 +256,64 @@ def _warn_of_misspelled_outcome(table: pd.DataFrame, formula: Formula, time: str
             warn(f"the table has no column {name!r}, so only covariates are used{hint}")
 
 
-def _subjects(column: pd.Series) -> tuple[Ints, pd.Index]:
-    """Each row's subject, and the ids in sorted order, so that row order changes nothing."""
-    codes, found = pd.factorize(column)
-    ids = pd.Index(found.tolist(), tupleize_cols=False)
-    try:
-        order = ids.argsort()
-    except TypeError:
-        order = ids.map(repr).argsort()
-    return np.argsort(order)[codes], ids[order]
+def _with_curves(
+    table: pd.DataFrame, subject: str, wides: dict[str, pd.DataFrame]
+) -> tuple[pd.DataFrame, list[str]]:
+    """With a column for each functional term, which is missing where a subject has no curve."""
+    marks = {}
+    for name, wide in wides.items():
+        if not (has_curve := table[subject].isin(wide.index).to_numpy()).any():
+            raise ValueError(
+                f"curves[{name!r}] has none of the table's subjects: its index must hold the ids "
+                f"of {subject!r}, such as {table[subject].tolist()[0]!r}"
+            )
+        marks[f"functional({name})"] = np.where(has_curve, 0.0, np.nan)
+    return table.assign(**marks) if marks else table, list(marks)
 
 
-def _per_subject(rows: pd.DataFrame, formula: Formula, owners: Ints, ids: pd.Index) -> pd.DataFrame:
+def _integrals(
+    functionals: list[Functional], wides: dict[str, pd.DataFrame], ids: pd.Index
+) -> Floats:
+    parts = [each.integrals(wides[each.name].loc[ids]) for each in functionals]
+    return np.hstack([np.empty((len(ids), 0)), *parts])
+
+
+def _per_subject(
+    rows: pd.DataFrame, names: Sequence[str], owners: Ints, ids: pd.Index
+) -> pd.DataFrame:
+    for name in names:
+        if (changed := changes(rows[name], owners)).size:
+            raise ValueError(
+                f"the covariate {name!r} varies within subject {ids.tolist()[changed[0]]!r}. It "
+                "can do so only if it did in the fit, and if the rows give their times"
+            )
     example = np.empty(len(ids), dtype=np.int64)
     example[owners] = np.arange(len(owners))
-    for name in formula.covariates:
-        column = rows[name]
-        values = column.to_numpy() if column.dtype.kind in "iuf" else pd.factorize(column)[0]
-        if (differs := np.flatnonzero(values != values[example][owners])).size:
-            raise ValueError(
-                f"the covariate {name!r} varies within subject {ids.tolist()[owners[differs[0]]]!r}"
-                ", but a covariate describes a whole subject. Check that ids are not reused; "
-                "otherwise use its baseline value or its mean"
-            )
-    return rows[formula.covariates].iloc[example].reset_index(drop=True)
+    return rows[list(names)].iloc[example].reset_index(drop=True)
+
+
+def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    return frame.assign(**{name: plain(column) for name, column in frame.items()})
+
+
+def _clusters(column: pd.Series, owners: Ints, ids: pd.Index) -> Ints:
+    if (changed := changes(column, owners)).size:
+        raise ValueError(
+            f"subject {ids.tolist()[changed[0]]!r} is in more than one {column.name!r}. A cluster "
+            "holds whole subjects; if ids are reused between clusters, make them unique"
+        )
+    clusters = np.empty(len(ids), dtype=np.int64)
+    clusters[owners] = number_subjects(column)[0]
+    if not clusters.any():
+        raise ValueError(f"all subjects are in one {column.name!r}, so it cannot be the cluster")
+    if (count := clusters.max() + 1) < _FEW_CLUSTERS:
+        warn(
+            f"there are only {count} clusters of {column.name!r}. With fewer than {_FEW_CLUSTERS}, "
+            "standard errors and the bootstrap are unsteady, and often too small. Consider "
+            f"constant(C({column.name})) in the formula instead"
+        )
+    return clusters
 
 
 def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
@@ -272,30 +331,18 @@ def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
     return outcome
 
 
-def _sample(
-    layout: Layout,
-    ids: pd.Index,
-    design: Floats,
-    owners: Ints,
-    times: np.ndarray,
-    outcomes: Floats,
-    positions: Ints,
-    n_dropped: int,
-) -> Sample:
-    unit, outcomes = layout.axis.to_unit(times), np.asarray(outcomes, dtype=float)
-    if len(outcomes) != len(unit):
-        raise ValueError(f"the link encoded {len(unit)} rows as {len(outcomes)}")
+def _encode(link: Coder, outcome: pd.Series, rows: pd.DataFrame) -> Floats:
+    outcomes = np.asarray(link.encode(outcome, rows), dtype=float)
+    if len(outcomes) != len(rows):
+        raise ValueError(f"the link encoded {len(rows)} rows as {len(outcomes)}")
+    return outcomes
+
+
+def _order(owners: Ints, times: np.ndarray, outcomes: Floats, changing: pd.DataFrame) -> Any:
+    """By subject and time; a slice if the rows are so already, which spares copying them."""
     next_subject = np.diff(owners)
-    if not np.all((next_subject > 0) | ((next_subject == 0) & (np.diff(unit) > 0))):
-        # Rows at one time are ordered by outcome, so that their order in the table is lost too.
-        order = np.lexsort((*outcomes.reshape(len(unit), -1).T, unit, owners))
-        unit, times, outcomes, positions = (
-            unit[order],
-            times[order],
-            outcomes[order],
-            positions[order],
-        )
-    offsets = offsets_of(np.bincount(owners, minlength=len(ids)))
-    return Sample(
-        Panel(offsets, unit, outcomes, design, layout=layout), ids, times, positions, int(n_dropped)
-    )
+    if np.all((next_subject > 0) | ((next_subject == 0) & (times[1:] > times[:-1]))):
+        return slice(None)
+    # Rows at one time are ordered by their values, so that their order in the table is lost too.
+    codes = [number_subjects(column)[0] for _, column in changing.items()]
+    return np.lexsort((*codes, *outcomes.reshape(len(times), -1).T, times, owners))

@@ -1,15 +1,19 @@
 """Expanding a formula's right side into terms, within limits, and noting what it would drop."""
 
+import re
 from typing import Any
 
 import attrs
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import ASTNode, Factor, OrderedSet, Token
+from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
 
 from fpmodel.data.expression import Expression
 from fpmodel.data.limits import MAX_EXPANDED, MAX_ORDER
 
+_WRAPPED = re.compile(r"(constant|functional)\s*\((.*)\)", re.DOTALL)
+# While terms are expanded, constant(...) is this factor crossed with its contents.
+_CONSTANT = "constant()"
 _CROSSING = ("*", ":", "/", "in")
 _ARITHMETIC = "Arithmetic goes inside I(), as in I(2 * x), I(x - 50) or I(1 / x)"
 
@@ -23,11 +27,16 @@ class Terms:
     terms : formulaic's, in the order written. A factor is named by its label.
     expressions : by label, for every factor that was written, even if it was then removed
     doubts : a sentence for each part that does not do what it seems to
+    constant : the factors of each term that is written inside constant()
+    functionals : the names inside functional()
     """
 
     terms: list[Any] = attrs.Factory(list)
     expressions: dict[str, Expression] = attrs.Factory(dict)
     doubts: list[str] = attrs.Factory(list)
+    constant: set[frozenset[str]] = attrs.Factory(set)
+    functionals: list[str] = attrs.Factory(list)
+    _marks: dict[str, str] = attrs.Factory(dict)
 
     @classmethod
     def parse(cls, text: str, as_in_r: bool = True) -> "Terms":
@@ -37,9 +46,46 @@ class Terms:
         tree = DefaultFormulaParser().get_ast(f"_ ~ {skeleton}")
         if not isinstance(tree, ASTNode) or tree.operator.symbol != "~":
             raise ValueError("it needs one outcome and one list of terms")
-        self.terms = list(self._expand(tree.args[1]))
+        for term in self._expand(tree.args[1]):
+            self._add(term)
         _refuse_numbers(self.terms)
         return self
+
+    def is_constant(self, term: Any) -> bool:
+        return _key(term) in self.constant
+
+    def _add(self, term: Any) -> None:
+        labels = _labels(term)
+        if curves := [label for label in labels if self._marks.get(label)]:
+            if len(term.factors) > 1:
+                raise ValueError(
+                    f"{curves[0]} stands alone: not in an interaction or in constant()"
+                )
+            self.functionals.append(self._marks[curves[0]])
+            return
+        if is_constant := _CONSTANT in labels:
+            term = Term(each for each in term.factors if each.expr != _CONSTANT)
+            if not term.degree:
+                raise ValueError("constant() takes covariates; the intercept is always a curve")
+        if (
+            term.degree
+            and _key(term) in map(_key, self.terms)
+            and (is_constant or self.is_constant(term))
+        ):
+            raise ValueError(f"{term} is both constant and a curve, which holds a constant already")
+        self.constant |= {_key(term)} if is_constant else set()
+        self.terms.append(term)
+
+    def _unwrapped(self, kind: str, inside: str) -> str:
+        tokens = list(tokenize(inside))
+        if not tokens or (kind == "functional" and [t.kind for t in tokens] != [Token.Kind.NAME]):
+            raise ValueError(
+                f"{kind}() takes {'terms' if kind == 'constant' else 'one name in curves='}"
+            )
+        name = tokens[0].token if kind == "functional" else ""
+        self._marks.setdefault(label := f"{kind}({name})", name)
+        mark = f"_m{list(self._marks).index(label)}"
+        return mark if name else f"({mark}:({' '.join(self._numbered(t, True) for t in tokens)}))"
 
     def factors(self, term: Any) -> list[Expression]:
         return [self.expressions[label] for label in _labels(term)]
@@ -63,6 +109,8 @@ class Terms:
             is_one = token.token == "1" and as_in_r
             new = Expression.parse("`1`") if is_one else Expression.of_column(token.token)
         elif token.kind is Token.Kind.PYTHON:
+            if wrapped := _WRAPPED.fullmatch(token.token):
+                return self._unwrapped(*wrapped.groups())
             new = Expression.parse(token.token, as_in_r)
         else:
             return f"%{token.token}%" if token.source[token.source_start] == "%" else token.token
@@ -74,7 +122,8 @@ class Terms:
         if isinstance(node, Token):
             if node.kind is Token.Kind.VALUE:
                 return node.to_terms()
-            label = list(self.expressions)[int(node.token[1:])]
+            labels = self._marks if node.token.startswith("_m") else self.expressions
+            label = list(labels)[int(node.token.lstrip("_m"))]
             return Factor(label, eval_method="lookup").to_terms()
         if node.operator.structural:
             raise ValueError("it needs one outcome and one list of terms")

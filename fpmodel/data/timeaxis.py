@@ -129,11 +129,14 @@ class TimeAxis:
             )
         return np.clip(unit, 0, 1)
 
+    def from_unit(self, unit: Floats) -> np.ndarray:
+        times = self.ends[0] + (self.ends[1] - self.ends[0]) * unit
+        times[unit == 1] = self.ends[1]
+        return times
+
     def grid(self, size: int) -> np.ndarray:
         """Evenly spaced times over the domain."""
-        times = self.ends[0] + (self.ends[1] - self.ends[0]) * np.linspace(0, 1, size)
-        times[-1] = self.ends[1]
-        return times
+        return self.from_unit(np.linspace(0, 1, size))
 
     def __str__(self) -> str:
         return f"{show(self.ends[0])} to {show(self.ends[1])}"

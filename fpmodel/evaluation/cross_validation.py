@@ -21,6 +21,13 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
 _MAX_FORECASTS = 24
+_OVER_UNIT = {
+    "log_likelihood": "sum",
+    "errors": lambda errors: errors.to_numpy().sum(),
+    "counts": "sum",
+    "converged": "all",
+    "stopped": "all",
+}
 
 
 def cross_validate(
@@ -33,6 +40,8 @@ def cross_validate(
     folds: int | Mapping[Any, Any] | pd.Series = 5,
     seed: int | np.random.Generator | None = None,
     domain: tuple[Any, Any] | None = None,
+    curves: Mapping[str, Any] | None = None,
+    cluster: str | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -44,10 +53,10 @@ def cross_validate(
     ----------
     runner : AMCEM, or a dict of them by name
         Several are compared on the same folds.
-    formula, table, subject, time, seed, domain, progress
+    formula, table, subject, time, seed, domain, curves, cluster, progress
         As for `AMCEM.fit`.
     folds : int, or a mapping from id to fold
-        A number deals the subjects out in the order of their sorted ids.
+        A number deals the subjects out in the order of their sorted ids, or else the clusters.
     n_jobs : int, optional
         As for joblib: -1 is every core. By default, what `joblib.parallel_config` says.
 
@@ -57,17 +66,17 @@ def cross_validate(
         One row for each runner. `log_likelihood` is the held-out total, and `difference` its
         distance below the best runner's. `brier` is the mean squared error of forecasts of a row
         from its subject's earlier rows, summed over an ordinal link's levels. Each has a standard
-        error over subjects, `*_se`. `converged` says whether every fold did.
+        error over subjects or clusters, `*_se`. `converged` says whether every fold did.
     """
     runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner}
     if not runners or not all(isinstance(each, AMCEM) for each in runners.values()):
         raise ValueError("runner must be an AMCEM, or a dict of them by name")
     root, tasks, kinds = root_seed(seed), [], set()
     for each in runners.values():
-        _, sample, resolved = resolve(each, formula, table, subject, time, domain)
+        _, sample, resolved = resolve(each, formula, table, subject, time, domain, curves, cluster)
         link, outcomes = resolved.link, sample.panel.outcomes
         kinds.add(np.equal(*link.intervals(outcomes, link.initial_parameters(outcomes))).sum())
-        assignment = _assign(folds, sample.ids)
+        assignment = _assign(folds, sample.ids, sample.units)
         n_folds = assignment.max() + 1
         tasks += [(resolved, sample.panel, assignment == k, (root, k)) for k in range(n_folds)]
     if len(kinds) > 1:
@@ -76,8 +85,12 @@ def cross_validate(
             "of measurements and of categories cannot be compared"
         )
     results = list(run_jobs(_score_fold, tasks, n_jobs, "folds", progress))
+    # Standard errors come from the sums of independent units.
+    units = sample.units[np.argsort(assignment, kind="stable")]
     by_runner = {
         name: pd.concat(results[index * n_folds : (index + 1) * n_folds])
+        .groupby(units)
+        .agg(_OVER_UNIT)
         for index, name in enumerate(runners)
     }
     best = max(by_runner.values(), key=lambda scores: scores["log_likelihood"].sum())
@@ -87,15 +100,17 @@ def cross_validate(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("runner")
 
 
-def _assign(folds: Any, ids: pd.Index) -> Ints:
+def _assign(folds: Any, ids: pd.Index, units: Ints) -> Ints:
     if not isinstance(folds, Mapping | pd.Series):
-        check_whole("folds", folds, 2, len(ids))
-        return np.arange(len(ids)) % folds
+        check_whole("folds", folds, 2, units.max() + 1)
+        return units % folds
     assignment = pd.Series(folds).reindex(ids)
     if assignment.hasnans:
         raise ValueError(f"folds has no fold for subject {ids[assignment.isna()].tolist()[0]!r}")
     if assignment.nunique() < 2:
         raise ValueError("folds must hold at least two different folds")
+    if assignment.groupby(units).nunique().max() > 1:
+        raise ValueError("folds must keep the subjects of a cluster together")
     return pd.factorize(assignment, sort=True)[0]
 
 

@@ -1,17 +1,20 @@
 """The bootstrap over subjects."""
 
 from collections import Counter
+from itertools import compress
 
 import attrs
 import numpy as np
 
 from fpmodel.amcem.runner import AMCEM, estimate
+from fpmodel.data.arrays import Ints, offsets_of, ranges
+from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
 from fpmodel.data.seeds import Seed, generator, root_seed
 from fpmodel.data.validators import check_whole
 from fpmodel.data.warnings import ConvergenceWarning, warn
-from fpmodel.evaluation.bands import Bootstrap
 from fpmodel.evaluation.jobs import run_jobs
+from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
@@ -33,7 +36,7 @@ def bootstrap(
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Bootstrap:
-    """Refit on `n` resamples of the subjects.
+    """Refit on `n` resamples of the subjects, or of the clusters if the fit has any.
 
     Every replicate starts cold, and keeps the basis and the amount of smoothing that the fit
     chose. One that has not converged, or whose resample lacks a group, is counted and left out.
@@ -68,7 +71,7 @@ def bootstrap(
         n_draws=max(record.settings["n_draws"] // _COARSENESS, 2),
         tolerance=max(_COARSENESS * tolerance, _COARSEST / np.sqrt(panel.n_subjects)),
     )
-    tasks = [(coarse, panel, (root, index)) for index in range(n)]
+    tasks = [(coarse, panel, record.sample.units, (root, index)) for index in range(n)]
     results = list(run_jobs(_replicate, tasks, n_jobs, "replicates", progress))
     failures = tuple(result for result in results if isinstance(result, str))
     reasons = "; ".join(f"{count} {reason}" for reason, count in Counter(failures).most_common())
@@ -82,18 +85,24 @@ def bootstrap(
 
 def _warn_of_thin_terms(record: Record) -> None:
     design = record.schema.design
-    influence = (design.to_terms @ record.problem.projection) ** 2
+    own = np.array(design.kinds) == SUBJECT
+    influence = (design.to_terms[own, : own.sum()] @ record.problem.projection) ** 2
     n_effective = influence.sum(axis=1) ** 2 / (influence**2).sum(axis=1)
-    if thin := [term for term, n in zip(design.terms, n_effective, strict=True) if n < _FEW]:
+    if thin := [
+        term for term, n in zip(compress(design.terms, own), n_effective, strict=True) if n < _FEW
+    ]:
         warn(
             f"the estimate of {', '.join(thin)} rests on fewer than about {_FEW} subjects. "
             "Resampling understates such an uncertainty: do not trust those bands and tests"
         )
 
 
-def _replicate(runner: AMCEM, panel: Panel, seed: Seed) -> Parameters | str:
-    """The estimate on one resample, or why there is none."""
-    resample = panel.take(generator(seed).integers(panel.n_subjects, size=panel.n_subjects))
+def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Parameters | str:
+    """The estimate on one resample of the independent units, or why there is none."""
+    sizes = np.bincount(units)
+    drawn = generator(seed).integers(len(sizes), size=len(sizes))
+    members = np.argsort(units, kind="stable")[ranges(offsets_of(sizes)[drawn], sizes[drawn])]
+    resample = panel.take(members)
     if resample.is_aliased():
         return "drew no subject of some group"
     try:

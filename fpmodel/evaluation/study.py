@@ -17,8 +17,8 @@ from fpmodel.amcem.runner import AMCEM
 from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import Seed, generator
 from fpmodel.data.validators import check_whole
-from fpmodel.evaluation.bands import Bootstrap
 from fpmodel.evaluation.jobs import run_jobs
+from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap
 from fpmodel.evaluation.simulation import DESIGNS, FORMULA, Simulation
 from fpmodel.storage.files import check_writable, replacing

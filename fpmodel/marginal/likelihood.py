@@ -11,7 +11,7 @@ import numpy as np
 
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats
+from fpmodel.data.arrays import Floats, Ints
 from fpmodel.marginal import chain_rule
 from fpmodel.marginal.propagation import BLOCK_ROWS, Approximation, approximate
 from fpmodel.model.blocks import Block
@@ -94,6 +94,24 @@ class Solved:
         noise = found.slopes[:, column.NOISE].sum()
         return Gradient(found.log_likelihood.sum(), locations, noise, covariance)
 
+    def by_subject(self, slopes: Floats) -> Floats:
+        """As `Likelihood.by_subject`, for subjects that all have rows."""
+        found, inverse, panel = self.found, self.to_effects, self.block.panel
+        excess = found.means[:, :, None] * found.means[:, None] + found.covariances
+        excess -= np.eye(len(inverse))
+        if self.problem.link.standardized:
+            weights = found.slopes[:, [column.SCALE]] / self.scale[:, None] ** 2
+            loadings = self.target.grid_loadings[self.block.points]
+            excess += chain_rule.through_effects(self.target, loadings * weights)
+        coef = panel.design[:, :, None] * (found.means @ inverse)[:, None]
+        rows = np.hstack([self.row_gradients(), found.slopes[:, [column.NOISE]]])
+        parts = [
+            coef.reshape(len(coef), -1),
+            np.add.reduceat(rows, panel.offsets[:-1]),
+            np.tensordot(excess, inverse @ slopes @ inverse.T, ((1, 2), (1, 2))) / 2,
+        ]
+        return np.hstack(parts)
+
     def information(self) -> Information:
         """Observed, with the curves integrated out."""
         found, inverse, design = self.found, self.to_effects, self.block.panel.design
@@ -162,3 +180,33 @@ class Likelihood:
         parts = in_parallel(on_block, self.problem.blocks(BLOCK_ROWS))
         sums = [sum(values) for values in zip(*parts, strict=True)]
         return Gradient._make(sums[:4]), Information._make(sums[4:])
+
+    def by_subject(
+        self, parameters: Parameters, slopes: Floats, groups: Ints | None = None
+    ) -> Floats:
+        """Each subject's gradient, or each group's sum of them: shape (subject, parameter).
+
+        It is in the locations, in log sigma^2, and along each of `slopes`, changes of Sigma.
+        """
+        groups = np.arange(self.problem.panel.n_subjects) if groups is None else groups
+
+        def on_block(block: Block) -> tuple[Ints, Floats]:
+            own, places = np.unique(groups[block.subjects], return_inverse=True)
+            gradients = self.solve(block, parameters).by_subject(slopes)
+            np.add.at(sums := np.zeros((len(own), gradients.shape[1])), places, gradients)
+            return own, sums
+
+        parts = in_parallel(on_block, self.problem.blocks(BLOCK_ROWS))
+        total = np.zeros((groups.max() + 1, parts[0][1].shape[1]))
+        for own, sums in parts:
+            total[own] += sums
+        return total
+
+
+def inverse_of(curvature: Floats) -> Floats:
+    """With its eigenvalues made positive, on a scale that gives it a unit diagonal."""
+    diagonal = np.abs(np.diag(curvature))
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
+    vectors = vectors * scale[:, None]
+    return vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T

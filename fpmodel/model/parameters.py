@@ -87,3 +87,8 @@ def directions(size: int) -> Floats:
         rows == columns, 1, 0.5**0.5
     )
     return basis
+
+
+def steady_root(covariance: Floats) -> Floats:
+    """A root of Sigma, which is kept barely of full rank because B's gradient needs that."""
+    return np.linalg.cholesky(covariance + 1e-10 * covariance.trace() * np.eye(len(covariance)))

@@ -61,6 +61,11 @@ class MStep(ABC):
     Subclass it and write `maximize`. To carry state between iterations, also write `remember`.
     """
 
+    @property
+    def climbs_likelihood(self) -> bool:
+        """Whether it adds no penalty of its own, so that the fit's standard errors apply."""
+        return False
+
     @abstractmethod
     def maximize(self, statistics: Statistics) -> Parameters:
         """`Parameters(coef, covariance, noise_variance)`, from the statistics alone."""

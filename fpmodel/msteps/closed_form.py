@@ -10,6 +10,10 @@ from fpmodel.msteps.base import MStep, Statistics
 class MLStep(MStep):
     """Maximum likelihood: the one to compare with outside software."""
 
+    @property
+    def climbs_likelihood(self) -> bool:
+        return True
+
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()
         covariance = (scatter + statistics.curve_covariance) / len(statistics.design)
@@ -19,6 +23,10 @@ class MLStep(MStep):
 @attrs.frozen
 class REMLStep(MStep):
     """The paper's equations (11) to (13): REML on the completed curves, which is not lme4's."""
+
+    @property
+    def climbs_likelihood(self) -> bool:
+        return True
 
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()

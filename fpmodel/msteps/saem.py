@@ -32,6 +32,10 @@ class SAEMStep(MStep):
     decay: float = attrs.field(default=0.6, validator=between(0.5, 1 + 1e-9))
     step: MStep = attrs.field(factory=REMLStep, validator=role(MStep))
 
+    @property
+    def climbs_likelihood(self) -> bool:
+        return self.step.climbs_likelihood
+
     def maximize(self, statistics: Statistics) -> Parameters:
         return self.step.maximize(statistics)
 

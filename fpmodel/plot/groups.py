@@ -95,7 +95,13 @@ def _events(record: Record, groups: dict[str, np.ndarray], values: Floats) -> _C
     for total, members in zip(expected, groups.values(), strict=True):
         for first in range(0, len(members), _SUBJECTS_AT_ONCE):
             design = panel.design[members[first : first + _SUBJECTS_AT_ONCE]]
-            chances = population_probability(link, record.parameters, design, values)
+            chances = population_probability(
+                record.problem,
+                record.parameters,
+                design,
+                np.empty((len(design), 1, 0)),
+                np.linspace(0, 1, len(values)),
+            )
             if chances is None:
                 return None
             total += chances.sum(axis=0).reshape(total.shape) / len(members)

@@ -142,7 +142,9 @@ def _curve(
     sample, panel = record.sample, record.sample.panel
     offsets = offsets_of(np.array([len(rows)]))
     own = Panel(offsets, panel.times[rows], panel.outcomes[rows], panel.design[[index]])
-    alone = Sample(own, pd.Index([index]), sample.times[rows], sample.positions[rows], 0)
+    alone = Sample(
+        own, pd.Index([index]), sample.times[rows], sample.positions[rows], 0, sample.covariates
+    )
     with use_threads(1):
         curve = predict(record, alone, times, standardized=True).isel(subject=0)
     mean, width = curve["latent"].values, ndtri((1 + level) / 2) * curve["latent_sd"].values

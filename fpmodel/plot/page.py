@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from fpmodel.evaluation.bands import Bootstrap
+from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.checks import history
 from fpmodel.plot.estimates import coef, components

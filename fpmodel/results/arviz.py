@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.compiled.mixture import log_probabilities
+from fpmodel.model.mean import row_shift
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, labelled
@@ -39,6 +40,10 @@ def to_arviz(
     at_rows = problem.process.values(problem.panel.times[rows], parameters, standardized)
     owners = np.searchsorted(draws["subject"].values, problem.panel.owners()[rows])
     curves = sum(weights[:, :, owners, k] * column for k, column in enumerate(at_rows.T))
+    raw = problem.process.basis.evaluate(problem.panel.times[rows])
+    curves += row_shift(
+        problem.panel.layout, problem.panel.row_design[rows], raw, parameters.row_coef
+    )
     ends = problem.link.intervals(problem.panel.outcomes[rows], parameters.link)
     lower, upper = (np.ascontiguousarray(end) for end in ends)
     sd = np.full(len(rows), np.sqrt(parameters.noise_variance))

@@ -1,6 +1,6 @@
 """The fitted model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -18,9 +18,11 @@ from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
 from fpmodel.results import predictions
 from fpmodel.results.arviz import to_arviz
-from fpmodel.results.curves import coef_curves, scale_named
+from fpmodel.results.bands import Asked
+from fpmodel.results.curves import coef_curves, column_curves, scale_named
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
+from fpmodel.results.normal_law import NormalLaw
 from fpmodel.results.record import Record, labelled, labels
 from fpmodel.results.residuals import residuals
 from fpmodel.results.summary import describe_draws, summarize
@@ -84,7 +86,7 @@ class Fit:
         times: Any = None,
         *,
         standardized: bool = True,
-        scale: Literal["standardized", "link"] | None = None,
+        scale: Asked = None,
     ) -> xr.DataArray:
         """(term, time): the coefficient curves.
 
@@ -96,6 +98,29 @@ class Fit:
         asked = scale_named(scale, standardized)
         curves = coef_curves(design, record.problem, record.parameters, unit, asked)
         return xr.DataArray(curves, {"term": design.terms, "time": times}, name="coef")
+
+    def surface(
+        self,
+        name: str,
+        s: Any = None,
+        times: Any = None,
+        *,
+        scale: Asked = None,
+    ) -> xr.DataArray:
+        """(s, time): beta(s, t) of `functional(name)`, per unit of the curve and per unit of s.
+
+        `s` defaults to 101 points over the curves' range. `scale` is as for `coef`.
+        """
+        record, design = self._record, self._record.schema.design
+        known = {each.name: each for each in design.functionals}
+        if name not in known:
+            raise ValueError(f"the formula has no functional({name}); it has {list(known)}")
+        axis, (times, unit) = known[name].axis, record.times(times)
+        s = axis.grid(101) if s is None else axis.read(s, "s")
+        splines = known[name].values(axis.to_unit(s, f"keep s within the curves of {name!r}"))
+        curves = column_curves(record.problem, record.parameters, unit, scale_named(scale))
+        surface = splines @ design.to_splines(known[name]) @ curves
+        return xr.DataArray(surface, {"s": s, "time": times}, name="surface")
 
     def covariance(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
         """(time, other_time): the covariance of the latent curves, without the noise."""
@@ -140,9 +165,15 @@ class Fit:
         ).isel(component=slice(n_components))
 
     def fitted(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
-        """(subject, time): each fitted subject's expected latent curve, given its outcomes."""
-        times, values = self._record.values(times, standardized)
-        coords = {"subject": labels(self._record.sample), "time": times}
+        """(subject, time): each fitted subject's expected latent curve, given its outcomes.
+
+        It is `predict`'s `latent`, and so includes the terms of the row.
+        """
+        record = self._record
+        if record.schema.design.has_row_terms:
+            return self.predict(None, times, standardized=standardized)["latent"].rename("fitted")
+        times, values = record.values(times, standardized)
+        coords = {"subject": labels(record.sample), "time": times}
         return xr.DataArray(self._curve_means @ values.T, coords, name="fitted")
 
     def residuals(self, kind: Literal["latent", "quantile"] = "latent") -> xr.DataArray:
@@ -159,12 +190,17 @@ class Fit:
             return residuals(self._record, kind)
 
     def predict(
-        self, table: Any = None, times: Any = None, *, standardized: bool = True
+        self, table: Any = None, times: Any = None, *, standardized: bool = True, curves: Any = None
     ) -> xr.Dataset:
         """Curves of the subjects in `table`, given their covariates and any outcomes there.
 
         A subject with no outcomes needs one row of covariates. Without a subject column, each row
-        is a subject, labelled by the index. The default is the fitted table.
+        is a subject, labelled by the index. The default is the fitted table. `curves` is as for
+        `AMCEM.fit`.
+
+        A covariate that changed in the fit keeps its latest value until the subject's next row, and
+        rows without an outcome give its future values. Outside a subject's rows the result is NaN,
+        with a warning. In a table without times, its one value holds throughout.
 
         Returns
         -------
@@ -174,17 +210,61 @@ class Fit:
             average over all subjects with the same covariates. An ordinal link adds `level`.
         """
         with self._threads():
-            return predictions.predict(self._record, self._read(table), times, standardized)
+            return predictions.predict(self._record, self._read(table, curves), times, standardized)
 
-    def log_likelihood(self, table: Any = None) -> xr.DataArray:
+    def log_likelihood(self, table: Any = None, *, curves: Any = None) -> xr.DataArray:
         """(subject,): the marginal log-likelihood of `table`, by default the fitted one."""
-        record, sample = self._record, self._read(table)
+        record, sample = self._record, self._read(table, curves)
         if not sample.panel.n_rows:
             name = record.schema.design.formula.outcome_name
             raise ValueError(f"the table holds no values of the outcome {name!r}")
         with self._threads():
             values = posterior.log_likelihood(record.problem_on(sample.panel), record.parameters)
         return xr.DataArray(values, {"subject": labels(sample)}, name="log_likelihood")
+
+    def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
+        """(term, time): `estimate`, `se`, `lower`, `upper`, and `simultaneous_` lower and upper.
+
+        A simultaneous band holds for the whole curve over the domain. The errors carry the
+        uncertainty of the covariance and the noise. Bands are centred on a less smoothed estimate,
+        which allows for smoothing bias. `scale` is as for `coef`.
+        """
+        with self._threads():
+            return self._law.bands(times, level, scale=scale)
+
+    def contrast_bands(
+        self,
+        contrasts: Mapping[str, Mapping[str, float]],
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        scale: Asked = None,
+    ) -> xr.Dataset:
+        """(contrast, time): bands for weighted sums, as in `{"a - b": {"a": 1, "b": -1}}`."""
+        with self._threads():
+            return self._law.contrast_bands(contrasts, times, level, scale=scale)
+
+    def probability_bands(
+        self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
+    ) -> xr.Dataset:
+        """(subject, time[, level]): bands for `predict`'s `population_probability`."""
+        with self._threads():
+            return self._law.probability_bands(table, times, level, curves=curves)
+
+    def intervals(self, level: float = 0.95) -> xr.Dataset:
+        """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
+        with self._threads():
+            return self._law.intervals(level)
+
+    def tests(self, *, scale: Asked = None) -> xr.Dataset:
+        """(term,): `p_value` tests "no effect", and `constant_p_value` "constant over time"."""
+        with self._threads():
+            return self._law.tests(scale=scale)
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether `bands` and its like apply. If not, the summary says why."""
+        return not isinstance(self._record.errors, str)
 
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""
@@ -227,9 +307,21 @@ class Fit:
         with self._threads():
             return np.array(posterior.map_posteriors(problem, parameters, lambda _, one: one.mean))
 
-    def _read(self, table: Any) -> Sample:
+    @cached_property
+    def _law(self) -> NormalLaw:
+        if isinstance(errors := self._record.errors, str):
+            raise ValueError(f"this fit has no standard errors: {errors}. Use fpmodel.bootstrap")
+        return NormalLaw(self._record, errors)
+
+    def _read(self, table: Any, curves: Any) -> Sample:
         record = self._record
-        return record.sample if table is None else record.schema.read(table, record.problem.link)
+        if table is None and curves is not None:
+            raise ValueError("curves= goes with a table of its subjects")
+        return (
+            record.sample
+            if table is None
+            else record.schema.read(table, record.problem.link, curves)
+        )
 
     def _threads(self) -> Any:
         return use_threads(self._record.settings["n_threads"])

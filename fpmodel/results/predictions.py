@@ -7,25 +7,33 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.data.arrays import Floats
-from fpmodel.data.table import Sample
+from fpmodel.data.table import Sample, Schema
+from fpmodel.data.timeaxis import show
+from fpmodel.data.warnings import warn
 from fpmodel.marginal.posterior import Posterior, expected_probability, map_posteriors
 from fpmodel.model.links import Link
 from fpmodel.model.links.base import event_probability
-from fpmodel.model.mean import mean_weights
+from fpmodel.model.mean import mean_weights, row_curves
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 from fpmodel.results.record import Record, labels
 
 
 def predict(record: Record, sample: Sample, times: Any, standardized: bool) -> xr.Dataset:
-    times, shown = record.values(times, standardized)
-    identified = record.values(times)[1]
+    times, unit = record.times(times)
+    shown, identified = record.unit_values(unit, standardized), record.unit_values(unit)
     problem, parameters = record.problem_on(sample.panel), record.parameters
+    rows = row_design_at(record.schema, sample, times)
+    shifts = shifts_at(problem, parameters, rows, unit)
+    is_raw = problem.link.standardized and not standardized
+    scale = np.sqrt(parameters.variances(shown)) if is_raw else 1.0
 
-    def summarize(_: int, posterior: Posterior) -> tuple[Floats, Floats, Floats | None]:
-        means, variance = posterior.at(shown)
+    def summarize(subject: int, posterior: Posterior) -> tuple[Floats, Floats, Floats | None]:
+        (means, variance), shift = posterior.at(shown), shifts[subject]
         latent = posterior.masses @ means
         sd = np.sqrt(variance + posterior.masses @ (means - latent) ** 2)
-        return latent, sd, expected_probability(problem, parameters, posterior, identified)
+        probability = expected_probability(problem, parameters, posterior, identified, shift)
+        return latent + scale * shift, sd, probability
 
     latent, sd, probability = zip(*map_posteriors(problem, parameters, summarize), strict=True)
     dims = ("subject", "time")
@@ -33,7 +41,7 @@ def predict(record: Record, sample: Sample, times: Any, standardized: bool) -> x
         {"latent": (dims, np.array(latent)), "latent_sd": (dims, np.array(sd))},
         coords={"subject": labels(sample), "time": times},
     )
-    population = population_probability(problem.link, parameters, sample.panel.design, identified)
+    population = population_probability(problem, parameters, sample.panel.design, rows, unit)
     if population is None:
         return result
     events = event_coords(problem.link)
@@ -43,12 +51,63 @@ def predict(record: Record, sample: Sample, times: Any, standardized: bool) -> x
     ).assign_coords(events)
 
 
+def row_design_at(
+    schema: Schema, sample: Sample, times: np.ndarray, quietly: bool = False
+) -> Floats:
+    """The rows' design (subject, time, column), or (subject, 1, column) if nothing changes.
+
+    A changing covariate keeps its latest value, and is NaN outside its subject's rows.
+    """
+    design, covariates, subjects = schema.design, sample.covariates, np.arange(len(sample.ids))
+    if not covariates.has_changing:
+        return design.row_design(covariates, subjects, None)[:, None]
+    entries, is_known = covariates.in_force(schema.axis.to_unit(times))
+    frame = covariates.frame(entries.ravel())
+    if schema.time in frame:
+        frame[schema.time] = np.tile(times, len(subjects))
+    rows = design.row_design(covariates, np.repeat(subjects, len(times)), frame)
+    rows = rows.reshape(*entries.shape, rows.shape[1])
+    if not (names := [name for name in covariates.changing if name != schema.time]):
+        return rows
+    rows[~is_known] = np.nan
+    if not (quietly or is_known.all()):
+        subject, time = np.argwhere(~is_known)[0]
+        warn(
+            f"{np.sum(~is_known):,} of {is_known.size:,} predictions are NaN, such as that of "
+            f"subject {sample.ids.tolist()[subject]!r} at {schema.time} {show(times[time])}: the "
+            f"value of {', '.join(names)} is not known before a subject's first row or after its "
+            "last. Add rows without an outcome that give it"
+        )
+    return rows
+
+
+def shifts_at(problem: Problem, parameters: Parameters, rows: Floats, unit: Floats) -> Floats:
+    """(subject, time): what the terms of the row add, for the result of `row_design_at`."""
+    curves = row_curves(
+        problem.panel.layout, problem.process.basis.evaluate(unit), parameters.row_coef
+    )
+    return rows[:, 0] @ curves if rows.shape[1] == 1 else np.einsum("itc,ct->it", rows, curves)
+
+
+def population_mean(
+    problem: Problem, parameters: Parameters, design: Floats, rows: Floats, unit: Floats
+) -> Floats:
+    """(subject, time): the latent mean of all subjects with these covariates."""
+    values = problem.process.values(unit, parameters, problem.link.standardized)
+    return mean_weights(design, parameters) @ values.T + shifts_at(problem, parameters, rows, unit)
+
+
 def population_probability(
-    link: Link, parameters: Parameters, design: Floats, values: Floats
+    problem: Problem, parameters: Parameters, design: Floats, rows: Floats, unit: Floats
 ) -> Floats | None:
     """Averaged over all subjects with these covariates: shape (subject, time[, level])."""
-    means, spread = mean_weights(design, parameters) @ values.T, parameters.variances(values)
-    return event_probability(link, means, spread, parameters.noise_variance, parameters.link)
+    spread = parameters.variances(
+        problem.process.values(unit, parameters, problem.link.standardized)
+    )
+    means = population_mean(problem, parameters, design, rows, unit)
+    return event_probability(
+        problem.link, means, spread, parameters.noise_variance, parameters.link
+    )
 
 
 def event_coords(link: Link) -> dict[str, np.ndarray]:

@@ -7,9 +7,11 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
 from fpmodel.data.table import Sample, Schema
+from fpmodel.marginal.errors import Errors, Prior, find_errors
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.draws import FinalDraws
@@ -23,7 +25,8 @@ class Record:
 
     `settings` are the runner's, with every open choice made. The draws' subjects and observations
     are positions in the sample. The last iteration of `history` holds the estimate. `ending`
-    is where another run could go on from; a file of version 1 has none.
+    is where another run could go on from; a file of version 1 has none. `basis_of_errors` is
+    the prior from which they are worked out, or the errors themselves, or why there are none.
     """
 
     schema: Schema
@@ -35,11 +38,25 @@ class Record:
     history: xr.Dataset
     draws: xr.Dataset
     final: FinalDraws
-    ending: Beginning | None = None
+    ending: Beginning | None
+    basis_of_errors: Prior | Errors | str
 
     @property
     def final_draws(self) -> xr.Dataset:
         return self.final.dataset
+
+    @cached_property
+    def errors(self) -> Errors | str:
+        """The estimates' normal law, or why there is none."""
+        if not isinstance(prior := self.basis_of_errors, Prior):
+            return prior
+        columns, clusters = self.sample.link_columns, self.sample.clusters
+        try:
+            with use_threads(self.settings["n_threads"]):
+                return find_errors(self.problem, self.parameters, prior, columns, clusters)
+        except NotImplementedError:
+            name = type(self.problem.link).__name__
+            return f"with this few subjects they need {name}.simulate, which is not defined"
 
     @cached_property
     def parameters(self) -> Parameters:

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from fpmodel.amcem.loop import Loop
 
 import fpmodel as fp
-from fpmodel.amcem.loop import Loop
 from fpmodel.estep.expectation import Keep
 from tests.samplers.cases import LINKS, dense_laws, small_problem
 

@@ -5,22 +5,14 @@ from typing import Self
 
 import attrs
 import numpy as np
-from numpy.polynomial import legendre
 
-from fpmodel.data.arrays import Floats
+from fpmodel.data.arrays import Floats, gauss_rule
 from fpmodel.data.panel import Panel
 from fpmodel.data.validators import whole
 from fpmodel.data.warnings import warn
 
 MAX_BASIS = 64
 _MAX_CHOSEN = 20
-
-
-def gauss_rule(edges: Floats, order: int = 4) -> tuple[Floats, Floats]:
-    """Nodes and weights of `order` Gauss-Legendre points between each pair of `edges`."""
-    nodes, weights = legendre.leggauss(order)
-    widths = np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()
 
 
 EVEN_RULE = gauss_rule(np.linspace(0, 1, 121))

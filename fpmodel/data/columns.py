@@ -1,0 +1,79 @@
+"""Taking columns from a user's table, and accounting for the rows that have gaps."""
+
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.arrays import Ints
+from fpmodel.data.frames import as_column, as_pandas
+from fpmodel.data.warnings import warn
+
+
+def as_frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:
+    if isinstance(table, dict):
+        table = pd.DataFrame({name: as_column(values) for name, values in table.items()})
+    table = as_pandas(table, needed)
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(
+            f"the table must be a pandas, polars or Arrow table with one row for each observation, "
+            f"not a {type(table).__name__}. For a matrix or a DataArray, use fpmodel.from_wide"
+        )
+    if len(table) == 0:
+        raise ValueError("the table has no rows")
+    in_index = [name for name in table.index.names if name is not None and name not in table]
+    return table.reset_index(in_index) if in_index else table
+
+
+def select(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    for name in names:
+        if name not in table:
+            known = [str(column) for column in table.columns]
+            close = difflib.get_close_matches(str(name), known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known[:20])}"
+            raise ValueError(f"the table has no column {name!r}; {hint}")
+        if isinstance(table[name], pd.DataFrame):
+            raise ValueError(f"the table has more than one column named {name!r}")
+    table = table[list(dict.fromkeys(names))].copy(deep=False)
+    for name, column in table.items():
+        if not isinstance(column.dtype, np.dtype):
+            table[name] = _ordinary(column)
+    return table
+
+
+def _ordinary(column: pd.Series) -> Any:
+    """Arrow factors as Categoricals. Nullable floats as NumPy floats, so that NaN is missing."""
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
+        return column.array.__arrow_array__().to_pandas().array
+    if isinstance(column.dtype, pd.SparseDtype):
+        return column.sparse.to_dense().array
+    if column.dtype.kind == "f":
+        return column.to_numpy(column.dtype.numpy_dtype, na_value=np.nan)
+    return column.array
+
+
+def complete(table: pd.DataFrame) -> np.ndarray:
+    return table.notna().to_numpy().all(axis=1)
+
+
+def count_missing(table: pd.DataFrame, names: Sequence[str]) -> str:
+    counts = {name: table[name].isna().sum() for name in names}
+    return ", ".join(f"{name} is missing in {count:,}" for name, count in counts.items() if count)
+
+
+def warn_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str]) -> None:
+    if dropped := (~usable).sum():
+        warn(f"dropped {dropped:,} of {len(table):,} rows: {count_missing(table[~usable], names)}")
+
+
+def number_subjects(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each row's subject, and the ids in sorted order, so that row order changes nothing."""
+    codes, found = pd.factorize(column)
+    ids = pd.Index(found.tolist(), tupleize_cols=False)
+    try:
+        order = ids.argsort()
+    except TypeError:
+        order = ids.map(repr).argsort()
+    return np.argsort(order)[codes], ids[order]

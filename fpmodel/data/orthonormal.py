@@ -1,0 +1,66 @@
+"""The change of columns that frees a fit from its covariates' units, offsets and correlations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.functional import Functional
+
+SUBJECT, CHANGING, CONSTANT = "subject", "changing", "constant"
+_ALIASED = 1e-11
+
+
+def orthonormalize(
+    terms: list[str],
+    kinds: list[str],
+    by_subject: Floats,
+    by_row: Floats | None,
+    functionals: Sequence[Functional],
+    integrals: Floats,
+) -> Floats:
+    """The matrix that takes the formula's columns, then the integrals, to `Layout`'s columns.
+
+    A column is cleared only of those whose curves are at least as free as its own, so a constant
+    term stays constant. A surface keeps its splines, on which its penalty is defined.
+    """
+    own, changing, constant = (
+        np.flatnonzero(np.array(kinds) == kind) for kind in (SUBJECT, CHANGING, CONSTANT)
+    )
+    size, n_own = len(terms) + integrals.shape[1], len(own)
+    transform = np.zeros((size, size))
+    transform[own, :n_own] = _orthonormalizer(by_subject[:, own], [terms[k] for k in own])
+    if by_row is not None and n_own < len(terms):
+        order = np.concatenate([own, changing, constant])
+        places = np.r_[n_own : n_own + len(changing), size - len(constant) : size]
+        whole = _orthonormalizer(by_row[:, order], [terms[k] for k in order])
+        transform[order[:, None], places] = whole[:, n_own:]
+    design, first = by_subject[:, own] @ transform[own, :n_own], 0
+    for functional in functionals:
+        splines = np.arange(first, first := first + functional.size)
+        explained = design.T @ integrals[:, splines] / len(design)
+        centred = integrals[:, splines] - design @ explained
+        functional.check_span(centred, integrals[:, splines])
+        scale, places = np.sqrt(np.sum(centred**2) / len(design)), n_own + len(changing) + splines
+        transform[len(terms) + splines, places] = 1 / scale
+        transform[own[:, None], places] = -transform[own, :n_own] @ explained / scale
+    return transform
+
+
+def _orthonormalizer(values: Floats, terms: list[str]) -> Floats:
+    if len(values) < len(terms):
+        raise ValueError(f"{len(values)} rows are too few for {len(terms)} columns")
+    triangle = np.linalg.qr(values, mode="r")
+    own, whole = np.diag(triangle), np.abs(triangle).max(axis=0)
+    if not (aliased := np.abs(own) <= _ALIASED * whole).any():
+        inverse = solve_triangular(triangle, np.diag(np.sign(own)))
+        # What is left of a column may be only the rounding of a larger one before it.
+        aliased = np.abs(inverse * whole[:, None]).max(axis=0) * _ALIASED >= 1
+    if aliased.any():
+        raise ValueError(
+            f"the column {terms[aliased.argmax()]!r} is aliased: it is constant, or a combination "
+            "of the columns before it. Drop it from the formula, or center() a covariate that is "
+            "huge beside its spread"
+        )
+    return inverse * np.sqrt(len(values))

@@ -1,0 +1,77 @@
+"""The law of the estimates that bootstrap replicates give.
+
+Only the replicates' spread is used, not their location: a resample repeats subjects, which shifts
+its estimate in a way that the original's is not shifted.
+"""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.warnings import warn
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.bands import Asked, Law, Quantity
+from fpmodel.results.record import Record
+
+
+@attrs.frozen(eq=False, repr=False)
+class Bootstrap(Law):
+    """What `bootstrap` returns. Its bands, intervals and tests are called as `Fit`'s are.
+
+    No p-value is below 1 / (replicates + 1).
+
+    Attributes
+    ----------
+    failures : tuple of str
+        Why each replicate that is left out failed.
+    """
+
+    _record: Record
+    _centre: Parameters
+    _replicates: list[Parameters]
+    failures: tuple[str, ...]
+
+    @property
+    def n_replicates(self) -> int:
+        """Those that succeeded."""
+        return len(self._replicates)
+
+    @property
+    def n_failed(self) -> int:
+        return len(self.failures)
+
+    def coef(self, times: Any = None, *, scale: Asked = None) -> xr.DataArray:
+        """(replicate, term, time): every replicate's coefficient curves."""
+        times, terms = self._record.times(times)[0], self._record.schema.design.terms
+        curves = np.array([*map(self._coef(times, scale), self._replicates)])
+        coords = {"replicate": np.arange(len(curves)), "term": terms, "time": times}
+        return xr.DataArray(curves, coords, name="coef")
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap: {self.n_replicates} replicates, {self.n_failed} more failed>"
+
+    def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
+        values = np.array([*map(quantity, self._replicates)])
+        return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
+
+    def _largest(self, deviations: Floats, level: float) -> Floats:
+        count, squares = len(deviations), deviations**2
+        if (needed := math.ceil(level / (1 - level) - 1e-9)) > count:
+            warn(f"a simultaneous band at level {level} needs {needed} replicates or more")
+        # The truth is no part of the sd that it is judged by, so neither is each replicate.
+        others = (squares.sum(axis=0) - squares * count / (count - 1)) / (count - 2)
+        largest = np.sqrt(np.max(squares / np.maximum(others, 1e-300), axis=-1))
+        return np.quantile(largest * count / (count - 1), level, axis=0, method="weibull")
+
+    def _p_value(self, statistic: float, whitened: Floats) -> float:
+        # Under the null, the estimate is one more deviation among the replicates'.
+        others = np.sum(whitened**2, axis=1) * (len(whitened) - 1)
+        return float(1 + np.sum(others >= statistic)) / (len(others) + 1)
+
+    @property
+    def _freedom(self) -> float:
+        return min(self.n_replicates, self._record.sample.units.max() + 1) - 1

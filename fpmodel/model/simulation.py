@@ -1,0 +1,42 @@
+"""New outcomes for a problem's subjects, at their own times and covariates."""
+
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.arrays import Floats
+from fpmodel.model.links.base import noise_of
+from fpmodel.model.mean import mean_weights, row_shift
+from fpmodel.model.noise import draw_noise
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+
+_ROWS_AT_ONCE = 2**16
+
+
+def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generator) -> Floats:
+    """W at every row, on the identified scale, with a new curve for each subject."""
+    panel, factor = problem.panel, parameters.factor
+    weights = rng.standard_normal((panel.n_subjects, factor.shape[1])) @ factor.T
+    weights += mean_weights(panel.design, parameters)
+    latent = draw_noise(noise_of(problem.link), panel.n_rows, rng) * parameters.noise_variance**0.5
+    owners = panel.owners()
+    for first in range(0, panel.n_rows, _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        where, times = pd.factorize(panel.times[rows])
+        values = problem.process.values(times, parameters, problem.link.standardized)
+        latent[rows] += np.einsum("nj,nj->n", values[where], weights[owners[rows]])
+        if parameters.row_coef.size:
+            values = problem.process.basis.evaluate(times)[where]
+            latent[rows] += row_shift(
+                panel.layout, panel.row_design[rows], values, parameters.row_coef
+            )
+    return latent
+
+
+def draw_outcomes(
+    problem: Problem, parameters: Parameters, link_columns: pd.DataFrame, rng: np.random.Generator
+) -> Floats:
+    """As the link encodes them. Raises NotImplementedError if it cannot simulate."""
+    link, latent = problem.link, draw_latent(problem, parameters, rng)
+    outcome = pd.Series(link.simulate(latent, parameters.link, link_columns), name="simulated")
+    return np.asarray(link.encode(outcome, link_columns), dtype=float)

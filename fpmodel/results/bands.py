@@ -1,0 +1,237 @@
+"""Bands, intervals and tests from a law of the estimates, be it normal or a bootstrap's.
+
+Both are centred on a less smoothed estimate than the fit's, which allows for smoothing bias.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, logit, ndtr, ndtri, stdtrit
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.orthonormal import CONSTANT
+from fpmodel.data.validators import check_between
+from fpmodel.model.bases import times_at
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.curves import coef_curves, column_curves, scale_named
+from fpmodel.results.predictions import event_coords, population_probability, row_design_at
+from fpmodel.results.record import Record, labels
+
+Quantity = Callable[[Parameters], Floats]
+Asked = Literal["standardized", "link"] | None
+_N_TIMES, _N_TESTED_TIMES, _N_SHARES = 101, 50, 4
+_TINY = 1e-12
+_Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
+_PLAIN: _Scale = (np.asarray, np.asarray)
+_LOG: _Scale = (np.log, np.exp)
+_PROBIT: _Scale = (lambda p: ndtri(np.clip(p, _TINY, 1 - _TINY)), ndtr)
+_LOGIT: _Scale = (lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
+
+
+class Law(ABC):
+    """`times` is as for `Fit`, and `level` is a share such as 0.95.
+
+    A simultaneous band holds for one whole curve over the domain, whichever times are asked for.
+    """
+
+    _record: Record
+    _centre: Parameters
+
+    @abstractmethod
+    def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
+        """(part, ...): parts of the quantity's error, whose squares add up to its variance.
+
+        `of_sampling` leaves out what stands for smoothing bias.
+        """
+
+    @abstractmethod
+    def _largest(self, deviations: Floats, level: float) -> Floats:
+        """The `level` quantile of the largest standardized error along the last axis."""
+
+    @abstractmethod
+    def _p_value(self, statistic: float, whitened: Floats) -> float:
+        """Of a sum of squares whose terms have the deviations `whitened`, (part, term)."""
+
+    @property
+    @abstractmethod
+    def _freedom(self) -> float:
+        """The degrees of freedom of a standard error."""
+
+    def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
+        """(term, time): `estimate`, `se`, `lower` and `upper`, and `simultaneous_` ones.
+
+        `scale` is as for `Fit.coef`.
+        """
+        coords = {"term": self._record.schema.design.terms}
+        return self._bands(lambda at: self._coef(at, scale), coords, times, level, _PLAIN)
+
+    def contrast_bands(
+        self,
+        contrasts: Mapping[str, Mapping[str, float]],
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        scale: Asked = None,
+    ) -> xr.Dataset:
+        """(contrast, time): bands for weighted sums of coefficient curves.
+
+        `contrasts` names each sum and gives its weights, as in `{"a - b": {"a": 1, "b": -1}}`.
+        """
+        terms = self._record.schema.design.terms
+        if not contrasts or not all(isinstance(each, Mapping) for each in contrasts.values()):
+            raise ValueError('contrasts must look like {"name": {"term": weight, ...}, ...}')
+        if unknown := [term for each in contrasts.values() for term in each if term not in terms]:
+            raise ValueError(f"there is no term {unknown[0]!r}; the terms are {terms}")
+        weights = np.array([[each.get(term, 0) for term in terms] for each in contrasts.values()])
+
+        def curves(times: np.ndarray) -> Quantity:
+            coef = self._coef(times, scale)
+            return lambda parameters: weights @ coef(parameters)
+
+        return self._bands(curves, {"contrast": list(contrasts)}, times, level, _PLAIN)
+
+    def probability_bands(
+        self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
+    ) -> xr.Dataset:
+        """(subject, time[, level]): bands for the population-averaged probabilities.
+
+        `table` and `curves` give covariates, as for `Fit.predict`. Any outcomes play no part.
+        """
+        problem, schema = self._record.problem, self._record.schema
+        sample, asked = schema.read(table, problem.link, curves), self._record.times(times)[0]
+
+        def chances(times: np.ndarray) -> Quantity:
+            # The grid of a simultaneous band is our own, so gaps there are no news to the user.
+            rows = row_design_at(schema, sample, times, quietly=not np.array_equal(times, asked))
+            at = sample.panel.design, rows, schema.axis.to_unit(times)
+
+            def chance(parameters: Parameters) -> Floats:
+                if (found := population_probability(problem, parameters, *at)) is None:
+                    raise ValueError(f"{problem.link!r} defines no event to give a probability of")
+                return np.moveaxis(found, 1, -1)
+
+            return chance
+
+        coords = {"subject": labels(sample), **event_coords(problem.link)}
+        return self._bands(chances, coords, times, level, _PROBIT).transpose("subject", "time", ...)
+
+    def intervals(self, level: float = 0.95) -> xr.Dataset:
+        """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
+        problem, fitted = self._record.problem, self._record.parameters
+        link, n_shares = problem.link, min(_N_SHARES, problem.n_basis)
+
+        def shares(parameters: Parameters) -> Floats:
+            values = problem.process.components(parameters, link.standardized).eigenvalues
+            return np.pad(values / values.sum(), (0, n_shares))[:n_shares]
+
+        names = [
+            "noise_variance",
+            *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
+            *(f"share[{index + 1}]" for index in range(n_shares)),
+        ]
+        quantities: list[tuple[Quantity, _Scale]] = [
+            (lambda each: np.array([each.noise_variance]), _LOG),
+            (lambda each: np.array([*link.thresholds(each.link).values()]), _PLAIN),
+            (shares, _LOGIT),
+        ]
+        # Lighter smoothing is for the curves' sake, so these are centred on the fit's own.
+        parts = [self._limits(quantity, fitted, level, scale) for quantity, scale in quantities]
+        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        variables = {key: ("parameter", values) for key, values in columns.items()}
+        return xr.Dataset(variables, {"parameter": names})
+
+    def tests(self, *, scale: Asked = None) -> xr.Dataset:
+        """(term,): two tests for each term of the formula.
+
+        `statistic` and `p_value` test that its curves are zero throughout, and
+        `constant_statistic` and `constant_p_value` that they are constant over time. Each statistic
+        is the Wald statistic at a time, averaged over the observed times, so a factor's tests do
+        not depend on its reference level.
+        """
+        record, design = self._record, self._record.schema.design
+        shares = (np.arange(_N_TESTED_TIMES) + 0.5) / _N_TESTED_TIMES
+        unit, asked = np.quantile(record.sample.panel.times, shares), scale_named(scale)
+        to_terms = {term: design.to_terms[columns] for term, columns in design.groups.items()}
+        to_terms |= {each.label: design.to_splines(each) for each in design.functionals}
+        is_flat = {term: design.kinds[each[0]] == CONSTANT for term, each in design.groups.items()}
+
+        def curves(parameters: Parameters) -> Floats:
+            return column_curves(record.problem, parameters, unit, asked)
+
+        found = np.array([curves(self._centre), *self._deviations(curves, of_sampling=True)])
+        rows = []
+        for term, weights in to_terms.items():
+            own = weights @ found
+            trend = own - own.mean(axis=-1, keepdims=True)
+            has_trend = (
+                not is_flat.get(term) and np.abs(trend[1:]).max() > 1e-6 * np.abs(own[1:]).max()
+            )
+            rows.append([*self._test(own), *(self._test(trend) if has_trend else [np.nan] * 2)])
+        names = "statistic", "p_value", "constant_statistic", "constant_p_value"
+        variables = {
+            name: ("term", each) for name, each in zip(names, np.transpose(rows), strict=True)
+        }
+        return xr.Dataset(variables, {"term": list(to_terms)})
+
+    def _test(self, curves: Floats) -> tuple[float, float]:
+        """`curves` (1 + part, column, time) holds the centre, and then its deviations."""
+        curves = (curves / np.sqrt(np.sum(curves[1:] ** 2, axis=0) + 1e-300)).transpose(2, 0, 1)
+        sizes, axes = np.linalg.eigh(curves[:, 1:].swapaxes(1, 2) @ curves[:, 1:])
+        inverse = np.where(sizes > 1e-8, 1 / np.sqrt(np.abs(sizes) * len(curves) + 1e-300), 0)
+        whitened = np.hstack(list(curves @ axes * inverse[:, None]))
+        statistic = float(np.sum(whitened[0] ** 2))
+        return statistic, self._p_value(statistic, whitened[1:])
+
+    def _coef(self, times: np.ndarray, scale: Asked) -> Quantity:
+        record, asked = self._record, scale_named(scale)
+        design, unit = record.schema.design, record.schema.axis.to_unit(times)
+        return lambda parameters: coef_curves(design, record.problem, parameters, unit, asked)
+
+    def _bands(
+        self,
+        curves: Callable[[np.ndarray], Quantity],
+        coords: dict[str, Any],
+        times: Any,
+        level: float,
+        scale: _Scale,
+    ) -> xr.Dataset:
+        check_between("level", level, 0, 1)
+        record, times = self._record, self._record.times(times)[0]
+        unit = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
+        whole = curves(record.schema.axis.from_unit(unit))
+        largest = self._largest(
+            np.nan_to_num(self._deviations(lambda p: scale[0](whole(p)))), level
+        )
+        limits = self._limits(curves(times), self._centre, level, scale, largest[..., None])
+        coords = {**coords, "time": times}
+        variables = {name: (tuple(coords), values) for name, values in limits.items()}
+        return xr.Dataset(variables, coords, attrs={"level": level})
+
+    def _limits(
+        self,
+        quantity: Quantity,
+        centre: Parameters,
+        level: float,
+        scale: _Scale,
+        largest: Floats | None = None,
+    ) -> dict[str, Floats]:
+        """The centre plus or minus a multiple of the standard error, taken on `scale`."""
+        check_between("level", level, 0, 1)
+        forward, back = scale
+
+        def on_both_scales(parameters: Parameters) -> Floats:
+            return np.array([values := quantity(parameters), forward(values)])
+
+        error, sd = np.sqrt(np.sum(self._deviations(on_both_scales) ** 2, axis=0))
+        middle, estimate = forward(quantity(centre)), quantity(self._record.parameters)
+        multiples = {"": stdtrit(self._freedom, (1 + level) / 2)}
+        if largest is not None:
+            multiples["simultaneous_"] = np.maximum(largest, multiples[""])
+        limits = {"estimate": estimate}
+        for prefix, multiple in multiples.items():
+            limits[f"{prefix}lower"] = np.minimum(back(middle - multiple * sd), estimate)
+            limits[f"{prefix}upper"] = np.maximum(back(middle + multiple * sd), estimate)
+        return limits | {"se": error}

@@ -1,0 +1,76 @@
+"""The normal law of the estimates, which gives standard errors without refitting."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+from scipy.special import chdtri, fdtrc
+
+from fpmodel.data.arrays import Floats
+from fpmodel.marginal.errors import Errors, moved
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.bands import Law, Quantity
+from fpmodel.results.record import Record
+
+# They put a simultaneous band's width within about 1%.
+_N_DRAWS = 4000
+_NUDGE = 1e-4
+
+
+@attrs.frozen(eq=False, slots=False)
+class NormalLaw(Law):
+    """A quantity's error is found by the delta method, along each axis of the law."""
+
+    _record: Record
+    errors: Errors
+
+    @cached_property
+    def _centre(self) -> Parameters:  # type: ignore[override]
+        return self._moved(self.errors.offset)
+
+    @property
+    def _freedom(self) -> float:
+        return self.errors.freedom
+
+    def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
+        """From the law itself, which is not linear in the variances."""
+        steps = rng.standard_normal((count, len(self.errors.axes))) @ self.errors.axes
+        return [self._moved(self.errors.offset + step) for step in steps]
+
+    def _moved(self, step: Floats) -> Parameters:
+        return moved(self._record.problem, self._record.parameters, step)
+
+    @cached_property
+    def _nudged(self) -> tuple[list[Parameters], Floats]:
+        # An axis that the data leave open is long, so it is followed for less of its length.
+        reach = np.abs(self.errors.axes[:, self.errors.n_locations :]).max(axis=1)
+        lengths = _NUDGE / np.maximum(reach, 1)
+        steps = [np.zeros(self.errors.axes.shape[1]), *(lengths[:, None] * self.errors.axes)]
+        return [self._moved(step) for step in steps], lengths
+
+    def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
+        nudged, lengths = self._nudged
+        values = np.array([*map(quantity, nudged)])
+        deviations = ((values[1:] - values[0]).T / lengths).T
+        return np.tensordot(self.errors.sampling, deviations, 1) if of_sampling else deviations
+
+    def _largest(self, deviations: Floats, level: float) -> Floats:
+        rng, freedom = np.random.default_rng(0), self._freedom
+        scaled = deviations / np.sqrt(np.sum(deviations**2, axis=0) + 1e-300)
+        normals = rng.standard_normal((_N_DRAWS, len(scaled)))
+        spread = np.sqrt(chdtri(freedom, rng.random(_N_DRAWS)) / freedom)
+        curves = np.moveaxis(scaled, 0, -2).reshape(-1, len(scaled), scaled.shape[-1])
+        largest = [
+            np.quantile(np.abs(normals @ each).max(axis=1) / spread, level) for each in curves
+        ]
+        return np.reshape(largest, scaled.shape[1:-1])
+
+    def _p_value(self, statistic: float, whitened: Floats) -> float:
+        """A weighted sum of chi-squares, matched in three moments to a shifted and scaled one."""
+        weights = np.linalg.svd(whitened, compute_uv=False) ** 2
+        first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
+        if not third > 0:
+            return np.nan
+        shape = second**3 / third**2
+        matched = max((statistic - first) * second / third + shape, 0)
+        return float(fdtrc(shape, self._freedom, matched / shape))

@@ -1,0 +1,142 @@
+"""Saving the fitted table, and how it was read."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fpmodel.data.covariates import Covariates
+from fpmodel.data.design import Design
+from fpmodel.data.formula import Formula
+from fpmodel.data.functional import Functional
+from fpmodel.data.panel import Panel
+from fpmodel.data.table import Sample, Schema
+from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.storage import plain
+
+_TIME_TYPES = {"M": "datetime64[ns]", "m": "timedelta64[ns]"}
+
+
+def store(
+    schema: Schema, sample: Sample, outcomes: np.ndarray
+) -> tuple[dict[str, Any], xr.Dataset]:
+    """Labels for the JSON, and arrays."""
+    design, panel = schema.design, sample.panel
+    data = xr.Dataset(
+        {
+            "offsets": ("offset", panel.offsets),
+            "unit_times": ("row", panel.times),
+            "times": ("row", _as_numbers(sample.times)),
+            "domain": ("end", _as_numbers(schema.axis.ends)),
+            "positions": ("row", sample.positions),
+            "outcomes": (("row", "part")[: outcomes.ndim], outcomes),
+            "design": (("subject", "subject_column"), panel.design),
+            "to_terms": (("term", "column"), design.transform),
+        }
+    )
+    if design.has_row_terms:
+        data["row_design"] = ("row", "row_column"), panel.row_design
+    if design.functionals:
+        data["integrals"] = ("subject", "spline"), design.known.integrals
+    if sample.clusters is not None:
+        data["clusters"] = "subject", sample.clusters
+    about = {
+        "formula": design.formula.text,
+        "formula_version": design.formula.version,
+        **{name: plain.to_plain(getattr(schema, name)) for name in ("subject", "time", "cluster")},
+        "time_kind": sample.times.dtype.kind,
+        "terms": design.terms,
+        "groups": design.groups,
+        "kinds": design.kinds,
+        "functionals": [
+            [each.name, each.axis.ends.dtype.kind, _as_numbers(each.axis.ends).tolist(), each.size]
+            for each in design.functionals
+        ],
+        "covariates": {name: plain.column_to_plain(c) for name, c in design.covariates.items()},
+        "changing": _store_rows(design.known.changing, "changing", data),
+        "link_columns": _store_rows(sample.link_columns, "link_column", data),
+        "ids": plain.labels_to_plain(sample.ids.tolist()),
+        "n_dropped": sample.n_dropped,
+    }
+    return about, data
+
+
+def restore(
+    about: dict[str, Any], data: dict[str, Any], trust_formula: bool
+) -> tuple[Schema, Sample]:
+    times, domain = (_as_times(data[name], about["time_kind"]) for name in ("times", "domain"))
+    ids = pd.Index(plain.from_plain(about["ids"]), tupleize_cols=False)
+    columns = {name: plain.column_from_plain(each) for name, each in about["covariates"].items()}
+    counts = np.diff(data["offsets"])
+    if any(len(column) != len(ids) for column in (counts, *columns.values())):
+        raise IndexError("the covariates do not match the subjects")
+    if counts.min() < 0 or counts.sum() != len(times):
+        raise IndexError("the arrays' sizes do not match")
+    changing = _restore_rows(about["changing"], "changing", data)
+    known = Covariates(
+        pd.DataFrame(columns, index=pd.RangeIndex(len(ids))),
+        changing,
+        np.repeat(np.arange(len(ids)), counts * bool(about["changing"])),
+        data["unit_times"],
+        data.get("integrals", np.empty((len(ids), 0))),
+    )
+    functionals = [
+        Functional(
+            name, TimeAxis(_as_times(np.array(ends), kind)), min(size, known.integrals.shape[1])
+        )
+        for name, kind, ends, size in about["functionals"]
+    ]
+    formula = Formula(about["formula"], trusted=trust_formula, version=about["formula_version"])
+    described = about["terms"], about["groups"], about["kinds"]
+    design, axis = (
+        Design(formula, known, *described, functionals, data["to_terms"]),
+        TimeAxis(domain),
+    )
+    panel = Panel(
+        data["offsets"],
+        data["unit_times"],
+        data["outcomes"],
+        data["design"],
+        data.get("row_design", np.empty((len(times), 0))),
+        design.layout(axis),
+    )
+    subject, time, cluster = plain.from_plain([about[n] for n in ("subject", "time", "cluster")])
+    labels = ids, times, data["positions"], about["n_dropped"]
+    link_columns = _restore_rows(about["link_columns"], "link_column", data)
+    return (
+        Schema(subject, time, axis, design, panel.outcomes.shape[1:], cluster),
+        Sample(panel, *labels, known, link_columns, data.get("clusters")),
+    )
+
+
+def _store_rows(frame: pd.DataFrame | None, prefix: str, data: xr.Dataset) -> dict[str, Any]:
+    """Put each column's numbers or codes in `data`, and return the rest of its description."""
+    about: dict[str, Any] = {}
+    for index, (name, column) in enumerate(() if frame is None else frame.items()):
+        if column.dtype.kind in "iuf":
+            about[name], values = {}, column.to_numpy(float, na_value=np.nan)
+            values = (
+                values if column.dtype.kind == "f" or column.hasnans else column.to_numpy(np.int64)
+            )
+        else:
+            about[name] = plain.column_to_plain(column.astype("category"))
+            values = np.array(about[name].pop("codes"))
+        data[f"{prefix}{index}"] = "row", values
+    return about
+
+
+def _restore_rows(about: dict[str, Any], prefix: str, data: dict[str, Any]) -> pd.DataFrame:
+    columns = {}
+    for index, (name, each) in enumerate(about.items()):
+        values = data[f"{prefix}{index}"]
+        columns[name] = plain.column_from_plain(each | {"codes": values}) if each else values
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(data["times"])))
+
+
+def _as_numbers(times: np.ndarray) -> np.ndarray:
+    return times.view(np.int64) if times.dtype.kind in _TIME_TYPES else times
+
+
+def _as_times(numbers: np.ndarray, kind: str) -> np.ndarray:
+    return numbers.view(_TIME_TYPES[kind]) if kind in _TIME_TYPES else numbers
