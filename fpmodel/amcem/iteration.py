@@ -15,6 +15,7 @@ from fpmodel.data.table import Sample, Schema
 from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import EStep, Keep
+from fpmodel.results.check.wording import warn_of_misses
 from fpmodel.results.draws import DrawStore, FinalDraws, label
 from fpmodel.results.fit import Fit
 from fpmodel.results.history import Entry, tabulate, with_curves
@@ -92,6 +93,8 @@ class Iteration:
         if self._interrupted or (self._is_out_of_iterations() and not trajectory.verdict.stop):
             warn(f"the fit has {record.status}", ConvergenceWarning)
         self._warn_of_signs()
+        if not self._interrupted and (trajectory.verdict.stop or self._is_out_of_iterations()):
+            warn_of_misses(record)
         return Fit(record)
 
     def __repr__(self) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fpmodel.compiled.interrupts import watching
@@ -188,6 +189,23 @@ class Fit:
         """
         with self._threads():
             return residuals(self._record, kind)
+
+    def check(self) -> pd.DataFrame:
+        """Where the model misses the data: a row for each comparison, the clearest misses first.
+
+        Each outcome is compared with its forecast from the subject's earlier outcomes, so dropout
+        that depends on those raises no alarm. A large table is checked on some of its subjects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `what` is compared, in which `group` and at which `time`, on how many `rows`. The
+            `size` of a "mean" is outcomes less forecasts, in the units of `coef`. A measured
+            outcome's residuals also have a "spread" (their sd over the expected one), a "skew"
+            (their skewness) and "tails" (their share beyond 3 sd). `z` is for one comparison,
+            and `p_value` allows for them all. A miss is `flagged` if it is clear and material.
+        """
+        return self._record.check.copy()
 
     def predict(
         self, table: Any = None, times: Any = None, *, standardized: bool = True, curves: Any = None

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fpmodel.compiled.threads import use_threads
@@ -65,6 +66,12 @@ class Record:
     @cached_property
     def problem(self) -> Problem:
         return self.problem_on(self.sample.panel)
+
+    @cached_property
+    def check(self) -> pd.DataFrame:
+        from fpmodel.results.check.comparisons import compare  # which imports this module
+
+        return compare(self)
 
     def problem_on(self, panel: Panel) -> Problem:
         settings = self.settings

@@ -1,0 +1,84 @@
+"""How each row differs from its forecast, given only its subject's earlier rows.
+
+Under the model these differences are uncorrelated and centred, even if earlier outcomes decide
+who is seen again. Raw means and leave-one-out residuals are not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpmodel.compiled.filtering import filter_rows
+from fpmodel.compiled.threads import in_parallel
+from fpmodel.data.arrays import Floats, Ints
+from fpmodel.data.panel import Panel
+from fpmodel.data.seeds import generator
+from fpmodel.marginal.propagation import BLOCK_ROWS
+from fpmodel.model.blocks import Block
+from fpmodel.results.record import Record
+from fpmodel.results.residuals import quantile_residuals
+
+# A material miss is clear in a few hundred rows, so this leaves plenty for a small group.
+MAX_ROWS = 2**17
+
+
+class Forecasts(NamedTuple):
+    """One value for each row that is checked, on the identified scale.
+
+    Attributes
+    ----------
+    rows
+        The row's place in the sample.
+    mean
+        The forecast of W.
+    sd
+        Of W among subjects with the same covariates.
+    pull, bend
+        The slope in `mean` of the row's log-probability, and minus its curvature.
+    residual
+        The quantile residual. It is empty unless the outcome is measured.
+    """
+
+    rows: Ints
+    mean: Floats
+    sd: Floats
+    pull: Floats
+    bend: Floats
+    residual: Floats
+
+
+def forecast(record: Record) -> Forecasts:
+    """Of every row, or in a large table of the rows of a random subset of the subjects."""
+    rng, parameters = generator((record.seed,)), record.parameters
+    panel, rows = _choose(record.sample.panel, rng)
+    problem, law = record.problem_on(panel), record.problem.noise_law
+    uniforms = rng.random(len(rows))
+
+    def on_block(block: Block) -> tuple[Floats, ...]:
+        target, scale = block.target(problem.link, parameters)
+        found = filter_rows(target.packed, law)
+        mean = found[:, 0] / scale
+        residual: Floats = np.empty(0)
+        if parameters.row_coef.size:
+            mean += block.shift(parameters)
+        if not problem.link.standardized:
+            residual = quantile_residuals(target, law, found[:, :2], uniforms[block.rows])
+        sd = np.sqrt(np.sum(target.grid_loadings**2, axis=1) + target.grid_noise_sd**2)
+        pull, bend = found[:, 2] * scale, found[:, 3] * scale**2
+        return mean, sd[target.points] / scale, pull, bend, residual
+
+    parts = in_parallel(on_block, problem.blocks(BLOCK_ROWS))
+    return Forecasts(rows, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _choose(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Ints]:
+    subjects = np.arange(panel.n_subjects)
+    if panel.n_rows > MAX_ROWS:
+        count = -(-panel.n_subjects * MAX_ROWS // panel.n_rows)
+        subjects = np.sort(rng.choice(subjects, count, replace=False))
+    rows, counts = panel.rows_of(subjects), panel.counts[subjects]
+    if np.any(np.diff(panel.times[rows]) == 0):
+        # A table sorted by outcome would put the lowest of a subject's tied rows first.
+        keys = rng.random(len(rows)), panel.times[rows], np.repeat(subjects, counts)
+        rows = rows[np.lexsort(keys)]
+    return panel.pick(subjects, counts, rows), rows

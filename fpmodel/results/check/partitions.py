@@ -1,0 +1,94 @@
+"""Ways to cut the rows into cells: by stretch of time, by group, and by both."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.arrays import Floats, Ints
+from fpmodel.data.design import factors
+from fpmodel.data.timeaxis import show
+from fpmodel.results.record import Record
+
+# About as many as the default basis has functions, so that a miss between knots does not cancel.
+_N_STRETCHES = 10
+# A time that holds this share of the rows is a planned visit, and a stretch by itself.
+_VISIT_SHARE = 0.05
+# Thirds of a number with so few values would be lopsided.
+_MAX_LEVELS = 5
+
+
+class Partition(NamedTuple):
+    """The cell of each row, and each cell's group and stretch in words. "" stands for all."""
+
+    cells: Ints
+    labels: list[tuple[str, str]]
+
+    def total(self, values: Floats | None = None) -> np.ndarray:
+        """Each cell's sum of `values`, or its number of rows."""
+        return np.bincount(self.cells, values, len(self.labels))
+
+
+def covariates(record: Record, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
+    """Each covariate's name, and its value at the given rows of the sample. Factors are typed."""
+    design, owners = record.schema.design, record.sample.panel.owners()[rows]
+    labelled = factors(design.formula, design.covariates)
+    for name in design.covariates:
+        column = design.covariates[name].iloc[owners]
+        yield name, column.astype("category") if name in labelled else column
+
+
+def partitions(record: Record, rows: Ints) -> Iterator[Partition]:
+    stretches = by_stretch(record, rows)
+    yield stretches
+    for name, values in covariates(record, rows):
+        groups = by_value(name, values)
+        yield groups
+        yield Partition(
+            groups.cells * len(stretches.labels) + stretches.cells,
+            [(group, stretch) for group, _ in groups.labels for _, stretch in stretches.labels],
+        )
+
+
+def whole(rows: Ints) -> Partition:
+    return Partition(np.zeros_like(rows), [("", "")])
+
+
+def by_stretch(record: Record, rows: Ints) -> Partition:
+    unit, first, where, counts = np.unique(
+        record.sample.panel.times[rows], return_index=True, return_inverse=True, return_counts=True
+    )
+    shares = counts / len(rows)
+    # The ranks keep crowded visits apart where the basis, and so its clock, ignores them.
+    places = (record.problem.process.basis.read_clock(unit) + np.cumsum(shares) - shares / 2) / 2
+    alone = (shares >= _VISIT_SHARE) | (len(unit) <= _N_STRETCHES)
+    opens = np.append(True, (np.diff(np.floor(places * _N_STRETCHES)) > 0) | alone[1:] | alone[:-1])
+    times = record.sample.times[rows[first]]
+    ends = zip(times[opens], times[np.roll(opens, -1)], strict=True)
+    labels = [("", f"{record.schema.time} {_span(low, high)}") for low, high in ends]
+    return Partition((np.cumsum(opens) - 1)[where], labels)
+
+
+def by_value(name: str, values: pd.Series) -> Partition:
+    """Levels of a factor or of a number with few values, and otherwise thirds."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.nunique() <= _MAX_LEVELS:
+        cells, levels = pd.factorize(values, sort=True)
+        return Partition(cells, [(f"{name} = {level}", "") for level in levels])
+    numbers = values.to_numpy()
+    cuts = np.quantile(numbers, [1 / 3, 2 / 3], method="lower")
+    # Where a third of the rows share the top value, they would otherwise join the rest.
+    cuts = np.unique(np.minimum(cuts, numbers[numbers < numbers.max()].max()))
+    cells = np.searchsorted(cuts, numbers)
+    members = (numbers[cells == cell] for cell in range(len(cuts) + 1))
+    return Partition(cells, [(f"{name} {_span(each.min(), each.max())}", "") for each in members])
+
+
+def _span(low: np.generic, high: np.generic) -> str:
+    if low == high:
+        return f"= {show(low)}"
+    if isinstance(low, np.floating):
+        short = [f"{end:.4g}" if abs(end) < 1e4 else f"{end:.0f}" for end in np.array([low, high])]
+        if short[0] != short[1]:
+            return " to ".join(short)
+    return f"{show(low)} to {show(high)}"
