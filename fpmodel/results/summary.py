@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.timeaxis import show
+from fpmodel.results.check.wording import describe_check
 from fpmodel.results.curves import coef_curves
 from fpmodel.results.record import Record
 
 _N_TIMES = 6
+# A long gap between visits takes up this share of the domain, so there are at most four. It is also
+# so many times the usual gap, which leaves out an even grid of few visits.
+_GAP_SHARE, _GAP_RATIO = 0.2, 3
 
 
 class Summary(str):
@@ -78,6 +82,7 @@ def _facts(record: Record) -> dict[str, str]:
         "Smoothing": repr(settings["constraint"]),
         "Algorithm": f"{settings['sampler']!r}, {settings['mstep']!r}, seed {record.seed}",
         "Run": record.status,
+        "Check": describe_check(record),
         "Draws kept": describe_draws(record),
         "Noise variance": f"{parameters.noise_variance:.4g}",
         "Component shares": ", ".join(f"{s:.1%}" for s in eigenvalues[:4] / eigenvalues.sum()),
@@ -91,11 +96,29 @@ def _facts(record: Record) -> dict[str, str]:
     return facts
 
 
+def _times(record: Record) -> np.ndarray:
+    """Times that follow the visits, and one inside each long gap, where no data hold the curves."""
+    axis, visits = record.schema.axis, np.sort(pd.unique(record.sample.times))
+    unit, steps = axis.to_unit(visits), np.linspace(0, 1, _N_TIMES)
+    if len(visits) > 4 * _N_TIMES:
+        known = np.union1d(unit, [0, 1])
+        places = np.interp(steps, record.problem.process.basis.read_clock(known), known)
+        times = axis.ends[0] + (axis.ends[1] - axis.ends[0]) * places
+        times[[0, -1]] = axis.ends
+    else:
+        times = visits[np.unique((steps * (len(visits) - 1)).round().astype(int))]
+    gaps = np.diff(unit)
+    usual = np.quantile(gaps, 0.5, method="lower")
+    is_long = (gaps > _GAP_SHARE) & (gaps > _GAP_RATIO * usual)
+    for low, high in zip(visits[:-1][is_long], visits[1:][is_long], strict=True):
+        quarter = (high - low) / 4
+        if not np.any((times > low + quarter) & (times < high - quarter)):
+            times = np.union1d(times, [low + 2 * quarter])
+    return times
+
+
 def _coefficients(record: Record) -> pd.DataFrame:
-    distinct = np.sort(pd.unique(record.sample.times))
-    if len(distinct) > 4 * _N_TIMES:
-        distinct = record.schema.axis.grid(_N_TIMES)
-    times = distinct[np.unique(np.linspace(0, len(distinct) - 1, _N_TIMES).round().astype(int))]
+    times = _times(record)
     design = record.schema.design
     values = coef_curves(design, record.problem, record.parameters, record.times(times)[1])
     return pd.DataFrame(values, design.terms, _headings(times))
