@@ -1,0 +1,171 @@
+import warnings
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+
+import fpmodel as fp
+from fpmodel.compiled.filtering import filter_rows
+from fpmodel.marginal.propagation import BLOCK_ROWS
+from fpmodel.results.check import comparisons, forecasts
+from fpmodel.results.check.partitions import by_stretch, by_value
+from tests.benchmarks.checks import drop_out, true_fit
+from tests.trials import onset, trial
+
+QUICK = {"stopping": fp.AfterIterations(0)}
+YEAR = [0, 1, 7, 30, 90, 180, 365]
+
+
+def checked(formula, table, link=None, **settings):
+    """The fit, and the check's warnings."""
+    runner = fp.AMCEM(link=link or fp.TobitLink(), n_threads=1, **QUICK | settings)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = runner.fit(formula, table, seed=1, progress=False)
+    alarms = [each for each in caught if "misses the data" in str(each.message)]
+    assert all(each.category is fp.DataWarning for each in alarms)
+    return fit, [str(each.message) for each in alarms]
+
+
+def flat(t, trt):
+    return 0 * t
+
+
+def lognormal(n=200):
+    return trial(range(6), n, flat).assign(z=lambda table: np.exp(table["z"]))
+
+
+def test_the_filter_conditions_on_earlier_rows_only():
+    record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
+    target = record.problem.blocks(BLOCK_ROWS)[0].target(record.problem.link, record.parameters)[0]
+    found = filter_rows(target.packed, record.problem.noise_law)
+    for one in target.subjects():
+        root = np.linalg.cholesky(one.covariance)
+        sd, errors = np.diag(root), np.linalg.solve(root, one.lower - one.mean)
+        expected = [one.lower - sd * errors, sd**2 - one.noise_sd**2, errors / sd, sd**-2]
+        np.testing.assert_allclose(found[one.rows].T, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("index", range(14))
+def test_true_models_pass(index):
+    about, fit = true_fit(index, **QUICK)
+    assert not about["warned"]
+    assert "no clear and material miss" in fit.summary()
+
+
+def test_dropout_that_ruins_raw_means_raises_no_alarm():
+    table = trial(range(6), 1500, flat).assign(y=lambda table: table["z"])
+    table = drop_out(table, np.random.default_rng(1), chance=0.6)
+    assert table.query("time == 5")["y"].mean() < -0.5
+    assert not checked("y ~ trt", table)[1]
+
+
+@pytest.mark.parametrize("link", [fp.TobitLink(), fp.TobitLink(lower=0.35)])
+def test_an_unlogged_outcome_warns_once(link):
+    fit, (message,) = checked("z ~ trt", lognormal(), link)
+    assert "a log" in message
+    with warnings.catch_warnings(action="error"):
+        assert fit.check()["flagged"].iloc[0]
+        assert "MISSES the data" in fit.summary()
+
+
+def test_growing_noise_is_placed_in_time():
+    table, rng = trial(range(8), 200, flat), np.random.default_rng(1)
+    noise = rng.normal(0, 0.2 * (1 + 9 * table["time"] / 7))
+    fit, (message,) = checked("z ~ trt", table.assign(z=rng.normal(size=200).repeat(8) + noise))
+    spreads = fit.check().query("what == 'spread' and group == 'all' and flagged")
+    assert spreads.set_index("time").loc["time = 1", "size"] < 0.75
+    assert "residuals spread" in message
+
+
+@pytest.mark.parametrize(("outcome", "link"), [("y", fp.ProbitLink()), ("z", fp.TobitLink())])
+def test_a_curve_that_is_wrong_for_one_arm_at_baseline(outcome, link):
+    table = trial(YEAR, 300, lambda t, trt: 0.8 - 1.6 * trt * (t > 0))
+    even = fp.LatentGaussianProcess(fp.BSplineBasis(knots="even"))
+    fit, (message,) = checked(f"{outcome} ~ trt", table, link, process=even)
+    miss = fit.check().set_index(["what", "group", "time"]).loc["mean", "trt = 1", "time = 0"]
+    assert miss["flagged"]
+    assert miss["size"] > 0.5
+    assert "for trt = 1 at time" in message
+    assert not checked(f"{outcome} ~ trt", table, link)[1]
+
+
+def test_a_bent_covariate_is_found_in_its_thirds():
+    table = trial(range(5), 300, flat).assign(age=lambda table: table["subject"] / 150 - 1)
+    table["z"] += 3 * table["age"] ** 2
+    assert "for age -0.3333 to 0.3267" in checked("z ~ age", table)[1][0]
+    assert not checked("z ~ age + I(age**2)", table)[1]
+
+
+def test_heavy_tails_warn_until_the_noise_has_them():
+    table, rng = trial(range(6), 400, flat), np.random.default_rng(1)
+    table["z"] = rng.normal(size=400).repeat(6) + rng.standard_t(3, len(table))
+    assert "StudentNoise" in checked("z ~ trt", table)[1][0]
+    assert not checked("z ~ trt", table, fp.TobitLink(noise=fp.StudentNoise(df=3)))[1]
+
+
+def test_a_clear_trifle_is_not_flagged():
+    table = trial(range(4), 8000, flat)
+    table["z"] *= 1 + 0.15 * table["trt"]
+    fit, alarms = checked("z ~ trt", table)
+    assert fit.check()["p_value"].min() < 1e-6
+    assert not alarms
+
+
+def test_tied_rows_sorted_by_outcome_raise_no_alarm():
+    table = trial(np.repeat(range(4), 3), 200, flat).sort_values(["subject", "time", "z"])
+    assert not checked("z ~ trt", table)[1]
+
+
+def test_a_large_table_is_checked_on_a_repeatable_subset(monkeypatch):
+    record = checked("z ~ trt", lognormal())[0]._record
+    monkeypatch.setattr(forecasts, "MAX_ROWS", 600)
+    table = comparisons.compare(record)
+    assert table["rows"].max() == 600
+    pd.testing.assert_frame_equal(table, comparisons.compare(attrs.evolve(record)))
+
+
+def test_a_loaded_fit_gives_the_same_table_in_silence(tmp_path):
+    fit = checked("z ~ trt", lognormal())[0]
+    fit.save(tmp_path / "fit.nc", draws=False)
+    fit.check().pop("z")
+    with warnings.catch_warnings(action="error"):
+        table = fp.load(tmp_path / "fit.nc").check()
+    assert "z" in fit.check()
+    pd.testing.assert_frame_equal(table, fit.check())
+
+
+def test_a_fit_taken_early_does_not_warn():
+    steps = fp.AMCEM(link=fp.TobitLink()).iterate("z ~ trt", lognormal(), seed=1, progress=False)
+    with warnings.catch_warnings(action="error", category=fp.DataWarning):
+        fit = next(steps).fit()
+    steps.close()
+    assert fit.check()["flagged"].any()
+
+
+def test_baseline_is_a_stretch_of_its_own_among_jittered_visits():
+    times = YEAR * np.random.default_rng(1).uniform(0.9, 1.1, (60, 7))
+    record = checked("z ~ trt", trial(times, 60, onset))[0]._record
+    stretches = by_stretch(record, np.arange(420))
+    assert (stretches.labels[0], stretches.total()[0]) == (("", "time = 0"), 60)
+
+
+def test_a_common_top_value_is_a_group_of_its_own():
+    groups = by_value("dose", pd.Series([*range(10), *[50] * 90]))
+    assert groups.labels == [("dose 0 to 9", ""), ("dose = 50", "")]
+
+
+def shown_times(times):
+    summary = checked("z ~ trt", trial(times, 60, onset))[0].summary()
+    return [float(time) for time in summary.splitlines()[-3].split()]
+
+
+def test_the_summary_looks_inside_a_long_gap_only():
+    assert shown_times([0, 1, 2, 3, 4, 52]) == [0, 1, 2, 3, 4, 28, 52]
+    assert shown_times([0, 1, 2, 3]) == [0, 1, 2, 3]
+
+
+def test_the_summary_shows_early_visits():
+    times = YEAR * np.random.default_rng(1).uniform(0.9, 1.1, (60, 7))
+    assert 0 < shown_times(times)[1] < 10
