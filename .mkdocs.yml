@@ -31,6 +31,7 @@ nav:
       - tables.md
       - results.md
       - diagnostics.md
+      - checking.md
       - uncertainty.md
       - plots.md
       - long-runs.md
