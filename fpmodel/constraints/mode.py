@@ -4,6 +4,7 @@ It costs a few dozen sweeps of a sampler, carries no noise and waits for no chai
 starts from it, and the shipped constraints take their prior from it.
 """
 
+from copy import deepcopy
 from typing import NamedTuple
 
 import attrs
@@ -11,11 +12,12 @@ import numpy as np
 
 from fpmodel.constraints.penalty import Penalty
 from fpmodel.constraints.search import NOISE_POWER, Search
-from fpmodel.constraints.shapes import FreeShape, KernelShape, SwingingProcess
+from fpmodel.constraints.shapes import FreeShape, KernelShape, prior_kernel
 from fpmodel.data.arrays import Floats, ranges
 from fpmodel.marginal.errors import Prior
 from fpmodel.marginal.likelihood import Gradient, Likelihood, locations_of
 from fpmodel.model.guess import flat_guess
+from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Parameters, steady_root
 from fpmodel.model.problem import Problem
 
@@ -23,12 +25,17 @@ from fpmodel.model.problem import Problem
 # likelihood is level from about 7 to 30, and choosing it anew for each table gained nothing.
 STRENGTH = 10.0
 # Bands are built on this multiple of the coefficient curves' penalties, which leaves little bias.
-LIGHTER = 1 / 30
+LIGHTER = 0.1
+# The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
+# share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
+_EASED = 0.3
 # A climb ends when the log posterior can gain no more than this, a fifth of a standard error.
 # Without a prior the top is flat, and the answer is compared with other software's.
 _GAIN, _GAIN_WITHOUT_PRIOR = 0.02, 1e-4
 # Beta prior on a kernel's parameters, which a few visits cannot tell apart.
 _KERNEL_POWER = 0.5
+# A cycle is looked for if some correlation is below this, and kept if one is below minus this.
+_SWING = 0.2
 # A large table is first fitted on this many rows, and then on eight times more at each rung.
 _FIRST_RUNG, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
 
@@ -50,7 +57,7 @@ def find_mode(problem: Problem, strength: float = STRENGTH, coef_penalty: float 
 
 def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
     rungs, smooth = _rungs(problem), strength > 0
-    search = _kernel_fit(rungs[0], flat_guess(problem), smooth)
+    search = _kernel_fit(rungs[0], flat_guess(problem), smooth, coef_penalty)
     kernel = search.parameters.covariance
     if not (family := problem.process.kernel_family()):
         search.shape = FreeShape(steady_root(kernel), kernel, strength)
@@ -61,14 +68,11 @@ def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
         if rung is not search.problem:
             search.likelihood = Likelihood(rung)
         search.climb(_gain(rung, smooth), reweigh=True)
-    if coef_penalty != 1:
-        search.multiplier = coef_penalty
-        search.climb(_gain(problem, smooth), reweigh=False)
     found, variance = search.parameters, search.variance(search.parameters)
     pull = search.log_prior(found, search.shape.position)[0]
     if family:
         found = attrs.evolve(found, process=family.values_at(search.shape.position))
-    light = search.penalty.matrix(coef_penalty * LIGHTER)
+    light = search.penalty.matrix(search.multiplier * LIGHTER)
     kernel = kernel * len(kernel) / np.trace(np.linalg.solve(found.covariance, kernel))
     share = problem.noise_share(found)
     about_noise = 2 * NOISE_POWER * smooth * share * (1 - share)
@@ -78,7 +82,7 @@ def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
 
 def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
     """The mode for each strength in turn, each found from the last."""
-    search, found = _kernel_fit(problem, flat_guess(problem), True), list[Parameters]()
+    search, found = _kernel_fit(problem, flat_guess(problem), True, 1.0), list[Parameters]()
     kernel = search.parameters.covariance
     search.penalty.follow(kernel / problem.typical_variance(kernel))
     for strength in strengths:
@@ -87,18 +91,36 @@ def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
     return found
 
 
-def _kernel_fit(problem: Problem, guess: Parameters, smooth: bool) -> Search:
-    process = problem.process
-    family = process.kernel_family() or SwingingProcess(process.basis).kernel_family()
-    position, variance = family.position_of(guess), problem.total_variance(guess)
-    position[0] = np.log(problem.typical_variance(guess.covariance))
-    is_kept = process.kernel_family() is not None
-    shape = KernelShape(family, position, _KERNEL_POWER * (smooth or not is_kept))
-    centre = locations_of(guess)
-    penalty = Penalty(problem, len(centre), smooth)
-    search = Search(Likelihood(problem), guess, shape, penalty, centre, smooth, variance)
-    search.climb(_gain(problem, smooth or not is_kept), reweigh=True)
-    return search
+def _kernel_fit(problem: Problem, guess: Parameters, smooth: bool, coef_penalty: float) -> Search:
+    """With Sigma held to the process's own kernel, or else to the prior's."""
+    centre, variance = locations_of(guess), problem.total_variance(guess)
+    penalty, multiplier = Penalty(problem, len(centre), smooth), coef_penalty * _EASED
+
+    def fitted(family: KernelFamily, start: Parameters, has_prior: bool) -> Search:
+        position = family.position_of(guess)
+        position[0] = np.log(problem.typical_variance(start.covariance))
+        shape, own = KernelShape(family, position, _KERNEL_POWER * has_prior), deepcopy(penalty)
+        search = Search(
+            Likelihood(problem), start, shape, own, centre, smooth, variance, multiplier
+        )
+        search.climb(_gain(problem, has_prior), reweigh=True)
+        return search
+
+    if family := problem.process.kernel_family():
+        return fitted(family, guess, smooth)
+    plain = fitted(prior_kernel(problem, swings=False), guess, True)
+    if _lowest_correlation(plain) > _SWING:
+        return plain
+    # A Matern cannot give the negative correlations of curves that follow a cycle.
+    swinging = fitted(prior_kernel(problem, swings=True), plain.parameters, True)
+    is_likelier = swinging.log_likelihood > plain.log_likelihood + np.log(problem.panel.n_subjects)
+    return swinging if is_likelier and _lowest_correlation(swinging) < -_SWING else plain
+
+
+def _lowest_correlation(search: Search) -> float:
+    loadings = search.problem.bins[1] @ search.parameters.factor
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300
+    return float(np.min(loadings @ loadings.T))
 
 
 def _gain(problem: Problem, smooth: bool) -> float:

@@ -18,6 +18,8 @@ _JITTER = 1e-8
 # The first and the largest weight. At its largest, a roughness weight leaves a straight line, and
 # any other leaves a tenth of a standard deviation.
 _ROUGH, _OTHER = (1e-3, 1e3), (0.1, 1e2)
+# Updates of the weights between two passes over the data may cost about this many operations.
+_UPDATE_WORK = 1e9
 
 
 @attrs.define(eq=False)
@@ -50,8 +52,8 @@ class _Group:
     def precisions(self, multiplier: float = 1.0) -> Floats:
         return multiplier * np.tensordot(self.weights, self.forms, 1) + self.base
 
-    def improve(self, estimates: Floats, covariance: Floats) -> None:
-        """Set each weight to its effective degrees of freedom over the size of its part."""
+    def improve(self, estimates: Floats, covariance: Floats) -> float:
+        """Set each weight to its degrees of freedom over its part's size; return the top change."""
         places = self.places
         explained = (
             np.linalg.inv(self.precisions()) - covariance[places[:, :, None], places[:, None]]
@@ -63,7 +65,8 @@ class _Group:
             sizes = sizes + _POOLING * sizes.sum(axis=0) / freedom.sum(axis=0)
             freedom = freedom + _POOLING
         weights = np.clip(freedom / sizes, self.weights / 10, self.weights * 10)
-        self.weights = np.minimum(weights, self.limits)
+        before, self.weights = self.weights, np.minimum(weights, self.limits)
+        return float(np.abs(np.log(self.weights / before)).max())
 
 
 class Penalty:
@@ -120,8 +123,8 @@ class Penalty:
     def improve(self, information: Floats, pull: Floats) -> None:
         """Update the weights, for a log-likelihood pull' b - b' information b / 2."""
         groups = [group for group in self._groups if group.forms.size]
-        # An update costs little beside a pass over the data, and moves a weight tenfold at most.
-        for _ in range(4 * bool(groups)):
+        # A weight creeps when its part is nearly absent, so one or two updates are not enough.
+        for _ in range(int(np.clip(_UPDATE_WORK / self._size**3, 4, 25)) * bool(groups)):
             covariance = np.linalg.inv(information + self.matrix() + _JITTER * np.eye(self._size))
-            for group in groups:
-                group.improve(covariance @ pull, covariance)
+            if max([group.improve(covariance @ pull, covariance) for group in groups]) < 0.03:
+                break

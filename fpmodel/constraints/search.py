@@ -33,6 +33,7 @@ class _Point(NamedTuple):
     parameters: Parameters
     value: float
     gradient: Floats
+    log_likelihood: float
 
 
 @attrs.define(eq=False)
@@ -47,6 +48,8 @@ class Search:
         Whether sigma^2 has its prior.
     unit : float
         The variance that the penalty is relative to, for an outcome with units.
+    multiplier : float
+        Of the penalty's fitted weights.
     """
 
     likelihood: Likelihood
@@ -56,8 +59,9 @@ class Search:
     centre: Floats
     smooth: bool
     unit: float
-    multiplier: float = 1.0
+    multiplier: float
     precision: Floats = attrs.field(init=False)
+    log_likelihood: float = attrs.field(init=False)
     _passes: int = attrs.field(init=False, default=0)
 
     @property
@@ -84,7 +88,7 @@ class Search:
                     inverse, moved.position - point.position, point.gradient - moved.gradient
                 )
                 point = moved
-            self.parameters = point.parameters
+            self.parameters, self.log_likelihood = point.parameters, point.log_likelihood
             self.shape = self.shape.moved_to(point.position[len(self.centre) + 1 :])
             if is_done and (not reweigh or point.value - start < 5 * tolerance):
                 break
@@ -138,7 +142,7 @@ class Search:
             by_position,
         ]
         value = data.log_likelihood + prior.log_likelihood
-        return _Point(position, parameters, value, np.concatenate(gradient))
+        return _Point(position, parameters, value, np.concatenate(gradient), data.log_likelihood)
 
     def _restart(self, reweigh: bool) -> tuple[_Point, Floats]:
         """The current point, and a first guess at its inverse curvature."""

@@ -1,13 +1,15 @@
 """Sigma as a function of an unconstrained position, with its prior."""
 
-from typing import ClassVar, Protocol, Self
+from functools import partial
+from typing import Protocol, Self
 
 import attrs
 import numpy as np
 
 from fpmodel.data.arrays import Floats
-from fpmodel.model.kernel_process import KernelFamily, KernelProcess, Ranges, line_and_wander
+from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
 from fpmodel.model.parameters import directions, steady_root
+from fpmodel.model.problem import Problem
 
 
 class Shape(Protocol):
@@ -28,17 +30,14 @@ class Shape(Protocol):
     def moved_to(self, position: Floats) -> Self: ...
 
 
-@attrs.frozen
-class SwingingProcess(KernelProcess):
-    """The kernel that Sigma is shrunk toward: `KernelProcess`'s, whose wandering may oscillate.
-
-    A Matern alone cannot give the negative correlations of curves that follow a cycle.
-    """
-
-    ranges: ClassVar[Ranges] = {**KernelProcess.ranges, "cycles": (0.0, 0.3, 2.0)}
-
-    def kernel(self, s: Floats, t: Floats, **values: float) -> Floats:
-        return line_and_wander(self.basis, s, t, **values)
+def prior_kernel(problem: Problem, swings: bool) -> KernelFamily:
+    """What Sigma is shrunk toward: `KernelProcess`'s kernel, times a cosine if it `swings`."""
+    # Faster wandering than this can hardly be told from noise, and would take the noise's place.
+    shortest = min(5 / problem.n_basis, 0.5)
+    ranges = {**KernelProcess.ranges, "length": (shortest, 1.5 * shortest, 3.0)}
+    ranges |= {"cycles": (0.0, 0.8, 2.0)} if swings else {}
+    basis = problem.process.basis
+    return KernelFamily(basis, partial(line_and_wander, basis), ranges)
 
 
 @attrs.frozen(eq=False)

@@ -13,6 +13,7 @@ from fpmodel.constraints.pilot import Pilot
 from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import between, check_between, whole
 from fpmodel.estep.expectation import MAX_TRIES
+from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.stopping.monitor import Monitor
@@ -34,8 +35,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
     rejection_rate : float or "validation", optional
         delta: while tightening, a bound falls to the 1 - delta quantile of its subject's last
         draws. "validation" picks delta at each iteration by the paper's function AV(delta). It is
-        0.1 by default. If `freeze_after` is left open too, it falls as `strength` / subjects in a
-        larger study, so that the smoothing fades.
+        0.1 by default. If `freeze_after` is left open too, it is at most `strength` / subjects,
+        so that the smoothing fades, and is lower still where the roughness is mostly the mean's.
     freeze_after : int, optional
         The number of tightening iterations. By default, as many as make the rates add up to 0.2.
     anchor : float
@@ -83,7 +84,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
             return self
         rate, length = self.rejection_rate, _USUAL_LENGTH
         if rate is None:
-            rate = min(_USUAL_RATE, float(f"{self.strength / pilot.problem.panel.n_subjects:.2g}"))
+            rate = min(_USUAL_RATE, self.strength / pilot.problem.panel.n_subjects)
+            rate = max(float(f"{rate * self._own_share(pilot.problem):.2g}"), 1e-6)
         elif rate != "validation":
             length = max(round(_USUAL_LENGTH * _USUAL_RATE / rate), 1)
         has_roughness = len(pilot.problem.roughness_root) > 0
@@ -127,6 +129,13 @@ class AdaptiveTruncation(SmoothnessConstraint):
 
     def _mode(self, problem: Problem) -> Mode:
         return find_mode(problem, self.strength, self.coef_penalty)
+
+    def _own_share(self, problem: Problem) -> float:
+        """Of the curves' roughness. The rest is the mean's, which bounds would flatten."""
+        mode, root = self._mode(problem).parameters, problem.roughness_root
+        own = np.sum((root @ mode.factor) ** 2)
+        shared = np.sum((mean_weights(problem.panel.design, mode) @ root.T) ** 2)
+        return float(own / (own + shared / problem.panel.n_subjects)) if own else 1.0
 
     def _distance(self, step: Step) -> float:
         mode = self._mode(step.problem).parameters

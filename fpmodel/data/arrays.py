@@ -1,5 +1,6 @@
 """Array aliases, the index arithmetic of ragged arrays, and quadrature."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,11 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
+_legendre = cache(np.polynomial.legendre.leggauss)
+
+
 def gauss_rule(edges: Floats, order: int = 4) -> tuple[Floats, Floats]:
     """Nodes and weights of `order` Gauss-Legendre points between each pair of `edges`."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
+    nodes, weights = _legendre(order)
     widths = np.diff(edges)[:, None]
     return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()

@@ -42,7 +42,7 @@ def score(coef, correlation, noise_variance, cell, seen, new):
     estimate = fp.Parameters(
         np.linalg.solve(schema.design.to_terms, coef), covariance, noise_variance
     )
-    problem = Problem(fp.LatentGaussianProcess(Hats()), link, fp.MLStep(), sample.panel)
+    problem = Problem(fp.LatentGaussianProcess(Hats()), link, sample.panel)
     return [
         *((coef - cell.coef(GRID).values)[:, seen] ** 2).mean(axis=1),
         ((correlation - cell.covariance(GRID).values)[np.ix_(seen, seen)] ** 2).mean(),
