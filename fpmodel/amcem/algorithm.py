@@ -78,9 +78,15 @@ class Algorithm:
         return self.state_at(start._begin(self.problem, self.constraint))
 
     def state_at(self, beginning: Beginning) -> State:
-        parameters = self.problem.restrict(completed(self.problem, beginning.parameters))
-        chains = first_chains(self.problem, parameters, self.sampling.n_chains, (*self.seed, 0))
-        return State(beginning.n_earlier, 0, parameters, chains, beginning.state, {})
+        problem, constraint = self.problem, beginning.state
+        given = problem.restrict(completed(problem, beginning.parameters))
+        # An update takes any change of the raw scale for its own, and divides sigma^2 by it.
+        scaled, scale = completion.normalized(problem, given)
+        parameters = problem.restrict(attrs.evolve(scaled, noise_variance=given.noise_variance))
+        if not constraint.settled:
+            constraint = attrs.evolve(constraint, bounds=constraint.bounds / scale**2)
+        chains = first_chains(problem, parameters, self.sampling.n_chains, (*self.seed, 0))
+        return State(beginning.n_earlier, 0, parameters, chains, constraint, {})
 
     def tuned(self, start: Start) -> "Algorithm":
         """Let the constraint choose its open settings, from trial runs if it wants them."""

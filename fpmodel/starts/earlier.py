@@ -43,7 +43,7 @@ class _Earlier:
 class StartAt(Start):
     """Start from an earlier fit with the same terms, domain and kind of link.
 
-    With the same table, basis and constraint, the run also takes over the smoothing as that fit
+    With the same table, process and constraint, the run also takes over the smoothing as that fit
     left it, so nothing is smoothed twice. Otherwise the constraint starts afresh. Bootstrap
     replicates and cross-validation folds use the earlier fit's own start.
 
@@ -57,7 +57,7 @@ class StartAt(Start):
     def parameters(self, problem: Problem) -> Parameters:
         old, found = self.fit.problem, self.fit.parameters
         self._refuse_other_model(problem)
-        if self._has_same_data(problem):
+        if self._is_same(problem):
             return found
         nodes = time_rule(problem.process.basis)[0]
         values = old.process.basis.evaluate(nodes)
@@ -82,46 +82,56 @@ class StartAt(Start):
         return Parameters(coef, covariance, found.noise_variance, found.link, row_coef)
 
     def _tuned(self, problem: Problem, constraint: SmoothnessConstraint) -> SmoothnessConstraint:
-        earlier = self.fit.constraint
-        if type(constraint) is not type(earlier) or not attrs.has(type(earlier)):
-            return constraint
-        given = attrs.asdict(constraint, recurse=False)  # type: ignore[arg-type]
-        agrees = all(
-            value is None or np.array_equal(value, getattr(earlier, name))
-            for name, value in given.items()
-        )
-        return earlier if agrees and self._has_same_data(problem) else constraint
+        return self.fit.constraint if self._goes_on(problem, constraint) else constraint
 
     def _begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
-        earlier, parameters = self.fit, self.parameters(problem)
-        is_same = type(constraint) is type(earlier.constraint) and (
-            constraint is earlier.constraint or not attrs.has(type(constraint))
-        )
-        if is_same and earlier.ending and self._has_same_data(problem):
-            return earlier.ending._replace(parameters=parameters)
+        parameters = self.parameters(problem)
+        if self.fit.ending and self._goes_on(problem, constraint):
+            return self.fit.ending._replace(parameters=parameters)
         return Beginning(parameters, constraint.first_state(problem))
 
     def _cold(self) -> Start:
         return self.fit.start
 
-    def _has_same_data(self, problem: Problem) -> bool:
-        old, names = self.fit.problem, ("offsets", "times", "outcomes", "design", "row_design")
+    def _goes_on(self, problem: Problem, constraint: SmoothnessConstraint) -> bool:
+        """Whether this is the earlier fit's constraint, but for settings that are left open."""
+        if type(constraint) is not type(self.fit.constraint):
+            return False
+        given, earlier = _settings(constraint), _settings(self.fit.constraint)
+        agrees = all(v is None or np.array_equal(v, earlier.get(n)) for n, v in given.items())
+        return agrees and self._is_same(problem)
+
+    def _is_same(self, problem: Problem) -> bool:
+        """Whether the table, the kind of process, the basis and the noise are the earlier fit's."""
+        old, names = self.fit.problem, ("offsets", "times", "design", "row_design")
         pairs = [(getattr(old.panel, name), getattr(problem.panel, name)) for name in names]
-        pairs += [(old.gram, problem.gram), (old.noise_law, problem.noise_law)]
-        return all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
+        nodes = time_rule(problem.process.basis)[0]
+        pairs += [(old.process.basis.evaluate(nodes), problem.process.basis.evaluate(nodes))]
+        pairs += [(old.noise_law, problem.noise_law)]
+        return (
+            type(old.process) is type(problem.process)
+            and np.array_equal(old.panel.outcomes, problem.panel.outcomes)
+            and all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
+        )
 
     def _refuse_other_model(self, problem: Problem) -> None:
-        def traits(each: Problem) -> dict[str, Any]:
+        def traits(each: Problem, link: Floats) -> dict[str, Any]:
             layout = each.panel.layout
             return {
                 "terms": list(layout.names),
                 "domain": str(layout.axis),
                 "scale": "standardized" if each.link.standardized else "in the outcome's units",
-                "number of thresholds": len(each.link.initial_parameters(each.panel.outcomes)),
+                "number of thresholds": len(link),
             }
 
-        for (name, old), new in zip(
-            traits(self.fit.problem).items(), traits(problem).values(), strict=True
-        ):
-            if old != new:
-                raise ValueError(f"StartAt needs a fit with this one's {name}, {new}, not {old}")
+        new = traits(problem, problem.link.initial_parameters(problem.panel.outcomes))
+        for name, old in traits(self.fit.problem, self.fit.parameters.link).items():
+            if old != new[name]:
+                raise ValueError(
+                    f"StartAt needs a fit with this one's {name}, {new[name]}, not {old}"
+                )
+
+
+def _settings(component: Any) -> dict[str, Any]:
+    fields = attrs.asdict(component, recurse=False) if attrs.has(type(component)) else {}
+    return fields | getattr(component, "__dict__", {})

@@ -23,6 +23,7 @@ from fpmodel.storage.stand_ins import (
     AbsentMStep,
     AbsentNoise,
     AbsentProcess,
+    AbsentStart,
     stands_in_for,
 )
 
@@ -109,12 +110,12 @@ def _nested_role(value: Any) -> str | None:
     return next((role for role in _NESTED if isinstance(value, _CONTRACTS[role])), None)
 
 
-def _is_nested(value: Any) -> bool:
+def is_nested(value: Any) -> bool:
     return isinstance(value, dict) and "component" in value
 
 
 def _own_classes(saved: dict[str, Any]) -> set[str]:
-    nested = [each["component"] for each in saved["settings"].values() if _is_nested(each)]
+    nested = [each["component"] for each in saved["settings"].values() if is_nested(each)]
     return set().union(*map(_own_classes, nested), () if saved["shipped"] else [saved["class"]])
 
 
@@ -124,8 +125,7 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     basis, link, tables = problem.process.basis, problem.link, {}
     parts = dict(record.settings)
     # A file holds one fit, so in place of an earlier one it names where that had started.
-    if not isinstance(parts["start"], Absent):
-        parts["start"] = parts["start"]._cold()
+    parts["start"] = parts["start"]._cold()
     saved = {role: describe(parts[role]) for role in ROLES}
     saved["basis"] = describe(basis)
     about_link: dict[str, Any] = {
@@ -167,9 +167,7 @@ def restore(
     def build(role: str, described: dict[str, Any], **parts: Any) -> Any:
         name = described["class"]
         settings = {
-            key: build(value["role"], value["component"])
-            if _is_nested(value)
-            else from_plain(value)
+            key: build(value["role"], value["component"]) if is_nested(value) else from_plain(value)
             for key, value in described["settings"].items()
         } | parts
         if described["shipped"]:
@@ -185,7 +183,8 @@ def restore(
             return AbsentProcess(**parts, saved=described)
         if role == "link":
             return AbsentLink(described, link_parameters, np.asarray(tree["data/outcomes"]))
-        return {"noise": AbsentNoise, "mstep": AbsentMStep}.get(role, Absent)(described)
+        kinds = {"noise": AbsentNoise, "mstep": AbsentMStep, "start": AbsentStart}
+        return kinds.get(role, Absent)(described)
 
     parts = {"process": build("process", saved["process"], basis=build("basis", saved["basis"]))}
     parts |= {role: build(role, saved[role]) for role in ROLES[1:]}

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel import msteps
+from fpmodel import msteps, starts
 from fpmodel.data.arrays import Floats
 from fpmodel.model import bases, links, noise
+from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
 
 
@@ -63,6 +64,12 @@ class AbsentNoise(Absent, noise.Noise):
 @attrs.frozen(repr=False, eq=False)
 class AbsentMStep(Absent, msteps.MStep):
     def maximize(self, statistics: msteps.Statistics) -> NoReturn:
+        self.refuse()
+
+
+@attrs.frozen(repr=False, eq=False)
+class AbsentStart(Absent, starts.Start):
+    def parameters(self, problem: Problem) -> NoReturn:
         self.refuse()
 
 
