@@ -1,6 +1,6 @@
 """Driving a trajectory: the progress bar, the draws, checkpoints and Ctrl-C."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -41,14 +41,12 @@ class Driver:
 
     def iterations(self, progress: bool) -> Iterator[Iteration]:
         with tqdm(disable=not progress, bar_format=_BAR) as bar:
-            with self._working():
-                self._begin(bar)
+            self._work(self._begin, bar)
             if self._trajectory is None:
                 self._begin_flat()
             while not (self._interrupted or self._now.is_over(self._settings["max_iter"])):
                 self._latest = None
-                with self._working(), in_one_piece():
-                    self._step(bar)
+                self._work(self._step, bar)
                 if self._latest:
                     yield self._latest
             with use_threads(self._settings["n_threads"]), explaining_breakdowns():
@@ -64,12 +62,11 @@ class Driver:
         assert self._trajectory
         return self._trajectory
 
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        """A first Ctrl-C ends the run with what it has."""
+    def _work(self, stage: Callable[[Any], None], bar: Any) -> None:
+        """A first Ctrl-C ends the run with what it has, even one that comes before `stage`."""
         try:
             with use_threads(self._settings["n_threads"]), explaining_breakdowns():
-                yield
+                stage(bar)
         except KeyboardInterrupt as interrupt:
             is_resuming = self._trajectory is None and self._saver and self._saver.saved
             if isinstance(interrupt, Insistent) or is_resuming:
@@ -101,6 +98,7 @@ class Driver:
             state = algorithm.state_at(Beginning(flat_guess(algorithm.problem), ConstraintState()))
         self._trajectory = Trajectory(algorithm, settings["stopping"], settings["tolerance"], state)
 
+    @in_one_piece()
     def _step(self, bar: Any) -> None:
         keep = self._store.next_keep()
         trajectory, expectation = self._now.stepped(keep)

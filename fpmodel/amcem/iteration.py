@@ -90,7 +90,9 @@ class Iteration:
             Beginning(state.parameters, state.constraint, state.iteration),
             "the run was interrupted" if self._interrupted else prior_of(trajectory),
         )
-        if self._interrupted or (self._is_out_of_iterations() and not trajectory.verdict.stop):
+        if self._interrupted and trajectory.verdict.stop:
+            warn("the run was interrupted as it ended, so the fit is whole", ConvergenceWarning)
+        elif self._interrupted or (self._is_out_of_iterations() and not trajectory.verdict.stop):
             warn(f"the fit has {record.status}", ConvergenceWarning)
         self._warn_of_signs()
         if not self._interrupted and (trajectory.verdict.stop or self._is_out_of_iterations()):

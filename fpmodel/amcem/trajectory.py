@@ -78,15 +78,15 @@ class Trajectory:
         cls, content: dict[str, Any], algorithm: Algorithm, stopping: StoppingRule, tolerance: float
     ) -> "Trajectory":
         saved = content["state"]
-        parts = Parameters(*saved["parameters"]), Chains(*saved["chains"])
+        at = Parameters(*saved["parameters"]), Chains(*saved["chains"])
         constraint = ConstraintState(**saved["constraint"])
-        state = State(saved["iteration"], saved["n_settled"], *parts, constraint, saved["memory"])
+        state = State(saved["iteration"], saved["n_settled"], *at, constraint, saved["memory"])
         entries = tuple(Entry(Parameters(*each), *rest) for each, *rest in content["entries"])
-        trajectory = cls(
-            algorithm, stopping, tolerance, state, entries, Verdict(**content["verdict"])
-        )
+        parts, verdict = (algorithm, stopping, tolerance, state, entries), content["verdict"]
+        if not verdict["stop"]:
+            return cls(*parts, Verdict(**verdict))
         # The rule may be another one, which wants to go on where the last had stopped.
-        return trajectory.judged() if trajectory.verdict.stop else trajectory
+        return cls(*parts, Verdict(effort=verdict["effort"])).judged()
 
 
 def _diagnostics(state: State, expectation: Expectation) -> dict[str, float]:

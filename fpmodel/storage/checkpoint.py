@@ -14,7 +14,8 @@ import numpy as np
 
 from fpmodel.data.panel import Panel
 from fpmodel.model.parameters import Parameters
-from fpmodel.storage.components import describe
+from fpmodel.starts import StartAt
+from fpmodel.storage.components import describe, is_nested
 from fpmodel.storage.files import check_writable, real_path, replacing
 
 _VERSION = 2
@@ -29,9 +30,20 @@ def fingerprint(panel: Panel, components: list[Any], numbers: list[Any]) -> str:
     designs = (each.round(8) + 0.0 for each in (panel.design, panel.row_design))
     for array in (panel.offsets, panel.times, panel.outcomes, *designs):
         digest.update(np.ascontiguousarray(array).ravel().data)
-    described = [(each["class"], each["settings"]) for each in map(describe, components)]
+    for start in (each for each in components if isinstance(each, StartAt)):
+        digest.update(np.append(start.fit.parameters.coef, start.fit.parameters.covariance).data)
+    described = [_identity(each) for each in map(describe, components)]
     digest.update(json.dumps([described, numbers], default=str).encode())
     return digest.hexdigest()
+
+
+def _identity(described: dict[str, Any]) -> list[Any]:
+    """Without any repr, which may hold an address."""
+    settings = {
+        name: _identity(value["component"]) if is_nested(value) else value
+        for name, value in described["settings"].items()
+    }
+    return [described["class"], settings, described.get("mixture")]
 
 
 class Checkpoint:
@@ -66,6 +78,9 @@ class Checkpoint:
     def _read(self) -> dict[str, Any]:
         try:
             with np.load(self._path, allow_pickle=False) as archive:
+                # NumPy stops short of a member's checksum if the damage is in the array's shape.
+                if archive.zip.testzip():
+                    raise zipfile.BadZipFile
                 saved = json.loads(
                     archive["content"].tobytes(),
                     object_hook=lambda d: archive[d["__array__"]] if "__array__" in d else d,

@@ -78,10 +78,32 @@ def test_control_c_returns_the_fit_so_far_and_a_checkpoint_goes_on(
 
 
 def test_control_c_while_choosing_the_smoothing(small_table):
-    constraint = attrs.evolve(stopping_at(2, press_control_c), freeze_after=None)
+    class Tuned(fp.Unconstrained):
+        def tune(self, pilot):
+            for _ in pilot.iterates(stopping_at(2, press_control_c)):
+                pass
+
     with pytest.warns(fp.ConvergenceWarning, match="interrupted"):
-        fit = quick_fit("y ~ x", small_table, constraint=constraint)
+        fit = quick_fit("y ~ x", small_table, constraint=Tuned())
     assert not fit.converged
+    assert fit.history.sizes["iteration"] == 1
+
+
+def test_control_c_in_the_last_iteration_is_reported(small_table):
+    parts = {"constraint": stopping_at(4, press_control_c), "stopping": fp.AfterIterations(4)}
+    with pytest.warns(fp.ConvergenceWarning, match="interrupted"):
+        quick_fit("y ~ x", small_table, **parts)
+
+
+def test_a_second_control_c_leaves_a_component_that_never_returns(small_table):
+    def press_for_ever():
+        while True:
+            press_control_c()
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        quick_fit("y ~ x", small_table, constraint=stopping_at(2, press_for_ever))
+    assert caught.type is KeyboardInterrupt
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_a_killed_run_goes_on_to_the_same_answer(small_table, small_fit, tmp_path):
@@ -155,3 +177,16 @@ def test_a_broken_component_is_named_before_compiled_code_sees_it(parts, message
 def test_a_domain_far_wider_than_the_data_gets_a_warning(small_table):
     with pytest.warns(fp.DataWarning, match="cover only 29% of the domain"):
         quick_fit("y ~ x", small_table, domain=(0, 3))
+
+
+def test_control_c_just_before_an_iteration_takes_the_signal_over(small_table, monkeypatch):
+    iterations = QUICK.iterate("y ~ x", small_table, seed=1)
+    next(iterations)
+
+    def interrupted(n_threads):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fpmodel.amcem.driver.use_threads", interrupted)
+    with pytest.warns(fp.ConvergenceWarning, match="after 2 iterations: it was interrupted"):
+        next(iterations).fit()
