@@ -74,6 +74,7 @@ class MStep(ABC):
         """The update that a run makes, and the next iteration's `memory`, which starts empty.
 
         The memory maps names to numbers and arrays. Numbers go into `fit.history` as
-        `mstep_<name>`.
+        `mstep_<name>`. An update that goes only part of the way must give that share as
+        `step_size`, or `Settled` takes its slowness for precision.
         """
         return self.maximize(statistics), memory

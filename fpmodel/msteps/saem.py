@@ -9,6 +9,7 @@ from fpmodel.msteps.base import Memory, MStep, Statistics
 from fpmodel.msteps.closed_form import REMLStep
 
 _AVERAGED = ("curve_means", "curve_covariance", "leveraged_covariance", "mean_squared_noise")
+_INNER = "inner_"
 
 
 @attrs.frozen
@@ -25,7 +26,7 @@ class SAEMStep(MStep):
     decay : float
         Above 0.5, and at most 1.
     step : MStep
-        What is applied to the running mean.
+        What is applied to the running mean. Its own memory is recorded as `mstep_inner_<name>`.
     """
 
     burn_in: int = attrs.field(default=10, validator=whole(0))
@@ -49,4 +50,6 @@ class SAEMStep(MStep):
             leverages = np.einsum("ik,ki->i", statistics.design, statistics.projection)
             means["curve_covariance"] += size * (1 - size) * moved.T @ moved
             means["leveraged_covariance"] += size * (1 - size) * (moved.T * leverages) @ moved
-        return self.maximize(attrs.evolve(statistics, **means)), means | {"step_size": size}
+        inner = {n.removeprefix(_INNER): v for n, v in memory.items() if n.startswith(_INNER)}
+        parameters, inner = self.step.remember(attrs.evolve(statistics, **means), inner)
+        return parameters, means | {"step_size": size} | {_INNER + n: v for n, v in inner.items()}

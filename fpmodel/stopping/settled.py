@@ -10,6 +10,7 @@ from fpmodel.data.validators import whole
 from fpmodel.model.parameters import Parameters, average
 from fpmodel.stopping.base import Progress, StoppingRule, Verdict
 from fpmodel.stopping.monitor import Monitor, rms
+from fpmodel.stopping.partial_steps import inherited_error
 
 # A look costs about as much as an iteration on a small table. The draws double more rarely, so
 # that the window shows what the last doubling did.
@@ -49,9 +50,7 @@ class Settled(StoppingRule):
             )
         if (count - self.min_iterations) % _CHECK_EVERY:
             return progress.previous
-        window = _window(progress)
-        groups = Monitor(progress.problem, window[0]).groups(window)
-        converged, drift, error = steadiness(groups, tolerance)
+        converged, drift, error = _look(progress)
         effort = progress.previous.effort
         if (count - self.min_iterations) % _DOUBLE_EVERY == 0 and error > 0.7 * tolerance:
             effort = min(2 * effort, self.max_effort)
@@ -76,15 +75,33 @@ def _window(progress: Progress) -> Sequence[Parameters]:
     return progress.path[progress.n_settled // 3 - progress.n_settled :]
 
 
-def steadiness(groups: Sequence[Floats], tolerance: float) -> tuple[bool, float, float]:
-    """Whether all groups (iteration, quantity) have converged; the worst drift and error."""
+def _look(progress: Progress) -> tuple[bool, float, float]:
+    window, count, tolerance = _window(progress), progress.n_settled, progress.tolerance
+    monitor, steps = Monitor(progress.problem, window[0]), progress.diagnostics[-count:]
+    sizes = np.array([each.get("mstep_step_size", 1.0) for each in steps])
+    pace = float(sizes[-len(window) :].mean())
+    inherited = 0.0
+    if pace < 1:
+        groups, draws = monitor.groups(progress.path[-count - 1 :]), [s["n_draws"] for s in steps]
+        inherited = inherited_error(groups, sizes, np.array(draws), len(window))
+    return steadiness(monitor.groups(window), tolerance, pace, inherited)
+
+
+def steadiness(
+    groups: Sequence[Floats], tolerance: float, pace: float = 1.0, inherited: float = 0.0
+) -> tuple[bool, float, float]:
+    """Whether all groups (iteration, quantity) have converged; the worst drift and error.
+
+    `pace` is the share of a full step that an iteration takes, and `inherited` the error that such
+    partial steps hide.
+    """
     half = len(groups[0]) // 2
     drifts = np.array([rms(g[-half:].mean(axis=0) - g[:half].mean(axis=0)) for g in groups])
     errors = np.array([_error_of_mean(group) for group in groups])
     # The difference of two halves has twice the standard error of their mean.
-    allowed = np.minimum(2 * 2 * errors + tolerance * half / _HORIZON, 2 * tolerance)
-    converged = bool(np.all(errors <= tolerance) and np.all(drifts <= allowed))
-    return converged, float(drifts.max()), float(errors.max())
+    by_chance, error = np.maximum(2 * 2 * errors, inherited), max(float(errors.max()), inherited)
+    allowed = np.minimum(by_chance + tolerance * pace * half / _HORIZON, 2 * tolerance)
+    return bool(error <= tolerance and np.all(drifts <= allowed)), float(drifts.max()), error
 
 
 def _error_of_mean(series: Floats) -> float:

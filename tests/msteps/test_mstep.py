@@ -12,7 +12,9 @@ def test_both_steps_match_the_papers_formulas():
     variances = roots @ roots.swapaxes(1, 2)
     projection = np.linalg.inv(design.T @ design) @ design.T
     leveraged = np.einsum("i,ijk->jk", np.diag(design @ projection), variances)
-    statistics = Statistics(design, projection, means, variances.sum(axis=0), leveraged, 0.3)
+    unused = np.eye(4), np.eye(4), fp.Parameters(np.zeros((3, 4)), np.eye(4), 1)
+    moments = means, variances.sum(axis=0), leveraged, 0.3
+    statistics = Statistics(design, projection, *moments, *unused)
 
     contrasts = null_space(design.T)  # the paper's U
     starred = contrasts.T @ means

@@ -1,7 +1,15 @@
+from collections import namedtuple
+
 import numpy as np
 from scipy.signal import lfilter
 
-from fpmodel.stopping.settled import judge
+from fpmodel.stopping.settled import steadiness
+
+Steadiness = namedtuple("Steadiness", "converged drift monte_carlo_error")
+
+
+def judge(groups, tolerance):
+    return Steadiness(*steadiness(groups, tolerance))
 
 
 def noise(sd, seed=0, length=200):
