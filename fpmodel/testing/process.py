@@ -2,17 +2,21 @@
 
 import numpy as np
 
+from fpmodel.data.arrays import Floats
+from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
 from fpmodel.testing.basis import check_basis
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.examples import example_panel, fine_rule
 
-_N_TERMS = 2
+_N_TERMS, _N_POSITIONS = 2, 50
 
 
 def check_process(process: LatentGaussianProcess) -> None:
     """Check the basis, that `restrict` is a projection, and that the results describe one process.
+
+    A `KernelProcess`'s kernel must be a covariance throughout its ranges.
 
     Raises
     ------
@@ -20,6 +24,9 @@ def check_process(process: LatentGaussianProcess) -> None:
     """
     contract = Contract(process, LatentGaussianProcess).successor("resolve", example_panel())
     check_basis(contract.component.basis)
+    with contract.blaming("kernel"):
+        if family := contract.component.kernel_family():
+            _check_kernel(contract, family)
     size, rng = len(contract.component.basis.gram()), np.random.default_rng(0)
     for rank in (2 * size, max(size - 1, 1)):
         factor = rng.standard_normal((size, rank)) / np.sqrt(rank)
@@ -32,6 +39,32 @@ def check_process(process: LatentGaussianProcess) -> None:
         for standardized in (False, True):
             _check_curves(contract, once, standardized)
             _check_components(contract, once, standardized)
+
+
+def _check_kernel(contract: Contract, family: KernelFamily) -> None:
+    """A fit may go anywhere in the ranges, so the kernel must be a covariance throughout."""
+    times, rng = np.linspace(0, 1, 41), np.random.default_rng(0)
+
+    def kernel(position: Floats) -> Floats:
+        named = dict(zip(family.ranges, family.values_at(position)[1:], strict=True))
+        found = family.kernel(times[:, None], times[None], **named)
+        return contract.array(found, "kernel", (len(times), len(times)))
+
+    size = len(family.ranges) + 1
+    for position in rng.uniform(-family.LIMIT, family.LIMIT, (_N_POSITIONS, size)):
+        found = kernel(position)
+        contract.close(found, found.T, "kernel must be symmetric in s and t")
+        smallest, largest = np.linalg.eigvalsh(found)[[0, -1]]
+        message = "kernel must be positive semi-definite throughout its ranges"
+        contract.require(largest > 0 and smallest >= -1e-9 * largest, message)
+    position = rng.uniform(-1, 1, size)
+    here = kernel(position)
+    for name, step in zip(family.ranges, np.eye(size)[1:], strict=True):
+        moved = kernel(position + step)
+        contract.require(
+            not np.allclose(moved / moved.trace(), here / here.trace(), rtol=1e-9, atol=0),
+            f"{name!r} must change the kernel's shape; the variance is fitted apart from it",
+        )
 
 
 def _check_curves(contract: Contract, parameters: Parameters, standardized: bool) -> None:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import default_rng
 
+from fpmodel.compiled.interrupts import watching
 from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import check_whole
 from fpmodel.model.target import Target
@@ -46,8 +47,9 @@ def check_sampler(
     check_whole("n_draws", n_draws, 1)
     contract, target, rng = Contract(sampler, Sampler), example_target(), default_rng(seed)
     law = exact_law(target, n_chains, rng)
-    _check_calls(contract, target, law.draws)
-    result = contract.call_once("sample", target, law.draws, n_draws, rng)
+    with watching():
+        _check_calls(contract, target, law.draws)
+        result = contract.call_once("sample", target, law.draws, n_draws, rng)
     draws = _valid_draws(contract, result, target, n_chains, n_draws)
     _check_moments(contract, target, law, draws)
 

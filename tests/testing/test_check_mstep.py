@@ -16,7 +16,7 @@ def changing(name, change):
     return lambda s: attrs.evolve(RIGHT(s), **{name: change(getattr(RIGHT(s), name), s)})
 
 
-@pytest.mark.parametrize("shipped", [fp.MLStep(), fp.REMLStep()], ids=repr)
+@pytest.mark.parametrize("shipped", [fp.MLStep(), fp.REMLStep(), fp.SAEMStep()], ids=repr)
 def test_shipped_msteps_pass(shipped):
     check_mstep(shipped)
 
@@ -54,3 +54,26 @@ WRONG = {
 def test_wrong_msteps_are_rejected(message):
     with pytest.raises(ContractError, match=f"^Own: .*{message}"):
         check_mstep(mstep(WRONG[message]))
+
+
+def in_place(self, statistics, memory):
+    memory["count"] = 1
+    return RIGHT(statistics), memory
+
+
+def stuck(self, statistics, memory):
+    return attrs.evolve(RIGHT(statistics), noise_variance=1 + len(memory)), {"count": 1}
+
+
+WRONG_MEMORIES = {
+    "remember must return the pair": lambda _, statistics, memory: RIGHT(statistics),
+    "'last' holds a Parameters": lambda _, s, memory: (RIGHT(s), {"last": RIGHT(s)}),
+    "remember must leave its arguments unchanged": in_place,
+    "must settle on their noise_variance": stuck,
+}
+
+
+@pytest.mark.parametrize("message", WRONG_MEMORIES)
+def test_wrong_memories_are_rejected(message):
+    with pytest.raises(ContractError, match=f"^Own: .*{message}"):
+        check_mstep(type("Own", (fp.MLStep,), {"remember": WRONG_MEMORIES[message]})())

@@ -63,3 +63,23 @@ def test_the_basis_is_checked_too():
     basis = type("Wrong", (fp.BSplineBasis,), {"gram": lambda _: np.eye(5)})(5)
     with pytest.raises(ContractError, match="Wrong: gram"):
         check_process(fp.LatentGaussianProcess(basis))
+
+
+def test_the_shipped_kernel_passes():
+    check_process(fp.KernelProcess())
+
+
+WRONG_KERNELS = {
+    "positive semi-definite throughout": lambda _, s, t, power: np.exp(-(np.abs(s - t) ** power)),
+    "symmetric in s and t": lambda _, s, t, power: np.exp(-power * np.abs(s - t)) * (1 + s),
+    "'power' must change the kernel's shape": lambda _, s, t, power: power * np.exp(-abs(s - t)),
+    "kernel must have shape": lambda _, s, t, power: s**power,
+    "kernel raised TypeError": lambda _, s, t, length: np.exp(-np.abs(s - t) / length),
+}
+
+
+@pytest.mark.parametrize("message", WRONG_KERNELS)
+def test_wrong_kernels_are_rejected(message):
+    members = {"ranges": {"power": (0.5, 1, 3)}, "kernel": WRONG_KERNELS[message]}
+    with pytest.raises(ContractError, match=f"^Own: .*{message}"):
+        check_process(type("Own", (fp.KernelProcess,), members)(fp.BSplineBasis(5)))
