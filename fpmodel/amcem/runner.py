@@ -110,8 +110,8 @@ class AMCEM:
         reports the last. `settings` are any other arguments of `AMCEM`.
         """
         check_whole("max_iter", max_iter, 1)
-        # The paper tries for ever. This many tries only keep a hopeless bound from hanging the run.
-        limits = {"first_bounded": 3, "max_tries": 100_000, "release": False}
+        # The paper tries for ever, but in a long run some bounds are out of reach.
+        limits = {"first_bounded": 3, "max_tries": 1000, "release": False}
         published: dict[str, Any] = {
             "process": LatentGaussianProcess(BSplineBasis(knots="even")),
             "constraint": AdaptiveTruncation("validation", 10**9, anchor=0, **limits),  # type: ignore[arg-type]

@@ -1,19 +1,20 @@
+import attrs
 import numpy as np
 import pytest
-from fpmodel.amcem.loop import Loop
 
 import fpmodel as fp
-from fpmodel.estep.expectation import Keep
+from fpmodel.estep.block_draws import Sampling
+from fpmodel.estep.expectation import EStep, Keep, first_chains
 from tests.samplers.cases import LINKS, dense_laws, small_problem
 
 
-def expectations(problem, parameters, bounds, count, keep=None):
+def expectations(problem, parameters, bounds, count, keep=None, **settings):
     """Successive E-steps at fixed parameters, after a burn-in."""
-    loop = Loop(problem, fp.Unconstrained(), fp.GibbsSampler(), 4, 100, (1,))
-    state = loop.state_at(parameters, fp.ConstraintState())
+    sampling = attrs.evolve(Sampling(fp.GibbsSampler(), 4, 100), **settings)
+    chains = first_chains(problem, parameters, 4, (1,))
     for iteration in range(count + 1):
-        found = loop.e_step(state, rounds=2).run(bounds, keep)
-        state = type(state)(iteration + 1, 0, parameters, found.chains, state.constraint)
+        found = EStep(problem, sampling, parameters, chains, (1, iteration), 2).run(bounds, keep)
+        chains = found.chains
         if iteration:
             yield found
 
@@ -70,7 +71,7 @@ def test_kept_draws_obey_the_intervals_and_the_bound(link):
     problem, parameters = small_problem(link, n_basis=4)
     (found,) = expectations(problem, parameters, 300.0, 1, Keep(200))
     latent, weights, roughness = found.draws
-    lower, upper = np.hstack([law[3:] for law in dense_laws(problem, parameters)])
+    lower, upper = problem.link.intervals(problem.panel.outcomes, parameters.link)
     assert np.all((lower - 1e-9 <= latent) & (latent <= upper + 1e-9))
     plain = np.einsum("cdij,jk,cdik->cdi", weights, problem.roughness, weights)
     np.testing.assert_allclose(roughness, plain, rtol=1e-6)

@@ -28,7 +28,7 @@ def small_problem(name, n_subjects=12, n_times=4, n_basis=3, design="irregular")
     factor = 0.6 * rng.normal(size=(n_basis, n_basis)) + 0.4
     coef, cuts = 0.5 * rng.normal(size=(2, n_basis)), np.array(cell.link_parameters)
     parameters = fp.Parameters(coef, factor @ factor.T, 0.4, cuts)
-    return Problem(process, link, fp.MLStep(), sample.panel), parameters
+    return Problem(process, link, sample.panel), parameters
 
 
 def dense_laws(problem, parameters):
