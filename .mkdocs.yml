@@ -34,9 +34,12 @@ nav:
       - checking.md
       - uncertainty.md
       - plots.md
+      - stepping.md
       - long-runs.md
       - command-line.md
       - components.md
+      - components-model.md
+      - components-run.md
       - troubleshooting.md
       - from-dfrr.md
   - Background:

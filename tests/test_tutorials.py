@@ -1,5 +1,6 @@
-"""Every tutorial runs to its end as a script, and the examples in docs/components.md run too."""
+"""The tutorials and the manual's examples run, and so do those of the release, unchanged."""
 
+import hashlib
 import os
 import re
 import subprocess
@@ -9,8 +10,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+RELEASED = ROOT / "tests/released/cd1a539"
 # What each prints when its last steps have worked.
 PRINTS = {
+    "algorithm_1": r"noise variance: plain 0\.\d+, as_published 0\.\d",
     "first_fit": r"<Fit 'hepato ~ trt \+ sex'.*, converged>",
     "madras": r"women, under 20 +0\.\d",
     "diagnosing_a_run": r"log-likelihood for each new subject: -\d",
@@ -35,7 +38,18 @@ def run(script, folder, without=None):
     return result.stdout
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
+def distinct(paths):
+    """A released file that is still the current one is run once."""
+    return list({path.read_bytes(): path for path in paths}.values())
+
+
+def label(path):
+    return f"{path.parent.name}/{path.stem}"
+
+
+@pytest.mark.parametrize(
+    "script", distinct(sorted([*RELEASED.glob("*.py"), *ROOT.glob("tutorials/*.py")])), ids=label
+)
 def test_tutorial_runs(script, tmp_path, request):
     if "FPMODEL_DATA" in script.read_text():
         request.getfixturevalue("data_folder")
@@ -47,8 +61,23 @@ def test_madras_says_why_it_skips(tmp_path):
     assert output.startswith("Skipped: FPMODEL_DATA")
 
 
-def test_the_components_page_runs(tmp_path):
-    page = (ROOT / "docs/components.md").read_text()
+PAGES = {
+    RELEASED / "components.md": ", converged>",
+    ROOT / "docs/components.md": ", converged>",
+    ROOT / "docs/components-run.md": ", converged>",
+    ROOT / "docs/components-model.md": "process_length",
+    ROOT / "docs/stepping.md": ", converged>",
+}
+
+
+@pytest.mark.parametrize("page", distinct(PAGES), ids=label)
+def test_a_pages_examples_run(page, tmp_path):
     script = tmp_path / "page.py"
-    script.write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)))
-    assert ", converged>" in run(script, tmp_path)
+    script.write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text())))
+    assert PAGES[page] in run(script, tmp_path)
+
+
+def test_the_released_files_are_unchanged():
+    files = [*sorted(RELEASED.glob("*.py")), RELEASED / "components.md"]
+    text = "".join(path.read_text(encoding="utf-8") for path in files)
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "18dfe3e00a81118f"
