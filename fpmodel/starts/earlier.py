@@ -98,7 +98,7 @@ class StartAt(Start):
         if type(constraint) is not type(self.fit.constraint):
             return False
         given, earlier = _settings(constraint), _settings(self.fit.constraint)
-        agrees = all(v is None or np.array_equal(v, earlier.get(n)) for n, v in given.items())
+        agrees = all(v is None or np.array_equal(v, earlier.get(n, ())) for n, v in given.items())
         return agrees and self._is_same(problem)
 
     def _is_same(self, problem: Problem) -> bool:
