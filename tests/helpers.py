@@ -6,7 +6,7 @@ import fpmodel as fp
 
 QUICK = fp.AMCEM(
     process=fp.LatentGaussianProcess(fp.BSplineBasis(n_basis=5)),
-    constraint=fp.AdaptiveTruncation(freeze_after=3),
+    constraint=fp.AdaptiveTruncation(0.03, freeze_after=3),
     n_draws=4,
     tolerance=0.1,
     n_threads=1,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from fpmodel.compiled.simd import compiled
-from fpmodel.compiled.slopes import row_log_probability
+from fpmodel.compiled.slopes import LOWER, UPPER, row_log_probability, row_slopes
 from fpmodel.data.arrays import Floats
 
 
@@ -54,4 +54,22 @@ def draw_variances(
             part += 1
             left -= shares[part]
         result[j] = law[part, 1]
+    return result
+
+
+@compiled
+def expected_noise(
+    lower: Floats, upper: Floats, noise: Floats, cavities: Floats, law: Floats
+) -> Floats:
+    """E[W - Z] at each row, where Z has the mean and variance in `cavities` (row, 2)."""
+    result, shares, spread_law = np.zeros(len(lower)), np.empty(len(law)), law.copy()
+    for j in range(len(lower)):
+        mean, spread = cavities[j, 0], cavities[j, 1]
+        for part in range(len(law)):
+            spread_law[part, 1] = spread + noise[j] * law[part, 1]
+        _shares(lower[j], upper[j], mean, 1.0, spread_law, shares)
+        for part in range(len(law)):
+            variance = noise[j] * law[part, 1]
+            slopes = row_slopes(lower[j], upper[j], mean, variance, spread)
+            result[j] -= shares[part] * variance * (slopes[LOWER] + slopes[UPPER])
     return result

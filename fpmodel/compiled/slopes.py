@@ -3,7 +3,8 @@
 import math
 
 from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass
-from fpmodel.compiled.simd import compiled
+from fpmodel.compiled.packed import Packed
+from fpmodel.compiled.simd import compiled, dot
 from fpmodel.data.arrays import Floats
 
 # Columns of `slopes`: gradients in the interval's ends, in the log of the identified scale's unit
@@ -87,13 +88,25 @@ def mixed_slopes(
 
 
 @compiled
-def slopes_given_curves(
-    lower: Floats, upper: Floats, noise_sd: Floats, curves: Floats, slopes: Floats
+def slopes_given_others(
+    target: Packed, gains: Floats, latent: Floats, expected: Floats, stride: int, slopes: Floats
 ) -> None:
-    """Add to `slopes` (row, N_SLOPES) their mean over draws of Z, `curves` (draw, row)."""
-    weight = 1 / len(curves)
-    for j in range(len(lower)):
-        for draw in range(len(curves)):
-            values = row_slopes(lower[j], upper[j], curves[draw, j], noise_sd[j] ** 2, 0.0)
-            for k in range(N_SLOPES):
-                slopes[j, k] += weight * values[k]
+    """Add to `slopes` (row, N_SLOPES) their mean over every `stride`-th draw of `latent`.
+
+    Each row is taken given its subject's other latent values, as in the Gibbs sampler. That is far
+    less noisy than taking it given the curve. `expected` (subject, draw, rank) holds G'e.
+    """
+    offsets, grid_starts, mean, _, noise_sd, lower, upper = target
+    draws = range(len(latent) - 1, -1, -stride)
+    weight = 1 / len(draws)
+    for i in range(len(grid_starts)):
+        shift, own = grid_starts[i] - offsets[i], expected[i]
+        for j in range(offsets[i], offsets[i + 1]):
+            sd, leverage = noise_sd[j + shift], dot(gains, j + shift, gains, j + shift)
+            left = 1 / max(1 - leverage, 1e-12)
+            for draw in draws:
+                fitted = sd * dot(gains, j + shift, own, draw)
+                centre = mean[j] + (fitted - leverage * (latent[draw, j] - mean[j])) * left
+                values = row_slopes(lower[j], upper[j], centre, sd * sd, sd * sd * leverage * left)
+                for k in range(N_SLOPES):
+                    slopes[j, k] += weight * values[k]

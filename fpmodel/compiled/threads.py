@@ -50,9 +50,10 @@ def serial_blas() -> Iterator[None]:
     """
     with ExitStack() as stack:
         with _blas_lock:
-            libraries = _blas().select(user_api="blas").info()
-            if free := [each["filepath"] for each in libraries if each["num_threads"] != 1]:
-                stack.enter_context(_blas().select(filepath=free).limit(limits=1))
+            for library in _blas().lib_controllers:
+                if library.user_api == "blas" and (count := library.num_threads) != 1:
+                    library.set_num_threads(1)
+                    stack.callback(library.set_num_threads, count)
         yield
 
 

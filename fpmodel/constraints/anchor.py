@@ -21,12 +21,12 @@ _MAX_COUNTED = 400
 
 @attrs.frozen(eq=False)
 class Anchor:
-    """`weight` subjects with this B and Sigma, and a factor for sigma^2."""
+    """`weight` subjects with this B, Sigma and sigma^2."""
 
     weight: float = attrs.field(converter=float)
     coef: Floats
     covariance: Floats
-    noise_factor: float = attrs.field(converter=float)
+    noise_variance: float = attrs.field(converter=float)
 
     @classmethod
     def at(cls, problem: Problem, mode: Mode, share: float) -> "Anchor":
@@ -44,7 +44,9 @@ class Anchor:
         coef = at.coef + spread @ by_coef.reshape(at.coef.shape) @ at.covariance / weight
         values, vectors = np.linalg.eigh(at.factor.T @ by_covariance @ at.factor)
         loadings = at.factor @ vectors * np.sqrt(np.maximum(1 + 2 * values / weight, 0))
-        return cls(weight, coef, loadings @ loadings.T, np.exp(2 * prior.noise / panel.n_rows))
+        n_rows = weight * panel.n_rows / panel.n_subjects
+        noise = at.noise_variance * max(1 + 2 * prior.noise / n_rows, 0)
+        return cls(weight, coef, loadings @ loadings.T, noise)
 
     @classmethod
     def recall(cls, memory: dict[str, Floats | float]) -> "Anchor":
@@ -57,5 +59,5 @@ class Anchor:
             proposal,
             coef=(1 - pull) * proposal.coef + pull * self.coef,
             covariance=(1 - pull) * proposal.covariance + pull * self.covariance,
-            noise_variance=proposal.noise_variance * self.noise_factor,
+            noise_variance=(1 - pull) * proposal.noise_variance + pull * self.noise_variance,
         )

@@ -1,6 +1,5 @@
 """Sigma as a function of an unconstrained position, with its prior."""
 
-from functools import partial
 from typing import Protocol, Self
 
 import attrs
@@ -33,11 +32,10 @@ class Shape(Protocol):
 def prior_kernel(problem: Problem, swings: bool) -> KernelFamily:
     """What Sigma is shrunk toward: `KernelProcess`'s kernel, times a cosine if it `swings`."""
     # Faster wandering than this can hardly be told from noise, and would take the noise's place.
-    shortest = min(5 / problem.n_basis, 0.5)
+    shortest = min(6 / problem.n_basis, 0.6)
     ranges = {**KernelProcess.ranges, "length": (shortest, 1.5 * shortest, 3.0)}
     ranges |= {"cycles": (0.0, 0.8, 2.0)} if swings else {}
-    basis = problem.process.basis
-    return KernelFamily(basis, partial(line_and_wander, basis), ranges)
+    return KernelFamily(problem.process.basis, line_and_wander, ranges, takes_readings=True)
 
 
 @attrs.frozen(eq=False)

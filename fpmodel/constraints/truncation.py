@@ -20,10 +20,18 @@ from fpmodel.stopping.monitor import Monitor
 
 # The values of delta among which the validation function chooses.
 _VALIDATED_RATES = (0.0, 0.05, 0.1, 0.2, 0.4)
-_USUAL_RATE, _USUAL_LENGTH = 0.1, 2
+_USUAL_RATE = 0.1
+# Bounds shrink the curves as a whole too, which the standardized scale shows as more noise. Rates
+# that add up to this much raise sigma^2 by about as much as REML on the completed curves lowers it.
+_USUAL_TOTAL = 0.05
+# With more subjects than this the total falls in proportion, as a prior's weight does.
+_FADING_FROM = 50
 # Frozen bounds that reject more than this cannot be met: the mean holds nearly all the roughness,
 # so that every curve meets its bound at once.
 _MAX_REJECTION = 0.4
+# Nor can those under which the curves' share of the variance falls this far: the shape of Sigma
+# cannot give way, and the noise would take over without end.
+_MIN_SIGNAL_KEPT = 0.6
 
 
 @attrs.frozen
@@ -34,11 +42,11 @@ class AdaptiveTruncation(SmoothnessConstraint):
     ----------
     rejection_rate : float or "validation", optional
         delta: while tightening, a bound falls to the 1 - delta quantile of its subject's last
-        draws. "validation" picks delta at each iteration by the paper's function AV(delta). It is
-        0.1 by default. If `freeze_after` is left open too, it is at most `strength` / subjects,
-        so that the smoothing fades, and is lower still where the roughness is mostly the mean's.
+        draws. "validation" picks delta at each iteration by the paper's function AV(delta). By
+        default it is 0.1 if `freeze_after` is given. Otherwise it is at most 0.05, falls with the
+        number of subjects, and is lower still where the roughness is mostly the mean's.
     freeze_after : int, optional
-        The number of tightening iterations. By default, as many as make the rates add up to 0.2.
+        The number of tightening iterations. By default, as many as make the rates add up to 0.05.
     anchor : float
         Each M-step is averaged with a prior, and with an approximate fit that counts as this share
         of the subjects, up to 400 of them. That gives EM a fixed point which it reaches quickly.
@@ -52,7 +60,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
     max_tries : int
         The candidates for a curve, after which the first is kept. The paper has no limit.
     release : bool
-        Drop the frozen bounds if they reject over 40% of the curves, and let the anchor smooth.
+        Drop the frozen bounds, and let the anchor smooth, if they reject over 40% of the curves or
+        take 40% off the curves' share of the variance.
     """
 
     rejection_rate: float | Literal["validation"] | None = None
@@ -72,22 +81,20 @@ class AdaptiveTruncation(SmoothnessConstraint):
 
     @property
     def has_known_prior(self) -> bool:
-        # Up to about twice the usual tightening, its bias is lost in the bands' own allowance.
+        # Up to twice the usual tightening, its bias is lost in the bands' own allowance.
         rate = self.rejection_rate if isinstance(self.rejection_rate, float) else _USUAL_RATE
-        return (
-            bool(self.anchor)
-            and rate * (self.freeze_after or 0) < 2.5 * _USUAL_RATE * _USUAL_LENGTH
-        )
+        return bool(self.anchor) and rate * (self.freeze_after or 0) <= 2 * _USUAL_TOTAL
 
     def tune(self, pilot: Pilot) -> Self:
         if self.freeze_after is not None:
             return self
-        rate, length = self.rejection_rate, _USUAL_LENGTH
+        rate, length = self.rejection_rate, 1
         if rate is None:
-            rate = min(_USUAL_RATE, self.strength / pilot.problem.panel.n_subjects)
-            rate = max(float(f"{rate * self._own_share(pilot.problem):.2g}"), 1e-6)
+            fading = min(1, _FADING_FROM / pilot.problem.panel.n_subjects)
+            rate = _USUAL_TOTAL * fading * self._own_share(pilot.problem)
+            rate = max(float(f"{rate:.2g}"), 1e-6)
         elif rate != "validation":
-            length = max(round(_USUAL_LENGTH * _USUAL_RATE / rate), 1)
+            length = max(round(_USUAL_TOTAL / rate), 1)
         has_roughness = len(pilot.problem.roughness_root) > 0
         return attrs.evolve(self, rejection_rate=rate, freeze_after=length * has_roughness)
 
@@ -109,7 +116,10 @@ class AdaptiveTruncation(SmoothnessConstraint):
             proposal = Anchor.recall(memory).apply(step.problem, proposal)
         n_tightened, bounds = memory.get("tightened", 0), state.bounds
         if n_tightened >= self.freeze_after:
-            if self.release and "weight" in memory and step.rejection_rate > _MAX_REJECTION:
+            signal = 1 - step.problem.noise_share(step.parameters)
+            is_shrinking = signal < _MIN_SIGNAL_KEPT * memory.setdefault("signal_share", signal)
+            is_unmet = is_shrinking or step.rejection_rate > _MAX_REJECTION
+            if self.release and "weight" in memory and is_unmet:
                 bounds = np.inf
             return proposal, attrs.evolve(state, bounds=bounds, settled=True, memory=memory)
         is_waiting = step.iteration + 1 < self.first_bounded

@@ -21,6 +21,7 @@ from fpmodel.msteps.completion import RowGradients
 from fpmodel.samplers import Sampler
 
 # The gradient in the scale and thresholds costs more than a draw, so only some draws give it.
+# Thresholds rest on it alone, and get twice as many.
 _SLOPE_STRIDE = 8
 
 
@@ -166,9 +167,8 @@ class BlockDraws:
             self._latent_sum += flat.mean(axis=0)
         self._counts.update(rejected=found.n_rejected, capped=found.n_capped)
         if task.problem.link.standardized or task.parameters.link.size:
-            some = found.accepted.take(evenly(len(flat), -(-len(flat) // _SLOPE_STRIDE)), axis=1)
-            ends = target.lower, target.upper
-            column.slopes_given_curves(*ends, self._noise_sd, self._curves(some), self._slopes)
+            stride = _SLOPE_STRIDE // 2 if task.parameters.link.size else _SLOPE_STRIDE
+            column.slopes_given_others(target.packed, gains, flat, expected, stride, self._slopes)
 
     def kept(self, subjects: Ints, draws: Ints) -> Draws:
         """Some of the last round's draws."""

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from attrs.validators import in_
 
+from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import generator, root_seed
 from fpmodel.data.table import prepare
@@ -122,7 +123,8 @@ class Simulation:
         schema, sample, link = prepare(FORMULA, table, "subject", "time", self.link, (0, 1))
         coef = np.linalg.solve(schema.design.to_terms, self._truth.coef)
         problem = Problem(_PROCESS, link, sample.panel)
-        values = posterior.log_likelihood(problem, attrs.evolve(self._truth, coef=coef))
+        with use_threads(None):
+            values = posterior.log_likelihood(problem, attrs.evolve(self._truth, coef=coef))
         return xr.DataArray(values, {"subject": sample.ids.to_numpy()}, name="log_likelihood")
 
     @property

@@ -1,5 +1,7 @@
 """Parameters to begin from, made without fitting anything."""
 
+from functools import partial
+
 import attrs
 import numpy as np
 
@@ -18,7 +20,7 @@ def flat_guess(problem: Problem) -> Parameters:
         ends = ends[np.isfinite(ends)]
         level, variance = ends.mean(), ends.var() / 2 or 1.0
     plain = {"rough_share": 1.0, "length": 0.3, "slope_share": 0.0, "correlation": 0.0}
-    matern = KernelFamily(basis, lambda s, t: line_and_wander(basis, s, t, **plain), {})
+    matern = KernelFamily(basis, partial(line_and_wander, **plain), {}, takes_readings=True)
     covariance = matern.covariance(np.zeros(1))
     covariance *= variance / problem.typical_variance(covariance)
     coef = np.outer(problem.projection.sum(axis=1), level * matern.projection[1].sum(axis=1))

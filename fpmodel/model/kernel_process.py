@@ -51,7 +51,8 @@ class KernelProcess(LatentGaussianProcess):
         scale on the basis's clock. `slope_share` is the slope's share of the line's variance, and
         `correlation` is between the slope and the level halfway along the clock.
         """
-        return line_and_wander(self.basis, s, t, **values)
+        s, t = (self.basis.read_clock(each.ravel()).reshape(each.shape) for each in (s, t))
+        return line_and_wander(s, t, **values)
 
     def own_parameters(self, parameters: Parameters) -> dict[str, float]:
         return dict(zip(["variance", *self.ranges], parameters.process.tolist(), strict=True))
@@ -67,7 +68,6 @@ class KernelProcess(LatentGaussianProcess):
 
 
 def line_and_wander(
-    basis: Basis,
     s: Floats,
     t: Floats,
     *,
@@ -77,8 +77,8 @@ def line_and_wander(
     correlation: float,
     cycles: float = 0.0,
 ) -> Floats:
-    """A random line plus a Matern 3/2 on the basis's clock, times a cosine of so many `cycles`."""
-    s, t = (basis.read_clock(each.ravel()).reshape(each.shape) - 0.5 for each in (s, t))
+    """A random line plus a Matern 3/2 on [0, 1], times a cosine of so many `cycles`."""
+    s, t = s - 0.5, t - 0.5
     tilt = correlation * np.sqrt(12 * slope_share * (1 - slope_share))
     line = 1 - slope_share + 12 * slope_share * s * t + tilt * (s + t)
     distance = np.sqrt(3) / length * np.abs(s - t)
@@ -91,12 +91,14 @@ class KernelFamily:
     """Sigma as a function of a position, in which every real vector is allowed.
 
     Its first entry is the log of the variance, and the others are logits within the ranges, which
-    are on the log scale for a positive parameter.
+    are on the log scale for a positive parameter. With `takes_readings`, the kernel is given the
+    clock's readings in place of times.
     """
 
     basis: Basis
     kernel: Callable[..., Floats]
     ranges: Ranges
+    takes_readings: bool = False
 
     # Past this a logit's parameter is at its end for all purposes, and could not find its way back.
     LIMIT: ClassVar[float] = 6.0
@@ -115,7 +117,8 @@ class KernelFamily:
         n_basis = self.basis.evaluate(np.zeros(1)).shape[1]
         readings, weights = gauss_rule(np.linspace(0, 1, max(n_basis, 4) + 1))
         times, root = times_at(self.basis, readings), np.sqrt(weights)
-        return times, np.linalg.pinv(self.basis.evaluate(times) * root[:, None]) * root
+        projector = np.linalg.pinv(self.basis.evaluate(times) * root[:, None]) * root
+        return readings if self.takes_readings else times, projector
 
     @cached_property
     def _ends(self) -> tuple[np.ndarray, Floats, Floats]:

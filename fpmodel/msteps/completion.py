@@ -23,9 +23,9 @@ class RowGradients(NamedTuple):
     Attributes
     ----------
     covariance, scale, scale_information : (basis, basis), float, (bin,)
-        Of log P(y | Z): in Sigma, in the log of the scale's unit, and about that in each bin.
+        In Sigma, in the log of the scale's unit, and about that in each bin.
     link, link_information
-        Of log P(y | Z) in the link's parameters.
+        In the link's parameters.
     row_coef, row_information
         Of the density of W, with the curves integrated out. Given Z instead, a term that is
         constant within subjects would crawl.

@@ -4,8 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from fpmodel.compiled import slopes as column
-from fpmodel.compiled.mixture import log_probabilities
+from fpmodel.compiled.mixture import expected_noise
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import generator
@@ -25,7 +24,8 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
         target, scale = block.target(problem.link, record.parameters)
         cavities = approximate(target, law).cavities
         if kind == "latent":
-            return _expected_noise(target, law, cavities) / scale
+            noise = target.grid_noise_sd[target.points] ** 2
+            return expected_noise(target.lower, target.upper, noise, cavities, law) / scale
         return quantile_residuals(target, law, cavities, uniforms[block.rows])
 
     values = np.concatenate(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))
@@ -52,19 +52,3 @@ def quantile_residuals(target: Target, law: Floats, forecasts: Floats, uniforms:
     low, high = np.sort([sign * low, sign * high], axis=0)
     chance = np.logaddexp(log_below(low) + np.log1p(-uniforms), log_below(high) + np.log(uniforms))
     return sign * ndtri_exp(chance)
-
-
-def _expected_noise(target: Target, law: Floats, cavities: Floats) -> Floats:
-    """E[W - Z], from each part of the mixture in turn."""
-    noise, centres = target.grid_noise_sd[target.points] ** 2, cavities[None, :, 0].copy()
-    ends, gaussian = (target.lower, target.upper), np.ones((1, 2))
-    log_masses, means = [], []
-    for chance, variance in law:
-        sd, slopes = (
-            np.sqrt(cavities[:, 1] + variance * noise),
-            np.zeros((len(noise), column.N_SLOPES)),
-        )
-        column.slopes_given_curves(*ends, sd, centres, slopes)
-        log_masses.append(np.log(chance) + log_probabilities(*ends, sd, centres, gaussian)[0])
-        means.append(-variance * noise * (slopes[:, column.LOWER] + slopes[:, column.UPPER]))
-    return np.sum(np.exp(log_masses - logsumexp(log_masses, axis=0)) * np.array(means), axis=0)

@@ -16,6 +16,10 @@ from fpmodel.stopping.partial_steps import inherited_error
 # that the window shows what the last doubling did.
 _CHECK_EVERY, _DOUBLE_EVERY = 5, 15
 _N_BATCHES = 6
+# The draws grow until the error is this share of the tolerance, since the error is itself noisy.
+_AIM = 0.7
+# Ten iterates that still move toward the answer can make the noise look far larger than it is.
+_MAX_FIRST_EFFORT = 8
 # Drift is harmless if this many more iterations of it would stay within the tolerance.
 _HORIZON = 100
 
@@ -32,7 +36,7 @@ class Settled(StoppingRule):
     min_iterations : int
         Settled iterations before the first look; at least 15.
     max_effort : int
-        While Monte Carlo error is the obstacle the draws keep doubling, up to this multiple.
+        While Monte Carlo error is the obstacle the draws grow, up to this multiple.
     """
 
     min_iterations: int = attrs.field(default=30, validator=whole(15))
@@ -41,18 +45,23 @@ class Settled(StoppingRule):
     def judge(self, progress: Progress) -> Verdict:
         count, tolerance = progress.n_settled, progress.tolerance
         if count < self.min_iterations:
+            effort = progress.previous.effort if count else 1
+            if count == self.min_iterations // 3:
+                effort = min(_effort_needed(progress, self.min_iterations - count), self.max_effort)
             reason = (
                 f"it takes {self.min_iterations} iterations after the smoothing has frozen to "
                 f"judge, and there were {count}. Raise max_iter"
             )
             return Verdict(
-                reason=reason, diagnostics={"drift": np.nan, "monte_carlo_error": np.nan}
+                reason=reason,
+                effort=effort,
+                diagnostics={"drift": np.nan, "monte_carlo_error": np.nan},
             )
         if (count - self.min_iterations) % _CHECK_EVERY:
             return progress.previous
         converged, drift, error = _look(progress)
         effort = progress.previous.effort
-        if (count - self.min_iterations) % _DOUBLE_EVERY == 0 and error > 0.7 * tolerance:
+        if (count - self.min_iterations) % _DOUBLE_EVERY == 0 and error > _AIM * tolerance:
             effort = min(2 * effort, self.max_effort)
         figures = f"drift {drift:.2g}, Monte Carlo error {error:.2g}, tolerance {tolerance:.2g}"
         if converged:
@@ -69,6 +78,16 @@ class Settled(StoppingRule):
 
     def estimate(self, progress: Progress) -> Parameters:
         return average(_window(progress)) if progress.n_settled else progress.path[-1]
+
+
+def _effort_needed(progress: Progress, window: int) -> int:
+    """For the first window to be precise enough, judging by the iterates that it will discard."""
+    path = progress.path[-progress.n_settled :]
+    if len(path) <= _N_BATCHES:
+        return 1
+    error = max(map(_error_of_mean, Monitor(progress.problem, path[0]).groups(path)))
+    effort = (error / progress.tolerance / _AIM) ** 2 * len(path) / window
+    return int(np.clip(np.round(effort), 1, _MAX_FIRST_EFFORT))
 
 
 def _window(progress: Progress) -> Sequence[Parameters]:
