@@ -1,5 +1,6 @@
 """Data from the paper's simulation design."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import attrs
@@ -13,6 +14,7 @@ from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import generator, root_seed
 from fpmodel.data.table import prepare
 from fpmodel.data.validators import between, role, whole
+from fpmodel.evaluation import true_terms
 from fpmodel.marginal import posterior
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link, ProbitLink
@@ -41,12 +43,19 @@ class _TrueBasis(Basis):
 _PROCESS = LatentGaussianProcess(_TrueBasis())
 
 
+def _as_kinds(terms: str | Iterable[str]) -> tuple[str, ...]:
+    given = [terms] if isinstance(terms, str) else list(terms)
+    if unknown := [kind for kind in given if kind not in true_terms.WRITTEN]:
+        raise ValueError(f"terms must be among {list(true_terms.WRITTEN)}, not {unknown[0]!r}")
+    return tuple(kind for kind in true_terms.WRITTEN if kind in given)
+
+
 @attrs.frozen(kw_only=True)
 class Simulation:
     """The paper's design: W(t) = -cos(2 pi t) + x beta_1(t) + curve + noise, with x ~ N(0, 1).
 
     The curves have four Fourier components with eigenvalues 1.5 decay^(j - 1). Fit its tables with
-    `runner.fit("y ~ x", table, domain=(0, 1))`.
+    `runner.fit(truth.formula, table, domain=(0, 1), curves=truth.curves(table))`.
 
     Parameters
     ----------
@@ -63,6 +72,10 @@ class Simulation:
         Any link that defines `simulate` and reads no other column.
     link_parameters : sequence of float
         For an ordinal link, the thresholds after the first, which is 0.
+    terms : sequence of {"changing", "constant", "functional"}
+        Further terms, on the link's identified scale. `v` changes within a subject, and has the
+        curve (1 + cos(pi t)) / 2. `constant(c)` has the coefficient 0.5. `functional(f)` has the
+        surface 1.5 sin(pi s) cos(pi t) + 2 (2s - 1) t. Both v and c are standard normal.
     """
 
     design: Literal["regular", "truncated", "missing", "irregular"] = attrs.field(
@@ -77,6 +90,7 @@ class Simulation:
     )
     link: Link = attrs.field(factory=ProbitLink, validator=role(Link))
     link_parameters: tuple[float, ...] = attrs.field(default=(), converter=tuple)
+    terms: tuple[str, ...] = attrs.field(default=(), converter=_as_kinds)
 
     def __attrs_post_init__(self) -> None:
         link, given = self.link, np.array(self.link_parameters, dtype=float)
@@ -90,8 +104,16 @@ class Simulation:
                     f"levels, not {self.link_parameters}"
                 )
 
+    @property
+    def formula(self) -> str:
+        """The true model: "y ~ x", and any further terms."""
+        return " + ".join([FORMULA, *(true_terms.WRITTEN[kind] for kind in self.terms)])
+
     def sample(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
-        """A long table with the columns `subject`, `time`, `x` and `y`."""
+        """A long table with the columns `subject`, `time`, `x` and `y`.
+
+        `terms` add the columns `v`, `c`, and `f1` to `f10`, from which `curves` makes the curves.
+        """
         rng, truth = generator((root_seed(seed),)), self._truth
         subjects, times = self._times(rng)
         x = rng.standard_normal(self.n_subjects)
@@ -103,14 +125,30 @@ class Simulation:
         for column, weight in zip(values.T, weights.T, strict=True):
             latent += column[where] * weight[subjects]
         table = pd.DataFrame({"subject": subjects, "time": times, "x": x[subjects]}, copy=False)
+        if self.terms:
+            table = table.assign(**true_terms.draw(self.terms, subjects, rng))
+            latent += true_terms.shift(self.terms, table)
         table["y"] = self.link.simulate(latent, truth.link, table)
         return table
+
+    def curves(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """The `curves=` of a sampled table, at 101 values of s. Empty with no functional term."""
+        return {"f": true_terms.curves(table)} if "functional" in self.terms else {}
 
     def coef(self, times: Any) -> xr.DataArray:
         """(term, time): the true coefficient curves, on the link's identified scale."""
         times = np.atleast_1d(times).astype(float)
         values = _PROCESS.coef(times, self._truth, self.link.standardized)
-        return xr.DataArray(values, {"term": ["Intercept", "x"], "time": times}, name="coef")
+        added = true_terms.coef(self.terms, times)
+        coords = {"term": ["Intercept", "x", *added], "time": times}
+        return xr.DataArray(np.vstack([values, *added.values()]), coords, name="coef")
+
+    def surface(self, s: Any, times: Any) -> xr.DataArray:
+        """(s, time): the true surface of `functional(f)`, on the link's identified scale."""
+        if "functional" not in self.terms:
+            raise ValueError('there is no surface unless terms= holds "functional"')
+        s, times = (np.atleast_1d(each).astype(float) for each in (s, times))
+        return xr.DataArray(true_terms.surface(s, times), {"s": s, "time": times}, name="surface")
 
     def covariance(self, times: Any) -> xr.DataArray:
         """(time, other_time): the true covariance, on the link's identified scale."""
@@ -122,9 +160,14 @@ class Simulation:
         """(subject,): the marginal log-likelihood of a sampled table under the truth."""
         schema, sample, link = prepare(FORMULA, table, "subject", "time", self.link, (0, 1))
         coef = np.linalg.solve(schema.design.to_terms, self._truth.coef)
-        problem = Problem(_PROCESS, link, sample.panel)
+        panel, truth = sample.panel, attrs.evolve(self._truth, coef=coef)
+        if self.terms:
+            # All that the terms add is one constant term of the row, whose coefficient is 1.
+            shift = true_terms.shift(self.terms, table.iloc[sample.positions])
+            panel = attrs.evolve(panel, row_design=shift[:, None])
+            truth = attrs.evolve(truth, row_coef=np.ones(1))
         with use_threads(None):
-            values = posterior.log_likelihood(problem, attrs.evolve(self._truth, coef=coef))
+            values = posterior.log_likelihood(Problem(_PROCESS, link, panel), truth)
         return xr.DataArray(values, {"subject": sample.ids.to_numpy()}, name="log_likelihood")
 
     @property
