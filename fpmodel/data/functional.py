@@ -17,13 +17,15 @@ from fpmodel.data.warnings import warn
 _MAX_SPLINES = 12
 # A straight line across more of the range than this is a guess.
 _LONG_GAP = 0.25
+# A new grid that passes the fitted range by more than this share may be in other units.
+_OVERHANG = 0.05
 # Shapes with less than this share of the largest one's variance do not inform the surface.
 _NEGLIGIBLE = 1e-4
 _MIN_SHAPES, _MIN_SPANNED = 4, 0.9
 
 
-def read_curves(curves: Any, names: Sequence[str]) -> dict[str, pd.DataFrame]:
-    """The `curves=` argument: for each name, subjects with some value by ascending s."""
+def read_curves(curves: Any, names: Sequence[str], subject: str) -> dict[str, pd.DataFrame]:
+    """The `curves=` argument: for each name, subjects by ascending s."""
     curves = {} if curves is None else curves
     if not isinstance(curves, Mapping):
         raise ValueError('curves must be a dict, as in curves={"activity": wide_table}')
@@ -36,12 +38,13 @@ def read_curves(curves: Any, names: Sequence[str]) -> dict[str, pd.DataFrame]:
         raise ValueError(
             f"curves holds {spare[0]!r}, but the formula has no functional({spare[0]})"
         )
-    return {name: _wide(curves[name], f"curves[{name!r}]") for name in names}
+    return {name: _wide(curves[name], f"curves[{name!r}]", subject) for name in names}
 
 
-def _wide(given: Any, what: str) -> pd.DataFrame:
+def _wide(given: Any, what: str, subject: str) -> pd.DataFrame:
     if isinstance(given, xr.DataArray) and given.ndim == 2:
-        given = given.T if given.dims[1] == "subject" or given.dims[0] == "s" else given
+        if given.dims[1] in ("subject", subject) or given.dims[0] == "s":
+            given = given.T
         if not set(given.dims) <= set(given.coords):
             raise ValueError(f"{what} needs coordinates: the ids, and the values of s")
         given = given.to_pandas()
@@ -51,8 +54,7 @@ def _wide(given: Any, what: str) -> pd.DataFrame:
             f"DataArray (subject, s), not a {type(given).__name__}"
         )
     try:
-        is_text = any(isinstance(label, str) for label in given.columns)
-        grid = as_times(pd.to_numeric(given.columns) if is_text else given.columns, what)
+        grid = as_times(_labels(given.columns), what)
     except (ValueError, TypeError):
         shown = ", ".join(map(str, given.columns[:4]))
         raise ValueError(
@@ -71,7 +73,32 @@ def _wide(given: Any, what: str) -> pd.DataFrame:
         raise ValueError(f"{what} must hold numbers: {error}") from None
     if np.isinf(values).any():
         raise ValueError(f"{what} holds infinite values; a gap is NaN")
-    return pd.DataFrame(values, given.index, grid).sort_index(axis=1).dropna(how="all")
+    return pd.DataFrame(values, given.index, grid).sort_index(axis=1)
+
+
+def _labels(columns: pd.Index) -> pd.Index:
+    """A table that was read from a file has text for its values of s."""
+    if not any(isinstance(label, str) for label in columns):
+        return columns
+    try:
+        return pd.to_numeric(columns)
+    except ValueError:
+        return pd.to_datetime(columns, format="ISO8601", utc=True)
+
+
+def has_curve(name: str, wide: pd.DataFrame, subjects: pd.Series) -> np.ndarray:
+    """For each row of a table, whether its subject has some value in `wide`."""
+    is_listed, index = subjects.isin(wide.index), wide.index
+    # Row numbers from 0 nearly match ids from 1, and would give each subject the next one's curve.
+    is_numbered = index.name is None and index.equals(pd.RangeIndex(len(index)))
+    is_off = is_numbered and not subjects.isin([0]).any() and subjects.isin([len(index)]).any()
+    if is_off or not is_listed.any():
+        fault = "is indexed by row numbers" if is_off else "has none of the table's subjects"
+        raise ValueError(
+            f"curves[{name!r}] {fault}: its index must hold the ids of {subjects.name!r}, such as "
+            f"{subjects.tolist()[0]!r}"
+        )
+    return subjects.isin(index[wide.notna().any(axis=1)]).to_numpy()
 
 
 @attrs.frozen(eq=False)
@@ -117,7 +144,15 @@ class Functional:
         A curve is straight between its points, and level beyond its first and last.
         """
         ends, what = self.axis.ends, f"the columns of curves[{self.name!r}]"
-        grid = (self.axis.read(wide.columns, what) - ends[0]) / (ends[1] - ends[0])
+        given = self.axis.read(wide.columns, what)
+        grid = (given - ends[0]) / (ends[1] - ends[0])
+        if grid[0] >= 1 or grid[-1] <= 0:
+            raise ValueError(f"{what} lie outside the fitted range of s, {self.axis}")
+        if max(-grid[0], grid[-1] - 1) > _OVERHANG:
+            warn(
+                f"{what} run from {TimeAxis(given[[0, -1]])}, and only the fitted range, "
+                f"{self.axis}, is used. Check that s has the units that it had in the fit"
+            )
         values = wide.to_numpy(copy=True)
         gaps = np.full(len(values), _longest_gap(grid))
         for subject in np.flatnonzero(np.isnan(values).any(axis=1)):
@@ -127,7 +162,7 @@ class Functional:
         if (thin := wide.index[gaps > max(_LONG_GAP, 1.5 / (self.size - 1))]).size:
             warn(
                 f"the curves of {self.name!r} have a gap of over a quarter of {self.axis} for "
-                f"{len(thin)} subjects, such as {thin.tolist()[0]!r}. A straight line bridges it"
+                f"{len(thin)} subjects, such as {thin.tolist()[0]!r}. A straight line fills it"
             )
         nodes, weights = gauss_rule(np.unique([*np.clip(grid, 0, 1), *self._splines.t]), 3)
         place = np.interp(nodes, grid, np.arange(len(grid)))

@@ -20,7 +20,7 @@ from fpmodel.data.columns import (
 from fpmodel.data.covariates import Covariates, changes, changing_columns, warn_of_near_twins
 from fpmodel.data.design import Design, plain
 from fpmodel.data.formula import Formula
-from fpmodel.data.functional import Functional, read_curves
+from fpmodel.data.functional import Functional, has_curve, read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.strays import warn_of_strays
 from fpmodel.data.timeaxis import TimeAxis, as_times
@@ -88,7 +88,7 @@ class Schema:
         """New subjects. A row without an outcome only supplies covariates."""
         design, formula, axis = self.design, self.design.formula, self.axis
         formula.require_trust()
-        wides = read_curves(curves, formula.right.functionals)
+        wides = read_curves(curves, formula.right.functionals, self.subject)
         rows, positions, seen, n_dropped = self._usable_rows(table, link, wides)
         owners, ids = number_subjects(rows[self.subject])
         changing, is_timed = (
@@ -189,7 +189,7 @@ def prepare(
         )
     if subject == time:
         raise ValueError(f"subject and time are both {time!r}; they must be different columns")
-    wides = read_curves(curves, formula.right.functionals)
+    wides = read_curves(curves, formula.right.functionals, subject)
     required = [*formula.outcome_columns, subject, time, *formula.covariates]
     required += [] if cluster is None else [cluster]
     columns = [*required, *link.columns]
@@ -260,14 +260,10 @@ def _with_curves(
     table: pd.DataFrame, subject: str, wides: dict[str, pd.DataFrame]
 ) -> tuple[pd.DataFrame, list[str]]:
     """With a column for each functional term, which is missing where a subject has no curve."""
-    marks = {}
-    for name, wide in wides.items():
-        if not (has_curve := table[subject].isin(wide.index).to_numpy()).any():
-            raise ValueError(
-                f"curves[{name!r}] has none of the table's subjects: its index must hold the ids "
-                f"of {subject!r}, such as {table[subject].tolist()[0]!r}"
-            )
-        marks[f"functional({name})"] = np.where(has_curve, 0.0, np.nan)
+    marks = {
+        f"functional({name})": np.where(has_curve(name, wide, table[subject]), 0.0, np.nan)
+        for name, wide in wides.items()
+    }
     return table.assign(**marks) if marks else table, list(marks)
 
 
