@@ -1,6 +1,7 @@
 """Some subjects' covariates: those that describe a subject, and those that change over time."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -13,6 +14,8 @@ from fpmodel.data.warnings import warn
 
 # A covariate that changes for no more subjects than this is likelier a slip than a design.
 _FEW, _FEW_SHARE = 2, 0.05
+# And so is a level that no more rows than this hold.
+_FEW_ROWS = 2
 
 
 @attrs.frozen(eq=False)
@@ -86,23 +89,32 @@ def changing_columns(
     return list(changed)
 
 
-def warn_of_near_twins(frame: pd.DataFrame) -> None:
-    """Of levels that differ only in case, spaces or punctuation."""
-    for name, column in frame.items():
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            continue
-        alike = defaultdict(list)
-        for level in column.cat.categories:
-            if isinstance(level, str):
-                alike[_bare(level)].append(level)
-        if twins := next((each for each in alike.values() if len(each) > 1), None):
-            warn(
-                f"the levels {' and '.join(map(repr, twins))} of {name!r} differ only in case, "
-                "spaces or punctuation, and are kept apart. If they are one, correct the table"
-            )
+def warn_of_odd_levels(column: pd.Series) -> None:
+    """Of the levels of a factor, given row by row, that look like typing slips."""
+    counts = column.value_counts(sort=False)
+    counts = counts[counts > 0]
+    if not warn_of_near_twins(column) and (rare := counts[counts <= _FEW_ROWS]).size:
+        others = f", as are {len(rare) - 1} more levels" * (len(rare) > 1)
+        warn(
+            f"the level {rare.index.tolist()[0]!r} of {column.name!r} is in only {rare.iloc[0]} of "
+            f"{len(column):,} rows{others}. Correct it if it is a slip, or merge it with another"
+        )
+
+
+def warn_of_near_twins(column: pd.Series) -> bool:
+    """Of labels that differ only in case, spaces or punctuation. Returns whether there are any."""
+    alike = defaultdict(list)
+    for level in sorted(each for each in column.unique() if isinstance(each, str)):
+        alike[_bare(level)].append(level)
+    if twins := next((each for each in alike.values() if len(each) > 1), None):
+        warn(
+            f"the levels {' and '.join(map(repr, twins))} of {column.name!r} differ only in case, "
+            "spaces or punctuation, and are kept apart. If they are one, correct the table"
+        )
+    return bool(twins)
 
 
 def _bare(level: str) -> str:
     """Signs, comparisons and the marks within a number carry meaning: A+ is not A-."""
     kept = r"[^\W_]|[+<>=≤≥]|(?<=\d)[^\w\s](?=\d)|^-|-$"
-    return "".join(re.findall(kept, level.strip().casefold()))
+    return "".join(re.findall(kept, unicodedata.normalize("NFKC", level).strip().casefold()))

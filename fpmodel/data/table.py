@@ -17,8 +17,14 @@ from fpmodel.data.columns import (
     select,
     warn_dropped,
 )
-from fpmodel.data.covariates import Covariates, changes, changing_columns, warn_of_near_twins
-from fpmodel.data.design import Design, plain
+from fpmodel.data.covariates import (
+    Covariates,
+    changes,
+    changing_columns,
+    warn_of_near_twins,
+    warn_of_odd_levels,
+)
+from fpmodel.data.design import Design, factors, plain
 from fpmodel.data.formula import Formula
 from fpmodel.data.functional import Functional, has_curve, read_curves
 from fpmodel.data.panel import Panel
@@ -222,8 +228,8 @@ def prepare(
     known = Covariates(
         _plain_frame(fixed), moving, owners[: len(owners) * bool(changing)], unit, integrals
     )
-    for frame in (known.fixed, known.changing):
-        warn_of_near_twins(frame)
+    for name in (*factors(formula, known.fixed), *factors(formula, known.changing)):
+        warn_of_odd_levels(rows[name])
     design, *designs = Design.learn(formula, known, functionals, owners)
     offsets = offsets_of(np.bincount(owners))
     panel = Panel(offsets, unit, outcomes[order], designs[0], designs[1], design.layout(axis))
@@ -299,6 +305,7 @@ def _clusters(column: pd.Series, owners: Ints, ids: pd.Index) -> Ints:
             f"subject {ids.tolist()[changed[0]]!r} is in more than one {column.name!r}. A cluster "
             "holds whole subjects; if ids are reused between clusters, make them unique"
         )
+    warn_of_near_twins(column)
     clusters = np.empty(len(ids), dtype=np.int64)
     clusters[owners] = number_subjects(column)[0]
     if not clusters.any():
