@@ -51,7 +51,7 @@ class Covariates:
         return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
 
     def in_force(self, times: Floats) -> tuple[Ints, np.ndarray]:
-        """Each subject's latest entry at each time, and whether its entries span that time."""
+        """Each subject's latest entry at each time, and whether that settles its values then."""
         subjects = np.arange(len(self.fixed))
         first, stop = (np.searchsorted(self.owners, subjects, side) for side in ("left", "right"))
         if self.times is None:
@@ -62,7 +62,16 @@ class Covariates:
         ]
         counts = np.reshape(passed, (len(times), len(first))).T.astype(np.int64)
         is_spanned = (counts > 0) & (times <= self.times[stop - 1, None] + slack)
-        return first[:, None] + np.maximum(counts - 1, 0), is_spanned
+        entries = first[:, None] + np.maximum(counts - 1, 0)
+        return entries, is_spanned & ~self._is_disputed(self.times)[entries]
+
+    def _is_disputed(self, times: Floats) -> np.ndarray:
+        """For each entry, whether another of its subject gives other values at the same time."""
+        moments = np.cumsum(np.r_[False, (np.diff(self.owners) != 0) | (np.diff(times) != 0)])
+        is_disputed = np.zeros(moments[-1] + 1, dtype=bool)
+        for _, column in self.changing.items():
+            is_disputed[changes(column, moments)] = True
+        return is_disputed[moments]
 
 
 def changes(column: pd.Series, owners: Ints) -> Ints:

@@ -56,7 +56,7 @@ def row_design_at(
 ) -> Floats:
     """The rows' design (subject, time, column), or (subject, 1, column) if nothing changes.
 
-    A changing covariate keeps its latest value, and is NaN outside its subject's rows.
+    A changing covariate keeps its latest value, and is NaN where its subject's rows leave it open.
     """
     design, covariates, subjects = schema.design, sample.covariates, np.arange(len(sample.ids))
     if not covariates.has_changing:
@@ -75,8 +75,8 @@ def row_design_at(
         warn(
             f"{np.sum(~is_known):,} of {is_known.size:,} predictions are NaN, such as that of "
             f"subject {sample.ids.tolist()[subject]!r} at {schema.time} {show(times[time])}: the "
-            f"value of {', '.join(names)} is not known before a subject's first row or after its "
-            "last. Add rows without an outcome that give it"
+            f"value of {', '.join(names)} is not known before a subject's first row, after its "
+            "last, or where rows at one time disagree. Add rows without an outcome that give it"
         )
     return rows
 
