@@ -33,6 +33,9 @@ def fingerprint(panel: Panel, components: list[Any], numbers: list[Any]) -> str:
     for start in (each for each in components if isinstance(each, StartAt)):
         digest.update(np.append(start.fit.parameters.coef, start.fit.parameters.covariance).data)
     described = [_identity(each) for each in map(describe, components)]
+    if panel.row_design.size:
+        # A term has the same column whether or not it is constant.
+        numbers = [*numbers, panel.layout.n_changing, panel.layout.n_curved]
     digest.update(json.dumps([described, numbers], default=str).encode())
     return digest.hexdigest()
 
