@@ -1,13 +1,12 @@
 """The bootstrap over subjects."""
 
 from collections import Counter
-from itertools import compress
 
 import attrs
 import numpy as np
 
 from fpmodel.amcem.runner import AMCEM, estimate
-from fpmodel.data.arrays import Ints, offsets_of, ranges
+from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
 from fpmodel.data.seeds import Seed, generator, root_seed
@@ -85,16 +84,25 @@ def bootstrap(
 
 def _warn_of_thin_terms(record: Record) -> None:
     design = record.schema.design
-    own = np.array(design.kinds) == SUBJECT
-    influence = (design.to_terms[own, : own.sum()] @ record.problem.projection) ** 2
+    influence = _influence(record) ** 2
     n_effective = influence.sum(axis=1) ** 2 / (influence**2).sum(axis=1)
-    if thin := [
-        term for term, n in zip(compress(design.terms, own), n_effective, strict=True) if n < _FEW
-    ]:
+    if thin := [term for term, n in zip(design.terms, n_effective, strict=True) if n < _FEW]:
         warn(
             f"the estimate of {', '.join(thin)} rests on fewer than about {_FEW} subjects. "
             "Resampling understates such an uncertainty: do not trust those bands and tests"
         )
+
+
+def _influence(record: Record) -> Floats:
+    """(term, subject): the size of each subject's weight in a least-squares estimate."""
+    design, panel = record.schema.design, record.sample.panel
+    own = np.array(design.kinds) == SUBJECT
+    influence = design.to_terms[:, : own.sum()] @ record.problem.projection
+    if not own.all():
+        # Those columns are orthonormal over the rows, and a surface's play no part in them.
+        weights = panel.row_design @ design.to_terms[~own, own.sum() :].T
+        influence[~own] = np.sqrt(np.add.reduceat(weights**2, panel.offsets[:-1])).T
+    return influence
 
 
 def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Parameters | str:
