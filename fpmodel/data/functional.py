@@ -65,7 +65,7 @@ def _wide(given: Any, what: str, subject: str) -> pd.DataFrame:
         raise ValueError(f"{what} needs two or more columns, each with its own finite value of s")
     if given.index.has_duplicates:
         raise ValueError(
-            f"{what} has two rows for subject {given.index[given.index.duplicated()][0]!r}"
+            f"{what} has two rows for subject {given.index[given.index.duplicated()].tolist()[0]!r}"
         )
     try:
         values = given.to_numpy(dtype=float, na_value=np.nan)

@@ -193,6 +193,8 @@ def prepare(
             "subject and time each name one column. To make one id of several columns, use "
             "table.groupby([...]).ngroup()"
         )
+    if isinstance(cluster, list | pd.Series | np.ndarray):
+        raise ValueError("cluster names one column of the table")
     if subject == time:
         raise ValueError(f"subject and time are both {time!r}; they must be different columns")
     wides = read_curves(curves, formula.right.functionals, subject)

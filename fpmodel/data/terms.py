@@ -78,6 +78,9 @@ class Terms:
 
     def _unwrapped(self, kind: str, inside: str) -> str:
         tokens = list(tokenize(inside))
+        has_arguments = any(t.kind is Token.Kind.OPERATOR and "," in t.token for t in tokens)
+        if has_arguments:
+            raise ValueError(f"{kind}() takes terms and no options; join terms with +")
         if not tokens or (kind == "functional" and [t.kind for t in tokens] != [Token.Kind.NAME]):
             raise ValueError(
                 f"{kind}() takes {'terms' if kind == 'constant' else 'one name in curves='}"
