@@ -21,7 +21,8 @@ from fpmodel.data.reader import read_table
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.links import Link, OrdinalLink, ProbitLink, TobitLink
+from fpmodel.model.links import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
+from fpmodel.model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.results.fit import Fit
 
@@ -30,8 +31,14 @@ _SUFFIXES = (".nc", ".csv", ".png")
 _READER_ARGUMENT = re.compile(r"(?<= )(encoding|decimal|sheet|date_format|levels)=(['\"]?)")
 _LINKS: dict[str, tuple[type[Link], tuple[str, ...]]] = {
     "probit": (ProbitLink, ("levels",)),
-    "ordinal": (OrdinalLink, ("levels",)),
-    "tobit": (TobitLink, ("lower", "upper")),
+    "logit": (LogitLink, ("levels",)),
+    "ordinal": (OrdinalLink, ("levels", "noise")),
+    "tobit": (TobitLink, ("lower", "upper", "noise")),
+}
+_NOISES: dict[str, Noise] = {
+    "gaussian": GaussianNoise(),
+    "logistic": LogisticNoise(),
+    "student": StudentNoise(),
 }
 
 
@@ -41,7 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--formula", type=text, required=True, help='such as "y ~ age * sex"; it is run as code')
     add("--subject", type=text, required=True, metavar="COLUMN", help="the subjects' ids")
     add("--time", type=text, required=True, metavar="COLUMN", help="numbers or dates")
+    add("--cluster", type=text, metavar="COLUMN", help="the independent unit, such as the clinic")
     add("--link", choices=_LINKS, default="probit", help="for binary, graded or measured outcomes")
+    add("--noise", choices=_NOISES, help="ordinal and tobit; default: gaussian")
     add("--levels", type=_levels, metavar="A,B,...", help="the outcome's labels, lowest first")
     for side in ("lower", "upper"):
         add(f"--{side}", type=_limit, metavar="LIMIT", help="tobit: a number or a column")
@@ -71,7 +80,8 @@ def run(options: argparse.Namespace) -> str:
     check = partial(check_outputs, paths, force=options.force, source=options.file)
     check()
     shared: dict[str, Any] = {"seed": options.seed, "progress": shows_progress()}
-    fit = runner.fit(options.formula, table, subject=options.subject, time=options.time, **shared)
+    columns = {name: getattr(options, name) for name in ("subject", "time", "cluster")}
+    fit = runner.fit(options.formula, table, **columns, **shared)
     resamples, report = None, [str(fit.summary())]
     if options.bootstrap:
         resamples = bootstrap(fit, options.bootstrap, n_jobs=options.jobs, **shared)
@@ -117,16 +127,30 @@ def _number(argument: str) -> float | None:
 
 def _link(options: argparse.Namespace) -> Link:
     kind, own = _LINKS[options.link]
+    if options.noise and "noise" not in own:
+        raise ValueError(
+            f"--noise does not go with --link {options.link}; for a binary outcome, probit has "
+            "Gaussian noise and logit has logistic noise"
+        )
     for other, (_, names) in _LINKS.items():
         for name in names:
             if name not in own and getattr(options, name) is not None:
                 raise ValueError(f"--{name} does not go with --link {options.link}; try {other}")
-    return kind(**{name: getattr(options, name) for name in own})
+    settings = vars(options) | {"noise": _NOISES[options.noise or "gaussian"]}
+    return kind(**{name: settings[name] for name in own})
 
 
 def _read(options: argparse.Namespace, link: Link) -> pd.DataFrame:
     formula = Formula(options.formula)
+    if formula.right.functionals:
+        raise ValueError(
+            f"functional({formula.right.functionals[0]}) needs a table of curves, which the "
+            "command line does not read; fit it in Python, with curves="
+        )
     columns = [options.subject, options.time, *formula.outcome_columns, *formula.covariates]
+    # A cluster that is also a covariate is read as one.
+    cluster = None if options.cluster in columns else options.cluster
+    columns += [] if cluster is None else [cluster]
     outcome = formula.outcome_name
     has_words = any(isinstance(level, str) for level in options.levels or ())
     try:
@@ -134,6 +158,7 @@ def _read(options: argparse.Namespace, link: Link) -> pd.DataFrame:
             options.file,
             [*columns, *link.columns],
             subject=options.subject,
+            cluster=cluster,
             levels={outcome: options.levels} if has_words and outcome in columns else None,
             encoding=options.encoding,
             decimal=options.decimal,
@@ -160,7 +185,10 @@ def _paths(out: str | None, source: Path) -> list[Path]:
 
 
 def _coefficients(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
-    curves = fit.coef().to_dataset(name="estimate") if resamples is None else resamples.bands()
+    if resamples is not None:
+        curves = resamples.bands()
+    else:
+        curves = fit.bands() if fit.has_errors else fit.coef().to_dataset(name="estimate")
     table = curves.to_dataframe(["term", "time"]).reset_index()
     if table["time"].dtype.kind == "M":
         # A spreadsheet does not read nanoseconds as a date.

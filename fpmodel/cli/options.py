@@ -49,7 +49,7 @@ def add_run_arguments(parser: argparse.ArgumentParser, seed: int) -> None:
         type=whole(MIN_REPLICATES, 0),
         default=0,
         metavar="N",
-        help="refit on N resamples for confidence bands; 200 is usual",
+        help="take the bands from N resamples; 200 is usual",
     )
     parser.add_argument(
         "--jobs", type=whole(1, -1), metavar="N", help="fits to run at once; -1 uses every core"

@@ -38,7 +38,10 @@ def test_fit_writes_three_files_and_repeats_itself(capsys):
     assert set(first) == {"visits.csv", "visits-fit.nc", "visits-fit.csv", "visits-fit.png"}
     assert first["visits-fit.png"].startswith(PNG)
     table = pd.read_csv("visits-fit.csv")
-    assert list(table) == ["term", "time", "estimate"]
+    limits = ["lower", "upper", "simultaneous_lower", "simultaneous_upper", "se"]
+    assert list(table) == ["term", "time", "estimate", *limits]
+    for name in limits:
+        np.testing.assert_allclose(table[name], fit.bands()[name].values.ravel())
     np.testing.assert_allclose(table["estimate"], fit.coef().values.ravel())
     assert main(["summary", "visits-fit.nc"]) == 0
     assert out.startswith(capsys.readouterr().out)
@@ -54,6 +57,27 @@ def test_tobit_limits_and_bootstrap(capsys):
     assert fp.load("a.nc").settings["link"] == fp.TobitLink(-1.5, "top")
     assert "p_value" in capsys.readouterr().out
     assert pd.read_csv("a.csv").eval("simultaneous_lower <= lower < estimate < upper").all()
+
+
+def test_terms_of_the_row_with_clusters_and_log_odds(capsys):
+    table = fp.Simulation(n_subjects=40, n_times=6, terms=["changing", "constant"]).sample(1)
+    clinics = np.array(["7", "007", "12", "12b"])[table["subject"] % 4]
+    table.assign(clinic=clinics).to_csv("visits.csv", index=False)
+    model = ["--formula", "y ~ v + constant(c)", "--link", "logit", "--cluster", "clinic"]
+    assert main([*FIT, *model]) == 0
+    assert "only 4 clusters of 'clinic'" in capsys.readouterr().err
+    assert isinstance(fp.load("visits-fit.nc").settings["link"], fp.LogitLink)
+    spans = pd.read_csv("visits-fit.csv").groupby("term")["estimate"].agg(np.ptp)
+    assert spans["constant(c)"] < 1e-12 < spans["v"]
+
+
+def test_noise_and_a_fit_without_errors(monkeypatch):
+    table = fp.Simulation(n_subjects=20, n_times=6, link=fp.TobitLink()).sample(1)
+    table.to_csv("visits.csv", index=False)
+    monkeypatch.setattr(fp.Fit, "has_errors", False)
+    assert main([*FIT, "--link", "tobit", "--noise", "student"]) == 0
+    assert fp.load("visits-fit.nc").settings["link"].noise == fp.StudentNoise(4)
+    assert list(pd.read_csv("visits-fit.csv")) == ["term", "time", "estimate"]
 
 
 def test_grades_that_are_mostly_numbers(small_table, capsys):
@@ -80,7 +104,13 @@ def test_cells_take_the_spelling_of_their_level():
     [
         ([], "required"),
         (["fit", "visits.csv"], "--formula"),
-        ([*FIT, "--link", "logit"], "invalid choice"),
+        ([*FIT, "--link", "cloglog"], "invalid choice"),
+        ([*FIT, "--noise", "logistic"], "logit has logistic noise"),
+        ([*FIT, "--link", "tobit", "--noise", "cauchy"], "invalid choice"),
+        ([*FIT, "--formula", "y ~ functional(f)"], "fit it in Python"),
+        ([*FIT, "--formula", "y ~ time"], "'time' cannot be a covariate"),
+        ([*FIT, "--cluster", "clinic"], "no column 'clinic'"),
+        ([*FIT, "--cluster", "time"], "in more than one 'time'"),
         ([*FIT, "--bootstrap", "3"], "at least 10"),
         ([*FIT, "--lower", "0"], "--lower does not go with --link probit"),
         ([*FIT, "--levels", "-1,1"], "--levels=-1"),

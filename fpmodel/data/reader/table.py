@@ -24,6 +24,7 @@ def read_table(
     columns: Iterable[str],
     *,
     subject: str | None = None,
+    cluster: str | None = None,
     levels: Mapping[str, Sequence[str | float]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -44,6 +45,8 @@ def read_table(
     subject : str, optional
         The one of `columns` that holds ids. They keep their spelling, so "007" and "7" differ,
         and an empty id or a row of subtotals is refused.
+    cluster : str, optional
+        The one of `columns` that names the clusters. It is read as the ids are.
     levels : mapping, optional
         The labels that some of `columns` may hold, such as ``{"grade": [0, 1, 2, "3+"]}``.
         Any other label in such a column is refused.
@@ -73,7 +76,7 @@ def read_table(
     >>> visits = fp.read_table("visits.xlsx", ["id", "day", "y"], subject="id")  # doctest: +SKIP
     """
     names = [] if isinstance(columns, str) else list(dict.fromkeys(columns))
-    labels, levels = [] if subject is None else [subject], levels or {}
+    labels, levels = [name for name in (subject, cluster) if name is not None], levels or {}
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f"columns must be a list of names, such as ['id', 'y'], not {columns!r}")
     if not isinstance(levels, Mapping) or any(isinstance(each, str) for each in levels.values()):
