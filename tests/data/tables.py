@@ -32,7 +32,7 @@ def panel_of(formula, table, link=PROBIT):
 
 
 def assert_same_panel(one, other, atol=0.0):
-    for name in ("offsets", "times", "outcomes", "design"):
+    for name in ("offsets", "times", "outcomes", "design", "row_design"):
         np.testing.assert_allclose(
             getattr(one, name), getattr(other, name), rtol=0, atol=atol, strict=True
         )

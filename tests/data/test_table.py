@@ -122,9 +122,6 @@ def test_subjects_with_one_row_or_equal_outcomes_are_kept():
         ("y ~ x", TABLE.to_numpy(), "from_wide"),
         ("y ~ x", TABLE.rename(columns={"value": "x"}), "more than one column named 'x'"),
         ("y ~ doze", TABLE, "no column 'doze'; did you mean 'dose'"),
-        ("y ~ x * time", TABLE, "'time' cannot be a covariate"),
-        ("y ~ value", TABLE, "'value' varies within subject 0"),
-        ("y ~ arm", TABLE.assign(arm=TABLE.arm.mask(TABLE.index == 20, "z")), "'arm' .* subject 3"),
         ("I(value > value.median()) ~ x", TABLE, "depends on other rows"),
         ("log(value) ~ x", TABLE, r"log\(value\) is undefined in \d+ rows"),
     ],
@@ -132,6 +129,25 @@ def test_subjects_with_one_row_or_equal_outcomes_are_kept():
 def test_refusals_name_the_cause(formula, table, message):
     with pytest.raises(ValueError, match=message):
         read(formula, table)
+
+
+def test_time_is_no_covariate():
+    with pytest.raises(ValueError, match="'time' cannot be a covariate"):
+        fp.AMCEM().fit("y ~ x * time", TABLE)
+
+
+def test_a_covariate_that_was_fixed_cannot_vary_in_a_new_subject():
+    schema, _, link = read("y ~ x", TABLE)
+    with pytest.raises(ValueError, match="'x' varies within subject 0"):
+        schema.read(TABLE.assign(x=TABLE.value), link)
+
+
+def test_a_slip_in_one_cell_names_its_subject_and_its_level():
+    with pytest.warns(fp.DataWarning) as caught:
+        read("y ~ arm", TABLE.assign(arm=TABLE.arm.mask(TABLE.index == 20, "z")))
+    varies, level = (str(each.message) for each in caught)
+    assert "'arm' varies within only 1 of 24 subjects (3)" in varies
+    assert "the level 'z' of 'arm' is in only 1 of 144 rows" in level
 
 
 @pytest.mark.parametrize("outcome", LINKS)
