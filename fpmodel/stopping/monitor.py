@@ -44,9 +44,16 @@ class Monitor:
             np.array([each.link for each in path]) / unit,
         ]
         if path[0].row_coef.size:
-            curves = [row_curves(layout, values, each.row_coef).ravel() for each in path]
+            root = self._problem.once("row_root", self._row_root)
+            curves = [(root @ row_curves(layout, values, each.row_coef)).ravel() for each in path]
             groups.append(np.array(curves) / unit)
         return [group.reshape(len(path), -1) for group in groups if group.size]
+
+    def _row_root(self) -> Floats:
+        """A surface's columns are not orthonormal, so its curves count by what they do to W."""
+        design = self._problem.panel.row_design
+        sizes, axes = np.linalg.eigh(design.T @ design / len(design))
+        return (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
 
     def distance(self, first: Parameters, second: Parameters) -> float:
         """The largest root mean square difference, over the groups."""
