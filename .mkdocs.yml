@@ -29,6 +29,7 @@ nav:
   - index.md
   - How to:
       - tables.md
+      - covariates.md
       - results.md
       - diagnostics.md
       - checking.md

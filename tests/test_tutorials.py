@@ -16,6 +16,8 @@ PRINTS = {
     "algorithm_1": r"noise variance: plain 0\.\d+, as_published 0\.\d",
     "first_fit": r"<Fit 'hepato ~ trt \+ sex'.*, converged>",
     "madras": r"women, under 20 +0\.\d",
+    "changing_covariates": r"doubling yearly( +[01]\.\d+){4}",
+    "functional_covariate": r"rising( +\d+\.\d){3}",
     "diagnosing_a_run": r"log-likelihood for each new subject: -\d",
     "ordinal_and_censored": r"censoring ignored: at enrolment, mean \d",
     "writing_a_component": r"(?s)simulate disagrees with intervals.*\nnew +0\.\d",
@@ -66,6 +68,7 @@ PAGES = {
     ROOT / "docs/components.md": ", converged>",
     ROOT / "docs/components-run.md": ", converged>",
     ROOT / "docs/components-model.md": "process_length",
+    ROOT / "docs/covariates.md": "\n0 ",
     ROOT / "docs/stepping.md": ", converged>",
 }
 
