@@ -10,7 +10,8 @@ from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.design import Design, factors
 from fpmodel.data.hyperplane import separating_terms
 from fpmodel.data.orthonormal import SUBJECT
-from fpmodel.data.table import Sample, Schema
+from fpmodel.data.sample import Sample
+from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.warnings import warn
 

@@ -1,0 +1,134 @@
+"""Reading new subjects in the terms of a fit."""
+
+import difflib
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.arrays import Ints, offsets_of
+from fpmodel.data.columns import (
+    as_frame,
+    complete,
+    count_missing,
+    number_subjects,
+    select,
+    warn_dropped,
+)
+from fpmodel.data.covariates import (
+    Covariates,
+)
+from fpmodel.data.design import Design
+from fpmodel.data.formula import Formula
+from fpmodel.data.functional import read_curves
+from fpmodel.data.panel import Panel
+from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
+from fpmodel.data.sample import Sample
+from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.data.warnings import warn
+
+
+@attrs.frozen(eq=False)
+class Schema:
+    """How a table is read. `outcome_shape` is that of one row's outcome as the link encodes it."""
+
+    subject: str
+    time: str
+    axis: TimeAxis
+    design: Design
+    outcome_shape: tuple[int, ...] = ()
+    cluster: str | None = None
+
+    def read(self, table: Any, link: Coder, curves: Any = None) -> Sample:
+        """New subjects. A row without an outcome only supplies covariates."""
+        design, formula, axis = self.design, self.design.formula, self.axis
+        formula.require_trust()
+        wides = read_curves(curves, formula.right.functionals, self.subject)
+        rows, positions, seen, n_dropped = self._usable_rows(table, link, wides)
+        owners, ids = number_subjects(rows[self.subject])
+        changing, is_timed = (
+            [name for name in design.known.changing if name in rows],
+            self.time in rows,
+        )
+        times, timed = np.repeat(axis.ends[:1], len(rows)), seen | bool(changing and is_timed)
+        if timed.any():
+            stated = axis.read(rows[self.time][timed], f"the time column {self.time!r}")
+            times = times.astype(np.result_type(times, stated))
+            times[timed] = stated
+        outcomes = np.zeros((len(rows), *self.outcome_shape))
+        if seen.any():
+            outcomes[seen] = encode(link, formula.outcome(rows[seen]), rows[seen])
+        order = row_order(owners, times, outcomes, rows[changing])
+        rows, owners, times, seen = rows.iloc[order], owners[order], times[order], seen[order]
+        fixed = per_subject(
+            rows,
+            list(design.covariates if is_timed else rows.columns.intersection(formula.covariates)),
+            owners,
+            ids,
+        )
+        moving = rows[changing].reset_index(drop=True)
+        if self.time in design.known.changing and not is_timed:
+            moving[self.time] = design.known.changing[self.time].iloc[0]
+        relative = (times - axis.ends[0]) / (axis.ends[1] - axis.ends[0]) if is_timed else None
+        integrals = integrals_of(design.functionals, wides, ids)
+        covariates = Covariates(fixed[list(design.covariates)], moving, owners, relative, integrals)
+        frame = covariates.frame(np.flatnonzero(seen)) if covariates.has_changing else None
+        panel = Panel(
+            offsets_of(np.bincount(owners[seen], minlength=len(ids))),
+            axis.to_unit(times[seen]),
+            outcomes[order][seen],
+            design.subject_design(covariates),
+            design.row_design(covariates, owners[seen], frame),
+            design.layout(axis),
+        )
+        return Sample(panel, ids, times[seen], positions[order][seen], n_dropped, covariates)
+
+    def _usable_rows(
+        self, table: Any, link: Coder, wides: dict[str, pd.DataFrame]
+    ) -> tuple[pd.DataFrame, Ints, np.ndarray, int]:
+        """The complete rows, their positions, which have an outcome, and how many are left out."""
+        formula, subject, time = self.design.formula, self.subject, self.time
+        columns = [subject, time, *formula.outcome_columns, *formula.covariates]
+        table = as_frame(table, [*columns, *link.columns])
+        _warn_of_misspelled_outcome(table, formula, time)
+        has_outcomes = all(name in table for name in formula.outcome_columns) and bool(
+            complete(select(table, formula.outcome_columns)).any()
+        )
+        has_paths = self.design.known.has_changing and time in table
+        if subject not in table and not has_outcomes:
+            if has_paths and set(self.design.known.changing) != {time}:
+                raise ValueError(
+                    f"the table has no column {subject!r}. Add one to say whose values the rows "
+                    f"give at each {time}, or drop {time!r} to hold each row's values throughout"
+                )
+            table = table.copy(deep=False)
+            table[subject] = table.index if table.index.is_unique else np.arange(len(table))
+        needed = [
+            subject,
+            *(name for name in formula.covariates if name != time),
+            *[time] * has_paths,
+        ]
+        about_rows = [time, *formula.outcome_columns, *link.columns] if has_outcomes else []
+        table, marks = with_curves(select(table, [*needed, *about_rows]), subject, wides)
+        seen = np.zeros(len(table), dtype=bool)
+        usable = complete(table[[*needed, *marks]])
+        if has_outcomes:
+            seen = complete(table[formula.outcome_columns])
+            usable = usable & ~(seen & table[time].isna().to_numpy())
+        needed += [*marks, *about_rows[:1]]
+        if not usable.any():
+            raise ValueError(f"no row is complete ({count_missing(table, needed)})")
+        warn_dropped(table, usable, needed)
+        return table[usable], np.flatnonzero(usable), seen[usable], int((~usable).sum())
+
+
+def _warn_of_misspelled_outcome(table: pd.DataFrame, formula: Formula, time: str) -> None:
+    """Without its outcome a table still predicts, from covariates alone, so a typo would pass."""
+    spare = {str(name).lower(): name for name in table if name not in (*formula.covariates, time)}
+    held = [name for name in formula.measured_columns if name in table]
+    for name in formula.outcome_columns:
+        close = difflib.get_close_matches(name.lower(), spare, n=1, cutoff=0.75)
+        if name not in table and time in table and (close or held):
+            hint = f". If {spare[close[0]]!r} is the outcome, rename it" if close else ""
+            warn(f"the table has no column {name!r}, so only covariates are used{hint}")

@@ -1,0 +1,134 @@
+"""Validating the table of a fit, and settling how later ones are read."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.arrays import offsets_of
+from fpmodel.data.clusters import number_clusters
+from fpmodel.data.columns import (
+    as_frame,
+    complete,
+    count_missing,
+    number_subjects,
+    select,
+    warn_dropped,
+)
+from fpmodel.data.covariates import (
+    Covariates,
+    changing_columns,
+    warn_of_odd_levels,
+)
+from fpmodel.data.design import Design, factors, plain
+from fpmodel.data.formula import Formula
+from fpmodel.data.functional import Functional, read_curves
+from fpmodel.data.panel import Panel
+from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
+from fpmodel.data.sample import Sample
+from fpmodel.data.schema import Schema
+from fpmodel.data.strays import warn_of_strays
+from fpmodel.data.timeaxis import TimeAxis, as_times
+from fpmodel.data.warnings import warn
+
+_Coder = TypeVar("_Coder", bound=Coder)
+
+
+def prepare(
+    text: str,
+    table: Any,
+    subject: str,
+    time: str,
+    link: _Coder,
+    domain: Any = None,
+    curves: Any = None,
+    cluster: str | None = None,
+) -> tuple[Schema, Sample, _Coder]:
+    """Validate a training table; return how it was read, its arrays, and the resolved link."""
+    if isinstance(table, str) and not isinstance(text, str):
+        raise ValueError("the formula comes first, and then the table")
+    formula = Formula(text)
+    formula.check_meaning()
+    if isinstance(subject, list) or isinstance(time, list):
+        raise ValueError(
+            "subject and time each name one column. To make one id of several columns, use "
+            "table.groupby([...]).ngroup()"
+        )
+    if isinstance(cluster, list | pd.Series | np.ndarray):
+        raise ValueError("cluster names one column of the table")
+    if subject == time:
+        raise ValueError(f"subject and time are both {time!r}; they must be different columns")
+    wides = read_curves(curves, formula.right.functionals, subject)
+    required = [*formula.outcome_columns, subject, time, *formula.covariates]
+    required += [] if cluster is None else [cluster]
+    columns = [*required, *link.columns]
+    table, marks = with_curves(select(as_frame(table, columns), columns), subject, wides)
+    required = list(dict.fromkeys([*required, *marks]))
+    usable = complete(table[required])
+    if not usable.any():
+        raise ValueError(f"no row is complete ({count_missing(table, required)})")
+    warn_dropped(table, usable, required)
+    rows = table if usable.all() else table[usable]
+    owners, ids = number_subjects(rows[subject])
+    if len(ids) == len(rows):
+        raise ValueError(
+            f"every value of {subject!r} has one row, so a subject's curve cannot be told from "
+            "noise. The table must be long, with repeated rows for its subjects"
+        )
+    times = as_times(rows[time], f"the time column {time!r}")
+    axis = TimeAxis.covering(times, domain, time)
+    outcome = _rowwise_outcome(formula, rows)
+    link = link.resolve(outcome)
+    outcomes = encode(link, outcome, rows)
+    changing = changing_columns(rows, formula.covariates, owners, ids)
+    moving = _plain_frame(rows[changing])
+    order = row_order(owners, times, outcomes, moving)
+    fixed = per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
+    clusters = None if cluster is None else number_clusters(rows[cluster], owners, ids)
+    owners, times, moving = owners[order], times[order], moving.iloc[order].reset_index(drop=True)
+    functionals = [Functional.covering(name, wide) for name, wide in wides.items()]
+    unit, integrals = axis.to_unit(times), integrals_of(functionals, wides, ids)
+    known = Covariates(
+        _plain_frame(fixed), moving, owners[: len(owners) * bool(changing)], unit, integrals
+    )
+    for name in (*factors(formula, known.fixed), *factors(formula, known.changing)):
+        warn_of_odd_levels(rows[name])
+    design, *designs = Design.learn(formula, known, functionals, owners)
+    offsets = offsets_of(np.bincount(owners))
+    panel = Panel(offsets, unit, outcomes[order], designs[0], designs[1], design.layout(axis))
+    warn_of_strays(time, times, unit, owners)
+    _warn_of_ties(panel, subject)
+    labels = ids, times, np.flatnonzero(usable)[order], int((~usable).sum())
+    link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
+    sample = Sample(panel, *labels, known, link_columns, clusters)
+    return Schema(subject, time, axis, design, outcomes.shape[1:], cluster), sample, link
+
+
+def _warn_of_ties(panel: Panel, subject: str) -> None:
+    is_tied = np.diff(panel.times) == 0
+    n_tied = is_tied.sum() - is_tied[panel.offsets[1:-1] - 1].sum()
+    if n_tied > panel.n_rows / 3:
+        warn(
+            f"{n_tied:,} of {panel.n_rows:,} rows repeat a subject's time. All are kept; if ids "
+            f"are reused, say between centres, make {subject!r} unique"
+        )
+
+
+def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    return frame.assign(**{name: plain(column) for name, column in frame.items()})
+
+
+def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
+    outcome = formula.outcome(rows)
+    if formula.left.column is None:
+        numeric = outcome.dtype.kind in "biuf"
+        ranks = outcome if numeric else pd.factorize(outcome)[0]
+        for row in (ranks.argmin(), ranks.argmax()):
+            alone, together = formula.outcome(rows.iloc[[row]]).iloc[0], outcome.iloc[row]
+            if alone != together and not (numeric and np.isclose(alone, together, atol=0)):
+                raise ValueError(
+                    f"{formula.outcome_name} depends on other rows' values, so it cannot code a "
+                    "new subject. Add it to the table as a column"
+                )
+    return outcome
