@@ -8,6 +8,7 @@ from scipy.special import chdtri, fdtrc
 
 from fpmodel.data.arrays import Floats
 from fpmodel.marginal.errors import Errors, moved
+from fpmodel.marginal.law_draws import draw_parameters
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import Law, Quantity
 from fpmodel.results.record import Record
@@ -33,9 +34,9 @@ class NormalLaw(Law):
         return self.errors.freedom
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
-        """From the law itself, which is not linear in the variances."""
-        steps = rng.standard_normal((count, len(self.errors.axes))) @ self.errors.axes
-        return [self._moved(self.errors.offset + step) for step in steps]
+        """Sets of parameters from the law, centred as the bands are."""
+        record = self._record
+        return draw_parameters(record.problem, record.parameters, self.errors, count, rng)
 
     def _moved(self, step: Floats) -> Parameters:
         return moved(self._record.problem, self._record.parameters, step)

@@ -1,0 +1,44 @@
+"""Whole sets of parameters drawn from the estimates' normal law.
+
+The law holds to first order, but a draw goes a long way. Following Sigma = L exp(S) L' that far
+would inflate every variance, and overflow along an axis that the data leave open. So a draw takes
+a path that sets out in the same direction and bends less.
+"""
+
+import attrs
+import numpy as np
+
+from fpmodel.data.arrays import Floats
+from fpmodel.marginal.errors import Errors, moved
+from fpmodel.model.parameters import Parameters, directions, steady_root
+from fpmodel.model.problem import Problem
+
+# The largest standard deviation of a relative change in the variances. Where the data leave one
+# open, the information says only that it is large.
+_WIDEST = 1.0
+
+
+def draw_parameters(
+    problem: Problem, estimate: Parameters, errors: Errors, count: int, rng: np.random.Generator
+) -> list[Parameters]:
+    size, root = errors.n_locations, steady_root(estimate.covariance)
+    turn, reach, _ = np.linalg.svd(errors.axes[:, size:])
+    axes = turn.T @ errors.axes
+    axes[: len(reach)] /= np.maximum(reach / _WIDEST, 1)[: len(axes), None]
+    components, sds, back = np.linalg.svd(root)
+
+    def at(step: Floats) -> Parameters:
+        change = back @ np.tensordot(step[size + 1 :], directions(len(root)), 1) @ back.T
+        # With the largest component first, a small one's doubt does not leak into a large one.
+        triangle = np.tril(change, -1) + np.diag(np.sqrt(_ratio(np.diag(change))))
+        half = components * sds @ triangle
+        located = moved(problem, estimate, np.where(np.arange(len(step)) < size, step, 0))
+        noise_variance = estimate.noise_variance * np.exp(step[size])
+        return attrs.evolve(located, covariance=half @ half.T, noise_variance=noise_variance)
+
+    return [*map(at, errors.offset + rng.standard_normal((count, len(axes))) @ axes)]
+
+
+def _ratio(change: Floats) -> Floats:
+    """Like exp near 0, and positive, but growing only in proportion."""
+    return np.exp(np.arcsinh(change))
