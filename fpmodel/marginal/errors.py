@@ -83,7 +83,8 @@ def find_errors(
     at = attrs.evolve(parameters, covariance=parameters.covariance + jitter)
     whitened, about_shape = _free_directions(problem, parameters, root, prior)
     slopes, likelihood = root @ whitened @ root.T, Likelihood(problem)
-    observed = likelihood.information(at)[1].locations
+    gradient, curvature = likelihood.information(at)
+    observed = curvature.locations
     information = _whole_information(problem, at, slopes, observed, link_columns)
     about_variances = scipy.linalg.block_diag(prior.noise_information + 1e-6, about_shape)
     penalty = scipy.linalg.block_diag(prior.light_precision, about_variances)
@@ -97,8 +98,9 @@ def find_errors(
     units = np.linalg.norm(axes, axis=0)
     varying = _root(inverse @ (spread + unbiased) @ inverse)
     sampling = np.linalg.solve((axes / units).T, (varying / units).T).T
-    # One Newton step from the estimate, where the data's gradient balances the full penalty's.
-    pull = (prior.precision - prior.light_precision) @ (locations_of(parameters) - prior.centre)
+    # One Newton step from the estimate. The full penalty's gradient cannot stand in for the data's,
+    # because a stiff penalty magnifies the estimate's Monte Carlo error.
+    pull = gradient.locations - prior.light_precision @ (locations_of(parameters) - prior.centre)
     offset = np.zeros(size + 1 + len(directions(len(root))))
     offset[:size] = inverse_of(observed + prior.light_precision) @ pull
     in_full = np.tensordot(whitened, directions(len(root)), ((1, 2), (1, 2)))
