@@ -1,6 +1,6 @@
 """The fitted model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -17,8 +17,7 @@ from fpmodel.data.table import Sample
 from fpmodel.data.validators import check_whole
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
-from fpmodel.results import predictions
-from fpmodel.results.arviz import to_arviz
+from fpmodel.results import arviz, predictions
 from fpmodel.results.bands import Asked
 from fpmodel.results.curves import coef_curves, column_curves, scale_named
 from fpmodel.results.draws import require_draws
@@ -289,21 +288,61 @@ class Fit:
         return summarize(self._record)
 
     def to_arviz(
-        self, iteration: int | None = None, *, subjects: Sequence[Any] | None = None
+        self,
+        iteration: int | None = None,
+        *,
+        subjects: Sequence[Any] | None = None,
+        kind: Literal["e_step", "history", "parameters"] = "e_step",
+        others: Sequence["Fit"] | None = None,
+        times: Any = None,
+        n_draws: int | None = None,
     ) -> Any:
-        """One E-step's draws, by default the last, as `InferenceData` or a `DataTree`.
+        """The fit for ArviZ, as `InferenceData` (0.23) or a `DataTree` (1.x).
 
-        `posterior` holds `curve`, `latent` and `roughness` at that iteration's fixed parameters,
-        and `em_history` the parameters' path. `subjects` limits it to some ids, which plots need.
+        Parameters
+        ----------
+        iteration : int, optional
+            For "e_step": which one. By default the last.
+        subjects : sequence, optional
+            For "e_step": only these ids, which plots need.
+        kind : {"e_step", "history", "parameters"}
+            "e_step" gives draws of `curve`, `latent` and `roughness` at one iteration's fixed
+            parameters, and the parameters' path as `em_history`.
+
+            "history" gives the parameters' settled iterates, with a chain for each run. One run
+            alone is cut in two halves. Their spread is Monte Carlo noise, not a standard error.
+
+            "parameters" gives independent draws from the estimates' approximate normal law, with
+            `posterior_predictive`, `observed_data`, and the `log_likelihood` of each subject or
+            cluster. **These are not MCMC draws**, so their R-hat and ESS say nothing of the fit.
+        others : sequence of Fit, optional
+            For "history": further runs of this model on this table.
+        times : optional
+            For "history" and "parameters": where curves are read. By default, up to five times.
+        n_draws : int, optional
+            For "parameters": draws in each of four chains. By default 250, and fewer for a table of
+            over 20,000 rows.
         """
+        given = {"others": others, "times": times, "n_draws": n_draws}
+        arviz.check_arguments(kind, iteration=iteration, subjects=subjects, **given)
+        others = [] if others is None else others
+        runs = [self, *others] if isinstance(others, Iterable) else [self, others]
+        if not all(isinstance(run, Fit) for run in runs):
+            raise ValueError("others must be a list of fits")
         with self._threads():
-            return to_arviz(self._record, self.history, iteration, subjects)
+            if kind == "history":
+                groups = arviz.history_groups([run._record for run in runs], times)
+            elif kind == "parameters":
+                groups = arviz.parameter_groups(self._record, self._law, times, n_draws)
+            else:
+                groups = arviz.e_step_groups(self._record, self.history, iteration, subjects)
+        return arviz.as_arviz(groups)
 
     def save(self, path: str | PathLike[str], *, draws: bool = True) -> None:
         """Write one netCDF file. If that fails, a file already at `path` stays whole.
 
         `draws=False` leaves out the draws, which are most of the file. The loaded fit then does
-        everything but show them, in `draws` or through ArviZ.
+        everything but show them, in `draws` or `to_arviz(kind="e_step")`.
         """
         with self._threads():
             netcdf.write(self._record, Path(path), draws)

@@ -1,4 +1,4 @@
-"""One E-step's draws, in the form that ArviZ takes."""
+"""One E-step's draws of the subjects' curves, at fixed parameters."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +9,7 @@ import xarray as xr
 
 from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.model.mean import row_shift
+from fpmodel.results.arviz.container import Groups
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, labelled
@@ -16,11 +17,9 @@ from fpmodel.results.record import Record, labelled
 _N_TIMES = 5
 
 
-def to_arviz(
+def e_step_groups(
     record: Record, path: xr.Dataset, iteration: int | None, subjects: Sequence[Any] | None
-) -> Any:
-    import arviz as az  # slow, and loads pyplot
-
+) -> Groups:
     require_draws(record.draws)
     last = record.history.sizes["iteration"]
     iteration = last if iteration is None else iteration
@@ -64,14 +63,12 @@ def to_arviz(
     posterior = draws[names].astype(float)
     if "latent" in names and np.any(lower == upper):
         posterior = posterior.isel(observation=lower < upper)
-    groups = {
+    return {
         "posterior": posterior,
         "log_likelihood": draws[["y"]],
         "observed_data": draws[["lower", "upper"]],
         "em_history": path,
     }
-    tree = xr.DataTree.from_dict(groups)
-    return az.from_datatree(tree) if hasattr(az, "from_datatree") else tree
 
 
 def _of_subjects(record: Record, draws: xr.Dataset, subjects: Sequence[Any] | None) -> xr.Dataset:

@@ -1,0 +1,93 @@
+"""The parameters' settled iterates as draws, with a chain for each run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fpmodel.data.arrays import Ints
+from fpmodel.results.arviz.container import Groups
+from fpmodel.results.arviz.quantities import reported
+from fpmodel.results.history import parameters_at
+from fpmodel.results.record import Record
+from fpmodel.storage.components import describe
+
+# ArviZ needs two chains of four.
+_FEWEST = 8
+_NOTE = (
+    "These are iterates of Monte Carlo EM, not posterior draws. Their spread is Monte Carlo "
+    "noise, not a standard error."
+)
+
+
+def history_groups(runs: Sequence[Record], times: Any) -> Groups:
+    for number, other in enumerate(runs[1:]):
+        if what := _difference(runs[0], other):
+            raise ValueError(
+                f"others[{number}] has another {what}. Chains must be runs of one model on one "
+                'table; to compare models, use kind="parameters" or fpmodel.cross_validate'
+            )
+        if any(_is_same_run(earlier, other) for earlier in runs[: number + 1]):
+            raise ValueError(f"others[{number}] repeats an earlier run: give it another seed")
+    windows, rule = [*map(_window, runs)], "one for each run, cut to the shortest"
+    if len(runs) == 1:
+        runs, rule = [runs[0]] * 2, "the earlier and the later half of one run"
+        windows = np.split(windows[0][len(windows[0]) % 2 :], 2)
+    places = np.array([each[-min(map(len, windows)) :] for each in windows])
+    chains = [
+        [parameters_at(run.history, index) for index in own]
+        for run, own in zip(runs, places, strict=True)
+    ]
+    posterior = reported(runs[0], chains, times).assign_attrs(note=_NOTE, chains=rule)
+    numbers = xr.DataArray(places + 1, [posterior["chain"], posterior["draw"]])
+    return {"posterior": posterior, "sample_stats": xr.Dataset({"iteration": numbers})}
+
+
+def _window(run: Record) -> Ints:
+    """The last two thirds of the settling phase, or else the last few iterations."""
+    phases = run.history["phase"].values[:-1]  # the last entry is the estimate, not an iterate
+    if len(phases) < _FEWEST:
+        raise ValueError(
+            f'kind="history" needs runs of {_FEWEST} iterations or more, but one made '
+            f"{len(phases)}. fit.history and fpmodel.plot.history show any run"
+        )
+    n_settled = int(np.sum(phases == "settle"))
+    return np.arange(len(phases))[-max(n_settled - n_settled // 3, _FEWEST) :]
+
+
+def _is_same_run(first: Record, second: Record) -> bool:
+    return np.array_equal(first.history["coef_weights"], second.history["coef_weights"])
+
+
+def _difference(first: Record, second: Record) -> str | None:
+    """What keeps two runs from estimating the same thing."""
+    ours, theirs = _model(first), _model(second)
+    if ours["formula"] != theirs["formula"]:
+        return "formula"
+    if not all(map(_is_close, _table(first), _table(second))):
+        return "table or outcome"
+    return next((name for name in ours if ours[name] != theirs[name]), None)
+
+
+def _model(run: Record) -> dict[str, Any]:
+    problem, design = run.problem, run.schema.design
+    parts = {"link": problem.link, "basis": problem.process.basis, "process": problem.process}
+    saved = {role: describe(part) for role, part in parts.items()}
+    return {
+        "formula": (design.terms, [each.name for each in design.functionals]),
+        "domain": run.schema.axis.ends.tolist(),
+        **{role: (each["class"], each["settings"]) for role, each in saved.items()},
+    }
+
+
+def _table(run: Record) -> list[np.ndarray]:
+    panel = run.sample.panel
+    designs = [panel.design, panel.row_design, run.schema.design.transform]
+    return [panel.offsets, panel.times, panel.outcomes, *designs]
+
+
+def _is_close(first: np.ndarray, second: np.ndarray) -> bool:
+    """Another machine may round the orthonormal design differently."""
+    size = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return first.shape == second.shape and np.allclose(first, second, 0, 1e-9 * size)

@@ -1,0 +1,103 @@
+"""Draws from the estimates' approximate law, with what each says of the data."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fpmodel.compiled.threads import in_parallel
+from fpmodel.data.arrays import Floats
+from fpmodel.data.seeds import generator
+from fpmodel.data.validators import check_whole
+from fpmodel.data.warnings import warn
+from fpmodel.marginal.likelihood import Likelihood
+from fpmodel.marginal.posterior import log_likelihood
+from fpmodel.marginal.propagation import BLOCK_ROWS
+from fpmodel.model.blocks import Block
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.simulation import draw_outcomes
+from fpmodel.results.arviz.container import Groups
+from fpmodel.results.arviz.quantities import reported
+from fpmodel.results.normal_law import NormalLaw
+from fpmodel.results.record import Record, labels, observation_coords
+
+# One chain would make ArviZ's summary warn, and its rank plot fail.
+_N_CHAINS = 4
+_N_DRAWS, _FEWEST_DRAWS, _MAX_VALUES = 250, 25, 20_000_000
+# Beyond any iteration's number, so that no stream of the run is used again.
+_STREAM = 2**31
+_NOTE = (
+    "These are not MCMC draws. They are independent draws from the estimates' approximate normal "
+    "law, dealt into chains for ArviZ's sake, so R-hat and ESS say nothing of the fit."
+)
+
+
+def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | None) -> Groups:
+    if n_draws is None:
+        affordable = _MAX_VALUES // (_N_CHAINS * record.sample.panel.n_rows)
+        n_draws = int(np.clip(affordable, _FEWEST_DRAWS, _N_DRAWS))
+    check_whole("n_draws", n_draws, 1)
+    sets = law.draws(_N_CHAINS * n_draws, generator((record.seed,), _STREAM, 0))
+    chains = [sets[first : first + n_draws] for first in range(0, len(sets), n_draws)]
+    posterior = reported(record, chains, times)
+
+    def dealt(values: np.ndarray, dim: str, coords: dict[str, Any]) -> xr.Dataset:
+        variable = ("chain", "draw", dim), values.reshape(_N_CHAINS, n_draws, -1)
+        ours = {name: posterior[name] for name in ("chain", "draw")}
+        return xr.Dataset({"y": variable}, ours | coords)
+
+    sample, pointwise = record.sample, _log_likelihoods(record, sets)
+    unit, names = "subject", labels(sample)
+    if sample.clusters is not None:
+        pointwise = pd.DataFrame(pointwise.T).groupby(sample.clusters).sum().to_numpy().T
+        unit, names = "cluster", np.arange(pointwise.shape[1])
+    rows, observed = observation_coords(sample), _as_numbers(record, sample.panel.outcomes)
+    groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, unit, {unit: names})}
+    try:
+        predicted = _predicted(record, sets)
+    except NotImplementedError as error:
+        warn(f"posterior_predictive is left out: {error}")
+    else:
+        # ArviZ tells counts from measurements by their type.
+        if np.array_equal(predicted, predicted.round()) and not np.any(observed % 1):
+            predicted, observed = predicted.astype(np.int64), observed.astype(np.int64)
+        groups["posterior_predictive"] = dealt(predicted, "observation", rows)
+    groups = {name: group.assign_attrs(note=_NOTE) for name, group in groups.items()}
+    return groups | {"observed_data": xr.Dataset({"y": ("observation", observed)}, rows)}
+
+
+def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:
+    """(draw, subject): EP's, plus what importance sampling adds to it at the estimate."""
+    problem, likelihood = record.problem, Likelihood(record.problem)
+
+    def on_block(parameters: Parameters, block: Block) -> Floats:
+        solved = likelihood.solve(block, parameters)
+        # The density of an exact row is reported on the identified scale.
+        units = np.log(solved.scale) * (solved.target.lower == solved.target.upper)
+        return solved.found.log_likelihood + np.add.reduceat(units, block.panel.offsets[:-1])
+
+    def by_ep(parameters: Parameters) -> Floats:
+        blocks = problem.blocks(BLOCK_ROWS)
+        return np.concatenate(in_parallel(partial(on_block, parameters), blocks))
+
+    correction = log_likelihood(problem, record.parameters) - by_ep(record.parameters)
+    return np.array([*map(by_ep, sets)]) + correction
+
+
+def _predicted(record: Record, sets: Sequence[Parameters]) -> Floats:
+    """(draw, row): outcomes of new subjects with the fitted ones' covariates and visits."""
+    rng, columns = generator((record.seed,), _STREAM, 1), record.sample.link_columns
+    drawn = (draw_outcomes(record.problem, each, columns, rng) for each in sets)
+    return np.array([_as_numbers(record, outcomes) for outcomes in drawn])
+
+
+def _as_numbers(record: Record, outcomes: Floats) -> Floats:
+    """One for each row: the link's code, or else the middle or the finite end of its interval."""
+    if outcomes.ndim == 1:
+        return outcomes.copy()
+    ends = np.array(record.problem.link.intervals(outcomes, record.parameters.link))
+    is_finite = np.isfinite(ends)
+    return np.where(is_finite, ends, 0).sum(axis=0) / np.maximum(is_finite.sum(axis=0), 1)

@@ -1,0 +1,93 @@
+"""Sets of parameters as the variables that a reader knows, on the identified scale."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fpmodel.data.arrays import Floats
+from fpmodel.data.orthonormal import CONSTANT
+from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.model.bases import times_at
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.curves import column_curves
+from fpmodel.results.record import Record
+
+_N_TIMES, _N_S, _N_SHARES = 5, 3, 3
+# ArviZ 1.x draws a panel for each number, and refuses more than this.
+_MAX_PANELS = 40
+
+
+def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any) -> xr.Dataset:
+    """(chain, draw, ...), for chains of equal length."""
+    problem, design = record.problem, record.schema.design
+    process, link = problem.process, problem.link
+    sets = [each for chain in chains for each in chain]
+    found = xr.Dataset(coords={"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0]))})
+
+    def add(name: str, values: Any, **coords: Any) -> None:
+        if np.size(values):
+            shaped = np.reshape(values, (len(chains), -1, *np.shape(values)[1:]))
+            found[name] = xr.DataArray(shaped, coords, ("chain", "draw", *coords))
+
+    terms, is_flat = np.array(design.terms), np.array(design.kinds) == CONSTANT
+    names = np.array([*link.thresholds(record.parameters.link)])
+    cuts = np.array([[*link.thresholds(each.link).values()] for each in sets])
+    # A constant, such as the first threshold or a lone component's share, has no R-hat.
+    is_free = np.ptp(cuts, axis=0) > 0
+    n_shares = min(_N_SHARES, record.parameters.factor.shape[1] - 1)
+    if times is None:
+        room = _MAX_PANELS - 1 - is_flat.sum() - is_free.sum() - n_shares
+        n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + (not link.standardized)
+        times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
+    times, unit = record.times(times)
+    if not len(times):
+        raise ValueError("times must hold at least one time")
+    columns = np.array([column_curves(problem, each, unit) for each in sets])
+    curves = design.to_terms @ columns
+    add("coef", curves[:, ~is_flat], term=terms[~is_flat], time=times)
+    add("constant", curves[:, is_flat, 0], constant_term=terms[is_flat])
+    for each in design.functionals:
+        s = _rounded(each.axis, each.axis.grid(_N_S))
+        surface = each.values(each.axis.to_unit(s)) @ design.to_splines(each) @ columns
+        name = each.name.replace("/", "_")  # a DataTree takes it for a path
+        add(f"surface_{name}", surface, **{f"s_{name}": s, "time": times})
+    if not link.standardized:
+        variances = [np.diag(process.covariance(unit, each, False)) for each in sets]
+        add("curve_variance", variances, time=times)
+    add("noise_variance", [each.noise_variance for each in sets])
+    add("thresholds", cuts[:, is_free], threshold=names[is_free])
+    shares = [_shares(record, each, n_shares) for each in sets]
+    add("share", shares, component=np.arange(1, n_shares + 1))
+    return found
+
+
+def _shares(record: Record, parameters: Parameters, count: int) -> Floats:
+    problem = record.problem
+    values = problem.process.components(parameters, problem.link.standardized).eigenvalues
+    return np.pad(values / values.sum(), (0, count))[:count]
+
+
+def _default_times(record: Record, count: int) -> np.ndarray:
+    """Observed times that are spread evenly on the basis's clock."""
+    readings = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
+    targets, sample = times_at(record.problem.process.basis, readings), record.sample
+    nearest = [np.abs(sample.panel.times - target).argmin() for target in targets]
+    return _rounded(record.schema.axis, np.unique(sample.times[nearest]))
+
+
+def _rounded(axis: TimeAxis, times: np.ndarray) -> np.ndarray:
+    """They become labels, so each takes the fewest digits that keep it in its place."""
+    if times.dtype.kind != "f":
+        return times
+    slack = 0.02 * np.diff(times).min(initial=axis.length)
+
+    def shortest(time: float) -> float:
+        # An end of the domain may have to be rounded inward.
+        starts = time, time + slack / 2, time - slack / 2
+        options = (float(f"{each:.{digits}g}") for digits in range(1, 17) for each in starts)
+        near = (each for each in options if abs(each - time) <= slack)
+        return next((each for each in near if axis.ends[0] <= each <= axis.ends[1]), time)
+
+    return np.array([*map(shortest, times)])

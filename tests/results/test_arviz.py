@@ -1,0 +1,222 @@
+"""The calls that anyone types, on whichever ArviZ is installed, and what the groups hold."""
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import fpmodel as fp
+from fpmodel.marginal.posterior import log_likelihood
+from fpmodel.results.arviz.law import _log_likelihoods
+from tests.helpers import quick_fit
+from tests.trials import trial
+
+IS_OLD = hasattr(az, "plot_ppc")
+# The formula, the link, and ArviZ 1.x's predictive check for it.
+MODELS = {
+    "binary": ("hepato ~ trt", fp.ProbitLink(), "plot_ppc_pava"),
+    "ordinal": ("stage ~ constant(trt) + np.log(bili)", fp.OrdinalLink(), "plot_ppc_rootogram"),
+    "censored": ("np.log(bili) ~ constant(age)", fp.TobitLink(lower=np.log(0.8)), "plot_ppc_dist"),
+}
+SHORT = {"stopping": fp.AfterIterations(18)}
+pytestmark = pytest.mark.filterwarnings("ignore:.*Pareto")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def visits():
+    return fp.load_pbcseq().dropna(subset="hepato").query("day <= 1500 and id <= 70")
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def case(request, visits):
+    formula, link, check = MODELS[request.param]
+    fit = quick_fit(formula, visits, subject="id", time="day", link=link, **SHORT)
+    return fit, fit.to_arviz(kind="parameters", n_draws=25), check
+
+
+@pytest.fixture(scope="module")
+def law(small_fit):
+    return small_fit.to_arviz(kind="parameters", n_draws=125)
+
+
+def elpd(data):
+    loo = az.loo(data)
+    return loo.elpd_loo if IS_OLD else loo.elpd
+
+
+def test_plain_summary_of_an_e_step(case):
+    data = case[0].to_arviz(subjects=[2, 4])
+    assert {name.split("[")[0] for name in az.summary(data).index} == set(data.posterior.data_vars)
+    assert set(data.observed_data["observation_subject"].values) == {2, 4}
+
+
+def test_plain_calls_on_the_history(case):
+    data = case[0].to_arviz(kind="history")
+    assert np.isfinite(az.summary(data)["r_hat"].astype(float)).all()
+    assert np.isfinite(az.rhat(data)["coef"]).all()
+    az.plot_trace(data)
+    assert plt.gcf().axes[0].has_data()
+
+
+def test_plain_calls_on_the_parameters(case):
+    fit, data, check = case
+    assert "noise_variance" in az.summary(data).index
+    assert "not MCMC" in data.posterior.attrs["note"]
+    for draw in ("plot_forest", "plot_ppc" if IS_OLD else check):
+        getattr(az, draw)(data)
+        assert any(each.has_data() for each in plt.gcf().axes)
+    assert -40 < elpd(data) - fit.log_likelihood().sum() < 0
+    seen, predicted = data.observed_data["y"], data.posterior_predictive["y"]
+    assert predicted.dtype == seen.dtype
+    assert predicted.min() == seen.min()
+    assert abs(predicted.mean() - seen.mean()) < 0.3 * seen.std()
+
+
+def test_a_file_without_draws_gives_the_same(case, tmp_path):
+    fit, data, _ = case
+    fit.save(tmp_path / "fit.nc", draws=False)
+    loaded = fp.load(tmp_path / "fit.nc")
+    again = loaded.to_arviz(kind="parameters", n_draws=25)
+    for group in ("posterior", "log_likelihood", "posterior_predictive"):
+        for name, values in data[group].data_vars.items():
+            xr.testing.assert_allclose(again[group][name], values)
+    ours, theirs = (each.to_arviz(kind="history").posterior["coef"] for each in (fit, loaded))
+    xr.testing.assert_allclose(ours, theirs)
+    with pytest.raises(ValueError, match="repeats an earlier run"):
+        fit.to_arviz(kind="history", others=[loaded])
+
+
+def test_a_draws_likelihood_is_near_the_exact_one(case):
+    record = case[0]._record
+    sets = case[0]._law.draws(3, np.random.default_rng(0))
+    exact = np.array([log_likelihood(record.problem, each) for each in sets])
+    np.testing.assert_allclose(_log_likelihoods(record, sets).sum(1), exact.sum(1), atol=0.7)
+
+
+def test_thresholds_are_in_order_even_with_a_rare_level():
+    table = trial(range(5), 40, lambda t, trt: 0.0)
+    table["y"] = np.searchsorted(np.quantile(table["z"], [0.4, 0.41, 0.8]), table["z"])
+    fit = quick_fit("y ~ 1", table, link=fp.OrdinalLink(), stopping=fp.AfterIterations(0))
+    cuts = fit.to_arviz(kind="parameters", n_draws=50).posterior["thresholds"]
+    assert cuts["threshold"].values.tolist() == ["1|2", "2|3"]
+    assert np.all(np.diff(cuts, prepend=0) > 0)
+
+
+def test_draws_have_the_bands_centre_and_spread(small_fit, law):
+    draws = law.posterior["coef"]
+    bands = small_fit.bands(draws["time"].values)
+    middle = (bands["lower"] + bands["upper"]) / 2
+    assert np.all(abs(draws.mean(("chain", "draw")) - middle) < 0.35 * bands["se"])
+    np.testing.assert_allclose(draws.std(("chain", "draw")), bands["se"], rtol=0.25)
+
+
+def test_variances_that_the_data_leave_open_stay_in_reach():
+    table = trial(range(6), 60, lambda t, trt: trt)
+    options = {"link": fp.TobitLink(), "constraint": fp.Unconstrained()}
+    fit = quick_fit("z ~ trt", table, stopping=fp.AfterIterations(0), **options)
+    errors = fit._law.errors
+    assert np.abs(errors.axes[:, errors.n_locations :]).max() > 5
+    variances = fit.to_arviz(kind="parameters", n_draws=50).posterior["curve_variance"]
+    assert 0.1 < variances.min() < variances.max() < 3
+
+
+def test_compare_prefers_the_model_with_a_real_effect(small_table, law):
+    without = quick_fit("y ~ 1", small_table).to_arviz(kind="parameters", n_draws=50)
+    assert az.compare({"without": without, "with": law}).index[0] == "with"
+
+
+def test_clusters_sum_their_subjects():
+    table = trial(range(5), 60, lambda t, trt: trt).assign(site=lambda rows: rows["subject"] % 20)
+    fit = quick_fit("y ~ 1", table, cluster="site", stopping=fp.AfterIterations(0))
+    values = fit.to_arviz(kind="parameters", n_draws=25).log_likelihood["y"]
+    assert values.dims == ("chain", "draw", "cluster")
+    expected = fit.log_likelihood().values.reshape(3, 20).sum(axis=0)
+    assert np.corrcoef(values.mean(("chain", "draw")), expected)[0, 1] > 0.95
+
+
+def test_dates_constants_and_surfaces_are_read_as_the_fit_reads_them():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 5)))
+    table = trial(range(5), 40, lambda t, trt: trt)
+    table["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table["time"], "D")
+    options = {"link": fp.TobitLink(), "curves": {"load": wide}}
+    fit = quick_fit("z ~ constant(trt) + functional(load)", table, **options, **SHORT)
+    data = fit.to_arviz(kind="history")
+    assert len(az.summary(data)) <= 40
+    last = data.posterior["constant"][-1, -1, 0]
+    assert last == pytest.approx(fit.history["coef"].sel(term="constant(trt)")[-2, 0].item())
+    surface = data.posterior["surface_load"].mean(("chain", "draw"))
+    expected = fit.surface("load", surface["s_load"].values, surface["time"].values)
+    np.testing.assert_allclose(surface, expected, atol=0.2 * abs(expected).max().item())
+
+
+def test_a_link_that_cannot_simulate_still_gives_the_rest(small_fit, monkeypatch):
+    assert small_fit.has_errors
+    monkeypatch.setattr(fp.ProbitLink, "simulate", fp.Link.simulate)
+    with pytest.warns(fp.DataWarning, match="does not define simulate"):
+        data = small_fit.to_arviz(kind="parameters", n_draws=2)
+    assert hasattr(data, "log_likelihood")
+    assert not hasattr(data, "posterior_predictive")
+
+
+def test_one_run_is_cut_in_halves(small_fit):
+    data = small_fit.to_arviz(kind="history")
+    numbers = data.sample_stats["iteration"].values
+    settled = small_fit.history["iteration"][small_fit.history["phase"] == "settle"].values
+    np.testing.assert_array_equal(numbers.ravel(), settled[-numbers.size :])
+    assert len(numbers) == 2
+    assert numbers.size == pytest.approx(2 / 3 * len(settled), abs=1.5)
+    expected = small_fit.history["noise_variance"].values[numbers - 1]
+    np.testing.assert_array_equal(data.posterior["noise_variance"], expected)
+
+
+def test_each_run_is_a_chain_and_a_bad_one_stands_out(small_fit, small_table):
+    options = {"start": fp.FlatStart(), "stopping": fp.AfterIterations(8)}
+    bad = quick_fit("y ~ x", small_table, seed=2, **options)
+    data = small_fit.to_arviz(kind="history", others=[bad])
+    chains = data.posterior["noise_variance"]
+    for chain, run in zip(chains, (small_fit, bad), strict=True):
+        np.testing.assert_array_equal(chain, run.history["noise_variance"][-9:-1])
+    assert az.rhat(data)["coef"].max() > 1.5
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"formula": "y ~ 1"}, "another formula"),
+        ({"link": fp.LogitLink()}, "another link"),
+        ({"process": fp.LatentGaussianProcess(fp.BSplineBasis(4))}, "another basis"),
+        ({"table": lambda table: table.assign(y=1 - table["y"])}, "another table"),
+        ({"table": lambda table: table.assign(x=2 * table["x"])}, "another table"),
+        ({"table": lambda table: table.query("subject > 0")}, "another table"),
+        ({}, "8 iterations or more"),
+    ],
+)
+def test_other_runs_must_match(small_fit, small_table, change, cause):
+    options = {"formula": "y ~ x", "stopping": fp.AfterIterations(0)} | change
+    other = quick_fit(table=options.pop("table", pd.DataFrame.copy)(small_table), **options)
+    with pytest.raises(ValueError, match=cause):
+        small_fit.to_arviz(kind="history", others=[other])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"kind": "posterior"}, "kind must be"),
+        ({"kind": "history", "iteration": 3}, "iteration= goes with"),
+        ({"others": []}, "others= goes with"),
+        ({"kind": "history", "others": ["fit.nc"]}, "list of fits"),
+        ({"kind": "history", "times": []}, "at least one"),
+        ({"kind": "parameters", "n_draws": 0}, "n_draws"),
+    ],
+)
+def test_bad_arguments_are_named(small_fit, arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        small_fit.to_arviz(**arguments)
