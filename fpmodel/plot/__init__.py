@@ -5,10 +5,11 @@ or a flat array of them for a picture with panels.
 """
 
 from fpmodel.plot.checks import history, residuals
-from fpmodel.plot.estimates import coef, components, covariance
+from fpmodel.plot.estimates import coef, components, covariance, surface
 from fpmodel.plot.groups import probabilities
-from fpmodel.plot.observed import sequences, subject
+from fpmodel.plot.observed import subject
 from fpmodel.plot.page import overview
+from fpmodel.plot.raster import sequences
 
 __all__ = [
     "coef",
@@ -20,4 +21,5 @@ __all__ = [
     "residuals",
     "sequences",
     "subject",
+    "surface",
 ]

@@ -10,6 +10,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 
 from fpmodel.data.arrays import Floats, Ints
+from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.model.bases import times_at
 from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
 
@@ -24,6 +26,7 @@ _DASHES = ("-", "--", "-.", ":")
 _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 _MAX_UNBINNED = 25
 _N_BINS = 10
+_N_TIMES = 101
 
 
 def record_of(fit: Fit) -> Record:
@@ -89,19 +92,36 @@ def latent_name(record: Record) -> str:
     return f"latent {name} (SD units)" if record.problem.link.standardized else name
 
 
+def time_grid(record: Record) -> np.ndarray:
+    """Where curves are drawn: evenly in time, and also evenly on the basis's clock."""
+    unit = np.linspace(0, 1, _N_TIMES)
+    on_clock = times_at(record.problem.process.basis, unit)
+    if not np.allclose(on_clock, unit):
+        unit = np.concatenate([unit, on_clock[1:-1]])
+    return np.unique(record.schema.axis.from_unit(unit))
+
+
 def positions(record: Record, times: Any) -> Floats:
     """Where times lie on an axis that `label_time` has prepared."""
+    return positions_in(record.schema.axis, times)
+
+
+def positions_in(domain: TimeAxis, times: Any) -> Floats:
     times = np.asarray(times)
     if times.dtype.kind == "M":
         return dates.date2num(times)
     if times.dtype.kind == "m":
-        return times / np.timedelta64(_SECONDS[_duration_unit(record)], "s")
+        return times / np.timedelta64(_SECONDS[_duration_unit(domain)], "s")
     return times.astype(float)
 
 
 def label_time(record: Record, axis: Axis) -> None:
-    name, kind = text(record.schema.time), record.schema.axis.ends.dtype.kind
-    axis.set_label_text(f"{name} ({_duration_unit(record)})" if kind == "m" else name)
+    label_domain(record.schema.axis, record.schema.time, axis)
+
+
+def label_domain(domain: TimeAxis, name: str, axis: Axis) -> None:
+    name, kind = text(name), domain.ends.dtype.kind
+    axis.set_label_text(f"{name} ({_duration_unit(domain)})" if kind == "m" else name)
     if kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axis.set_major_locator(locator)
@@ -125,6 +145,6 @@ def bin_means(bins: Ints, values: Floats) -> tuple[Floats, Ints]:
     return np.bincount(bins, values)[counts > 0] / counts[counts > 0], counts[counts > 0]
 
 
-def _duration_unit(record: Record) -> str:
-    seconds = record.schema.axis.length * _SECONDS["days"]
+def _duration_unit(domain: TimeAxis) -> str:
+    seconds = domain.length * _SECONDS["days"]
     return next((unit for unit, size in _SECONDS.items() if seconds >= 3 * size), "seconds")

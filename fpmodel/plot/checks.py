@@ -80,23 +80,31 @@ def history(
         _shade_phases(panel, run["phase"].values, named=panel is axes[0])
         panel.set(xlabel="iteration", ylabel=_TITLES.get(name, name.replace("_", " ")))
         panel.set_xlim(0.5, run.sizes["iteration"] + 0.5)
-        panel.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+        ticks = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+        panel.xaxis.set_major_locator(ticks)
         if 0 < len(panel.get_legend_handles_labels()[0]) <= _MAX_IN_LEGEND:
             canvas.legend(panel)
-    verdict = "Converged" if fit.converged else "NOT converged"
-    axes[0].set_title(f"{verdict} after {run.sizes['iteration']} iterations")
+    verdict, count = "Converged" if fit.converged else "NOT converged", run.sizes["iteration"]
+    axes[0].set_title(
+        f"{verdict} after {count} iterations" if count > 1 else "Starting values only"
+    )
     return axes
 
 
 def _trace(ax: Axes, path: xr.DataArray) -> None:
     path = path.mean("time") if "time" in path.dims else path
+    n_known = int(np.isfinite(path.values).reshape(len(path), -1).any(axis=1).sum())
+    if not n_known:
+        ax.text(0.5, 0.5, "not recorded in this run", ha="center", transform=ax.transAxes)
+    # A line through one point cannot be seen.
+    marker = "o" if n_known == 1 else ""
     if path.ndim == 1:
-        ax.plot(path["iteration"], path, color="black")
+        ax.plot(path["iteration"], path, color="black", marker=marker)
         return
     dim = str(path.dims[1])
     for index, label in enumerate(path[dim].values[: _MAX_LINES.get(dim)]):
         style = canvas.line_style(index)
-        ax.plot(path["iteration"], path[:, index], label=canvas.text(label), **style)
+        ax.plot(path["iteration"], path[:, index], label=canvas.text(label), marker=marker, **style)
 
 
 def _shade_phases(ax: Axes, phases: np.ndarray, named: bool) -> None:

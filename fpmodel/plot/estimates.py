@@ -8,11 +8,17 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
+from fpmodel.data.arrays import Floats
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
+from fpmodel.plot.bands import law_of
+from fpmodel.results.bands import Asked
 from fpmodel.results.fit import Fit
+from fpmodel.results.record import Record
 
 _BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}
+# A change just after baseline would hide under the axis's own line.
+_MARGIN = 0.02
 # Without its darkest ends, on which contour labels cannot be read.
 _DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.15, 0.85, 255)))
 
@@ -23,67 +29,80 @@ def coef(
     *,
     terms: str | Sequence[str] | None = None,
     level: float = 0.95,
+    bands: bool = True,
+    scale: Asked = None,
     ax: canvas.Panels = None,
 ) -> np.ndarray:
-    """The coefficient curves, one panel for each term.
+    """The coefficient curves with pointwise and simultaneous bands, one panel for each term.
 
     Parameters
     ----------
     fit : Fit
     bootstrap : Bootstrap, optional
-        Of this fit. It adds pointwise and simultaneous bands.
+        Of this fit. Its bands replace the fit's own, which are drawn if `fit.has_errors`.
     terms : str or sequence of str, optional
         By default, all.
     level : float
         Of the bands.
+    bands : bool
+        False leaves them out.
+    scale : {"standardized", "link"}, optional
+        As for `Fit.coef`.
     ax : Axes or sequence of Axes, optional
         One for each term.
     """
     record = canvas.record_of(fit)
-    curves, known = fit.coef(), record.schema.design.terms
+    times, known = canvas.time_grid(record), record.schema.design.terms
     names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names or any(name not in known for name in names):
         raise ValueError(f"terms must be among {known}, not {terms!r}")
-    bands = None
-    if bootstrap is not None:
-        if not isinstance(bootstrap, Bootstrap):
-            raise ValueError(f"bootstrap must be a Bootstrap, not {type(bootstrap).__name__}")
-        bands = bootstrap.bands(level=level)
-        if bands["estimate"].shape != curves.shape or not np.allclose(bands["estimate"], curves):
-            raise ValueError("this bootstrap was made from another fit")
-    axes, x = canvas.panels(ax, len(names)), canvas.positions(record, curves["time"])
-    standardized = record.problem.link.standardized
-    unit = "SD units" if standardized else canvas.outcome_name(record)
+    curves, law = fit.coef(times, scale=scale), law_of(fit, bootstrap, bands, level)
+    with fit._threads():
+        limits = None if law is None else law.bands(times, level, scale=scale)
+    axes, x = canvas.panels(ax, len(names)), canvas.positions(record, times)
+    standardized, unit = record.problem.link.standardized, _unit(record, scale)
     for panel, name in zip(axes, names, strict=True):
         panel.plot(x, curves.sel(term=name), color=canvas.BLUE)
-        if bands is not None:
+        if limits is not None:
             for kind, (prefix, alpha) in _BANDS.items():
-                ends = (bands[prefix + end].sel(term=name) for end in ("lower", "upper"))
+                ends = (limits[prefix + end].sel(term=name) for end in ("lower", "upper"))
                 label = f"{100 * level:g}% {kind}"
                 panel.fill_between(x, *ends, color=canvas.BLUE, alpha=alpha, lw=0, label=label)
         # A measurement's mean can lie so far from zero that the line would flatten the curve.
         if standardized or name != "Intercept":
             panel.axhline(0, color=canvas.GREY, linewidth=0.8)
-        panel.set(title=canvas.text(name), ylabel=f"coefficient ({unit})", xmargin=0)
+        panel.set(title=canvas.text(name), ylabel=f"coefficient ({unit})", xmargin=_MARGIN)
         canvas.label_time(record, panel.xaxis)
-    if bands is not None:
-        canvas.legend(axes[0])
+    if limits is not None:
+        canvas.legend(axes[0], title="bootstrap" if bootstrap else None)
+    return axes
+
+
+def surface(fit: Fit, name: str, *, scale: Asked = None, ax: Axes | None = None) -> Axes:
+    """beta(s, t) of `functional(name)`: how the curve at s bears on the outcome at time t.
+
+    `scale` is as for `Fit.coef`.
+    """
+    record = canvas.record_of(fit)
+    beta = fit.surface(name, times=canvas.time_grid(record), scale=scale)
+    domain = next(each.axis for each in record.schema.design.functionals if each.name == name)
+    x, y = canvas.positions(record, beta["time"]), canvas.positions_in(domain, beta["s"])
+    axes: Axes = canvas.panels(ax, 1)[0]
+    _shade(axes, x, y, beta.values, f"coefficient ({_unit(record, scale)})")
+    axes.set_title(canvas.text(f"functional({name})"))
+    canvas.label_time(record, axes.xaxis)
+    canvas.label_domain(domain, f"s of {name}", axes.yaxis)
     return axes
 
 
 def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The latent curves' covariance between two times; on a standardized scale, the correlation."""
     record = canvas.record_of(fit)
-    surface = fit.covariance()
-    x, limit = canvas.positions(record, surface["time"]), float(abs(surface).max())
+    times = canvas.time_grid(record)
+    x, values = canvas.positions(record, times), fit.covariance(times).values
     axes: Axes = canvas.panels(ax, 1)[0]
-    # Zero is white whatever the range, so that a colour's hue gives the sign.
-    style: dict[str, Any] = {"cmap": _DIVERGING, "vmin": -limit, "vmax": limit, "rasterized": True}
-    mesh = axes.pcolormesh(x, x, surface.values, **style)
-    lines = axes.contour(x, x, surface.values, levels=6, colors="black", linewidths=0.5)
-    axes.clabel(lines, fontsize="x-small")
     kind = "correlation of latent" if record.problem.link.standardized else "covariance of"
-    axes.figure.colorbar(mesh, ax=axes, label=f"{kind} {canvas.outcome_name(record)}")
+    _shade(axes, x, x, values, f"{kind} {canvas.outcome_name(record)}")
     axes.set_box_aspect(1)
     canvas.label_time(record, axes.xaxis)
     canvas.label_time(record, axes.yaxis)
@@ -93,7 +112,7 @@ def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Axes:
     """The leading eigenfunctions, each with its share of the variance between subjects."""
     record = canvas.record_of(fit)
-    fpca = fit.fpca(n_components=n_components)
+    fpca = fit.fpca(canvas.time_grid(record), n_components=n_components)
     axes: Axes = canvas.panels(ax, 1)[0]
     x = canvas.positions(record, fpca["time"])
     for index, share in enumerate(fpca["share"].values):
@@ -103,7 +122,23 @@ def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Ax
         style["alpha"] = 1.0 if share >= 0.01 else 0.3
         axes.plot(x, fpca["eigenfunction"][index], label=label, **style)
     axes.axhline(0, color=canvas.GREY, linewidth=0.8)
-    axes.set(title="Principal components", ylabel="eigenfunction", xmargin=0)
+    axes.set(title="Principal components", ylabel="eigenfunction", xmargin=_MARGIN)
     canvas.label_time(record, axes.xaxis)
     canvas.legend(axes)
     return axes
+
+
+def _unit(record: Record, scale: Asked) -> str:
+    if not record.problem.link.standardized:
+        return canvas.outcome_name(record)
+    return "link scale" if scale == "link" else "SD units"
+
+
+def _shade(ax: Axes, x: Floats, y: Floats, values: Floats, label: str) -> None:
+    # Zero is white whatever the range, so that a colour's hue gives the sign.
+    limit = float(np.abs(values).max())
+    style: dict[str, Any] = {"cmap": _DIVERGING, "vmin": -limit, "vmax": limit, "rasterized": True}
+    mesh = ax.pcolormesh(x, y, values, **style)
+    lines = ax.contour(x, y, values, levels=6, colors="black", linewidths=0.5)
+    ax.clabel(lines, fontsize="x-small")
+    ax.figure.colorbar(mesh, ax=ax, label=label)

@@ -1,5 +1,6 @@
 """What the model expects of groups of subjects, against what was seen."""
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,27 +8,37 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats
-from fpmodel.model.mean import mean_weights
-from fpmodel.plot import canvas
+from fpmodel.data.arrays import Floats, Ints
+from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.plot import averages, canvas
+from fpmodel.plot.bands import law_of
+from fpmodel.results.bands import Law
 from fpmodel.results.fit import Fit
-from fpmodel.results.predictions import population_probability
 from fpmodel.results.record import Record
 
 _MAX_DISCRETE = 5
 _MAX_DEFAULT_GROUPS = 6
 _MAX_GROUPS = 28
-_SUBJECTS_AT_ONCE = 500
 _MARKERS = "os^Dv"
+_DROPOUT = """Dropout moves the marks:
+they show only those still
+seen, and may leave the
+lines of a correct model."""
 
 
-class _Comparison(NamedTuple):
-    """`expected` is (group, time, panel), and `observed` is (row, panel)."""
+class _Observed(NamedTuple):
+    """`values` is (row, panel)."""
 
-    expected: Floats
-    observed: Floats
+    values: Floats
     labels: list[str]
-    limits: tuple[float, float] | None = None
+
+
+class _Group(NamedTuple):
+    """Its fitted rows, and the model's line: `curves` holds the estimate and any band's ends."""
+
+    rows: Ints
+    x: Floats
+    curves: list[Floats]
 
 
 def probabilities(
@@ -35,12 +46,16 @@ def probabilities(
     by: str | Sequence[str] | None = None,
     *,
     means: bool = False,
+    bootstrap: Bootstrap | None = None,
+    level: float = 0.95,
+    bands: bool = True,
     ax: canvas.Panels = None,
 ) -> np.ndarray:
     """Population-averaged probabilities by group (lines), and the observed shares (marks).
 
     An ordinal outcome has a panel for each level. For a Tobit link the event is being censored.
     Where the link defines no event, or none occurred, means on the latent scale are compared.
+    With a changing covariate, the model is averaged over the same rows as each mark.
 
     Parameters
     ----------
@@ -50,25 +65,29 @@ def probabilities(
         By default the discrete covariates, as many as make at most six groups.
     means : bool
         Compare latent means even where there is an event, as suits a lightly censored outcome.
+    bootstrap : Bootstrap, optional
+        Of this fit. Its bands replace the fit's own, which are drawn if `fit.has_errors`.
+    level : float
+        Of the bands, which are pointwise.
+    bands : bool
+        False leaves them out.
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
     record = canvas.record_of(fit)
-    groups = _groups(record.schema.design.covariates, by)
-    times, values = record.values(None)
-    events = None if means else _events(record, groups, values)
-    comparison = events or _latent_means(fit, groups, values)
-    axes = canvas.panels(ax, len(comparison.labels))
-    panel = record.sample.panel
-    x, row_x = canvas.positions(record, times), canvas.positions(record, record.sample.times)
-    bins = canvas.time_bins(panel.times)
-    rows = [panel.rows_of(members) for members in groups.values()]
-    busiest = max(np.bincount(bins[own]).max() for own in rows)
-    for column, (each, label) in enumerate(zip(axes, comparison.labels, strict=True)):
-        for index, (name, own) in enumerate(zip(groups, rows, strict=True)):
-            style = canvas.line_style(index)
-            each.plot(x, comparison.expected[index, :, column], label=name, **style)
-            shares, counts = canvas.bin_means(bins[own], comparison.observed[own, column])
+    law, events = law_of(fit, bootstrap, bands, level), None if means else _events(record)
+    observed, bins = events or _latent_values(fit), canvas.time_bins(record.sample.panel.times)
+    at_rows, settings = record.sample.covariates.has_changing, (events is not None, law, level)
+    with fit._threads():
+        groups = _at_rows(record, by, bins, *settings) if at_rows else _whole(record, by, *settings)
+    axes = canvas.panels(ax, len(observed.labels))
+    row_x = canvas.positions(record, record.sample.times)
+    busiest = max(np.bincount(bins[group.rows]).max() for group in groups.values())
+    for column, (each, label) in enumerate(zip(axes, observed.labels, strict=True)):
+        for index, (name, (own, x, curves)) in enumerate(groups.items()):
+            style, (line, *ends) = canvas.line_style(index), [c[:, column] for c in curves]
+            each.plot(x, line, label=name, marker="_" if len(x) == 1 else "", **style)
+            shares, counts = canvas.bin_means(bins[own], observed.values[own, column])
             each.scatter(
                 canvas.bin_means(bins[own], row_x[own])[0],
                 shares,
@@ -78,59 +97,90 @@ def probabilities(
                 alpha=0.7,
                 linewidths=0,
             )
-        each.set(ylabel=label, ylim=comparison.limits)
+            if ends:
+                each.fill_between(x, *ends, color=style["color"], alpha=0.15, lw=0, zorder=0)
+        each.set(ylabel=label, ylim=(-0.03, 1.03) if events else None)
         canvas.label_time(record, each.xaxis)
+    key = ["lines: model" + ", at the rows" * at_rows, "marks: observed"]
+    key[1:1] = [f"bands: {100 * level:g}% pointwise"] * (law is not None)
     last_on_top = axes[canvas.grid_shape(len(axes))[1] - 1]
-    canvas.legend(last_on_top, beside=True, title="lines: model\nmarks: observed")
+    title = "\n".join([*key, "", _DROPOUT, ""])
+    canvas.legend(last_on_top, beside=True, title=title, alignment="left")
     return axes
 
 
-def _events(record: Record, groups: dict[str, np.ndarray], values: Floats) -> _Comparison | None:
+def _whole(
+    record: Record, by: str | Sequence[str] | None, of_events: bool, law: Law | None, level: float
+) -> dict[str, _Group]:
+    """Groups of subjects, each averaged over all its members at every time."""
+    groups, times = _groups(record.schema.design.covariates, by), canvas.time_grid(record)
+    moments = averages.of_subjects(record, record.times(times)[1])
+    found = averages.average(record, moments, [*groups.values()], of_events, law, level)
+    x = canvas.positions(record, times)
+    return {
+        name: _Group(record.sample.panel.rows_of(members), x, list(found[:, index]))
+        for index, (name, members) in enumerate(groups.items())
+    }
+
+
+def _at_rows(
+    record: Record,
+    by: str | Sequence[str] | None,
+    bins: Ints,
+    of_events: bool,
+    law: Law | None,
+    level: float,
+) -> dict[str, _Group]:
+    """Groups of rows, averaged in each bin of time. A changing covariate is known only there."""
+    covariates = record.sample.covariates.frame(np.arange(len(bins)))
+    groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by)
+    cells = [own[bins[own] == each] for own in groups.values() for each in np.unique(bins[own])]
+    found = averages.average(record, averages.of_rows(record), cells, of_events, law, level)
+    row_x, first, result = canvas.positions(record, record.sample.times), 0, {}
+    for name, own in groups.items():
+        x = canvas.bin_means(bins[own], row_x[own])[0]
+        result[name] = _Group(own, x, list(found[:, first : first + len(x), 0]))
+        first += len(x)
+    return result
+
+
+def _events(record: Record) -> _Observed | None:
     link, panel = record.problem.link, record.sample.panel
     events = link.events(panel.outcomes)
     if events is None or not events.any():
         return None
-    events = events.reshape(panel.n_rows, -1)
-    expected = np.zeros((len(groups), len(values), events.shape[1]))
-    for total, members in zip(expected, groups.values(), strict=True):
-        for first in range(0, len(members), _SUBJECTS_AT_ONCE):
-            design = panel.design[members[first : first + _SUBJECTS_AT_ONCE]]
-            chances = population_probability(
-                record.problem,
-                record.parameters,
-                design,
-                np.empty((len(design), 1, 0)),
-                np.linspace(0, 1, len(values)),
-            )
-            if chances is None:
-                return None
-            total += chances.sum(axis=0).reshape(total.shape) / len(members)
+    if link.probability(np.zeros(1), np.ones(1), record.parameters.link) is None:
+        return None
     name = canvas.outcome_name(record)
     if link.event_labels is not None:
         labels = [f"P({name} = {canvas.text(level)})" for level in link.event_labels]
     else:
-        coding = canvas.text(link.describe())
+        coding = canvas.text(re.sub(r"\d+\.\d{5,}", _rounded, link.describe()))
         labels = [f"probability for {name}" + (f"\n({coding})" if coding else "")]
-    return _Comparison(expected, events, labels, (-0.03, 1.03))
+    return _Observed(events.reshape(panel.n_rows, -1), labels)
 
 
-def _latent_means(fit: Fit, groups: dict[str, np.ndarray], values: Floats) -> _Comparison:
+def _rounded(number: re.Match[str]) -> str:
+    digits = max(3, number[0].index("."))
+    return np.format_float_positional(float(number[0]), digits, fractional=False, trim="-")
+
+
+def _latent_values(fit: Fit) -> _Observed:
     """A row that was not seen exactly counts at its expected value given the data."""
     record, panel = fit._record, fit._record.sample.panel
-    designs = np.array([panel.design[members].mean(axis=0) for members in groups.values()])
-    expected = mean_weights(designs, record.parameters) @ values.T
     observed, upper = record.problem.link.intervals(panel.outcomes, record.parameters.link)
     label = f"mean {canvas.latent_name(record)}"
     if (hidden := observed < upper).any():
         curves = np.sum(fit._curve_means[panel.owners()] * record.unit_values(panel.times), axis=1)
+        curves += averages.shift_of(record, record.parameters, np.arange(panel.n_rows))
         noise = fit.residuals().sel(observation=record.sample.positions).values
         observed = np.where(hidden, curves + noise, observed)
         label += f"\n({hidden.mean():.0%} of rows imputed)"
-    return _Comparison(expected[..., None], observed[:, None], [label])
+    return _Observed(observed[:, None], [label])
 
 
 def _groups(covariates: pd.DataFrame, by: str | Sequence[str] | None) -> dict[str, np.ndarray]:
-    """Each group's label, and its subjects' positions."""
+    """Each group's label, and its members' positions in `covariates`."""
     names = _discrete(covariates) if by is None else [by] if isinstance(by, str) else list(by)
     if unknown := [name for name in names if name not in covariates]:
         raise ValueError(f"{unknown[0]!r} is not among the covariates {list(covariates)}")

@@ -1,88 +1,34 @@
-"""The subjects' own outcomes: all of them at a glance, or one subject with its curve."""
+"""One subject's outcomes, with its curve."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.lines import Line2D
 from scipy.special import ndtri
 
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Ints, offsets_of
-from fpmodel.data.panel import Panel
+from fpmodel.data.arrays import Ints
+from fpmodel.data.covariates import Covariates
 from fpmodel.data.table import Sample
 from fpmodel.data.timeaxis import show
-from fpmodel.data.validators import check_between, check_whole
+from fpmodel.data.validators import check_between
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
 from fpmodel.results.fit import Fit
 from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record
 
-_MAX_NAMED = 25
-
-
-def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Axes:
-    """The raw outcomes: a line of marks for each subject, sorted by the subject's mean.
-
-    Parameters
-    ----------
-    fit : Fit
-    max_subjects : int
-        With more subjects than this, an evenly spaced selection of the sorted ones is drawn.
-    ax : Axes, optional
-    """
-    record = canvas.record_of(fit)
-    check_whole("max_subjects", max_subjects, 1)
-    panel, outcomes = record.sample.panel, read_outcomes(record)
-    order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values)[0], kind="stable")
-    count = min(max_subjects, len(order))
-    shown = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
-    rows = panel.rows_of(shown)
-    x = canvas.positions(record, record.sample.times[rows])
-    y = np.repeat(np.arange(count), panel.counts[shown])
-    values, size = outcomes.values[rows], np.clip(230 / count, 1, 7) ** 2
-    axes: Axes = canvas.panels(ax, 1)[0]
-    last = np.cumsum(panel.counts[shown]) - 1
-    first = last - panel.counts[shown] + 1
-    axes.hlines(np.arange(count), x[first], x[last], color="0.85", linewidth=0.6, zorder=0)
-    if outcomes.categories:
-        n_levels = len(outcomes.categories)
-        ramp = colormaps["viridis"](np.linspace(0, 0.92, n_levels))
-        colours = [canvas.BLUE, canvas.ORANGE] if n_levels == 2 else list(ramp)
-        for (point, name), colour in zip(outcomes.categories.items(), colours, strict=True):
-            own = values == point
-            axes.scatter(x[own], y[own], size, color=colour, marker="s", lw=0, label=name)
-        title, scale = canvas.outcome_name(record), 6 / np.sqrt(size)
-        canvas.legend(axes, beside=True, title=title, markerscale=scale, reverse=True)
-    else:
-        norm, keys = Normalize(values.min(), values.max()), []
-        for name, marker, mask in outcomes.kinds():
-            own = mask[rows]
-            style: dict[str, Any] = {"marker": marker, "cmap": "viridis", "norm": norm, "lw": 0}
-            axes.scatter(x[own], y[own], 1.3 * size, values[own], **style)
-            keys.append(Line2D([], [], color=canvas.GREY, marker=marker, ls="", label=name))
-        bar = ScalarMappable(norm, "viridis")
-        axes.figure.colorbar(bar, ax=axes, label=canvas.latent_name(record))
-        if len(keys) > 1:
-            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
-            canvas.legend(axes, beside=False, handles=keys, ncols=len(keys), **above)
-    named = record.sample.ids[shown] if count <= _MAX_NAMED else []
-    axes.set_yticks(range(len(named)), list(map(canvas.text, named)), fontsize="small")
-    share = f"{count:,} of {len(order):,}" if count < len(order) else f"all {count:,}"
-    axes.set_ylabel(f"{canvas.text(record.schema.subject)} ({share}, sorted by mean)")
-    canvas.label_time(record, axes.xaxis)
-    return axes
+# As a share of the domain. A point this far before a row makes a covariate's change a step.
+_MOMENT = 1e-7
 
 
 def subject(
     fit: Fit, id: Any, *, until: Any = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """One fitted subject's latent curve, its uncertainty and its outcomes.
+
+    With a changing covariate, the curve runs from the subject's first row to its last, and steps
+    where the covariate does.
 
     Parameters
     ----------
@@ -113,12 +59,15 @@ def subject(
         time_axis.to_unit(start)
         known = sample.times[rows] <= start[0]
     axes: Axes = canvas.panels(ax, 1)[0]
-    grid = time_axis.grid(101)
-    _curve(axes, record, index, rows, grid, level, f"all rows, {level:.0%} band", 0)
+    changing = [name for name in sample.covariates.changing if name != record.schema.time]
+    grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
+    _curve(axes, record, _alone(sample, index, rows), grid, level, f"all rows, {level:.0%} band", 0)
     if until is not None:
-        later = np.concatenate([start, grid[grid > start[0]]])
+        later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"
-        _curve(axes, record, index, rows[known], later, level, label, 1)
+        label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
+        if start[0] <= grid[-1]:
+            _curve(axes, record, _alone(sample, index, rows[known]), later, level, label, 1)
         axes.axvline(canvas.positions(record, start)[0], color=canvas.RED, linewidth=0.8)
     _mark_outcomes(axes, record, read_outcomes(record), rows, known)
     axes.set_title(f"{canvas.text(record.schema.subject)} {canvas.text(str(id))}")
@@ -128,29 +77,47 @@ def subject(
     return axes
 
 
+def _grid_within(record: Record, rows: Ints) -> np.ndarray:
+    """From a subject's first row to its last, which is where its changing covariates are known."""
+    own, unit = record.sample.times[rows], record.sample.panel.times[rows]
+    before = record.schema.axis.from_unit(unit - _MOMENT)
+    grid = np.unique(np.concatenate([canvas.time_grid(record), own, before]))
+    return grid[(own[0] <= grid) & (grid <= own[-1])]
+
+
+def _alone(sample: Sample, index: int, rows: Ints) -> Sample:
+    """Subject `index` with all its covariates, but the outcomes of `rows` only."""
+    known, subjects = sample.covariates, np.array([index])
+    entries = np.flatnonzero(known.owners == index)
+    covariates = Covariates(
+        known.fixed.iloc[subjects],
+        known.changing.iloc[entries],
+        np.zeros_like(entries),
+        sample.panel.times[entries],
+        known.integrals[subjects],
+    )
+    panel = sample.panel.pick(subjects, np.array([len(rows)]), rows)
+    labels = sample.ids[subjects], sample.times[rows], sample.positions[rows]
+    return Sample(panel, *labels, 0, covariates)
+
+
 def _curve(
     ax: Axes,
     record: Record,
-    index: int,
-    rows: Ints,
+    alone: Sample,
     times: np.ndarray,
     level: float,
     label: str,
     number: int,
 ) -> None:
-    """Draw subject `index`'s curve given `rows` alone."""
-    sample, panel = record.sample, record.sample.panel
-    offsets = offsets_of(np.array([len(rows)]))
-    own = Panel(offsets, panel.times[rows], panel.outcomes[rows], panel.design[[index]])
-    alone = Sample(
-        own, pd.Index([index]), sample.times[rows], sample.positions[rows], 0, sample.covariates
-    )
     with use_threads(1):
         curve = predict(record, alone, times, standardized=True).isel(subject=0)
     mean, width = curve["latent"].values, ndtri((1 + level) / 2) * curve["latent_sd"].values
     x, style = canvas.positions(record, times), canvas.line_style(number)
     ax.fill_between(x, mean - width, mean + width, color=style["color"], alpha=0.18, linewidth=0)
     ax.plot(x, mean, label=label, **style)
+    if len(x) == 1:
+        ax.errorbar(x, mean, width, fmt="_", color=style["color"])
 
 
 def _mark_outcomes(

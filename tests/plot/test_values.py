@@ -1,12 +1,16 @@
 """What is drawn is what the fit and the table say."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import fpmodel as fp
-from fpmodel.plot.canvas import time_bins
+from fpmodel.plot.canvas import BLUE, ORANGE, time_bins
 from tests.helpers import quick_fit
+from tests.plot.drawn import assert_band, start_only
+from tests.trials import trial
 
 
 def test_coef_draws_both_bands_of_its_own_bootstrap(small_fit, small_table):
@@ -30,7 +34,7 @@ def test_groups_default_to_the_discrete_covariates(small_table):
         expected = fit.predict(rows)["population_probability"].mean("subject")
         np.testing.assert_allclose(axes.lines[arm].get_ydata(), expected)
         shares = rows.groupby("time")["y"].mean().reset_index()
-        np.testing.assert_allclose(axes.collections[arm].get_offsets(), shares)
+        np.testing.assert_allclose(axes.collections[2 * arm].get_offsets(), shares)
     assert len(fp.plot.probabilities(fit, ["x", "arm"])[0].lines) == 6
 
 
@@ -52,9 +56,60 @@ def test_a_forecast_before_any_row_is_the_population_curve(small_table):
 
 
 def test_sequences_marks_every_row(small_fit, small_table):
-    _, *marks = fp.plot.sequences(small_fit).collections
-    counts = {int(each.get_label()): len(each.get_offsets()) for each in marks}
+    axes = fp.plot.sequences(small_fit)
+    colours, legend = axes.collections[1].get_facecolors(), axes.get_legend()
+    counts = {
+        int(name.get_text()): np.all(colours == key.get_facecolor(), axis=1).sum()
+        for name, key in zip(legend.get_texts(), legend.legend_handles, strict=True)
+    }
     assert counts == small_table["y"].value_counts().to_dict()
+
+
+def test_dense_marks_get_their_share_of_the_ink():
+    table = trial(range(1000), 6, lambda t, trt: -0.7)
+    axes = fp.plot.sequences(start_only("y ~ 1", table))
+    axes.get_legend().remove()
+    axes.figure.canvas.draw()
+    pixels = np.asarray(axes.figure.canvas.buffer_rgba())[..., :3] / 255
+    absent, present = (np.all(abs(pixels - to_rgb(c)) < 0.01, -1).sum() for c in (BLUE, ORANGE))
+    assert present / (absent + present) == pytest.approx(table["y"].mean(), abs=0.03)
+
+
+def test_the_fits_own_bands_are_the_default_and_can_be_left_out(small_fit):
+    (axes,) = fp.plot.coef(small_fit, terms="x", scale="link")
+    bands = small_fit.bands(scale="link").sel(term="x")
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), bands["estimate"])
+    assert_band(axes.collections[1], bands)
+    assert len(fp.plot.overview(small_fit).axes[0].collections) == 2
+    assert not fp.plot.overview(small_fit, bands=False).axes[0].collections
+    assert len(fp.plot.probabilities(small_fit, bands=False)[0].collections) == 1
+
+
+def test_a_fit_without_errors_is_drawn_without_bands(small_table):
+    fit = start_only("y ~ x", small_table, scale_gradient=False)
+    assert not fit.has_errors
+    assert not fp.plot.coef(fit)[0].collections
+
+
+def test_a_fast_early_change_is_resolved():
+    table = trial([0, 1, 7, 30, 90, 180, 365], 200, lambda t, trt: 0.8 - 1.6 * trt * (t > 0))
+    fit = start_only("y ~ trt", table, link=fp.LogitLink())
+    (groups,) = fp.plot.probabilities(fit)
+    visits = [0, 1, 7]
+    expected = fit.coef(visits).sel(term="trt")
+    line = fp.plot.coef(fit, terms="trt")[0].lines[0]
+    np.testing.assert_allclose(np.interp(visits, *line.get_data()), expected, atol=0.06)
+    bands = fit.probability_bands(pd.DataFrame({"trt": [1]}), groups.lines[1].get_xdata())
+    np.testing.assert_allclose(groups.lines[1].get_ydata(), bands["estimate"][0])
+    assert_band(groups.collections[3], bands)
+    assert "Dropout" in groups.get_legend().get_title().get_text()
+
+
+def test_one_iteration_shows_as_points(small_table):
+    fit = start_only("y ~ x", small_table)
+    axes = fp.plot.history(fit)
+    assert axes[0].get_title() == "Starting values only"
+    assert {line.get_marker() for each in axes for line in each.lines} == {"o"}
 
 
 def test_the_callers_axes_are_drawn_on(small_fit):
@@ -88,6 +143,8 @@ def test_a_busy_time_gets_its_own_bin():
         (lambda fit: fp.plot.coef(fit, 200), "must be a Bootstrap"),
         (lambda fit: fp.plot.coef(fit, ax=Figure().subplots()), "2 panel"),
         (lambda fit: fp.plot.probabilities(fit, "sex"), "'sex' is not among"),
+        (lambda fit: fp.plot.surface(fit, "x"), "no functional"),
+        (lambda fit: fp.plot.probabilities(fit, level=95), "level"),
         (lambda fit: fp.plot.subject(fit, "3"), "no subject '3'"),
         (lambda fit: fp.plot.subject(fit, 3, until=7), "outside the domain"),
         (lambda fit: fp.plot.history(fit, "phase"), "noise_variance"),

@@ -1,0 +1,96 @@
+"""What the model expects of groups, on average, and how sure it is."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fpmodel.data.arrays import Floats, Ints
+from fpmodel.model.links.base import event_probability
+from fpmodel.model.mean import mean_weights, row_shift
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.bands import _PLAIN, _PROBIT, Law
+from fpmodel.results.predictions import population_mean
+from fpmodel.results.record import Record
+
+# For some members: the mean of their latent curves (member, time), and the variance about it.
+Moments = Callable[[Parameters, Ints], tuple[Floats, Floats]]
+_AT_ONCE = 500
+# A band takes hundreds of averages, and its width hardly depends on who is in them.
+_MEMBERS_FOR_BAND = 60
+
+
+def of_subjects(record: Record, unit: Floats) -> Moments:
+    """Whole curves, for a fit in which no covariate changes."""
+    problem, panel = record.problem, record.sample.panel
+
+    def moments(parameters: Parameters, subjects: Ints) -> tuple[Floats, Floats]:
+        rows = panel.row_design[panel.offsets[subjects], None]
+        values = problem.process.values(unit, parameters, problem.link.standardized)
+        mean = population_mean(problem, parameters, panel.design[subjects], rows, unit)
+        return mean, parameters.variances(values)
+
+    return moments
+
+
+def of_rows(record: Record) -> Moments:
+    """Each row at its own time and covariates."""
+    problem, panel = record.problem, record.sample.panel
+    owners = panel.owners()
+
+    def moments(parameters: Parameters, rows: Ints) -> tuple[Floats, Floats]:
+        values = problem.process.values(panel.times[rows], parameters, problem.link.standardized)
+        mean = np.sum(mean_weights(panel.design[owners[rows]], parameters) * values, axis=1)
+        mean += shift_of(record, parameters, rows)
+        return mean[:, None], parameters.variances(values)[:, None]
+
+    return moments
+
+
+def shift_of(record: Record, parameters: Parameters, rows: Ints) -> Floats:
+    """What the terms of the row add at some fitted rows."""
+    panel = record.sample.panel
+    values = record.problem.process.basis.evaluate(panel.times[rows])
+    return row_shift(panel.layout, panel.row_design[rows], values, parameters.row_coef)
+
+
+def average(
+    record: Record,
+    moments: Moments,
+    groups: Sequence[Ints],
+    of_events: bool,
+    law: Law | None,
+    level: float,
+) -> Floats:
+    """The mean over each group's members of the events' chances, or else of the latent mean.
+
+    The shape is (curve, group, time, event): the estimate, and with a `law` its band's two ends.
+    """
+
+    def each_member(parameters: Parameters, members: Ints) -> Floats:
+        mean, spread = moments(parameters, members)
+        if not of_events:
+            return mean[..., None]
+        own = parameters.noise_variance, parameters.link
+        chances = event_probability(record.problem.link, mean, spread, *own)
+        assert chances is not None
+        return chances.reshape(*mean.shape, -1)
+
+    def in_full(members: Ints) -> Floats:
+        parts = np.array_split(members, -(-len(members) // _AT_ONCE))
+        sums = [each_member(record.parameters, part).sum(axis=0) for part in parts]
+        return np.sum(sums, axis=0) / len(members)
+
+    estimate = np.array([*map(in_full, groups)])
+    if law is None:
+        return estimate[None]
+    few = [members[:: -(-len(members) // _MEMBERS_FOR_BAND)] for members in groups]
+    chosen, sizes = np.concatenate(few), np.array([*map(len, few)])
+    forward, back = scale = _PROBIT if of_events else _PLAIN
+
+    def roughly(parameters: Parameters) -> Floats:
+        sums = np.add.reduceat(each_member(parameters, chosen), np.cumsum(sizes) - sizes)
+        return forward(sums / sizes[:, None, None])
+
+    gap = forward(estimate) - roughly(record.parameters)
+    limits = law._limits(lambda each: back(roughly(each) + gap), law._centre, level, scale)
+    return np.array([estimate, limits["lower"], limits["upper"]])

@@ -1,0 +1,98 @@
+"""All subjects' outcomes at a glance."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize, to_rgba, to_rgba_array
+from matplotlib.patches import Patch
+
+from fpmodel.data.arrays import Floats, Ints
+from fpmodel.data.validators import check_whole
+from fpmodel.plot import canvas
+from fpmodel.plot.outcomes import Outcomes, read_outcomes
+from fpmodel.results.fit import Fit
+
+_MAX_NAMED = 25
+# Of a mark: its greatest width as a share of the times drawn, and its height in lines.
+_WIDTH, _HEIGHT = 0.014, 0.8
+_CENSORED = {"at or below": "0.65", "at or above": canvas.RED}
+
+
+def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Axes:
+    """The raw outcomes: a line of marks for each subject, sorted by the subject's mean.
+
+    Marks narrow where rows are close, so that none hides another.
+
+    Parameters
+    ----------
+    fit : Fit
+    max_subjects : int
+        With more subjects than this, an evenly spaced selection of the sorted ones is drawn.
+    ax : Axes, optional
+    """
+    record = canvas.record_of(fit)
+    check_whole("max_subjects", max_subjects, 1)
+    panel, outcomes = record.sample.panel, read_outcomes(record)
+    order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values)[0], kind="stable")
+    count = min(max_subjects, len(order))
+    shown = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
+    rows = panel.rows_of(shown)
+    x = canvas.positions(record, record.sample.times[rows])
+    y = np.repeat(np.arange(count), panel.counts[shown])
+    axes: Axes = canvas.panels(ax, 1)[0]
+    last = np.cumsum(panel.counts[shown]) - 1
+    first = last - panel.counts[shown] + 1
+    axes.hlines(np.arange(count), x[first], x[last], color="0.85", linewidth=0.6, zorder=0)
+    if outcomes.categories:
+        colours = _by_category(axes, outcomes, rows, canvas.outcome_name(record))
+    else:
+        colours = _by_value(axes, outcomes, rows, canvas.latent_name(record))
+    width = _WIDTH * float(np.ptp(canvas.positions(record, record.schema.axis.ends)))
+    is_dense = len(rows) > count / _WIDTH
+    corners = _corners(x, y, width, 1 if is_dense else _HEIGHT)
+    marks = PolyCollection(list(corners), facecolors=colours, linewidths=0)
+    # Smoothed edges would let the background through marks that touch.
+    marks.set(antialiased=not is_dense, snap=False, rasterized=is_dense)
+    axes.add_collection(marks)
+    axes.margins(0.02)
+    named = record.sample.ids[shown] if count <= _MAX_NAMED else []
+    axes.set_yticks(range(len(named)), list(map(canvas.text, named)), fontsize="small")
+    share = f"{count:,} of {len(order):,}" if count < len(order) else f"all {count:,}"
+    axes.set_ylabel(f"{canvas.text(record.schema.subject)} ({share}, sorted by mean)")
+    canvas.label_time(record, axes.xaxis)
+    return axes
+
+
+def _corners(x: Floats, y: Ints, width: float, height: float) -> Floats:
+    """(row, corner, 2). A mark reaches at most halfway to its subject's next one."""
+    reach = np.minimum(np.where(np.diff(y) == 0, np.diff(x), np.inf), width) / 2
+    left, right = x - np.append(width / 2, reach), x + np.append(reach, width / 2)
+    low, high = y - height / 2, y + height / 2
+    return np.transpose([[left, right, right, left], [low, low, high, high]])
+
+
+def _by_category(ax: Axes, outcomes: Outcomes, rows: Ints, title: str) -> Floats:
+    names = outcomes.categories.values()
+    colours = colormaps["viridis"](np.linspace(0, 0.92, len(names)))
+    if len(names) == 2:
+        colours = to_rgba_array([canvas.BLUE, canvas.ORANGE])
+    keys = [Patch(color=colour, label=name) for name, colour in zip(names, colours, strict=True)]
+    canvas.legend(ax, beside=True, handles=keys, title=title, reverse=True, handlelength=0.8)
+    return colours[np.searchsorted(list(outcomes.categories), outcomes.values[rows])]
+
+
+def _by_value(ax: Axes, outcomes: Outcomes, rows: Ints, label: str) -> Floats:
+    values, keys = outcomes.values[rows], []
+    bar = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
+    ax.figure.colorbar(bar, ax=ax, label=label)
+    colours = np.array(bar.to_rgba(values))
+    for name, _, mask in outcomes.kinds():
+        if name in _CENSORED:
+            colours[mask[rows]] = to_rgba(_CENSORED[name])
+            keys.append(Patch(color=_CENSORED[name], label=f"{name} the limit"))
+    if keys:
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+        canvas.legend(ax, beside=False, handles=keys, ncols=len(keys), handlelength=0.8, **above)
+    return colours
