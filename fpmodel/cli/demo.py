@@ -12,6 +12,8 @@ from fpmodel.data.bundled import load_pbcseq
 HELP = "fit the bundled liver trial, and write fpmodel-demo.png and fpmodel-demo.nc here"
 _FIGURE, _FIT = Path("fpmodel-demo.png"), Path("fpmodel-demo.nc")
 _YEARS = 10
+# Enough draws to look at, in a file small enough to send.
+_MEGABYTES = 10
 _ABOUT = (
     "Mayo Clinic trial in primary biliary cirrhosis: an enlarged liver (hepato) over the first\n"
     f"{_YEARS} years, by treatment (trt is 1 for D-penicillamine) and age at entry."
@@ -27,7 +29,7 @@ def run(options: argparse.Namespace) -> str:
     visits = load_pbcseq().dropna(subset="hepato").astype({"hepato": int})
     # Few patients were followed for longer.
     visits = visits.assign(year=visits["day"] / 365.25).query(f"year <= {_YEARS}")
-    fit = AMCEM().fit(
+    fit = AMCEM(draws_megabytes=_MEGABYTES).fit(
         "hepato ~ trt + scale(age)",
         visits,
         subject="id",

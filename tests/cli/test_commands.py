@@ -176,6 +176,8 @@ def test_demo_is_quiet_and_replaces_its_own_files(capsys):
     assert fit.summary() in out
     assert not err
     assert files()["fpmodel-demo.png"].startswith(PNG)
+    assert Path("fpmodel-demo.nc").stat().st_size < 10e6
+    assert fit.draws.sizes["draw"] >= 4
 
 
 def test_study_prints_the_means_of_its_file(capsys):
