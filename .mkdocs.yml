@@ -33,6 +33,7 @@ nav:
       - results.md
       - diagnostics.md
       - checking.md
+      - arviz.md
       - uncertainty.md
       - plots.md
       - stepping.md

@@ -18,7 +18,7 @@ PRINTS = {
     "madras": r"women, under 20 +0\.\d",
     "changing_covariates": r"doubling yearly( +[01]\.\d+){4}",
     "functional_covariate": r"rising( +\d+\.\d){3}",
-    "diagnosing_a_run": r"log-likelihood for each new subject: -\d",
+    "diagnosing_a_run": r"the best model is: with x|log-likelihood for each new subject: -\d",
     "ordinal_and_censored": r"censoring ignored: at enrolment, mean \d",
     "writing_a_component": r"(?s)simulate disagrees with intervals.*\nnew +0\.\d",
 }

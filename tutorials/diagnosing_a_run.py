@@ -1,98 +1,119 @@
 # %% [markdown]
 # # Diagnosing a run
 #
-# Monte Carlo EM raises two separate questions.
+# A fit raises three separate questions, and `fit.to_arviz` has a kind for each.
 #
-# | Question | Where to look |
+# | Question | Kind |
 # |---|---|
-# | Have the parameters stopped moving? | `fit.converged` and `fit.history` |
-# | Do an E-step's chains mix, at that iteration's parameters? | `fit.to_arviz()` and ArviZ |
+# | Have the parameters stopped moving, and do runs agree? | `"history"` |
+# | Do an E-step's chains mix, at that iteration's parameters? | `"e_step"`, the default |
+# | How sure are the estimates, and does the model describe the data? | `"parameters"` |
 #
-# The code here runs on ArviZ 0.23 and 1.x.
+# We make a good run, and a bad one that starts from flat curves and is cut off after ten
+# iterations. The code runs on ArviZ 0.23 and 1.x.
 
 # %%
 import arviz as az
 import matplotlib.pyplot as plt
-import numpy as np
 
 import fpmodel as fp
 
 table = fp.Simulation(n_subjects=60, n_times=12).sample(seed=1)
-fit = fp.AMCEM().fit("y ~ x", table, seed=1)
-print(fit.summary())
+good = fp.AMCEM().fit("y ~ x", table, seed=1)
+hasty = fp.AMCEM(start=fp.FlatStart(), stopping=fp.AfterIterations(10))
+bad = hasty.fit("y ~ x", table, seed=2)
+print(good.summary())
 
 # %% [markdown]
-# ## The path of the parameters
+# ## Have the parameters stopped moving?
 #
-# `fit.history` has one entry for each iteration. The roughness bounds first *tighten*, then are
-# frozen while the parameters *settle*; a *final*, longer E-step is drawn at the estimate. The run
-# stops when `drift` and `monte_carlo_error` are small. The iterates are an optimizer's path, not
-# posterior draws, and their spread is not a standard error.
+# `fit.history` has one entry for each iteration. The good run, above, reaches a level and
+# wobbles about it. The bad one, below, is still on its way.
 
 # %%
-history = fit.history
-columns = ["phase", "noise_variance", "rejection_rate", "drift", "monte_carlo_error"]
-print(history[columns].to_dataframe().iloc[np.r_[:3, -3:0]])
-fp.plot.history(fit)
-
-plt.figure()
-history["coef"].sel(term="x").isel(time=[0, 12, 24]).plot.line(x="iteration")
+figure, (above, below) = plt.subplots(2, 2, figsize=(9, 6), sharey="col", layout="constrained")
+fp.plot.history(good, ["noise_variance", "coef"], ax=above)
+fp.plot.history(bad, ["noise_variance", "coef"], ax=below)
 
 # %% [markdown]
-# ## The draws of every iteration
-#
-# `fit.draws` holds the latent values, the curves' basis weights and their roughness. They are
-# thinned to fit `AMCEM(draws_megabytes=...)`, and the attribute `kept` says how.
+# `kind="history"` hands ArviZ the late iterates, with a chain for each run. Two good runs cover the
+# same ground, and the bad one stands apart.
 
 # %%
-print(fit.draws.attrs["kept"])
-plt.figure()
-fit.draws["roughness"].median(["chain", "draw", "subject"]).plot(yscale="log")
+again = fp.AMCEM().fit("y ~ x", table, seed=3)
+az.plot_trace(good.to_arviz(kind="history", others=[again, bad], times=[0.5]))
+
+# %% [markdown]
+# The iterates are few and move very little, so even good runs seldom reach the R-hat of 1.01 that
+# MCMC asks for. Read R-hat together with the iterates' spread. That is Monte Carlo noise, and is
+# harmless when it is a small part of the standard error.
+
+# %%
+error = good.intervals()["se"].sel(parameter="noise_variance")
+for name, other in {"two good runs": again, "a good and a bad run": bad}.items():
+    runs = good.to_arviz(kind="history", others=[other])
+    rhat = float(az.rhat(runs)["noise_variance"])
+    spread = float(runs.posterior["noise_variance"].std() / error)
+    print(f"{name}: R-hat {rhat:.2f}, spread {spread:.2f} standard errors")
+
+# %% [markdown]
+# One run alone is cut into its earlier and its later half, so that R-hat measures its drift.
+# Here too, read it beside `sd`: the bad run's noise variance moves several times as far.
+
+# %%
+print(az.summary(good.to_arviz(kind="history", times=[0.5])))
+print(az.summary(bad.to_arviz(kind="history", times=[0.5])))
 
 # %% [markdown]
 # ## Do the chains mix?
 #
-# `to_arviz` gives the last E-step. Its `posterior` is that of the subjects' curves and latent
-# values **at fixed parameters**. So R-hat and the effective sample size are about the E-step's
-# chains: an R-hat of 1.00 says nothing of whether EM has converged. If R-hat is above about 1.05,
-# raise `n_draws` or try `ExactHMCSampler`.
+# By default `to_arviz` gives the last E-step: real MCMC draws of the subjects' curves and latent
+# values **at fixed parameters**. If R-hat is above about 1.05 here, raise `n_draws` or try
+# `ExactHMCSampler`. The bad run passes too, because this says nothing of whether EM has converged.
 
 # %%
-draws = fit.to_arviz()
-print("largest R-hat:", float(az.rhat(draws, var_names=["curve"])["curve"].max()))
-print("smallest ESS:", float(az.ess(draws, var_names=["curve"])["curve"].min()))
+for name, fit in {"good": good, "bad": bad}.items():
+    print(name, "largest R-hat:", float(az.rhat(fit.to_arviz())["curve"].max()))
 
 # %% [markdown]
 # Tables and plots need a few subjects. In the rank plot, every chain should look uniform.
+# `to_arviz(iteration=5)` opens an earlier E-step, and `fit.draws` holds them all.
 
 # %%
-one = fit.to_arviz(subjects=[0])
+one = good.to_arviz(subjects=[0])
 print(az.summary(one, var_names=["curve"]))
-az.plot_trace(one, var_names=["curve"])
 az.plot_rank(one, var_names=["curve"])
 
 # %% [markdown]
-# Any earlier iteration can be opened too. It has few draws, so its diagnostics are rough.
+# ## How sure are the estimates?
+#
+# `kind="parameters"` draws from the approximate normal law that is behind `fit.bands`. **These are
+# not MCMC draws.** They are independent, so their R-hat is near 1 whatever the run was like: settle
+# the first question before this one.
 
 # %%
-print(az.summary(fit.to_arviz(iteration=5, subjects=[0]), var_names=["curve"]))
+law = good.to_arviz(kind="parameters")
+print(az.summary(law, kind="stats"))
+az.plot_forest(law, combined=True)
 
 # %% [markdown]
-# ## What loo means here
+# ## Does the model describe the data?
 #
-# `az.loo` leaves out **one row**, and predicts it from the same subject's other rows, at fixed
-# parameters that were fitted to all rows. It points to observations that are surprising for their
-# subject. One row can move its subject's curve a long way, so high Pareto k values are common;
-# the estimates for those rows are unreliable, and ArviZ warns of it.
-#
-# It is not a way to compare models on new subjects. For that use `fp.cross_validate`, or
-# `fit.log_likelihood` of subjects that the fit has not seen.
+# Each draw also simulates the whole table anew. ArviZ's own predictive check has another name in
+# each version.
 
 # %%
-loo = az.loo(draws, pointwise=True)
-print(loo)
-print("share of rows with Pareto k above 0.7:", float((loo.pareto_k > 0.7).mean()))
+check = az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_pava
+check(law)
 
-unseen = fp.Simulation(n_subjects=60, n_times=12).sample(seed=2)
-print("log-likelihood for each new subject:", float(fit.log_likelihood(unseen).mean()))
+# %% [markdown]
+# The log-likelihood is each subject's, so `loo` estimates how well a new subject is predicted, and
+# `compare` ranks models by that. `fp.cross_validate` answers the same question by refitting.
+
+# %%
+print(az.loo(law))
+without = fp.AMCEM().fit("y ~ 1", table, seed=1).to_arviz(kind="parameters")
+ranking = az.compare({"with x": law, "without x": without})
+print(ranking)
+print("the best model is:", ranking.index[0])
 plt.show()
