@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
+from fpmodel.constraints.anchor import Anchor
 from fpmodel.constraints.base import mode_under
 from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import Seed
@@ -132,6 +133,8 @@ class Algorithm:
         proposal, scale = completion.normalized(problem, proposal)
         link, rows = completion.step_rows(problem, current, gradients, self._row_penalty(), scale)
         parameters = attrs.evolve(proposal.with_rest_of(current), link=link, row_coef=rows)
+        if anchor := Anchor.recall(constraint.memory):
+            parameters = anchor.apply(problem, parameters, ("link", "row_coef"))
         _check_finite(parameters)
         return problem.restrict(parameters), scale
 

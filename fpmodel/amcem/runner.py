@@ -70,9 +70,10 @@ class AMCEM:
     n_threads : int, optional
         By default every core. It changes no result.
     refresh : bool
-        Begin each E-step by drawing the latent values afresh given each chain's last curve. That
-        is one Gibbs step besides the sampler's. Only the curves then have to be kept, and they stay
-        valid when thresholds move. Turn it off to study a sampler on its own.
+        Make two Gibbs moves besides the sampler's. Each E-step first draws the latent values afresh
+        given each chain's last curve, so that only the curves have to be kept. And before each
+        round of draws, a subject's values are shifted together, which a sampler that takes them one
+        at a time is slow to do. Turn it off to study a sampler on its own.
     exact_moments : bool
         Use the exact mean and covariance of a curve given its latent values, wherever no draw was
         rejected. That leaves the same answer with less Monte Carlo error.

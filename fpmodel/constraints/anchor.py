@@ -5,6 +5,8 @@ expectation propagation were exact. Further pseudo-subjects sit at the mode itse
 Monte Carlo noise in directions where the data say little and EM would wander.
 """
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -17,16 +19,19 @@ from fpmodel.model.problem import Problem
 SHARE = 0.15
 # Past this many subjects the anchor grows no more, so it fades. The tolerance stops falling there.
 _MAX_COUNTED = 400
+_PREFIX = "anchor_"
 
 
 @attrs.frozen(eq=False)
 class Anchor:
-    """`weight` subjects with this B, Sigma and sigma^2."""
+    """`weight` subjects with this B, Sigma and sigma^2, and the mode's other parameters."""
 
     weight: float = attrs.field(converter=float)
     coef: Floats
     covariance: Floats
     noise_variance: float = attrs.field(converter=float)
+    link: Floats
+    row_coef: Floats
 
     @classmethod
     def at(cls, problem: Problem, mode: Mode, share: float) -> "Anchor":
@@ -46,18 +51,27 @@ class Anchor:
         loadings = at.factor @ vectors * np.sqrt(np.maximum(1 + 2 * values / weight, 0))
         n_rows = weight * panel.n_rows / panel.n_subjects
         noise = at.noise_variance * max(1 + 2 * prior.noise / n_rows, 0)
-        return cls(weight, coef, loadings @ loadings.T, noise)
+        return cls(weight, coef, loadings @ loadings.T, noise, at.link, at.row_coef)
+
+    def as_memory(self) -> dict[str, Floats | float]:
+        """For a constraint's state. As arrays, its numbers stay out of the history."""
+        return {_PREFIX + name: np.atleast_1d(each) for name, each in attrs.asdict(self).items()}
 
     @classmethod
-    def recall(cls, memory: dict[str, Floats | float]) -> "Anchor":
-        """From a constraint's memory, where `attrs.asdict` put it."""
-        return cls(*(np.asarray(memory[field.name]) for field in attrs.fields(cls)))
-
-    def apply(self, problem: Problem, proposal: Parameters) -> Parameters:
-        pull = self.weight / (self.weight + problem.panel.n_subjects)
-        return attrs.evolve(
-            proposal,
-            coef=(1 - pull) * proposal.coef + pull * self.coef,
-            covariance=(1 - pull) * proposal.covariance + pull * self.covariance,
-            noise_variance=(1 - pull) * proposal.noise_variance + pull * self.noise_variance,
+    def recall(cls, memory: dict[str, Floats | float]) -> "Anchor | None":
+        if f"{_PREFIX}weight" not in memory:
+            return None
+        weight, coef, covariance, noise, link, row_coef = (
+            np.asarray(memory[_PREFIX + field.name]) for field in attrs.fields(cls)
         )
+        return cls(weight.item(), coef, covariance, noise.item(), link, row_coef)
+
+    def apply(
+        self,
+        problem: Problem,
+        proposal: Parameters,
+        names: Sequence[str] = ("coef", "covariance", "noise_variance"),
+    ) -> Parameters:
+        pull = self.weight / (self.weight + problem.panel.n_subjects)
+        blend = {n: (1 - pull) * getattr(proposal, n) + pull * getattr(self, n) for n in names}
+        return attrs.evolve(proposal, **blend)

@@ -1,5 +1,7 @@
 """Gaussian priors on the coefficient curves, with weights chosen by Fellner-Schall updates."""
 
+from functools import cached_property
+
 import attrs
 import numpy as np
 import scipy.linalg
@@ -22,7 +24,7 @@ _ROUGH, _OTHER = (1e-3, 1e3), (0.1, 1e2)
 _UPDATE_WORK = 1e9
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, slots=False)
 class _Group:
     """Coefficient vectors that are penalized alike: `weights` is (vector, form)."""
 
@@ -43,14 +45,15 @@ class _Group:
         shaped = np.reshape(forms, (len(forms), *base.shape))
         return cls(start, base, shaped, np.tile(first, (count, 1)), limits, pooled)
 
-    @property
+    @cached_property
     def places(self) -> np.ndarray:
         return self.start + np.arange(len(self.weights) * len(self.base)).reshape(
             -1, len(self.base)
         )
 
     def precisions(self, multiplier: float = 1.0) -> Floats:
-        return multiplier * np.tensordot(self.weights, self.forms, 1) + self.base
+        weighted = multiplier * self.weights @ self.forms.reshape(len(self.forms), self.base.size)
+        return weighted.reshape(-1, *self.base.shape) + self.base
 
     def improve(self, estimates: Floats, covariance: Floats) -> float:
         """Set each weight to its degrees of freedom over its part's size; return the top change."""
@@ -126,5 +129,5 @@ class Penalty:
         # A weight creeps when its part is nearly absent, so one or two updates are not enough.
         for _ in range(int(np.clip(_UPDATE_WORK / self._size**3, 4, 25)) * bool(groups)):
             covariance = np.linalg.inv(information + self.matrix() + _JITTER * np.eye(self._size))
-            if max([group.improve(covariance @ pull, covariance) for group in groups]) < 0.03:
+            if max([group.improve(covariance @ pull, covariance) for group in groups]) < 0.08:
                 break

@@ -11,6 +11,7 @@ from fpmodel.constraints.shapes import Shape
 from fpmodel.data.arrays import Floats
 from fpmodel.marginal.likelihood import (
     Gradient,
+    Information,
     Likelihood,
     inverse_of,
     locations_of,
@@ -24,8 +25,11 @@ from fpmodel.model.problem import Problem
 NOISE_POWER = 2.0
 # No step changes a log-variance by more than this; the curvature is only local.
 _REACH = 1.5
+# With this many subjects for each parameter, their outer products get half their most weight. The
+# rest damps steps along the curved valley in which K(t, t) changes and the likelihood does not.
+_DOUBT, _MAX_TRUST = 2, 0.7
 # Passes over the rows that one climb may make, and rows that it may visit in all.
-_MAX_PASSES, _MIN_PASSES, _MAX_VISITS = 300, 4, 3e7
+_MAX_PASSES, _MIN_PASSES, _MAX_VISITS = 300, 4, 1.5e7
 
 
 class _Point(NamedTuple):
@@ -150,29 +154,42 @@ class Search:
         noise = self.parameters.noise_variance
         position = np.concatenate([locations, [np.log(noise)], self.shape.position])
         parameters, slopes = self._at(position)
-        data, information = self.likelihood.information(parameters)
+        moves = slopes
+        if problem.link.standardized:
+            levels = np.tensordot(slopes, problem.variance_slope(parameters.covariance), 2)
+            moves = slopes - levels[:, None, None] * parameters.covariance
+        data, information, products = self.likelihood.information(parameters, moves)
         if reweigh:
             self.unit = problem.total_variance(parameters)
             pull = data.locations + information.locations @ (locations - self.centre)
             self.penalty.improve(information.locations * self.unit, pull * np.sqrt(self.unit))
         self.precision = self.penalty.matrix(self.multiplier)
-        about_locations = information.locations * self.variance(parameters) + self.precision
+        inverse = inverse_of(self._curvature(parameters, slopes, information, products))
+        return self._point(position, parameters, slopes, data), inverse
+
+    def _curvature(
+        self, parameters: Parameters, slopes: Floats, information: Information, products: Floats
+    ) -> Floats:
+        """The subjects' outer `products` know how the parameters trade off, but are noisy unless
+        the subjects far outnumber them. So they are blended with each part's own information."""
+        n_subjects, size = self.problem.panel.n_subjects, len(self.centre)
         # This is the information of Gaussian rows. An interval holds about half as much.
         weighted = information.weights @ slopes
-        about_shape = (
-            np.tensordot(weighted, weighted, ((1, 2), (2, 1))) * problem.panel.n_subjects / 4
+        about_shape = np.tensordot(weighted, weighted, ((1, 2), (2, 1))) * n_subjects / 4
+        own = scipy.linalg.block_diag(information.locations, information.noise / 2, about_shape)
+        prior = (
+            self.precision / self.variance(parameters),
+            1.0,
+            np.diag(self.shape.curvature() + 1e-3),
         )
-        inverse = scipy.linalg.block_diag(
-            inverse_of(about_locations) * self.variance(parameters),
-            1 / (information.noise / 2 + 1),
-            inverse_of(about_shape + np.diag(self.shape.curvature())),
-        )
-        if problem.link.standardized:
+        trust = _MAX_TRUST * n_subjects / (n_subjects + _DOUBT * len(own))
+        curvature = (1 - trust) * own + scipy.linalg.block_diag(*prior)
+        if self.problem.link.standardized:
             # The data fix the locations relative to the sd of W, so they follow the noise.
-            follow = np.eye(len(inverse))
-            follow[: len(locations), len(locations)] = locations * noise / (1 + noise) / 2
-            inverse = follow @ inverse @ follow.T
-        return self._point(position, parameters, slopes, data), inverse
+            follow, share = np.eye(len(own)), self.problem.noise_share(parameters)
+            follow[:size, size] = -locations_of(parameters) * share / 2
+            curvature = follow.T @ curvature @ follow
+        return curvature + trust * products
 
     def _along(self, point: _Point, step: Floats) -> _Point | None:
         """A higher point in this direction, if there is one and the passes allow it."""

@@ -31,8 +31,8 @@ class Shape(Protocol):
 
 def prior_kernel(problem: Problem, swings: bool) -> KernelFamily:
     """What Sigma is shrunk toward: `KernelProcess`'s kernel, times a cosine if it `swings`."""
-    # Faster wandering than this can hardly be told from noise, and would take the noise's place.
-    shortest = min(6 / problem.n_basis, 0.6)
+    # Wandering within a few visits can hardly be told from noise, and would take its place.
+    shortest = float(np.clip(6 * problem.panel.n_subjects / problem.panel.n_rows, 0.03, 0.6))
     ranges = {**KernelProcess.ranges, "length": (shortest, 1.5 * shortest, 3.0)}
     ranges |= {"cycles": (0.0, 0.8, 2.0)} if swings else {}
     return KernelFamily(problem.process.basis, line_and_wander, ranges, takes_readings=True)

@@ -54,11 +54,12 @@ class KernelShrinkage(SmoothnessConstraint):
     def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
         mode = self._mode(problem)
         anchor = Anchor.at(problem, mode, SHARE)
-        memory = attrs.asdict(anchor)
+        memory = anchor.as_memory()
         return mode.parameters, ConstraintState(prior_subjects=anchor.weight, memory=memory)
 
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
-        return Anchor.recall(state.memory).apply(step.problem, step.proposal), state
+        anchor = Anchor.recall(state.memory)
+        return anchor.apply(step.problem, step.proposal) if anchor else step.proposal, state
 
     def _mode(self, problem: Problem) -> Mode:
         if self.strength is None:

@@ -106,24 +106,24 @@ class AdaptiveTruncation(SmoothnessConstraint):
         if not self.anchor:
             return state
         anchor = Anchor.at(problem, self._mode(problem), self.anchor)
-        return attrs.evolve(state, prior_subjects=anchor.weight, memory=attrs.asdict(anchor))
+        return attrs.evolve(state, prior_subjects=anchor.weight, memory=anchor.as_memory())
 
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
         if self.freeze_after is None:
             raise ValueError("AdaptiveTruncation has no freeze_after yet: call tune first")
         proposal, memory = step.proposal, state.memory | {"rate": 0.0}
-        if "weight" in memory:
-            proposal = Anchor.recall(memory).apply(step.problem, proposal)
+        if anchor := Anchor.recall(memory):
+            proposal = anchor.apply(step.problem, proposal)
         n_tightened, bounds = memory.get("tightened", 0), state.bounds
         if n_tightened >= self.freeze_after:
             signal = 1 - step.problem.noise_share(step.parameters)
             is_shrinking = signal < _MIN_SIGNAL_KEPT * memory.setdefault("signal_share", signal)
             is_unmet = is_shrinking or step.rejection_rate > _MAX_REJECTION
-            if self.release and "weight" in memory and is_unmet:
+            if self.release and anchor and is_unmet:
                 bounds = np.inf
             return proposal, attrs.evolve(state, bounds=bounds, settled=True, memory=memory)
         is_waiting = step.iteration + 1 < self.first_bounded
-        if "weight" in memory and not n_tightened:
+        if anchor and not n_tightened:
             # Bounds that were set on the way in from a poor start would hold the run there.
             memory["distance"] = distance = self._distance(step)
             is_waiting |= bool(0 < distance < state.memory.get("distance", np.inf))

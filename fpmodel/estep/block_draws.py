@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from fpmodel.compiled import curves as loops
 from fpmodel.compiled import slopes as column
+from fpmodel.compiled.shifts import shift_latent
 from fpmodel.compiled.simd import pad
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.marginal import chain_rule
@@ -21,7 +22,7 @@ from fpmodel.msteps.completion import RowGradients
 from fpmodel.samplers import Sampler
 
 # The gradient in the scale and thresholds costs more than a draw, so only some draws give it.
-# Thresholds rest on it alone, and get twice as many.
+# Thresholds rest on it alone, and get four times as many.
 _SLOPE_STRIDE = 8
 
 
@@ -143,6 +144,8 @@ class BlockDraws:
     def advance(self) -> None:
         """One round of Algorithm 1's draws: W given the intervals, then a smooth Z given each W."""
         task, target, (roots, gains) = self._task, self._task.target, self._task.target.conditional
+        if task.sampling.refresh:
+            shift_latent(target.packed, gains, target.rank, self._state, self._rng)
         self._latent = self._sample()
         flat = self._latent.reshape(-1, len(target.mean))
         law = target.mean, target.grid_noise_sd, gains
@@ -167,7 +170,7 @@ class BlockDraws:
             self._latent_sum += flat.mean(axis=0)
         self._counts.update(rejected=found.n_rejected, capped=found.n_capped)
         if task.problem.link.standardized or task.parameters.link.size:
-            stride = _SLOPE_STRIDE // 2 if task.parameters.link.size else _SLOPE_STRIDE
+            stride = _SLOPE_STRIDE // 4 if task.parameters.link.size else _SLOPE_STRIDE
             column.slopes_given_others(target.packed, gains, flat, expected, stride, self._slopes)
 
     def kept(self, subjects: Ints, draws: Ints) -> Draws:

@@ -83,7 +83,7 @@ def find_errors(
     at = attrs.evolve(parameters, covariance=parameters.covariance + jitter)
     whitened, about_shape = _free_directions(problem, parameters, root, prior)
     slopes, likelihood = root @ whitened @ root.T, Likelihood(problem)
-    gradient, curvature = likelihood.information(at)
+    gradient, curvature, _ = likelihood.information(at)
     observed = curvature.locations
     information = _whole_information(problem, at, slopes, observed, link_columns)
     about_variances = scipy.linalg.block_diag(prior.noise_information + 1e-6, about_shape)

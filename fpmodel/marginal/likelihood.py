@@ -4,7 +4,7 @@ The *locations* are B, the coefficients of the terms of the row, and the link's 
 vector. They enter through the intervals' distances from the mean.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -172,14 +172,19 @@ class Likelihood:
         parts = in_parallel(lambda block: self.solve(block, parameters).gradient(), blocks)
         return Gradient._make(sum(values) for values in zip(*parts, strict=True))
 
-    def information(self, parameters: Parameters) -> tuple[Gradient, Information]:
+    def information(
+        self, parameters: Parameters, slopes: Floats | None = None
+    ) -> tuple[Gradient, Information, Floats]:
+        """Also the sum of the outer products of `by_subject`, if there are `slopes`."""
+
         def on_block(block: Block) -> tuple[float | Floats, ...]:
             solved = self.solve(block, parameters)
-            return *solved.gradient(), *solved.information()
+            each = np.empty((0, 0)) if slopes is None else solved.by_subject(slopes)
+            return *solved.gradient(), *solved.information(), each.T @ each
 
         parts = in_parallel(on_block, self.problem.blocks(BLOCK_ROWS))
-        sums = [sum(values) for values in zip(*parts, strict=True)]
-        return Gradient._make(sums[:4]), Information._make(sums[4:])
+        sums: list[Any] = [sum(values) for values in zip(*parts, strict=True)]
+        return Gradient._make(sums[:4]), Information._make(sums[4:7]), sums[7]
 
     def by_subject(
         self, parameters: Parameters, slopes: Floats, groups: Ints | None = None
