@@ -49,7 +49,7 @@ print(fit.tests().to_pandas().round(3))
 
 # %%
 print(fit.surface("course", [0, 0.5, 1, 2], [3, 6, 9]).to_pandas().round(2))
-fit.surface("course").plot()
+fp.plot.surface(fit, "course")
 
 # %% [markdown]
 # ## Predict

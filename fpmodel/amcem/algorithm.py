@@ -156,4 +156,5 @@ def _check_finite(parameters: Parameters) -> None:
 
 def default_draws(n_rows: int) -> int:
     """Draws a chain. More rows average away more noise, so they need fewer."""
-    return int(np.clip(2 ** round(np.log2(16_000 / n_rows)), 4 if n_rows < 2**18 else 2, 32))
+    fewest = 4 if n_rows < 2**18 else 2 if n_rows < 2**20 else 1
+    return int(np.clip(2 ** round(np.log2(16_000 / n_rows)), fewest, 32))

@@ -16,6 +16,8 @@ from fpmodel.data.arrays import Floats
 
 # The leading components that are moved along. Later ones are too small to be slow.
 _N_DIRECTIONS = 3
+# With more rows, one of them is always too near its interval's end to leave any room.
+_MAX_ROWS = 100
 
 
 @compiled
@@ -28,7 +30,7 @@ def shift_latent(target: Packed, gains: Floats, rank: int, latent: Floats, rng: 
     carried, along = np.empty((len(latent), gains.shape[1])), np.empty((1, gains.shape[1]))
     for i in range(len(grid_starts)):
         first, stop, shift = offsets[i], offsets[i + 1], grid_starts[i] - offsets[i]
-        is_free = True
+        is_free = stop - first <= _MAX_ROWS
         for j in range(first, stop):
             is_free &= lower[j] < upper[j]
         if not is_free:

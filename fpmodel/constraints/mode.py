@@ -38,6 +38,8 @@ _KERNEL_POWER = 0.5
 _SWING = 0.2
 # A large table is first fitted on this many rows, and then on eight times more at each rung.
 _FIRST_RUNG, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
+# Past this many rows of dense subjects, EM finishes the climb in the iterations that it discards.
+_TOP_RUNG = 2**22
 
 
 class Mode(NamedTuple):
@@ -129,7 +131,7 @@ def _gain(problem: Problem, smooth: bool) -> float:
 
 
 def _rungs(problem: Problem) -> list[Problem]:
-    """Ever larger parts of the table, ending with the whole."""
+    """Ever larger parts of the table, as a rule ending with the whole."""
     panel, rungs, size = problem.panel, [], _FIRST_RUNG
     while 3 * size < panel.n_rows:
         # Dense subjects lose rows first, staggered so that no time is left out.
@@ -145,4 +147,5 @@ def _rungs(problem: Problem) -> list[Problem]:
         rows = np.repeat((panel.offsets[:-1] + firsts)[chosen], counts) + steps
         rungs.append(attrs.evolve(problem, panel=panel.pick(chosen, counts, rows)))
         size *= 8
-    return [*rungs, problem]
+    has_everyone = rungs and rungs[-1].panel.n_subjects == panel.n_subjects
+    return rungs if has_everyone and panel.n_rows > _TOP_RUNG else [*rungs, problem]

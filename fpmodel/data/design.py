@@ -115,6 +115,17 @@ class Design:
         return self.transform[first : first + functional.size]
 
     @property
+    def changing_terms(self) -> list[str]:
+        """The formula's terms that change within subjects, be their effect a curve or constant."""
+        right, changing = self.formula.right, set(self.known.changing)
+        labels = {
+            f"constant({right.label(term)})" if right.is_constant(term) else right.label(term)
+            for term in right.terms
+            if any(changing & set(each.columns) for each in right.factors(term))
+        }
+        return [name for name in self.groups if name in labels]
+
+    @property
     def has_row_terms(self) -> bool:
         return len(self.transform) > self.kinds.count(SUBJECT)
 

@@ -46,7 +46,7 @@ class Expectation:
 
 def first_chains(problem: Problem, parameters: Parameters, n_chains: int, seed: Seed) -> Chains:
     """Curves from a Gaussian approximation to each subject's posterior, in place of a burn-in."""
-    means, covariances = approximate_all(problem, parameters, "means", "covariances")
+    means, covariances = approximate_all(problem, parameters, "means", "covariances", tolerance=1)
     noise = generator(seed).standard_normal((len(means), n_chains, means.shape[1]))
     roots = np.linalg.cholesky(covariances + 1e-9 * np.eye(means.shape[1]))
     effects = means[:, None] + noise @ roots.swapaxes(1, 2)

@@ -16,9 +16,9 @@ from fpmodel.model.parameters import Parameters, directions, steady_root
 from fpmodel.model.problem import Problem
 from fpmodel.model.simulation import draw_outcomes
 
-# Simulated subjects for each parameter of the covariance. Chance correlations between their
-# gradients inflate a variance by about one part in so many. The lower figure is for dense tables.
-_PER_PARAMETER, _FEWEST_PER_PARAMETER, _CHEAP_ROWS = 50, 10, 100_000
+# Simulated subjects for each parameter of the covariance. They put a standard error within about
+# 1%, or within about 4% for the fewest, which dense tables get.
+_PER_PARAMETER, _FEWEST_PER_PARAMETER, _CHEAP_ROWS = 50, 3, 100_000
 _MIN_SIMULATED = 2000
 
 
@@ -85,8 +85,9 @@ def find_errors(
     slopes, likelihood = root @ whitened @ root.T, Likelihood(problem)
     gradient, curvature, _ = likelihood.information(at)
     observed = curvature.locations
-    information = _whole_information(problem, at, slopes, observed, link_columns)
     about_variances = scipy.linalg.block_diag(prior.noise_information + 1e-6, about_shape)
+    gradients = _typical_gradients(problem, at, slopes, link_columns)
+    information = _joined(observed, gradients, problem.panel.n_subjects, about_variances)
     penalty = scipy.linalg.block_diag(prior.light_precision, about_variances)
     inverse = inverse_of(information + penalty)
     spread, freedom = information, problem.panel.n_subjects - problem.panel.design.shape[1]
@@ -134,15 +135,11 @@ def _free_directions(
     return whitened, information + 1e-6 * np.eye(len(information))
 
 
-def _whole_information(
-    problem: Problem, at: Parameters, slopes: Floats, observed: Floats, link_columns: pd.DataFrame
+def _typical_gradients(
+    problem: Problem, at: Parameters, slopes: Floats, link_columns: pd.DataFrame
 ) -> Floats:
-    """The locations' `observed` information, joined to the expected one about the variances.
-
-    That comes from the gradients of simulated subjects. The real ones' would do only if they far
-    outnumbered the parameters.
-    """
-    panel, size, rng = problem.panel, len(observed), np.random.default_rng(0)
+    """Those of real subjects if they far outnumber the parameters, and else of simulated ones."""
+    panel, size, rng = problem.panel, len(locations_of(at)), np.random.default_rng(0)
     affordable = _CHEAP_ROWS * panel.n_subjects // panel.n_rows
     fewest = _FEWEST_PER_PARAMETER * (len(slopes) + 1) + 2 * size
     count = max(fewest, min(max(_PER_PARAMETER * len(slopes), _MIN_SIMULATED), affordable))
@@ -155,13 +152,20 @@ def _whole_information(
         outcomes = draw_outcomes(stand_ins, at, table, rng)
         stand_ins = attrs.evolve(problem, panel=attrs.evolve(stand_ins.panel, outcomes=outcomes))
     gradients = Likelihood(stand_ins).by_subject(at, slopes)
-    gradients -= gradients.mean(axis=0)
+    return gradients - gradients.mean(axis=0)
+
+
+def _joined(observed: Floats, gradients: Floats, n_subjects: int, prior: Floats) -> Floats:
+    """The locations' `observed` information, with that about the variances from `gradients`."""
+    count, size = len(gradients), len(observed)
     own, others = gradients[:, :size], gradients[:, size:]
     coupling = (inverse_of(own.T @ own) @ (own.T @ others)).T
     rest = others - own @ coupling.T
+    alone = rest.T @ rest * n_subjects / (count - size)
+    # Chance correlations among so many gradients would inflate every variance by this factor.
+    inflation = 1 / (1 - np.sum(inverse_of(alone + prior) * alone) / (count - size))
     across = coupling @ observed
-    alone = rest.T @ rest * panel.n_subjects / (count - size)
-    return np.block([[observed, across.T], [across, across @ coupling.T + alone]])
+    return inflation * np.block([[observed, across.T], [across, across @ coupling.T + alone]])
 
 
 def _between_clusters(

@@ -50,11 +50,15 @@ def approximate(
     return Approximation(means[:, :rank], covariances[:, :rank, :rank], *rest)
 
 
-def approximate_all(problem: Problem, parameters: Parameters, *fields: str) -> list[Floats]:
+def approximate_all(
+    problem: Problem, parameters: Parameters, *fields: str, tolerance: float = 1e-3
+) -> list[Floats]:
     """The named fields of `approximate`, for every subject of a problem."""
 
     def on_block(block: Block) -> list[Floats]:
-        found = approximate(block.target(problem.link, parameters)[0], problem.noise_law)
+        found = approximate(
+            block.target(problem.link, parameters)[0], problem.noise_law, None, tolerance
+        )
         return [getattr(found, name) for name in fields]
 
     parts = in_parallel(on_block, problem.blocks(BLOCK_ROWS))

@@ -68,6 +68,10 @@ class Law(ABC):
         coords = {"term": self._record.schema.design.terms}
         return self._bands(lambda at: self._coef(at, scale), coords, times, level, _PLAIN)
 
+    def _pointwise(self, times: np.ndarray) -> dict[str, Floats]:
+        """The 95% limits of `bands`, without the cost of the simultaneous ones."""
+        return self._limits(self._coef(times, None), self._centre, 0.95, _PLAIN)
+
     def contrast_bands(
         self,
         contrasts: Mapping[str, Mapping[str, float]],

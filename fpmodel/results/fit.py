@@ -285,7 +285,8 @@ class Fit:
 
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""
-        return summarize(self._record)
+        with self._threads():
+            return summarize(self._record, self._law if self.has_errors else None)
 
     def to_arviz(
         self,
@@ -356,7 +357,7 @@ class Fit:
         )
 
     def _repr_html_(self) -> str:
-        return summarize(self._record)._repr_html_()
+        return self.summary()._repr_html_()  # type: ignore[attr-defined]
 
     @cached_property
     def _curve_means(self) -> Floats:

@@ -1,19 +1,16 @@
-"""A fit in words and a small table."""
+"""A fit in words and small tables."""
 
 from html import escape
 
 import numpy as np
-import pandas as pd
 
-from fpmodel.data.timeaxis import show
+from fpmodel.model.links.base import noise_of
+from fpmodel.results.bands import Law
 from fpmodel.results.check.wording import describe_check
-from fpmodel.results.curves import coef_curves
 from fpmodel.results.record import Record
+from fpmodel.results.summary_tables import tables
 
-_N_TIMES = 6
-# A long gap between visits takes up this share of the domain, so there are at most four. It is also
-# so many times the usual gap, which leaves out an even grid of few visits.
-_GAP_SHARE, _GAP_RATIO = 0.2, 3
+_RUN = ("start", "sampler", "mstep")
 
 
 class Summary(str):
@@ -28,22 +25,19 @@ class Summary(str):
         return self._html
 
 
-def summarize(record: Record) -> Summary:
-    facts, table = _facts(record), _coefficients(record)
-    scale = "standardized" if record.problem.link.standardized else "in the outcome's units"
-    caption = f"Coefficient curves ({scale}), by {record.schema.time}"
+def summarize(record: Record, law: Law | None) -> Summary:
+    facts, shown = _facts(record, law), list(tables(record, law))
     width = max(map(len, facts))
     lines = [f"{name:<{width}}  {value}" for name, value in facts.items()]
-    number = "{:.3f}" if 0.1 < np.abs(table.to_numpy()).max() < 1e5 else "{:.3g}"
-    small = np.abs(table).max(axis=1) < 0.01
-    table = table.map(number.format).mask(small, table.map("{:.2e}".format), axis=0)
-    summary = Summary("\n".join([*lines, "", caption, table.to_string()]))
+    parts = ["\n".join(lines), *(f"{caption}\n{table.to_string()}" for caption, table in shown)]
+    summary = Summary("\n\n".join(parts))
     cell = 'style="text-align:left"'
     rows = "".join(
         f"<tr><th {cell}>{name}</th><td {cell}>{escape(value)}</td></tr>"
         for name, value in facts.items()
     )
-    summary._html = f"<table>{rows}</table><p>{escape(caption)}</p>{table.to_html()}"
+    below = "".join(f"<p>{escape(caption)}</p>{table.to_html()}" for caption, table in shown)
+    summary._html = f"<table>{rows}</table>{below}"
     return summary
 
 
@@ -68,7 +62,7 @@ def describe_draws(record: Record) -> str:
     return text
 
 
-def _facts(record: Record) -> dict[str, str]:
+def _facts(record: Record, law: Law | None) -> dict[str, str]:
     schema, sample, settings = record.schema, record.sample, record.settings
     link, parameters = record.problem.link, record.parameters
     eigenvalues = record.problem.process.components(parameters, link.standardized).eigenvalues
@@ -77,59 +71,49 @@ def _facts(record: Record) -> dict[str, str]:
         "Formula": schema.design.formula.text,
         "Data": f"{sample.panel.n_subjects:,} subjects, {sample.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
+        "Within subjects": ", ".join(schema.design.changing_terms),
+        "Surfaces": ", ".join(
+            f"{each.label} over {each.axis}" for each in schema.design.functionals
+        ),
         "Link": ": ".join(filter(None, [type(link).__name__, link.describe()])),
+        "Noise": "" if record.problem.has_gaussian_noise else repr(noise_of(link)),
         "Basis": repr(settings["process"].basis),
+        "Kernel": _describe_kernel(record),
         "Smoothing": repr(settings["constraint"]),
-        "Algorithm": f"{settings['sampler']!r}, {settings['mstep']!r}, seed {record.seed}",
+        "Algorithm": ", ".join([*(repr(settings[role]) for role in _RUN), f"seed {record.seed}"]),
         "Run": record.status,
         "Check": describe_check(record),
+        "Standard errors": _describe_errors(record),
         "Draws kept": describe_draws(record),
         "Noise variance": f"{parameters.noise_variance:.4g}",
         "Component shares": ", ".join(f"{s:.1%}" for s in eigenvalues[:4] / eigenvalues.sum()),
     }
+    if law is not None:
+        noise = law.intervals().sel(parameter="noise_variance")
+        facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
     if not link.standardized:
         n_censored = np.less(*link.intervals(sample.panel.outcomes, parameters.link)).sum()
         facts["Link"] += f" ({n_censored:,} rows)" * bool(n_censored)
     if "thresholds" in record.history:
         last = record.history["thresholds"][-1].to_series()
         facts["Thresholds"] = ", ".join(f"{name} at {value:.3f}" for name, value in last.items())
-    return facts
+    return {name: value for name, value in facts.items() if value}
 
 
-def _times(record: Record) -> np.ndarray:
-    """Times that follow the visits, and one inside each long gap, where no data hold the curves."""
-    axis, visits = record.schema.axis, np.sort(pd.unique(record.sample.times))
-    unit, steps = axis.to_unit(visits), np.linspace(0, 1, _N_TIMES)
-    if len(visits) > 4 * _N_TIMES:
-        known = np.union1d(unit, [0, 1])
-        places = np.interp(steps, record.problem.process.basis.read_clock(known), known)
-        times = axis.ends[0] + (axis.ends[1] - axis.ends[0]) * places
-        times[[0, -1]] = axis.ends
-    else:
-        times = visits[np.unique((steps * (len(visits) - 1)).round().astype(int))]
-    gaps = np.diff(unit)
-    usual = np.quantile(gaps, 0.5, method="lower")
-    is_long = (gaps > _GAP_SHARE) & (gaps > _GAP_RATIO * usual)
-    for low, high in zip(visits[:-1][is_long], visits[1:][is_long], strict=True):
-        quarter = (high - low) / 4
-        if not np.any((times > low + quarter) & (times < high - quarter)):
-            times = np.union1d(times, [low + 2 * quarter])
-    return times
+def _describe_kernel(record: Record) -> str:
+    names = [
+        str(n)
+        for n in record.history
+        if str(n).startswith("process_") and record.history[n].ndim == 1
+    ]
+    values = [f"{name.removeprefix('process_')} {record.history[name][-1]:.3g}" for name in names]
+    return ", ".join(values)
 
 
-def _coefficients(record: Record) -> pd.DataFrame:
-    times = _times(record)
-    design = record.schema.design
-    values = coef_curves(design, record.problem, record.parameters, record.times(times)[1])
-    return pd.DataFrame(values, design.terms, _headings(times))
-
-
-def _headings(times: np.ndarray) -> list[str]:
-    """The coarsest spelling that tells the times apart."""
-    options = [[show(time) for time in times]]
-    if times.dtype.kind == "f":
-        options.insert(0, [f"{time:.4g}" if abs(time) < 1e4 else f"{time:.0f}" for time in times])
-    elif times.dtype.kind in "mM":
-        units = (times.astype(f"{times.dtype.kind}8[{unit}]") for unit in ("D", "s"))
-        options = [[show(time) for time in rounded] for rounded in units] + options
-    return next((names for names in options if len(set(names)) == len(names)), options[-1])
+def _describe_errors(record: Record) -> str:
+    if isinstance(record.errors, str):
+        return f"none, because {record.errors}. Use fpmodel.bootstrap"
+    units, cluster = record.sample.units, record.schema.cluster
+    if cluster is None:
+        return "from the information, with subjects taken as independent"
+    return f"between the {units.max() + 1:,} clusters of {cluster}"

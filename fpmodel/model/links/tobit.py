@@ -70,7 +70,11 @@ class TobitLink(Link):
 
     def describe(self) -> str:
         sides = [("at or below", self.lower), ("at or above", self.upper)]
-        limits = [f"{side} {limit!r}" for side, limit in sides if limit is not None]
+        limits = [
+            f"{side} {limit:.6g}" if isinstance(limit, float) else f"{side} {limit!r}"
+            for side, limit in sides
+            if limit is not None
+        ]
         return "censored " + " or ".join(limits) if limits else "not censored"
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:

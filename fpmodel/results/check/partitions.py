@@ -37,6 +37,9 @@ def covariates(record: Record, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
     for name in design.covariates:
         column = design.covariates[name].iloc[owners]
         yield name, column.astype("category") if name in labelled else column
+    for name in design.known.changing:
+        column = design.known.changing[name].iloc[rows]
+        yield name, column.astype("category") if name in design.formula.factor_columns else column
 
 
 def partitions(record: Record, rows: Ints) -> Iterator[Partition]:

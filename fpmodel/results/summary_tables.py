@@ -1,0 +1,87 @@
+"""The summary's tables: curves, constant terms and tests, with their standard errors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from fpmodel.data.orthonormal import CONSTANT
+from fpmodel.data.timeaxis import show
+from fpmodel.results.bands import Law
+from fpmodel.results.curves import coef_curves
+from fpmodel.results.record import Record
+
+_N_TIMES = 6
+# A long gap between visits takes up this share of the domain, so there are at most four. It is also
+# so many times the usual gap, which leaves out an even grid of few visits.
+_GAP_SHARE, _GAP_RATIO = 0.2, 3
+
+
+def tables(record: Record, law: Law | None) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each table's caption, and its cells as text."""
+    design, times = record.schema.design, _times(record)
+    scale = "standardized" if record.problem.link.standardized else "in the outcome's units"
+    values = coef_curves(design, record.problem, record.parameters, record.times(times)[1])
+    curves = pd.DataFrame(values, design.terms, _headings(times))
+    is_constant, cells = np.array(design.kinds) == CONSTANT, _as_text(curves, curves)
+    constants = cells.iloc[is_constant, [0]].set_axis(["estimate"], axis=1)
+    if law is None:
+        yield f"Coefficient curves ({scale}), by {record.schema.time}", cells[~is_constant]
+    else:
+        limits = {
+            name: _as_text(pd.DataFrame(each, curves.index, curves.columns), curves)
+            for name, each in law._pointwise(times).items()
+        }
+        caption = f"Coefficient curves ({scale}) and standard errors, by {record.schema.time}"
+        yield caption, (cells + " (" + limits["se"] + ")")[~is_constant]
+        for name, heading in (("se", "se"), ("lower", "2.5%"), ("upper", "97.5%")):
+            constants[heading] = limits[name].iloc[is_constant, 0]
+    if is_constant.any():
+        yield f"Constant terms ({scale})", constants
+    if law is not None:
+        tests = law.tests().to_pandas()[["p_value", "constant_p_value"]]
+        tests.columns = ["no effect", "constant over time"]
+        yield "Tests of each term (p-values)", tests.rename_axis(None).map(_p_value)
+
+
+def _as_text(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
+    """With the digits that suit each row of `like`."""
+    number = "{:.3f}" if 0.1 < np.abs(like.to_numpy()).max() < 1e5 else "{:.3g}"
+    small = np.abs(like).max(axis=1) < 0.01
+    return table.map(number.format).mask(small, table.map("{:.2e}".format), axis=0)
+
+
+def _p_value(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _times(record: Record) -> np.ndarray:
+    """Times that follow the visits, and one inside each long gap, where no data hold the curves."""
+    axis, visits = record.schema.axis, np.sort(pd.unique(record.sample.times))
+    unit, steps = axis.to_unit(visits), np.linspace(0, 1, _N_TIMES)
+    if len(visits) > 4 * _N_TIMES:
+        known = np.union1d(unit, [0, 1])
+        places = np.interp(steps, record.problem.process.basis.read_clock(known), known)
+        times = axis.ends[0] + (axis.ends[1] - axis.ends[0]) * places
+        times[[0, -1]] = axis.ends
+    else:
+        times = visits[np.unique((steps * (len(visits) - 1)).round().astype(int))]
+    gaps = np.diff(unit)
+    usual = np.quantile(gaps, 0.5, method="lower")
+    is_long = (gaps > _GAP_SHARE) & (gaps > _GAP_RATIO * usual)
+    for low, high in zip(visits[:-1][is_long], visits[1:][is_long], strict=True):
+        quarter = (high - low) / 4
+        if not np.any((times > low + quarter) & (times < high - quarter)):
+            times = np.union1d(times, [low + 2 * quarter])
+    return times
+
+
+def _headings(times: np.ndarray) -> list[str]:
+    """The coarsest spelling that tells the times apart."""
+    options = [[show(time) for time in times]]
+    if times.dtype.kind == "f":
+        options.insert(0, [f"{time:.4g}" if abs(time) < 1e4 else f"{time:.0f}" for time in times])
+    elif times.dtype.kind in "mM":
+        units = (times.astype(f"{times.dtype.kind}8[{unit}]") for unit in ("D", "s"))
+        options = [[show(time) for time in rounded] for rounded in units] + options
+    return next((names for names in options if len(set(names)) == len(names)), options[-1])
