@@ -11,7 +11,8 @@ from fpmodel.amcem.prior import prior_of
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
-from fpmodel.data.table import Sample, Schema
+from fpmodel.data.cohort import Cohort
+from fpmodel.data.schema import Schema
 from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import EStep, Keep
@@ -33,7 +34,7 @@ class Setup(NamedTuple):
     """What was read, and the runner's arguments with all that the data settled."""
 
     schema: Schema
-    sample: Sample
+    cohort: Cohort
     settings: dict[str, Any]
 
 
@@ -69,7 +70,7 @@ class Iteration:
     def draws(self) -> xr.Dataset:
         """(chain, draw, ...): this iteration's part of `Fit.draws`."""
         problem = self._trajectory.algorithm.problem
-        return labelled(self._setup.sample, label(problem, self._draws, self._keep))
+        return labelled(self._setup.cohort, label(problem, self._draws, self._keep))
 
     def fit(self) -> Fit:
         """The fit if the run ended here. Asking for it changes nothing in the run."""

@@ -17,10 +17,12 @@ from fpmodel.amcem.iteration import Iteration, Setup
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import AdaptiveTruncation, SmoothnessConstraint
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
+from fpmodel.data.schema import Schema
 from fpmodel.data.seeds import Seed, root_seed
 from fpmodel.data.separation import check_separation
-from fpmodel.data.table import Sample, Schema, prepare
+from fpmodel.data.training import prepare
 from fpmodel.data.validators import between, check_whole, role, whole
 from fpmodel.data.warnings import warn
 from fpmodel.estep.block_draws import Sampling
@@ -190,16 +192,16 @@ class AMCEM:
         gives the fit as if the run had ended there. The last has the phase "final". Trial runs that
         choose the smoothing are not yielded.
         """
-        schema, sample, runner = resolve(
+        schema, cohort, runner = resolve(
             self, formula, table, subject, time, domain, curves, cluster
         )
         stream = Path(draws_file) if draws_file else None
-        saver = _checkpoint(runner, sample.panel, checkpoint, stream)
-        algorithm = make_algorithm(runner, sample.panel, (_seed(seed, saver),))
+        saver = _checkpoint(runner, cohort.panel, checkpoint, stream)
+        algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),))
         problem = algorithm.problem
         limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
         runner = attrs.evolve(runner, tolerance=runner.tolerance or default_tolerance(problem))
-        setup = Setup(schema, sample, attrs.asdict(runner, recurse=False))
+        setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
         return Driver(setup, algorithm, saver, stream).iterations(progress)
 
 
@@ -212,17 +214,17 @@ def resolve(
     domain: Any,
     curves: Any = None,
     cluster: str | None = None,
-) -> tuple[Schema, Sample, AMCEM]:
+) -> tuple[Schema, Cohort, AMCEM]:
     """Read the table, and settle all that can be settled without a trial run."""
     if runner.draws_megabytes > limits.machine_megabytes():
         raise ValueError(
             f"draws_megabytes={runner.draws_megabytes:g} is more than this machine's "
             f"{limits.machine_megabytes():,.0f} MB; pass draws_file= to keep the draws on disk"
         )
-    schema, sample, link = prepare(
+    schema, cohort, link = prepare(
         formula, table, subject, time, runner.link, domain, curves, cluster
     )
-    panel = sample.panel
+    panel = cohort.panel
     lower, upper = link.intervals(panel.outcomes, link.initial_parameters(panel.outcomes))
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(f"{type(link).__name__} gave an interval that is empty or NaN")
@@ -233,7 +235,7 @@ def resolve(
         )
     process = runner.process.resolve(panel)
     refuse_spanned(panel, process.basis)
-    check_separation(schema, sample, lower, upper)
+    check_separation(schema, cohort, lower, upper)
     at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
     if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
         warn(
@@ -241,7 +243,7 @@ def resolve(
             f"times, {schema.axis}. Give the period as domain=(start, start + period)"
         )
     n_draws = runner.n_draws or default_draws(panel.n_rows)
-    return schema, sample, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
+    return schema, cohort, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
 
 
 def make_algorithm(runner: AMCEM, panel: Panel, seed: Seed) -> Algorithm:

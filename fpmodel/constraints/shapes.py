@@ -30,11 +30,12 @@ class Shape(Protocol):
 
 
 def prior_kernel(problem: Problem, swings: bool) -> KernelFamily:
-    """What Sigma is shrunk toward: `KernelProcess`'s kernel, times a cosine if it `swings`."""
+    """What Sigma is shrunk toward: `KernelProcess`'s kernel, times a cycle if it `swings`."""
     # Wandering within a few visits can hardly be told from noise, and would take its place.
     shortest = float(np.clip(6 * problem.panel.n_subjects / problem.panel.n_rows, 0.03, 0.6))
     ranges = {**KernelProcess.ranges, "length": (shortest, 1.5 * shortest, 3.0)}
-    ranges |= {"cycles": (0.0, 0.8, 2.0)} if swings else {}
+    if swings:
+        ranges |= {"cycles": (0.0, 0.8, 2.0), "overtone": (0.0, 0.2, 1.0)}
     return KernelFamily(problem.process.basis, line_and_wander, ranges, takes_readings=True)
 
 

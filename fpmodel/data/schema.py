@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Ints, offsets_of
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import (
     as_frame,
     complete,
@@ -24,7 +25,6 @@ from fpmodel.data.formula import Formula
 from fpmodel.data.functional import read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
-from fpmodel.data.sample import Sample
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.data.warnings import warn
 
@@ -40,7 +40,7 @@ class Schema:
     outcome_shape: tuple[int, ...] = ()
     cluster: str | None = None
 
-    def read(self, table: Any, link: Coder, curves: Any = None) -> Sample:
+    def read(self, table: Any, link: Coder, curves: Any = None) -> Cohort:
         """New subjects. A row without an outcome only supplies covariates."""
         design, formula, axis = self.design, self.design.formula, self.axis
         formula.require_trust()
@@ -82,7 +82,7 @@ class Schema:
             design.row_design(covariates, owners[seen], frame),
             design.layout(axis),
         )
-        return Sample(panel, ids, times[seen], positions[order][seen], n_dropped, covariates)
+        return Cohort(panel, ids, times[seen], positions[order][seen], n_dropped, covariates)
 
     def _usable_rows(
         self, table: Any, link: Coder, wides: dict[str, pd.DataFrame]

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Floats, Ints
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.design import Design, factors
 from fpmodel.data.hyperplane import separating_terms
 from fpmodel.data.orthonormal import SUBJECT
-from fpmodel.data.sample import Sample
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.warnings import warn
@@ -21,27 +21,27 @@ _MIN_ROWS = 20
 _EXTREMES = ("no events (every outcome is at its lowest)", "only events (all are at their highest)")
 
 
-def check_separation(schema: Schema, sample: Sample, lower: Floats, upper: Floats) -> None:
+def check_separation(schema: Schema, cohort: Cohort, lower: Floats, upper: Floats) -> None:
     """Warn where the data put no limit on the latent mean; refuse if that is everywhere."""
-    unnamed = np.ones(sample.panel.n_subjects, dtype=bool)
+    unnamed = np.ones(cohort.panel.n_subjects, dtype=bool)
     for bounded, extreme in zip((np.isfinite(lower), np.isfinite(upper)), _EXTREMES, strict=True):
         if not bounded.any():
             raise ValueError(
                 f"the outcome {schema.design.formula.outcome_name!r} never varies: "
                 f"every value is at or past the same limit, so it has {extreme}"
             )
-        has_any = np.logical_or.reduceat(bounded, sample.panel.offsets[:-1])
+        has_any = np.logical_or.reduceat(bounded, cohort.panel.offsets[:-1])
         groups = dict(_groups(schema.design, pd.Series(has_any)))
         for members in groups.values():
             unnamed &= ~members
-        places = [*groups, *_stretches(schema, sample, bounded)]
+        places = [*groups, *_stretches(schema, cohort, bounded)]
         if places:
             warn(
                 f"{extreme} for {'; '.join(places[:6])}{' and more' * (len(places) > 6)}. The "
                 "estimates there are finite, but the data may put no limit on their size"
             )
     sides = np.isinf(upper).astype(np.int64) - np.isinf(lower)
-    if terms := separating_terms(schema.design, sample.panel, sides, unnamed):
+    if terms := separating_terms(schema.design, cohort.panel, sides, unnamed):
         shown = ", ".join(terms[:6]) + " and more" * (len(terms) > 6)
         warn(
             f"the outcomes are separated by {'a combination of ' * (len(terms) > 1)}{shown}: past "
@@ -83,12 +83,12 @@ def _groups(design: Design, has_any: pd.Series) -> Iterator[tuple[str, np.ndarra
                 yield " and ".join(f"{key} = {value!r}" for key, value in parts), members
 
 
-def _stretches(schema: Schema, sample: Sample, bounded: np.ndarray) -> Iterator[str]:
-    bins: Ints = np.minimum(sample.panel.times * _N_STRETCHES, _N_STRETCHES - 1).astype(np.int64)
+def _stretches(schema: Schema, cohort: Cohort, bounded: np.ndarray) -> Iterator[str]:
+    bins: Ints = np.minimum(cohort.panel.times * _N_STRETCHES, _N_STRETCHES - 1).astype(np.int64)
     runs = np.cumsum(np.bincount(bins, bounded, _N_STRETCHES) > 0)
     empty = np.flatnonzero(np.diff(runs, prepend=0) == 0)
     for run in np.unique(runs[empty]):
-        times = sample.times[np.isin(bins, empty[runs[empty] == run])]
+        times = cohort.times[np.isin(bins, empty[runs[empty] == run])]
         if len(times) >= _MIN_ROWS:
             ends = dict.fromkeys([show(times.min()), show(times.max())])
             yield f"{schema.time} {' to '.join(ends)}"

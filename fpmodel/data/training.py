@@ -7,6 +7,7 @@ import pandas as pd
 
 from fpmodel.data.arrays import offsets_of
 from fpmodel.data.clusters import number_clusters
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import (
     as_frame,
     complete,
@@ -25,7 +26,6 @@ from fpmodel.data.formula import Formula
 from fpmodel.data.functional import Functional, read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
-from fpmodel.data.sample import Sample
 from fpmodel.data.schema import Schema
 from fpmodel.data.strays import warn_of_strays
 from fpmodel.data.timeaxis import TimeAxis, as_times
@@ -43,7 +43,7 @@ def prepare(
     domain: Any = None,
     curves: Any = None,
     cluster: str | None = None,
-) -> tuple[Schema, Sample, _Coder]:
+) -> tuple[Schema, Cohort, _Coder]:
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
     if isinstance(table, str) and not isinstance(text, str):
         raise ValueError("the formula comes first, and then the table")
@@ -100,8 +100,8 @@ def prepare(
     _warn_of_ties(panel, subject)
     labels = ids, times, np.flatnonzero(usable)[order], int((~usable).sum())
     link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
-    sample = Sample(panel, *labels, known, link_columns, clusters)
-    return Schema(subject, time, axis, design, outcomes.shape[1:], cluster), sample, link
+    cohort = Cohort(panel, *labels, known, link_columns, clusters)
+    return Schema(subject, time, axis, design, outcomes.shape[1:], cluster), cohort, link
 
 
 def _warn_of_ties(panel: Panel, subject: str) -> None:

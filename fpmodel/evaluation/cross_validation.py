@@ -73,12 +73,12 @@ def cross_validate(
         raise ValueError("runner must be an AMCEM, or a dict of them by name")
     root, tasks, kinds = root_seed(seed), [], set()
     for each in runners.values():
-        _, sample, resolved = resolve(each, formula, table, subject, time, domain, curves, cluster)
-        link, outcomes = resolved.link, sample.panel.outcomes
+        _, cohort, resolved = resolve(each, formula, table, subject, time, domain, curves, cluster)
+        link, outcomes = resolved.link, cohort.panel.outcomes
         kinds.add(np.equal(*link.intervals(outcomes, link.initial_parameters(outcomes))).sum())
-        assignment = _assign(folds, sample.ids, sample.units)
+        assignment = _assign(folds, cohort.ids, cohort.units)
         n_folds = assignment.max() + 1
-        tasks += [(resolved, sample.panel, assignment == k, (root, k)) for k in range(n_folds)]
+        tasks += [(resolved, cohort.panel, assignment == k, (root, k)) for k in range(n_folds)]
     if len(kinds) > 1:
         raise ValueError(
             "the runners' links do not agree on which rows are seen exactly, and the likelihoods "
@@ -86,7 +86,7 @@ def cross_validate(
         )
     results = list(run_jobs(_score_fold, tasks, n_jobs, "folds", progress))
     # Standard errors come from the sums of independent units.
-    units = sample.units[np.argsort(assignment, kind="stable")]
+    units = cohort.units[np.argsort(assignment, kind="stable")]
     by_runner = {
         name: pd.concat(results[index * n_folds : (index + 1) * n_folds])
         .groupby(units)

@@ -74,4 +74,4 @@ class Bootstrap(Law):
 
     @property
     def _freedom(self) -> float:
-        return min(self.n_replicates, self._record.sample.units.max() + 1) - 1
+        return min(self.n_replicates, self._record.cohort.units.max() + 1) - 1

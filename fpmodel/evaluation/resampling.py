@@ -56,7 +56,7 @@ def bootstrap(
     record, root = fit._record, root_seed(seed)
     require_present(record.settings)
     _warn_of_thin_terms(record)
-    fitted, panel = AMCEM(**record.settings), record.sample.panel
+    fitted, panel = AMCEM(**record.settings), record.cohort.panel
     runner = attrs.evolve(fitted, constraint=fitted.constraint.lighter())
     centre, converged = record.parameters, fit.converged
     if runner.constraint != fitted.constraint:
@@ -70,7 +70,7 @@ def bootstrap(
         n_draws=max(record.settings["n_draws"] // _COARSENESS, 2),
         tolerance=max(_COARSENESS * tolerance, _COARSEST / np.sqrt(panel.n_subjects)),
     )
-    tasks = [(coarse, panel, record.sample.units, (root, index)) for index in range(n)]
+    tasks = [(coarse, panel, record.cohort.units, (root, index)) for index in range(n)]
     results = list(run_jobs(_replicate, tasks, n_jobs, "replicates", progress))
     failures = tuple(result for result in results if isinstance(result, str))
     reasons = "; ".join(f"{count} {reason}" for reason, count in Counter(failures).most_common())
@@ -95,7 +95,7 @@ def _warn_of_thin_terms(record: Record) -> None:
 
 def _influence(record: Record) -> Floats:
     """(term, subject): the size of each subject's weight in a least-squares estimate."""
-    design, panel = record.schema.design, record.sample.panel
+    design, panel = record.schema.design, record.cohort.panel
     own = np.array(design.kinds) == SUBJECT
     influence = design.to_terms[:, : own.sum()] @ record.problem.projection
     if not own.all():

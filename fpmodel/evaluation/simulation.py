@@ -12,7 +12,7 @@ from attrs.validators import in_
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import generator, root_seed
-from fpmodel.data.table import prepare
+from fpmodel.data.training import prepare
 from fpmodel.data.validators import between, role, whole
 from fpmodel.evaluation import true_terms
 from fpmodel.marginal import posterior
@@ -158,17 +158,17 @@ class Simulation:
 
     def log_likelihood(self, table: pd.DataFrame) -> xr.DataArray:
         """(subject,): the marginal log-likelihood of a sampled table under the truth."""
-        schema, sample, link = prepare(FORMULA, table, "subject", "time", self.link, (0, 1))
+        schema, cohort, link = prepare(FORMULA, table, "subject", "time", self.link, (0, 1))
         coef = np.linalg.solve(schema.design.to_terms, self._truth.coef)
-        panel, truth = sample.panel, attrs.evolve(self._truth, coef=coef)
+        panel, truth = cohort.panel, attrs.evolve(self._truth, coef=coef)
         if self.terms:
             # All that the terms add is one constant term of the row, whose coefficient is 1.
-            shift = true_terms.shift(self.terms, table.iloc[sample.positions])
+            shift = true_terms.shift(self.terms, table.iloc[cohort.positions])
             panel = attrs.evolve(panel, row_design=shift[:, None])
             truth = attrs.evolve(truth, row_coef=np.ones(1))
         with use_threads(None):
             values = posterior.log_likelihood(Problem(_PROCESS, link, panel), truth)
-        return xr.DataArray(values, {"subject": sample.ids.to_numpy()}, name="log_likelihood")
+        return xr.DataArray(values, {"subject": cohort.ids.to_numpy()}, name="log_likelihood")
 
     @property
     def _truth(self) -> Parameters:

@@ -1,6 +1,7 @@
 """Parameters to begin from, made without fitting anything."""
 
 from functools import partial
+from typing import Any
 
 import attrs
 import numpy as np
@@ -19,7 +20,12 @@ def flat_guess(problem: Problem) -> Parameters:
         ends = np.concatenate(problem.link.intervals(outcomes, link))
         ends = ends[np.isfinite(ends)]
         level, variance = ends.mean(), ends.var() / 2 or 1.0
-    plain = {"rough_share": 1.0, "length": 0.3, "slope_share": 0.0, "correlation": 0.0}
+    plain: dict[str, Any] = {
+        "rough_share": 1.0,
+        "length": 0.3,
+        "slope_share": 0.0,
+        "correlation": 0.0,
+    }
     matern = KernelFamily(basis, partial(line_and_wander, **plain), {}, takes_readings=True)
     covariance = matern.covariance(np.zeros(1))
     covariance *= variance / problem.typical_variance(covariance)

@@ -76,13 +76,20 @@ def line_and_wander(
     slope_share: float,
     correlation: float,
     cycles: float = 0.0,
+    overtone: float = 0.0,
 ) -> Floats:
-    """A random line plus a Matern 3/2 on [0, 1], times a cosine of so many `cycles`."""
+    """A random line plus a Matern 3/2 on [0, 1], times so many `cycles` of a wave.
+
+    A cycle is seldom a pure sine, so the wave of twice the frequency has the share `overtone`.
+    """
     s, t = s - 0.5, t - 0.5
     tilt = correlation * np.sqrt(12 * slope_share * (1 - slope_share))
     line = 1 - slope_share + 12 * slope_share * s * t + tilt * (s + t)
     distance = np.sqrt(3) / length * np.abs(s - t)
-    wander = (1 + distance) * np.exp(-distance) * np.cos(2 * np.pi * cycles * (s - t))
+    wander = (1 + distance) * np.exp(-distance)
+    if cycles:
+        wave = np.cos(2 * np.pi * cycles * (s - t))
+        wander = wander * ((1 - overtone) * wave + overtone * (2 * wave**2 - 1))
     return (1 - rough_share) * line + rough_share * wander
 
 

@@ -21,7 +21,7 @@ _MEMBERS_FOR_BAND = 60
 
 def of_subjects(record: Record, unit: Floats) -> Moments:
     """Whole curves, for a fit in which no covariate changes."""
-    problem, panel = record.problem, record.sample.panel
+    problem, panel = record.problem, record.cohort.panel
 
     def moments(parameters: Parameters, subjects: Ints) -> tuple[Floats, Floats]:
         rows = panel.row_design[panel.offsets[subjects], None]
@@ -34,7 +34,7 @@ def of_subjects(record: Record, unit: Floats) -> Moments:
 
 def of_rows(record: Record) -> Moments:
     """Each row at its own time and covariates."""
-    problem, panel = record.problem, record.sample.panel
+    problem, panel = record.problem, record.cohort.panel
     owners = panel.owners()
 
     def moments(parameters: Parameters, rows: Ints) -> tuple[Floats, Floats]:
@@ -48,7 +48,7 @@ def of_rows(record: Record) -> Moments:
 
 def shift_of(record: Record, parameters: Parameters, rows: Ints) -> Floats:
     """What the terms of the row add at some fitted rows."""
-    panel = record.sample.panel
+    panel = record.cohort.panel
     values = record.problem.process.basis.evaluate(panel.times[rows])
     return row_shift(panel.layout, panel.row_design[rows], values, parameters.row_coef)
 

@@ -76,12 +76,12 @@ def probabilities(
     """
     record = canvas.record_of(fit)
     law, events = law_of(fit, bootstrap, bands, level), None if means else _events(record)
-    observed, bins = events or _latent_values(fit), canvas.time_bins(record.sample.panel.times)
-    at_rows, settings = record.sample.covariates.has_changing, (events is not None, law, level)
+    observed, bins = events or _latent_values(fit), canvas.time_bins(record.cohort.panel.times)
+    at_rows, settings = record.cohort.covariates.has_changing, (events is not None, law, level)
     with fit._threads():
         groups = _at_rows(record, by, bins, *settings) if at_rows else _whole(record, by, *settings)
     axes = canvas.panels(ax, len(observed.labels))
-    row_x = canvas.positions(record, record.sample.times)
+    row_x = canvas.positions(record, record.cohort.times)
     busiest = max(np.bincount(bins[group.rows]).max() for group in groups.values())
     for column, (each, label) in enumerate(zip(axes, observed.labels, strict=True)):
         for index, (name, (own, x, curves)) in enumerate(groups.items()):
@@ -118,7 +118,7 @@ def _whole(
     found = averages.average(record, moments, [*groups.values()], of_events, law, level)
     x = canvas.positions(record, times)
     return {
-        name: _Group(record.sample.panel.rows_of(members), x, list(found[:, index]))
+        name: _Group(record.cohort.panel.rows_of(members), x, list(found[:, index]))
         for index, (name, members) in enumerate(groups.items())
     }
 
@@ -132,11 +132,11 @@ def _at_rows(
     level: float,
 ) -> dict[str, _Group]:
     """Groups of rows, averaged in each bin of time. A changing covariate is known only there."""
-    covariates = record.sample.covariates.frame(np.arange(len(bins)))
+    covariates = record.cohort.covariates.frame(np.arange(len(bins)))
     groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by)
     cells = [own[bins[own] == each] for own in groups.values() for each in np.unique(bins[own])]
     found = averages.average(record, averages.of_rows(record), cells, of_events, law, level)
-    row_x, first, result = canvas.positions(record, record.sample.times), 0, {}
+    row_x, first, result = canvas.positions(record, record.cohort.times), 0, {}
     for name, own in groups.items():
         x = canvas.bin_means(bins[own], row_x[own])[0]
         result[name] = _Group(own, x, list(found[:, first : first + len(x), 0]))
@@ -145,7 +145,7 @@ def _at_rows(
 
 
 def _events(record: Record) -> _Observed | None:
-    link, panel = record.problem.link, record.sample.panel
+    link, panel = record.problem.link, record.cohort.panel
     events = link.events(panel.outcomes)
     if events is None or not events.any():
         return None
@@ -167,13 +167,13 @@ def _rounded(number: re.Match[str]) -> str:
 
 def _latent_values(fit: Fit) -> _Observed:
     """A row that was not seen exactly counts at its expected value given the data."""
-    record, panel = fit._record, fit._record.sample.panel
+    record, panel = fit._record, fit._record.cohort.panel
     observed, upper = record.problem.link.intervals(panel.outcomes, record.parameters.link)
     label = f"mean {canvas.latent_name(record)}"
     if (hidden := observed < upper).any():
         curves = np.sum(fit._curve_means[panel.owners()] * record.unit_values(panel.times), axis=1)
         curves += averages.shift_of(record, record.parameters, np.arange(panel.n_rows))
-        noise = fit.residuals().sel(observation=record.sample.positions).values
+        noise = fit.residuals().sel(observation=record.cohort.positions).values
         observed = np.where(hidden, curves + noise, observed)
         label += f"\n({hidden.mean():.0%} of rows imputed)"
     return _Observed(observed[:, None], [label])

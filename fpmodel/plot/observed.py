@@ -8,8 +8,8 @@ from scipy.special import ndtri
 
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Ints
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.covariates import Covariates
-from fpmodel.data.table import Sample
 from fpmodel.data.timeaxis import show
 from fpmodel.data.validators import check_between
 from fpmodel.plot import canvas
@@ -44,30 +44,30 @@ def subject(
     """
     record = canvas.record_of(fit)
     check_between("level", level, 0, 1)
-    sample, time_axis = record.sample, record.schema.axis
-    ids = sample.ids.tolist()
+    cohort, time_axis = record.cohort, record.schema.axis
+    ids = cohort.ids.tolist()
     if id not in ids:
         examples = ", ".join(map(repr, ids[:3]))
         raise ValueError(f"the fit has no subject {id!r}; its ids are like {examples}")
     index = ids.index(id)
-    rows = sample.panel.rows_of(np.array([index]))
+    rows = cohort.panel.rows_of(np.array([index]))
     known = np.ones(len(rows), dtype=bool)
     if until is not None:
         if np.ndim(until):
             raise ValueError(f"until must be one time, not {until!r}")
         start = time_axis.read(until, "until")
         time_axis.to_unit(start)
-        known = sample.times[rows] <= start[0]
+        known = cohort.times[rows] <= start[0]
     axes: Axes = canvas.panels(ax, 1)[0]
-    changing = [name for name in sample.covariates.changing if name != record.schema.time]
+    changing = [name for name in cohort.covariates.changing if name != record.schema.time]
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
-    _curve(axes, record, _alone(sample, index, rows), grid, level, f"all rows, {level:.0%} band", 0)
+    _curve(axes, record, _alone(cohort, index, rows), grid, level, f"all rows, {level:.0%} band", 0)
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"
         label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
         if start[0] <= grid[-1]:
-            _curve(axes, record, _alone(sample, index, rows[known]), later, level, label, 1)
+            _curve(axes, record, _alone(cohort, index, rows[known]), later, level, label, 1)
         axes.axvline(canvas.positions(record, start)[0], color=canvas.RED, linewidth=0.8)
     _mark_outcomes(axes, record, read_outcomes(record), rows, known)
     axes.set_title(f"{canvas.text(record.schema.subject)} {canvas.text(str(id))}")
@@ -79,32 +79,32 @@ def subject(
 
 def _grid_within(record: Record, rows: Ints) -> np.ndarray:
     """From a subject's first row to its last, which is where its changing covariates are known."""
-    own, unit = record.sample.times[rows], record.sample.panel.times[rows]
+    own, unit = record.cohort.times[rows], record.cohort.panel.times[rows]
     before = record.schema.axis.from_unit(unit - _MOMENT)
     grid = np.unique(np.concatenate([canvas.time_grid(record), own, before]))
     return grid[(own[0] <= grid) & (grid <= own[-1])]
 
 
-def _alone(sample: Sample, index: int, rows: Ints) -> Sample:
+def _alone(cohort: Cohort, index: int, rows: Ints) -> Cohort:
     """Subject `index` with all its covariates, but the outcomes of `rows` only."""
-    known, subjects = sample.covariates, np.array([index])
+    known, subjects = cohort.covariates, np.array([index])
     entries = np.flatnonzero(known.owners == index)
     covariates = Covariates(
         known.fixed.iloc[subjects],
         known.changing.iloc[entries],
         np.zeros_like(entries),
-        sample.panel.times[entries],
+        cohort.panel.times[entries],
         known.integrals[subjects],
     )
-    panel = sample.panel.pick(subjects, np.array([len(rows)]), rows)
-    labels = sample.ids[subjects], sample.times[rows], sample.positions[rows]
-    return Sample(panel, *labels, 0, covariates)
+    panel = cohort.panel.pick(subjects, np.array([len(rows)]), rows)
+    labels = cohort.ids[subjects], cohort.times[rows], cohort.positions[rows]
+    return Cohort(panel, *labels, 0, covariates)
 
 
 def _curve(
     ax: Axes,
     record: Record,
-    alone: Sample,
+    alone: Cohort,
     times: np.ndarray,
     level: float,
     label: str,
@@ -123,7 +123,7 @@ def _curve(
 def _mark_outcomes(
     ax: Axes, record: Record, outcomes: Outcomes, rows: Ints, known: np.ndarray
 ) -> None:
-    x, y = canvas.positions(record, record.sample.times[rows]), outcomes.values[rows]
+    x, y = canvas.positions(record, record.cohort.times[rows]), outcomes.values[rows]
     for name, marker, mask in outcomes.kinds():
         for part, face, label in ((known, "black", name), (~known, "white", f"{name}, later")):
             if (own := mask[rows] & part).any():

@@ -48,7 +48,7 @@ class Outcomes(NamedTuple):
 
 def read_outcomes(record: Record) -> Outcomes:
     link = record.problem.link
-    lower, upper = link.intervals(record.sample.panel.outcomes, record.parameters.link)
+    lower, upper = link.intervals(record.cohort.panel.outcomes, record.parameters.link)
     ends = pd.DataFrame({"lower": lower, "upper": upper}).drop_duplicates().to_numpy()
     if not link.standardized or len(ends) > _MAX_CATEGORIES or np.any(lower == upper):
         return Outcomes(lower, upper, _inside(lower, upper, 0), {})

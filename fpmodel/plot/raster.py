@@ -34,12 +34,12 @@ def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Ax
     """
     record = canvas.record_of(fit)
     check_whole("max_subjects", max_subjects, 1)
-    panel, outcomes = record.sample.panel, read_outcomes(record)
+    panel, outcomes = record.cohort.panel, read_outcomes(record)
     order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values)[0], kind="stable")
     count = min(max_subjects, len(order))
     shown = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
     rows = panel.rows_of(shown)
-    x = canvas.positions(record, record.sample.times[rows])
+    x = canvas.positions(record, record.cohort.times[rows])
     y = np.repeat(np.arange(count), panel.counts[shown])
     axes: Axes = canvas.panels(ax, 1)[0]
     last = np.cumsum(panel.counts[shown]) - 1
@@ -57,7 +57,7 @@ def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Ax
     marks.set(antialiased=not is_dense, snap=False, rasterized=is_dense)
     axes.add_collection(marks)
     axes.margins(0.02)
-    named = record.sample.ids[shown] if count <= _MAX_NAMED else []
+    named = record.cohort.ids[shown] if count <= _MAX_NAMED else []
     axes.set_yticks(range(len(named)), list(map(canvas.text, named)), fontsize="small")
     share = f"{count:,} of {len(order):,}" if count < len(order) else f"all {count:,}"
     axes.set_ylabel(f"{canvas.text(record.schema.subject)} ({share}, sorted by mean)")

@@ -105,12 +105,12 @@ class Law(ABC):
         `table` and `curves` give covariates, as for `Fit.predict`. Any outcomes play no part.
         """
         problem, schema = self._record.problem, self._record.schema
-        sample, asked = schema.read(table, problem.link, curves), self._record.times(times)[0]
+        cohort, asked = schema.read(table, problem.link, curves), self._record.times(times)[0]
 
         def chances(times: np.ndarray) -> Quantity:
             # The grid of a simultaneous band is our own, so gaps there are no news to the user.
-            rows = row_design_at(schema, sample, times, quietly=not np.array_equal(times, asked))
-            at = sample.panel.design, rows, schema.axis.to_unit(times)
+            rows = row_design_at(schema, cohort, times, quietly=not np.array_equal(times, asked))
+            at = cohort.panel.design, rows, schema.axis.to_unit(times)
 
             def chance(parameters: Parameters) -> Floats:
                 if (found := population_probability(problem, parameters, *at)) is None:
@@ -119,7 +119,7 @@ class Law(ABC):
 
             return chance
 
-        coords = {"subject": labels(sample), **event_coords(problem.link)}
+        coords = {"subject": labels(cohort), **event_coords(problem.link)}
         return self._bands(chances, coords, times, level, _PROBIT).transpose("subject", "time", ...)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
@@ -157,7 +157,7 @@ class Law(ABC):
         """
         record, design = self._record, self._record.schema.design
         shares = (np.arange(_N_TESTED_TIMES) + 0.5) / _N_TESTED_TIMES
-        unit, asked = np.quantile(record.sample.panel.times, shares), scale_named(scale)
+        unit, asked = np.quantile(record.cohort.panel.times, shares), scale_named(scale)
         to_terms = {term: design.to_terms[columns] for term, columns in design.groups.items()}
         to_terms |= {each.label: design.to_splines(each) for each in design.functionals}
         is_flat = {term: design.kinds[each[0]] == CONSTANT for term, each in design.groups.items()}

@@ -13,7 +13,7 @@ import xarray as xr
 from fpmodel.compiled.interrupts import watching
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
-from fpmodel.data.table import Sample
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.validators import check_whole
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
@@ -79,7 +79,7 @@ class Fit:
         """(iteration, chain, draw, ...): `latent`, `weights` and `roughness` of every E-step."""
         record = self._record
         require_draws(record.draws)
-        return labelled(record.sample, record.draws).assign_attrs(kept=describe_draws(record))
+        return labelled(record.cohort, record.draws).assign_attrs(kept=describe_draws(record))
 
     def coef(
         self,
@@ -160,7 +160,7 @@ class Fit:
             coords={
                 "component": np.arange(1, len(eigenvalues) + 1),
                 "time": times,
-                "subject": labels(record.sample),
+                "subject": labels(record.cohort),
             },
         ).isel(component=slice(n_components))
 
@@ -173,7 +173,7 @@ class Fit:
         if record.schema.design.has_row_terms:
             return self.predict(None, times, standardized=standardized)["latent"].rename("fitted")
         times, values = record.values(times, standardized)
-        coords = {"subject": labels(record.sample), "time": times}
+        coords = {"subject": labels(record.cohort), "time": times}
         return xr.DataArray(self._curve_means @ values.T, coords, name="fitted")
 
     def residuals(self, kind: Literal["latent", "quantile"] = "latent") -> xr.DataArray:
@@ -231,13 +231,13 @@ class Fit:
 
     def log_likelihood(self, table: Any = None, *, curves: Any = None) -> xr.DataArray:
         """(subject,): the marginal log-likelihood of `table`, by default the fitted one."""
-        record, sample = self._record, self._read(table, curves)
-        if not sample.panel.n_rows:
+        record, cohort = self._record, self._read(table, curves)
+        if not cohort.panel.n_rows:
             name = record.schema.design.formula.outcome_name
             raise ValueError(f"the table holds no values of the outcome {name!r}")
         with self._threads():
-            values = posterior.log_likelihood(record.problem_on(sample.panel), record.parameters)
-        return xr.DataArray(values, {"subject": labels(sample)}, name="log_likelihood")
+            values = posterior.log_likelihood(record.problem_on(cohort.panel), record.parameters)
+        return xr.DataArray(values, {"subject": labels(cohort)}, name="log_likelihood")
 
     def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
         """(term, time): `estimate`, `se`, `lower`, `upper`, and `simultaneous_` lower and upper.
@@ -349,7 +349,7 @@ class Fit:
             netcdf.write(self._record, Path(path), draws)
 
     def __repr__(self) -> str:
-        record, panel = self._record, self._record.sample.panel
+        record, panel = self._record, self._record.cohort.panel
         return (
             f"<Fit {record.schema.design.formula.text!r}, {type(record.problem.link).__name__}, "
             f"{panel.n_subjects:,} subjects, {panel.n_rows:,} rows, "
@@ -371,12 +371,12 @@ class Fit:
             raise ValueError(f"this fit has no standard errors: {errors}. Use fpmodel.bootstrap")
         return NormalLaw(self._record, errors)
 
-    def _read(self, table: Any, curves: Any) -> Sample:
+    def _read(self, table: Any, curves: Any) -> Cohort:
         record = self._record
         if table is None and curves is not None:
             raise ValueError("curves= goes with a table of its subjects")
         return (
-            record.sample
+            record.cohort
             if table is None
             else record.schema.read(table, record.problem.link, curves)
         )

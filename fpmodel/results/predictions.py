@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.data.arrays import Floats
-from fpmodel.data.table import Sample, Schema
+from fpmodel.data.cohort import Cohort
+from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.warnings import warn
 from fpmodel.marginal.posterior import Posterior, expected_probability, map_posteriors
@@ -19,11 +20,11 @@ from fpmodel.model.problem import Problem
 from fpmodel.results.record import Record, labels
 
 
-def predict(record: Record, sample: Sample, times: Any, standardized: bool) -> xr.Dataset:
+def predict(record: Record, cohort: Cohort, times: Any, standardized: bool) -> xr.Dataset:
     times, unit = record.times(times)
     shown, identified = record.unit_values(unit, standardized), record.unit_values(unit)
-    problem, parameters = record.problem_on(sample.panel), record.parameters
-    rows = row_design_at(record.schema, sample, times)
+    problem, parameters = record.problem_on(cohort.panel), record.parameters
+    rows = row_design_at(record.schema, cohort, times)
     shifts = shifts_at(problem, parameters, rows, unit)
     is_raw = problem.link.standardized and not standardized
     scale = np.sqrt(parameters.variances(shown)) if is_raw else 1.0
@@ -39,9 +40,9 @@ def predict(record: Record, sample: Sample, times: Any, standardized: bool) -> x
     dims = ("subject", "time")
     result = xr.Dataset(
         {"latent": (dims, np.array(latent)), "latent_sd": (dims, np.array(sd))},
-        coords={"subject": labels(sample), "time": times},
+        coords={"subject": labels(cohort), "time": times},
     )
-    population = population_probability(problem, parameters, sample.panel.design, rows, unit)
+    population = population_probability(problem, parameters, cohort.panel.design, rows, unit)
     if population is None:
         return result
     events = event_coords(problem.link)
@@ -52,13 +53,13 @@ def predict(record: Record, sample: Sample, times: Any, standardized: bool) -> x
 
 
 def row_design_at(
-    schema: Schema, sample: Sample, times: np.ndarray, quietly: bool = False
+    schema: Schema, cohort: Cohort, times: np.ndarray, quietly: bool = False
 ) -> Floats:
     """The rows' design (subject, time, column), or (subject, 1, column) if nothing changes.
 
     A changing covariate keeps its latest value, and is NaN where its subject's rows leave it open.
     """
-    design, covariates, subjects = schema.design, sample.covariates, np.arange(len(sample.ids))
+    design, covariates, subjects = schema.design, cohort.covariates, np.arange(len(cohort.ids))
     if not covariates.has_changing:
         return design.row_design(covariates, subjects, None)[:, None]
     entries, is_known = covariates.in_force(schema.axis.to_unit(times))
@@ -74,7 +75,7 @@ def row_design_at(
         subject, time = np.argwhere(~is_known)[0]
         warn(
             f"{np.sum(~is_known):,} of {is_known.size:,} predictions are NaN, such as that of "
-            f"subject {sample.ids.tolist()[subject]!r} at {schema.time} {show(times[time])}: the "
+            f"subject {cohort.ids.tolist()[subject]!r} at {schema.time} {show(times[time])}: the "
             f"value of {', '.join(names)} is not known before a subject's first row, after its "
             "last, or where rows at one time disagree. Add rows without an outcome that give it"
         )

@@ -10,8 +10,9 @@ import xarray as xr
 
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.arrays import Floats
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
-from fpmodel.data.table import Sample, Schema
+from fpmodel.data.schema import Schema
 from fpmodel.marginal.errors import Errors, Prior, find_errors
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -25,13 +26,13 @@ class Record:
     """What `Fit` presents and a file stores.
 
     `settings` are the runner's, with every open choice made. The draws' subjects and observations
-    are positions in the sample. The last iteration of `history` holds the estimate. `ending`
+    are positions in the cohort. The last iteration of `history` holds the estimate. `ending`
     is where another run could go on from; a file of version 1 has none. `basis_of_errors` is
     the prior from which they are worked out, or the errors themselves, or why there are none.
     """
 
     schema: Schema
-    sample: Sample
+    cohort: Cohort
     settings: dict[str, Any]
     seed: int
     converged: bool
@@ -51,7 +52,7 @@ class Record:
         """The estimates' normal law, or why there is none."""
         if not isinstance(prior := self.basis_of_errors, Prior):
             return prior
-        columns, clusters = self.sample.link_columns, self.sample.clusters
+        columns, clusters = self.cohort.link_columns, self.cohort.clusters
         try:
             with use_threads(self.settings["n_threads"]):
                 return find_errors(self.problem, self.parameters, prior, columns, clusters)
@@ -65,7 +66,7 @@ class Record:
 
     @cached_property
     def problem(self) -> Problem:
-        return self.problem_on(self.sample.panel)
+        return self.problem_on(self.cohort.panel)
 
     @cached_property
     def check(self) -> pd.DataFrame:
@@ -93,21 +94,21 @@ class Record:
         return self.problem.process.values(unit, self.parameters, standardized)
 
 
-def observation_coords(sample: Sample, rows: Any = slice(None)) -> dict[str, Any]:
-    """Labels for rows of the sample: their place in the user's table, subject and time."""
+def observation_coords(cohort: Cohort, rows: Any = slice(None)) -> dict[str, Any]:
+    """Labels for rows of the cohort: their place in the user's table, subject and time."""
     return {
-        "observation": sample.positions[rows],
-        "observation_subject": ("observation", labels(sample)[sample.panel.owners()[rows]]),
-        "observation_time": ("observation", sample.times[rows]),
+        "observation": cohort.positions[rows],
+        "observation_subject": ("observation", labels(cohort)[cohort.panel.owners()[rows]]),
+        "observation_time": ("observation", cohort.times[rows]),
     }
 
 
-def labelled(sample: Sample, draws: xr.Dataset) -> xr.Dataset:
+def labelled(cohort: Cohort, draws: xr.Dataset) -> xr.Dataset:
     """Draws with the user's labels in place of positions."""
-    coords = observation_coords(sample, draws["observation"].values)
-    return draws.assign_coords(subject=labels(sample)[draws["subject"].values], **coords)
+    coords = observation_coords(cohort, draws["observation"].values)
+    return draws.assign_coords(subject=labels(cohort)[draws["subject"].values], **coords)
 
 
-def labels(sample: Sample) -> np.ndarray:
+def labels(cohort: Cohort) -> np.ndarray:
     """The subjects' ids, as a coordinate."""
-    return sample.ids.to_numpy()
+    return cohort.ids.to_numpy()

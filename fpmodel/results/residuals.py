@@ -29,7 +29,7 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
         return quantile_residuals(target, law, cavities, uniforms[block.rows])
 
     values = np.concatenate(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))
-    coords = observation_coords(record.sample)
+    coords = observation_coords(record.cohort)
     return xr.DataArray(values, coords, ["observation"], name=f"{kind}_residual").sortby(
         "observation"
     )

@@ -46,7 +46,7 @@ def describe_draws(record: Record) -> str:
     if not record.draws.data_vars:
         return "none (saved with draws=False)"
     sizes, settings = record.draws.sizes, record.settings
-    n_subjects = record.sample.panel.n_subjects
+    n_subjects = record.cohort.panel.n_subjects
     text = (
         f"{sizes['chain']} chains; {sizes['draw']} draws each at every iteration, "
         f"{record.final.n_draws} at the last"
@@ -63,13 +63,13 @@ def describe_draws(record: Record) -> str:
 
 
 def _facts(record: Record, law: Law | None) -> dict[str, str]:
-    schema, sample, settings = record.schema, record.sample, record.settings
+    schema, cohort, settings = record.schema, record.cohort, record.settings
     link, parameters = record.problem.link, record.parameters
     eigenvalues = record.problem.process.components(parameters, link.standardized).eigenvalues
-    dropped = f" ({sample.n_dropped:,} more dropped for missing values)" * (sample.n_dropped > 0)
+    dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
     facts = {
         "Formula": schema.design.formula.text,
-        "Data": f"{sample.panel.n_subjects:,} subjects, {sample.panel.n_rows:,} rows{dropped}, "
+        "Data": f"{cohort.panel.n_subjects:,} subjects, {cohort.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
         "Within subjects": ", ".join(schema.design.changing_terms),
         "Surfaces": ", ".join(
@@ -92,7 +92,7 @@ def _facts(record: Record, law: Law | None) -> dict[str, str]:
         noise = law.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
     if not link.standardized:
-        n_censored = np.less(*link.intervals(sample.panel.outcomes, parameters.link)).sum()
+        n_censored = np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum()
         facts["Link"] += f" ({n_censored:,} rows)" * bool(n_censored)
     if "thresholds" in record.history:
         last = record.history["thresholds"][-1].to_series()
@@ -113,7 +113,7 @@ def _describe_kernel(record: Record) -> str:
 def _describe_errors(record: Record) -> str:
     if isinstance(record.errors, str):
         return f"none, because {record.errors}. Use fpmodel.bootstrap"
-    units, cluster = record.sample.units, record.schema.cluster
+    units, cluster = record.cohort.units, record.schema.cluster
     if cluster is None:
         return "from the information, with subjects taken as independent"
     return f"between the {units.max() + 1:,} clusters of {cluster}"

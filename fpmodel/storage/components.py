@@ -121,7 +121,7 @@ def _own_classes(saved: dict[str, Any]) -> set[str]:
 
 def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """The components' descriptions, and tables of what the results need from a user's own."""
-    problem, panel = record.problem, record.sample.panel
+    problem, panel = record.problem, record.cohort.panel
     basis, link, tables = problem.process.basis, problem.link, {}
     parts = dict(record.settings)
     # A file holds one fit, so in place of an earlier one it names where that had started.

@@ -39,8 +39,8 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
         record = attrs.evolve(record, draws=xr.Dataset(), final=FinalDraws.of(xr.Dataset()))
     saved, extra = components.store(record)
     link = record.problem.link
-    outcomes = link.outcomes if isinstance(link, AbsentLink) else record.sample.panel.outcomes
-    about, data = tables.store(record.schema, record.sample, outcomes)
+    outcomes = link.outcomes if isinstance(link, AbsentLink) else record.cohort.panel.outcomes
+    about, data = tables.store(record.schema, record.cohort, outcomes)
     about |= {
         "components": saved,
         "settings": {k: plain.to_plain(v) for k, v in record.settings.items() if k not in saved},
@@ -121,14 +121,14 @@ def _errors(about: Any, tree: xr.DataTree) -> Errors | str:
 
 def _check_shapes(record: Record) -> None:
     """The compiled loops trust these, and a name that is no saved column would find a builtin."""
-    sample, panel, design = record.sample, record.sample.panel, record.schema.design
+    cohort, panel, design = record.cohort, record.cohort.panel, record.schema.design
     n_columns, n_basis = record.parameters.coef.shape
-    rows = panel.times, panel.outcomes, panel.row_design, sample.times, sample.positions
+    rows = panel.times, panel.outcomes, panel.row_design, cohort.times, cohort.positions
     basis = record.settings["process"].basis.evaluate(np.zeros(1))
     sizes = (
         {0, panel.offsets[0]},
         {panel.offsets[-1], *map(len, rows)},
-        {len(panel.counts), len(sample.ids), panel.n_subjects},
+        {len(panel.counts), len(cohort.ids), panel.n_subjects},
         {n_columns, panel.design.shape[1]},
         {n_columns + panel.row_design.shape[1], len(panel.layout.names), *design.transform.shape},
         {len(design.terms), len(design.kinds)},

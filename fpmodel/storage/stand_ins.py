@@ -75,7 +75,7 @@ class AbsentStart(Absent, starts.Start):
 
 @attrs.frozen(repr=False, eq=False)
 class AbsentLink(Absent, links.Link):
-    """The sample holds the rows' intervals at `fitted_at`; `outcomes` is kept for saving again."""
+    """The cohort holds the rows' intervals at `fitted_at`; `outcomes` is kept for saving again."""
 
     fitted_at: Floats
     outcomes: Floats

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
 from fpmodel.data.formula import Formula
 from fpmodel.data.functional import Functional
 from fpmodel.data.panel import Panel
-from fpmodel.data.table import Sample, Schema
+from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.storage import plain
 
@@ -19,17 +20,17 @@ _TIME_TYPES = {"M": "datetime64[ns]", "m": "timedelta64[ns]"}
 
 
 def store(
-    schema: Schema, sample: Sample, outcomes: np.ndarray
+    schema: Schema, cohort: Cohort, outcomes: np.ndarray
 ) -> tuple[dict[str, Any], xr.Dataset]:
     """Labels for the JSON, and arrays."""
-    design, panel = schema.design, sample.panel
+    design, panel = schema.design, cohort.panel
     data = xr.Dataset(
         {
             "offsets": ("offset", panel.offsets),
             "unit_times": ("row", panel.times),
-            "times": ("row", _as_numbers(sample.times)),
+            "times": ("row", _as_numbers(cohort.times)),
             "domain": ("end", _as_numbers(schema.axis.ends)),
-            "positions": ("row", sample.positions),
+            "positions": ("row", cohort.positions),
             "outcomes": (("row", "part")[: outcomes.ndim], outcomes),
             "design": (("subject", "subject_column"), panel.design),
             "to_terms": (("term", "column"), design.transform),
@@ -39,13 +40,13 @@ def store(
         data["row_design"] = ("row", "row_column"), panel.row_design
     if design.functionals:
         data["integrals"] = ("subject", "spline"), design.known.integrals
-    if sample.clusters is not None:
-        data["clusters"] = "subject", sample.clusters
+    if cohort.clusters is not None:
+        data["clusters"] = "subject", cohort.clusters
     about = {
         "formula": design.formula.text,
         "formula_version": design.formula.version,
         **{name: plain.to_plain(getattr(schema, name)) for name in ("subject", "time", "cluster")},
-        "time_kind": sample.times.dtype.kind,
+        "time_kind": cohort.times.dtype.kind,
         "terms": design.terms,
         "groups": design.groups,
         "kinds": design.kinds,
@@ -55,16 +56,16 @@ def store(
         ],
         "covariates": {name: plain.column_to_plain(c) for name, c in design.covariates.items()},
         "changing": _store_rows(design.known.changing, "changing", data),
-        "link_columns": _store_rows(sample.link_columns, "link_column", data),
-        "ids": plain.labels_to_plain(sample.ids.tolist()),
-        "n_dropped": sample.n_dropped,
+        "link_columns": _store_rows(cohort.link_columns, "link_column", data),
+        "ids": plain.labels_to_plain(cohort.ids.tolist()),
+        "n_dropped": cohort.n_dropped,
     }
     return about, data
 
 
 def restore(
     about: dict[str, Any], data: dict[str, Any], trust_formula: bool
-) -> tuple[Schema, Sample]:
+) -> tuple[Schema, Cohort]:
     times, domain = (_as_times(data[name], about["time_kind"]) for name in ("times", "domain"))
     ids = pd.Index(plain.from_plain(about["ids"]), tupleize_cols=False)
     columns = {name: plain.column_from_plain(each) for name, each in about["covariates"].items()}
@@ -106,7 +107,7 @@ def restore(
     link_columns = _restore_rows(about["link_columns"], "link_column", data)
     return (
         Schema(subject, time, axis, design, panel.outcomes.shape[1:], cluster),
-        Sample(panel, *labels, known, link_columns, data.get("clusters")),
+        Cohort(panel, *labels, known, link_columns, data.get("clusters")),
     )
 
 

@@ -8,7 +8,7 @@ from fpmodel.amcem.algorithm import Algorithm
 from fpmodel.constraints import SmoothnessConstraint, Unconstrained
 from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
-from fpmodel.data.table import prepare
+from fpmodel.data.training import prepare
 from fpmodel.estep.block_draws import Sampling
 from fpmodel.evaluation.simulation import FORMULA, Simulation
 from fpmodel.model.bases import BSplineBasis

@@ -4,8 +4,6 @@ The references are lme4 1.1-31 and ordinal 2022.11-16 with 25-point quadrature: 
 link's scale, their standard errors, and the log-likelihood.
 """
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,7 +35,6 @@ CASES = {
 }
 
 
-@cache
 def mixed_model(folder, name):
     file, formula, link, n_basis = CASES[name][0]
     table = pd.read_csv(folder / file)
@@ -54,9 +51,15 @@ def mixed_model(folder, name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_coefficients_and_likelihood(data_folder, name):
+def test_coefficients_errors_and_likelihood(data_folder, name):
     fit, (coef, errors, log_likelihood) = mixed_model(data_folder, name), CASES[name][1]
     found, has_error = fit.coef(0, scale="link").values.ravel(), np.isfinite(errors)
     assert fit.converged
     assert np.all(np.abs(found - coef)[has_error] <= np.array(errors)[has_error] / 4), found
+    ours = fit.bands(0, scale="link")["se"].values.ravel()
+    np.testing.assert_allclose(ours[has_error], np.array(errors)[has_error], rtol=0.1)
+    if name == "wage":
+        lines = fit.coef([0, 7]).values[:2]
+        exact = np.array([[1.39095, 0.06109], [-0.07613, -0.01888]]) @ [[1, 1], [0, 7]]
+        assert np.all(np.abs(lines - exact) <= fit.bands([0, 7])["se"].values[:2] / 4)
     assert fit.log_likelihood().sum() == pytest.approx(log_likelihood, abs=1)

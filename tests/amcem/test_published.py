@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fpmodel as fp
-from fpmodel.data.table import prepare
+from fpmodel.data.training import prepare
 from fpmodel.model.guess import flat_guess
 from fpmodel.model.problem import Problem
 from tests.estep.test_estep import expectations, z_scores

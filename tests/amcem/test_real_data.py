@@ -71,5 +71,5 @@ def test_pbcseq_converges_on_the_defaults(formula, link):
 def test_the_defaults_beat_the_authors_package_on_its_own_design(data_folder):
     scores = mean_scores(data_folder / "study")
     ratio = scores.loc["fpmodel"] / scores.loc["dfrr"]
-    assert ratio["held-out loss"] <= 0.9
+    assert ratio["held-out loss"] <= 0.72
     assert ratio[["alpha_0", "alpha_1", "correlation"]].max() <= 1

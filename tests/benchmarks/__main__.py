@@ -3,7 +3,18 @@
 import argparse
 import time
 
-from tests.benchmarks import accuracy, fits, samplers
+from tests.benchmarks import (
+    accuracy,
+    additions,
+    checks,
+    coverage,
+    field,
+    fits,
+    release,
+    row_terms,
+    samplers,
+    schedules,
+)
 
 SUITE = {
     "import": fits.import_and_compile,
@@ -17,6 +28,16 @@ SUITE = {
     "bootstrap": fits.bootstrap,
     "held-out": accuracy.held_out,
     "dfrr": accuracy.against_dfrr,
+    "field": field.accuracy,
+    "gpboost": field.against_gpboost,
+    "fading": accuracy.fading,
+    "schedules": schedules.sweep,
+    "check": checks.check_calibration,
+    "coverage": coverage.coverage,
+    "additions": additions.additions,
+    "row-terms": row_terms.changing_covariates,
+    "release": release.twelve_tables,
+    "release-large": release.large_tables,
 }
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.interpolate import make_interp_spline
 
 import fpmodel as fp
-from fpmodel.data.table import prepare
+from fpmodel.data.training import prepare
 from fpmodel.marginal.posterior import log_likelihood
 from fpmodel.model.problem import Problem
 from tests.benchmarks.fits import data_file
@@ -80,3 +80,25 @@ def mean_scores(folder):
 
 def against_dfrr(_):
     yield mean_scores(data_file("study")).round(4).to_string()
+
+
+def fading(_):
+    """The noise variance from many subjects, from another start, and from a long run."""
+
+    def fit(formula, table, options, **settings):
+        return fp.AMCEM(**settings).fit(formula, table, seed=1, progress=False, **options)
+
+    for seed in (1, 2):
+        found = fit("y ~ x", fp.Simulation(n_subjects=20_000).sample(seed), {"domain": (0, 1)})
+        yield f"20,000 subjects: {found.noise_variance:.3f} for 0.2"
+    for seed in (1, 2, 3):
+        case = "y ~ x", fp.Simulation(n_subjects=600).sample(seed), {"domain": (0, 1)}
+        usual, flat = fit(*case), fit(*case, start=fp.FlatStart())
+        yield (
+            f"600 subjects: {usual.noise_variance:.3f} ({usual.intervals()['se'][0]:.3f}); from a "
+            f"flat start {flat.noise_variance:.3f}, converged={flat.converged}"
+        )
+    table = pd.read_csv(data_file("nhanes_activity.csv.gz"))
+    case = "active ~ age + gender", table, {"subject": "id", "time": "minute"}
+    usual, long = fit(*case), fit(*case, stopping=fp.Settled(min_iterations=300))
+    yield f"NHANES: {usual.noise_variance:.3f}; after 300 iterations {long.noise_variance:.3f}"

@@ -1,13 +1,15 @@
 """The default fit on twelve public tables: its held-out likelihood, and its time."""
 
+import importlib.util
 import json
 import warnings
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
 import fpmodel as fp
-from tests.benchmarks.fits import data_file
+from tests.benchmarks.fits import Absent, data_file, timed
 
 
 def tables():
@@ -47,3 +49,46 @@ def accuracy(_, **settings):
     found["above best"] = found["fpmodel"] - found["best"]
     yield found.round(1).to_string()
     yield f"total against the best: {found['above best'].sum():+.1f}"
+
+
+def fit_gpboost(formula, rows):
+    """A probit with a Matern 3/2 for each subject, and cubic splines by covariate for the mean."""
+    import gpboost
+
+    unit = ((rows["t"] - rows["t"].min()) / np.ptp(rows["t"])).to_numpy()
+    covariates = rows[formula.split(" ~ ")[1].split(" + ")].to_numpy(float)
+    splines = fp.BSplineBasis(min(5, rows["t"].nunique())).evaluate(unit)
+    model = gpboost.GPModel(
+        gp_coords=unit,
+        cluster_ids=rows["id"].to_numpy(),
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        likelihood="bernoulli_probit",
+    )
+    model.fit(
+        y=rows["y"].to_numpy(), X=np.hstack([splines, covariates, covariates * unit[:, None]])
+    )
+
+
+def against_gpboost(_):
+    """The start alone on the binary tables. GPBoost's held-out figures are the stored ones."""
+    if not importlib.util.find_spec("gpboost"):
+        raise Absent("gpboost is not installed")
+    known, quick = (
+        pd.read_csv(data_file("field/scores.csv"), index_col="table"),
+        fp.AfterIterations(0),
+    )
+    cases = {name: case for name, case in tables() if case[2] == fp.ProbitLink()}
+    fit(*cases["bacteria"], stopping=quick)
+    fit_gpboost(*cases["bacteria"][:2])
+    found = {
+        name: {
+            "seconds": timed(fit, *case, stopping=quick)[1],
+            "GPBoost's seconds": timed(fit_gpboost, *case[:2])[1],
+            "held out": held_out(*case, stopping=quick)[0],
+            "GPBoost's": known["gpboost"][name],
+        }
+        for name, case in cases.items()
+    }
+    found = pd.DataFrame(found).T
+    yield pd.concat([found, found.sum().to_frame("total").T]).round(2).to_string()

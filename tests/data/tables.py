@@ -5,7 +5,7 @@ import pandas as pd
 from hypothesis import settings
 
 import fpmodel as fp
-from fpmodel.data.table import prepare
+from fpmodel.data.training import prepare
 
 seeded = settings(max_examples=8, derandomize=True, deadline=None, database=None)
 PROBIT = fp.ProbitLink()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import multivariate_normal
 
 import fpmodel as fp
-from fpmodel.data.table import prepare
+from fpmodel.data.training import prepare
 from fpmodel.model.problem import Problem
 
 LINKS = {

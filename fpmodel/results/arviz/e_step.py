@@ -50,7 +50,7 @@ def e_step_groups(
         lower, upper, sd, np.reshape(curves, (-1, len(rows))).copy(), problem.noise_law
     )
 
-    draws = labelled(record.sample, draws).drop_dims("basis").assign_coords(time=times)
+    draws = labelled(record.cohort, draws).drop_dims("basis").assign_coords(time=times)
     draws = draws.assign(
         curve=(("chain", "draw", "subject", "time"), weights @ on_grid.T),
         y=(draws["latent"].dims, pointwise.reshape(draws["latent"].shape)),
@@ -75,11 +75,11 @@ def _of_subjects(record: Record, draws: xr.Dataset, subjects: Sequence[Any] | No
     if subjects is None:
         return draws
     wanted = pd.Index(subjects if pd.api.types.is_list_like(subjects) else [subjects])
-    places = record.sample.ids.get_indexer(wanted)
+    places = record.cohort.ids.get_indexer(wanted)
     if (absent := wanted[~np.isin(places, draws["subject"])]).size:
         raise ValueError(
             f"no draws were kept for subject {absent.tolist()[0]!r}; fit.draws.subject lists "
             "those that were"
         )
     places = np.unique(places)
-    return draws.sel(subject=places, observation=record.sample.panel.rows_of(places))
+    return draws.sel(subject=places, observation=record.cohort.panel.rows_of(places))

@@ -82,7 +82,7 @@ def _model(run: Record) -> dict[str, Any]:
 
 
 def _table(run: Record) -> list[np.ndarray]:
-    panel = run.sample.panel
+    panel = run.cohort.panel
     designs = [panel.design, panel.row_design, run.schema.design.transform]
     return [panel.offsets, panel.times, panel.outcomes, *designs]
 

@@ -37,7 +37,7 @@ _NOTE = (
 
 def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | None) -> Groups:
     if n_draws is None:
-        affordable = _MAX_VALUES // (_N_CHAINS * record.sample.panel.n_rows)
+        affordable = _MAX_VALUES // (_N_CHAINS * record.cohort.panel.n_rows)
         n_draws = int(np.clip(affordable, _FEWEST_DRAWS, _N_DRAWS))
     check_whole("n_draws", n_draws, 1)
     sets = law.draws(_N_CHAINS * n_draws, generator((record.seed,), _STREAM, 0))
@@ -49,12 +49,12 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
         ours = {name: posterior[name] for name in ("chain", "draw")}
         return xr.Dataset({"y": variable}, ours | coords)
 
-    sample, pointwise = record.sample, _log_likelihoods(record, sets)
-    unit, names = "subject", labels(sample)
-    if sample.clusters is not None:
-        pointwise = pd.DataFrame(pointwise.T).groupby(sample.clusters).sum().to_numpy().T
+    cohort, pointwise = record.cohort, _log_likelihoods(record, sets)
+    unit, names = "subject", labels(cohort)
+    if cohort.clusters is not None:
+        pointwise = pd.DataFrame(pointwise.T).groupby(cohort.clusters).sum().to_numpy().T
         unit, names = "cluster", np.arange(pointwise.shape[1])
-    rows, observed = observation_coords(sample), _as_numbers(record, sample.panel.outcomes)
+    rows, observed = observation_coords(cohort), _as_numbers(record, cohort.panel.outcomes)
     groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, unit, {unit: names})}
     try:
         predicted = _predicted(record, sets)
@@ -89,7 +89,7 @@ def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:
 
 def _predicted(record: Record, sets: Sequence[Parameters]) -> Floats:
     """(draw, row): outcomes of new subjects with the fitted ones' covariates and visits."""
-    rng, columns = generator((record.seed,), _STREAM, 1), record.sample.link_columns
+    rng, columns = generator((record.seed,), _STREAM, 1), record.cohort.link_columns
     drawn = (draw_outcomes(record.problem, each, columns, rng) for each in sets)
     return np.array([_as_numbers(record, outcomes) for outcomes in drawn])
 

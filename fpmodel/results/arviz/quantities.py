@@ -72,9 +72,9 @@ def _shares(record: Record, parameters: Parameters, count: int) -> Floats:
 def _default_times(record: Record, count: int) -> np.ndarray:
     """Observed times that are spread evenly on the basis's clock."""
     readings = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
-    targets, sample = times_at(record.problem.process.basis, readings), record.sample
-    nearest = [np.abs(sample.panel.times - target).argmin() for target in targets]
-    return _rounded(record.schema.axis, np.unique(sample.times[nearest]))
+    targets, cohort = times_at(record.problem.process.basis, readings), record.cohort
+    nearest = [np.abs(cohort.panel.times - target).argmin() for target in targets]
+    return _rounded(record.schema.axis, np.unique(cohort.times[nearest]))
 
 
 def _rounded(axis: TimeAxis, times: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ class Forecasts(NamedTuple):
     Attributes
     ----------
     rows
-        The row's place in the sample.
+        The row's place in the cohort.
     mean
         The forecast of W.
     sd
@@ -50,7 +50,7 @@ class Forecasts(NamedTuple):
 def forecast(record: Record) -> Forecasts:
     """Of every row, or in a large table of the rows of a random subset of the subjects."""
     rng, parameters = generator((record.seed,)), record.parameters
-    panel, rows = _choose(record.sample.panel, rng)
+    panel, rows = _choose(record.cohort.panel, rng)
     problem, law = record.problem_on(panel), record.problem.noise_law
     uniforms = rng.random(len(rows))
 

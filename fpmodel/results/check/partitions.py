@@ -31,8 +31,8 @@ class Partition(NamedTuple):
 
 
 def covariates(record: Record, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
-    """Each covariate's name, and its value at the given rows of the sample. Factors are typed."""
-    design, owners = record.schema.design, record.sample.panel.owners()[rows]
+    """Each covariate's name, and its value at the given rows of the cohort. Factors are typed."""
+    design, owners = record.schema.design, record.cohort.panel.owners()[rows]
     labelled = factors(design.formula, design.covariates)
     for name in design.covariates:
         column = design.covariates[name].iloc[owners]
@@ -60,14 +60,14 @@ def whole(rows: Ints) -> Partition:
 
 def by_stretch(record: Record, rows: Ints) -> Partition:
     unit, first, where, counts = np.unique(
-        record.sample.panel.times[rows], return_index=True, return_inverse=True, return_counts=True
+        record.cohort.panel.times[rows], return_index=True, return_inverse=True, return_counts=True
     )
     shares = counts / len(rows)
     # The ranks keep crowded visits apart where the basis, and so its clock, ignores them.
     places = (record.problem.process.basis.read_clock(unit) + np.cumsum(shares) - shares / 2) / 2
     alone = (shares >= _VISIT_SHARE) | (len(unit) <= _N_STRETCHES)
     opens = np.append(True, (np.diff(np.floor(places * _N_STRETCHES)) > 0) | alone[1:] | alone[:-1])
-    times = record.sample.times[rows[first]]
+    times = record.cohort.times[rows[first]]
     ends = zip(times[opens], times[np.roll(opens, -1)], strict=True)
     labels = [("", f"{record.schema.time} {_span(low, high)}") for low, high in ends]
     return Partition((np.cumsum(opens) - 1)[where], labels)

@@ -12,7 +12,7 @@ from fpmodel.data.panel import Panel
 
 
 @attrs.frozen(eq=False)
-class Sample:
+class Cohort:
     """A panel with the user's labels.
 
     Attributes

@@ -1,0 +1,41 @@
+"""Neither the start nor the length of a run decides the default's answer."""
+
+import numpy as np
+
+import fpmodel as fp
+from tests.helpers import quick_fit
+
+
+def fit(table, **settings):
+    return fp.AMCEM(**settings).fit("y ~ x", table, domain=(0, 1), seed=1, progress=False)
+
+
+def test_a_flat_start_ends_where_the_default_does():
+    table = fp.Simulation(n_subjects=600).sample(1)
+    usual, flat = fit(table), fit(table, start=fp.FlatStart())
+    error = usual.intervals()["se"].sel(parameter="noise_variance")
+    assert flat.converged
+    assert abs(flat.history["noise_variance"][0] - usual.noise_variance) > 5 * error
+    assert abs(flat.noise_variance - usual.noise_variance) < error / 2
+    assert np.all(np.abs(flat.coef() - usual.coef()) < usual.bands()["se"] / 2)
+
+
+def test_with_maximum_likelihood_steps_the_start_is_nearly_the_fixed_point():
+    """For measurements EP is exact, so the prior's pull in the run must be the mode's."""
+    table = fp.Simulation(n_subjects=60, link=fp.TobitLink()).sample(1)
+    parts = {"constraint": fp.KernelShrinkage(10), "mstep": fp.MLStep(), "link": fp.TobitLink()}
+    start, end = (fit(table, stopping=fp.AfterIterations(n), **parts) for n in (0, 60))
+    assert np.all(np.abs(end.coef() - start.coef()) < start.bands()["se"] / 5)
+    assert abs(end.noise_variance / start.noise_variance - 1) < 0.01
+
+
+def test_frozen_bounds_do_not_hand_the_curves_to_the_noise(small_table):
+    def noise_variance(release):
+        constraint = fp.AdaptiveTruncation(0.1, 12, release=release, anchor=0.01, strength=1)
+        run = quick_fit(
+            "y ~ x", small_table, constraint=constraint, stopping=fp.AfterIterations(150)
+        )
+        return run.history["noise_variance"].values
+
+    released, kept = map(noise_variance, (True, False))
+    assert released[-1] < 2 * released[0] < kept[-1]

@@ -1,0 +1,135 @@
+"""Standard errors, bands and tests without refitting."""
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import fpmodel as fp
+from tests.benchmarks import coverage
+from tests.helpers import quick_fit
+from tests.trials import onset, trial
+
+APPROXIMATE = {"stopping": fp.AfterIterations(0)}
+
+
+def mixed_model(table, **options):
+    parts = {"link": fp.TobitLink(), "constraint": fp.Unconstrained(), "mstep": fp.MLStep()}
+    runner = fp.AMCEM(process=fp.LatentGaussianProcess(fp.PolynomialBasis(1)), **parts)
+    return runner.fit("z ~ trt", table, seed=1, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def balanced():
+    return trial(range(5), 200, lambda t, trt: 0.3 * trt)
+
+
+def test_a_balanced_trial_has_the_errors_of_the_analysis_of_variance(balanced):
+    fit, means = mixed_model(balanced), balanced.groupby(["trt", "subject"])["z"].mean()
+    variance = (means - means.groupby("trt").transform("mean")).var(ddof=0)
+    np.testing.assert_allclose(
+        fit.bands(0)["se"].squeeze(), np.sqrt(variance * np.r_[1, 2] / 100), rtol=0.01
+    )
+    noise = fit.intervals().sel(parameter="noise_variance")
+    # The simulated information has a relative error of about 3%.
+    assert noise["se"] == pytest.approx(fit.noise_variance * np.sqrt(2 / 800), rel=0.1)
+    statistic = (fit.coef(0) / fit.bands(0)["se"]).sel(term="trt").item() ** 2
+    assert fit.tests()["statistic"].sel(term="trt") == pytest.approx(statistic, rel=0.01)
+
+
+def test_clusters_give_the_errors_of_the_clusters_means(balanced):
+    table = balanced.assign(clinic=balanced["subject"] % 40)
+    table["z"] += np.random.default_rng(1).standard_normal(40)[table["clinic"]]
+    by_arm = table.groupby(["trt", "clinic"])["z"].mean().groupby("trt")
+    error = np.sqrt(np.sum(by_arm.var() / 20))
+    named, ignored = (mixed_model(table, cluster=each) for each in ("clinic", None))
+    assert named.bands(0)["se"].sel(term="trt").item() == pytest.approx(error, rel=0.03)
+    assert ignored.bands(0)["se"].sel(term="trt").item() < 0.7 * error
+    assert "between the 40 clusters of clinic" in named.summary()
+
+
+def test_errors_agree_with_the_bootstraps_and_mirror_its_results():
+    fit = fp.AMCEM(**APPROXIMATE).fit(
+        "y ~ trt", trial([0, 1, 3, 8, 20], 200, onset), progress=False
+    )
+    with pytest.warns(fp.ConvergenceWarning, match="centre"):
+        boot = fp.bootstrap(fit, 60, seed=1, progress=False)
+    contrast, new = {"treated": {"Intercept": 1, "trt": 1}}, pd.DataFrame({"trt": [0, 1]})
+    calls = [
+        lambda law: law.bands([0, 3, 20], scale="link"),
+        lambda law: law.contrast_bands(contrast, [0, 3, 20]),
+        lambda law: law.probability_bands(new, [0, 3, 20]),
+    ]
+    for call in calls:
+        ours, theirs = call(fit), call(boot)
+        assert list(ours) == list(theirs)
+        xr.testing.assert_allclose(ours["estimate"], theirs["estimate"])
+        # The log of a standard deviation from 60 replicates has the standard error 1 / sqrt(118).
+        assert np.abs(np.log(ours["se"] / theirs["se"])).max() < 4 / np.sqrt(118)
+    assert list(fit.tests()) == list(boot.tests())
+    assert list(fit.intervals()) == list(boot.intervals())
+
+
+def test_the_two_tests_tell_a_constant_effect_from_a_changing_one():
+    table = trial([0, 1, 3, 8, 20], 300, onset)
+    table["level"], table["null"] = np.random.default_rng(1).normal(size=(2, 300))[
+        :, table["subject"]
+    ]
+    fit = fp.AMCEM(link=fp.TobitLink()).fit(
+        "I(z + level / 2) ~ trt + level + constant(null)", table, seed=1, progress=False
+    )
+    tests = fit.tests().to_pandas()
+    assert list(tests["p_value"][1:] < 0.01) == [True, True, False]
+    assert tests["constant_p_value"]["trt"] < 0.001 < 0.01 < tests["constant_p_value"]["level"]
+    assert np.isnan(tests["constant_p_value"]["constant(null)"])
+    constants = fit.summary().split("Constant terms")[1]
+    assert f"{fit.bands(0)['se'].sel(term='constant(null)').item():.3f}" in constants
+
+
+def test_bands_cover_on_uneven_visits_with_dropout():
+    study = coverage.uneven_with_dropout
+    found = pd.DataFrame(
+        [coverage.quietly(study, index, APPROXIMATE) for index in range(0, 216, 5)]
+    )
+    error = np.sqrt(0.95 * 0.05 / len(found))
+    covered = found[["intercept", "effect", "whole intercept", "whole effect", "noise"]].mean()
+    assert covered.min() > 0.95 - 3 * error
+    assert found[["rejects no effect", "rejects constant"]].mean().max() < 0.05 + 3 * error
+
+
+def test_errors_are_saved(small_fit, tmp_path):
+    small_fit.save(tmp_path / "fit.nc", draws=False)
+    xr.testing.assert_allclose(fp.load(tmp_path / "fit.nc").bands(), small_fit.bands())
+
+
+class Idle(fp.SmoothnessConstraint):
+    def adapt(self, state, step):
+        return step.proposal, state
+
+
+class Halved(fp.LatentGaussianProcess):
+    def restrict(self, parameters):
+        return attrs.evolve(parameters, coef=parameters.coef * [[1], [0]])
+
+
+class OwnStep(fp.MStep):
+    def maximize(self, statistics):
+        return fp.MLStep().maximize(statistics)
+
+
+@pytest.mark.parametrize(
+    ("parts", "cause"),
+    [
+        ({"constraint": Idle()}, "smoothing of"),
+        ({"constraint": fp.AdaptiveTruncation(0.1, 10)}, "smoothing of"),
+        ({"process": Halved(fp.BSplineBasis(5))}, "restriction of Halved"),
+        ({"mstep": OwnStep()}, "OwnStep does not say"),
+    ],
+)
+def test_a_fit_says_when_errors_do_not_apply(small_table, parts, cause):
+    fit = quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(2), **parts)
+    assert not fit.has_errors
+    assert cause in fit.summary()
+    with pytest.raises(ValueError, match=f"{cause}.*bootstrap"):
+        fit.bands()
