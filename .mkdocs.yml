@@ -1,5 +1,8 @@
 site_name: fpmodel
 theme: readthedocs
+hooks:
+  - docs/hooks/examples.py
+exclude_docs: hooks/
 markdown_extensions:
   - tables
   - fenced_code
@@ -27,15 +30,24 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/first_fit.md
+      - tutorials/changing_covariates.md
+      - tutorials/functional_covariate.md
+      - tutorials/ordinal_and_censored.md
+      - tutorials/diagnosing_a_run.md
+      - tutorials/madras.md
+      - tutorials/algorithm_1.md
+      - tutorials/writing_a_component.md
   - How to:
       - tables.md
       - covariates.md
       - results.md
-      - diagnostics.md
-      - checking.md
-      - arviz.md
       - uncertainty.md
       - plots.md
+      - checking.md
+      - diagnostics.md
+      - arviz.md
       - stepping.md
       - long-runs.md
       - command-line.md
@@ -44,6 +56,7 @@ nav:
       - components-run.md
       - troubleshooting.md
       - from-dfrr.md
+      - upgrading.md
   - Background:
       - model.md
       - differences.md

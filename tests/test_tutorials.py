@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from docs.hooks import examples
+
 ROOT = Path(__file__).parents[1]
 RELEASED = ROOT / "tests/released/cd1a539"
 # What each prints when its last steps have worked.
@@ -40,18 +42,11 @@ def run(script, folder, without=None):
     return result.stdout
 
 
-def distinct(paths):
-    """A released file that is still the current one is run once."""
-    return list({path.read_bytes(): path for path in paths}.values())
-
-
 def label(path):
     return f"{path.parent.name}/{path.stem}"
 
 
-@pytest.mark.parametrize(
-    "script", distinct(sorted([*RELEASED.glob("*.py"), *ROOT.glob("tutorials/*.py")])), ids=label
-)
+@pytest.mark.parametrize("script", sorted(RELEASED.glob("*.py")), ids=label)
 def test_tutorial_runs(script, tmp_path, request):
     if "FPMODEL_DATA" in script.read_text():
         request.getfixturevalue("data_folder")
@@ -63,21 +58,50 @@ def test_madras_says_why_it_skips(tmp_path):
     assert output.startswith("Skipped: FPMODEL_DATA")
 
 
-PAGES = {
-    RELEASED / "components.md": ", converged>",
-    ROOT / "docs/components.md": ", converged>",
-    ROOT / "docs/components-run.md": ", converged>",
-    ROOT / "docs/components-model.md": "process_length",
-    ROOT / "docs/covariates.md": "\n0 ",
-    ROOT / "docs/stepping.md": ", converged>",
+def test_the_released_pages_examples_run(tmp_path):
+    script, page = tmp_path / "page.py", RELEASED / "components.md"
+    script.write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text())))
+    assert ", converged>" in run(script, tmp_path)
+
+
+PAGE_PRINTS = {
+    "components": ", converged>",
+    "components-run": ", converged>",
+    "components-model": "process_length",
+    "covariates": "\n0 ",
+    "stepping": ", converged>",
 }
 
 
-@pytest.mark.parametrize("page", distinct(PAGES), ids=label)
-def test_a_pages_examples_run(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text())))
-    assert PAGES[page] in run(script, tmp_path)
+@pytest.mark.parametrize(
+    "path", examples.sources(), ids=lambda path: path.relative_to(ROOT).as_posix()
+)
+def test_examples_run(path, request):
+    """The site shows the output of these same runs."""
+    if "FPMODEL_DATA" in "".join(examples.snippets(path)):
+        request.getfixturevalue("data_folder")
+    outputs = examples.execute(path)
+    expected = PRINTS[path.stem] if path.suffix == ".py" else PAGE_PRINTS.get(path.stem, "")
+    assert re.search(expected, "".join(each["text"] for each in outputs))
+    assert len(outputs) == len(examples.snippets(path))
+    if path.name == "plots.md":
+        assert all(each["pictures"] for each in outputs)
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("print(folder)", "NameError"),
+        ("warnings.warn('drift', type('ConvergenceWarning', (Warning,), {}))", "drift"),
+    ],
+)
+def test_a_faulty_example_fails_and_is_not_cached(code, message, tmp_path, monkeypatch):
+    monkeypatch.setattr(examples, "CACHE", tmp_path / "cache")
+    page = tmp_path / "page.md"
+    page.write_text(f"```python\nimport warnings\n```\n\n```python\n{code}\n```\n")
+    with pytest.raises(examples.ExampleError, match=message):
+        examples.execute(page)
+    assert not list(examples.CACHE.iterdir())
 
 
 def test_the_released_files_are_unchanged():
