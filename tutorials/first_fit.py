@@ -5,7 +5,7 @@
 # visits (Therneau and Grambsch 2000). How does the chance of an enlarged liver change over the
 # years, and how do patients differ?
 #
-# The table is long: one row for each visit. Covariates are constant within a patient.
+# The table is long: one row for each visit. The covariates here describe a whole patient.
 
 # %%
 import matplotlib.pyplot as plt
@@ -31,9 +31,8 @@ print(fit.summary())
 # ## Coefficient curves
 #
 # Results are xarray objects in the table's time units. The curves are in standard deviations of
-# the latent curves. They come without uncertainty: `fp.bootstrap(fit)` refits to get it, and
-# `fp.plot.coef(fit, bootstrap)` draws its bands. Few patients were followed past ten years, so
-# read little into the right-hand end.
+# the latent curves. The plot has a pointwise band, and a wider one that holds for the whole curve.
+# Few patients were followed past ten years, so read little into the right-hand end.
 
 # %%
 print(fit.coef([0, 2, 5, 10]).to_pandas().round(2))
@@ -74,11 +73,12 @@ print(fit.predict(new, [2, 4, 6])["probability"].to_pandas().round(2))
 # %% [markdown]
 # ## Check and save
 #
-# If the model is right, the quantile residuals are standard normal at every time. A saved fit is
-# one netCDF file, and predicts without the table.
+# If the model is right, the quantile residuals are standard normal at every time, and `fit.check()`
+# flags nothing. A saved fit is one netCDF file, and predicts without the table.
 
 # %%
 fp.plot.residuals(fit)
-fit.save("hepato.nc")
+print("misses:", fit.check()["flagged"].sum())
+fit.save("hepato.nc", draws=False)
 print(fp.load("hepato.nc"))
 plt.show()

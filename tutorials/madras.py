@@ -45,8 +45,8 @@ fp.plot.sequences(fit)
 # ## The four groups
 #
 # The coefficient curves are standardized, since a yes or no says nothing of the latent scale.
-# The groups' probabilities are easier to read. The groups are small, so get bands from
-# `fp.bootstrap(fit)` before making anything of a difference between them.
+# The groups' probabilities are easier to read. The groups are small, so look at the bands
+# before making anything of a difference between them.
 
 # %%
 groups = pd.DataFrame(

@@ -3,8 +3,8 @@
 #
 # Binary, graded and censored outcomes differ only in the interval that they put the latent value
 # in. So only the link changes. Both examples are from the Mayo Clinic trial in primary biliary
-# cirrhosis (Therneau and Grambsch 2000). A small basis, a fixed amount of smoothing and a loose
-# tolerance keep the four fits quick; by default all three are chosen from the data.
+# cirrhosis (Therneau and Grambsch 2000). A small basis and a loose tolerance keep the four fits
+# quick; by default both are chosen from the data.
 
 # %%
 import attrs
@@ -16,11 +16,7 @@ import fpmodel as fp
 
 visits = fp.load_pbcseq()
 visits["year"] = visits["day"] / 365.25
-runner = fp.AMCEM(
-    process=fp.LatentGaussianProcess(fp.BSplineBasis(n_basis=5)),
-    constraint=fp.AdaptiveTruncation(freeze_after=5),
-    tolerance=0.01,
-)
+runner = fp.AMCEM(process=fp.LatentGaussianProcess(fp.BSplineBasis(n_basis=5)), tolerance=0.01)
 options = {"subject": "id", "time": "year", "seed": 1}
 
 # %% [markdown]

@@ -3,7 +3,7 @@
 #
 # This tutorial adds a link and a sampler in plain NumPy, outside the package. It checks them,
 # compares them with the shipped ones, and saves a fit made with them. `docs/components.md` has the
-# contracts of all six roles.
+# contracts of all the roles.
 
 # %%
 import arviz as az
