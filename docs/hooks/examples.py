@@ -81,7 +81,9 @@ def _key(cells, data):
 
 def execute(path):
     """For each snippet that was reached, the `text` that it printed and its `pictures`."""
-    cells, environment = snippets(path), os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)}
+    cells = snippets(path)
+    # pandas leaves out the columns that do not fit the terminal.
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT), "COLUMNS": "120"}
     data = environment.pop("FPMODEL_DATA", None)
     if data and "FPMODEL_DATA" in "".join(cells):
         environment["FPMODEL_DATA"] = os.path.abspath(data)
