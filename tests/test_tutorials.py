@@ -65,7 +65,7 @@ def test_the_released_pages_examples_run(tmp_path):
 
 
 PAGE_PRINTS = {
-    "components": ", converged>",
+    "components": "(?s)True\n.*, converged>",
     "components-run": ", converged>",
     "components-model": "process_length",
     "covariates": "\n0 ",

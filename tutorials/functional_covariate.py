@@ -32,7 +32,8 @@ print(course.head().round(2))
 # ## Fit
 #
 # The outcome is taken from later visits only, so that no measurement explains itself. The results
-# describe patients who were still followed by then.
+# describe patients who were still followed by then. The fit warns that its residuals are skewed
+# even after the logarithm, so read the p-values as rough ones.
 
 # %%
 later = visits[visits["id"].isin(course.index)].query("2.5 <= year <= 10")

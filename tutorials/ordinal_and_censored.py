@@ -47,7 +47,8 @@ fp.plot.probabilities(graded, by="trt")
 # Bilirubin was measured at every visit. Suppose that the assay had reported anything up to
 # 1 mg/dl as 1. The limit is on the scale of the outcome, here the logarithm; it can also be the
 # name of a column. `TobitLink()` without limits is Gaussian regression, which gives both the
-# answer from the full measurements and the one that ignores the censoring.
+# answer from the full measurements and the one that ignores the censoring. Bilirubin is skewed
+# even after the logarithm, and the fits' own checks warn of that.
 
 # %%
 visits["measured"] = np.log(visits["bili"])
