@@ -16,7 +16,7 @@ def prior_of(trajectory: Trajectory) -> Prior | str:
     if is_restricted and not process.kernel_family():
         return f"they cannot allow for the restriction of {type(process).__name__}"
     if not algorithm.mstep.climbs_likelihood:
-        return f"{type(algorithm.mstep).__name__} does not say that it climbs the likelihood"
+        return f"{type(algorithm.mstep).__name__} does not set climbs_likelihood"
     if problem.link.standardized and not algorithm.sampling.scale_gradient:
         return "without scale_gradient the estimate is no maximum of the likelihood"
     return mode_under(algorithm.constraint, problem).prior

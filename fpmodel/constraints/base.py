@@ -115,7 +115,7 @@ class Unconstrained(SmoothnessConstraint):
 
     @property
     def has_known_prior(self) -> bool:
-        return True
+        return type(self).adapt is Unconstrained.adapt
 
     def first_state(self, problem: Problem) -> ConstraintState:
         return ConstraintState()

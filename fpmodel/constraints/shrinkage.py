@@ -41,7 +41,7 @@ class KernelShrinkage(SmoothnessConstraint):
 
     @property
     def has_known_prior(self) -> bool:
-        return True
+        return type(self).adapt is KernelShrinkage.adapt
 
     def tune(self, pilot: Pilot) -> Self:
         if self.strength is not None:

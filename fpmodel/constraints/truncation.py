@@ -83,7 +83,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
     def has_known_prior(self) -> bool:
         # Up to twice the usual tightening, its bias is lost in the bands' own allowance.
         rate = self.rejection_rate if isinstance(self.rejection_rate, float) else _USUAL_RATE
-        return bool(self.anchor) and rate * (self.freeze_after or 0) <= 2 * _USUAL_TOTAL
+        is_own = type(self).adapt is AdaptiveTruncation.adapt
+        return is_own and bool(self.anchor) and rate * (self.freeze_after or 0) <= 2 * _USUAL_TOTAL
 
     def tune(self, pilot: Pilot) -> Self:
         if self.freeze_after is not None:

@@ -12,7 +12,7 @@ class MLStep(MStep):
 
     @property
     def climbs_likelihood(self) -> bool:
-        return True
+        return type(self).maximize is MLStep.maximize and not _has_own_memory(self)
 
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()
@@ -26,7 +26,7 @@ class REMLStep(MStep):
 
     @property
     def climbs_likelihood(self) -> bool:
-        return True
+        return type(self).maximize is REMLStep.maximize and not _has_own_memory(self)
 
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()
@@ -35,3 +35,7 @@ class REMLStep(MStep):
         scatter = scatter + statistics.curve_covariance - statistics.leveraged_covariance
         covariance = scatter / max(n_subjects - n_terms, 1)
         return Parameters(coef, covariance, statistics.mean_squared_noise)
+
+
+def _has_own_memory(step: MStep) -> bool:
+    return type(step).remember is not MStep.remember

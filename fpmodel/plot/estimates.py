@@ -74,7 +74,7 @@ def coef(
         panel.set(title=canvas.text(name), ylabel=f"coefficient ({unit})", xmargin=_MARGIN)
         canvas.label_time(record, panel.xaxis)
     if limits is not None:
-        canvas.legend(axes[0], title="bootstrap" if bootstrap else None)
+        canvas.legend(axes[0], title="bootstrap" if bootstrap else None, framealpha=0.6)
     return axes
 
 

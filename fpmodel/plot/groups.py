@@ -20,10 +20,11 @@ _MAX_DISCRETE = 5
 _MAX_DEFAULT_GROUPS = 6
 _MAX_GROUPS = 28
 _MARKERS = "os^Dv"
-_DROPOUT = """Dropout moves the marks:
-they show only those still
-seen, and may leave the
-lines of a correct model."""
+_DROPOUT = """Dropout moves the marks,
+as do differing visits: they
+show only those seen then,
+and may leave the lines of
+a correct model."""
 
 
 class _Observed(NamedTuple):

@@ -71,7 +71,7 @@ def _facts(record: Record, law: Law | None) -> dict[str, str]:
         "Formula": schema.design.formula.text,
         "Data": f"{cohort.panel.n_subjects:,} subjects, {cohort.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
-        "Within subjects": ", ".join(schema.design.changing_terms),
+        "Terms that change": ", ".join(schema.design.changing_terms),
         "Surfaces": ", ".join(
             f"{each.label} over {each.axis}" for each in schema.design.functionals
         ),

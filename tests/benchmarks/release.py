@@ -87,7 +87,7 @@ def twelve_tables(_):
     yield found.drop(columns="GB", level=1).round(4).to_string()
     seconds, spread = (found.xs(name, axis=1, level=1) for name in ("seconds", "spread"))
     totals = seconds.sum()
-    yield f"in all, {totals.round(1).to_dict()} s: a ratio of {totals['this'] / totals['other']:.2f}"
+    yield f"in all, {totals.round(1).to_dict()} s: {totals['this'] / totals['other']:.2f} times"
     yield f"mean spread between seeds: {spread.mean().round(4).to_dict()}"
 
 

@@ -113,6 +113,17 @@ class Halved(fp.LatentGaussianProcess):
         return attrs.evolve(parameters, coef=parameters.coef * [[1], [0]])
 
 
+class Penalized(fp.MLStep):
+    def maximize(self, statistics):
+        found = super().maximize(statistics)
+        return attrs.evolve(found, coef=found.coef / 2)
+
+
+class Damped(fp.Unconstrained):
+    def adapt(self, state, step):
+        return attrs.evolve(step.proposal, coef=step.proposal.coef / 2), state
+
+
 class OwnStep(fp.MStep):
     def maximize(self, statistics):
         return fp.MLStep().maximize(statistics)
@@ -124,7 +135,9 @@ class OwnStep(fp.MStep):
         ({"constraint": Idle()}, "smoothing of"),
         ({"constraint": fp.AdaptiveTruncation(0.1, 10)}, "smoothing of"),
         ({"process": Halved(fp.BSplineBasis(5))}, "restriction of Halved"),
-        ({"mstep": OwnStep()}, "OwnStep does not say"),
+        ({"mstep": OwnStep()}, "OwnStep does not set"),
+        ({"mstep": Penalized()}, "Penalized does not set"),
+        ({"constraint": Damped()}, "smoothing of"),
     ],
 )
 def test_a_fit_says_when_errors_do_not_apply(small_table, parts, cause):
