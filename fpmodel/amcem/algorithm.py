@@ -1,6 +1,7 @@
 """The paper's Algorithm 1."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import attrs
 import numpy as np
@@ -158,3 +159,14 @@ def default_draws(n_rows: int) -> int:
     """Draws a chain. More rows average away more noise, so they need fewer."""
     fewest = 4 if n_rows < 2**18 else 2 if n_rows < 2**20 else 1
     return int(np.clip(2 ** round(np.log2(16_000 / n_rows)), fewest, 32))
+
+
+@contextmanager
+def explaining_breakdowns() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise FloatingPointError(
+            f"the fit broke down numerically ({error}). Check the outcome and the covariates for "
+            "extreme values, or try a smaller basis or a smoothness constraint"
+        ) from error

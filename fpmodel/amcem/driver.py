@@ -1,14 +1,12 @@
 """Driving a trajectory: the progress bar, the draws, checkpoints and Ctrl-C."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
-from fpmodel.amcem.algorithm import Algorithm
+from fpmodel.amcem.algorithm import Algorithm, explaining_breakdowns
 from fpmodel.amcem.iteration import Iteration, Setup, finish
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.interrupts import Insistent, in_one_piece
@@ -116,14 +114,3 @@ class Driver:
     def _content(self) -> dict[str, Any]:
         draws = {"keep": self._store.keep, "kept": self._store.kept}
         return self._now.content() | draws | {"seed": self._algorithm.seed[0]}
-
-
-@contextmanager
-def explaining_breakdowns() -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise FloatingPointError(
-            f"the fit broke down numerically ({error}). Check the outcome and the covariates for "
-            "extreme values, or try a smaller basis or a smoothness constraint"
-        ) from error

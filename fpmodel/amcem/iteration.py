@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from fpmodel.amcem.algorithm import explaining_breakdowns
 from fpmodel.amcem.prior import prior_of
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.threads import use_threads
@@ -74,9 +75,12 @@ class Iteration:
 
     def fit(self) -> Fit:
         """The fit if the run ended here. Asking for it changes nothing in the run."""
-        if self.phase != "final":
-            with use_threads(self._setup.settings["n_threads"]):
-                return finish(self._setup, self._trajectory, self._store.until(self.number)).fit()
+        with use_threads(self._setup.settings["n_threads"]), explaining_breakdowns():
+            if self.phase == "final":
+                return self._as_fit()
+            return finish(self._setup, self._trajectory, self._store.until(self.number))._as_fit()
+
+    def _as_fit(self) -> Fit:
         trajectory, settings = self._trajectory, self._setup.settings
         problem, state = trajectory.algorithm.problem, trajectory.state
         record = Record(

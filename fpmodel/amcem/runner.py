@@ -11,8 +11,8 @@ import numpy as np
 from attrs.validators import instance_of, optional
 
 from fpmodel.amcem import limits
-from fpmodel.amcem.algorithm import Algorithm, default_draws
-from fpmodel.amcem.driver import Driver, explaining_breakdowns
+from fpmodel.amcem.algorithm import Algorithm, default_draws, explaining_breakdowns
+from fpmodel.amcem.driver import Driver
 from fpmodel.amcem.iteration import Iteration, Setup
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.threads import use_threads

@@ -24,11 +24,11 @@ from fpmodel.model.problem import Problem
 # The kernel's weight in subjects. On twelve public tables and on the paper's design, held-out
 # likelihood is level from about 7 to 30, and choosing it anew for each table gained nothing.
 STRENGTH = 10.0
-# Bands are built on this multiple of the coefficient curves' penalties, which leaves little bias.
-LIGHTER = 0.1
 # The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
 # share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
-_EASED = 0.3
+EASED = 0.3
+# Bands are built on at most this share of them, which leaves little bias.
+LIGHT = 0.03
 # A climb ends when the log posterior can gain no more than this, a fifth of a standard error.
 # Without a prior the top is flat, and the answer is compared with other software's.
 _GAIN, _GAIN_WITHOUT_PRIOR = 0.02, 1e-4
@@ -50,7 +50,7 @@ class Mode(NamedTuple):
     pull: Gradient
 
 
-def find_mode(problem: Problem, strength: float = STRENGTH, coef_penalty: float = 1.0) -> Mode:
+def find_mode(problem: Problem, strength: float = STRENGTH, coef_penalty: float = EASED) -> Mode:
     """With the kernel worth `strength` subjects. A strength of 0 gives maximum likelihood."""
     return problem.once(
         ("mode", strength, coef_penalty), lambda: _find_mode(problem, strength, coef_penalty)
@@ -74,7 +74,7 @@ def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
     pull = search.log_prior(found, search.shape.position)[0]
     if family:
         found = attrs.evolve(found, process=family.values_at(search.shape.position))
-    light = search.penalty.matrix(search.multiplier * LIGHTER)
+    light = search.penalty.matrix(min(coef_penalty, LIGHT))
     kernel = kernel * len(kernel) / np.trace(np.linalg.solve(found.covariance, kernel))
     share = problem.noise_share(found)
     about_noise = 2 * NOISE_POWER * smooth * share * (1 - share)
@@ -96,14 +96,14 @@ def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
 def _kernel_fit(problem: Problem, guess: Parameters, smooth: bool, coef_penalty: float) -> Search:
     """With Sigma held to the process's own kernel, or else to the prior's."""
     centre, variance = locations_of(guess), problem.total_variance(guess)
-    penalty, multiplier = Penalty(problem, len(centre), smooth), coef_penalty * _EASED
+    penalty = Penalty(problem, len(centre), smooth)
 
     def fitted(family: KernelFamily, start: Parameters, has_prior: bool) -> Search:
         position = family.position_of(guess)
         position[0] = np.log(problem.typical_variance(start.covariance))
         shape, own = KernelShape(family, position, _KERNEL_POWER * has_prior), deepcopy(penalty)
         search = Search(
-            Likelihood(problem), start, shape, own, centre, smooth, variance, multiplier
+            Likelihood(problem), start, shape, own, centre, smooth, variance, coef_penalty
         )
         search.climb(_gain(problem, has_prior), reweigh=True)
         return search

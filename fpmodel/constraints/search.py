@@ -66,6 +66,7 @@ class Search:
     multiplier: float
     precision: Floats = attrs.field(init=False)
     log_likelihood: float = attrs.field(init=False)
+    _about_locations: Floats = attrs.field(init=False)
     _passes: int = attrs.field(init=False, default=0)
 
     @property
@@ -97,6 +98,13 @@ class Search:
             if is_done and (not reweigh or point.value - start < 5 * tolerance):
                 break
             n_steps = max(15, 2 * n_steps)
+        # Along a stiff penalty the least misstep is a large gradient, which a run would inherit.
+        locations, size = (
+            locations_of(self.parameters),
+            len(self.centre) - self.parameters.link.size,
+        )
+        locations[:size] += inverse_of(self._about_locations[:size, :size]) @ point.gradient[:size]
+        self.parameters = with_locations(self.parameters, locations)
         return self.parameters
 
     def variance(self, parameters: Parameters) -> float:
@@ -164,6 +172,7 @@ class Search:
             pull = data.locations + information.locations @ (locations - self.centre)
             self.penalty.improve(information.locations * self.unit, pull * np.sqrt(self.unit))
         self.precision = self.penalty.matrix(self.multiplier)
+        self._about_locations = information.locations + self.precision / self.variance(parameters)
         inverse = inverse_of(self._curvature(parameters, slopes, information, products))
         return self._point(position, parameters, slopes, data), inverse
 

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.constraints.anchor import SHARE, Anchor
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
-from fpmodel.constraints.mode import LIGHTER, Mode, find_mode, modes_along
+from fpmodel.constraints.mode import LIGHT, Mode, find_mode, modes_along
 from fpmodel.constraints.pilot import Pilot
 from fpmodel.data.validators import between
 from fpmodel.model.parameters import Parameters
@@ -67,4 +67,4 @@ class KernelShrinkage(SmoothnessConstraint):
         return find_mode(problem, self.strength, self.coef_penalty)
 
     def lighter(self) -> Self:
-        return attrs.evolve(self, coef_penalty=self.coef_penalty * LIGHTER)
+        return attrs.evolve(self, coef_penalty=min(self.coef_penalty, LIGHT))

@@ -8,7 +8,7 @@ from attrs.validators import instance_of, optional
 
 from fpmodel.constraints.anchor import SHARE, Anchor
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
-from fpmodel.constraints.mode import LIGHTER, STRENGTH, Mode, find_mode
+from fpmodel.constraints.mode import EASED, LIGHT, STRENGTH, Mode, find_mode
 from fpmodel.constraints.pilot import Pilot
 from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import between, check_between, whole
@@ -20,6 +20,7 @@ from fpmodel.stopping.monitor import Monitor
 
 # The values of delta among which the validation function chooses.
 _VALIDATED_RATES = (0.0, 0.05, 0.1, 0.2, 0.4)
+_ROUNDING = 1e-6
 _USUAL_RATE = 0.1
 # Bounds shrink the curves as a whole too, which the standardized scale shows as more noise. Rates
 # that add up to this much raise sigma^2 by about as much as REML on the completed curves lowers it.
@@ -27,11 +28,8 @@ _USUAL_TOTAL = 0.05
 # With more subjects than this the total falls in proportion, as a prior's weight does.
 _FADING_FROM = 50
 # Frozen bounds that reject more than this cannot be met: the mean holds nearly all the roughness,
-# so that every curve meets its bound at once.
+# so that every curve meets its bound at once. Keeping them costs `max_tries` draws for each.
 _MAX_REJECTION = 0.4
-# Nor can those under which the curves' share of the variance falls this far: the shape of Sigma
-# cannot give way, and the noise would take over without end.
-_MIN_SIGNAL_KEPT = 0.6
 
 
 @attrs.frozen
@@ -60,15 +58,14 @@ class AdaptiveTruncation(SmoothnessConstraint):
     max_tries : int
         The candidates for a curve, after which the first is kept. The paper has no limit.
     release : bool
-        Drop the frozen bounds, and let the anchor smooth, if they reject over 40% of the curves or
-        take 40% off the curves' share of the variance.
+        Drop the frozen bounds, and let the anchor smooth, if they reject over 40% of the curves.
     """
 
     rejection_rate: float | Literal["validation"] | None = None
     freeze_after: int | None = attrs.field(default=None, validator=optional(whole(0)))
     anchor: float = attrs.field(default=SHARE, kw_only=True)
     strength: float = attrs.field(default=STRENGTH, validator=between(0), kw_only=True, repr=False)
-    coef_penalty: float = attrs.field(default=1.0, validator=between(0), kw_only=True, repr=False)
+    coef_penalty: float = attrs.field(default=EASED, validator=between(0), kw_only=True, repr=False)
     first_bounded: int = attrs.field(default=2, validator=whole(2), kw_only=True, repr=False)
     max_tries: int = attrs.field(default=MAX_TRIES, validator=whole(1), kw_only=True, repr=False)
     release: bool = attrs.field(default=True, validator=instance_of(bool), kw_only=True, repr=False)
@@ -117,17 +114,14 @@ class AdaptiveTruncation(SmoothnessConstraint):
             proposal = anchor.apply(step.problem, proposal)
         n_tightened, bounds = memory.get("tightened", 0), state.bounds
         if n_tightened >= self.freeze_after:
-            signal = 1 - step.problem.noise_share(step.parameters)
-            is_shrinking = signal < _MIN_SIGNAL_KEPT * memory.setdefault("signal_share", signal)
-            is_unmet = is_shrinking or step.rejection_rate > _MAX_REJECTION
-            if self.release and anchor and is_unmet:
+            if self.release and anchor and step.rejection_rate > _MAX_REJECTION:
                 bounds = np.inf
             return proposal, attrs.evolve(state, bounds=bounds, settled=True, memory=memory)
         is_waiting = step.iteration + 1 < self.first_bounded
         if anchor and not n_tightened:
             # Bounds that were set on the way in from a poor start would hold the run there.
             memory["distance"] = distance = self._distance(step)
-            is_waiting |= bool(0 < distance < state.memory.get("distance", np.inf))
+            is_waiting |= bool(_ROUNDING < distance < state.memory.get("distance", np.inf))
         if not is_waiting:
             rate = self.rejection_rate or _USUAL_RATE
             memory["rate"] = rate = _validated_rate(state, step) if rate == "validation" else rate
@@ -136,7 +130,7 @@ class AdaptiveTruncation(SmoothnessConstraint):
 
     def lighter(self) -> Self:
         half = self.freeze_after and self.freeze_after // 2
-        return attrs.evolve(self, freeze_after=half, coef_penalty=self.coef_penalty * LIGHTER)
+        return attrs.evolve(self, freeze_after=half, coef_penalty=min(self.coef_penalty, LIGHT))
 
     def _mode(self, problem: Problem) -> Mode:
         return find_mode(problem, self.strength, self.coef_penalty)

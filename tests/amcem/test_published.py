@@ -47,10 +47,12 @@ def plain_paths(*deltas):
 
 
 @cache
-def fast_paths(rate="validation", **settings):
+def fast_paths(rate="validation", **bounds):
     options = {"process": PROCESS, "n_chains": 1, "n_draws": N_DRAWS, "n_threads": 1}
-    runner = fp.AMCEM.as_published(N_ITERATIONS + 1, **options, **settings)
-    runner = attrs.evolve(runner, constraint=attrs.evolve(runner.constraint, rejection_rate=rate))
+    runner = fp.AMCEM.as_published(N_ITERATIONS + 1, **options)
+    runner = attrs.evolve(
+        runner, constraint=attrs.evolve(runner.constraint, rejection_rate=rate, **bounds)
+    )
     paths = []
     for seed in range(N_RUNS):
         history = runner.fit("y ~ x", TABLE, seed=seed, progress=False).history
@@ -75,7 +77,7 @@ def test_another_rate_shows_from_the_third_iteration():
 
 
 def test_an_addition_shows():
-    assert z_scores(fast_paths(0.2, scale_gradient=True), plain_paths(0.2)).max() > MAX_ERRORS
+    assert z_scores(fast_paths(0.2, first_bounded=2), plain_paths(0.2)).max() > MAX_ERRORS
 
 
 @cache

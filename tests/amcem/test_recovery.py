@@ -28,8 +28,14 @@ def errors(fit, cell):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_error_falls_as_subjects_are_added(design):
-    cells = [fp.Simulation(design=design, n_subjects=n) for n in (50, 1250)]
-    small, large = (errors(default_fit(cell.sample(1), cell.link), cell) for cell in cells)
+    def mean_errors(n_subjects, seeds):
+        cell = fp.Simulation(design=design, n_subjects=n_subjects)
+        return np.mean(
+            [errors(default_fit(cell.sample(s), cell.link), cell) for s in seeds], axis=0
+        )
+
+    # One small data set can be lucky.
+    small, large = mean_errors(50, (1, 2, 3)), mean_errors(1250, (1,))
     # 25 times the subjects should give a fifth of the error.
     assert np.all(large < small / 2)
 

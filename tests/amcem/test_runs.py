@@ -28,7 +28,7 @@ def stopping_at(iteration, stop):
                 stop()
             return super().adapt(state, step)
 
-    return AdaptiveTruncation(freeze_after=QUICK.constraint.freeze_after)
+    return AdaptiveTruncation(**attrs.asdict(QUICK.constraint))
 
 
 def press_control_c():

@@ -29,13 +29,14 @@ def test_the_chosen_smoothing_does_not_depend_on_the_seed(constraint, small_tabl
     assert fits[0].settings["constraint"] == fits[1].settings["constraint"] != constraint
 
 
-def test_strong_shrinkage_gives_the_kernel_which_is_the_same_in_reverse(small_table):
-    def asymmetry(strength):
+def test_strong_shrinkage_leaves_the_covariance_at_the_kernel(small_table):
+    def correlation(strength):
         fit = quick_fit("y ~ x", small_table, constraint=fp.KernelShrinkage(strength))
-        covariance = fit.covariance().values
-        return np.abs(covariance - covariance[::-1, ::-1]).max()
+        return fit.covariance().values
 
-    assert asymmetry(1e5) < 0.01 < 0.1 < asymmetry(1)
+    kernel = correlation(1e6)
+    near, far = (np.abs(correlation(strength) - kernel).max() for strength in (1e4, 1))
+    assert near < 0.01 < 0.1 < far
 
 
 @pytest.mark.parametrize(

@@ -30,12 +30,18 @@ def test_with_maximum_likelihood_steps_the_start_is_nearly_the_fixed_point():
 
 
 def test_frozen_bounds_do_not_hand_the_curves_to_the_noise(small_table):
-    def noise_variance(release):
-        constraint = fp.AdaptiveTruncation(0.1, 12, release=release, anchor=0.01, strength=1)
-        run = quick_fit(
-            "y ~ x", small_table, constraint=constraint, stopping=fp.AfterIterations(150)
-        )
-        return run.history["noise_variance"].values
+    parts = {"constraint": fp.AdaptiveTruncation(0.1, 8), "stopping": fp.AfterIterations(200)}
+    history = quick_fit("y ~ x", small_table, **parts).history
+    assert history["rejection_rate"][-1] > 0.1
+    assert history["noise_variance"].max() < 2 * history["noise_variance"][0]
 
-    released, kept = map(noise_variance, (True, False))
-    assert released[-1] < 2 * released[0] < kept[-1]
+
+def test_bounds_that_cannot_be_met_are_released(small_table):
+    def rejection_rate(release):
+        constraint = fp.AdaptiveTruncation(0.1, 25, release=release)
+        run = quick_fit(
+            "y ~ x", small_table, constraint=constraint, stopping=fp.AfterIterations(40)
+        )
+        return run.history["rejection_rate"][-1]
+
+    assert rejection_rate(release=True) == 0 < 0.3 < rejection_rate(release=False)

@@ -135,7 +135,7 @@ def test_a_column_of_limits_equals_the_same_limit_as_a_number():
 
 
 def test_requests_past_the_limits_are_refused_before_a_run_starts(monkeypatch):
-    monkeypatch.delattr(runner, "DrawStore")
+    monkeypatch.delattr(runner, "Driver")
     with pytest.raises(ValueError, match=r"n_basis .* to 64"):
         fp.BSplineBasis(n_basis=10**6)
     for name in ("n_draws", "n_chains", "draws_megabytes"):

@@ -158,7 +158,7 @@ def test_a_common_top_value_is_a_group_of_its_own():
 
 def shown_times(times):
     summary = checked("z ~ trt", trial(times, 60, onset))[0].summary()
-    return [float(time) for time in summary.splitlines()[-3].split()]
+    return [float(time) for time in summary.split("Coefficient curves")[1].splitlines()[1].split()]
 
 
 def test_the_summary_looks_inside_a_long_gap_only():
