@@ -82,7 +82,8 @@ def test_an_array_is_turned_by_the_name_of_the_subject_column(fit):
 def test_gaps_and_uneven_grids_cost_little(fit):
     gaps = np.random.default_rng(1).random(WIDE.shape) < 0.3
     for wide in (WIDE.mask(gaps), WIDE.iloc[:, [*range(50), *range(50, 101, 2)]]):
-        assert np.abs(fit_to(wide).surface("f") - fit.surface("f")).max() < 0.05
+        change = fit_to(wide).surface("f") - fit.surface("f")
+        assert np.linalg.norm(change) < 0.02 * np.linalg.norm(fit.surface("f"))
 
 
 @pytest.mark.parametrize("step", [100, 50, 25])

@@ -29,3 +29,23 @@ def test_format_1():
     np.testing.assert_allclose(forecast, [0.872940, 0.105345, 0.021715], atol=1e-3)
     assert fit.draws.sizes["iteration"] == fit.history.sizes["iteration"] == 34
     assert fit.to_arviz().posterior["subject"][0] == "p00"
+
+
+def test_format_2():
+    """The numbers are those that the fit gave before it was saved."""
+    fit = fp.load(FIXTURES / "fit-format-2.nc")
+    assert fit.settings["link"].noise == fp.LogisticNoise()
+    assert fit.settings["mstep"] == fp.SAEMStep()
+    np.testing.assert_allclose(
+        fit.coef(2), np.c_[[1.776269, -1.004935, 0.188092, -0.016835]], atol=1e-6
+    )
+    np.testing.assert_allclose(
+        fit.bands(2)["se"], np.c_[[0.727604, 0.474116, 0.219494, 0.014031]], rtol=1e-3
+    )
+    np.testing.assert_allclose(fit.surface("past", 1, [0, 20])[0], [0.175573, -0.162731], atol=1e-6)
+    new = pd.DataFrame({"subject": 0, "time": [0, 8], "y": [1, None], "dose": [0, 1]})
+    curves = {"past": pd.DataFrame([[1.0, 0, -1]], columns=[0, 2, 4])}
+    forecast = fit.predict(new.assign(trt=1, age=50), 8, curves=curves)["probability"]
+    np.testing.assert_allclose(forecast.squeeze(), [0.722146, 0.25373, 0.024125], atol=1e-4)
+    assert "20 clusters of clinic" in fit.summary()
+    assert fit.draws.sizes["iteration"] == fit.history.sizes["iteration"] == 6
