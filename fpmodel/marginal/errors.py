@@ -88,6 +88,8 @@ def find_errors(
     about_variances = scipy.linalg.block_diag(prior.noise_information + 1e-6, about_shape)
     gradients = _typical_gradients(problem, at, slopes, link_columns)
     information = _joined(observed, gradients, problem.panel.n_subjects, about_variances)
+    if clusters is None:
+        information *= _share_left(problem, information[size:, size:], about_variances)
     penalty = scipy.linalg.block_diag(prior.light_precision, about_variances)
     inverse = inverse_of(information + penalty)
     spread, freedom = information, problem.panel.n_subjects - problem.panel.design.shape[1]
@@ -166,6 +168,18 @@ def _joined(observed: Floats, gradients: Floats, n_subjects: int, prior: Floats)
     inflation = 1 / (1 - np.sum(inverse_of(alone + prior) * alone) / (count - size))
     across = coupling @ observed
     return inflation * np.block([[observed, across.T], [across, across @ coupling.T + alone]])
+
+
+def _share_left(problem: Problem, information: Floats, prior: Floats) -> float:
+    """The share of the subjects that fitting the mean and the covariance has not used up.
+
+    Each term uses one. Weighting by an estimated covariance of m dimensions uses m - 1 twice over:
+    the estimate varies more, and its plug-in error is too small (Kackar and Harville 1984).
+    """
+    n_subjects, n_terms = problem.panel.design.shape
+    n_free = max(np.sum(inverse_of(information + prior) * information) - 1, 1)
+    dimensions = (np.sqrt(1 + 8 * n_free) - 1) / 2
+    return max(1 - (n_terms + 2 * (dimensions - 1)) / n_subjects, 0.5)
 
 
 def _between_clusters(

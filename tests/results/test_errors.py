@@ -27,7 +27,7 @@ def balanced():
 
 def test_a_balanced_trial_has_the_errors_of_the_analysis_of_variance(balanced):
     fit, means = mixed_model(balanced), balanced.groupby(["trt", "subject"])["z"].mean()
-    variance = (means - means.groupby("trt").transform("mean")).var(ddof=0)
+    variance = (means - means.groupby("trt").transform("mean")).var(ddof=2)
     np.testing.assert_allclose(
         fit.bands(0)["se"].squeeze(), np.sqrt(variance * np.r_[1, 2] / 100), rtol=0.01
     )
@@ -89,9 +89,7 @@ def test_the_two_tests_tell_a_constant_effect_from_a_changing_one():
 
 def test_bands_cover_on_uneven_visits_with_dropout():
     study = coverage.uneven_with_dropout
-    found = pd.DataFrame(
-        [coverage.quietly(study, index, APPROXIMATE) for index in range(0, 216, 5)]
-    )
+    found = pd.DataFrame([coverage.quietly(study, index, APPROXIMATE) for index in range(72)])
     error = np.sqrt(0.95 * 0.05 / len(found))
     covered = found[["intercept", "effect", "whole intercept", "whole effect", "noise"]].mean()
     assert covered.min() > 0.95 - 3 * error
