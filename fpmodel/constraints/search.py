@@ -30,6 +30,9 @@ _REACH = 1.5
 _DOUBT, _MAX_TRUST = 2, 0.7
 # Passes over the rows that one climb may make, and rows that it may visit in all.
 _MAX_PASSES, _MIN_PASSES, _MAX_VISITS = 300, 4, 1.5e7
+# When a covariate repeats an outcome, the likelihood has no maximum and the noise collapses. Below
+# this share the gradient is rounding error: one step along it took coefficients from 2 to 100,000.
+_COLLAPSED = 1e-8
 
 
 class _Point(NamedTuple):
@@ -98,6 +101,8 @@ class Search:
             if is_done and (not reweigh or point.value - start < 5 * tolerance):
                 break
             n_steps = max(15, 2 * n_steps)
+        if self.problem.noise_share(self.parameters) < _COLLAPSED:
+            return self.parameters
         # Along a stiff penalty the least misstep is a large gradient, which a run would inherit.
         locations, size = (
             locations_of(self.parameters),

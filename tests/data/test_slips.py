@@ -23,7 +23,8 @@ def test_baseline_as_both_covariate_and_outcome():
     table = fp.Simulation(n_subjects=60, n_times=5, link=fp.TobitLink()).sample(1)
     table["baseline"] = table.groupby("subject")["y"].transform("first")
     with pytest.warns(fp.DataWarning, match="no covariate repeats an outcome"):
-        quick_fit("y ~ baseline", table, link=fp.TobitLink(), max_iter=60)
+        fit = quick_fit("y ~ baseline", table, link=fp.TobitLink(), max_iter=60)
+    assert fit.coef(table["time"].min()).values.ravel() == pytest.approx([0, 1], abs=0.01)
 
 
 def test_swapped_arguments(small_table):

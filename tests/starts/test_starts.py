@@ -1,3 +1,5 @@
+import warnings
+
 import attrs
 import numpy as np
 import pytest
@@ -34,6 +36,8 @@ def test_n_iterations_report_the_last(small_table, small_fit):
 
 
 def test_a_flat_start_is_flat_and_is_forgotten():
+    # Five splines cannot follow the simulated curves, and the fit rightly says so.
+    warnings.filterwarnings("ignore", "the model misses the data")
     table = fp.Simulation(n_subjects=60, n_times=8, link=fp.TobitLink()).sample(1)
     table["y"] += 50
     runner = attrs.evolve(QUICK, link=fp.TobitLink(), constraint=fp.KernelShrinkage(10), n_draws=16)
