@@ -10,7 +10,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from fpmodel.constraints.penalty import Penalty
+from fpmodel.constraints.penalty import LIGHT, Penalty
 from fpmodel.constraints.search import NOISE_POWER, Search
 from fpmodel.constraints.shapes import FreeShape, KernelShape, prior_kernel
 from fpmodel.data.arrays import Floats, ranges
@@ -27,8 +27,6 @@ STRENGTH = 10.0
 # The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
 # share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
 EASED = 0.3
-# Bands are built on at most this share of them, which leaves little bias.
-LIGHT = 0.03
 # A climb ends when the log posterior can gain no more than this, a fifth of a standard error.
 # Without a prior the top is flat, and the answer is compared with other software's.
 _GAIN, _GAIN_WITHOUT_PRIOR = 0.02, 1e-4

@@ -11,7 +11,7 @@ from fpmodel.model.bases import time_rule
 from fpmodel.model.problem import Problem
 
 # Degrees of freedom that a covariate's weights borrow from the other covariates'. One curve says
-# too little about three weights.
+# too little about its weights.
 _POOLING = 20.0
 # Finite estimates for a group with no events: a prior that is three standard deviations of W wide.
 _VAGUE = 1 / 9
@@ -20,6 +20,12 @@ _JITTER = 1e-8
 # The first and the largest weight. At its largest, a roughness weight leaves a straight line, and
 # any other leaves a tenth of a standard deviation.
 _ROUGH, _OTHER = (1e-3, 1e3), (0.1, 1e2)
+# Bands are built on at most this share of the fitted weights, which leaves little bias.
+LIGHT = 0.03
+# A share of a weight that leaves a straight line still leaves one. So for bands, no shape of a curve
+# is held within less than a tenth of a standard deviation. Without this, simultaneous bands around
+# a step or a peak in a yes/no outcome covered 75%.
+_LIGHT_CEILING = 1e2
 # Updates of the weights between two passes over the data may cost about this many operations.
 _UPDATE_WORK = 1e9
 
@@ -75,29 +81,29 @@ class _Group:
 class Penalty:
     """The prior precision of the locations, for latent values of unit variance.
 
-    A subject's term is penalized for its roughness, for its straight-line part, and for differing
-    in shape from the subjects' own curves. A changing term is drawn toward a constant. A surface is
+    A subject's term is penalized for its roughness, and for its size next to the subjects' own
+    curves, direction by direction. A changing term is drawn toward a constant. A surface is
     smoothed in both directions, and is the only part that is penalized when `smooth` is false.
     """
 
     def __init__(self, problem: Problem, size: int, smooth: bool) -> None:
-        gram, layout, n_basis = problem.clock_gram, problem.panel.layout, problem.n_basis
+        gram, layout = problem.clock_gram, problem.panel.layout
         rough = problem.roughness_root.T @ problem.roughness_root
-        n_straight = n_basis - len(problem.roughness_root)
-        straight = gram @ scipy.linalg.eigh(problem.roughness, gram)[1][:, :n_straight]
         self._size, self._groups, self._start = size, list[_Group](), 0
-        vague = _VAGUE if smooth else _JITTER
+        self._gram, vague = gram, _VAGUE if smooth else _JITTER
 
         is_level = np.ptp(problem.panel.design[:, 0]) < 1e-9
         n_covariates = problem.panel.design.shape[1] - is_level
-        self._add(int(is_level), vague * gram, [rough, 0 * gram] * smooth)
-        forms = [rough, straight @ straight.T, 0 * gram]
-        self._add(n_covariates, vague * gram, forms * smooth, pooled=True)
+        # The second form waits for `follow`.
+        forms = [rough, 0 * gram] * smooth
+        self._add(int(is_level), vague * gram, forms)
+        self._add(n_covariates, vague * gram, forms, pooled=True)
         self._of_subjects = list(self._groups) * smooth
 
         nodes, weights = time_rule(basis := problem.process.basis)
         level = weights * basis.read_clock(nodes, 1) @ basis.evaluate(nodes)
         self._add(layout.n_changing, vague * gram, [rough, gram - np.outer(level, level)] * smooth)
+        self._of_curves = list(self._groups) * smooth
         for surface in layout.surfaces:
             size_form = np.kron(surface.gram, gram)
             forms = [np.kron(surface.roughness, gram), np.kron(surface.gram, rough), size_form]
@@ -120,8 +126,16 @@ class Penalty:
         """With the fitted weights times `multiplier`: shape (location, location)."""
         matrix = np.zeros((self._size, self._size))
         for group in self._groups:
-            matrix[group.places[:, :, None], group.places[:, None]] = group.precisions(multiplier)
+            precisions = group.precisions(multiplier)
+            if multiplier <= LIGHT and group in self._of_curves:
+                precisions = np.array([self._lightened(each) for each in precisions])
+            matrix[group.places[:, :, None], group.places[:, None]] = precisions
         return matrix
+
+    def _lightened(self, precision: Floats) -> Floats:
+        values, shapes = scipy.linalg.eigh(precision, self._gram)
+        shapes = self._gram @ shapes
+        return shapes * np.minimum(values, _LIGHT_CEILING) @ shapes.T
 
     def improve(self, information: Floats, pull: Floats) -> None:
         """Update the weights, for a log-likelihood pull' b - b' information b / 2."""

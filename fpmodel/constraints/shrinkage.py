@@ -9,7 +9,8 @@ from scipy.special import softmax
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.constraints.anchor import SHARE, Anchor
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
-from fpmodel.constraints.mode import LIGHT, Mode, find_mode, modes_along
+from fpmodel.constraints.mode import Mode, find_mode, modes_along
+from fpmodel.constraints.penalty import LIGHT
 from fpmodel.constraints.pilot import Pilot
 from fpmodel.data.validators import between
 from fpmodel.model.parameters import Parameters

@@ -8,7 +8,8 @@ from attrs.validators import instance_of, optional
 
 from fpmodel.constraints.anchor import SHARE, Anchor
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
-from fpmodel.constraints.mode import EASED, LIGHT, STRENGTH, Mode, find_mode
+from fpmodel.constraints.mode import EASED, STRENGTH, Mode, find_mode
+from fpmodel.constraints.penalty import LIGHT
 from fpmodel.constraints.pilot import Pilot
 from fpmodel.data.arrays import Floats
 from fpmodel.data.validators import between, check_between, whole
