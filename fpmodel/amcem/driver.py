@@ -10,7 +10,7 @@ from fpmodel.amcem.algorithm import Algorithm, explaining_breakdowns
 from fpmodel.amcem.iteration import Iteration, Setup, finish
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.compiled.interrupts import Insistent, in_one_piece
-from fpmodel.compiled.propagation import propagate
+from fpmodel.compiled.propagation import is_compiled
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import ConstraintState
 from fpmodel.estep.block_draws import Draws
@@ -73,7 +73,7 @@ class Driver:
 
     def _begin(self, bar: Any) -> None:
         settings, saver = self._settings, self._saver
-        note = "" if getattr(propagate, "signatures", True) else " (compiling, unless cached)"
+        note = "" if is_compiled() else " (compiling, unless cached)"
         bar.set_description_str(f"choosing the smoothing{note}")
         self._algorithm = self._algorithm.tuned(settings["start"])
         parts = self._algorithm, settings["stopping"], settings["tolerance"]

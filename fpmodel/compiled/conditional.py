@@ -4,7 +4,13 @@ import math
 
 import numpy as np
 
-from fpmodel.compiled.simd import add_scaled, compiled, dot
+from fpmodel.compiled.simd import (
+    add_outer,
+    add_scaled,
+    compiled,
+    multiply,
+    set_identity,
+)
 from fpmodel.data.arrays import Floats, Ints
 
 
@@ -16,13 +22,13 @@ def invert_root(precision: Floats, root: Floats) -> float:
     """
     size = len(precision)
     log_determinant = 0.0
+    root.fill(0.0)
     for k in range(size):
         # Every precision here is at least the identity, so a smaller pivot is rounding.
         pivot = math.sqrt(max(precision[k, k], 1.0))
         log_determinant += 2 * math.log(pivot)
         for m in range(size):
             precision[k, m] = precision[k, m] / pivot if m > k else 0.0
-            root[k, m] = 0.0
         for m in range(k + 1, size):
             add_scaled(precision, m, precision, k, -precision[k, m])
         root[k, k] = 1 / pivot
@@ -31,24 +37,23 @@ def invert_root(precision: Floats, root: Floats) -> float:
     return log_determinant
 
 
-@compiled
 def factorize(offsets: Ints, loadings: Floats, noise_sd: Floats) -> tuple[Floats, Floats]:
     """For each grid, R with R'R = V = (I + A' D^-1 A)^-1, and the gains D^-1/2 A R'."""
-    rank = loadings.shape[1]
-    roots = np.empty((len(offsets) - 1, rank, rank))
-    gains = np.empty(loadings.shape)
-    precision = np.empty((rank, rank))
-    for grid in range(len(offsets) - 1):
-        for k in range(rank):
-            for m in range(rank):
-                precision[k, m] = k == m
+    width = loadings.shape[1]
+    roots, gains = np.empty((len(offsets) - 1, width, width)), np.empty(loadings.shape)
+    _factorize(offsets, loadings / noise_sd[:, None], np.empty((width, width)), roots, gains)
+    return roots, gains
+
+
+@compiled
+def _factorize(
+    offsets: Ints, loadings: Floats, precision: Floats, roots: Floats, gains: Floats
+) -> None:
+    for grid in range(len(roots)):
+        set_identity(precision)
         for j in range(offsets[grid], offsets[grid + 1]):
-            weight = 1 / noise_sd[j] ** 2
-            for k in range(rank):
-                add_scaled(precision, k, loadings, j, weight * loadings[j, k])
+            add_outer(precision, loadings, j, loadings, j, 1.0)
         root = roots[grid]
         invert_root(precision, root)
         for j in range(offsets[grid], offsets[grid + 1]):
-            for k in range(rank):
-                gains[j, k] = dot(root, k, loadings, j) / noise_sd[j]
-    return roots, gains
+            multiply(gains, j, root, loadings, j)

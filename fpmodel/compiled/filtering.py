@@ -4,12 +4,18 @@ import numpy as np
 
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_scaled, compiled, dot
-from fpmodel.compiled.slopes import mixed_slopes
+from fpmodel.compiled.simd import (
+    add_outer,
+    add_scaled,
+    compiled,
+    dot,
+    multiply,
+    set_identity,
+)
+from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 from fpmodel.data.arrays import Floats
 
 
-@compiled
 def filter_rows(target: Packed, law: Floats) -> Floats:
     """Take in a subject's rows in turn, keeping the mean and covariance of the effects u.
 
@@ -21,26 +27,29 @@ def filter_rows(target: Packed, law: Floats) -> Floats:
         The mean and variance of Z given the earlier rows; then the slope in that mean of the
         row's log-probability, and minus its curvature.
     """
-    offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
-    width = loadings.shape[1]
-    found, own = np.empty((len(mean), 4)), np.empty(column.N_SLOPES)
-    effects, gain, covariance = np.empty((1, width)), np.empty((1, width)), np.empty((width, width))
-    for i in range(len(grid_starts)):
-        for k in range(width):
-            effects[0, k] = 0.0
-            for m in range(width):
-                covariance[k, m] = k == m
-        for j in range(offsets[i], offsets[i + 1]):
-            point = j + grid_starts[i] - offsets[i]
-            for k in range(width):
-                gain[0, k] = dot(covariance, k, loadings, point)
-            at = mean[j] + dot(effects, 0, loadings, point)
-            spread = max(dot(gain, 0, loadings, point), 0.0)
-            mixed_slopes(lower[j], upper[j], at, noise_sd[point] ** 2, spread, law, own)
-            pull = -own[column.LOWER] - own[column.UPPER]
-            bend = own[column.LOWER_LOWER] + own[column.UPPER_UPPER] + 2 * own[column.LOWER_UPPER]
-            found[j, 0], found[j, 1], found[j, 2], found[j, 3] = at, spread, pull, bend
-            add_scaled(effects, 0, gain, 0, pull)
-            for k in range(width):
-                add_scaled(covariance, k, gain, 0, -bend * gain[0, k])
+    width, found = target.loadings.shape[1], np.empty((len(target.mean), 4))
+    scratch = np.empty((2, width)), np.empty((width, width)), np.empty(column.N_SLOPES)
+    _filter(target, unless_gaussian(law), *scratch, found)
     return found
+
+
+@compiled
+def _filter(
+    target: Packed, law: Floats | None, work: Floats, covariance: Floats, own: Floats, found: Floats
+) -> None:
+    """The rows of `work` are the effects' mean, and their covariance with the row's Z."""
+    offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
+    for i in range(len(grid_starts)):
+        shift = grid_starts[i] - offsets[i]
+        work.fill(0.0)
+        set_identity(covariance)
+        for j in range(offsets[i], offsets[i + 1]):
+            point = j + shift
+            multiply(work, 1, covariance, loadings, point)
+            at = mean[j] + dot(work, 0, loadings, point)
+            spread = max(dot(work, 1, loadings, point), 0.0)
+            mixed_slopes(lower[j], upper[j], at, noise_sd[point] ** 2, spread, law, own)
+            pull, bend = in_the_mean(own)
+            found[j, 0], found[j, 1], found[j, 2], found[j, 3] = at, spread, pull, bend
+            add_scaled(work, 0, work, 1, pull)
+            add_outer(covariance, work, 1, work, 1, -bend)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled.simd import compiled
+from fpmodel.compiled.simd import allocating, compiled
 from fpmodel.compiled.slopes import LOWER, UPPER, row_log_probability, row_slopes
 from fpmodel.data.arrays import Floats
 
@@ -25,7 +25,7 @@ def _shares(lower: float, upper: float, mean: float, sd: float, law: Floats, out
     return peak + math.log(total)
 
 
-@compiled
+@allocating
 def log_probabilities(
     lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats
 ) -> Floats:
@@ -41,7 +41,7 @@ def log_probabilities(
     return result
 
 
-@compiled
+@allocating
 def draw_variances(
     lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats, rng: Generator
 ) -> Floats:
@@ -57,7 +57,7 @@ def draw_variances(
     return result
 
 
-@compiled
+@allocating
 def expected_noise(
     lower: Floats, upper: Floats, noise: Floats, cavities: Floats, law: Floats
 ) -> Floats:

@@ -42,6 +42,16 @@ def truncated_normal(low: float, high: float, rng: Generator) -> float:
 
 
 @compiled
+def normal_within(centre: float, sd: float, lower: float, upper: float, rng: Generator) -> float:
+    """One draw of any normal, inside [lower, upper] even after rounding.
+
+    A loop saves time by first trying an untruncated draw, which is exact if it lands inside.
+    """
+    value = centre + sd * truncated_normal((lower - centre) / sd, (upper - centre) / sd, rng)
+    return min(max(value, lower), upper)
+
+
+@compiled
 def _mills(x: float) -> float:
     """P(X > x) / density(x) for x past `_FAR`, from its continued fraction."""
     return 1 / (x + 1 / (x + 2 / (x + 3 / (x + 4 / (x + 5 / x)))))

@@ -8,9 +8,16 @@ from fpmodel.compiled import slopes as column
 from fpmodel.compiled.conditional import invert_root
 from fpmodel.compiled.normal import end_densities, finite
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_scaled, compiled, dot
-from fpmodel.compiled.slopes import mixed_slopes, row_log_probability, row_slopes
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.compiled.simd import (
+    add_outer,
+    add_scaled,
+    compiled,
+    dot,
+    multiply,
+    set_identity,
+)
+from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
+from fpmodel.data.arrays import Floats
 
 # Only noise with heavy tails has been seen to need over ten.
 _MAX_SWEEPS = 30
@@ -27,7 +34,6 @@ def _pull_and_bend(lower: float, upper: float, variance: float) -> tuple[float, 
     return pull * inverse, min(bend, 1.0) / variance
 
 
-@compiled
 def propagate(
     target: Packed, law: Floats, sites: Floats, tolerance: float
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -43,32 +49,56 @@ def propagate(
     slopes : (row, N_SLOPES)
     log_likelihoods : (subject,)
     """
+    n_subjects, n_rows, width = len(target.grid_starts), len(sites), target.loadings.shape[1]
+    effects = np.empty((n_subjects, width)), np.empty((n_subjects, width, width))
+    found = (
+        *effects,
+        np.empty((n_rows, 2)),
+        np.empty((n_rows, column.N_SLOPES)),
+        np.empty(n_subjects),
+    )
+    scratch = np.empty((width, width)), np.empty((width, width)), np.empty((2, width))
+    _propagate(target, unless_gaussian(law), sites, float(tolerance), *scratch, *found)
+    return found
+
+
+def is_compiled() -> bool:
+    """Whether this process has the loop that every fit begins with."""
+    return bool(getattr(_propagate, "signatures", True))
+
+
+@compiled
+def _propagate(
+    target: Packed,
+    law: Floats | None,
+    sites: Floats,
+    tolerance: float,
+    precision: Floats,
+    root: Floats,
+    work: Floats,
+    means: Floats,
+    covariances: Floats,
+    cavities: Floats,
+    slopes: Floats,
+    log_likelihoods: Floats,
+) -> None:
     offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
-    n_subjects, width, gaussian = len(grid_starts), loadings.shape[1], len(law) == 1
-    means, covariances = np.zeros((n_subjects, width)), np.zeros((n_subjects, width, width))
-    cavities, slopes = np.empty((len(mean), 2)), np.empty((len(mean), column.N_SLOPES))
-    precision, root = np.empty((width, width)), np.empty((width, width))
-    work, own = np.empty((2, width)), np.empty(column.N_SLOPES)
-    log_likelihoods = np.empty(n_subjects)
-    for i in range(n_subjects):
+    gaussian = law is None
+    for i in range(len(means)):
         shift, covariance = grid_starts[i] - offsets[i], covariances[i]
-        for k in range(width):
-            work[0, k] = 0.0
-            for m in range(width):
-                precision[k, m] = k == m
+        work.fill(0.0)
+        covariance.fill(0.0)
+        set_identity(precision)
         for j in range(offsets[i], offsets[i + 1]):
             if gaussian and lower[j] == upper[j]:
-                sites[j, 0] = 1 / (law[0, 1] * noise_sd[j + shift] ** 2)
+                sites[j, 0] = 1 / noise_sd[j + shift] ** 2
                 sites[j, 1] = lower[j] * sites[j, 0]
             add_scaled(work, 0, loadings, j + shift, sites[j, 1] - sites[j, 0] * mean[j])
-            for k in range(width):
-                add_scaled(precision, k, loadings, j + shift, sites[j, 0] * loadings[j + shift, k])
+            add_outer(precision, loadings, j + shift, loadings, j + shift, sites[j, 0])
         total = -0.5 * invert_root(precision, root)
-        for m in range(width):
-            for k in range(m + 1):
-                add_scaled(covariance, k, root, m, root[m, k])
-        for k in range(width):
-            means[i, k] = dot(covariance, k, work, 0)
+        for m in range(len(root)):
+            add_outer(covariance, root, m, root, m, 1.0)
+        multiply(means, i, covariance, work, 0)
         # The last sweep only reads, so that all that is returned belongs to one set of sites.
         moved = math.inf
         for sweep in range(_MAX_SWEEPS + 1):
@@ -79,34 +109,24 @@ def propagate(
                     continue
                 point, tau = j + shift, sites[j, 0]
                 nu, noise = sites[j, 1] - tau * mean[j], noise_sd[point] ** 2
-                for k in range(width):
-                    work[1, k] = dot(covariance, k, loadings, point)
+                multiply(work, 1, covariance, loadings, point)
                 centre, variance = dot(means, i, loadings, point), dot(work, 1, loadings, point)
                 left = 1 / max(1 - tau * variance, 1e-12)
                 cavity, spread = (centre - nu * variance) * left, variance * left
                 low, high, at = lower[j], upper[j], mean[j] + cavity
-                log_row = 0.0 if gaussian else mixed_slopes(low, high, at, noise, spread, law, own)
-                noise *= law[0, 1]
                 if is_last:
-                    if gaussian:
-                        log_row = row_log_probability(low, high, at, math.sqrt(noise + spread))
-                        values = row_slopes(low, high, at, noise, spread)
-                        for k in range(column.N_SLOPES):
-                            own[k] = values[k]
-                    for k in range(column.N_SLOPES):
-                        slopes[j, k] = own[k]
+                    log_row = mixed_slopes(low, high, at, noise, spread, law, slopes[j])
                     cavities[j, 0], cavities[j, 1] = at, spread
                     # The integral of the prior times the sites, with this row's site exchanged
                     # for the row itself. It is written so that no two large terms cancel.
                     total += log_row + 0.5 * (centre - cavity) * (nu - tau * centre)
                     volume *= left
                 else:
-                    if gaussian:
+                    if law is None:
                         pull, bend = _pull_and_bend(low - at, high - at, noise + spread)
                     else:
-                        pull = -own[column.LOWER] - own[column.UPPER]
-                        bend = own[column.LOWER_LOWER] + own[column.UPPER_UPPER]
-                        bend += 2 * own[column.LOWER_UPPER]
+                        mixed_slopes(low, high, at, noise, spread, law, slopes[j])
+                        pull, bend = in_the_mean(slopes[j])
                     # An outlier's curvature is negative, and could leave no Gaussian at all.
                     bend = max(bend, 0.0)
                     gain = 1 / max(1 - bend * spread, 1e-12)
@@ -116,8 +136,7 @@ def propagate(
                     step = (new_nu - nu - (new_tau - tau) * centre) * damping
                     shrink = (new_tau - tau) * damping
                     add_scaled(means, i, work, 1, step)
-                    for k in range(width):
-                        add_scaled(covariance, k, work, 1, -shrink * work[1, k])
+                    add_outer(covariance, work, 1, work, 1, -shrink)
                     moved += step**2 * variance + (shrink * variance) ** 2
                     volume *= damping
                 if not 1e-100 < volume < 1e100:
@@ -126,16 +145,3 @@ def propagate(
             if is_last:
                 break
         log_likelihoods[i] = total - 0.5 * dot(means, i, means, i)
-    return means, covariances, cavities, slopes, log_likelihoods
-
-
-@compiled
-def sum_products(offsets: Ints, grid_starts: Ints, loadings: Floats, columns: Floats) -> Floats:
-    """A' `columns` over each subject's rows, both padded: shape (subject, rank, column)."""
-    sums = np.zeros((len(grid_starts), loadings.shape[1], columns.shape[1]))
-    for i in range(len(grid_starts)):
-        shift, own = grid_starts[i] - offsets[i], sums[i]
-        for j in range(offsets[i], offsets[i + 1]):
-            for k in range(loadings.shape[1]):
-                add_scaled(own, k, columns, j, loadings[j + shift, k])
-    return sums

@@ -1,68 +1,49 @@
-"""Moving all of a subject's latent values together.
-
-With little noise, one latent value given the others can hardly move, and a sampler that takes them
-in turn needs dozens of sweeps to raise or tilt the whole curve. These moves do that at once.
-"""
+"""Gibbs moves of all of a subject's latent values along one loading."""
 
 import math
 
-import numpy as np
 from numpy.random import Generator
 
 from fpmodel.compiled.normal import truncated_normal
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_scaled, compiled, dot
-from fpmodel.data.arrays import Floats
-
-# The leading components that are moved along. Later ones are too small to be slow.
-_N_DIRECTIONS = 3
-# With more rows, one of them is always too near its interval's end to leave any room.
-_MAX_ROWS = 100
+from fpmodel.compiled.simd import add_scaled, compiled
+from fpmodel.data.arrays import Floats, Ints
 
 
 @compiled
-def shift_latent(target: Packed, gains: Floats, rank: int, latent: Floats, rng: Generator) -> None:
-    """Add to `latent` (chain, row) a multiple of each leading loading, drawn given all else.
+def shift_latent(
+    target: Packed,
+    subjects: Ints,
+    columns: Ints,
+    precisions: Floats,
+    effects: Floats,
+    latent: Floats,
+    rng: Generator,
+) -> None:
+    """Add to `latent` (chain, row) a multiple of each of some `columns` of the loadings in turn.
 
-    With e = (W - mean) / noise_sd, the precision of e is I - G G'.
+    The multiples have `precisions` (subject, column, padded column), and the slope of their log
+    density is minus `effects` (subject, chain, padded column).
     """
-    offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
-    carried, along = np.empty((len(latent), gains.shape[1])), np.empty((1, gains.shape[1]))
-    for i in range(len(grid_starts)):
-        first, stop, shift = offsets[i], offsets[i + 1], grid_starts[i] - offsets[i]
-        is_free = stop - first <= _MAX_ROWS
-        for j in range(first, stop):
-            is_free &= lower[j] < upper[j]
-        if not is_free:
-            continue
-        carried.fill(0.0)
-        for j in range(first, stop):
-            for chain in range(len(latent)):
-                deviation = (latent[chain, j] - mean[j]) / noise_sd[j + shift]
-                add_scaled(carried, chain, gains, j + shift, deviation)
-        for k in range(rank - 1, max(rank - _N_DIRECTIONS, 0) - 1, -1):
-            along.fill(0.0)
-            precision = 0.0
-            for j in range(first, stop):
-                unit = loadings[j + shift, k] / noise_sd[j + shift]
-                add_scaled(along, 0, gains, j + shift, unit)
-                precision += unit * unit
-            precision -= dot(along, 0, along, 0)
-            if not precision > 1e-8:
+    offsets, grid_starts, _, loadings, _, lower, upper = target
+    for place in range(len(subjects)):
+        i, precision, own = subjects[place], precisions[place], effects[place]
+        rows, shift = range(offsets[i], offsets[i + 1]), grid_starts[i] - offsets[i]
+        for k in range(len(columns)):
+            column, root = columns[k], math.sqrt(precision[k, k])
+            if not root > 1e-4:
                 continue
-            root = math.sqrt(precision)
             for chain in range(len(latent)):
-                pull, low, high = dot(along, 0, carried, chain), -math.inf, math.inf
-                for j in range(first, stop):
-                    loading, value = loadings[j + shift, k], latent[chain, j]
-                    pull -= loading * (value - mean[j]) / noise_sd[j + shift] ** 2
+                low, high = -math.inf, math.inf
+                for j in rows:
+                    loading, value = loadings[j + shift, column], latent[chain, j]
                     if loading != 0:
                         down, up = (lower[j] - value) / loading, (upper[j] - value) / loading
                         low, high = max(low, min(down, up)), min(high, max(down, up))
-                centre = pull / precision
-                step = truncated_normal((low - centre) * root, (high - centre) * root, rng)
-                step = centre + step / root
-                add_scaled(carried, chain, along, 0, step)
-                for j in range(first, stop):
-                    value = latent[chain, j] + step * loadings[j + shift, k]
+                centre = -own[chain, k] / root
+                step = centre + truncated_normal(low * root - centre, high * root - centre, rng)
+                step /= root
+                add_scaled(own, chain, precision, k, step)
+                for j in rows:
+                    value = latent[chain, j] + step * loadings[j + shift, column]
                     latent[chain, j] = min(max(value, lower[j]), upper[j])

@@ -14,6 +14,11 @@ LOWER_LOWER, LOWER_UPPER, UPPER_UPPER, SCALE_SCALE, NOISE_NOISE = range(4, 9)
 N_SLOPES = 9
 
 
+def unless_gaussian(law: Floats) -> Floats | None:
+    """None for standard normal noise, so that numba leaves out the code for mixtures."""
+    return None if law.tolist() == [[1, 1]] else law
+
+
 @compiled
 def row_log_probability(lower: float, upper: float, mean: float, sd: float) -> float:
     """log P(interval), or the log density at an exact row."""
@@ -56,9 +61,20 @@ def row_slopes(
 
 @compiled
 def mixed_slopes(
-    lower: float, upper: float, mean: float, noise: float, spread: float, law: Floats, out: Floats
+    lower: float,
+    upper: float,
+    mean: float,
+    noise: float,
+    spread: float,
+    law: Floats | None,
+    out: Floats,
 ) -> float:
     """Write a row's slopes under the noise's mixture `law` to `out`; return its log-probability."""
+    if law is None:
+        values = row_slopes(lower, upper, mean, noise, spread)
+        for k in range(N_SLOPES):
+            out[k] = values[k]
+        return row_log_probability(lower, upper, mean, math.sqrt(noise + spread))
     peak, total = -1e300, 0.0
     for k in range(N_SLOPES):
         out[k] = 0.0
@@ -88,22 +104,38 @@ def mixed_slopes(
 
 
 @compiled
+def in_the_mean(slopes: Floats) -> tuple[float, float]:
+    """A row's slope in its mean, and minus its curvature, from those in its interval's ends."""
+    bend = slopes[LOWER_LOWER] + slopes[UPPER_UPPER] + 2 * slopes[LOWER_UPPER]
+    return -slopes[LOWER] - slopes[UPPER], bend
+
+
+@compiled
 def slopes_given_others(
-    target: Packed, gains: Floats, latent: Floats, expected: Floats, stride: int, slopes: Floats
+    target: Packed,
+    gains: Floats,
+    leverages: Floats,
+    latent: Floats,
+    expected: Floats,
+    stride: int,
+    thinning: tuple[int, int],
+    slopes: Floats,
 ) -> None:
     """Add to `slopes` (row, N_SLOPES) their mean over every `stride`-th draw of `latent`.
 
     Each row is taken given its subject's other latent values, as in the Gibbs sampler. That is far
     less noisy than taking it given the curve. `expected` (subject, draw, rank) holds G'e.
+    With `thinning` of (phase, step), every `step`-th row stands for the others.
     """
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
     draws = range(len(latent) - 1, -1, -stride)
-    weight = 1 / len(draws)
+    phase, step = thinning
+    weight = step / len(draws)
     for i in range(len(grid_starts)):
         shift, own = grid_starts[i] - offsets[i], expected[i]
-        for j in range(offsets[i], offsets[i + 1]):
-            sd, leverage = noise_sd[j + shift], dot(gains, j + shift, gains, j + shift)
-            left = 1 / max(1 - leverage, 1e-12)
+        for j in range(offsets[i] + (phase + i) % step, offsets[i + 1], step):
+            sd, leverage = noise_sd[j + shift], leverages[j + shift]
+            left = 1 / (1 - leverage)
             for draw in draws:
                 fitted = sd * dot(gains, j + shift, own, draw)
                 centre = mean[j] + (fitted - leverage * (latent[draw, j] - mean[j])) * left

@@ -22,9 +22,9 @@ _JITTER = 1e-8
 _ROUGH, _OTHER = (1e-3, 1e3), (0.1, 1e2)
 # Bands are built on at most this share of the fitted weights, which leaves little bias.
 LIGHT = 0.03
-# A share of a weight that leaves a straight line still leaves one. So for bands, no shape of a curve
-# is held within less than a tenth of a standard deviation. Without this, simultaneous bands around
-# a step or a peak in a yes/no outcome covered 75%.
+# A share of a weight that leaves a straight line still leaves one. So for bands, no shape of a
+# curve is held within less than a tenth of a standard deviation. Without this, simultaneous bands
+# around a step or a peak in a yes/no outcome cover 75%.
 _LIGHT_CEILING = 1e2
 # Updates of the weights between two passes over the data may cost about this many operations.
 _UPDATE_WORK = 1e9

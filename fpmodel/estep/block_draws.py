@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled import curves as loops
 from fpmodel.compiled import slopes as column
-from fpmodel.compiled.shifts import shift_latent
-from fpmodel.compiled.simd import pad
+from fpmodel.compiled.curves import add_noise
 from fpmodel.data.arrays import Floats, Ints
+from fpmodel.estep.curve_draws import Bound, Moments, draw_effects
+from fpmodel.estep.shifts import Shifts
 from fpmodel.marginal import chain_rule
 from fpmodel.model.blocks import Block
 from fpmodel.model.mean import mean_weights
@@ -24,6 +24,8 @@ from fpmodel.samplers import Sampler
 # The gradient in the scale and thresholds costs more than a draw, so only some draws give it.
 # Thresholds rest on it alone, and get four times as many.
 _SLOPE_STRIDE = 8
+# And only this many rows give it, whose sampling error is far below any default tolerance.
+_MAX_SLOPE_ROWS = 2**21
 
 
 @attrs.frozen
@@ -117,107 +119,97 @@ def evenly(total: int, count: int) -> Ints:
 
 
 class BlockDraws:
-    """Curves are drawn as v, the effects whitened given W; see `Target.conditional`."""
+    """Rounds of draws, each from where the last left the chains."""
 
     def __init__(self, task: Task, chains: Chains, rng: Generator) -> None:
         self._task, self._rng = task, rng
         target, block, parameters = task.target, task.block, task.parameters
-        self._ragged, self._noise_sd = target.packed[:2], target.grid_noise_sd[block.points]
-        self._roots = target.conditional[0][block.grids]
+        self._noise_sd = target.grid_noise_sd[block.points]
         self._centres = mean_weights(block.panel.design, parameters)
-        self._to_weights = self._roots[:, :, : target.rank] @ parameters.factor.T
         rough = task.problem.roughness_root
-        offset, slope = self._centres @ rough.T, pad(rough @ parameters.factor)
-        self._bound = loops.Bound(offset, slope, task.bounds, task.max_tries)
+        offset, slope = self._centres @ rough.T, rough @ parameters.factor
+        self._bound = Bound(offset, slope, task.bounds, task.max_tries)
         if chains.latent is None:
-            self._state = loops.evaluate_draws(*self._ragged, pad(block.values), pad(chains.curves))
-            loops.add_noise(target.lower, target.upper, self._noise_sd, self._state, rng)
+            self._state = block.curves(chains.curves)
+            add_noise(target.lower, target.upper, self._noise_sd, self._state, rng)
         else:
             self._state = np.clip(np.ascontiguousarray(chains.latent), target.lower, target.upper)
+        self._shifts = Shifts(target) if task.sampling.refresh else None
         self._by_row = not (task.sampling.exact_moments and task.sampling.scale_gradient)
         self._rounds, self._squares = 0, np.zeros(len(task.scale) if self._by_row else 1)
-        self._mean, self._second = np.zeros(self._roots.shape[:2]), np.zeros(self._roots.shape)
+        self._moments = Moments(target, task.leverages, task.sampling.exact_moments)
         self._latent_sum = np.zeros(len(task.scale))
         self._slopes = np.zeros((len(task.scale), column.N_SLOPES))
         self._counts: Counter[str] = Counter()
 
     def advance(self) -> None:
         """One round of Algorithm 1's draws: W given the intervals, then a smooth Z given each W."""
-        task, target, (roots, gains) = self._task, self._task.target, self._task.target.conditional
-        if task.sampling.refresh:
-            shift_latent(target.packed, gains, target.rank, self._state, self._rng)
+        task, target = self._task, self._task.target
+        if self._shifts:
+            self._shifts.apply(self._state, self._rng)
         self._latent = self._sample()
         flat = self._latent.reshape(-1, len(target.mean))
-        law = target.mean, target.grid_noise_sd, gains
-        expected, squares = loops.project(*self._ragged, *law, flat)
-        self._last = found = loops.draw_effects(
-            expected, roots, target.grids, target.rank, self._bound, self._rng
-        )
+        whitened, squares = target.project(flat)
+        centres = whitened[:, :, : target.rank] @ target.roots
+        self._last = found = draw_effects(centres, target.roots, self._bound, self._rng)
+        self._moments.add(found)
         self._rounds += 1
-        if task.sampling.exact_moments:
-            self._mean += found.mean
-            self._second += found.second
-        else:
-            self._mean += found.accepted.mean(axis=1)
-            self._second += found.accepted.swapaxes(1, 2) @ found.accepted / len(flat)
         if self._by_row:
-            self._squares += (
-                np.mean((flat - self._curves(found.accepted)) ** 2, 0) / self._noise_sd**2
+            self._squares += np.mean(
+                ((flat - self._curves(found.accepted)) / self._noise_sd) ** 2, 0
             )
         else:
-            self._squares += squares - 2 * found.cross
+            # The noise's sum of squares is |e|^2 - |G'e|^2 + |z|^2 - |u|^2; `sums` takes the last.
+            self._squares += squares + (found.lengthening - np.vdot(whitened, whitened)) / len(flat)
+            self._squares += len(centres) * target.rank
         if task.parameters.row_coef.size:
             self._latent_sum += flat.mean(axis=0)
-        self._counts.update(rejected=found.n_rejected, capped=found.n_capped)
+        n_capped = found.n_rejected - len(found.replaced[0])
+        self._counts.update(rejected=found.n_rejected, capped=n_capped)
         if task.problem.link.standardized or task.parameters.link.size:
             stride = _SLOPE_STRIDE // 4 if task.parameters.link.size else _SLOPE_STRIDE
-            column.slopes_given_others(target.packed, gains, flat, expected, stride, self._slopes)
+            law = target.packed, target.conditional[1], target.leverages
+            step = -(-task.problem.panel.n_rows // _MAX_SLOPE_ROWS)
+            thinning = int(self._rng.integers(step)), step
+            column.slopes_given_others(*law, flat, whitened, stride, thinning, self._slopes)
 
     def kept(self, subjects: Ints, draws: Ints) -> Draws:
         """Some of the last round's draws."""
         task, shape = self._task, (len(self._centres), *self._latent.shape[:2])
         own = self._last.accepted.reshape(*shape, -1)[subjects[:, None], :, draws]
-        weights = own.reshape(len(own), len(draws) * shape[1], own.shape[-1])
-        weights = weights @ self._to_weights[subjects] + self._centres[subjects, None]
-        weights = weights.reshape(*own.shape[:3], self._centres.shape[1])
+        weights = self._weights(own.transpose(2, 1, 0, 3)) + self._centres[subjects]
         roughness = self._last.roughness.reshape(shape)[subjects[:, None], :, draws]
         rows = task.block.panel.rows_of(subjects)
-        latent = self._latent[:, draws].take(rows, axis=2) / task.scale[rows]
+        latent = self._latent[:, draws[:, None], rows] / task.scale[rows]
         if task.parameters.row_coef.size:
             latent += task.block.shift(task.parameters)[rows]
-        return Draws(latent, weights.transpose(2, 1, 0, 3), roughness.T)
+        return Draws(latent, weights, roughness.T)
 
     def sums(self) -> BlockSums:
-        task, rank = self._task, self._task.target.rank
-        mean, second = self._mean / self._rounds, self._second / self._rounds
-        to_effects = self._roots.swapaxes(1, 2)
-        effects = (to_effects @ mean[:, :, None])[:, :rank]
-        products = to_effects @ second @ self._roots
-        variances = products[:, :rank, :rank] - effects * effects.swapaxes(1, 2)
-        squares = self._squares / self._rounds
-        if not self._by_row:
-            # The last term of |e - G v|^2 is v'G'G v, and G'G = I - R R'.
-            squares += np.einsum("ikk->", second) - np.einsum("ikk->", products)
-        n_draws = self._latent.shape[1]
-        curves = self._last.first[:, n_draws - 1 :: n_draws] @ self._to_weights
+        means, (second, covariances) = self._moments.means, self._moments.second()
+        n_draws, refresh = self._latent.shape[1], self._task.sampling.refresh
+        curves = self._weights(self._last.first[:, n_draws - 1 :: n_draws]) + self._centres[:, None]
+        on_scale = (each / self._rounds for each in self._scale_and_link_gradients())
         return BlockSums(
-            effects[:, :, 0],
-            np.array([variances.sum(axis=0), np.tensordot(task.leverages, variances, 1)]),
-            squares,
-            RowGradients(*self._scale_and_link_gradients(), *self._row_gradients(mean)),
-            Chains(self._centres[:, None] + curves, None if task.sampling.refresh else self._state),
+            means,
+            covariances,
+            self._squares / self._rounds - (0 if self._by_row else second[0].trace()),
+            RowGradients._make([*on_scale, *self._row_gradients(means)]),
+            Chains(curves, None if refresh else self._state),
             self._last.roughness,
             self._counts,
         )
 
-    def _curves(self, whitened: Floats) -> Floats:
-        """Z at the rows, (draw, row), for draws of v."""
-        target = self._task.target
-        loadings = target.conditional[1] * target.grid_noise_sd[:, None]
-        return target.mean + loops.evaluate_draws(*self._ragged, loadings, whitened)
+    def _weights(self, effects: Floats) -> Floats:
+        """L u, along the last axis."""
+        return np.tensordot(effects, self._task.parameters.factor.T, 1)
+
+    def _curves(self, effects: Floats) -> Floats:
+        """Z at the rows, (draw, row), for `effects` (subject, draw, rank)."""
+        return self._task.block.curves(self._weights(effects) + self._centres[:, None])
 
     def _scale_and_link_gradients(self) -> tuple[Floats, float, Floats, Floats, Floats]:
-        task, block, slopes = self._task, self._task.block, self._slopes / self._rounds
+        task, block, slopes = self._task, self._task.block, self._slopes
         link: tuple[Floats, Floats] = np.empty(0), np.empty((0, 0))
         if task.parameters.link.size:
             moves = chain_rule.end_slopes(
@@ -234,14 +226,14 @@ class BlockDraws:
             *link,
         )
 
-    def _row_gradients(self, mean: Floats) -> tuple[Floats, Floats]:
+    def _row_gradients(self, means: Floats) -> tuple[Floats, Floats]:
         task = self._task
         if not task.parameters.row_coef.size:
             return np.empty(0), np.empty((0, 0))
         slopes = task.block.shift_slopes() * (task.scale / self._noise_sd)[:, None]
-        noise = self._latent_sum / self._rounds - self._curves(mean[:, None].copy())[0]
+        noise = self._latent_sum / self._rounds - self._curves(means[:, None])[0]
         across = chain_rule.through_effects(task.target, slopes / self._noise_sd[:, None])
-        across = (self._roots[:, :, : task.target.rank] @ across).reshape(-1, slopes.shape[1])
+        across = (task.target.roots @ across).reshape(-1, slopes.shape[1])
         return noise / self._noise_sd @ slopes, slopes.T @ slopes - across.T @ across
 
     def _sample(self) -> Floats:
@@ -249,19 +241,27 @@ class BlockDraws:
         n_draws = self._task.sampling.n_draws
         latent, diagnostics = sampler.sample(target, start.copy(), n_draws, self._rng)
         latent = np.ascontiguousarray(latent, dtype=float)
-        fits = latent.shape == (len(start), n_draws, start.shape[1])
-        if fits:
-            self._state = np.clip(latent[:, -1], target.lower, target.upper)
-            slack = 1e-6 * (self._noise_sd + np.abs(self._state))
-            fits = bool(np.all(np.abs(self._state - latent[:, -1]) <= slack))
-        if not fits:
-            raise ValueError(
-                f"{type(sampler).__name__} must return draws of shape (chain, draw, row) inside "
-                "their intervals; fpmodel.testing.check_sampler says what is wrong"
-            )
+        if latent.shape != (len(start), n_draws, start.shape[1]):
+            raise self._refusal()
+        self._state = last = latent[:, -1].copy()
+        if not (np.all(target.lower <= last) and np.all(last <= target.upper)):
+            self._state = np.clip(last, target.lower, target.upper)
+            if not np.all(np.abs(self._state - last) <= self._slack(self._state)):
+                raise self._refusal()
         self._counts.update({f"sampler_{name}": count for name, count in diagnostics.items()})
         if self._rounds == 0:
-            n_moved = int(np.count_nonzero(np.abs(self._state - start) > slack))
-            n_free = len(start) * int(np.count_nonzero(target.lower < target.upper))
+            # One chain is enough to tell a sampler that does nothing.
+            n_moved = int(np.count_nonzero(np.abs(last[0] - start[0]) > self._slack(start[0])))
+            n_free = int(np.count_nonzero(target.lower < target.upper))
             self._counts.update(moved=n_moved, free=n_free)
         return latent
+
+    def _slack(self, latent: Floats) -> Floats:
+        """What rounding may do to these values."""
+        return 1e-6 * (self._noise_sd + np.abs(latent))
+
+    def _refusal(self) -> ValueError:
+        return ValueError(
+            f"{type(self._task.sampling.sampler).__name__} must return draws of shape (chain, "
+            "draw, row) inside their intervals; fpmodel.testing.check_sampler says what is wrong"
+        )

@@ -10,9 +10,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled.curves import evaluate_draws
 from fpmodel.compiled.mixture import draw_variances
-from fpmodel.compiled.simd import pad
 from fpmodel.data.arrays import Ints
 from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Task
 from fpmodel.msteps.completion import add_up
@@ -39,7 +37,7 @@ class MixtureDraws:
 
     def advance(self) -> None:
         copies, target, (curves, latent) = self._copies, self._copies.target, self._chains
-        centres = evaluate_draws(*target.packed[:2], pad(copies.block.values), pad(curves))[0]
+        centres = copies.block.curves(curves)[0]
         ends = target.lower, target.upper
         if latent is not None:
             ends = (np.clip(latent[0], *ends),) * 2

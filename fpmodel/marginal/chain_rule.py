@@ -3,8 +3,7 @@
 import numpy as np
 
 from fpmodel.compiled import slopes as column
-from fpmodel.compiled.propagation import sum_products
-from fpmodel.compiled.simd import pad
+from fpmodel.compiled.curves import project
 from fpmodel.data.arrays import Floats
 from fpmodel.model.blocks import Block
 from fpmodel.model.links import Link
@@ -40,5 +39,6 @@ def scale_gradient(block: Block, target: Target, slopes: Floats) -> Floats:
 
 def through_effects(target: Target, columns: Floats) -> Floats:
     """A' `columns` over each subject's rows: shape (subject, rank, column)."""
-    sums = sum_products(*target.packed[:2], target.packed.loadings, pad(columns))
-    return sums[:, : target.rank, : columns.shape[1]]
+    unscaled = np.zeros(len(columns)), np.ones(len(target.grid_loadings)), target.packed.loadings
+    sums = project(*target.packed[:2], *unscaled, columns.T)[0]
+    return sums[:, :, : target.rank].swapaxes(1, 2)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import attrs
 import numpy as np
 
-from fpmodel.compiled.curves import evaluate_curves
+from fpmodel.compiled.curves import evaluate_draws
 from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis
@@ -34,6 +34,11 @@ class Block:
         """The grid point of each row."""
         return ranges(self.grid_offsets[self.grids], self.panel.counts)
 
+    def curves(self, weights: Floats) -> Floats:
+        """At the rows, (draw, row), for `weights` (subject, draw, basis)."""
+        starts = self.grid_offsets[self.grids]
+        return evaluate_draws(self.panel.offsets, starts, self.values, weights)
+
     def shift(self, parameters: Parameters) -> Floats:
         """What the terms of the row add to each row's mean, on the identified scale."""
         panel = self.panel
@@ -55,8 +60,8 @@ class Block:
         scale = np.ones(len(loadings))
         if link.standardized:
             scale = np.sqrt(np.einsum("jk,jk->j", loadings, loadings))
-        starts, centres = self.grid_offsets[self.grids], mean_weights(panel.design, parameters)
-        mean, row_scale = evaluate_curves(panel.offsets, starts, self.values, centres, scale)
+        mean = self.curves(mean_weights(panel.design, parameters)[:, None])[0]
+        row_scale = scale[self.points]
         lower, upper = link.intervals(panel.outcomes, parameters.link)
         if np.shape(lower) != mean.shape or np.shape(upper) != mean.shape:
             raise ValueError(f"{type(link).__name__} must give one interval for each row")

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
+from fpmodel.compiled.slopes import unless_gaussian
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule
@@ -61,7 +62,7 @@ class Problem:
 
     @property
     def has_gaussian_noise(self) -> bool:
-        return self.noise_law.tolist() == [[1, 1]]
+        return unless_gaussian(self.noise_law) is None
 
     @property
     def n_row_coef(self) -> int:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from fpmodel.compiled.conditional import factorize
+from fpmodel.compiled.curves import project
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import pad
 from fpmodel.data.arrays import Floats, Ints, ranges
@@ -109,3 +110,19 @@ class Target:
         With e = (W - mean) / noise_sd, u = R' v and v ~ N(G' e, I).
         """
         return factorize(self.grid_offsets, self.packed.loadings, self.grid_noise_sd)
+
+    @cached_property
+    def roots(self) -> Floats:
+        """Each subject's R, without padding: shape (subject, rank, rank)."""
+        return self.conditional[0][self.grids, : self.rank, : self.rank]
+
+    @cached_property
+    def leverages(self) -> Floats:
+        """h = |g|^2 for each row g of G. Given the subject's other rows, e has precision 1 - h."""
+        gains = self.conditional[1]
+        return np.minimum(np.einsum("jk,jk->j", gains, gains), 1 - 1e-12)
+
+    def project(self, latent: Floats) -> tuple[Floats, float]:
+        """G'e (subject, draw, padded rank) for `latent` (draw, row), and the draws' mean |e|^2."""
+        law = self.mean, self.grid_noise_sd, self.conditional[1]
+        return project(*self.packed[:2], *law, latent)

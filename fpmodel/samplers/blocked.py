@@ -4,9 +4,9 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled.normal import truncated_normal
+from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_scaled, compiled, dot
+from fpmodel.compiled.simd import add_scaled, allocating, dot
 from fpmodel.data.arrays import Floats
 from fpmodel.model.target import Target
 from fpmodel.samplers.base import Sampler
@@ -24,7 +24,7 @@ class BlockedGibbsSampler(Sampler):
         return draws, {}
 
 
-@compiled
+@allocating
 def _alternate(
     target: Packed, gains: Floats, rank: int, start: Floats, draws: Floats, rng: Generator
 ) -> None:
@@ -45,12 +45,11 @@ def _alternate(
                     effects[chain, k] = expected[chain, k] + rng.standard_normal()
                     expected[chain, k] = 0.0
             for j in range(first, stop):
-                sd = noise_sd[j + shift]
-                low, high = (lower[j] - mean[j]) / sd, (upper[j] - mean[j]) / sd
+                sd, origin = noise_sd[j + shift], mean[j]
                 for chain in range(n_chains):
-                    centre = dot(gains, j + shift, effects, chain)
-                    value = centre + rng.standard_normal()
-                    if not ((low <= value) & (value <= high)):
-                        value = centre + truncated_normal(low - centre, high - centre, rng)
-                    add_scaled(expected, chain, gains, j + shift, value)
-                    draws[chain, draw, j] = min(max(mean[j] + sd * value, lower[j]), upper[j])
+                    centre = origin + sd * dot(gains, j + shift, effects, chain)
+                    value = centre + sd * rng.standard_normal()
+                    if not ((lower[j] <= value) & (value <= upper[j])):
+                        value = normal_within(centre, sd, lower[j], upper[j], rng)
+                    add_scaled(expected, chain, gains, j + shift, (value - origin) / sd)
+                    draws[chain, draw, j] = value

@@ -1,14 +1,12 @@
 """The paper's coordinate-wise Gibbs sampler, at O(rank) a coordinate."""
 
-import math
-
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled.normal import truncated_normal
+from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import LANES, compiled, dot, update_and_dot
+from fpmodel.compiled.simd import LANES, compiled, pad, update_and_dot
 from fpmodel.data.arrays import Floats
 from fpmodel.model.target import Target
 from fpmodel.samplers.base import Sampler
@@ -25,62 +23,55 @@ class GibbsSampler(Sampler):
         self, target: Target, start: Floats, n_draws: int, rng: Generator
     ) -> tuple[Floats, dict[str, float]]:
         draws = np.empty((len(start), n_draws, start.shape[1]))
+        law = target.packed, target.conditional[1], 1 / np.sqrt(1 - target.leverages)
         for first in range(0, len(start), LANES):
-            group = slice(first, first + LANES)
-            _sweep(
-                target.packed, target.conditional[1], target.rank, start[group], draws[group], rng
-            )
+            state = np.array(start[first : first + LANES], dtype=float, order="C")
+            effects = pad(target.project(state)[0].swapaxes(1, 2))
+            _sweep(*law, effects, state, draws[first : first + LANES], np.empty((1, LANES)), rng)
         return draws, {}
 
 
 @compiled
 def _sweep(
-    target: Packed, gains: Floats, rank: int, start: Floats, draws: Floats, rng: Generator
+    target: Packed,
+    gains: Floats,
+    spreads: Floats,
+    all_effects: Floats,
+    state: Floats,
+    draws: Floats,
+    work: Floats,
+    rng: Generator,
 ) -> None:
-    """Work on e = (W - mean) / noise_sd, and carry the effects' conditional mean m = G'e.
+    """With e = (W - mean) / noise_sd, carry the effects' conditional mean m = G'e.
 
-    With leverage h = |g_j|^2, coordinate j given the rest has mean (g_j'm - h e_j) / (1 - h) and
-    variance 1 / (1 - h), and m follows by a rank-one update. Up to `LANES` chains move together.
+    With leverage h = |g_j|^2, e_j given the rest has mean e_j + (g_j'm - e_j) / (1 - h) and
+    variance 1 / (1 - h), and m follows by a rank-one update. Up to `LANES` chains move together:
+    `state` is (chain, row), and `all_effects` holds m as (subject, padded rank, LANES).
     """
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
-    n_chains, n_draws, n_rows = draws.shape
-    state, effects, work = np.empty((n_rows, LANES)), np.empty((rank, LANES)), np.empty((1, LANES))
-    low, high = np.empty(n_rows), np.empty(n_rows)
-    leverage, spread, inverse = np.empty(n_rows), np.empty(n_rows), np.empty(n_rows)
     for subject in range(len(grid_starts)):
-        first, stop = offsets[subject], offsets[subject + 1]
-        shift = grid_starts[subject] - first
-        effects.fill(0.0)
-        work.fill(0.0)
-        for j in range(first, stop):
-            sd = noise_sd[j + shift]
-            low[j], high[j] = (lower[j] - mean[j]) / sd, (upper[j] - mean[j]) / sd
-            leverage[j] = min(dot(gains, j + shift, gains, j + shift), 1 - 1e-12)
-            inverse[j] = math.sqrt(1 - leverage[j])
-            spread[j] = 1 / inverse[j]
-            for chain in range(n_chains):
-                state[j, chain] = work[0, chain] = (start[chain, j] - mean[j]) / sd
-            update_and_dot(effects, gains, j + shift, j + shift, work)
+        first, stop, effects = offsets[subject], offsets[subject + 1], all_effects[subject]
+        last = grid_starts[subject]
+        shift = last - first
         # Between rows, `work` holds the last row's change, which `effects` has yet to take.
         work.fill(0.0)
-        last = first + shift
-        for draw in range(n_draws):
+        for draw in range(draws.shape[1]):
             for j in range(first, stop):
-                if lower[j] == upper[j]:
-                    for chain in range(n_chains):
-                        draws[chain, draw, j] = lower[j]
-                    continue
                 # Read once: the compiler cannot tell that the stores below leave these alone.
-                point, sd, h, a, b = j + shift, spread[j], leverage[j], low[j], high[j]
-                origin, unit, floor, ceiling = mean[j], noise_sd[point], lower[j], upper[j]
+                point, origin, floor, ceiling = j + shift, mean[j], lower[j], upper[j]
+                if floor == ceiling:
+                    for chain in range(len(state)):
+                        draws[chain, draw, j] = floor
+                    continue
+                unit, spread = noise_sd[point], spreads[point]
+                sd, inverse = unit * spread, 1 / unit
                 update_and_dot(effects, gains, last, point, work)
                 last = point
-                for chain in range(n_chains):
-                    centre = (work[0, chain] - h * state[j, chain]) * (sd * sd)
+                for chain in range(len(state)):
+                    old = state[chain, j]
+                    centre = old + (unit * work[0, chain] + (origin - old)) * (spread * spread)
                     value = centre + sd * rng.standard_normal()
-                    # Most untruncated draws land inside, and one that does is already exact.
-                    if not ((a <= value) & (value <= b)):
-                        ends = (a - centre) * inverse[j], (b - centre) * inverse[j]
-                        value = centre + sd * truncated_normal(ends[0], ends[1], rng)
-                    work[0, chain], state[j, chain] = value - state[j, chain], value
-                    draws[chain, draw, j] = min(max(origin + unit * value, floor), ceiling)
+                    if not ((floor <= value) & (value <= ceiling)):
+                        value = normal_within(centre, sd, floor, ceiling, rng)
+                    work[0, chain] = (value - old) * inverse
+                    state[chain, j] = draws[chain, draw, j] = value

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from fpmodel.compiled.conditional import factorize
-from fpmodel.compiled.simd import compiled, dot
+from fpmodel.compiled.simd import allocating, compiled, dot
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.validators import between, whole
 from fpmodel.model.target import Target
@@ -82,7 +82,7 @@ def _first_hit(position: float, velocity: float, wall: float) -> float:
     return (velocity + root) / (position + wall) if position + wall > 0 else math.inf
 
 
-@compiled
+@allocating
 def _travel(
     offsets: Ints,
     loadings: Floats,
