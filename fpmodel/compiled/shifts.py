@@ -28,22 +28,22 @@ def shift_latent(
     offsets, grid_starts, _, loadings, _, lower, upper = target
     for place in range(len(subjects)):
         i, precision, own = subjects[place], precisions[place], effects[place]
-        rows, shift = range(offsets[i], offsets[i + 1]), grid_starts[i] - offsets[i]
+        first, stop = offsets[i], offsets[i + 1]
+        floors, ceilings = lower[first:stop], upper[first:stop]
         for k in range(len(columns)):
-            column, root = columns[k], math.sqrt(precision[k, k])
+            along, root = loadings[grid_starts[i] :, columns[k]], math.sqrt(precision[k, k])
             if not root > 1e-4:
                 continue
             for chain in range(len(latent)):
-                low, high = -math.inf, math.inf
-                for j in rows:
-                    loading, value = loadings[j + shift, column], latent[chain, j]
-                    if loading != 0:
-                        down, up = (lower[j] - value) / loading, (upper[j] - value) / loading
+                values, low, high = latent[chain, first:stop], -math.inf, math.inf
+                for j in range(len(values)):
+                    if along[j] != 0:
+                        down = (floors[j] - values[j]) / along[j]
+                        up = (ceilings[j] - values[j]) / along[j]
                         low, high = max(low, min(down, up)), min(high, max(down, up))
                 centre = -own[chain, k] / root
                 step = centre + truncated_normal(low * root - centre, high * root - centre, rng)
                 step /= root
                 add_scaled(own, chain, precision, k, step)
-                for j in rows:
-                    value = latent[chain, j] + step * loadings[j + shift, column]
-                    latent[chain, j] = min(max(value, lower[j]), upper[j])
+                for j in range(len(values)):
+                    values[j] = min(max(values[j] + step * along[j], floors[j]), ceilings[j])

@@ -5,7 +5,7 @@ import math
 from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import compiled, dot
-from fpmodel.data.arrays import Floats
+from fpmodel.data.arrays import Floats, Ints
 
 # Columns of `slopes`: gradients in the interval's ends, in the log of the identified scale's unit
 # and in the log of the noise variance, then the information about each. An exact row has one end.
@@ -118,27 +118,27 @@ def slopes_given_others(
     latent: Floats,
     expected: Floats,
     stride: int,
-    thinning: tuple[int, int],
+    rows: Ints,
+    owners: Ints,
     slopes: Floats,
 ) -> None:
-    """Add to `slopes` (row, N_SLOPES) their mean over every `stride`-th draw of `latent`.
+    """Add to `slopes` their mean at some `rows` over every `stride`-th draw of `latent`.
 
     Each row is taken given its subject's other latent values, as in the Gibbs sampler. That is far
-    less noisy than taking it given the curve. `expected` (subject, draw, rank) holds G'e.
-    With `thinning` of (phase, step), every `step`-th row stands for the others.
+    less noisy than taking it given the curve. `expected` (subject, draw, rank) holds G'e, and
+    `owners` the rows' subjects.
     """
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
     draws = range(len(latent) - 1, -1, -stride)
-    phase, step = thinning
-    weight = step / len(draws)
-    for i in range(len(grid_starts)):
-        shift, own = grid_starts[i] - offsets[i], expected[i]
-        for j in range(offsets[i] + (phase + i) % step, offsets[i + 1], step):
-            sd, leverage = noise_sd[j + shift], leverages[j + shift]
-            left = 1 / (1 - leverage)
-            for draw in draws:
-                fitted = sd * dot(gains, j + shift, own, draw)
-                centre = mean[j] + (fitted - leverage * (latent[draw, j] - mean[j])) * left
-                values = row_slopes(lower[j], upper[j], centre, sd * sd, sd * sd * leverage * left)
-                for k in range(N_SLOPES):
-                    slopes[j, k] += weight * values[k]
+    weight = 1 / len(draws)
+    for place in range(len(rows)):
+        j, i = rows[place], owners[place]
+        point, own = j + grid_starts[i] - offsets[i], expected[i]
+        sd, leverage = noise_sd[point], leverages[point]
+        left = 1 / (1 - leverage)
+        for draw in draws:
+            fitted = sd * dot(gains, point, own, draw)
+            centre = mean[j] + (fitted - leverage * (latent[draw, j] - mean[j])) * left
+            values = row_slopes(lower[j], upper[j], centre, sd * sd, sd * sd * leverage * left)
+            for k in range(N_SLOPES):
+                slopes[place, k] += weight * values[k]

@@ -30,7 +30,8 @@ def separating_terms(design: Design, panel: Panel, sides: Ints, among: np.ndarra
         matrix, among = np.hstack([panel.design[owners], panel.row_design]), among[owners]
     else:
         matrix = np.hstack([panel.design, panel.row_design[panel.offsets[:-1]]])
-        sides = np.fix(np.add.reduceat(sides, panel.offsets[:-1]) / panel.counts).astype(np.int64)
+        low, high = (each.reduceat(sides, panel.offsets[:-1]) for each in (np.minimum, np.maximum))
+        sides = np.where(low == high, low, 0)
     matrix, to_terms, groups = matrix[:, columns], design.to_terms[:, columns], design.groups
     if (direction := _direction(matrix, sides)) is not None and not among.all():
         direction = _direction(matrix[among], sides[among])

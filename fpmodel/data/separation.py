@@ -40,7 +40,7 @@ def check_separation(schema: Schema, cohort: Cohort, lower: Floats, upper: Float
                 f"{extreme} for {'; '.join(places[:6])}{' and more' * (len(places) > 6)}. The "
                 "estimates there are finite, but the data may put no limit on their size"
             )
-    sides = np.isinf(upper).astype(np.int64) - np.isinf(lower)
+    sides = np.isinf(upper).astype(np.int8) - np.isinf(lower)
     if terms := separating_terms(schema.design, cohort.panel, sides, unnamed):
         shown = ", ".join(terms[:6]) + " and more" * (len(terms) > 6)
         warn(

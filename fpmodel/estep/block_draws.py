@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled import slopes as column
 from fpmodel.compiled.curves import add_noise
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.estep.curve_draws import Bound, Moments, draw_effects
+from fpmodel.estep.row_slopes import RowSlopes
 from fpmodel.estep.shifts import Shifts
 from fpmodel.marginal import chain_rule
 from fpmodel.model.blocks import Block
@@ -20,12 +20,6 @@ from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
 from fpmodel.msteps.completion import RowGradients
 from fpmodel.samplers import Sampler
-
-# The gradient in the scale and thresholds costs more than a draw, so only some draws give it.
-# Thresholds rest on it alone, and get four times as many.
-_SLOPE_STRIDE = 8
-# And only this many rows give it, whose sampling error is far below any default tolerance.
-_MAX_SLOPE_ROWS = 2**21
 
 
 @attrs.frozen
@@ -139,7 +133,7 @@ class BlockDraws:
         self._rounds, self._squares = 0, np.zeros(len(task.scale) if self._by_row else 1)
         self._moments = Moments(target, task.leverages, task.sampling.exact_moments)
         self._latent_sum = np.zeros(len(task.scale))
-        self._slopes = np.zeros((len(task.scale), column.N_SLOPES))
+        self._slopes = RowSlopes(task.problem, parameters, block, target, rng)
         self._counts: Counter[str] = Counter()
 
     def advance(self) -> None:
@@ -166,12 +160,7 @@ class BlockDraws:
             self._latent_sum += flat.mean(axis=0)
         n_capped = found.n_rejected - len(found.replaced[0])
         self._counts.update(rejected=found.n_rejected, capped=n_capped)
-        if task.problem.link.standardized or task.parameters.link.size:
-            stride = _SLOPE_STRIDE // 4 if task.parameters.link.size else _SLOPE_STRIDE
-            law = target.packed, target.conditional[1], target.leverages
-            step = -(-task.problem.panel.n_rows // _MAX_SLOPE_ROWS)
-            thinning = int(self._rng.integers(step)), step
-            column.slopes_given_others(*law, flat, whitened, stride, thinning, self._slopes)
+        self._slopes.add(flat, whitened)
 
     def kept(self, subjects: Ints, draws: Ints) -> Draws:
         """Some of the last round's draws."""
@@ -189,7 +178,7 @@ class BlockDraws:
         means, (second, covariances) = self._moments.means, self._moments.second()
         n_draws, refresh = self._latent.shape[1], self._task.sampling.refresh
         curves = self._weights(self._last.first[:, n_draws - 1 :: n_draws]) + self._centres[:, None]
-        on_scale = (each / self._rounds for each in self._scale_and_link_gradients())
+        on_scale = self._slopes.gradients(self._task.scale)
         return BlockSums(
             means,
             covariances,
@@ -207,24 +196,6 @@ class BlockDraws:
     def _curves(self, effects: Floats) -> Floats:
         """Z at the rows, (draw, row), for `effects` (subject, draw, rank)."""
         return self._task.block.curves(self._weights(effects) + self._centres[:, None])
-
-    def _scale_and_link_gradients(self) -> tuple[Floats, float, Floats, Floats, Floats]:
-        task, block, slopes = self._task, self._task.block, self._slopes
-        link: tuple[Floats, Floats] = np.empty(0), np.empty((0, 0))
-        if task.parameters.link.size:
-            moves = chain_rule.end_slopes(
-                task.problem.link, block.panel.outcomes, task.parameters.link
-            )
-            lower, upper = (each * task.scale[:, None] for each in moves)
-            gradient = slopes[:, column.LOWER] @ lower + slopes[:, column.UPPER] @ upper
-            link = gradient, chain_rule.link_information(lower, upper, slopes)
-        bins = block.grid_bins[block.points]
-        return (
-            chain_rule.scale_gradient(block, task.target, slopes),
-            slopes[:, column.SCALE].sum(),
-            np.bincount(bins, slopes[:, column.SCALE_SCALE], task.problem.n_bins).astype(float),
-            *link,
-        )
 
     def _row_gradients(self, means: Floats) -> tuple[Floats, Floats]:
         task = self._task

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled.curves import redraw
+from fpmodel.compiled.curves import fill_with_normals, redraw
 from fpmodel.compiled.simd import pad
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.model.target import Target
@@ -51,8 +51,10 @@ class EffectDraws(NamedTuple):
 
 def draw_effects(centres: Floats, roots: Floats, bound: Bound, rng: Generator) -> EffectDraws:
     """`roots` holds each subject's R: shape (subject, rank, rank)."""
-    normals, rank = rng.standard_normal(centres.shape), centres.shape[2]
-    first = centres + normals @ roots
+    normals, rank = np.empty(centres.shape), centres.shape[2]
+    fill_with_normals(normals.ravel(), rng)
+    first = normals @ roots
+    first += centres
     bends = (first.reshape(-1, rank) @ bound.slope.T).reshape(*first.shape[:2], -1)
     bends += bound.offset[:, None]
     roughness = np.einsum("idk,idk->id", bends, bends)

@@ -7,6 +7,7 @@ in turn needs dozens of sweeps to raise or tilt the whole curve. These moves do 
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.compiled.curves import project
 from fpmodel.compiled.shifts import shift_latent
 from fpmodel.compiled.simd import pad
 from fpmodel.data.arrays import Floats
@@ -26,13 +27,16 @@ class Shifts:
         n_exact = np.diff(np.searchsorted(exact, target.offsets))
         self._subjects = np.flatnonzero((np.diff(target.offsets) <= _MAX_ROWS) & (n_exact == 0))
         self._target, self._columns = target, np.arange(target.rank)[::-1][:_N_DIRECTIONS].copy()
-        leading, grids = target.conditional[0][:, :, self._columns], target.grids[self._subjects]
-        precisions = np.eye(len(self._columns)) - leading.swapaxes(1, 2) @ leading
-        self._precisions, self._to_effects = pad(precisions)[grids], pad(leading)[grids]
+        # R is lower triangular, so its last columns involve only the last columns of G.
+        (roots, gains), columns = target.conditional, self._columns
+        leading, grids = roots[:, columns[:, None], columns], target.grids[self._subjects]
+        precisions = np.eye(len(columns)) - leading.swapaxes(1, 2) @ leading
+        self._precisions, self._to_effects = pad(precisions)[grids], pad(leading, 2)[grids]
+        self._law = *target.packed[:2], target.mean, target.grid_noise_sd, pad(gains[:, columns])
 
     def apply(self, latent: Floats, rng: Generator) -> None:
         """To `latent` (chain, row), in place."""
         if len(subjects := self._subjects):
-            effects = self._target.project(latent)[0][subjects] @ self._to_effects
-            law = self._columns, self._precisions, effects
-            shift_latent(self._target.packed, subjects, *law, latent, rng)
+            effects = project(*self._law, latent)[0][subjects] @ self._to_effects
+            moves = subjects, self._columns, self._precisions, effects
+            shift_latent(self._target.packed, *moves, latent, rng)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.curves import project
-from fpmodel.data.arrays import Floats
+from fpmodel.data.arrays import Floats, Ints
 from fpmodel.model.blocks import Block
 from fpmodel.model.links import Link
 from fpmodel.model.target import Target
@@ -30,9 +30,12 @@ def link_information(lower: Floats, upper: Floats, slopes: Floats) -> Floats:
     return information + (upper.T * slopes[:, column.UPPER_UPPER]) @ upper
 
 
-def scale_gradient(block: Block, target: Target, slopes: Floats) -> Floats:
-    """The gradient in Sigma that arises because noise and thresholds follow sqrt(K(t, t))."""
-    gradient = np.bincount(block.points, slopes[:, column.SCALE], len(block.values))
+def scale_gradient(block: Block, target: Target, points: Ints, slopes: Floats) -> Floats:
+    """The gradient in Sigma that arises because noise and thresholds follow sqrt(K(t, t)).
+
+    `slopes` are those of rows at these grid `points`.
+    """
+    gradient = np.bincount(points, slopes[:, column.SCALE], len(block.values))
     variances = np.einsum("jk,jk->j", target.grid_loadings, target.grid_loadings)
     return (block.values.T * (gradient / (2 * variances))) @ block.values
 

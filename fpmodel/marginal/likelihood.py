@@ -88,7 +88,8 @@ class Solved:
         excess = means.T @ means + found.covariances.sum(axis=0) - count * np.eye(len(inverse))
         covariance = inverse.T @ excess @ inverse / 2
         if self.problem.link.standardized:
-            covariance += chain_rule.scale_gradient(self.block, self.target, found.slopes)
+            at_rows = self.block.points, found.slopes
+            covariance += chain_rule.scale_gradient(self.block, self.target, *at_rows)
         coef = self.block.panel.design.T @ means @ inverse
         locations = np.append(coef, self.row_gradients().sum(axis=0))
         noise = found.slopes[:, column.NOISE].sum()

@@ -32,7 +32,7 @@ class Block:
     @cached_property
     def points(self) -> Ints:
         """The grid point of each row."""
-        return ranges(self.grid_offsets[self.grids], self.panel.counts)
+        return ranges(self.grid_offsets[self.grids], self.panel.counts).astype(np.int32)
 
     def curves(self, weights: Floats) -> Floats:
         """At the rows, (draw, row), for `weights` (subject, draw, basis)."""
