@@ -114,10 +114,12 @@ class AMCEM:
         """
         check_whole("max_iter", max_iter, 1)
         # The paper tries for ever, but in a long run some bounds are out of reach.
-        limits = {"first_bounded": 3, "max_tries": 1000, "release": False}
+        truncation = AdaptiveTruncation(
+            "validation", 10**9, anchor=0, first_bounded=3, max_tries=1000, release=False
+        )
         published: dict[str, Any] = {
             "process": LatentGaussianProcess(BSplineBasis(knots="even")),
-            "constraint": AdaptiveTruncation("validation", 10**9, anchor=0, **limits),  # type: ignore[arg-type]
+            "constraint": truncation,
             "start": FlatStart(),
             "stopping": AfterIterations(max_iter - 1),
             **dict.fromkeys(["refresh", "exact_moments", "scale_gradient"], False),
@@ -166,10 +168,20 @@ class AMCEM:
         draws_file : path, optional
             A new netCDF file that takes the draws, unthinned. `fit.draws` then reads from it.
         """
-        options: dict[str, Any] = {"subject": subject, "time": time, "seed": seed, "domain": domain}
-        options |= {"curves": curves, "cluster": cluster}
-        files = {"progress": progress, "checkpoint": checkpoint, "draws_file": draws_file}
-        return deque(self.iterate(formula, table, **options, **files), maxlen=1)[0].fit()  # type: ignore[arg-type]
+        iterations = self.iterate(
+            formula,
+            table,
+            subject=subject,
+            time=time,
+            seed=seed,
+            domain=domain,
+            curves=curves,
+            cluster=cluster,
+            progress=progress,
+            checkpoint=checkpoint,
+            draws_file=draws_file,
+        )
+        return deque(iterations, maxlen=1)[0].fit()
 
     def iterate(
         self,

@@ -4,13 +4,8 @@ import math
 
 import numpy as np
 
-from fpmodel.compiled.simd import (
-    add_outer,
-    add_scaled,
-    compiled,
-    multiply,
-    set_identity,
-)
+from fpmodel.compiled.jit import compiled
+from fpmodel.compiled.simd import add_outer, add_scaled, multiply, set_identity
 from fpmodel.data.arrays import Floats, Ints
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
-from fpmodel.compiled.simd import add_outer, compiled, dot, multiply, pad
+from fpmodel.compiled.simd import add_outer, dot, multiply, pad
 from fpmodel.data.arrays import Floats, Ints
 
 

@@ -3,15 +3,9 @@
 import numpy as np
 
 from fpmodel.compiled import slopes as column
+from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import (
-    add_outer,
-    add_scaled,
-    compiled,
-    dot,
-    multiply,
-    set_identity,
-)
+from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 from fpmodel.data.arrays import Floats
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.compiled.simd import allocating, compiled
+from fpmodel.compiled.jit import allocating, compiled
 from fpmodel.compiled.slopes import LOWER, UPPER, row_log_probability, row_slopes
 from fpmodel.data.arrays import Floats
 

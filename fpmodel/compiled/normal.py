@@ -4,7 +4,7 @@ import math
 
 from numpy.random import Generator
 
-from fpmodel.compiled.simd import compiled
+from fpmodel.compiled.jit import compiled
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)

@@ -6,16 +6,10 @@ import numpy as np
 
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.conditional import invert_root
+from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import end_densities, finite
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import (
-    add_outer,
-    add_scaled,
-    compiled,
-    dot,
-    multiply,
-    set_identity,
-)
+from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 from fpmodel.data.arrays import Floats
 
@@ -51,12 +45,8 @@ def propagate(
     """
     n_subjects, n_rows, width = len(target.grid_starts), len(sites), target.loadings.shape[1]
     effects = np.empty((n_subjects, width)), np.empty((n_subjects, width, width))
-    found = (
-        *effects,
-        np.empty((n_rows, 2)),
-        np.empty((n_rows, column.N_SLOPES)),
-        np.empty(n_subjects),
-    )
+    rows = np.empty((n_rows, 2)), np.empty((n_rows, column.N_SLOPES))
+    found = *effects, *rows, np.empty(n_subjects)
     scratch = np.empty((width, width)), np.empty((width, width)), np.empty((2, width))
     _propagate(target, unless_gaussian(law), sites, float(tolerance), *scratch, *found)
     return found

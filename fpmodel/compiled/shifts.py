@@ -4,9 +4,10 @@ import math
 
 from numpy.random import Generator
 
+from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import truncated_normal
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_scaled, compiled
+from fpmodel.compiled.simd import add_scaled
 from fpmodel.data.arrays import Floats, Ints
 
 

@@ -1,45 +1,15 @@
 """Dot products and updates of short matrix rows, four numbers at a time.
 
 The rows have about ten entries. LLVM's loop vectorizer leaves loops so short to its scalar
-remainder, so the vector instructions are written out. Rows must be padded with `pad`.
+remainder, so the vector instructions are written out. Rows must be padded with `pad`. So must the
+number of rows, in a matrix that an operation takes whole.
 """
 
-import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
-
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
+from fpmodel.compiled import instructions
+from fpmodel.compiled.instructions import LANES, emitted_by
 from fpmodel.data.arrays import Floats
-
-LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_FUSED = ("contract",)
-_KINDS = {Floats: types.float64[:, ::1], int: types.intp, float: types.float64, None: types.void}
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def compiled(function: _Function, *, allocates: bool = False) -> _Function:
-    """Compile a loop, cached on disk if possible. Infinities keep their meaning.
-
-    Unless it `allocates` arrays, numba counts no references in it. That shortens compiling, and
-    counting those to a generator takes longer than drawing from it.
-    """
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
-    options |= {"_nrt": allocates, "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found no folder that it can write to
-        return numba.njit(**options)(function)
-
-
-def allocating(function: _Function) -> _Function:
-    return compiled(function, allocates=True)
 
 
 def pad(array: Floats, n_axes: int = 1) -> Floats:
@@ -50,176 +20,32 @@ def pad(array: Floats, n_axes: int = 1) -> Floats:
     return padded
 
 
-class _Matrix:
-    """A C-ordered matrix of the function that is being compiled, read in vectors of `LANES`."""
-
-    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
-        self._builder, self._array = builder, context.make_array(kind)(context, builder, value)
-        self.n_rows, self._width = cgutils.unpack_tuple(builder, self._array.shape)
-        self.n_vectors = builder.udiv(self._width, self._width.type(LANES))
-
-    def entry(self, row: Any, column: Any) -> Any:
-        """A pointer to one number."""
-        place = self._builder.add(self._builder.mul(row, self._width), column)
-        return self._builder.gep(self._array.data, [place])
-
-    def vector(self, row: Any, index: Any) -> Any:
-        """A pointer to a row's `index`-th vector."""
-        start = self.entry(row, self._builder.mul(index, index.type(LANES)))
-        return self._builder.bitcast(start, _VECTOR.as_pointer())
-
-
-def _emitted_by(emit: Callable[..., Any]) -> Callable[[_Function], _Function]:
-    """In compiled loops, replace the decorated function by the instructions that `emit` writes.
-
-    The function's own body says what they do, and runs under NUMBA_DISABLE_JIT.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        arguments = [
-            _Matrix(context, builder, kind, value) if kind == _KINDS[Floats] else value
-            for kind, value in zip(signature.args, values, strict=True)
-        ]
-        return emit(builder, *arguments) or context.get_dummy_value()
-
-    def decorate(plain: _Function) -> Any:
-        *kinds, result = (_KINDS[hint] for hint in plain.__annotations__.values())
-
-        def typed(*_: Any) -> Any:
-            return result(*kinds), generate
-
-        typed.__dict__["__signature__"] = inspect.signature(emit)
-        return plain if numba.config.DISABLE_JIT else intrinsic(typed)
-
-    return decorate
-
-
-def _load(builder: Any, pointer: Any) -> Any:
-    return builder.load(pointer, align=8)
-
-
-def _spread(builder: Any, number: Any) -> Any:
-    vector = builder.insert_element(_VECTOR(ir.Undefined), number, cgutils.int32_t(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(cgutils.int32_t, LANES)(None))
-
-
-def _add_product(builder: Any, pointer: Any, first: Any, second: Any) -> Any:
-    product = builder.fmul(first, second, flags=_FUSED)
-    total = builder.fadd(_load(builder, pointer), product, flags=_FUSED)
-    builder.store(total, pointer, align=8)
-    return total
-
-
-def _zeros(builder: Any, count: int) -> list[Any]:
-    """Separate running sums, so that one addition need not wait for the last."""
-    totals = [cgutils.alloca_once(builder, _VECTOR) for _ in range(count)]
-    for total in totals:
-        builder.store(_VECTOR(None), total)
-    return totals
-
-
-def _sum(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
-
-
-def _dots(builder: Any, left: _Matrix, rows: list[Any], right: _Matrix, j: Any) -> list[Any]:
-    totals = _zeros(builder, len(rows))
-    with cgutils.for_range(builder, left.n_vectors) as loop:
-        other = _load(builder, right.vector(j, loop.index))
-        for row, total in zip(rows, totals, strict=True):
-            _add_product(builder, total, _load(builder, left.vector(row, loop.index)), other)
-    lanes = [*map(cgutils.int32_t, range(LANES))]
-    return [
-        _sum(builder, *(builder.extract_element(total, lane) for lane in lanes))
-        for total in map(builder.load, totals)
-    ]
-
-
-def _emit_dot(builder: Any, left: _Matrix, i: Any, right: _Matrix, j: Any) -> Any:
-    return _dots(builder, left, [i], right, j)[0]
-
-
-def _emit_add(builder: Any, target: _Matrix, i: Any, source: _Matrix, j: Any, weight: Any) -> None:
-    weights = _spread(builder, weight)
-    with cgutils.for_range(builder, target.n_vectors) as loop:
-        added = _load(builder, source.vector(j, loop.index))
-        _add_product(builder, target.vector(i, loop.index), weights, added)
-
-
-@contextmanager
-def _in_fours(builder: Any, count: Any) -> Iterator[list[Any]]:
-    """A loop over `LANES` consecutive indices at a time."""
-    lanes = count.type(LANES)
-    with cgutils.for_range(builder, builder.udiv(count, lanes)) as loop:
-        first = builder.mul(loop.index, lanes)
-        yield [builder.add(first, count.type(offset)) for offset in range(LANES)]
-
-
-def _emit_outer(
-    builder: Any, target: _Matrix, left: _Matrix, i: Any, right: _Matrix, j: Any, weight: Any
-) -> None:
-    with _in_fours(builder, target.n_rows) as rows:
-        own = [builder.fmul(weight, builder.load(left.entry(i, row))) for row in rows]
-        with cgutils.for_range(builder, target.n_vectors) as loop:
-            added = _load(builder, right.vector(j, loop.index))
-            for row, number in zip(rows, own, strict=True):
-                into = target.vector(row, loop.index)
-                _add_product(builder, into, _spread(builder, number), added)
-
-
-def _emit_multiply(
-    builder: Any, target: _Matrix, i: Any, matrix: _Matrix, source: _Matrix, j: Any
-) -> None:
-    with _in_fours(builder, matrix.n_rows) as rows:
-        for row, product in zip(rows, _dots(builder, matrix, rows, source, j), strict=True):
-            builder.store(product, target.entry(i, row))
-
-
-def _emit_identity(builder: Any, target: _Matrix) -> None:
-    with cgutils.loop_nest(builder, [target.n_rows] * 2, target.n_rows.type) as (row, column):
-        value = builder.uitofp(builder.icmp_signed("==", row, column), ir.DoubleType())
-        builder.store(value, target.entry(row, column))
-
-
-def _emit_update_and_dot(
-    builder: Any, lanes: _Matrix, matrix: _Matrix, i: Any, j: Any, values: _Matrix
-) -> None:
-    zero = i.type(0)
-    change, totals = _load(builder, values.vector(zero, zero)), _zeros(builder, LANES)
-    with _in_fours(builder, lanes.n_rows) as rows:
-        for k, total in zip(rows, totals, strict=True):
-            old, new = (_spread(builder, builder.load(matrix.entry(row, k))) for row in (i, j))
-            moved = _add_product(builder, lanes.vector(k, zero), old, change)
-            _add_product(builder, total, new, moved)
-    builder.store(_sum(builder, *map(builder.load, totals)), values.vector(zero, zero), align=8)
-
-
-@_emitted_by(_emit_dot)
+@emitted_by(instructions.dot)
 def dot(left: Floats, i: int, right: Floats, j: int) -> float:
     return float(left[i] @ right[j])
 
 
-@_emitted_by(_emit_add)
+@emitted_by(instructions.add_scaled)
 def add_scaled(target: Floats, i: int, source: Floats, j: int, weight: float) -> None:
     target[i] += weight * source[j]
 
 
-@_emitted_by(_emit_outer)
+@emitted_by(instructions.add_outer)
 def add_outer(target: Floats, left: Floats, i: int, right: Floats, j: int, weight: float) -> None:
     target += weight * np.outer(left[i], right[j])
 
 
-@_emitted_by(_emit_multiply)
+@emitted_by(instructions.multiply)
 def multiply(target: Floats, i: int, matrix: Floats, source: Floats, j: int) -> None:
     target[i] = matrix @ source[j]
 
 
-@_emitted_by(_emit_identity)
+@emitted_by(instructions.set_identity)
 def set_identity(target: Floats) -> None:
     target[:] = np.eye(len(target))
 
 
-@_emitted_by(_emit_update_and_dot)
+@emitted_by(instructions.update_and_dot)
 def update_and_dot(lanes: Floats, matrix: Floats, i: int, j: int, values: Floats) -> None:
     """`lanes` is (k, LANES) and `values` is (1, LANES): four chains side by side."""
     lanes += np.outer(matrix[i], values[0])

@@ -4,13 +4,8 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Ints
-from fpmodel.data.columns import (
-    number_subjects,
-)
-from fpmodel.data.covariates import (
-    changes,
-    warn_of_near_twins,
-)
+from fpmodel.data.columns import number_subjects
+from fpmodel.data.covariates import changes, warn_of_near_twins
 from fpmodel.data.warnings import warn
 
 _FEW_CLUSTERS = 20

@@ -5,9 +5,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.data.arrays import Ints
-from fpmodel.data.covariates import (
-    Covariates,
-)
+from fpmodel.data.covariates import Covariates
 from fpmodel.data.panel import Panel
 
 

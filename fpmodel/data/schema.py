@@ -17,9 +17,7 @@ from fpmodel.data.columns import (
     select,
     warn_dropped,
 )
-from fpmodel.data.covariates import (
-    Covariates,
-)
+from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
 from fpmodel.data.formula import Formula
 from fpmodel.data.functional import read_curves

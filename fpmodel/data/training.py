@@ -16,11 +16,7 @@ from fpmodel.data.columns import (
     select,
     warn_dropped,
 )
-from fpmodel.data.covariates import (
-    Covariates,
-    changing_columns,
-    warn_of_odd_levels,
-)
+from fpmodel.data.covariates import Covariates, changing_columns, warn_of_odd_levels
 from fpmodel.data.design import Design, factors, plain
 from fpmodel.data.formula import Formula
 from fpmodel.data.functional import Functional, read_curves

@@ -149,9 +149,8 @@ class BlockDraws:
         self._moments.add(found)
         self._rounds += 1
         if self._by_row:
-            self._squares += np.mean(
-                ((flat - self._curves(found.accepted)) / self._noise_sd) ** 2, 0
-            )
+            noise = (flat - self._curves(found.accepted)) / self._noise_sd
+            self._squares += np.mean(noise**2, axis=0)
         else:
             # The noise's sum of squares is |e|^2 - |G'e|^2 + |z|^2 - |u|^2; `sums` takes the last.
             self._squares += squares + (found.lengthening - np.vdot(whitened, whitened)) / len(flat)

@@ -62,10 +62,8 @@ def draw_effects(centres: Floats, roots: Floats, bound: Bound, rng: Generator) -
     if not len(subjects):
         return EffectDraws(centres, first, first, roughness, (subjects, draws), 0.0, 0)
     distinct, places = np.unique(subjects, return_inverse=True)
-    offsets, limits = (
-        bound.offset[subjects] + centres[rejected] @ bound.slope.T,
-        bound.limit[subjects],
-    )
+    offsets = bound.offset[subjects] + centres[rejected] @ bound.slope.T
+    limits = bound.limit[subjects]
     slopes = pad(bound.slope @ roots[distinct].swapaxes(1, 2))
     again, found = pad(normals[rejected]), roughness[rejected]
     redraw(offsets, slopes, places, limits, bound.max_tries - 1, rank, again, found, rng)

@@ -6,13 +6,17 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.msteps.base import MStep, Statistics
 
 
-@attrs.frozen
-class MLStep(MStep):
-    """Maximum likelihood: the one to compare with outside software."""
-
+class _ClosedForm(MStep):
     @property
     def climbs_likelihood(self) -> bool:
-        return type(self).maximize is MLStep.maximize and not _has_own_memory(self)
+        # A user's subclass that changes the update may have added a penalty.
+        is_shipped = type(self).maximize in (MLStep.maximize, REMLStep.maximize)
+        return is_shipped and type(self).remember is MStep.remember
+
+
+@attrs.frozen
+class MLStep(_ClosedForm):
+    """Maximum likelihood: the one to compare with outside software."""
 
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()
@@ -21,12 +25,8 @@ class MLStep(MStep):
 
 
 @attrs.frozen
-class REMLStep(MStep):
+class REMLStep(_ClosedForm):
     """The paper's equations (11) to (13): REML on the completed curves, which is not lme4's."""
-
-    @property
-    def climbs_likelihood(self) -> bool:
-        return type(self).maximize is REMLStep.maximize and not _has_own_memory(self)
 
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()
@@ -35,7 +35,3 @@ class REMLStep(MStep):
         scatter = scatter + statistics.curve_covariance - statistics.leveraged_covariance
         covariance = scatter / max(n_subjects - n_terms, 1)
         return Parameters(coef, covariance, statistics.mean_squared_noise)
-
-
-def _has_own_memory(step: MStep) -> bool:
-    return type(step).remember is not MStep.remember

@@ -4,9 +4,10 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.compiled.jit import allocating
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_scaled, allocating, dot
+from fpmodel.compiled.simd import add_scaled, dot
 from fpmodel.data.arrays import Floats
 from fpmodel.model.target import Target
 from fpmodel.samplers.base import Sampler

@@ -4,9 +4,11 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.compiled.instructions import LANES
+from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import LANES, compiled, pad, update_and_dot
+from fpmodel.compiled.simd import pad, update_and_dot
 from fpmodel.data.arrays import Floats
 from fpmodel.model.target import Target
 from fpmodel.samplers.base import Sampler

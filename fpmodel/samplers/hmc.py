@@ -7,7 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from fpmodel.compiled.conditional import factorize
-from fpmodel.compiled.simd import allocating, compiled, dot
+from fpmodel.compiled.jit import allocating, compiled
+from fpmodel.compiled.simd import dot
 from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.validators import between, whole
 from fpmodel.model.target import Target

@@ -107,7 +107,6 @@ class Checkpoint:
         if not matches:
             raise ValueError(
                 f"{self._path} is the checkpoint of a run with other data or settings, or of "
-                "another version: "
-                "delete it, or choose another path"
+                "another version: delete it, or choose another path"
             )
         return saved

@@ -8,6 +8,7 @@ import pytest
 from scipy.special import ndtr
 
 import fpmodel as fp
+from tests.benchmarks import field
 from tests.benchmarks.accuracy import mean_scores
 
 GROUPS = pd.DataFrame({"age": [0, 1, 0, 1], "gender": [0, 0, 1, 1]})
@@ -73,3 +74,11 @@ def test_the_defaults_beat_the_authors_package_on_its_own_design(data_folder):
     ratio = scores.loc["fpmodel"] / scores.loc["dfrr"]
     assert ratio["held-out loss"] <= 0.72
     assert ratio[["alpha_0", "alpha_1", "correlation"]].max() <= 1
+
+
+def test_the_start_alone_forecasts_each_binary_table_better_than_gpboost(data_folder):
+    theirs = pd.read_csv(data_folder / "field/scores.csv", index_col="table")["gpboost"].dropna()
+    cases, quick = dict(field.tables()), fp.AfterIterations(0)
+    ours = pd.Series({n: field.held_out(*cases[n], stopping=quick)[0] for n in theirs.index})
+    assert len(ours) == 6
+    assert (ours > theirs).all(), ours - theirs

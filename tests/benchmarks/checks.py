@@ -67,11 +67,11 @@ def true_fit(index, **settings):
     return {"link": name, "designs": source.__name__, "dropout": has_dropout, "warned": warned}, fit
 
 
-def check_calibration(_, n_approximate=224, n_full=30):
+def check_calibration(_):
     yield "Approximate fits"
-    yield from false_alarms(n_approximate, stopping=fp.AfterIterations(0))
+    yield from false_alarms(224, stopping=fp.AfterIterations(0))
     yield "Full fits"
-    yield from false_alarms(n_full)
+    yield from false_alarms(30)
 
 
 def false_alarms(count, **settings):

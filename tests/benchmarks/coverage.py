@@ -81,12 +81,13 @@ def uneven_with_dropout(index, settings, n_clusters=0, cluster=None):
 
 
 SHRINKAGE = {"constraint": fp.KernelShrinkage()}
+# Each has its number of data sets. A 5% rate from 216 has a standard error of 1.5.
 STUDIES = {
-    "the paper's design": (papers_design, {}),
-    "uneven visits with dropout": (uneven_with_dropout, {}),
-    "40 clusters, named": (uneven_with_dropout, {}, 40, "clinic"),
-    "40 clusters, ignored": (uneven_with_dropout, {}, 40),
-    "the paper's design, KernelShrinkage": (papers_design, SHRINKAGE),
+    "the paper's design": (432, papers_design, {}),
+    "uneven visits with dropout": (1296, uneven_with_dropout, {}),
+    "40 clusters, named": (432, uneven_with_dropout, {}, 40, "clinic"),
+    "40 clusters, ignored": (216, uneven_with_dropout, {}, 40),
+    "the paper's design, KernelShrinkage": (216, papers_design, SHRINKAGE),
 }
 
 
@@ -96,10 +97,15 @@ def quietly(function, *arguments):
         return function(*arguments)
 
 
-def coverage(_, count=216, names=tuple(STUDIES), **extra):
-    for name in names:
-        function, settings, *rest = STUDIES[name]
-        jobs = (delayed(quietly)(function, i, settings | extra, *rest) for i in range(count))
-        found = 100 * pd.DataFrame(Parallel(-1)(jobs)).astype(float)
+def study(name):
+    """A row of percentages for each data set."""
+    count, function, *arguments = STUDIES[name]
+    jobs = (delayed(quietly)(function, index, *arguments) for index in range(count))
+    return 100 * pd.DataFrame(Parallel(-1)(jobs)).astype(float)
+
+
+def coverage(_):
+    for name in STUDIES:
+        found = study(name)
         cells = (f"{key} {each.mean():.1f} ({each.sem():.1f})" for key, each in found.items())
-        yield f"{name}, {count} data sets, in percent: {', '.join(cells)}"
+        yield f"{name}, {len(found)} data sets, in percent: {', '.join(cells)}"

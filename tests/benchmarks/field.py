@@ -65,6 +65,8 @@ def fit_gpboost(formula, rows):
         cov_fct_shape=1.5,
         likelihood="bernoulli_probit",
     )
+    # The splines add up to 1, but GPBoost looks for a column of ones.
+    splines[:, 0] = 1
     model.fit(
         y=rows["y"].to_numpy(), X=np.hstack([splines, covariates, covariates * unit[:, None]])
     )

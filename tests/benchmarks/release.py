@@ -37,9 +37,17 @@ def case(name):
     return link, f"y ~ {formula or 1}", table, {"subject": "id", "time": "t"}
 
 
+def gigabytes(kind):
+    """Of this process, on Linux: "VmRSS" is its memory now, and "VmHWM" its most so far."""
+    return int(re.search(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-9
+
+
 def measure(name, n_seeds):
-    """The spread between seeds is of the subjects' mean curves, in standard deviations of W."""
-    link, formula, table, options = case(name)
+    """The spread between seeds is of the subjects' mean curves, in standard deviations of W.
+
+    Memory is what the table and the fit add, since the installations may import different extras.
+    """
+    before, (link, formula, table, options) = gigabytes("VmRSS"), case(name)
     seconds, curves, kept = [], [], []
     for seed in range(1, n_seeds + 1):
         began = time.perf_counter()
@@ -51,12 +59,12 @@ def measure(name, n_seeds):
             means = fit.predict(table.drop_duplicates("id").drop(columns="y"), times)["latent"]
             curves.append(means / np.sqrt(np.diag(fit.covariance(times)) + fit.noise_variance))
     spread = float(np.sqrt(np.var(curves, axis=0, ddof=1).mean())) if curves else np.nan
-    peak = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())
-    found = {"seconds": np.mean(seconds), "spread": spread, "GB": int(peak[1]) * 1024 / 1e9}
-    if n_seeds == 1 and hasattr(fit, "bands"):
+    found = {"seconds": np.mean(seconds), "spread": spread, "GB": gigabytes("VmHWM") - before}
+    if hasattr(fit, "bands"):
         began = time.perf_counter()
         fit.bands()
         found["errors' seconds"] = time.perf_counter() - began
+        found["GB with errors"] = gigabytes("VmHWM") - before
     return found | {"settling": min(kept), "converged": fit.converged}
 
 
@@ -84,7 +92,7 @@ def twelve_tables(_):
 
     names = [name for name, _ in tables()]
     found = side_by_side([names[:6], names[6:]], n_seeds=3)
-    yield found.drop(columns="GB", level=1).round(4).to_string()
+    yield found.drop(columns=["GB", "GB with errors"], level=1).round(4).to_string()
     seconds, spread = (found.xs(name, axis=1, level=1) for name in ("seconds", "spread"))
     totals = seconds.sum()
     yield f"in all, {totals.round(1).to_dict()} s: {totals['this'] / totals['other']:.2f} times"

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fpmodel.compiled.simd import compiled
+from fpmodel.compiled.jit import compiled
 
 FITS = """
 import fpmodel as fp
@@ -39,3 +39,17 @@ def test_without_the_compiler_a_fit_is_the_same(capsys):
     exec(FITS)
     found, expected = (np.loadtxt(text.split()) for text in (plain.stdout, capsys.readouterr().out))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_the_progress_bar_says_that_the_first_fit_compiles():
+    code = """
+import sys, fpmodel as fp
+for _ in range(2):
+    runner = fp.AMCEM(stopping=fp.AfterIterations(1))
+    runner.fit("y ~ x", fp.Simulation(n_subjects=20).sample(1), seed=1)
+    print("the fit has ended", file=sys.stderr)
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    first, second, _ = run.stderr.split("the fit has ended")
+    assert "compiling" in first
+    assert "compiling" not in second

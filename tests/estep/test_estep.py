@@ -77,3 +77,21 @@ def test_kept_draws_obey_the_intervals_and_the_bound(link):
     np.testing.assert_allclose(roughness, plain, rtol=1e-6)
     assert np.mean(roughness > 300) == pytest.approx(found.diagnostics["cap_rate"])
     assert found.diagnostics["rejection_rate"] > found.diagnostics["cap_rate"]
+
+
+def test_some_rows_give_the_gradients_of_all(monkeypatch):
+    problem, parameters = small_problem("ordinal", n_basis=4)
+    # Away from the truth, so that the gradients are far from 0.
+    parameters = attrs.evolve(parameters, noise_variance=4 * parameters.noise_variance)
+
+    def gradients(count):
+        runs = expectations(problem, parameters, np.inf, count, n_draws=8)
+        found = [each.gradients for each in runs]
+        return np.array([[each.scale, *each.link, each.link_information.sum()] for each in found])
+
+    whole = gradients(30)
+    monkeypatch.setattr("fpmodel.estep.row_slopes._MAX_ROWS", problem.panel.n_rows // 3 + 1)
+    thinned = gradients(300)
+    assert thinned[:, 0].std() > 2 * whole[:, 0].std(), "the rows must have been thinned"
+    assert z_scores(whole, thinned).max() < 4
+    assert z_scores(whole, thinned / 3).max() > 10

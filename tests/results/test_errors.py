@@ -96,6 +96,15 @@ def test_bands_cover_on_uneven_visits_with_dropout():
     assert found[["rejects no effect", "rejects constant"]].mean().max() < 0.05 + 3 * error
 
 
+def test_bands_hold_a_step_or_a_peak_that_the_estimate_smooths_away():
+    """Beside covariates with flat curves, a yes/no outcome's effect can be fitted as a line."""
+    probit_plateaus_and_peaks = [i for i in range(1, 360, 3) if i // 18 % 4 in (1, 2)]
+    study = coverage.uneven_with_dropout
+    found = [coverage.quietly(study, index, APPROXIMATE) for index in probit_plateaus_and_peaks]
+    error = np.sqrt(0.95 * 0.05 / len(found))
+    assert np.mean([each["whole effect"] for each in found]) > 0.95 - 3 * error
+
+
 def test_errors_are_saved(small_fit, tmp_path):
     small_fit.save(tmp_path / "fit.nc", draws=False)
     xr.testing.assert_allclose(fp.load(tmp_path / "fit.nc").bands(), small_fit.bands())
