@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
@@ -23,10 +24,12 @@ def visit_clock(panel: Panel) -> Clock:
 
     A shared schedule is spaced evenly, whatever the dropout. Outside the times it is the identity.
     """
-    times, place = np.unique(panel.times, return_inverse=True)
+    # Sorting all rows, as np.unique does, would be a large table's peak in memory.
+    times = np.sort(pd.unique(panel.times))
     gaps = np.diff(times)
     if not len(gaps) or np.abs(gaps / gaps.mean() - 1).max() <= _EVEN:
         return IDENTITY
+    place = np.searchsorted(times, panel.times)
     is_next = (np.diff(panel.owners()) == 0) & (np.diff(place) > 0)
     first, last = place[:-1][is_next], place[1:][is_next]
 
