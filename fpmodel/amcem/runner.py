@@ -15,6 +15,7 @@ from fpmodel.amcem.algorithm import Algorithm, default_draws, explaining_breakdo
 from fpmodel.amcem.driver import Driver
 from fpmodel.amcem.iteration import Iteration, Setup
 from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.compiled.interrupts import watching
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import AdaptiveTruncation, SmoothnessConstraint
 from fpmodel.data.cohort import Cohort
@@ -168,20 +169,21 @@ class AMCEM:
         draws_file : path, optional
             A new netCDF file that takes the draws, unthinned. `fit.draws` then reads from it.
         """
-        iterations = self.iterate(
-            formula,
-            table,
-            subject=subject,
-            time=time,
-            seed=seed,
-            domain=domain,
-            curves=curves,
-            cluster=cluster,
-            progress=progress,
-            checkpoint=checkpoint,
-            draws_file=draws_file,
-        )
-        return deque(iterations, maxlen=1)[0].fit()
+        with watching():
+            iterations = self.iterate(
+                formula,
+                table,
+                subject=subject,
+                time=time,
+                seed=seed,
+                domain=domain,
+                curves=curves,
+                cluster=cluster,
+                progress=progress,
+                checkpoint=checkpoint,
+                draws_file=draws_file,
+            )
+            return deque(iterations, maxlen=1)[0].fit()
 
     def iterate(
         self,
@@ -204,17 +206,18 @@ class AMCEM:
         gives the fit as if the run had ended there. The last has the phase "final". Trial runs that
         choose the smoothing are not yielded.
         """
-        schema, cohort, runner = resolve(
-            self, formula, table, subject, time, domain, curves, cluster
-        )
-        stream = Path(draws_file) if draws_file else None
-        saver = _checkpoint(runner, cohort.panel, checkpoint, stream)
-        algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),))
-        problem = algorithm.problem
-        limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
-        runner = attrs.evolve(runner, tolerance=runner.tolerance or default_tolerance(problem))
-        setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
-        return Driver(setup, algorithm, saver, stream).iterations(progress)
+        with watching():
+            schema, cohort, runner = resolve(
+                self, formula, table, subject, time, domain, curves, cluster
+            )
+            stream = Path(draws_file) if draws_file else None
+            saver = _checkpoint(runner, cohort.panel, checkpoint, stream)
+            algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),))
+            problem = algorithm.problem
+            limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
+            runner = attrs.evolve(runner, tolerance=runner.tolerance or default_tolerance(problem))
+            setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
+            return Driver(setup, algorithm, saver, stream).iterations(progress)
 
 
 def resolve(

@@ -1,7 +1,8 @@
 """Ctrl-C, taken only where it is safe.
 
 numba calls Python code while it converts a loop's arguments and results, and an exception raised
-there can crash the interpreter. So the signal is noted, and raised between pieces of work.
+there can crash the interpreter. NumPy discards one that is raised while it inspects a pandas dtype.
+So the signal is noted, and raised between pieces of work.
 """
 
 import signal
@@ -43,13 +44,13 @@ def watching() -> Iterator[None]:
     """Put Ctrl-C off until `take_interrupt`, or the end. A user's own handler is left alone."""
     if not _is_main() or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
-        return
-    _Watch.pending, _Watch.n_holds = False, 0
-    try:
-        signal.signal(signal.SIGINT, _handle)
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    else:
+        _Watch.pending, _Watch.n_holds = False, 0
+        try:
+            signal.signal(signal.SIGINT, _handle)
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
     take_interrupt()
 
 

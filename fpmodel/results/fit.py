@@ -337,7 +337,7 @@ class Fit:
                 groups = arviz.parameter_groups(self._record, self._law, times, n_draws)
             else:
                 groups = arviz.e_step_groups(self._record, self.history, iteration, subjects)
-        return arviz.as_arviz(groups)
+            return arviz.as_arviz(groups)
 
     def save(self, path: str | PathLike[str], *, draws: bool = True) -> None:
         """Write one netCDF file. If that fails, a file already at `path` stays whole.

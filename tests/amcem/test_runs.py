@@ -1,5 +1,6 @@
 """Seeds, threads, interruption, checkpoints and limits."""
 
+import contextlib
 import signal
 import subprocess
 import sys
@@ -87,6 +88,19 @@ def test_control_c_while_choosing_the_smoothing(small_table):
         fit = quick_fit("y ~ x", small_table, constraint=Tuned())
     assert not fit.converged
     assert fit.history.sizes["iteration"] == 1
+
+
+@pytest.mark.parametrize("call", [fp.AMCEM.fit, fp.AMCEM.iterate])
+def test_control_c_survives_code_that_discards_it_while_the_table_is_read(small_table, call):
+    class Careless(fp.BSplineBasis):
+        def resolve(self, panel):
+            with contextlib.suppress(KeyboardInterrupt):
+                press_control_c()
+            return super().resolve(panel)
+
+    runner = attrs.evolve(QUICK, process=fp.LatentGaussianProcess(Careless()))
+    with pytest.raises(KeyboardInterrupt):
+        call(runner, "y ~ x", small_table)
 
 
 def test_control_c_in_the_last_iteration_is_reported(small_table):
