@@ -53,7 +53,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
     strength : float
         The subjects that the prior's kernel is worth, as in `KernelShrinkage`.
     coef_penalty : float
-        Multiplies the prior's fitted penalties on the coefficient curves.
+        Multiplies the prior's fitted penalties on the coefficient curves. At 0.03, on which
+        bands are built, or less, no shape of a curve is held within 0.1 standard deviations.
     first_bounded : int
         The first iteration whose curves are bounded. The paper's is the third.
     max_tries : int

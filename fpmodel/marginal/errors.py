@@ -47,11 +47,13 @@ class Errors(NamedTuple):
     """The law is `offset` + z @ `axes` for standard normal z, counted from the estimate.
 
     `sampling` @ `axes` is the part that varies between samples; the rest allows for bias.
+    z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
     """
 
     offset: Floats
     axes: Floats
     sampling: Floats
+    predictive_axes: Floats
     n_locations: int
     freedom: float
 
@@ -88,6 +90,8 @@ def find_errors(
     about_variances = scipy.linalg.block_diag(prior.noise_information + 1e-6, about_shape)
     gradients = _typical_gradients(problem, at, slopes, link_columns)
     information = _joined(observed, gradients, problem.panel.n_subjects, about_variances)
+    own_penalty = scipy.linalg.block_diag(prior.precision, about_variances)
+    predictive = _root(inverse_of(information + own_penalty))
     if clusters is None:
         information *= _share_left(problem, information[size:, size:], about_variances)
     penalty = scipy.linalg.block_diag(prior.light_precision, about_variances)
@@ -107,8 +111,11 @@ def find_errors(
     offset = np.zeros(size + 1 + len(directions(len(root))))
     offset[:size] = inverse_of(observed + prior.light_precision) @ pull
     in_full = np.tensordot(whitened, directions(len(root)), ((1, 2), (1, 2)))
-    axes = np.hstack([axes[:, : size + 1], axes[:, size + 1 :] @ in_full])
-    return Errors(offset, axes, sampling, size, float(max(freedom, 1)))
+    axes, predictive = (
+        np.hstack([each[:, : size + 1], each[:, size + 1 :] @ in_full])
+        for each in (axes, predictive)
+    )
+    return Errors(offset, axes, sampling, predictive, size, float(max(freedom, 1)))
 
 
 def _free_directions(

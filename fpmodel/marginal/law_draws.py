@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from fpmodel.data.arrays import Floats
-from fpmodel.marginal.errors import Errors, moved
+from fpmodel.marginal.errors import moved
+from fpmodel.marginal.likelihood import locations_of
 from fpmodel.model.parameters import Parameters, directions, steady_root
 from fpmodel.model.problem import Problem
 
@@ -19,11 +20,12 @@ _WIDEST = 1.0
 
 
 def draw_parameters(
-    problem: Problem, estimate: Parameters, errors: Errors, count: int, rng: np.random.Generator
+    problem: Problem, estimate: Parameters, offset: Floats | float, axes: Floats, normals: Floats
 ) -> list[Parameters]:
-    size, root = errors.n_locations, steady_root(estimate.covariance)
-    turn, reach, _ = np.linalg.svd(errors.axes[:, size:])
-    axes = turn.T @ errors.axes
+    """One set for each row of `normals`, from the law `offset` + z @ `axes`."""
+    size, root = len(locations_of(estimate)), steady_root(estimate.covariance)
+    turn, reach, _ = np.linalg.svd(axes[:, size:])
+    axes = turn.T @ axes
     axes[: len(reach)] /= np.maximum(reach / _WIDEST, 1)[: len(axes), None]
     components, sds, back = np.linalg.svd(root)
 
@@ -36,7 +38,7 @@ def draw_parameters(
         noise_variance = estimate.noise_variance * np.exp(step[size])
         return attrs.evolve(located, covariance=half @ half.T, noise_variance=noise_variance)
 
-    return [*map(at, errors.offset + rng.standard_normal((count, len(axes))) @ axes)]
+    return [*map(at, offset + normals @ axes)]
 
 
 def _ratio(change: Floats) -> Floats:

@@ -35,8 +35,17 @@ class NormalLaw(Law):
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets of parameters from the law, centred as the bands are."""
-        record = self._record
-        return draw_parameters(record.problem, record.parameters, self.errors, count, rng)
+        return self._drawn(self.errors.offset, self.errors.axes, count, rng)
+
+    def predictive_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
+        """Sets that are smoothed as the fit is. The bands' wider law would predict worse."""
+        return self._drawn(0.0, self.errors.predictive_axes, count, rng)
+
+    def _drawn(
+        self, offset: Floats | float, axes: Floats, count: int, rng: np.random.Generator
+    ) -> list[Parameters]:
+        record, normals = self._record, rng.standard_normal((count, len(axes)))
+        return draw_parameters(record.problem, record.parameters, offset, axes, normals)
 
     def _moved(self, step: Floats) -> Parameters:
         return moved(self._record.problem, self._record.parameters, step)

@@ -192,6 +192,17 @@ def restore(
     return parts
 
 
+def outcomes_to_store(record: Record) -> Floats:
+    """As the fitted link coded them, also when that link is absent."""
+    link = record.problem.link
+    return link.outcomes if isinstance(link, AbsentLink) else record.cohort.panel.outcomes
+
+
+def outcomes_for(link: links.Link, tree: xr.DataTree) -> Floats:
+    """An absent link cannot turn codes into intervals, so it is given the intervals."""
+    return np.asarray(tree["link/intervals" if isinstance(link, AbsentLink) else "data/outcomes"])
+
+
 def _refuse_changed(basis: Any, link: Any, tree: xr.DataTree, link_parameters: Floats) -> None:
     """The estimates mean nothing with a basis or a link that differs from the fitted one."""
     checks = []

@@ -14,7 +14,6 @@ from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
 from fpmodel.storage import components, ending, plain, tables
-from fpmodel.storage.stand_ins import AbsentLink
 from fpmodel.storage.trees import read_tree, write_tree
 from fpmodel.storage.unsealed import check_format_1
 from fpmodel.storage.versions import upgraded
@@ -30,7 +29,12 @@ _DAMAGE = (
     UnicodeError,
     json.JSONDecodeError,
 )
-_ERRORS = {"offset": ("entry",), "axes": ("axis", "entry"), "sampling": ("part", "axis")}
+_ERRORS = {
+    "offset": ("entry",),
+    "axes": ("axis", "entry"),
+    "sampling": ("part", "axis"),
+    "predictive_axes": ("axis", "entry"),
+}
 _RUN_GROUPS = ("history", "draws", "final_draws")
 
 
@@ -38,9 +42,7 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
     if not draws:
         record = attrs.evolve(record, draws=xr.Dataset(), final=FinalDraws.of(xr.Dataset()))
     saved, extra = components.store(record)
-    link = record.problem.link
-    outcomes = link.outcomes if isinstance(link, AbsentLink) else record.cohort.panel.outcomes
-    about, data = tables.store(record.schema, record.cohort, outcomes)
+    about, data = tables.store(record.schema, record.cohort, components.outcomes_to_store(record))
     about |= {
         "components": saved,
         "settings": {k: plain.to_plain(v) for k, v in record.settings.items() if k not in saved},
@@ -95,8 +97,7 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
     )
     parameters = parameters_at(history, -1)
     parts = components.restore(about["components"], tree, parameters.link, own)
-    if isinstance(parts["link"], AbsentLink):
-        data["outcomes"] = tree["link/intervals"].values
+    data["outcomes"] = components.outcomes_for(parts["link"], tree)
     record = Record(
         *tables.restore(about, data, trust_formula),
         {name: plain.from_plain(value) for name, value in about["settings"].items()} | parts,
@@ -116,7 +117,8 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
 def _errors(about: Any, tree: xr.DataTree) -> Errors | str:
     if isinstance(about, str):
         return about
-    return Errors._make([*(np.asarray(tree[f"errors/{name}"]) for name in _ERRORS), *about])
+    arrays = {"predictive_axes": tree["errors/axes"], **tree["errors"].data_vars}
+    return Errors._make([*(np.asarray(arrays[name]) for name in _ERRORS), *about])
 
 
 def _check_shapes(record: Record) -> None:

@@ -133,6 +133,18 @@ def test_compare_prefers_the_model_with_a_real_effect(small_table, law):
     assert az.compare({"without": without, "with": law}).index[0] == "with"
 
 
+def test_loo_charges_idle_covariates_what_cross_validation_does():
+    table = fp.load_pbcseq().dropna(subset="hepato").query("day <= 3650")
+    options = {"subject": "id", "time": "day", "seed": 1, "progress": False}
+    gaps = []
+    for formula in ("hepato ~ 1", "hepato ~ trt + age + sex"):
+        law = fp.AMCEM().fit(formula, table, **options).to_arviz(kind="parameters", n_draws=50)
+        held_out = fp.cross_validate(fp.AMCEM(), formula, table, **options)
+        gaps.append(elpd(law) - held_out["log_likelihood"].item())
+    # One unit for each added curve is what AIC charges for a single number.
+    assert gaps[1] == pytest.approx(gaps[0], abs=3)
+
+
 def test_clusters_sum_their_subjects():
     table = trial(range(5), 60, lambda t, trt: trt).assign(site=lambda rows: rows["subject"] % 20)
     fit = quick_fit("y ~ 1", table, cluster="site", stopping=fp.AfterIterations(0))

@@ -31,7 +31,9 @@ _N_DRAWS, _FEWEST_DRAWS, _MAX_VALUES = 250, 25, 20_000_000
 _STREAM = 2**31
 _NOTE = (
     "These are not MCMC draws. They are independent draws from the estimates' approximate normal "
-    "law, dealt into chains for ArviZ's sake, so R-hat and ESS say nothing of the fit."
+    "law, dealt into chains for ArviZ's sake, so R-hat and ESS say nothing of the fit. "
+    "`posterior` follows the bands; predictions and log-likelihoods use other draws, which are "
+    "smoothed as the fit is."
 )
 
 
@@ -40,8 +42,9 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
         affordable = _MAX_VALUES // (_N_CHAINS * record.cohort.panel.n_rows)
         n_draws = int(np.clip(affordable, _FEWEST_DRAWS, _N_DRAWS))
     check_whole("n_draws", n_draws, 1)
-    sets = law.draws(_N_CHAINS * n_draws, generator((record.seed,), _STREAM, 0))
-    chains = [sets[first : first + n_draws] for first in range(0, len(sets), n_draws)]
+    count, rng = _N_CHAINS * n_draws, generator((record.seed,), _STREAM, 0)
+    banded, sets = law.draws(count, rng), law.predictive_draws(count, rng)
+    chains = [banded[first : first + n_draws] for first in range(0, count, n_draws)]
     posterior = reported(record, chains, times)
 
     def dealt(values: np.ndarray, dim: str, coords: dict[str, Any]) -> xr.Dataset:
