@@ -30,6 +30,8 @@ EASED = 0.3
 # A climb ends when the log posterior can gain no more than this, a fifth of a standard error.
 # Without a prior the top is flat, and the answer is compared with other software's.
 _GAIN, _GAIN_WITHOUT_PRIOR = 0.02, 1e-4
+# EP's tolerance in a climb. Each pass goes on from the last, so its error shrinks with the steps.
+_LAST_SWEEP = 0.1
 # Beta prior on a kernel's parameters, which a few visits cannot tell apart.
 _KERNEL_POWER = 0.5
 # A cycle is looked for if some correlation is below this, and kept if one is below minus this.
@@ -66,7 +68,7 @@ def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
     search.penalty.follow(covariance / problem.typical_variance(covariance))
     for rung in rungs:
         if rung is not search.problem:
-            search.likelihood = Likelihood(rung)
+            search.likelihood = Likelihood(rung, _LAST_SWEEP)
         search.climb(_gain(rung, smooth), reweigh=True)
     found, variance = search.parameters, search.variance(search.parameters)
     pull = search.log_prior(found, search.shape.position)[0]
@@ -100,9 +102,8 @@ def _kernel_fit(problem: Problem, guess: Parameters, smooth: bool, coef_penalty:
         position = family.position_of(guess)
         position[0] = np.log(problem.typical_variance(start.covariance))
         shape, own = KernelShape(family, position, _KERNEL_POWER * has_prior), deepcopy(penalty)
-        search = Search(
-            Likelihood(problem), start, shape, own, centre, smooth, variance, coef_penalty
-        )
+        likelihood = Likelihood(problem, _LAST_SWEEP)
+        search = Search(likelihood, start, shape, own, centre, smooth, variance, coef_penalty)
         search.climb(_gain(problem, has_prior), reweigh=True)
         return search
 

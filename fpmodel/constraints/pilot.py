@@ -9,7 +9,7 @@ import numpy as np
 
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.arrays import Floats
-from fpmodel.marginal.propagation import approximate_all
+from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
@@ -64,5 +64,5 @@ class Pilot:
     def held_out(self, fits: Sequence[Parameters]) -> Floats:
         """Each held-out subject's approximate log-likelihood under its fold's parameters."""
         pairs = zip(self._folds, fits, strict=True)
-        parts = [approximate_all(fold[1], fit, "log_likelihood")[0] for fold, fit in pairs]
+        parts = [log_likelihoods(fold[1], fit) for fold, fit in pairs]
         return np.concatenate(parts)

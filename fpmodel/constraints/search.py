@@ -25,6 +25,8 @@ from fpmodel.model.problem import Problem
 NOISE_POWER = 2.0
 # No step changes a log-variance by more than this; the curvature is only local.
 _REACH = 1.5
+# After a step that was not cut, the next may be this many times as long.
+_GROWTH = 2
 # With this many subjects for each parameter, their outer products get half their most weight. The
 # rest damps steps along the curved valley in which K(t, t) changes and the likelihood does not.
 _DOUBT, _MAX_TRUST = 2, 0.7
@@ -84,21 +86,11 @@ class Search:
         # The first weights are a guess, so they are revised soon.
         n_steps = 3 if reweigh else _MAX_PASSES
         while self._passes > 0:
-            point, inverse = self._restart(reweigh)
-            start, is_done = point.value, False
-            for _ in range(n_steps):
-                step = inverse @ point.gradient
-                moved = self._along(point, step) if step @ point.gradient > 2 * tolerance else None
-                if is_done := moved is None:
-                    break
-                assert moved is not None
-                inverse = _updated(
-                    inverse, moved.position - point.position, point.gradient - moved.gradient
-                )
-                point = moved
+            start, curvature = self._restart(reweigh)
+            point, is_done = self._steps(start, curvature, n_steps, tolerance)
             self.parameters, self.log_likelihood = point.parameters, point.log_likelihood
             self.shape = self.shape.moved_to(point.position[len(self.centre) + 1 :])
-            if is_done and (not reweigh or point.value - start < 5 * tolerance):
+            if is_done and (not reweigh or point.value - start.value < 5 * tolerance):
                 break
             n_steps = max(15, 2 * n_steps)
         if self.problem.noise_share(self.parameters) < _COLLAPSED:
@@ -111,6 +103,25 @@ class Search:
         locations[:size] += inverse_of(self._about_locations[:size, :size]) @ point.gradient[:size]
         self.parameters = with_locations(self.parameters, locations)
         return self.parameters
+
+    def _steps(
+        self, point: _Point, curvature: Floats, count: int, tolerance: float
+    ) -> tuple[_Point, bool]:
+        """Where up to `count` BFGS steps lead, and whether no further one is worth taking."""
+        inverse, radius = inverse_of(curvature), np.inf
+        for _ in range(count):
+            step, passes = inverse @ point.gradient, self._passes
+            if not step @ point.gradient > 2 * tolerance:
+                return point, True
+            step /= max(1, np.sqrt(abs(step @ curvature @ step)) / radius)
+            if not (moved := self._along(point, step)):
+                return point, True
+            taken = moved.position - point.position
+            # In the curved valley BFGS keeps overshooting, so a step that was cut limits the next.
+            length = np.sqrt(abs(taken @ curvature @ taken))
+            radius = length if passes - self._passes > 1 else max(radius, _GROWTH * length)
+            inverse, point = _updated(inverse, taken, point.gradient - moved.gradient), moved
+        return point, False
 
     def variance(self, parameters: Parameters) -> float:
         """Of W. A prior relative to it has no say in how it divides into signal and noise."""
@@ -162,7 +173,7 @@ class Search:
         return _Point(position, parameters, value, np.concatenate(gradient), data.log_likelihood)
 
     def _restart(self, reweigh: bool) -> tuple[_Point, Floats]:
-        """The current point, and a first guess at its inverse curvature."""
+        """The current point, and a first guess at its curvature."""
         problem, locations = self.problem, locations_of(self.parameters)
         noise = self.parameters.noise_variance
         position = np.concatenate([locations, [np.log(noise)], self.shape.position])
@@ -178,8 +189,8 @@ class Search:
             self.penalty.improve(information.locations * self.unit, pull * np.sqrt(self.unit))
         self.precision = self.penalty.matrix(self.multiplier)
         self._about_locations = information.locations + self.precision / self.variance(parameters)
-        inverse = inverse_of(self._curvature(parameters, slopes, information, products))
-        return self._point(position, parameters, slopes, data), inverse
+        curvature = self._curvature(parameters, slopes, information, products)
+        return self._point(position, parameters, slopes, data), curvature
 
     def _curvature(
         self, parameters: Parameters, slopes: Floats, information: Information, products: Floats

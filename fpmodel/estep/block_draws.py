@@ -128,7 +128,7 @@ class BlockDraws:
             add_noise(target.lower, target.upper, self._noise_sd, self._state, rng)
         else:
             self._state = np.clip(np.ascontiguousarray(chains.latent), target.lower, target.upper)
-        self._shifts = Shifts(target) if task.sampling.refresh else None
+        self._shifts = Shifts.of(target) if task.sampling.refresh else None
         self._by_row = not (task.sampling.exact_moments and task.sampling.scale_gradient)
         self._rounds, self._squares = 0, np.zeros(len(task.scale) if self._by_row else 1)
         self._moments = Moments(target, task.leverages, task.sampling.exact_moments)

@@ -11,7 +11,7 @@ from fpmodel.data.arrays import Floats
 from fpmodel.data.seeds import Seed, generator
 from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Sampling, Task, evenly
 from fpmodel.estep.mixture_draws import MixtureDraws
-from fpmodel.marginal.propagation import approximate_all
+from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
@@ -46,12 +46,18 @@ class Expectation:
 
 def first_chains(problem: Problem, parameters: Parameters, n_chains: int, seed: Seed) -> Chains:
     """Curves from a Gaussian approximation to each subject's posterior, in place of a burn-in."""
-    means, covariances = approximate_all(problem, parameters, "means", "covariances", tolerance=1)
-    noise = generator(seed).standard_normal((len(means), n_chains, means.shape[1]))
-    roots = np.linalg.cholesky(covariances + 1e-9 * np.eye(means.shape[1]))
-    effects = means[:, None] + noise @ roots.swapaxes(1, 2)
-    centres = mean_weights(problem.panel.design, parameters)
-    return Chains(centres[:, None] + effects @ parameters.factor.T)
+    shape = problem.panel.n_subjects, n_chains, parameters.factor.shape[1]
+    noise, curves = generator(seed).standard_normal(shape), np.empty((*shape[:2], problem.n_basis))
+
+    def on_block(block: Block) -> None:
+        found = approximate(block.target(problem.link, parameters)[0], problem.noise_law, None, 1)
+        roots = np.linalg.cholesky(found.covariances + 1e-9 * np.eye(shape[2]))
+        effects = found.means[:, None] + noise[block.subjects] @ roots.swapaxes(1, 2)
+        centres = mean_weights(block.panel.design, parameters)
+        curves[block.subjects] = centres[:, None] + effects @ parameters.factor.T
+
+    in_parallel(on_block, problem.blocks(BLOCK_ROWS))
+    return Chains(curves)
 
 
 @attrs.frozen(eq=False)

@@ -28,17 +28,21 @@ class RowSlopes:
         self._link = parameters.link
         self._step, self._rounds = -(-problem.panel.n_rows // _MAX_ROWS), 0
         is_needed = problem.link.standardized or self._link.size > 0
-        self._rows = np.arange(rng.integers(self._step), block.panel.n_rows * is_needed, self._step)
+        # One row at random from each stretch, since a fixed stride could skip some visits.
+        rows = np.arange(0, block.panel.n_rows * is_needed, self._step)
+        rows += rng.integers(self._step, size=len(rows))
+        self._rows = rows[rows < block.panel.n_rows]
         self._owners = target.owners[self._rows]
         self._slopes = np.zeros((len(self._rows), column.N_SLOPES))
 
     def add(self, latent: Floats, projected: Floats) -> None:
         """A round's draws (draw, row), and what `Target.project` makes of them."""
         target, stride = self._target, _STRIDE // 4 if self._link.size else _STRIDE
-        law = target.packed, target.conditional[1], target.leverages
-        column.slopes_given_others(
-            *law, latent, projected, stride, self._rows, self._owners, self._slopes
-        )
+        if len(self._rows):
+            law = target.packed, target.conditional[1], target.leverages
+            column.slopes_given_others(
+                *law, latent, projected, stride, self._rows, self._owners, self._slopes
+            )
         self._rounds += 1
 
     def gradients(self, scale: Floats) -> list[Floats]:

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from fpmodel.compiled.curves import project
 from fpmodel.compiled.shifts import shift_latent
 from fpmodel.compiled.simd import pad
-from fpmodel.data.arrays import Floats
+from fpmodel.data.arrays import Floats, Ints
 from fpmodel.model.target import Target
 
 # The leading components that are moved along. Later ones are too small to be slow.
@@ -22,11 +22,17 @@ _MAX_ROWS = 100
 class Shifts:
     """For a move W + A c, the log density of c has slope -E[u | W] and precision I - Var(u | W)."""
 
-    def __init__(self, target: Target) -> None:
+    @classmethod
+    def of(cls, target: Target) -> "Shifts | None":
+        """None if no subject can move."""
         exact = np.flatnonzero(target.lower == target.upper)
         n_exact = np.diff(np.searchsorted(exact, target.offsets))
-        self._subjects = np.flatnonzero((np.diff(target.offsets) <= _MAX_ROWS) & (n_exact == 0))
-        self._target, self._columns = target, np.arange(target.rank)[::-1][:_N_DIRECTIONS].copy()
+        subjects = np.flatnonzero((np.diff(target.offsets) <= _MAX_ROWS) & (n_exact == 0))
+        return cls(target, subjects) if len(subjects) else None
+
+    def __init__(self, target: Target, subjects: Ints) -> None:
+        self._target, self._subjects = target, subjects
+        self._columns = np.arange(target.rank)[::-1][:_N_DIRECTIONS].copy()
         # R is lower triangular, so its last columns involve only the last columns of G.
         (roots, gains), columns = target.conditional, self._columns
         leading, grids = roots[:, columns[:, None], columns], target.grids[self._subjects]
@@ -36,7 +42,6 @@ class Shifts:
 
     def apply(self, latent: Floats, rng: Generator) -> None:
         """To `latent` (chain, row), in place."""
-        if len(subjects := self._subjects):
-            effects = project(*self._law, latent)[0][subjects] @ self._to_effects
-            moves = subjects, self._columns, self._precisions, effects
-            shift_latent(self._target.packed, *moves, latent, rng)
+        effects = project(*self._law, latent)[0][self._subjects] @ self._to_effects
+        moves = self._subjects, self._columns, self._precisions, effects
+        shift_latent(self._target.packed, *moves, latent, rng)

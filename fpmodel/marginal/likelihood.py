@@ -154,15 +154,16 @@ class Solved:
 class Likelihood:
     """Keeps EP's sites, so that a nearby evaluation takes few sweeps."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self._sites = problem, np.zeros((problem.panel.n_rows, 2))
+    def __init__(self, problem: Problem, tolerance: float = _TOLERANCE) -> None:
+        self.problem, self._tolerance = problem, tolerance
+        self._sites = np.zeros((problem.panel.n_rows, 2))
 
     def solve(self, block: Block, parameters: Parameters) -> Solved:
         target, scale = block.target(self.problem.link, parameters)
         if not np.all(target.lower <= target.upper):
             raise FloatingPointError("the link's parameters leave an interval empty")
         sites, factor = self._sites[block.rows], parameters.factor
-        found = approximate(target, self.problem.noise_law, sites, _TOLERANCE)
+        found = approximate(target, self.problem.noise_law, sites, self._tolerance)
         if not np.isfinite(found.log_likelihood.sum()):
             sites[:] = 0
         inverse = (factor / np.sum(factor**2, axis=0)).T

@@ -50,16 +50,11 @@ def approximate(
     return Approximation(means[:, :rank], covariances[:, :rank, :rank], *rest)
 
 
-def approximate_all(
-    problem: Problem, parameters: Parameters, *fields: str, tolerance: float = 1e-3
-) -> list[Floats]:
-    """The named fields of `approximate`, for every subject of a problem."""
+def log_likelihoods(problem: Problem, parameters: Parameters) -> Floats:
+    """EP's, for every subject of a problem."""
 
-    def on_block(block: Block) -> list[Floats]:
-        found = approximate(
-            block.target(problem.link, parameters)[0], problem.noise_law, None, tolerance
-        )
-        return [getattr(found, name) for name in fields]
+    def on_block(block: Block) -> Floats:
+        target = block.target(problem.link, parameters)[0]
+        return approximate(target, problem.noise_law).log_likelihood
 
-    parts = in_parallel(on_block, problem.blocks(BLOCK_ROWS))
-    return [np.concatenate(values) for values in zip(*parts, strict=True)]
+    return np.concatenate(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))

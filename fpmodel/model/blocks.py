@@ -31,7 +31,7 @@ class Block:
 
     @cached_property
     def points(self) -> Ints:
-        """The grid point of each row."""
+        """The grid point of each row. A block outlives its targets, so this is kept in 32 bits."""
         return ranges(self.grid_offsets[self.grids], self.panel.counts).astype(np.int32)
 
     def curves(self, weights: Floats) -> Floats:

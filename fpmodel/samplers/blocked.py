@@ -21,25 +21,21 @@ class BlockedGibbsSampler(Sampler):
         self, target: Target, start: Floats, n_draws: int, rng: Generator
     ) -> tuple[Floats, dict[str, float]]:
         draws = np.empty((len(start), n_draws, start.shape[1]))
-        _alternate(target.packed, target.conditional[1], target.rank, start, draws, rng)
+        law = target.packed, target.conditional[1], target.rank
+        _alternate(*law, target.project(start)[0], draws, rng)
         return draws, {}
 
 
 @allocating
 def _alternate(
-    target: Packed, gains: Floats, rank: int, start: Floats, draws: Floats, rng: Generator
+    target: Packed, gains: Floats, rank: int, projected: Floats, draws: Floats, rng: Generator
 ) -> None:
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
     n_chains, n_draws, _ = draws.shape
     for subject in range(len(grid_starts)):
         first, stop = offsets[subject], offsets[subject + 1]
         shift = grid_starts[subject] - first
-        expected = np.zeros((n_chains, gains.shape[1]))
-        effects = np.zeros((n_chains, gains.shape[1]))
-        for j in range(first, stop):
-            for chain in range(n_chains):
-                deviation = (start[chain, j] - mean[j]) / noise_sd[j + shift]
-                add_scaled(expected, chain, gains, j + shift, deviation)
+        expected, effects = projected[subject], np.zeros((n_chains, gains.shape[1]))
         for draw in range(n_draws):
             for chain in range(n_chains):
                 for k in range(rank):

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import ndtr
 
 from fpmodel.marginal import posterior
-from fpmodel.marginal.propagation import approximate_all
+from fpmodel.marginal.propagation import log_likelihoods
 from tests.samplers.cases import LINKS, dense_laws, exact_log_likelihood, small_problem
 
 
@@ -12,7 +12,7 @@ def test_log_likelihood_matches_multivariate_normal_integrals(link):
     problem, parameters = small_problem(link)
     exact = exact_log_likelihood(problem, parameters)
     np.testing.assert_allclose(posterior.log_likelihood(problem, parameters), exact, atol=0.01)
-    (approximate,) = approximate_all(problem, parameters, "log_likelihood")
+    approximate = log_likelihoods(problem, parameters)
     np.testing.assert_allclose(approximate, exact, atol=0.03)
 
 
