@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fpmodel.compiled.jit import compiled
-from fpmodel.compiled.simd import add_outer, add_scaled, multiply, set_identity
+from fpmodel.compiled.simd import add_outer, add_scaled, multiply, set_identity, set_zero
 from fpmodel.data.arrays import Floats, Ints
 
 
@@ -17,7 +17,7 @@ def invert_root(precision: Floats, root: Floats) -> float:
     """
     size = len(precision)
     log_determinant = 0.0
-    root.fill(0.0)
+    set_zero(root)
     for k in range(size):
         # Every precision here is at least the identity, so a smaller pivot is rounding.
         pivot = math.sqrt(max(precision[k, k], 1.0))

@@ -5,7 +5,7 @@ import numpy as np
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity
+from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity, set_zero
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 from fpmodel.data.arrays import Floats
 
@@ -35,7 +35,7 @@ def _filter(
     offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
     for i in range(len(grid_starts)):
         shift = grid_starts[i] - offsets[i]
-        work.fill(0.0)
+        set_zero(work)
         set_identity(covariance)
         for j in range(offsets[i], offsets[i + 1]):
             point = j + shift

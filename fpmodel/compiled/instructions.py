@@ -144,10 +144,16 @@ def multiply(
             builder.store(product, target.entry(i, row))
 
 
+def set_zero(builder: Any, target: _Matrix) -> None:
+    zero = target.n_rows.type(0)
+    size = builder.mul(builder.mul(target.n_rows, target.n_vectors), zero.type(8 * LANES))
+    cgutils.memset(builder, target.entry(zero, zero), size, 0)
+
+
 def set_identity(builder: Any, target: _Matrix) -> None:
-    with cgutils.loop_nest(builder, [target.n_rows] * 2, target.n_rows.type) as (row, column):
-        value = builder.uitofp(builder.icmp_signed("==", row, column), ir.DoubleType())
-        builder.store(value, target.entry(row, column))
+    set_zero(builder, target)
+    with cgutils.for_range(builder, target.n_rows) as loop:
+        builder.store(ir.DoubleType()(1), target.entry(loop.index, loop.index))
 
 
 def update_and_dot(

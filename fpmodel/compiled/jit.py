@@ -1,9 +1,11 @@
 """Compiling a loop with numba."""
 
+import gc
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -25,3 +27,23 @@ def compiled(function: _Function, *, allocates: bool = False) -> _Function:
 def allocating(function: _Function) -> _Function:
     """`compiled`, for a loop that makes arrays."""
     return compiled(function, allocates=True)
+
+
+class _WithoutCollecting(event.Listener):
+    """Pauses the garbage collector while one of our loops compiles, which saves a tenth."""
+
+    _loop: Any = None
+
+    def on_start(self, started: Any) -> None:
+        loop = started.data["dispatcher"]
+        if gc.isenabled() and (loop.py_func.__module__ or "").startswith("fpmodel."):
+            self._loop = loop
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self._loop:
+            self._loop = None
+            gc.enable()
+
+
+event.register("numba:compile", _WithoutCollecting())

@@ -14,6 +14,12 @@ _NARROW = 1e-8
 
 
 @compiled
+def _accepts(uniform: float, square: float) -> bool:
+    """With chance exp(-square / 2). Its tangent settles most cases without the exponential."""
+    return uniform <= 1 - 0.5 * square or uniform <= math.exp(-0.5 * square)
+
+
+@compiled
 def truncated_normal(low: float, high: float, rng: Generator) -> float:
     """One draw, by rejection from a normal, exponential or uniform proposal (Robert 1995)."""
     sign = 1.0
@@ -31,13 +37,13 @@ def truncated_normal(low: float, high: float, rng: Generator) -> float:
     if low > 0 and (high - low) * low > 0.8:
         rate = 0.5 * (low + math.sqrt(low * low + 4)) if low < 1e8 else low
         while True:
-            value = low + rng.standard_exponential() / rate
-            if value <= high and 2 * rng.standard_exponential() >= (value - rate) ** 2:
+            value = low - math.log(1 - rng.random()) / rate
+            if value <= high and _accepts(rng.random(), (value - rate) * (value - rate)):
                 return sign * value
     peak = max(low, 0.0)
     while True:
         value = low + (high - low) * rng.random()
-        if 2 * rng.standard_exponential() >= (value - peak) * (value + peak):
+        if _accepts(rng.random(), (value - peak) * (value + peak)):
             return sign * value
 
 

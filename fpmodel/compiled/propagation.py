@@ -9,7 +9,7 @@ from fpmodel.compiled.conditional import invert_root
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import end_densities, finite
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity
+from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity, set_zero
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 from fpmodel.data.arrays import Floats
 
@@ -76,8 +76,8 @@ def _propagate(
     gaussian = law is None
     for i in range(len(means)):
         shift, covariance = grid_starts[i] - offsets[i], covariances[i]
-        work.fill(0.0)
-        covariance.fill(0.0)
+        set_zero(work)
+        set_zero(covariance)
         set_identity(precision)
         for j in range(offsets[i], offsets[i + 1]):
             if gaussian and lower[j] == upper[j]:

@@ -40,6 +40,11 @@ def multiply(target: Floats, i: int, matrix: Floats, source: Floats, j: int) -> 
     target[i] = matrix @ source[j]
 
 
+@emitted_by(instructions.set_zero)
+def set_zero(target: Floats) -> None:
+    target[:] = 0
+
+
 @emitted_by(instructions.set_identity)
 def set_identity(target: Floats) -> None:
     target[:] = np.eye(len(target))

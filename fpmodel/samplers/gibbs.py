@@ -8,7 +8,7 @@ from fpmodel.compiled.instructions import LANES
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import pad, update_and_dot
+from fpmodel.compiled.simd import pad, set_zero, update_and_dot
 from fpmodel.data.arrays import Floats
 from fpmodel.model.target import Target
 from fpmodel.samplers.base import Sampler
@@ -56,7 +56,7 @@ def _sweep(
         last = grid_starts[subject]
         shift = last - first
         # Between rows, `work` holds the last row's change, which `effects` has yet to take.
-        work.fill(0.0)
+        set_zero(work)
         for draw in range(draws.shape[1]):
             for j in range(first, stop):
                 # Read once: the compiler cannot tell that the stores below leave these alone.

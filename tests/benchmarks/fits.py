@@ -3,7 +3,6 @@
 import importlib.util
 import multiprocessing
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import fpmodel as fp
+from tests.benchmarks.release import gigabytes
 
 # dfrr 0.1.4's CPU time on Madras, and the yardstick loop's on the same machine.
 DFRR_SECONDS, DFRR_YARDSTICK = 969, 2.38
@@ -49,9 +49,7 @@ def load_compiled_code():
 
 def peak_gigabytes():
     """Of this process alone; `getrusage` would count the parent's too. NaN except on Linux."""
-    status = Path("/proc/self/status")
-    found = status.exists() and re.search(r"VmHWM:\s+(\d+)", status.read_text())
-    return int(found[1]) * 1024 / 1e9 if found else np.nan
+    return gigabytes("VmHWM") if sys.platform == "linux" else np.nan
 
 
 def measure(formula, table, **options):

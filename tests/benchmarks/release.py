@@ -91,7 +91,7 @@ def twelve_tables(_):
     from tests.benchmarks.field import tables
 
     names = [name for name, _ in tables()]
-    found = side_by_side([names[:6], names[6:]], n_seeds=3)
+    found = side_by_side([names[:6], names[6:]], n_seeds=5)
     yield found.drop(columns=["GB", "GB with errors"], level=1).round(4).to_string()
     seconds, spread = (found.xs(name, axis=1, level=1) for name in ("seconds", "spread"))
     totals = seconds.sum()

@@ -1,10 +1,12 @@
 """numba without a cache, and without compiling."""
 
+import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
@@ -16,7 +18,7 @@ from tests.helpers import quick_fit
 table = fp.Simulation(n_subjects=8, n_times=4).sample(1)
 for sampler in fp.GibbsSampler(), fp.BlockedGibbsSampler():
     process = fp.LatentGaussianProcess(fp.BSplineBasis(4))
-    options = {"constraint": fp.Unconstrained(), "max_iter": 2, "n_chains": 1}
+    options = {"max_iter": 2, "n_chains": 1}
     print(quick_fit("y ~ 1", table, sampler=sampler, process=process, **options).noise_variance)
 """
 
@@ -53,3 +55,17 @@ for _ in range(2):
     first, second, _ = run.stderr.split("the fit has ended")
     assert "compiling" in first
     assert "compiling" not in second
+
+
+@pytest.mark.parametrize("was_on", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(was_on):
+    space = {"__name__": "fpmodel.made_up"}
+    exec("def fine(x): return x + 1\ndef wrong(x): return x.absent", space)
+    (gc.enable if was_on else gc.disable)()
+    try:
+        assert compiled(space["fine"])(1) == 2
+        with pytest.raises(numba.TypingError):
+            compiled(space["wrong"])(1)
+        assert gc.isenabled() == was_on
+    finally:
+        gc.enable()
