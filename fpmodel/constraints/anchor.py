@@ -19,6 +19,9 @@ from fpmodel.model.problem import Problem
 SHARE = 0.15
 # Past this many subjects the anchor grows no more, so it fades. The tolerance stops falling there.
 _MAX_COUNTED = 400
+# The anchor also hastens sigma^2, which EM alone moves a tenth of the way in an iteration. As it
+# fades, up to this share of the last move is repeated. That takes the share to three tenths.
+_MOMENTUM = 0.5
 _PREFIX = "anchor_"
 
 
@@ -75,3 +78,17 @@ class Anchor:
         pull = self.weight / (self.weight + problem.panel.n_subjects)
         blend = {n: (1 - pull) * getattr(proposal, n) + pull * getattr(self, n) for n in names}
         return attrs.evolve(proposal, **blend)
+
+
+def anchored(
+    problem: Problem, current: Parameters, proposal: Parameters, memory: dict[str, Floats | float]
+) -> tuple[Parameters, dict[str, Floats | float]]:
+    """The M-step's `proposal` under any anchor in `memory`, and the next memory."""
+    if not (anchor := Anchor.recall(memory)):
+        return proposal, memory
+    proposal, noise = anchor.apply(problem, proposal), current.noise_variance
+    last_move = noise / np.asarray(memory.get("last_noise_variance", noise)).item()
+    faded = max(1 - _MAX_COUNTED / problem.panel.n_subjects, 0)
+    hastened = proposal.noise_variance * last_move ** (_MOMENTUM * faded)
+    memory = memory | {"last_noise_variance": np.atleast_1d(noise)}
+    return attrs.evolve(proposal, noise_variance=hastened), memory

@@ -1,5 +1,6 @@
 """Quasi-Newton ascent of EP's log-likelihood plus the priors."""
 
+import math
 from typing import Any, NamedTuple
 
 import attrs
@@ -113,12 +114,12 @@ class Search:
             step, passes = inverse @ point.gradient, self._passes
             if not step @ point.gradient > 2 * tolerance:
                 return point, True
-            step /= max(1, np.sqrt(abs(step @ curvature @ step)) / radius)
+            step /= max(1, math.sqrt(abs(step @ curvature @ step)) / radius)
             if not (moved := self._along(point, step)):
                 return point, True
             taken = moved.position - point.position
             # In the curved valley BFGS keeps overshooting, so a step that was cut limits the next.
-            length = np.sqrt(abs(taken @ curvature @ taken))
+            length = math.sqrt(abs(taken @ curvature @ taken))
             radius = length if passes - self._passes > 1 else max(radius, _GROWTH * length)
             inverse, point = _updated(inverse, taken, point.gradient - moved.gradient), moved
         return point, False

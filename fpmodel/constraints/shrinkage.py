@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.constraints.anchor import SHARE, Anchor
+from fpmodel.constraints.anchor import SHARE, Anchor, anchored
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
 from fpmodel.constraints.mode import Mode, find_mode, modes_along
 from fpmodel.constraints.penalty import LIGHT
@@ -60,8 +60,8 @@ class KernelShrinkage(SmoothnessConstraint):
         return mode.parameters, ConstraintState(prior_subjects=anchor.weight, memory=memory)
 
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
-        anchor = Anchor.recall(state.memory)
-        return anchor.apply(step.problem, step.proposal) if anchor else step.proposal, state
+        proposal, memory = anchored(step.problem, step.parameters, step.proposal, state.memory)
+        return proposal, attrs.evolve(state, memory=memory)
 
     def _mode(self, problem: Problem) -> Mode:
         if self.strength is None:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from attrs.validators import instance_of, optional
 
-from fpmodel.constraints.anchor import SHARE, Anchor
+from fpmodel.constraints.anchor import SHARE, Anchor, anchored
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
 from fpmodel.constraints.mode import EASED, STRENGTH, Mode, find_mode
 from fpmodel.constraints.penalty import LIGHT
@@ -111,9 +111,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
         if self.freeze_after is None:
             raise ValueError("AdaptiveTruncation has no freeze_after yet: call tune first")
-        proposal, memory = step.proposal, state.memory | {"rate": 0.0}
-        if anchor := Anchor.recall(memory):
-            proposal = anchor.apply(step.problem, proposal)
+        proposal, memory = anchored(step.problem, step.parameters, step.proposal, state.memory)
+        anchor, memory = Anchor.recall(memory), memory | {"rate": 0.0}
         n_tightened, bounds = memory.get("tightened", 0), state.bounds
         if n_tightened >= self.freeze_after:
             if self.release and anchor and step.rejection_rate > _MAX_REJECTION:

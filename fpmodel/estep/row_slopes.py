@@ -15,7 +15,7 @@ from fpmodel.model.target import Target
 # alone, and get four times as many.
 _STRIDE = 8
 # And only this many of a table's rows. That adds a Monte Carlo error of under 0.001.
-_MAX_ROWS = 2**21
+_MAX_ROWS = 2**19
 
 
 class RowSlopes:

@@ -20,6 +20,17 @@ def test_a_flat_start_ends_where_the_default_does():
     assert np.all(np.abs(flat.coef() - usual.coef()) < usual.bands()["se"] / 2)
 
 
+def test_a_large_table_has_shed_the_starts_bias_when_it_stops():
+    table = fp.Simulation(n_subjects=20_000).sample(1)
+    usual = fit(table)
+    path = usual.history["noise_variance"].values
+    later = fit(table, start=fp.StartAt(usual), stopping=fp.AfterIterations(40))
+    limit = later.history["noise_variance"][10:].mean().item()
+    error = usual.intervals()["se"].sel(parameter="noise_variance").item()
+    assert path[0] - limit > 3 * error
+    assert abs(usual.noise_variance - limit) < error / 2
+
+
 def test_with_maximum_likelihood_steps_the_start_is_nearly_the_fixed_point():
     """For measurements EP is exact, so the prior's pull in the run must be the mode's."""
     table = fp.Simulation(n_subjects=60, link=fp.TobitLink()).sample(1)

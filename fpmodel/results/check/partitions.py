@@ -32,7 +32,8 @@ class Partition(NamedTuple):
 
 def covariates(record: Record, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
     """Each covariate's name, and its value at the given rows of the cohort. Factors are typed."""
-    design, owners = record.schema.design, record.cohort.panel.owners()[rows]
+    design, offsets = record.schema.design, record.cohort.panel.offsets
+    owners = np.searchsorted(offsets, rows, "right") - 1
     labelled = factors(design.formula, design.covariates)
     for name in design.covariates:
         column = design.covariates[name].iloc[owners]
