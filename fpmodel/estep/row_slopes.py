@@ -14,7 +14,7 @@ from fpmodel.model.target import Target
 # These gradients cost more than a draw, so only some draws give them. Thresholds rest on them
 # alone, and get four times as many.
 _STRIDE = 8
-# And only this many of a table's rows. That adds a Monte Carlo error of under 0.001.
+# And only this many of a table's rows. With 100,000 subjects, the Monte Carlo error is 0.0005.
 _MAX_ROWS = 2**19
 
 

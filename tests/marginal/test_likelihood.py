@@ -6,7 +6,6 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.data.panel import Layout
-from fpmodel.marginal import likelihood
 from fpmodel.marginal.likelihood import Likelihood, locations_of, with_locations
 from fpmodel.model.parameters import directions
 from tests.samplers.cases import LINKS, small_problem
@@ -15,10 +14,9 @@ STEP = 1e-4
 CASES = [(name, fp.GaussianNoise()) for name in LINKS] + [("ordinal", fp.LogisticNoise())]
 
 
-@pytest.fixture(autouse=True)
-def _exact_fixed_point(monkeypatch):
+def exact(problem):
     """Differences magnify what is left of EP's iteration."""
-    monkeypatch.setattr(likelihood, "_TOLERANCE", 1e-9)
+    return Likelihood(problem, tolerance=1e-9)
 
 
 def case(name, noise, with_rows):
@@ -35,7 +33,7 @@ def case(name, noise, with_rows):
 
 
 def slope(problem, field, moved):
-    up, down = (getattr(Likelihood(problem).gradient(moved(h)), field) for h in (STEP, -STEP))
+    up, down = (getattr(exact(problem).gradient(moved(h)), field) for h in (STEP, -STEP))
     return (up - down) / (2 * STEP)
 
 
@@ -49,7 +47,7 @@ def along_locations(problem, at, field):
 @pytest.mark.parametrize(("name", "noise"), CASES, ids=str)
 def test_the_gradient(name, noise, with_rows):
     problem, at = case(name, noise, with_rows)
-    found = Likelihood(problem).gradient(at)
+    found = exact(problem).gradient(at)
 
     def check(value, moved):
         assert value == pytest.approx(slope(problem, "log_likelihood", moved), rel=1e-4, abs=1e-5)
@@ -67,7 +65,7 @@ def test_the_gradient(name, noise, with_rows):
 def test_the_information(name, noise, with_rows):
     """It holds EP's sites still, so it is close to the curvature and not equal to it."""
     problem, at = case(name, noise, with_rows)
-    found = Likelihood(problem).information(at)[1].locations
+    found = exact(problem).information(at)[1].locations
     curvature = -along_locations(problem, at, "locations")
     ratios = np.linalg.eigvals(np.linalg.solve(curvature, found)).real
     np.testing.assert_allclose(ratios, 1, atol=0.02)
@@ -77,5 +75,5 @@ def test_the_information_is_exact_for_gaussian_outcomes():
     problem, at = case("tobit", fp.GaussianNoise(), with_rows=True)
     seen = np.clip(problem.panel.outcomes, -0.5, 2.0)
     problem = attrs.evolve(problem, panel=attrs.evolve(problem.panel, outcomes=seen))
-    found = Likelihood(problem).information(at)[1].locations
+    found = exact(problem).information(at)[1].locations
     np.testing.assert_allclose(found, -along_locations(problem, at, "locations"), atol=1e-6)
