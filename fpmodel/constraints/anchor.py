@@ -19,8 +19,8 @@ from fpmodel.model.problem import Problem
 SHARE = 0.15
 # Past this many subjects the anchor grows no more, so it fades. The tolerance stops falling there.
 _MAX_COUNTED = 400
-# The anchor also hastens sigma^2, which EM alone moves a tenth of the way in an iteration. As it
-# fades, up to this share of the last move is repeated. That takes the share to three tenths.
+# Without the anchor, an iteration of EM closes only a tenth of sigma^2's distance to its limit. So
+# as the anchor fades, each step repeats up to this share of the last one, and closes three tenths.
 _MOMENTUM = 0.5
 _PREFIX = "anchor_"
 
@@ -60,9 +60,13 @@ class Anchor:
         """For a constraint's state. As arrays, its numbers stay out of the history."""
         return {_PREFIX + name: np.atleast_1d(each) for name, each in attrs.asdict(self).items()}
 
+    @staticmethod
+    def is_in(memory: dict[str, Floats | float]) -> bool:
+        return f"{_PREFIX}weight" in memory
+
     @classmethod
     def recall(cls, memory: dict[str, Floats | float]) -> "Anchor | None":
-        if f"{_PREFIX}weight" not in memory:
+        if not cls.is_in(memory):
             return None
         weight, coef, covariance, noise, link, row_coef = (
             np.asarray(memory[_PREFIX + field.name]) for field in attrs.fields(cls)

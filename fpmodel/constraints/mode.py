@@ -15,7 +15,7 @@ from fpmodel.constraints.search import NOISE_POWER, Search
 from fpmodel.constraints.shapes import FreeShape, KernelShape, prior_kernel
 from fpmodel.data.arrays import Floats, ranges
 from fpmodel.marginal.errors import Prior
-from fpmodel.marginal.likelihood import Gradient, Likelihood, locations_of
+from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Gradient, Likelihood, locations_of
 from fpmodel.model.guess import flat_guess
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Parameters, steady_root
@@ -30,8 +30,6 @@ EASED = 0.3
 # A climb ends when the log posterior can gain no more than this, a fifth of a standard error.
 # Without a prior the top is flat, and the answer is compared with other software's.
 _GAIN, _GAIN_WITHOUT_PRIOR = 0.02, 1e-4
-# EP's tolerance in a climb. Each pass goes on from the last, so its error shrinks with the steps.
-_LAST_SWEEP = 0.1
 # Beta prior on a kernel's parameters, which a few visits cannot tell apart.
 _KERNEL_POWER = 0.5
 # A cycle is looked for if some correlation is below this, and kept if one is below minus this.
@@ -68,7 +66,7 @@ def _find_mode(problem: Problem, strength: float, coef_penalty: float) -> Mode:
     search.penalty.follow(covariance / problem.typical_variance(covariance))
     for rung in rungs:
         if rung is not search.problem:
-            search.likelihood = Likelihood(rung, _LAST_SWEEP)
+            search.likelihood = Likelihood(rung, LOOSE_TOLERANCE)
         search.climb(_gain(rung, smooth), reweigh=True)
     found, variance = search.parameters, search.variance(search.parameters)
     pull = search.log_prior(found, search.shape.position)[0]
@@ -102,7 +100,7 @@ def _kernel_fit(problem: Problem, guess: Parameters, smooth: bool, coef_penalty:
         position = family.position_of(guess)
         position[0] = np.log(problem.typical_variance(start.covariance))
         shape, own = KernelShape(family, position, _KERNEL_POWER * has_prior), deepcopy(penalty)
-        likelihood = Likelihood(problem, _LAST_SWEEP)
+        likelihood = Likelihood(problem, LOOSE_TOLERANCE)
         search = Search(likelihood, start, shape, own, centre, smooth, variance, coef_penalty)
         search.climb(_gain(problem, has_prior), reweigh=True)
         return search

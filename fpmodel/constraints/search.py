@@ -111,16 +111,17 @@ class Search:
         """Where up to `count` BFGS steps lead, and whether no further one is worth taking."""
         inverse, radius = inverse_of(curvature), np.inf
         for _ in range(count):
-            step, passes = inverse @ point.gradient, self._passes
+            step = inverse @ point.gradient
             if not step @ point.gradient > 2 * tolerance:
                 return point, True
             step /= max(1, math.sqrt(abs(step @ curvature @ step)) / radius)
-            if not (moved := self._along(point, step)):
+            moved, was_cut = self._along(point, step)
+            if not moved:
                 return point, True
             taken = moved.position - point.position
             # In the curved valley BFGS keeps overshooting, so a step that was cut limits the next.
             length = math.sqrt(abs(taken @ curvature @ taken))
-            radius = length if passes - self._passes > 1 else max(radius, _GROWTH * length)
+            radius = length if was_cut else max(radius, _GROWTH * length)
             inverse, point = _updated(inverse, taken, point.gradient - moved.gradient), moved
         return point, False
 
@@ -217,8 +218,8 @@ class Search:
             curvature = follow.T @ curvature @ follow
         return curvature + trust * products
 
-    def _along(self, point: _Point, step: Floats) -> _Point | None:
-        """A higher point in this direction, if there is one and the passes allow it."""
+    def _along(self, point: _Point, step: Floats) -> tuple[_Point | None, bool]:
+        """A higher point in this direction, if one is found, and whether the step was cut."""
         size, link = len(self.centre), point.parameters.link
         step = step / max(1, np.abs(step[size:]).max() / _REACH)
         floor = MIN_NOISE_VARIANCE if self.problem.link.standardized else 1e-14 * self.unit
@@ -239,8 +240,8 @@ class Search:
             except FloatingPointError:
                 continue
             if moved.value > point.value and np.isfinite(moved.gradient).all():
-                return moved
-        return None
+                return moved, length < 1
+        return None, True
 
 
 def _updated(inverse: Floats, step: Floats, fall: Floats) -> Floats:

@@ -32,8 +32,8 @@ class KernelShrinkage(SmoothnessConstraint):
         nu, the number of subjects that the kernel is worth. By default it is chosen from 3 to 300
         by held-out log-likelihood.
     coef_penalty : float
-        Multiplies the fitted penalties on the coefficient curves. At 0.03, on which
-        bands are built, or less, no shape of a curve is held within 0.1 standard deviations.
+        Multiplies the fitted penalties on the coefficient curves, so a lower value smooths less.
+        A value of 0.03 or less also caps them, as the bands do, so that no shape is ruled out.
     """
 
     strength: float | None = attrs.field(

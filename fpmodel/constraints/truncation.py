@@ -53,8 +53,8 @@ class AdaptiveTruncation(SmoothnessConstraint):
     strength : float
         The subjects that the prior's kernel is worth, as in `KernelShrinkage`.
     coef_penalty : float
-        Multiplies the prior's fitted penalties on the coefficient curves. At 0.03, on which
-        bands are built, or less, no shape of a curve is held within 0.1 standard deviations.
+        Multiplies the fitted penalties on the coefficient curves, so a lower value smooths less.
+        A value of 0.03 or less also caps them, as the bands do, so that no shape is ruled out.
     first_bounded : int
         The first iteration whose curves are bounded. The paper's is the third.
     max_tries : int
@@ -112,14 +112,14 @@ class AdaptiveTruncation(SmoothnessConstraint):
         if self.freeze_after is None:
             raise ValueError("AdaptiveTruncation has no freeze_after yet: call tune first")
         proposal, memory = anchored(step.problem, step.parameters, step.proposal, state.memory)
-        anchor, memory = Anchor.recall(memory), memory | {"rate": 0.0}
+        has_anchor, memory = Anchor.is_in(memory), memory | {"rate": 0.0}
         n_tightened, bounds = memory.get("tightened", 0), state.bounds
         if n_tightened >= self.freeze_after:
-            if self.release and anchor and step.rejection_rate > _MAX_REJECTION:
+            if self.release and has_anchor and step.rejection_rate > _MAX_REJECTION:
                 bounds = np.inf
             return proposal, attrs.evolve(state, bounds=bounds, settled=True, memory=memory)
         is_waiting = step.iteration + 1 < self.first_bounded
-        if anchor and not n_tightened:
+        if has_anchor and not n_tightened:
             # Bounds that were set on the way in from a poor start would hold the run there.
             memory["distance"] = distance = self._distance(step)
             is_waiting |= bool(_ROUNDING < distance < state.memory.get("distance", np.inf))

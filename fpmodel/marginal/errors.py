@@ -11,7 +11,13 @@ import pandas as pd
 import scipy.linalg
 
 from fpmodel.data.arrays import Floats, Ints
-from fpmodel.marginal.likelihood import Likelihood, inverse_of, locations_of, with_locations
+from fpmodel.marginal.likelihood import (
+    LOOSE_TOLERANCE,
+    Likelihood,
+    inverse_of,
+    locations_of,
+    with_locations,
+)
 from fpmodel.model.parameters import Parameters, directions, steady_root
 from fpmodel.model.problem import Problem
 from fpmodel.model.simulation import draw_outcomes
@@ -20,8 +26,6 @@ from fpmodel.model.simulation import draw_outcomes
 # 1%, or within about 4% for the fewest, which dense tables get.
 _PER_PARAMETER, _FEWEST_PER_PARAMETER, _CHEAP_ROWS = 50, 3, 100_000
 _MIN_SIMULATED = 2000
-# EP's tolerance for them. It moves a standard error less than their number does.
-_LAST_SWEEP = 0.1
 
 
 class Prior(NamedTuple):
@@ -162,7 +166,7 @@ def _typical_gradients(
         table = link_columns.iloc[panel.rows_of(chosen)].reset_index(drop=True)
         outcomes = draw_outcomes(stand_ins, at, table, rng)
         stand_ins = attrs.evolve(problem, panel=attrs.evolve(stand_ins.panel, outcomes=outcomes))
-    gradients = Likelihood(stand_ins, _LAST_SWEEP).by_subject(at, slopes)
+    gradients = Likelihood(stand_ins, LOOSE_TOLERANCE).by_subject(at, slopes)
     return gradients - gradients.mean(axis=0)
 
 

@@ -21,6 +21,8 @@ from fpmodel.model.target import Target
 
 # EP's error in the log-likelihood is of second order in this.
 _TOLERANCE = 1e-2
+# Enough for a climb, where each pass goes on from the last, and for a mean over many subjects.
+LOOSE_TOLERANCE = 0.1
 
 
 def locations_of(parameters: Parameters) -> Floats:
