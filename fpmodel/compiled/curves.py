@@ -1,8 +1,9 @@
 """Curves given the latent values, and latent values given the curves."""
 
 import numpy as np
-from numpy.random import Generator
+from numpy.random import BitGenerator
 
+from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.simd import add_outer, dot, multiply, pad
@@ -33,14 +34,14 @@ def _evaluate(
 
 
 @compiled
-def add_noise(lower: Floats, upper: Floats, sd: Floats, curves: Floats, rng: Generator) -> None:
+def add_noise(lower: Floats, upper: Floats, sd: Floats, curves: Floats, bits: BitGenerator) -> None:
     """Turn draws of Z, `curves` (draw, row), into draws of W given Z and the intervals."""
     for draw in range(len(curves)):
         for j in range(len(lower)):
             centre, spread, low, high = curves[draw, j], sd[j], lower[j], upper[j]
-            value = centre + spread * rng.standard_normal()
+            value = centre + spread * standard_normal(bits)
             if not ((low <= value) & (value <= high)):
-                value = normal_within(centre, spread, low, high, rng)
+                value = normal_within(centre, spread, low, high, bits)
             curves[draw, j] = value
 
 
@@ -79,10 +80,10 @@ def _project(
 
 
 @compiled
-def fill_with_normals(out: Floats, rng: Generator) -> None:
+def fill_with_normals(out: Floats, bits: BitGenerator) -> None:
     """For a flat array. This takes half the time of NumPy's own loop."""
     for j in range(len(out)):
-        out[j] = rng.standard_normal()
+        out[j] = standard_normal(bits)
 
 
 @compiled
@@ -95,7 +96,7 @@ def redraw(
     rank: int,
     normals: Floats,
     roughness: Floats,
-    rng: Generator,
+    bits: BitGenerator,
 ) -> None:
     """Draw each row z of `normals` afresh until |offset + slope @ z|^2 is within its limit.
 
@@ -105,7 +106,7 @@ def redraw(
         slope = slopes[owners[j]]
         for _ in range(n_tries):
             for k in range(rank):
-                normals[j, k] = rng.standard_normal()
+                normals[j, k] = standard_normal(bits)
             value = 0.0
             for k in range(len(slope)):
                 value += (offsets[j, k] + dot(slope, k, normals, j)) ** 2

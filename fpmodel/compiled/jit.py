@@ -13,8 +13,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def compiled(function: _Function, *, allocates: bool = False) -> _Function:
     """Compile a loop, cached on disk if possible. Infinities keep their meaning.
 
-    Unless it `allocates` arrays, numba counts no references in it. That shortens compiling, and
-    counting those to a generator takes longer than drawing from it.
+    Unless it `allocates` arrays, numba counts no references in it. That shortens compiling.
+    It must not be handed a Generator: see `bits`.
     """
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
     options |= {"_nrt": allocates, "no_cfunc_wrapper": True}

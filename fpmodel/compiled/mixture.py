@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
-from numpy.random import Generator
+from numpy.random import BitGenerator
 
+from fpmodel.compiled.bits import uniform
 from fpmodel.compiled.jit import allocating, compiled
 from fpmodel.compiled.slopes import LOWER, UPPER, row_log_probability, row_slopes
 from fpmodel.data.arrays import Floats
@@ -43,13 +44,13 @@ def log_probabilities(
 
 @allocating
 def draw_variances(
-    lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats, rng: Generator
+    lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats, bits: BitGenerator
 ) -> Floats:
     """Each row's variance from the mixture, given its interval and Z, `centres` (row,)."""
     result, shares = np.empty(len(lower)), np.empty(len(law))
     for j in range(len(lower)):
         _shares(lower[j], upper[j], centres[j], sd[j], law, shares)
-        part, left = 0, rng.random() - shares[0]
+        part, left = 0, uniform(bits) - shares[0]
         while left > 0 and part < len(law) - 1:
             part += 1
             left -= shares[part]

@@ -2,8 +2,9 @@
 
 import math
 
-from numpy.random import Generator
+from numpy.random import BitGenerator
 
+from fpmodel.compiled.bits import standard_normal, uniform
 from fpmodel.compiled.jit import compiled
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
@@ -14,13 +15,13 @@ _NARROW = 1e-8
 
 
 @compiled
-def _accepts(uniform: float, square: float) -> bool:
+def _accepts(draw: float, square: float) -> bool:
     """With chance exp(-square / 2). Its tangent settles most cases without the exponential."""
-    return uniform <= 1 - 0.5 * square or uniform <= math.exp(-0.5 * square)
+    return draw <= 1 - 0.5 * square or draw <= math.exp(-0.5 * square)
 
 
 @compiled
-def truncated_normal(low: float, high: float, rng: Generator) -> float:
+def truncated_normal(low: float, high: float, bits: BitGenerator) -> float:
     """One draw, by rejection from a normal, exponential or uniform proposal (Robert 1995)."""
     sign = 1.0
     if low + high < 0:
@@ -29,7 +30,7 @@ def truncated_normal(low: float, high: float, rng: Generator) -> float:
         return sign * low
     if low < 0.4 and high - low > 2:
         while True:
-            value = rng.standard_normal()
+            value = standard_normal(bits)
             if low >= 0:
                 value = abs(value)
             if low <= value <= high:
@@ -37,23 +38,25 @@ def truncated_normal(low: float, high: float, rng: Generator) -> float:
     if low > 0 and (high - low) * low > 0.8:
         rate = 0.5 * (low + math.sqrt(low * low + 4)) if low < 1e8 else low
         while True:
-            value = low - math.log(1 - rng.random()) / rate
-            if value <= high and _accepts(rng.random(), (value - rate) * (value - rate)):
+            value = low - math.log(1 - uniform(bits)) / rate
+            if value <= high and _accepts(uniform(bits), (value - rate) * (value - rate)):
                 return sign * value
     peak = max(low, 0.0)
     while True:
-        value = low + (high - low) * rng.random()
-        if _accepts(rng.random(), (value - peak) * (value + peak)):
+        value = low + (high - low) * uniform(bits)
+        if _accepts(uniform(bits), (value - peak) * (value + peak)):
             return sign * value
 
 
 @compiled
-def normal_within(centre: float, sd: float, lower: float, upper: float, rng: Generator) -> float:
+def normal_within(
+    centre: float, sd: float, lower: float, upper: float, bits: BitGenerator
+) -> float:
     """One draw of any normal, inside [lower, upper] even after rounding.
 
     A loop saves time by first trying an untruncated draw, which is exact if it lands inside.
     """
-    value = centre + sd * truncated_normal((lower - centre) / sd, (upper - centre) / sd, rng)
+    value = centre + sd * truncated_normal((lower - centre) / sd, (upper - centre) / sd, bits)
     return min(max(value, lower), upper)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from numpy.random import Generator
+from numpy.random import BitGenerator
 
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import truncated_normal
@@ -19,7 +19,7 @@ def shift_latent(
     precisions: Floats,
     effects: Floats,
     latent: Floats,
-    rng: Generator,
+    bits: BitGenerator,
 ) -> None:
     """Add to `latent` (chain, row) a multiple of each of some `columns` of the loadings in turn.
 
@@ -43,7 +43,7 @@ def shift_latent(
                         up = (ceilings[j] - values[j]) / along[j]
                         low, high = max(low, min(down, up)), min(high, max(down, up))
                 centre = -own[chain, k] / root
-                step = centre + truncated_normal(low * root - centre, high * root - centre, rng)
+                step = centre + truncated_normal(low * root - centre, high * root - centre, bits)
                 step /= root
                 add_scaled(own, chain, precision, k, step)
                 for j in range(len(values)):

@@ -125,7 +125,7 @@ class BlockDraws:
         self._bound = Bound(offset, slope, task.bounds, task.max_tries)
         if chains.latent is None:
             self._state = block.curves(chains.curves)
-            add_noise(target.lower, target.upper, self._noise_sd, self._state, rng)
+            add_noise(target.lower, target.upper, self._noise_sd, self._state, rng.bit_generator)
         else:
             self._state = np.clip(np.ascontiguousarray(chains.latent), target.lower, target.upper)
         self._shifts = Shifts.of(target) if task.sampling.refresh else None

@@ -52,7 +52,7 @@ class EffectDraws(NamedTuple):
 def draw_effects(centres: Floats, roots: Floats, bound: Bound, rng: Generator) -> EffectDraws:
     """`roots` holds each subject's R: shape (subject, rank, rank)."""
     normals, rank = np.empty(centres.shape), centres.shape[2]
-    fill_with_normals(normals.ravel(), rng)
+    fill_with_normals(normals.ravel(), rng.bit_generator)
     first = normals @ roots
     first += centres
     bends = (first.reshape(-1, rank) @ bound.slope.T).reshape(*first.shape[:2], -1)
@@ -66,7 +66,9 @@ def draw_effects(centres: Floats, roots: Floats, bound: Bound, rng: Generator) -
     limits = bound.limit[subjects]
     slopes = pad(bound.slope @ roots[distinct].swapaxes(1, 2))
     again, found = pad(normals[rejected]), roughness[rejected]
-    redraw(offsets, slopes, places, limits, bound.max_tries - 1, rank, again, found, rng)
+    redraw(
+        offsets, slopes, places, limits, bound.max_tries - 1, rank, again, found, rng.bit_generator
+    )
     met = found <= limits
     replaced, again, accepted = (subjects[met], draws[met]), again[met, :rank], first.copy()
     accepted[replaced] = centres[replaced] + (again[:, None] @ roots[subjects[met]])[:, 0]

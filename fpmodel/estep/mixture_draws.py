@@ -42,7 +42,9 @@ class MixtureDraws:
         if latent is not None:
             ends = (np.clip(latent[0], *ends),) * 2
         law = copies.problem.noise_law
-        variances = draw_variances(*ends, target.grid_noise_sd, centres, law, self._rng)
+        variances = draw_variances(
+            *ends, target.grid_noise_sd, centres, law, self._rng.bit_generator
+        )
         target = attrs.evolve(target, grid_noise_sd=target.grid_noise_sd * np.sqrt(variances))
         self._round = BlockDraws(copies._replace(target=target), self._chains, self._rng)
         self._round.advance()

@@ -44,4 +44,4 @@ class Shifts:
         """To `latent` (chain, row), in place."""
         effects = project(*self._law, latent)[0][self._subjects] @ self._to_effects
         moves = self._subjects, self._columns, self._precisions, effects
-        shift_latent(self._target.packed, *moves, latent, rng)
+        shift_latent(self._target.packed, *moves, latent, rng.bit_generator)

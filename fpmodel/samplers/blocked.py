@@ -2,8 +2,9 @@
 
 import attrs
 import numpy as np
-from numpy.random import Generator
+from numpy.random import BitGenerator, Generator
 
+from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.jit import allocating
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
@@ -22,13 +23,13 @@ class BlockedGibbsSampler(Sampler):
     ) -> tuple[Floats, dict[str, float]]:
         draws = np.empty((len(start), n_draws, start.shape[1]))
         law = target.packed, target.conditional[1], target.rank
-        _alternate(*law, target.project(start)[0], draws, rng)
+        _alternate(*law, target.project(start)[0], draws, rng.bit_generator)
         return draws, {}
 
 
 @allocating
 def _alternate(
-    target: Packed, gains: Floats, rank: int, projected: Floats, draws: Floats, rng: Generator
+    target: Packed, gains: Floats, rank: int, projected: Floats, draws: Floats, bits: BitGenerator
 ) -> None:
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
     n_chains, n_draws, _ = draws.shape
@@ -39,14 +40,14 @@ def _alternate(
         for draw in range(n_draws):
             for chain in range(n_chains):
                 for k in range(rank):
-                    effects[chain, k] = expected[chain, k] + rng.standard_normal()
+                    effects[chain, k] = expected[chain, k] + standard_normal(bits)
                     expected[chain, k] = 0.0
             for j in range(first, stop):
                 sd, origin = noise_sd[j + shift], mean[j]
                 for chain in range(n_chains):
                     centre = origin + sd * dot(gains, j + shift, effects, chain)
-                    value = centre + sd * rng.standard_normal()
+                    value = centre + sd * standard_normal(bits)
                     if not ((lower[j] <= value) & (value <= upper[j])):
-                        value = normal_within(centre, sd, lower[j], upper[j], rng)
+                        value = normal_within(centre, sd, lower[j], upper[j], bits)
                     add_scaled(expected, chain, gains, j + shift, (value - origin) / sd)
                     draws[chain, draw, j] = value

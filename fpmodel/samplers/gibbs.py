@@ -2,8 +2,9 @@
 
 import attrs
 import numpy as np
-from numpy.random import Generator
+from numpy.random import BitGenerator, Generator
 
+from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.instructions import LANES
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
@@ -29,7 +30,8 @@ class GibbsSampler(Sampler):
         for first in range(0, len(start), LANES):
             state = np.array(start[first : first + LANES], dtype=float, order="C")
             effects = pad(target.project(state)[0].swapaxes(1, 2))
-            _sweep(*law, effects, state, draws[first : first + LANES], np.empty((1, LANES)), rng)
+            own, work = draws[first : first + LANES], np.empty((1, LANES))
+            _sweep(*law, effects, state, own, work, rng.bit_generator)
         return draws, {}
 
 
@@ -42,7 +44,7 @@ def _sweep(
     state: Floats,
     draws: Floats,
     work: Floats,
-    rng: Generator,
+    bits: BitGenerator,
 ) -> None:
     """With e = (W - mean) / noise_sd, carry the effects' conditional mean m = G'e.
 
@@ -72,8 +74,8 @@ def _sweep(
                 for chain in range(len(state)):
                     old = state[chain, j]
                     centre = old + (unit * work[0, chain] + (origin - old)) * (spread * spread)
-                    value = centre + sd * rng.standard_normal()
+                    value = centre + sd * standard_normal(bits)
                     if not ((floor <= value) & (value <= ceiling)):
-                        value = normal_within(centre, sd, floor, ceiling, rng)
+                        value = normal_within(centre, sd, floor, ceiling, bits)
                     work[0, chain] = (value - old) * inverse
                     state[chain, j] = draws[chain, draw, j] = value

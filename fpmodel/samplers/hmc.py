@@ -4,8 +4,9 @@ import math
 
 import attrs
 import numpy as np
-from numpy.random import Generator
+from numpy.random import BitGenerator, Generator
 
+from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.conditional import factorize
 from fpmodel.compiled.jit import allocating, compiled
 from fpmodel.compiled.simd import dot
@@ -49,7 +50,7 @@ class ExactHMCSampler(Sampler):
             float(self.travel_time),
             self.max_bounces,
             moved,
-            rng,
+            rng.bit_generator,
         )
         draws[..., free] = np.clip(moved + mean[free], target.lower[free], target.upper[free])
         return draws, {"bounces": bounces, "rejected": rejected}
@@ -94,7 +95,7 @@ def _travel(
     travel_time: float,
     max_bounces: int,
     draws: Floats,
-    rng: Generator,
+    bits: BitGenerator,
 ) -> tuple[int, int]:
     """Positions are centred, and velocities have the target's covariance C = A A' + D."""
     n_chains, n_draws, n_rows = draws.shape
@@ -107,10 +108,10 @@ def _travel(
             for draw in range(n_draws):
                 before = start[chain] if draw == 0 else draws[chain, draw - 1]
                 for k in range(effects.shape[1]):
-                    effects[0, k] = rng.standard_normal()
+                    effects[0, k] = standard_normal(bits)
                 for j in range(first, stop):
                     position[j] = before[j]
-                    velocity[j] = dot(loadings, j, effects, 0) + noise_sd[j] * rng.standard_normal()
+                    velocity[j] = dot(loadings, j, effects, 0) + noise_sd[j] * standard_normal(bits)
                 left, bounces = math.tan(travel_time / 2), 0
                 while bounces <= max_bounces:
                     step, wall = left, -1

@@ -27,8 +27,8 @@ def integrated_log_mass(low, high):
 
 
 def draw(low, high, n=5000):
-    rng = np.random.default_rng(0)
-    return np.array([truncated_normal(low, high, rng) for _ in range(n)])
+    bits = np.random.PCG64(0)
+    return np.array([truncated_normal(low, high, bits) for _ in range(n)])
 
 
 @both_sides
