@@ -1,5 +1,7 @@
 from . import plot, testing
 from .amcem import AMCEM
+from .amcem.fit import Fit, load
+from .base.warnings import ConvergenceWarning, DataWarning
 from .constraints import (
     AdaptiveTruncation,
     ConstraintState,
@@ -8,8 +10,6 @@ from .constraints import (
     Unconstrained,
 )
 from .data.bundled import load_pbcseq
-from .data.reader import read_table
-from .data.warnings import ConvergenceWarning, DataWarning
 from .data.wide import from_wide
 from .evaluation.cross_validation import cross_validate
 from .evaluation.replicates import Bootstrap
@@ -23,7 +23,7 @@ from .model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from .model.parameters import Parameters
 from .model.process import LatentGaussianProcess
 from .msteps import MLStep, MStep, REMLStep, SAEMStep
-from .results.fit import Fit, load
+from .reader import read_table
 from .samplers import BlockedGibbsSampler, ExactHMCSampler, GibbsSampler, Sampler
 from .starts import FlatStart, PropagationStart, Start, StartAt
 from .stopping import AfterIterations, Settled, StoppingRule, Verdict

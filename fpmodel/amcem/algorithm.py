@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import Seed
 from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
 from fpmodel.constraints.anchor import Anchor
 from fpmodel.constraints.base import mode_under
-from fpmodel.data.arrays import Floats
-from fpmodel.data.seeds import Seed
 from fpmodel.estep.block_draws import Chains, Sampling
 from fpmodel.estep.expectation import EStep, Expectation, Keep, first_chains
 from fpmodel.model.guess import completed

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.amcem.algorithm import explaining_breakdowns
+from fpmodel.amcem.fit import Fit
 from fpmodel.amcem.prior import prior_of
 from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.base.arrays import Floats
+from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Floats
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
-from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import EStep, Keep
 from fpmodel.results.check.wording import warn_of_misses
 from fpmodel.results.draws import DrawStore, FinalDraws, label
-from fpmodel.results.fit import Fit
 from fpmodel.results.history import Entry, tabulate, with_curves
 from fpmodel.results.record import Record, labelled
 from fpmodel.starts import Beginning

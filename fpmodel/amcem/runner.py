@@ -13,19 +13,20 @@ from attrs.validators import instance_of, optional
 from fpmodel.amcem import limits
 from fpmodel.amcem.algorithm import Algorithm, default_draws, explaining_breakdowns
 from fpmodel.amcem.driver import Driver
+from fpmodel.amcem.fit import Fit
 from fpmodel.amcem.iteration import Iteration, Setup
 from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.base.seeds import Seed, root_seed
+from fpmodel.base.validators import between, check_whole, role, whole
+from fpmodel.base.warnings import warn
 from fpmodel.compiled.interrupts import watching
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import AdaptiveTruncation, SmoothnessConstraint
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
-from fpmodel.data.seeds import Seed, root_seed
 from fpmodel.data.separation import check_separation
 from fpmodel.data.training import prepare
-from fpmodel.data.validators import between, check_whole, role, whole
-from fpmodel.data.warnings import warn
 from fpmodel.estep.block_draws import Sampling
 from fpmodel.model.aliasing import refuse_spanned
 from fpmodel.model.bases import BSplineBasis
@@ -33,7 +34,6 @@ from fpmodel.model.links import Link, ProbitLink
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.msteps import MStep, REMLStep
-from fpmodel.results.fit import Fit
 from fpmodel.samplers import GibbsSampler, Sampler
 from fpmodel.starts import FlatStart, PropagationStart, Start
 from fpmodel.stopping import AfterIterations, Settled, StoppingRule

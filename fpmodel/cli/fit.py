@@ -13,18 +13,18 @@ from typing import Any
 import pandas as pd
 
 from fpmodel.amcem import AMCEM
+from fpmodel.amcem.fit import Fit
 from fpmodel.cli.csv_output import write_csv
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, text, whole
 from fpmodel.cli.outputs import check_outputs, write_all, write_figure
-from fpmodel.data.formula import Formula
-from fpmodel.data.reader import read_table
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
+from fpmodel.formula.sides import Formula
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
 from fpmodel.model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.results.fit import Fit
+from fpmodel.reader import read_table
 
 HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
 _SUFFIXES = (".nc", ".csv", ".png")

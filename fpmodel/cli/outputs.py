@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
+from fpmodel.amcem.fit import Fit
 from fpmodel.evaluation.replicates import Bootstrap
-from fpmodel.results.fit import Fit
 from fpmodel.storage.files import check_writable, real_path, replacing
 
 

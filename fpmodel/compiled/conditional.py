@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.simd import add_outer, add_scaled, multiply, set_identity, set_zero
-from fpmodel.data.arrays import Floats, Ints
 
 
 @compiled

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.random import BitGenerator
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.simd import add_outer, dot, multiply, pad
-from fpmodel.data.arrays import Floats, Ints
 
 
 def evaluate_draws(offsets: Ints, grid_starts: Ints, values: Floats, weights: Floats) -> Floats:

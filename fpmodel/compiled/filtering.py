@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity, set_zero
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
-from fpmodel.data.arrays import Floats
 
 
 def filter_rows(target: Packed, law: Floats) -> Floats:

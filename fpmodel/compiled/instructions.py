@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.random import BitGenerator
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import uniform
 from fpmodel.compiled.jit import allocating, compiled
 from fpmodel.compiled.slopes import LOWER, UPPER, row_log_probability, row_slopes
-from fpmodel.data.arrays import Floats
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
 
 
 class Packed(NamedTuple):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.conditional import invert_root
 from fpmodel.compiled.jit import compiled
@@ -11,7 +12,6 @@ from fpmodel.compiled.normal import end_densities, finite
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity, set_zero
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
-from fpmodel.data.arrays import Floats
 
 # Only noise with heavy tails has been seen to need over ten.
 _MAX_SWEEPS = 30

@@ -4,11 +4,11 @@ import math
 
 from numpy.random import BitGenerator
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import truncated_normal
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import add_scaled
-from fpmodel.data.arrays import Floats, Ints
 
 
 @compiled

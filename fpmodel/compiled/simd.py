@@ -7,9 +7,9 @@ number of rows, in a matrix that an operation takes whole.
 
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled import instructions
 from fpmodel.compiled.instructions import LANES, emitted_by
-from fpmodel.data.arrays import Floats
 
 
 def pad(array: Floats, n_axes: int = 1) -> Floats:

@@ -2,11 +2,11 @@
 
 import math
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import dot
-from fpmodel.data.arrays import Floats, Ints
 
 # Columns of `slopes`: gradients in the interval's ends, in the log of the identified scale's unit
 # and in the log of the noise variance, then the information about each. An exact row has one end.

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.constraints.mode import Mode
-from fpmodel.data.arrays import Floats
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 

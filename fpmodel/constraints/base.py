@@ -7,9 +7,9 @@ from typing import Self
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.constraints.mode import Mode, find_mode
 from fpmodel.constraints.pilot import Pilot
-from fpmodel.data.arrays import Floats
 from fpmodel.estep.expectation import MAX_TRIES
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem

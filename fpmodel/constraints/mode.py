@@ -10,10 +10,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats, ranges
 from fpmodel.constraints.penalty import LIGHT, Penalty
 from fpmodel.constraints.search import NOISE_POWER, Search
 from fpmodel.constraints.shapes import FreeShape, KernelShape, prior_kernel
-from fpmodel.data.arrays import Floats, ranges
 from fpmodel.marginal.errors import Prior
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Gradient, Likelihood, locations_of
 from fpmodel.model.guess import flat_guess

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import time_rule
 from fpmodel.model.problem import Problem
 

@@ -7,8 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats
 from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 import scipy.linalg
 
+from fpmodel.base.arrays import Floats
 from fpmodel.constraints.penalty import Penalty
 from fpmodel.constraints.shapes import Shape
-from fpmodel.data.arrays import Floats
 from fpmodel.marginal.likelihood import (
     Gradient,
     Information,

@@ -5,7 +5,7 @@ from typing import Protocol, Self
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
 from fpmodel.model.parameters import directions, steady_root
 from fpmodel.model.problem import Problem

@@ -6,13 +6,13 @@ import attrs
 import numpy as np
 from scipy.special import softmax
 
+from fpmodel.base.validators import between
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.constraints.anchor import SHARE, Anchor, anchored
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
 from fpmodel.constraints.mode import Mode, find_mode, modes_along
 from fpmodel.constraints.penalty import LIGHT
 from fpmodel.constraints.pilot import Pilot
-from fpmodel.data.validators import between
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 

@@ -6,13 +6,13 @@ import attrs
 import numpy as np
 from attrs.validators import instance_of, optional
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import between, check_between, whole
 from fpmodel.constraints.anchor import SHARE, Anchor, anchored
 from fpmodel.constraints.base import ConstraintState, SmoothnessConstraint, Step
 from fpmodel.constraints.mode import EASED, STRENGTH, Mode, find_mode
 from fpmodel.constraints.penalty import LIGHT
 from fpmodel.constraints.pilot import Pilot
-from fpmodel.data.arrays import Floats
-from fpmodel.data.validators import between, check_between, whole
 from fpmodel.estep.expectation import MAX_TRIES
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters

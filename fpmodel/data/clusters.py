@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Ints
+from fpmodel.base.arrays import Ints
+from fpmodel.base.warnings import warn
 from fpmodel.data.columns import number_subjects
 from fpmodel.data.covariates import changes, warn_of_near_twins
-from fpmodel.data.warnings import warn
 
 _FEW_CLUSTERS = 20
 

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
-from fpmodel.data import names
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.data.covariates import Covariates
-from fpmodel.data.expression import Expression
-from fpmodel.data.formula import Formula
-from fpmodel.data.limits import MAX_COLUMNS
+from fpmodel.formula import names
+from fpmodel.formula.expression import Expression
+from fpmodel.formula.limits import MAX_COLUMNS
+from fpmodel.formula.sides import Formula
 
 
 @attrs.frozen(eq=False)

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Ints
+from fpmodel.base.arrays import Ints
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.panel import Panel
 

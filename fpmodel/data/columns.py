@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Ints
+from fpmodel.base.arrays import Ints
+from fpmodel.base.warnings import warn
 from fpmodel.data.frames import as_column, as_pandas
-from fpmodel.data.warnings import warn
 
 
 def as_frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:

@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats, Ints
-from fpmodel.data.warnings import warn
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.warnings import warn
 
 # A covariate that changes for no more subjects than this is likelier a slip than a design.
 _FEW, _FEW_SHARE = 2, 0.05

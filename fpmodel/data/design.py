@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.coding import Coding
 from fpmodel.data.covariates import Covariates
-from fpmodel.data.formula import Formula
 from fpmodel.data.functional import Functional
-from fpmodel.data.limits import MAX_COLUMNS
 from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize
 from fpmodel.data.panel import Layout, Surface
 from fpmodel.data.shared_state import as_fitted
 from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.formula.limits import MAX_COLUMNS
+from fpmodel.formula.sides import Formula
 
 
 def plain(column: pd.Series) -> pd.Series:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel.data.arrays import Floats, gauss_rule
+from fpmodel.base.arrays import Floats, gauss_rule
+from fpmodel.base.warnings import warn
 from fpmodel.data.timeaxis import TimeAxis, as_times
-from fpmodel.data.warnings import warn
 
 # Enough for several bumps in s. The penalty, not this number, sets the smoothness.
 _MAX_SPLINES = 12

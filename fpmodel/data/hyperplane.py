@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.design import Design
 from fpmodel.data.panel import Panel
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.data.functional import Functional
 
 SUBJECT, CHANGING, CONSTANT = "subject", "changing", "constant"

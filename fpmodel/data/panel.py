@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.timeaxis import TimeAxis
 
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.columns import number_subjects
 from fpmodel.data.covariates import changes
 from fpmodel.data.functional import Functional, has_curve

@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Ints, offsets_of
+from fpmodel.base.arrays import Ints, offsets_of
+from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import (
     as_frame,
@@ -19,12 +20,11 @@ from fpmodel.data.columns import (
 )
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
-from fpmodel.data.formula import Formula
 from fpmodel.data.functional import read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.timeaxis import TimeAxis
-from fpmodel.data.warnings import warn
+from fpmodel.formula.sides import Formula
 
 
 @attrs.frozen(eq=False)

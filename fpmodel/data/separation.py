@@ -6,14 +6,14 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.design import Design, factors
 from fpmodel.data.hyperplane import separating_terms
 from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
-from fpmodel.data.warnings import warn
 
 _MAX_LEVELS = 10
 _N_STRETCHES = 24

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.data import names
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.data.coding import Coding
+from fpmodel.formula import names
 
 _MAX_TRIALS = 256
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.warnings import warn
 from fpmodel.data.timeaxis import show
-from fpmodel.data.warnings import warn
 
 # The gap to a stray, in ranges of the other times. Lognormal times seldom leave one so wide.
 _FAR = 3

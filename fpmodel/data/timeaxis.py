@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 
 _KINDS = {"M": "dates", "m": "durations"}
 _ROUNDING = 1e-9

@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import offsets_of
+from fpmodel.base.arrays import offsets_of
+from fpmodel.base.warnings import warn
 from fpmodel.data.clusters import number_clusters
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import (
@@ -18,14 +19,13 @@ from fpmodel.data.columns import (
 )
 from fpmodel.data.covariates import Covariates, changing_columns, warn_of_odd_levels
 from fpmodel.data.design import Design, factors, plain
-from fpmodel.data.formula import Formula
 from fpmodel.data.functional import Functional, read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.schema import Schema
 from fpmodel.data.strays import warn_of_strays
 from fpmodel.data.timeaxis import TimeAxis, as_times
-from fpmodel.data.warnings import warn
+from fpmodel.formula.sides import Formula
 
 _Coder = TypeVar("_Coder", bound=Coder)
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.base.warnings import warn
 from fpmodel.data.frames import as_column, as_pandas
-from fpmodel.data.warnings import warn
 
 
 def from_wide(

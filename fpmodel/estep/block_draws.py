@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.curves import add_noise
-from fpmodel.data.arrays import Floats, Ints
 from fpmodel.estep.curve_draws import Bound, Moments, draw_effects
 from fpmodel.estep.row_slopes import RowSlopes
 from fpmodel.estep.shifts import Shifts

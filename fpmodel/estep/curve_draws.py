@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.curves import fill_with_normals, redraw
 from fpmodel.compiled.simd import pad
-from fpmodel.data.arrays import Floats, Ints
 from fpmodel.model.target import Target
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import Seed, generator
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats
-from fpmodel.data.seeds import Seed, generator
 from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Sampling, Task, evenly
 from fpmodel.estep.mixture_draws import MixtureDraws
 from fpmodel.marginal.propagation import BLOCK_ROWS, approximate

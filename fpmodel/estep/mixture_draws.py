@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.base.arrays import Ints
 from fpmodel.compiled.mixture import draw_variances
-from fpmodel.data.arrays import Ints
 from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Task
 from fpmodel.msteps.completion import add_up
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled import slopes as column
-from fpmodel.data.arrays import Floats
 from fpmodel.marginal import chain_rule
 from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters

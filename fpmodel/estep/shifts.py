@@ -7,10 +7,10 @@ in turn needs dozens of sweeps to raise or tilt the whole curve. These moves do 
 import numpy as np
 from numpy.random import Generator
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.curves import project
 from fpmodel.compiled.shifts import shift_latent
 from fpmodel.compiled.simd import pad
-from fpmodel.data.arrays import Floats, Ints
 from fpmodel.model.target import Target
 
 # The leading components that are moved along. Later ones are too small to be slow.

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.amcem.runner import AMCEM, estimate, resolve
+from fpmodel.base.arrays import Floats, Ints, ranges
+from fpmodel.base.seeds import Seed, root_seed
+from fpmodel.base.validators import check_whole
+from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Floats, Ints, ranges
 from fpmodel.data.panel import Panel
-from fpmodel.data.seeds import Seed, root_seed
-from fpmodel.data.validators import check_whole
-from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import row_shift

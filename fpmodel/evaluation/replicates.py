@@ -11,8 +11,8 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.data.arrays import Floats
-from fpmodel.data.warnings import warn
+from fpmodel.base.arrays import Floats
+from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import Asked, Law, Quantity
 from fpmodel.results.record import Record

@@ -5,17 +5,17 @@ from collections import Counter
 import attrs
 import numpy as np
 
+from fpmodel.amcem.fit import Fit
 from fpmodel.amcem.runner import AMCEM, estimate
-from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.base.seeds import Seed, generator, root_seed
+from fpmodel.base.validators import check_whole
+from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
-from fpmodel.data.seeds import Seed, generator, root_seed
-from fpmodel.data.validators import check_whole
-from fpmodel.data.warnings import ConvergenceWarning, warn
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
 from fpmodel.stopping.monitor import default_tolerance
 from fpmodel.storage.stand_ins import require_present

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from attrs.validators import in_
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import generator, root_seed
+from fpmodel.base.validators import between, role, whole
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Floats
-from fpmodel.data.seeds import generator, root_seed
 from fpmodel.data.training import prepare
-from fpmodel.data.validators import between, role, whole
 from fpmodel.evaluation import true_terms
 from fpmodel.marginal import posterior
 from fpmodel.model.bases import Basis

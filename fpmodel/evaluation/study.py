@@ -14,9 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.amcem.runner import AMCEM
-from fpmodel.data.arrays import Floats
-from fpmodel.data.seeds import Seed, generator
-from fpmodel.data.validators import check_whole
+from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import Seed, generator
+from fpmodel.base.validators import check_whole
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats, Ints, gauss_rule
+from fpmodel.base.arrays import Floats, Ints, gauss_rule
 
 WRITTEN = {"changing": "v", "constant": "constant(c)", "functional": "functional(f)"}
 _CONSTANT = 0.5

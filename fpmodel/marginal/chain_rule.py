@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.curves import project
-from fpmodel.data.arrays import Floats, Ints
 from fpmodel.model.blocks import Block
 from fpmodel.model.links import Link
 from fpmodel.model.target import Target

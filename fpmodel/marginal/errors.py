@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.marginal.likelihood import (
     LOOSE_TOLERANCE,
     Likelihood,

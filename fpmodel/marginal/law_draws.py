@@ -8,7 +8,7 @@ a path that sets out in the same direction and bends less.
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import moved
 from fpmodel.marginal.likelihood import locations_of
 from fpmodel.model.parameters import Parameters, directions, steady_root

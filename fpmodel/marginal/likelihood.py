@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats, Ints
 from fpmodel.marginal import chain_rule
 from fpmodel.marginal.propagation import BLOCK_ROWS, Approximation, approximate
 from fpmodel.model.blocks import Block

@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats
 from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
 from fpmodel.model.links.base import event_probability

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.propagation import propagate
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats
 from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem

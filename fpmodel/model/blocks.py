@@ -7,8 +7,8 @@ from itertools import pairwise
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.compiled.curves import evaluate_draws
-from fpmodel.data.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link

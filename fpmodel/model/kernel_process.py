@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy.special import expit, logit
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import Basis, gauss_rule, times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.process import LatentGaussianProcess

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.data.panel import Layout
 from fpmodel.model.parameters import Parameters
 

@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from scipy.special import chdtri, kolmogorov, softmax
 
-from fpmodel.data.arrays import Floats
-from fpmodel.data.validators import between
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import between
 
 MAX_PARTS = 64
 

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 
 # On the standardized scale. Below it the samplers hardly move.
 MIN_NOISE_VARIANCE = 1e-4

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.slopes import unless_gaussian
-from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule
 from fpmodel.model.blocks import Block, split
@@ -16,7 +16,7 @@ from fpmodel.model.links import Link
 from fpmodel.model.links.base import noise_of
 from fpmodel.model.noise import mixture_table
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
 
 _Result = TypeVar("_Result")
 # Enough to follow K(t, t) through each basis function.
@@ -72,6 +72,20 @@ class Problem:
     def restrict(self, parameters: Parameters) -> Parameters:
         """The nearest parameters that the process allows."""
         return self.process.restrict(parameters).with_rest_of(parameters)
+
+    def values(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
+        """(time, basis): takes weights to curves on the identified scale, or else on the raw."""
+        return self.process.values(times, parameters, standardized and self.link.standardized)
+
+    def covariance(
+        self, times: Floats, parameters: Parameters, standardized: bool = True
+    ) -> Floats:
+        """(time, time): of the curves, on the same scales as `values`."""
+        return self.process.covariance(times, parameters, standardized and self.link.standardized)
+
+    def components(self, parameters: Parameters, standardized: bool = True) -> PrincipalComponents:
+        """Of the curves, on the same scales as `values`."""
+        return self.process.components(parameters, standardized and self.link.standardized)
 
     @cached_property
     def gram(self) -> Floats:

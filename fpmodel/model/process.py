@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import role
 from fpmodel.data.panel import Panel
-from fpmodel.data.validators import role
 from fpmodel.model.bases import Basis, BSplineBasis, time_rule
 from fpmodel.model.parameters import Parameters
 

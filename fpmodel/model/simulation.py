@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.links.base import noise_of
 from fpmodel.model.mean import mean_weights, row_shift
 from fpmodel.model.noise import draw_noise

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.compiled.conditional import factorize
 from fpmodel.compiled.curves import project
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import pad
-from fpmodel.data.arrays import Floats, Ints, ranges
 
 
 class SubjectTarget(NamedTuple):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import attrs
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.parameters import Parameters
 
 Memory = dict[str, Floats | float]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import MIN_NOISE_VARIANCE, Parameters
 from fpmodel.model.problem import Problem

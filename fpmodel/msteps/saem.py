@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from fpmodel.data.validators import between, role, whole
+from fpmodel.base.validators import between, role, whole
 from fpmodel.model.parameters import Parameters
 from fpmodel.msteps.base import Memory, MStep, Statistics
 from fpmodel.msteps.closed_form import REMLStep

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.links.base import event_probability
 from fpmodel.model.mean import mean_weights, row_shift
 from fpmodel.model.parameters import Parameters

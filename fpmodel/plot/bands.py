@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fpmodel.data.validators import check_between
+from fpmodel.amcem.fit import Fit
+from fpmodel.base.validators import check_between
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.results.bands import Law
-from fpmodel.results.fit import Fit
 
 
 def law_of(fit: Fit, bootstrap: Bootstrap | None, bands: bool, level: float) -> Law | None:

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.amcem.fit import Fit
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.model.bases import times_at
-from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
 
 Panels = Axes | Sequence[Axes] | np.ndarray | None

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
+from fpmodel.amcem.fit import Fit
 from fpmodel.plot import canvas
-from fpmodel.results.fit import Fit
 
 _PHASE_COLOURS = {"tighten": canvas.ORANGE, "settle": canvas.SKY, "final": canvas.GREY}
 _MAX_LINES = {"component": 3}

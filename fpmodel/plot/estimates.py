@@ -8,12 +8,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from fpmodel.data.arrays import Floats
+from fpmodel.amcem.fit import Fit
+from fpmodel.base.arrays import Floats
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.bands import law_of
 from fpmodel.results.bands import Asked
-from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
 
 _BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}

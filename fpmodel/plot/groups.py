@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats, Ints
+from fpmodel.amcem.fit import Fit
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import averages, canvas
 from fpmodel.plot.bands import law_of
 from fpmodel.results.bands import Law
-from fpmodel.results.fit import Fit
 from fpmodel.results.record import Record
 
 _MAX_DISCRETE = 5

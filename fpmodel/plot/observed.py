@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from fpmodel.amcem.fit import Fit
+from fpmodel.base.arrays import Ints
+from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Ints
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.timeaxis import show
-from fpmodel.data.validators import check_between
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
-from fpmodel.results.fit import Fit
 from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record
 

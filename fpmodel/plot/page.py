@@ -2,11 +2,11 @@
 
 from matplotlib.figure import Figure
 
+from fpmodel.amcem.fit import Fit
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.checks import history
 from fpmodel.plot.estimates import coef, components, surface
-from fpmodel.results.fit import Fit
 
 _MAX_TERMS = 12
 

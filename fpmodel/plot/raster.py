@@ -8,11 +8,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.patches import Patch
 
-from fpmodel.data.arrays import Floats, Ints
-from fpmodel.data.validators import check_whole
+from fpmodel.amcem.fit import Fit
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.validators import check_whole
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
-from fpmodel.results.fit import Fit
 
 _MAX_NAMED = 25
 # Of a mark: its greatest width as a share of the times drawn, and its height in lines.

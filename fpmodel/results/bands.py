@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import check_between
 from fpmodel.data.orthonormal import CONSTANT
-from fpmodel.data.validators import check_between
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import coef_curves, column_curves, scale_named

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.data.design import Design
 from fpmodel.model.links.base import noise_of
 from fpmodel.model.mean import row_curves

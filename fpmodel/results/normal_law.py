@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtri, fdtrc
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import Errors, moved
 from fpmodel.marginal.law_draws import draw_parameters
 from fpmodel.model.parameters import Parameters

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
+from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
-from fpmodel.data.warnings import warn
 from fpmodel.marginal.posterior import Posterior, expected_probability, map_posteriors
 from fpmodel.model.links import Link
 from fpmodel.model.links.base import event_probability

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Floats
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema

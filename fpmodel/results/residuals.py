@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import generator
 from fpmodel.compiled.mixture import expected_noise
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats
-from fpmodel.data.seeds import generator
 from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
 from fpmodel.model.target import Target

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from numpy.random import Generator
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.target import Target
 
 

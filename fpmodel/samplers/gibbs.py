@@ -4,13 +4,13 @@ import attrs
 import numpy as np
 from numpy.random import BitGenerator, Generator
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.instructions import LANES
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import pad, set_zero, update_and_dot
-from fpmodel.data.arrays import Floats
 from fpmodel.model.target import Target
 from fpmodel.samplers.base import Sampler
 

@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 from numpy.random import BitGenerator, Generator
 
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.validators import between, whole
 from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.conditional import factorize
 from fpmodel.compiled.jit import allocating, compiled
 from fpmodel.compiled.simd import dot
-from fpmodel.data.arrays import Floats, Ints
-from fpmodel.data.validators import between, whole
 from fpmodel.model.target import Target
 from fpmodel.samplers.base import Sampler
 

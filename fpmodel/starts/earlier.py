@@ -5,8 +5,8 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fpmodel.base.arrays import Floats
 from fpmodel.constraints import SmoothnessConstraint
-from fpmodel.data.arrays import Floats
 from fpmodel.model.bases import time_rule
 from fpmodel.model.mean import row_curves
 from fpmodel.model.parameters import Parameters

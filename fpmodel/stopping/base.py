@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import attrs
 
-from fpmodel.data.validators import whole
+from fpmodel.base.validators import whole
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.stopping.monitor import Monitor

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.mean import row_curves
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 
 # The share of an error that a full EM step keeps, for the slowest of the watched groups.
 _RATE = 0.8

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
-from fpmodel.data.validators import whole
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import whole
 from fpmodel.model.parameters import Parameters, average
 from fpmodel.stopping.base import Progress, StoppingRule, Verdict
 from fpmodel.stopping.monitor import Monitor, rms

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from fpmodel import constraints, msteps, samplers, starts, stopping
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model import bases, links, noise
 from fpmodel.model.kernel_process import KernelProcess
 from fpmodel.model.links.base import noise_of

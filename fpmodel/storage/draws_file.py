@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from fpmodel.data.warnings import warn
+from fpmodel.base.warnings import warn
 from fpmodel.storage.files import real_path, replacing
 
 # Long enough for another program to open the file, look and close it.

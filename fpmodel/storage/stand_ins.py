@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel import msteps, starts
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model import bases, links, noise
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import Basis
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.examples import example_panel, fine_rule

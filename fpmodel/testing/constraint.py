@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fpmodel.base.validators import check_whole
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
-from fpmodel.data.validators import check_whole
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.starts import PropagationStart

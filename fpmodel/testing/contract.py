@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.parameters import Parameters
 
 

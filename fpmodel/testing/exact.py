@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special, stats
 
-from fpmodel.data.arrays import Floats, offsets_of
+from fpmodel.base.arrays import Floats, offsets_of
 from fpmodel.model.target import SubjectTarget, Target
 
 _INF = np.inf

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fpmodel.amcem.algorithm import Algorithm
+from fpmodel.base.arrays import Floats
 from fpmodel.constraints import SmoothnessConstraint, Unconstrained
-from fpmodel.data.arrays import Floats
 from fpmodel.data.panel import Panel
 from fpmodel.data.training import prepare
 from fpmodel.estep.block_draws import Sampling

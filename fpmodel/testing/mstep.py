@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.parameters import Parameters
 from fpmodel.msteps.base import MStep, Statistics

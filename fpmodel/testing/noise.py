@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 from scipy.special import ndtr
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.noise import MAX_PARTS, Noise
 from fpmodel.testing.contract import Contract
 

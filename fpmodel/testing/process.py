@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents

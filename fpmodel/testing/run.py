@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.base.validators import check_whole
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import AdaptiveTruncation
-from fpmodel.data.validators import check_whole
 from fpmodel.model.parameters import Parameters
 from fpmodel.starts import PropagationStart, Start
 from fpmodel.stopping import Progress, StoppingRule, Verdict

@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from numpy.random import default_rng
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import check_whole
 from fpmodel.compiled.interrupts import watching
-from fpmodel.data.arrays import Floats
-from fpmodel.data.validators import check_whole
 from fpmodel.model.target import Target
 from fpmodel.samplers import Sampler
 from fpmodel.testing.contract import Contract

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import fpmodel as fp
-from fpmodel.data.seeds import generator
+from fpmodel.base.seeds import generator
 from fpmodel.model.target import Target
 from tests.benchmarks.fits import timed
 

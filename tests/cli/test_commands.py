@@ -10,7 +10,7 @@ import xarray as xr
 
 import fpmodel as fp
 from fpmodel.cli import main
-from fpmodel.data.reader import read_table
+from fpmodel.reader import read_table
 
 COLUMNS = ["--subject", "subject", "--time", "time"]
 SHORT = ["--n-basis", "4", "--constraint", "none", "--max-iter", "3"]

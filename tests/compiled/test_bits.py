@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import fpmodel as fp
+from fpmodel.base import seeds
 from fpmodel.compiled.bits import standard_normal, uniform
 from fpmodel.compiled.jit import compiled
-from fpmodel.data import seeds
 from tests.helpers import quick_fit
 
 

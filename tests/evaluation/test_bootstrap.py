@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from fpmodel.data.seeds import generator
+from fpmodel.base.seeds import generator
 from tests.helpers import QUICK, quick_fit
 from tests.samplers.cases import simulation
 

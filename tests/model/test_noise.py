@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit, ndtr, ndtri
 
 import fpmodel as fp
-from fpmodel.data.seeds import generator
+from fpmodel.base.seeds import generator
 from tests.estep.test_estep import expectations, z_scores
 from tests.helpers import QUICK, quick_fit
 

@@ -6,10 +6,10 @@ from typing import Self
 import attrs
 import numpy as np
 
-from fpmodel.data.arrays import Floats, gauss_rule
+from fpmodel.base.arrays import Floats, gauss_rule
+from fpmodel.base.validators import whole
+from fpmodel.base.warnings import warn
 from fpmodel.data.panel import Panel
-from fpmodel.data.validators import whole
-from fpmodel.data.warnings import warn
 
 MAX_BASIS = 64
 _MAX_CHOSEN = 20

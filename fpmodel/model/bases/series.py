@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from numpy.polynomial import legendre
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases.base import SizedBasis, gauss_rule
 

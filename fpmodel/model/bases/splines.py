@@ -8,10 +8,10 @@ import attrs
 import numpy as np
 from attrs.validators import instance_of
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
+from fpmodel.base.warnings import warn
 from fpmodel.data.panel import Panel
 from fpmodel.data.timeaxis import show
-from fpmodel.data.warnings import warn
 from fpmodel.model.bases.base import MAX_BASIS, SizedBasis, gauss_rule
 from fpmodel.model.bases.clock import IDENTITY, Clock, reading, visit_clock
 

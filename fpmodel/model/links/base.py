@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.noise import GaussianNoise, Noise, mixture_table
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 from fpmodel.model.links import levels as labels
 from fpmodel.model.links.base import Link
 from fpmodel.model.noise import LogisticNoise, Noise

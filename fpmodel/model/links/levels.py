@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fpmodel.data.arrays import Floats
+from fpmodel.base.arrays import Floats
 
 
 def as_levels(levels: Iterable[Any] | None) -> tuple[Any, ...] | None:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from fpmodel.data.arrays import Floats
-from fpmodel.data.validators import role
-from fpmodel.data.warnings import warn
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import role
+from fpmodel.base.warnings import warn
 from fpmodel.model.links import levels as labels
 from fpmodel.model.links.base import Link
 from fpmodel.model.noise import GaussianNoise, Noise

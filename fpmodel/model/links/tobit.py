@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from fpmodel.data.arrays import Floats
-from fpmodel.data.validators import role
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import role
 from fpmodel.model.links.base import Link
 from fpmodel.model.noise import GaussianNoise, Noise
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fpmodel.data.arrays import Ints
+from fpmodel.base.arrays import Ints
 from fpmodel.results.arviz.container import Groups
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.history import parameters_at

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import generator
+from fpmodel.base.validators import check_whole
+from fpmodel.base.warnings import warn
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats
-from fpmodel.data.seeds import generator
-from fpmodel.data.validators import check_whole
-from fpmodel.data.warnings import warn
 from fpmodel.marginal.likelihood import Likelihood
 from fpmodel.marginal.posterior import log_likelihood
 from fpmodel.marginal.propagation import BLOCK_ROWS

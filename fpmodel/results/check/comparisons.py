@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtr, ndtri
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Floats
 from fpmodel.results.check.forecasts import Forecasts, forecast
 from fpmodel.results.check.partitions import Partition, by_value, partitions, whole
 from fpmodel.results.record import Record

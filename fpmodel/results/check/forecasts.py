@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.seeds import generator
 from fpmodel.compiled.filtering import filter_rows
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.data.arrays import Floats, Ints
 from fpmodel.data.panel import Panel
-from fpmodel.data.seeds import generator
 from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.model.blocks import Block
 from fpmodel.results.record import Record

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fpmodel.data.warnings import warn
+from fpmodel.base.warnings import warn
 from fpmodel.results.check.comparisons import FAR, FAR_CHANCE
 from fpmodel.results.record import Record
 

@@ -1,6 +1,6 @@
 import pytest
 
-from fpmodel.data.formula import Formula
+from fpmodel.formula.sides import Formula
 
 
 @pytest.mark.parametrize(

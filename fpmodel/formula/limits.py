@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fpmodel.data.expression import FUNCTIONS, Expression, columns_in, is_safe
+from fpmodel.formula.expression import FUNCTIONS, Expression, columns_in, is_safe
 
 MAX_COLUMNS = 100
 MAX_CHARACTERS = 20_000

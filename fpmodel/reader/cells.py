@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fpmodel.data.reader.dates import formatted_dates, looks_like_date, read_dates
-from fpmodel.data.reader.excel import UNCALCULATED
-from fpmodel.data.reader.header import Cell
-from fpmodel.data.reader.levels import read_levels
-from fpmodel.data.reader.numbers import NumberReadings, choose_numbers, read_numbers
-from fpmodel.data.reader.rows import SUMMARY_WORD, RawColumn, RawTable
+from fpmodel.reader.dates import formatted_dates, looks_like_date, read_dates
+from fpmodel.reader.excel import UNCALCULATED
+from fpmodel.reader.header import Cell
+from fpmodel.reader.levels import read_levels
+from fpmodel.reader.numbers import NumberReadings, choose_numbers, read_numbers
+from fpmodel.reader.rows import SUMMARY_WORD, RawColumn, RawTable
 
 # "None" and "-" are grades as often as gaps, and "Na" is sodium.
 MISSING_MARKS = frozenset(

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fpmodel.data.reader.header import Cell
-from fpmodel.data.reader.rows import RawColumn
+from fpmodel.reader.header import Cell
+from fpmodel.reader.rows import RawColumn
 
 Dates = NDArray[np.datetime64]
 

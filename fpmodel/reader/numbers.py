@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fpmodel.data.reader.header import Cell
-from fpmodel.data.reader.rows import RawColumn
+from fpmodel.reader.header import Cell
+from fpmodel.reader.rows import RawColumn
 
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " '\u2019\u2009\u202f"

@@ -8,8 +8,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
 
-from fpmodel.data.expression import Expression
-from fpmodel.data.limits import MAX_EXPANDED, MAX_ORDER
+from fpmodel.formula.expression import Expression
+from fpmodel.formula.limits import MAX_EXPANDED, MAX_ORDER
 
 _WRAPPED = re.compile(r"(constant|functional)\s*\((.*)\)", re.DOTALL)
 # While terms are expanded, constant(...) is this factor crossed with its contents.

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
-from fpmodel.data.reader.header import Cell, Header, NumberedRow, find_header, is_blank, tidy
-from fpmodel.data.reader.rows import RawColumn, RawTable, collect_columns
+from fpmodel.reader.header import Cell, Header, NumberedRow, find_header, is_blank, tidy
+from fpmodel.reader.rows import RawColumn, RawTable, collect_columns
 
 _DELIMITERS = ",;\t|"
 _USUAL_DECIMAL = {",": ".", ";": ","}

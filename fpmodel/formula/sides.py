@@ -13,12 +13,12 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
-from fpmodel.data import names
-from fpmodel.data.expression import Expression
-from fpmodel.data.limits import MAX_CHARACTERS, check_cost
-from fpmodel.data.slips import refuse_slips
-from fpmodel.data.terms import Terms
-from fpmodel.data.warnings import warn
+from fpmodel.base.warnings import warn
+from fpmodel.formula import names
+from fpmodel.formula.expression import Expression
+from fpmodel.formula.limits import MAX_CHARACTERS, check_cost
+from fpmodel.formula.slips import refuse_slips
+from fpmodel.formula.terms import Terms
 
 _ONE_OUTCOME = "it needs one outcome and one list of terms"
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import check_whole
 from fpmodel.compiled.interrupts import watching
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.arrays import Floats
 from fpmodel.data.cohort import Cohort
-from fpmodel.data.validators import check_whole
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
 from fpmodel.results import arviz, predictions

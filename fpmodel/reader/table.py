@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from fpmodel.data.reader.cells import convert_columns
-from fpmodel.data.reader.excel import read_workbook
-from fpmodel.data.reader.rows import RawTable
-from fpmodel.data.reader.text import read_delimited
-from fpmodel.data.warnings import warn
+from fpmodel.base.warnings import warn
+from fpmodel.reader.cells import convert_columns
+from fpmodel.reader.excel import read_workbook
+from fpmodel.reader.rows import RawTable
+from fpmodel.reader.text import read_delimited
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"

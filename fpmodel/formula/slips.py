@@ -4,7 +4,7 @@ import ast
 
 import numpy as np
 
-from fpmodel.data.expression import FUNCTIONS, Expression
+from fpmodel.formula.expression import FUNCTIONS, Expression
 
 _LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor
 _SPELLINGS = {

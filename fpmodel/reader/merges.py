@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from openpyxl.utils.cell import range_boundaries
 
-from fpmodel.data.reader.header import Cell, NumberedRow, is_blank
+from fpmodel.reader.header import Cell, NumberedRow, is_blank
 
 _MERGE = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?\bref\s*=\s*["']([^"'<>]+)""")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fpmodel.data.reader.header import Cell, Header, NumberedRow, is_blank, name_key, tidy
+from fpmodel.reader.header import Cell, Header, NumberedRow, is_blank, name_key, tidy
 
 SUMMARY_WORD = re.compile(
     r"(?:.* )?(?:(?:sub)?totals?|totale|totaal|sum|summe|somme|suma|gesamt|(?:gesamt)?ergebnis"

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from fpmodel.data.reader.header import Cell, tidy
-from fpmodel.data.reader.rows import RawColumn
+from fpmodel.reader.header import Cell, tidy
+from fpmodel.reader.rows import RawColumn
 
 
 def read_levels(column: RawColumn, levels: Sequence[Cell], missing: frozenset[str]) -> pd.Series:

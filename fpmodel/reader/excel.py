@@ -11,9 +11,9 @@ from typing import Any
 
 import openpyxl
 
-from fpmodel.data.reader.header import Cell, Header, NumberedRow, find_header, name_key
-from fpmodel.data.reader.merges import fill_merged, merged_areas
-from fpmodel.data.reader.rows import RawTable, collect_columns
+from fpmodel.reader.header import Cell, Header, NumberedRow, find_header, name_key
+from fpmodel.reader.merges import fill_merged, merged_areas
+from fpmodel.reader.rows import RawTable, collect_columns
 
 UNCALCULATED = "#UNCALCULATED!"
 _STRICT_NAMESPACE = b"http://purl.oclc.org/ooxml/"

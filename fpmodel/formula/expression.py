@@ -12,8 +12,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from fpmodel.data import names
-from fpmodel.data.arithmetic import OPERATIONS, Arithmetic
+from fpmodel.formula import names
+from fpmodel.formula.arithmetic import OPERATIONS, Arithmetic
 
 _ELEMENTWISE = (
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh"),
