@@ -1,9 +1,12 @@
 """Turning a formula's terms into columns, in a way that can be repeated for new subjects."""
 
 import math
+import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice, product
 from typing import Any
 
 import attrs
@@ -18,6 +21,8 @@ from fpmodel.formula import names
 from fpmodel.formula.expression import Expression
 from fpmodel.formula.limits import MAX_COLUMNS
 from fpmodel.formula.sides import Formula
+
+_MAX_TRIALS = 256
 
 
 @attrs.frozen(eq=False)
@@ -118,3 +123,33 @@ def _widths(factor: Expression, values: Any) -> tuple[int, int]:
             f"{MAX_COLUMNS}. If it should hold numbers, convert it with pandas.to_numeric"
         )
     return count, count - 1
+
+
+def version_1_coding(coding: Coding, covariates: pd.DataFrame, to_terms: Floats) -> Coding:
+    """The coding of a version 1 fit, where scale(`CD4+`) and scale(`CD4-`) shared mean and spread.
+
+    Names that differed only in punctuation were taken for one, and chance chose whose state was
+    kept. The file does not say, but only the right choice makes the saved design orthonormal.
+    """
+    alike = defaultdict(list)
+    for call in coding.learned:
+        key = call
+        for name in covariates:
+            key = key.replace(names.stand_in(name), re.sub(r"\W", "_", name))
+        alike[key].append(call)
+    if len(alike) == len(coding.learned):
+        return coding
+
+    def sharing(kept: tuple[str, ...]) -> Coding:
+        pairs = zip(kept, alike.values(), strict=True)
+        learned = {call: coding.learned[one] for one, calls in pairs for call in calls}
+        return attrs.evolve(coding, learned=learned)
+
+    def error(candidate: Coding) -> float:
+        try:
+            design = candidate.columns(covariates) @ to_terms
+        except ValueError:
+            return np.inf
+        return float(np.abs(design.T @ design / len(design) - np.eye(len(to_terms))).max())
+
+    return min([coding, *map(sharing, islice(product(*alike.values()), _MAX_TRIALS))], key=error)

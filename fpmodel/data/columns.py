@@ -1,15 +1,15 @@
 """Taking columns from a user's table, and accounting for the rows that have gaps."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Ints
 from fpmodel.base.warnings import warn
-from fpmodel.data.frames import as_column, as_pandas
 
 
 def as_frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:
@@ -25,6 +25,45 @@ def as_frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:
         raise ValueError("the table has no rows")
     in_index = [name for name in table.index.names if name is not None and name not in table]
     return table.reset_index(in_index) if in_index else table
+
+
+def as_pandas(table: Any, needed: Collection[str] = ()) -> Any:
+    """Another library's table as a DataFrame. Anything else is returned as it is."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    frame = nw.from_native(table, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        return table
+    # If a column is absent, the others are kept for the message that suggests one.
+    if needed and set(needed) <= set(frame.collect_schema().names()):
+        frame = frame.select(list(dict.fromkeys(needed)))
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    return pd.DataFrame({name: _converted(frame.get_column(name)) for name in frame.columns})
+
+
+def as_column(values: Any) -> Any:
+    """Another library's column as a pandas array. Anything else is returned as it is."""
+    if isinstance(values, pd.Series | pd.Index):
+        return values
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    return _converted(column).array if isinstance(column, nw.Series) else values
+
+
+def _converted(column: Any) -> pd.Series:
+    """Tables are converted column by column, so that polars needs no pyarrow."""
+    dtype = column.dtype
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_numpy(), list(dtype.categories), ordered=True))
+    if dtype == nw.Categorical and column.implementation.is_pyarrow():
+        return column.to_native().to_pandas()
+    if dtype.is_integer() and column.null_count():
+        # As floats, long ids would merge.
+        return pd.Series(pd.array(column.to_list()))
+    if dtype.is_integer() or dtype.is_float() or dtype in (nw.Date, nw.Datetime, nw.Duration):
+        return pd.Series(column.to_numpy())
+    # A polars Categorical is text too: its order depends on what else the process has seen.
+    return pd.Series(column.to_list(), dtype=object).infer_objects()
 
 
 def select(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

@@ -9,12 +9,11 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.data.coding import Coding
+from fpmodel.data.coding import Coding, version_1_coding
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.functional import Functional
 from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize
 from fpmodel.data.panel import Layout, Surface
-from fpmodel.data.shared_state import as_fitted
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.formula.limits import MAX_COLUMNS
 from fpmodel.formula.sides import Formula
@@ -139,7 +138,7 @@ class Design:
     def _coding(self) -> Coding:
         coding = Coding.learn(self.formula, self.known)[0]
         if self.formula.version == 1:
-            return as_fitted(coding, self.covariates, self.to_terms)
+            return version_1_coding(coding, self.covariates, self.to_terms)
         return coding
 
     def subject_design(self, covariates: Covariates) -> Floats:

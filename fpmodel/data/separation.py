@@ -5,13 +5,14 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linprog
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.design import Design, factors
-from fpmodel.data.hyperplane import separating_terms
 from fpmodel.data.orthonormal import SUBJECT
+from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
 
@@ -19,6 +20,11 @@ _MAX_LEVELS = 10
 _N_STRETCHES = 24
 _MIN_ROWS = 20
 _EXTREMES = ("no events (every outcome is at its lowest)", "only events (all are at their highest)")
+_BATCH = 200
+_N_TRIED = 6
+# On the scale of orthonormal columns, whose entries are about 1.
+_ROUNDING = 1e-6
+_MARGIN = 1e-3
 
 
 def check_separation(schema: Schema, cohort: Cohort, lower: Floats, upper: Floats) -> None:
@@ -41,7 +47,7 @@ def check_separation(schema: Schema, cohort: Cohort, lower: Floats, upper: Float
                 "estimates there are finite, but the data may put no limit on their size"
             )
     sides = np.isinf(upper).astype(np.int8) - np.isinf(lower)
-    if terms := separating_terms(schema.design, cohort.panel, sides, unnamed):
+    if terms := _separating_terms(schema.design, cohort.panel, sides, unnamed):
         shown = ", ".join(terms[:6]) + " and more" * (len(terms) > 6)
         warn(
             f"the outcomes are separated by {'a combination of ' * (len(terms) > 1)}{shown}: past "
@@ -92,3 +98,67 @@ def _stretches(schema: Schema, cohort: Cohort, bounded: np.ndarray) -> Iterator[
         if len(times) >= _MIN_ROWS:
             ends = dict.fromkeys([show(times.min()), show(times.max())])
             yield f"{schema.time} {' to '.join(ends)}"
+
+
+def _separating_terms(design: Design, panel: Panel, sides: Ints, among: np.ndarray) -> list[str]:
+    """A few terms that separate the rows of the subjects `among`, or none.
+
+    `sides` is 1 for a row whose outcome is at its highest, -1 at its lowest, and otherwise 0.
+    """
+    # A surface has a penalty, which keeps it finite.
+    first = panel.design.shape[1]
+    surfaces = slice(first + panel.layout.n_changing, first + panel.layout.n_curved)
+    columns = np.delete(np.arange(len(design.transform)), surfaces)
+    if design.known.has_changing:
+        owners = panel.owners()
+        matrix, among = np.hstack([panel.design[owners], panel.row_design]), among[owners]
+    else:
+        matrix = np.hstack([panel.design, panel.row_design[panel.offsets[:-1]]])
+        low, high = (each.reduceat(sides, panel.offsets[:-1]) for each in (np.minimum, np.maximum))
+        sides = np.where(low == high, low, 0)
+    matrix, to_terms, groups = matrix[:, columns], design.to_terms[:, columns], design.groups
+    if (direction := _direction(matrix, sides)) is not None and not among.all():
+        direction = _direction(matrix[among], sides[among])
+    if direction is None:
+        return []
+    values, coef = np.linalg.solve(to_terms.T, matrix.T).T, to_terms @ direction
+
+    def separate(terms: list[str]) -> bool:
+        columns = [column for term in ("Intercept", *terms) for column in groups.get(term, [])]
+        basis = np.linalg.qr(values[:, columns])[0] * np.sqrt(len(values))
+        return _direction(basis[among], sides[among]) is not None
+
+    if separate([]):
+        return []
+    shares = {term: np.std(values[:, each] @ coef[each]) for term, each in groups.items()}
+    shares.pop("Intercept", None)
+    ranked = sorted(shares, key=lambda term: -shares[term])
+    alone = next((term for term in ranked[:_N_TRIED] if separate([term])), None)
+    if alone or not separate(needed := ranked[:_N_TRIED]):
+        return [alone] if alone else ranked
+    for term in needed[::-1]:
+        if separate(fewer := [other for other in needed if other != term]):
+            needed = fewer
+    return [term for term in groups if term in needed]
+
+
+def _direction(matrix: Floats, sides: Ints) -> Floats | None:
+    """Coefficients that move some subjects towards their side, and none away from it."""
+    # A subject with mixed outcomes must not move, which in ordinary data leaves no direction.
+    mixed = matrix[sides == 0]
+    sizes, axes = np.linalg.eigh(mixed.T @ mixed)
+    free = axes[:, sizes <= _ROUNDING**2 * max(1, len(mixed))]
+    if not (free.size and sides.any()):
+        return None
+    moves = (matrix[sides != 0] @ free) * sides[sides != 0, None]
+    # The linear programme sees some subjects, and then those whom its answer gets most wrong.
+    gain, seen = moves.mean(axis=0), np.zeros(len(moves), dtype=bool)
+    seen[:: max(1, len(moves) // _BATCH)] = True
+    while True:
+        best = linprog(-gain, -moves[seen], np.zeros(seen.sum()), bounds=(-1, 1)).x
+        if best is None or (margins := moves @ best).max() < _MARGIN:
+            return None
+        wrong = np.flatnonzero((margins < -_ROUNDING) & ~seen)
+        if not wrong.size:
+            return free @ best
+        seen[wrong[np.argsort(margins[wrong])[:_BATCH]]] = True

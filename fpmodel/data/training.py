@@ -5,9 +5,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import offsets_of
+from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.warnings import warn
-from fpmodel.data.clusters import number_clusters
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import (
     as_frame,
@@ -17,17 +16,27 @@ from fpmodel.data.columns import (
     select,
     warn_dropped,
 )
-from fpmodel.data.covariates import Covariates, changing_columns, warn_of_odd_levels
+from fpmodel.data.covariates import (
+    Covariates,
+    changes,
+    changing_columns,
+    warn_of_near_twins,
+    warn_of_odd_levels,
+)
 from fpmodel.data.design import Design, factors, plain
 from fpmodel.data.functional import Functional, read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.schema import Schema
-from fpmodel.data.strays import warn_of_strays
-from fpmodel.data.timeaxis import TimeAxis, as_times
+from fpmodel.data.timeaxis import TimeAxis, as_times, show
 from fpmodel.formula.sides import Formula
 
 _Coder = TypeVar("_Coder", bound=Coder)
+_FEW_CLUSTERS = 20
+# The gap to an outlier, in ranges of the other times. Lognormal times seldom leave one so wide.
+_OUTLIER_GAP = 3
+_OUTLIER_SHARE = 0.05
+_N_SHOWN = 3
 
 
 def prepare(
@@ -80,7 +89,7 @@ def prepare(
     moving = _plain_frame(rows[changing])
     order = row_order(owners, times, outcomes, moving)
     fixed = per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
-    clusters = None if cluster is None else number_clusters(rows[cluster], owners, ids)
+    clusters = None if cluster is None else _number_clusters(rows[cluster], owners, ids)
     owners, times, moving = owners[order], times[order], moving.iloc[order].reset_index(drop=True)
     functionals = [Functional.covering(name, wide) for name, wide in wides.items()]
     unit, integrals = axis.to_unit(times), integrals_of(functionals, wides, ids)
@@ -92,7 +101,7 @@ def prepare(
     design, *designs = Design.learn(formula, known, functionals, owners)
     offsets = offsets_of(np.bincount(owners))
     panel = Panel(offsets, unit, outcomes[order], designs[0], designs[1], design.layout(axis))
-    warn_of_strays(time, times, unit, owners)
+    _warn_of_time_outliers(time, times, unit, owners)
     _warn_of_ties(panel, subject)
     labels = ids, times, np.flatnonzero(usable)[order], int((~usable).sum())
     link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
@@ -128,3 +137,54 @@ def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
                     "new subject. Add it to the table as a column"
                 )
     return outcome
+
+
+def _number_clusters(column: pd.Series, owners: Ints, ids: pd.Index) -> Ints:
+    if (changed := changes(column, owners)).size:
+        raise ValueError(
+            f"subject {ids.tolist()[changed[0]]!r} is in more than one {column.name!r}. A cluster "
+            "holds whole subjects; if ids are reused between clusters, make them unique"
+        )
+    warn_of_near_twins(column)
+    clusters = np.empty(len(ids), dtype=np.int64)
+    clusters[owners] = number_subjects(column)[0]
+    if not clusters.any():
+        raise ValueError(f"all subjects are in one {column.name!r}, so it cannot be the cluster")
+    if (count := clusters.max() + 1) < _FEW_CLUSTERS:
+        warn(
+            f"there are only {count} clusters of {column.name!r}. With fewer than {_FEW_CLUSTERS}, "
+            "standard errors and the bootstrap are unsteady, and often too small. Consider "
+            f"constant(C({column.name})) in the formula instead"
+        )
+    return clusters
+
+
+def _warn_of_time_outliers(name: str, times: np.ndarray, unit: Floats, owners: Ints) -> None:
+    """`unit` is `times` on [0, 1], and `owners` numbers each row's subject from 0."""
+    n_subjects = owners.max() + 1
+    few_subjects = max(1, min(3, n_subjects // 5), int(_OUTLIER_SHARE * n_subjects))
+    few_rows = min(max(3, int(_OUTLIER_SHARE * len(unit))), (len(unit) - 1) // 2)
+    low, high = np.partition(unit, [few_rows, -few_rows - 1])[[few_rows, -few_rows - 1]]
+    is_outlier = _outliers_above(unit, low, high, owners, few_subjects)
+    is_outlier |= _outliers_above(-unit, -high, -low, owners, few_subjects)
+    if not is_outlier.any():
+        return
+    found, rest, count = np.unique(times[is_outlier]), times[~is_outlier], is_outlier.sum()
+    shown = ", ".join(map(show, found[:_N_SHOWN])) + " and more" * (len(found) > _N_SHOWN)
+    warn(
+        f"{count:,} {'row lies' if count == 1 else 'rows lie'} at {name} {shown}, far from all the "
+        f"others ({show(rest.min())} to {show(rest.max())}). Correct the time if it is a mistake; "
+        "otherwise drop such rows, since so few cannot settle the curves that far out"
+    )
+
+
+def _outliers_above(
+    unit: Floats, low: float, high: float, owners: Ints, few_subjects: int
+) -> np.ndarray:
+    """The rows past the first wide gap above `high` that only a few subjects cross."""
+    tail = np.unique(np.append(unit[unit > high], high))
+    spans = tail[:-1] - low
+    for edge in tail[:-1][(np.diff(tail) > _OUTLIER_GAP * spans) & (spans > 0)]:
+        if len(np.unique(owners[unit > edge])) <= few_subjects:
+            return unit > edge
+    return np.zeros(len(unit), dtype=bool)

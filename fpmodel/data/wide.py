@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.base.warnings import warn
-from fpmodel.data.frames import as_column, as_pandas
+from fpmodel.data.columns import as_column, as_pandas
 
 
 def from_wide(
