@@ -97,14 +97,16 @@ def complete(table: pd.DataFrame) -> np.ndarray:
     return table.notna().to_numpy().all(axis=1)
 
 
-def count_missing(table: pd.DataFrame, names: Sequence[str]) -> str:
-    counts = {name: table[name].isna().sum() for name in names}
-    return ", ".join(f"{name} is missing in {count:,}" for name, count in counts.items() if count)
-
-
-def warn_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str]) -> None:
-    if dropped := (~usable).sum():
-        warn(f"dropped {dropped:,} of {len(table):,} rows: {count_missing(table[~usable], names)}")
+def report_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str]) -> None:
+    """Warn of the rows that have gaps in `names`, or refuse a table that has no others."""
+    if usable.all():
+        return
+    dropped = table[~usable]
+    counts = {name: dropped[name].isna().sum() for name in names}
+    gaps = ", ".join(f"{name} is missing in {count:,}" for name, count in counts.items() if count)
+    if not usable.any():
+        raise ValueError(f"no row is complete ({gaps})")
+    warn(f"dropped {len(dropped):,} of {len(table):,} rows: {gaps}")
 
 
 def number_subjects(column: pd.Series) -> tuple[Ints, pd.Index]:

@@ -180,15 +180,12 @@ class Design:
         try:
             return _finite(self._coding.columns(covariates), self.terms)
         except DataMismatchWarning as mismatch:
-            raise ValueError(f"{self._unseen_numbers(covariates)}: {mismatch}") from None
+            for name in self.formula.factor_columns:
+                self._refuse_unseen(covariates, name)
+            raise ValueError(f"a factor has a level that the fit never saw: {mismatch}") from None
 
     def _known(self, name: str) -> pd.Series:
         return (self.known.fixed if name in self.known.fixed else self.known.changing)[name]
-
-    def _unseen_numbers(self, covariates: pd.DataFrame) -> str:
-        for name in self.formula.factor_columns:
-            self._refuse_unseen(covariates, name)
-        return "a factor has a level that the fit never saw"
 
     def _refuse_unseen(self, covariates: pd.DataFrame, name: str) -> None:
         known = self._known(name).unique().tolist()

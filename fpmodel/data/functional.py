@@ -167,10 +167,8 @@ class Functional:
         nodes, weights = gauss_rule(np.unique([*np.clip(grid, 0, 1), *self._splines.t]), 3)
         place = np.interp(nodes, grid, np.arange(len(grid)))
         below = np.minimum(place.astype(np.int64), len(grid) - 2)
-        weighted, of_points = (
-            self.values(nodes) * weights[:, None],
-            np.zeros((len(grid), self.size)),
-        )
+        weighted = self.values(nodes) * weights[:, None]
+        of_points = np.zeros((len(grid), self.size))
         np.add.at(of_points, below, weighted * (below + 1 - place)[:, None])
         np.add.at(of_points, below + 1, weighted * (place - below)[:, None])
         return values @ of_points * self.axis.length

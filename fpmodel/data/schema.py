@@ -10,14 +10,7 @@ import pandas as pd
 from fpmodel.base.arrays import Ints, offsets_of
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
-from fpmodel.data.columns import (
-    as_frame,
-    complete,
-    count_missing,
-    number_subjects,
-    select,
-    warn_dropped,
-)
+from fpmodel.data.columns import as_frame, complete, number_subjects, report_dropped, select
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
 from fpmodel.data.functional import read_curves
@@ -45,10 +38,8 @@ class Schema:
         wides = read_curves(curves, formula.right.functionals, self.subject)
         rows, positions, seen, n_dropped = self._usable_rows(table, link, wides)
         owners, ids = number_subjects(rows[self.subject])
-        changing, is_timed = (
-            [name for name in design.known.changing if name in rows],
-            self.time in rows,
-        )
+        changing = [name for name in design.known.changing if name in rows]
+        is_timed = self.time in rows
         times, timed = np.repeat(axis.ends[:1], len(rows)), seen | bool(changing and is_timed)
         if timed.any():
             stated = axis.read(rows[self.time][timed], f"the time column {self.time!r}")
@@ -59,12 +50,8 @@ class Schema:
             outcomes[seen] = encode(link, formula.outcome(rows[seen]), rows[seen])
         order = row_order(owners, times, outcomes, rows[changing])
         rows, owners, times, seen = rows.iloc[order], owners[order], times[order], seen[order]
-        fixed = per_subject(
-            rows,
-            list(design.covariates if is_timed else rows.columns.intersection(formula.covariates)),
-            owners,
-            ids,
-        )
+        held = design.covariates if is_timed else rows.columns.intersection(formula.covariates)
+        fixed = per_subject(rows, list(held), owners, ids)
         moving = rows[changing].reset_index(drop=True)
         if self.time in design.known.changing and not is_timed:
             moving[self.time] = design.known.changing[self.time].iloc[0]
@@ -102,11 +89,9 @@ class Schema:
                 )
             table = table.copy(deep=False)
             table[subject] = table.index if table.index.is_unique else np.arange(len(table))
-        needed = [
-            subject,
-            *(name for name in formula.covariates if name != time),
-            *[time] * has_paths,
-        ]
+        needed = [subject, *(name for name in formula.covariates if name != time)]
+        if has_paths:
+            needed.append(time)
         about_rows = [time, *formula.outcome_columns, *link.columns] if has_outcomes else []
         table, marks = with_curves(select(table, [*needed, *about_rows]), subject, wides)
         seen = np.zeros(len(table), dtype=bool)
@@ -115,9 +100,7 @@ class Schema:
             seen = complete(table[formula.outcome_columns])
             usable = usable & ~(seen & table[time].isna().to_numpy())
         needed += [*marks, *about_rows[:1]]
-        if not usable.any():
-            raise ValueError(f"no row is complete ({count_missing(table, needed)})")
-        warn_dropped(table, usable, needed)
+        report_dropped(table, usable, needed)
         return table[usable], np.flatnonzero(usable), seen[usable], int((~usable).sum())
 
 

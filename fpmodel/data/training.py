@@ -8,14 +8,7 @@ import pandas as pd
 from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
-from fpmodel.data.columns import (
-    as_frame,
-    complete,
-    count_missing,
-    number_subjects,
-    select,
-    warn_dropped,
-)
+from fpmodel.data.columns import as_frame, complete, number_subjects, report_dropped, select
 from fpmodel.data.covariates import (
     Covariates,
     changes,
@@ -68,11 +61,9 @@ def prepare(
     required += [] if cluster is None else [cluster]
     columns = [*required, *link.columns]
     table, marks = with_curves(select(as_frame(table, columns), columns), subject, wides)
-    required = list(dict.fromkeys([*required, *marks]))
+    required += marks
     usable = complete(table[required])
-    if not usable.any():
-        raise ValueError(f"no row is complete ({count_missing(table, required)})")
-    warn_dropped(table, usable, required)
+    report_dropped(table, usable, required)
     rows = table if usable.all() else table[usable]
     owners, ids = number_subjects(rows[subject])
     if len(ids) == len(rows):
@@ -98,9 +89,9 @@ def prepare(
     )
     for name in (*factors(formula, known.fixed), *factors(formula, known.changing)):
         warn_of_odd_levels(rows[name])
-    design, *designs = Design.learn(formula, known, functionals, owners)
+    design, by_subject, by_row = Design.learn(formula, known, functionals, owners)
     offsets = offsets_of(np.bincount(owners))
-    panel = Panel(offsets, unit, outcomes[order], designs[0], designs[1], design.layout(axis))
+    panel = Panel(offsets, unit, outcomes[order], by_subject, by_row, design.layout(axis))
     _warn_of_time_outliers(time, times, unit, owners)
     _warn_of_ties(panel, subject)
     labels = ids, times, np.flatnonzero(usable)[order], int((~usable).sum())

@@ -72,7 +72,9 @@ def from_wide(
     if len(set(names := [subject, time, outcome, *about.columns])) < len(names):
         raise ValueError(f"the long table's column names must differ, but are {names}")
     seen = wide.notna().to_numpy()
-    _warn_of_empty(wide.index, seen.any(axis=1))
+    if empty := wide.index[~seen.any(axis=1)].tolist():
+        shown = ", ".join(map(repr, empty[:5])) + " and more" * (len(empty) > 5)
+        warn(f"dropped {len(empty):,} of {len(wide):,} subjects, with every value missing: {shown}")
     row, column = np.nonzero(seen)
     cells = pd.Series(wide.to_numpy()[row, column]).infer_objects()
     if len(set(wide.dtypes)) == 1:
@@ -85,12 +87,6 @@ def _indexed(table: Any, subject: str) -> Any:
     """A polars or Arrow table as a DataFrame, indexed by its ids if it has them."""
     frame = as_pandas(table)
     return frame.set_index(subject) if frame is not table and subject in frame else frame
-
-
-def _warn_of_empty(ids: pd.Index, has_values: np.ndarray) -> None:
-    if empty := ids[~has_values].tolist():
-        shown = ", ".join(map(repr, empty[:5])) + " and more" * (len(empty) > 5)
-        warn(f"dropped {len(empty):,} of {len(ids):,} subjects, with every value missing: {shown}")
 
 
 def _lies_along(values: xr.DataArray, name: str, axis: int) -> bool:
