@@ -83,10 +83,6 @@ class Expression:
         """The columns that `C` makes factors of as they stand."""
         return [name for node in self.coded if (name := _column(node))]
 
-    @property
-    def is_safe(self) -> bool:
-        return is_safe(self.tree)
-
     @cached_property
     def _code(self) -> str:
         return ast.unparse(Arithmetic(self.as_in_r).visit(copy.deepcopy(self.tree)))

@@ -30,6 +30,17 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+_LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor
+_SPELLINGS = {
+    "factor": "C(x)",
+    "ifelse": "where(condition, a, b)",
+    "relevel": "C(x, Treatment('level'))",
+    "ns": "cr(x, df=3, constraints='center')",
+    "pmin": "minimum(a, b)",
+    "pmax": "maximum(a, b)",
+    # formulaic has one, but it computes x**10.
+    "exp10": "I(10**x)",
+}
 
 
 def check_cost(expression: Expression) -> None:
@@ -95,3 +106,50 @@ def _size(node: ast.expr) -> float:
     if isinstance(node, ast.List | ast.Tuple):
         return len(node.elts)
     return _value(node) or 1
+
+
+def refuse_r_syntax(expression: Expression) -> None:
+    """Refuse code that means one thing in R and another in Python."""
+    for node in ast.walk(expression.tree):
+        if error := _r_syntax_error(node, expression.label):
+            raise ValueError(f"in {expression.label}, {error}")
+
+
+def _r_syntax_error(node: ast.AST, label: str) -> str | None:
+    match node:
+        case ast.BinOp(op=ast.BitXor()) if not _is_condition(node):
+            return f"^ is not a power. Write {label.replace(' ^ ', '**')}"
+        case ast.Compare() if _swallows_logic(node):
+            return "& and | bind before comparisons. Write each in parentheses: (a > 0) & (b > 0)"
+        case ast.Call():
+            name = ast.unparse(node.func).removeprefix("np.")
+            function = FUNCTIONS.get(name)
+            if name in ("constant", "functional"):
+                return f"{name}() must be outermost, as in constant(log(x)) or functional(x)"
+            if name in _SPELLINGS:
+                return f"{name}() cannot be used. Write {_SPELLINGS[name]}"
+            # NumPy would write its result into the extra argument.
+            if isinstance(function, np.ufunc) and len(node.args) > function.nin:
+                base = "; for another base, write log(x) / log(base)" * (name == "log")
+                return f"{name}() has too many arguments{base}"
+    return None
+
+
+def _is_logical(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, _LOGICAL)
+
+
+def _is_condition(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp):
+        return _is_logical(node) and _is_condition(node.left) and _is_condition(node.right)
+    if isinstance(node, ast.UnaryOp):
+        return _is_condition(node.operand)
+    return isinstance(node, ast.Compare | ast.Call)
+
+
+def _swallows_logic(node: ast.Compare) -> bool:
+    """An operand in parentheses starts after the comparison does, or ends before it."""
+    first, *middle, last = node.left, *node.comparators
+    bare = [first] * (first.col_offset == node.col_offset)
+    bare += [last] * (last.end_col_offset == node.end_col_offset)
+    return any(map(_is_logical, bare + middle))

@@ -15,12 +15,9 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from fpmodel.base.warnings import warn
 from fpmodel.formula import names
-from fpmodel.formula.expression import Expression
-from fpmodel.formula.limits import MAX_CHARACTERS, check_cost
-from fpmodel.formula.slips import refuse_slips
-from fpmodel.formula.terms import Terms
-
-_ONE_OUTCOME = "it needs one outcome and one list of terms"
+from fpmodel.formula.expression import Expression, is_safe
+from fpmodel.formula.limits import MAX_CHARACTERS, check_cost, refuse_r_syntax
+from fpmodel.formula.terms import ONE_OUTCOME, Terms
 
 
 @attrs.frozen
@@ -78,7 +75,7 @@ class Formula:
     def check_meaning(self) -> None:
         """Before a fit, refuse or warn of what does not mean what it seems to."""
         for each in self._expressions:
-            refuse_slips(each)
+            refuse_r_syntax(each)
         if not self.measured_columns:
             raise ValueError(
                 f"the outcome {self.outcome_name!r} is among the terms, and cannot explain itself. "
@@ -144,7 +141,7 @@ class Formula:
 
     @property
     def is_safe(self) -> bool:
-        return all(each.is_safe for each in self._expressions)
+        return all(is_safe(each.tree) for each in self._expressions)
 
     def outcome(self, table: pd.DataFrame) -> pd.Series:
         """The left side, for rows with no missing values in its columns."""
@@ -171,7 +168,7 @@ def _outcome(text: str) -> Expression:
         text = text[1:-1]
     outcome = Expression.parse(f"({text})", caret="**")
     if not outcome.columns or isinstance(outcome.tree, ast.Tuple | ast.List):
-        raise ValueError(_ONE_OUTCOME)
+        raise ValueError(ONE_OUTCOME)
     name = outcome.column
     return Expression.of_column(name) if name and outcome.label == f"`{name}`" else outcome
 
@@ -179,7 +176,7 @@ def _outcome(text: str) -> Expression:
 def _version_1_outcome(text: str) -> Expression:
     left = Terms.parse(f"0 + {text}", as_in_r=False)
     if len(left.terms) != 1 or len(left.used) != 1 or not left.used[0].columns:
-        raise ValueError(_ONE_OUTCOME)
+        raise ValueError(ONE_OUTCOME)
     if left.doubts or len(left.expressions) > 1:
         warn(
             f"this fit is of {left.used[0].label}, not of {text}: the fpmodel that made it ignored "

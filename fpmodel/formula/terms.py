@@ -11,6 +11,7 @@ from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
 from fpmodel.formula.expression import Expression
 from fpmodel.formula.limits import MAX_EXPANDED, MAX_ORDER
 
+ONE_OUTCOME = "it needs one outcome and one list of terms"
 _WRAPPED = re.compile(r"(constant|functional)\s*\((.*)\)", re.DOTALL)
 # While terms are expanded, constant(...) is this factor crossed with its contents.
 _CONSTANT = "constant()"
@@ -45,7 +46,7 @@ class Terms:
         skeleton = " ".join(self._numbered(token, as_in_r) for token in tokenize(text))
         tree = DefaultFormulaParser().get_ast(f"_ ~ {skeleton}")
         if not isinstance(tree, ASTNode) or tree.operator.symbol != "~":
-            raise ValueError("it needs one outcome and one list of terms")
+            raise ValueError(ONE_OUTCOME)
         for term in self._expand(tree.args[1]):
             self._add(term)
         _refuse_numbers(self.terms)
@@ -67,11 +68,8 @@ class Terms:
             term = Term(each for each in term.factors if each.expr != _CONSTANT)
             if not term.degree:
                 raise ValueError("constant() takes covariates; the intercept is always a curve")
-        if (
-            term.degree
-            and _key(term) in map(_key, self.terms)
-            and (is_constant or self.is_constant(term))
-        ):
+        is_repeated = term.degree and _key(term) in map(_key, self.terms)
+        if is_repeated and (is_constant or self.is_constant(term)):
             raise ValueError(f"{term} is both constant and a curve, which holds a constant already")
         self.constant |= {_key(term)} if is_constant else set()
         self.terms.append(term)
@@ -129,7 +127,7 @@ class Terms:
             label = list(labels)[int(node.token.lstrip("_m"))]
             return Factor(label, eval_method="lookup").to_terms()
         if node.operator.structural:
-            raise ValueError("it needs one outcome and one list of terms")
+            raise ValueError(ONE_OUTCOME)
         symbol, sides = node.operator.symbol, [self._expand(each) for each in node.args]
         if symbol in ("**", "^"):
             return self._power(*sides)
