@@ -5,17 +5,16 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from fpmodel.base.arrays import Bools
 from fpmodel.reader.dates import formatted_dates, looks_like_date, read_dates
 from fpmodel.reader.excel import UNCALCULATED
-from fpmodel.reader.header import Cell
-from fpmodel.reader.levels import read_levels
+from fpmodel.reader.header import Cell, tidy
 from fpmodel.reader.numbers import NumberReadings, choose_numbers, read_numbers
 from fpmodel.reader.rows import SUMMARY_WORD, RawColumn, RawTable
 
 # "None" and "-" are grades as often as gaps, and "Na" is sodium.
-MISSING_MARKS = frozenset(
+_MISSING_MARKS = frozenset(
     {"", ".", "NA", "na", "N/A", "n/a", "N.A.", "n.a.", "<NA>", "#N/A", "#NV"}
     | {"NaN", "nan", "NAN", "NaT", "NULL", "null", "Null", "\\N"}
 )
@@ -55,7 +54,7 @@ def convert_columns(
             _refuse_notes(column, table)
             distinct = _identifiers(column)
         elif column.name in levels:
-            distinct = read_levels(column, levels[column.name], MISSING_MARKS)
+            distinct = _levels(column, levels[column.name])
         else:
             distinct = _measurements(readings[column.name], decimal, file_marks, date_format)
         converted[column.name] = distinct.take(column.codes).reset_index(drop=True)
@@ -112,18 +111,42 @@ def _identifiers(column: RawColumn) -> pd.Series:
     if not others:
         return pd.Series([int(text) for text in texts], dtype="int64")
     # Among numbers a missing mark is likely no code, and would pool unrelated rows.
-    if len(others) < len(texts) and all(texts[index] in MISSING_MARKS for index in others):
+    if len(others) < len(texts) and all(texts[index] in _MISSING_MARKS for index in others):
         raise column.error(
             others[0], "could be a missing identifier or a code; delete those rows or rename it"
         )
     return pd.Series(texts)
 
 
+def _levels(column: RawColumn, levels: Sequence[Cell]) -> pd.Series:
+    """Each distinct cell in the spelling of its level. A level outranks a mark for missing."""
+    labels: list[Cell | None] = []
+    for index, value in enumerate(column.values):
+        exact = [level for level in levels if tidy(str(level)) == value]
+        matches = exact or [level for level in levels if _level_key(level) == _level_key(value)]
+        if not exact and value in _MISSING_MARKS:
+            labels.append(None)
+        elif len(matches) == 1:
+            labels.append(matches[0])
+        else:
+            raise column.error(index, f"is not one of levels= ({', '.join(map(str, levels))})")
+    return pd.Series(labels, dtype=object)
+
+
+def _level_key(cell: Cell) -> float | str:
+    """What is left when case and the spelling of a number are ignored."""
+    label = tidy(str(cell))
+    try:
+        return float(label.replace(",", "."))
+    except ValueError:
+        return label.casefold()
+
+
 def _measurements(
     readings: NumberReadings, decimal: str | None, file_marks: set[str], date_format: str | None
 ) -> pd.Series:
     column = readings.column
-    filled = ~column.mask(MISSING_MARKS.__contains__)
+    filled = ~column.mask(_MISSING_MARKS.__contains__)
     if not filled.any():
         return pd.Series(np.full(filled.size, np.nan))
     is_number = readings.is_number
@@ -134,7 +157,13 @@ def _measurements(
     if _dominates(is_date, column, filled):
         return pd.Series(read_dates(column, filled, formatted))
     if _dominates(is_number, column, filled) or _is_censored(column, filled, is_number):
-        _refuse_strays(column, filled & ~is_number)
+        if (others := filled & ~is_number).any():
+            raise column.error(
+                int(others.argmax()),
+                f"is not a number ({column.counts[others].sum()} such cell(s) in a column of "
+                "numbers); correct it or empty the cell, or write all of the column as words if "
+                "it holds labels",
+            )
         numbers = choose_numbers(readings, decimal, file_marks)
         is_whole = (numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)
         return pd.Series(numbers.astype(np.int64) if is_whole.all() else numbers)
@@ -144,24 +173,13 @@ def _measurements(
     return pd.Series([str(value) for value in column.values]).where(filled)
 
 
-def _dominates(kind: NDArray[np.bool_], column: RawColumn, filled: NDArray[np.bool_]) -> bool:
+def _dominates(kind: Bools, column: RawColumn, filled: Bools) -> bool:
     """Tell whether one kind of value makes up half the rows or most distinct values."""
     by_rows = 2 * column.counts[kind].sum() >= column.counts[filled].sum()
     return bool(by_rows or 2 * kind.sum() > filled.sum())
 
 
-def _is_censored(
-    column: RawColumn, filled: NDArray[np.bool_], is_number: NDArray[np.bool_]
-) -> bool:
+def _is_censored(column: RawColumn, filled: Bools, is_number: Bools) -> bool:
     """Recognise a measurement even when most of it lies below a detection limit."""
     others = (str(column.values[index]) for index in np.flatnonzero(filled & ~is_number))
     return bool(is_number.any()) and all(map(_DETECTION_LIMIT.fullmatch, others))
-
-
-def _refuse_strays(column: RawColumn, strays: NDArray[np.bool_]) -> None:
-    if strays.any():
-        raise column.error(
-            int(strays.argmax()),
-            f"is not a number ({column.counts[strays].sum()} such cell(s) in a column of numbers); "
-            "correct it or empty the cell, or write all of the column as words if it holds labels",
-        )

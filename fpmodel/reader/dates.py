@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fpmodel.base.arrays import Bools
 from fpmodel.reader.header import Cell
 from fpmodel.reader.rows import RawColumn
 
@@ -42,9 +43,7 @@ def looks_like_date(value: Cell) -> bool:
     return isinstance(value, datetime) or (isinstance(value, str) and _match(value) is not None)
 
 
-def formatted_dates(
-    column: RawColumn, filled: NDArray[np.bool_], date_format: str | None
-) -> Dates | None:
+def formatted_dates(column: RawColumn, filled: Bools, date_format: str | None) -> Dates | None:
     """Read the values that fit the user's format, or a column that is all like 20240131."""
     if date_format is None:
         if not all(_COMPACT.fullmatch(str(column.values[i])) for i in np.flatnonzero(filled)):
@@ -63,7 +62,7 @@ def formatted_dates(
         raise ValueError(f"date_format={date_format!r} is not valid: {error}") from None
 
 
-def read_dates(column: RawColumn, filled: NDArray[np.bool_], formatted: Dates | None) -> Dates:
+def read_dates(column: RawColumn, filled: Bools, formatted: Dates | None) -> Dates:
     """Read each distinct value of a date column. Times with an offset are converted to UTC."""
     if formatted is None:
         dates = _infer_dates(column, filled)
@@ -82,7 +81,7 @@ def read_dates(column: RawColumn, filled: NDArray[np.bool_], formatted: Dates | 
     return dates
 
 
-def _infer_dates(column: RawColumn, filled: NDArray[np.bool_]) -> Dates:
+def _infer_dates(column: RawColumn, filled: Bools) -> Dates:
     matches = [_match(str(value)) for value in column.values]
     found = {index: match for index, match in enumerate(matches) if match}
     has_zone = any(match["zone"] for match in found.values())

@@ -1,22 +1,24 @@
 """Choose the sheet of an Excel workbook and read its cells."""
 
 import io
+import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import openpyxl
+from openpyxl.utils.cell import range_boundaries
 
-from fpmodel.reader.header import Cell, Header, NumberedRow, find_header, name_key
-from fpmodel.reader.merges import fill_merged, merged_areas
+from fpmodel.reader.header import Cell, Header, NumberedRow, find_header, is_blank, name_key
 from fpmodel.reader.rows import RawTable, collect_columns
 
 UNCALCULATED = "#UNCALCULATED!"
 _STRICT_NAMESPACE = b"http://purl.oclc.org/ooxml/"
+_MERGE = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?\bref\s*=\s*["']([^"'<>]+)""")
 
 # SyntaxError is the base of the XML parsers' errors.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, SyntaxError, TypeError)
@@ -62,8 +64,8 @@ class _Workbook:
         """Yield a sheet's filled rows with their numbers."""
         # A streamed sheet does not report its merged cells, so they are taken from its XML.
         with self.formulas[title]._get_source() as source:
-            areas = merged_areas(source.read())
-        return fill_merged(self._stored_rows(title), areas)
+            areas = _merged_areas(source.read())
+        return _fill_merged(self._stored_rows(title), areas)
 
     def _stored_rows(self, title: str) -> Iterator[tuple[int, list[Cell]]]:
         results = None
@@ -133,3 +135,44 @@ def _named_sheet(titles: list[str], sheet: str) -> str:
         return titles[int(sheet) - 1]
     listing = ", ".join(map(repr, titles))
     raise ValueError(f"no sheet {sheet!r}; the sheets, counted from 1, are {listing}")
+
+
+class _Area(NamedTuple):
+    """Rows count from 1, and include both ends. Columns are a slice's bounds."""
+
+    top: int
+    bottom: int
+    start: int
+    stop: int
+
+
+def _merged_areas(sheet_xml: bytes) -> list[_Area]:
+    bounds = (range_boundaries(name.decode()) for name in _MERGE.findall(sheet_xml))
+    return [_Area(top, bottom, left - 1, right) for left, top, right, bottom in bounds]
+
+
+def _fill_merged(
+    rows: Iterable[tuple[int, list[Cell]]], areas: list[_Area]
+) -> Iterator[NumberedRow]:
+    """Give a value that is merged down several rows to each of them.
+
+    Only rows with a value of their own are filled, as an area may run to the sheet's end.
+    """
+    waiting = sorted(areas, reverse=True)
+    values: dict[_Area, Cell] = {}
+    for line, row in rows:
+        while waiting and waiting[-1].top <= line:
+            area = waiting.pop()
+            values[area] = row[area.start] if area.top == line and area.start < len(row) else ""
+        values = {area: value for area, value in values.items() if area.bottom >= line}
+        for area in values:
+            # Some programs keep the values that a merge hides.
+            hidden = slice(area.start + (area.top == line), area.stop)
+            row[hidden] = [""] * len(row[hidden])
+        if values and is_blank(row):
+            continue
+        for area, value in values.items():
+            if value != "":
+                row += [""] * (area.start + 1 - len(row))
+                row[area.start] = value
+        yield line, row

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fpmodel.base.arrays import Bools
 from fpmodel.reader.header import Cell
 from fpmodel.reader.rows import RawColumn
 
@@ -33,11 +34,11 @@ class NumberReadings:
     units: dict[int, str]
 
     @property
-    def is_number(self) -> NDArray[np.bool_]:
+    def is_number(self) -> Bools:
         """Which values are numbers under some mark."""
         return np.isfinite(self.by_mark["."]) | np.isfinite(self.by_mark[","])
 
-    def needs(self, mark: str) -> NDArray[np.bool_]:
+    def needs(self, mark: str) -> Bools:
         """Tell which values are numbers under this mark only."""
         return np.isfinite(self.by_mark[mark]) & np.isnan(self.by_mark[_OTHER_MARK[mark]])
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fpmodel.base.arrays import Bools
 from fpmodel.reader.header import Cell, Header, NumberedRow, is_blank, name_key, tidy
 
 SUMMARY_WORD = re.compile(
@@ -38,7 +39,7 @@ class RawColumn:
         shown = str(self.values[index])[:60]
         return ValueError(f"line {line}, column {self.name!r}: {shown!r} {problem}")
 
-    def mask(self, test: Callable[[Cell], object]) -> NDArray[np.bool_]:
+    def mask(self, test: Callable[[Cell], object]) -> Bools:
         """Apply a test to each distinct value."""
         return np.array([bool(test(value)) for value in self.values], dtype=bool)
 
