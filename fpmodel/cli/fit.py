@@ -14,9 +14,8 @@ import pandas as pd
 
 from fpmodel.amcem import AMCEM
 from fpmodel.amcem.fit import Fit
-from fpmodel.cli.csv_output import write_csv
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, text, whole
-from fpmodel.cli.outputs import check_outputs, write_all, write_figure
+from fpmodel.cli.outputs import check_outputs, write_all, write_csv, write_figure
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.formula.sides import Formula

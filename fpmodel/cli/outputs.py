@@ -1,18 +1,22 @@
-"""Write a command's files together, or not at all."""
+"""Write a command's files together or not at all, and its CSV safely for a spreadsheet."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from numbers import Number
 from pathlib import Path
+
+import pandas as pd
 
 from fpmodel.amcem.fit import Fit
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.storage.files import check_writable, real_path, replacing
 
+_FORMULA_SIGNS = ("=", "+", "-", "@")
 
-def check_outputs(paths: Iterable[Path], *, force: bool, source: Path | None = None) -> None:
+
+def check_outputs(paths: Sequence[Path], *, force: bool, source: Path | None = None) -> None:
     """Refuse files that cannot or must not be written, before the work is done."""
-    paths = list(paths)
     for path in paths:
         check_writable(path)
         if source and source.exists() and path.exists() and path.samefile(source):
@@ -38,3 +42,37 @@ def write_figure(fit: Fit, bootstrap: Bootstrap | None, path: Path) -> None:
     from fpmodel.plot import overview
 
     overview(fit, bootstrap, figure=Figure()).savefig(path, dpi=130)
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table as UTF-8 with a byte-order mark, without which Excel garbles accents.
+
+    Text and column names that a spreadsheet would run as a formula get a leading apostrophe.
+    Numbers are left as they are.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        The table. Its index is written as leading columns, unless it is unnamed row numbers.
+    path : path-like
+        File to create or replace.
+    """
+    only_row_numbers = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+    table = frame.reset_index(drop=only_row_numbers, allow_duplicates=True)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind not in "biufM":
+            cells = [_as_text(cell) for cell in table.iloc[:, position]]
+            table.isetitem(position, pd.Series(cells, dtype=object))
+    table = table.rename(columns=_as_text)
+    # With both characters in the terminator, a cell that holds either one is quoted.
+    table.to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+
+
+def _as_text(cell: object) -> object:
+    if isinstance(cell, Number):
+        return cell
+    text = str(cell)
+    # Some spreadsheets trim a cell before they look for a formula.
+    if text.startswith(("\t", "\r")) or text.lstrip().startswith(_FORMULA_SIGNS):
+        return "'" + text
+    return cell

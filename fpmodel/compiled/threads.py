@@ -17,22 +17,14 @@ from fpmodel.compiled.interrupts import take_interrupt, watching
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
+_cores = cache(joblib.cpu_count)
+_blas = cache(ThreadpoolController)
 _blas_lock = threading.Lock()
 if hasattr(os, "register_at_fork"):
     _release = _blas_lock.release
     os.register_at_fork(
         before=_blas_lock.acquire, after_in_parent=_release, after_in_child=_release
     )
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@cache
-def _cores() -> int:
-    return joblib.cpu_count()
 
 
 @cache

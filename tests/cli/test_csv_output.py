@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fpmodel.cli.csv_output import write_csv
+from fpmodel.cli.outputs import write_csv
 
 
 @pytest.fixture
