@@ -16,6 +16,7 @@ from fpmodel.data.schema import Schema
 from fpmodel.marginal.errors import Errors, Prior, find_errors
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.results.check.comparisons import compare
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.starts import Beginning
@@ -70,9 +71,8 @@ class Record:
 
     @cached_property
     def check(self) -> pd.DataFrame:
-        from fpmodel.results.check.comparisons import compare  # which imports this module
-
-        return compare(self)
+        with use_threads(self.settings["n_threads"]):
+            return compare(self.schema, self.cohort, self.problem, self.parameters, self.seed)
 
     def problem_on(self, panel: Panel) -> Problem:
         settings = self.settings

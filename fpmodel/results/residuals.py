@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
@@ -10,7 +9,7 @@ from fpmodel.compiled.mixture import expected_noise
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
-from fpmodel.model.target import Target
+from fpmodel.results.check.forecasts import quantile_residuals
 from fpmodel.results.record import Record, observation_coords
 
 
@@ -33,22 +32,3 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
     return xr.DataArray(values, coords, ["observation"], name=f"{kind}_residual").sortby(
         "observation"
     )
-
-
-def quantile_residuals(target: Target, law: Floats, forecasts: Floats, uniforms: Floats) -> Floats:
-    """Normal scores of W, placed within its interval by `uniforms`.
-
-    `forecasts` (row, 2) holds the mean and the variance of Z at each row.
-    """
-    noise = target.grid_noise_sd[target.points] ** 2
-    sds = np.sqrt(forecasts[:, 1] + law[:, [1]] * noise)
-
-    def log_below(ends: Floats) -> Floats:
-        return logsumexp(log_ndtr(ends / sds), axis=0, b=law[:, [0]])
-
-    low, high = target.lower - forecasts[:, 0], target.upper - forecasts[:, 0]
-    # The law is symmetric, so work in the lower tail, where small chances keep their digits.
-    sign = np.where(low > -high, -1.0, 1.0)
-    low, high = np.sort([sign * low, sign * high], axis=0)
-    chance = np.logaddexp(log_below(low) + np.log1p(-uniforms), log_below(high) + np.log(uniforms))
-    return sign * ndtri_exp(chance)

@@ -8,7 +8,7 @@ import pytest
 import fpmodel as fp
 from fpmodel.compiled.filtering import filter_rows
 from fpmodel.marginal.propagation import BLOCK_ROWS
-from fpmodel.results.check import comparisons, forecasts
+from fpmodel.results.check import forecasts
 from fpmodel.results.check.partitions import by_stretch, by_value
 from tests.benchmarks.checks import drop_out, true_fit
 from tests.trials import onset, trial
@@ -121,9 +121,9 @@ def test_tied_rows_sorted_by_outcome_raise_no_alarm():
 def test_a_large_table_is_checked_on_a_repeatable_subset(monkeypatch):
     record = checked("z ~ trt", lognormal())[0]._record
     monkeypatch.setattr(forecasts, "MAX_ROWS", 600)
-    table = comparisons.compare(record)
+    table = attrs.evolve(record).check
     assert table["rows"].max() == 600
-    pd.testing.assert_frame_equal(table, comparisons.compare(attrs.evolve(record)))
+    pd.testing.assert_frame_equal(table, attrs.evolve(record).check)
 
 
 def test_a_loaded_fit_gives_the_same_table_in_silence(tmp_path):
@@ -147,7 +147,9 @@ def test_a_fit_taken_early_does_not_warn():
 def test_baseline_is_a_stretch_of_its_own_among_jittered_visits():
     times = YEAR * np.random.default_rng(1).uniform(0.9, 1.1, (60, 7))
     record = checked("z ~ trt", trial(times, 60, onset))[0]._record
-    stretches = by_stretch(record, np.arange(420))
+    stretches = by_stretch(
+        record.schema, record.cohort, record.problem.process.basis, np.arange(420)
+    )
     assert (stretches.labels[0], stretches.total()[0]) == (("", "time = 0"), 60)
 
 

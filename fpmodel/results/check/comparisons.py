@@ -8,10 +8,12 @@ import pandas as pd
 from scipy.special import bdtrc, ndtr, ndtri
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.threads import use_threads
+from fpmodel.data.cohort import Cohort
+from fpmodel.data.schema import Schema
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 from fpmodel.results.check.forecasts import Forecasts, forecast
 from fpmodel.results.check.partitions import Partition, by_value, partitions, whole
-from fpmodel.results.record import Record
 
 # The chance of any false alarm in a fit. Half of the 2% promised leaves room for approximations.
 LEVEL = 0.01
@@ -41,11 +43,15 @@ class _Comparison(NamedTuple):
     excess: Floats
 
 
-def compare(record: Record) -> pd.DataFrame:
+def compare(
+    schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, seed: int
+) -> pd.DataFrame:
     """The table of `Fit.check`, with the flagged rows first and the clearest at the top."""
     # Cells may be empty. They are dropped below.
-    with use_threads(record.settings["n_threads"]), np.errstate(divide="ignore", invalid="ignore"):
-        found = list(_comparisons(record, forecast(record)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        forecasts = forecast(problem, parameters, seed)
+        by_design = partitions(schema, cohort, problem.process.basis, forecasts.rows)
+        found = list(_comparisons(forecasts, list(by_design)))
     what, cuts, *numbers = zip(*found, strict=True)
     size, z, excess = map(np.concatenate, numbers)
     rows = np.concatenate([each.total() for each in cuts])
@@ -67,11 +73,10 @@ def compare(record: Record) -> pd.DataFrame:
     return pd.DataFrame({name: values[order] for name, values in columns.items()})
 
 
-def _comparisons(record: Record, forecasts: Forecasts) -> Iterator[_Comparison]:
-    cuts = list(partitions(record, forecasts.rows))
+def _comparisons(forecasts: Forecasts, cuts: list[Partition]) -> Iterator[_Comparison]:
     yield from (_mean(forecasts, each) for each in cuts)
     if forecasts.residual.size:
-        cuts.append(by_value("forecast", pd.Series(forecasts.mean)))
+        cuts = [*cuts, by_value("forecast", pd.Series(forecasts.mean))]
         yield from (_spread(forecasts.residual, each) for each in cuts)
         yield _skew(forecasts.residual, whole(forecasts.rows))
         yield _tails(forecasts.residual, whole(forecasts.rows))

@@ -6,7 +6,9 @@ who is seen again. Raw means and leave-one-out residuals are not.
 
 from typing import NamedTuple
 
+import attrs
 import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.seeds import generator
@@ -15,8 +17,9 @@ from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.panel import Panel
 from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.model.blocks import Block
-from fpmodel.results.record import Record
-from fpmodel.results.residuals import quantile_residuals
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+from fpmodel.model.target import Target
 
 # A material miss is clear in a few hundred rows, so this leaves plenty for a small group.
 MAX_ROWS = 2**17
@@ -47,11 +50,10 @@ class Forecasts(NamedTuple):
     residual: Floats
 
 
-def forecast(record: Record) -> Forecasts:
+def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     """Of every row, or in a large table of the rows of a random subset of the subjects."""
-    rng, parameters = generator((record.seed,)), record.parameters
-    panel, rows = _choose(record.cohort.panel, rng)
-    problem, law = record.problem_on(panel), record.problem.noise_law
+    rng, law = generator((seed,)), problem.noise_law
+    panel, rows = _choose(problem.panel, rng)
     uniforms = rng.random(len(rows))
 
     def on_block(block: Block) -> tuple[Floats, ...]:
@@ -67,8 +69,27 @@ def forecast(record: Record) -> Forecasts:
         pull, bend = found[:, 2] * scale, found[:, 3] * scale**2
         return mean, sd[target.points] / scale, pull, bend, residual
 
-    parts = in_parallel(on_block, problem.blocks(BLOCK_ROWS))
+    parts = in_parallel(on_block, attrs.evolve(problem, panel=panel).blocks(BLOCK_ROWS))
     return Forecasts(rows, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def quantile_residuals(target: Target, law: Floats, forecasts: Floats, uniforms: Floats) -> Floats:
+    """Normal scores of W, placed within its interval by `uniforms`.
+
+    `forecasts` (row, 2) holds the mean and the variance of Z at each row.
+    """
+    noise = target.grid_noise_sd[target.points] ** 2
+    sds = np.sqrt(forecasts[:, 1] + law[:, [1]] * noise)
+
+    def log_below(ends: Floats) -> Floats:
+        return logsumexp(log_ndtr(ends / sds), axis=0, b=law[:, [0]])
+
+    low, high = target.lower - forecasts[:, 0], target.upper - forecasts[:, 0]
+    # The law is symmetric, so work in the lower tail, where small chances keep their digits.
+    sign = np.where(low > -high, -1.0, 1.0)
+    low, high = np.sort([sign * low, sign * high], axis=0)
+    chance = np.logaddexp(log_below(low) + np.log1p(-uniforms), log_below(high) + np.log(uniforms))
+    return sign * ndtri_exp(chance)
 
 
 def _choose(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Ints]:

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.data.design import factors
+from fpmodel.data.cohort import Cohort
+from fpmodel.data.design import Design, factors
+from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
-from fpmodel.results.record import Record
+from fpmodel.model.bases import Basis
 
 # About as many as the default basis has functions, so that a miss between knots does not cancel.
 _N_STRETCHES = 10
@@ -30,10 +32,9 @@ class Partition(NamedTuple):
         return np.bincount(self.cells, values, len(self.labels))
 
 
-def covariates(record: Record, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
+def covariates(design: Design, cohort: Cohort, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
     """Each covariate's name, and its value at the given rows of the cohort. Factors are typed."""
-    design, offsets = record.schema.design, record.cohort.panel.offsets
-    owners = np.searchsorted(offsets, rows, "right") - 1
+    owners = np.searchsorted(cohort.panel.offsets, rows, "right") - 1
     labelled = factors(design.formula, design.covariates)
     for name in design.covariates:
         column = design.covariates[name].iloc[owners]
@@ -43,10 +44,10 @@ def covariates(record: Record, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
         yield name, column.astype("category") if name in design.formula.factor_columns else column
 
 
-def partitions(record: Record, rows: Ints) -> Iterator[Partition]:
-    stretches = by_stretch(record, rows)
+def partitions(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Iterator[Partition]:
+    stretches = by_stretch(schema, cohort, basis, rows)
     yield stretches
-    for name, values in covariates(record, rows):
+    for name, values in covariates(schema.design, cohort, rows):
         groups = by_value(name, values)
         yield groups
         yield Partition(
@@ -59,18 +60,18 @@ def whole(rows: Ints) -> Partition:
     return Partition(np.zeros_like(rows), [("", "")])
 
 
-def by_stretch(record: Record, rows: Ints) -> Partition:
+def by_stretch(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Partition:
     unit, first, where, counts = np.unique(
-        record.cohort.panel.times[rows], return_index=True, return_inverse=True, return_counts=True
+        cohort.panel.times[rows], return_index=True, return_inverse=True, return_counts=True
     )
     shares = counts / len(rows)
     # The ranks keep crowded visits apart where the basis, and so its clock, ignores them.
-    places = (record.problem.process.basis.read_clock(unit) + np.cumsum(shares) - shares / 2) / 2
+    places = (basis.read_clock(unit) + np.cumsum(shares) - shares / 2) / 2
     alone = (shares >= _VISIT_SHARE) | (len(unit) <= _N_STRETCHES)
     opens = np.append(True, (np.diff(np.floor(places * _N_STRETCHES)) > 0) | alone[1:] | alone[:-1])
-    times = record.cohort.times[rows[first]]
+    times = cohort.times[rows[first]]
     ends = zip(times[opens], times[np.roll(opens, -1)], strict=True)
-    labels = [("", f"{record.schema.time} {_span(low, high)}") for low, high in ends]
+    labels = [("", f"{schema.time} {_span(low, high)}") for low, high in ends]
     return Partition((np.cumsum(opens) - 1)[where], labels)
 
 
