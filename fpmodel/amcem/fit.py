@@ -18,13 +18,13 @@ from fpmodel.data.cohort import Cohort
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
 from fpmodel.results import arviz, predictions
-from fpmodel.results.bands import Asked
-from fpmodel.results.curves import coef_curves, column_curves, scale_named
+from fpmodel.results.curves import coef_curves, column_curves
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
 from fpmodel.results.normal_law import NormalLaw
 from fpmodel.results.record import Record, labelled, labels
 from fpmodel.results.residuals import residuals
+from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.summary import describe_draws, summarize
 from fpmodel.storage import netcdf
 
@@ -124,10 +124,9 @@ class Fit:
 
     def covariance(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
         """(time, other_time): the covariance of the latent curves, without the noise."""
-        record, problem = self._record, self._record.problem
+        record = self._record
         times, unit = record.times(times)
-        standardized = standardized and problem.link.standardized
-        covariance = problem.process.covariance(unit, record.parameters, standardized)
+        covariance = record.problem.covariance(unit, record.parameters, standardized)
         return xr.DataArray(covariance, {"time": times, "other_time": times}, name="covariance")
 
     def fpca(
@@ -146,8 +145,7 @@ class Fit:
         if n_components is not None:
             check_whole("n_components", n_components, 1)
         times, values = record.values(times, standardized)
-        standardized = standardized and problem.link.standardized
-        eigenvalues, functions, scores = problem.process.components(record.parameters, standardized)
+        eigenvalues, functions, scores = problem.components(record.parameters, standardized)
         deviations = self._curve_means - mean_weights(problem.panel.design, record.parameters)
         length = record.schema.axis.length
         return xr.Dataset(

@@ -16,7 +16,7 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.marginal import posterior
-from fpmodel.model.mean import row_shift
+from fpmodel.model.mean import row_mean
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
@@ -151,9 +151,7 @@ def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, 
     # Each forecast becomes a subject of its own, who has only the earlier rows.
     past = ranges(panel.offsets[owners[rows]], earlier[rows])
     pasts = panel.pick(owners[rows], earlier[rows], past)
-    values = problem.process.values(panel.times[rows], parameters, problem.link.standardized)
-    raw = problem.process.basis.evaluate(panel.times[rows])
-    shifts = row_shift(panel.layout, panel.row_design[rows], raw, parameters.row_coef)
+    values, shifts = row_mean(problem, parameters, rows)
 
     def error(index: int, given_past: posterior.Posterior) -> float:
         at = values[[index]], shifts[[index]]

@@ -14,8 +14,9 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import Asked, Law, Quantity
+from fpmodel.results.bands import Law, Quantity
 from fpmodel.results.record import Record
+from fpmodel.results.scales import Asked
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -9,21 +9,20 @@ import pandas as pd
 import xarray as xr
 from attrs.validators import in_
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, offsets_of
 from fpmodel.base.seeds import generator, root_seed
 from fpmodel.base.validators import between, role, whole
 from fpmodel.compiled.threads import use_threads
+from fpmodel.data.panel import Panel
 from fpmodel.data.training import prepare
 from fpmodel.evaluation import true_terms
 from fpmodel.marginal import posterior
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link, ProbitLink
-from fpmodel.model.links.base import noise_of
-from fpmodel.model.mean import mean_weights
-from fpmodel.model.noise import draw_noise
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.model.simulation import draw_latent
 
 DESIGNS = ("regular", "truncated", "missing", "irregular")
 FORMULA = "y ~ x"
@@ -41,6 +40,8 @@ class _TrueBasis(Basis):
 
 
 _PROCESS = LatentGaussianProcess(_TrueBasis())
+# The true curves depend on no data.
+_NO_SUBJECTS = Panel(np.zeros(1, np.int64), np.empty(0), np.empty(0), np.empty((0, 2)))
 
 
 def _as_kinds(terms: str | Iterable[str]) -> tuple[str, ...]:
@@ -117,13 +118,9 @@ class Simulation:
         rng, truth = generator((root_seed(seed),)), self._truth
         subjects, times = self._times(rng)
         x = rng.standard_normal(self.n_subjects)
-        weights = mean_weights(np.column_stack([np.ones_like(x), x]), truth)
-        weights += rng.standard_normal((len(x), truth.factor.shape[1])) @ truth.factor.T
-        where, distinct = pd.factorize(times)
-        values = _PROCESS.values(distinct, truth, self.link.standardized)
-        latent = np.sqrt(self.noise_variance) * draw_noise(noise_of(self.link), len(times), rng)
-        for column, weight in zip(values.T, weights.T, strict=True):
-            latent += column[where] * weight[subjects]
+        offsets = offsets_of(np.bincount(subjects, minlength=self.n_subjects))
+        panel = Panel(offsets, times, np.empty(len(times)), np.column_stack([np.ones_like(x), x]))
+        latent = draw_latent(Problem(_PROCESS, self.link, panel), truth, rng)
         table = pd.DataFrame({"subject": subjects, "time": times, "x": x[subjects]}, copy=False)
         if self.terms:
             table = table.assign(**true_terms.draw(self.terms, subjects, rng))
@@ -138,7 +135,8 @@ class Simulation:
     def coef(self, times: Any) -> xr.DataArray:
         """(term, time): the true coefficient curves, on the link's identified scale."""
         times = np.atleast_1d(times).astype(float)
-        values = _PROCESS.coef(times, self._truth, self.link.standardized)
+        problem = Problem(_PROCESS, self.link, _NO_SUBJECTS)
+        values = self._truth.coef @ problem.values(times, self._truth).T
         added = true_terms.coef(self.terms, times)
         coords = {"term": ["Intercept", "x", *added], "time": times}
         return xr.DataArray(np.vstack([values, *added.values()]), coords, name="coef")
@@ -153,7 +151,7 @@ class Simulation:
     def covariance(self, times: Any) -> xr.DataArray:
         """(time, other_time): the true covariance, on the link's identified scale."""
         times = np.atleast_1d(times).astype(float)
-        values = _PROCESS.covariance(times, self._truth, self.link.standardized)
+        values = Problem(_PROCESS, self.link, _NO_SUBJECTS).covariance(times, self._truth)
         return xr.DataArray(values, {"time": times, "other_time": times}, name="covariance")
 
     def log_likelihood(self, table: pd.DataFrame) -> xr.DataArray:

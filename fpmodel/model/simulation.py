@@ -5,7 +5,7 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.links.base import noise_of
-from fpmodel.model.mean import mean_weights, row_shift
+from fpmodel.model.mean import mean_weights, row_mean
 from fpmodel.model.noise import draw_noise
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -22,14 +22,7 @@ def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generat
     owners = panel.owners()
     for first in range(0, panel.n_rows, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        where, times = pd.factorize(panel.times[rows])
-        values = problem.process.values(times, parameters, problem.link.standardized)
-        latent[rows] += np.einsum("nj,nj->n", values[where], weights[owners[rows]])
-        if parameters.row_coef.size:
-            values = problem.process.basis.evaluate(times)[where]
-            latent[rows] += row_shift(
-                panel.layout, panel.row_design[rows], values, parameters.row_coef
-            )
+        latent[rows] += row_mean(problem, parameters, rows).given(weights[owners[rows]])
     return latent
 
 

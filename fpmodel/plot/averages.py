@@ -6,10 +6,9 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.links.base import event_probability
-from fpmodel.model.mean import mean_weights, row_shift
+from fpmodel.model.mean import mean_weights, population_moments, row_mean
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import _PLAIN, _PROBIT, Law
-from fpmodel.results.predictions import population_mean
 from fpmodel.results.record import Record
 
 # For some members: the mean of their latent curves (member, time), and the variance about it.
@@ -25,9 +24,7 @@ def of_subjects(record: Record, unit: Floats) -> Moments:
 
     def moments(parameters: Parameters, subjects: Ints) -> tuple[Floats, Floats]:
         rows = panel.row_design[panel.offsets[subjects], None]
-        values = problem.process.values(unit, parameters, problem.link.standardized)
-        mean = population_mean(problem, parameters, panel.design[subjects], rows, unit)
-        return mean, parameters.variances(values)
+        return population_moments(problem, parameters, panel.design[subjects], rows, unit)
 
     return moments
 
@@ -38,19 +35,11 @@ def of_rows(record: Record) -> Moments:
     owners = panel.owners()
 
     def moments(parameters: Parameters, rows: Ints) -> tuple[Floats, Floats]:
-        values = problem.process.values(panel.times[rows], parameters, problem.link.standardized)
-        mean = np.sum(mean_weights(panel.design[owners[rows]], parameters) * values, axis=1)
-        mean += shift_of(record, parameters, rows)
-        return mean[:, None], parameters.variances(values)[:, None]
+        at_rows = row_mean(problem, parameters, rows)
+        mean = at_rows.given(mean_weights(panel.design[owners[rows]], parameters))
+        return mean[:, None], parameters.variances(at_rows.values)[:, None]
 
     return moments
-
-
-def shift_of(record: Record, parameters: Parameters, rows: Ints) -> Floats:
-    """What the terms of the row add at some fitted rows."""
-    panel = record.cohort.panel
-    values = record.problem.process.basis.evaluate(panel.times[rows])
-    return row_shift(panel.layout, panel.row_design[rows], values, parameters.row_coef)
 
 
 def average(

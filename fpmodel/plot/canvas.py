@@ -14,6 +14,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.model.bases import times_at
 from fpmodel.results.record import Record
+from fpmodel.results.scales import presentation
 
 Panels = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -88,8 +89,7 @@ def outcome_name(record: Record) -> str:
 
 def latent_name(record: Record) -> str:
     """The label of an axis on the identified scale."""
-    name = outcome_name(record)
-    return f"latent {name} (SD units)" if record.problem.link.standardized else name
+    return presentation(record.problem).latent.format(outcome=outcome_name(record))
 
 
 def time_grid(record: Record) -> np.ndarray:

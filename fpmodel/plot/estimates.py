@@ -13,8 +13,8 @@ from fpmodel.base.arrays import Floats
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.bands import law_of
-from fpmodel.results.bands import Asked
 from fpmodel.results.record import Record
+from fpmodel.results.scales import Asked, presentation
 
 _BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}
 # A change just after baseline would hide under the axis's own line.
@@ -60,7 +60,7 @@ def coef(
     with fit._threads():
         limits = None if law is None else law.bands(times, level, scale=scale)
     axes, x = canvas.panels(ax, len(names)), canvas.positions(record, times)
-    standardized, unit = record.problem.link.standardized, _unit(record, scale)
+    ylabel = _coefficient_label(record, scale)
     for panel, name in zip(axes, names, strict=True):
         panel.plot(x, curves.sel(term=name), color=canvas.BLUE)
         if limits is not None:
@@ -68,10 +68,9 @@ def coef(
                 ends = (limits[prefix + end].sel(term=name) for end in ("lower", "upper"))
                 label = f"{100 * level:g}% {kind}"
                 panel.fill_between(x, *ends, color=canvas.BLUE, alpha=alpha, lw=0, label=label)
-        # A measurement's mean can lie so far from zero that the line would flatten the curve.
-        if standardized or name != "Intercept":
+        if name not in presentation(record.problem).terms_without_zero_line:
             panel.axhline(0, color=canvas.GREY, linewidth=0.8)
-        panel.set(title=canvas.text(name), ylabel=f"coefficient ({unit})", xmargin=_MARGIN)
+        panel.set(title=canvas.text(name), ylabel=ylabel, xmargin=_MARGIN)
         canvas.label_time(record, panel.xaxis)
     if limits is not None:
         canvas.legend(axes[0], title="bootstrap" if bootstrap else None, framealpha=0.6)
@@ -88,7 +87,7 @@ def surface(fit: Fit, name: str, *, scale: Asked = None, ax: Axes | None = None)
     domain = next(each.axis for each in record.schema.design.functionals if each.name == name)
     x, y = canvas.positions(record, beta["time"]), canvas.positions_in(domain, beta["s"])
     axes: Axes = canvas.panels(ax, 1)[0]
-    _shade(axes, x, y, beta.values, f"coefficient ({_unit(record, scale)})")
+    _shade(axes, x, y, beta.values, _coefficient_label(record, scale))
     axes.set_title(canvas.text(f"functional({name})"))
     canvas.label_time(record, axes.xaxis)
     canvas.label_domain(domain, f"s of {name}", axes.yaxis)
@@ -101,8 +100,8 @@ def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
     times = canvas.time_grid(record)
     x, values = canvas.positions(record, times), fit.covariance(times).values
     axes: Axes = canvas.panels(ax, 1)[0]
-    kind = "correlation of latent" if record.problem.link.standardized else "covariance of"
-    _shade(axes, x, x, values, f"{kind} {canvas.outcome_name(record)}")
+    label = presentation(record.problem).covariance.format(outcome=canvas.outcome_name(record))
+    _shade(axes, x, x, values, label)
     axes.set_box_aspect(1)
     canvas.label_time(record, axes.xaxis)
     canvas.label_time(record, axes.yaxis)
@@ -128,10 +127,10 @@ def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Ax
     return axes
 
 
-def _unit(record: Record, scale: Asked) -> str:
-    if not record.problem.link.standardized:
-        return canvas.outcome_name(record)
-    return "link scale" if scale == "link" else "SD units"
+def _coefficient_label(record: Record, scale: Asked) -> str:
+    words = presentation(record.problem)
+    unit = words.link_unit if scale == "link" else words.unit
+    return f"coefficient ({unit.format(outcome=canvas.outcome_name(record))})"
 
 
 def _shade(ax: Axes, x: Floats, y: Floats, values: Floats, label: str) -> None:

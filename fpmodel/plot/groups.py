@@ -11,6 +11,7 @@ import pandas as pd
 from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.model.mean import row_mean
 from fpmodel.plot import averages, canvas
 from fpmodel.plot.bands import law_of
 from fpmodel.results.bands import Law
@@ -172,8 +173,8 @@ def _latent_values(fit: Fit) -> _Observed:
     observed, upper = record.problem.link.intervals(panel.outcomes, record.parameters.link)
     label = f"mean {canvas.latent_name(record)}"
     if (hidden := observed < upper).any():
-        curves = np.sum(fit._curve_means[panel.owners()] * record.unit_values(panel.times), axis=1)
-        curves += averages.shift_of(record, record.parameters, np.arange(panel.n_rows))
+        mean = row_mean(record.problem, record.parameters, slice(None))
+        curves = mean.given(fit._curve_means[panel.owners()])
         noise = fit.residuals().sel(observation=record.cohort.positions).values
         observed = np.where(hidden, curves + noise, observed)
         label += f"\n({hidden.mean():.0%} of rows imputed)"

@@ -8,8 +8,8 @@ import pandas as pd
 from fpmodel.base.arrays import Floats
 from fpmodel.plot.canvas import text
 from fpmodel.results.record import Record
+from fpmodel.results.scales import presentation
 
-_MAX_CATEGORIES = 20
 # How far past its threshold an open-ended category is drawn, in standard deviations.
 _OVERHANG = 1.5
 
@@ -50,7 +50,7 @@ def read_outcomes(record: Record) -> Outcomes:
     link = record.problem.link
     lower, upper = link.intervals(record.cohort.panel.outcomes, record.parameters.link)
     ends = pd.DataFrame({"lower": lower, "upper": upper}).drop_duplicates().to_numpy()
-    if not link.standardized or len(ends) > _MAX_CATEGORIES or np.any(lower == upper):
+    if len(ends) > presentation(record.problem).max_categories or np.any(lower == upper):
         return Outcomes(lower, upper, _inside(lower, upper, 0), {})
     points = _inside(ends[:, 0], ends[:, 1], _OVERHANG)
     categories = dict(sorted(zip(points.tolist(), _names(record, ends, points), strict=True)))

@@ -5,7 +5,7 @@ Both are centred on a less smoothed estimate than the fit's, which allows for sm
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,12 +16,12 @@ from fpmodel.base.validators import check_between
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.curves import coef_curves, column_curves, scale_named
+from fpmodel.results.curves import coef_curves, column_curves, component_shares
 from fpmodel.results.predictions import event_coords, population_probability, row_design_at
 from fpmodel.results.record import Record, labels
+from fpmodel.results.scales import Asked, scale_named
 
 Quantity = Callable[[Parameters], Floats]
-Asked = Literal["standardized", "link"] | None
 _N_TIMES, _N_TESTED_TIMES, _N_SHARES = 101, 50, 4
 _TINY = 1e-12
 _Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
@@ -126,11 +126,6 @@ class Law(ABC):
         """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
         problem, fitted = self._record.problem, self._record.parameters
         link, n_shares = problem.link, min(_N_SHARES, problem.n_basis)
-
-        def shares(parameters: Parameters) -> Floats:
-            values = problem.process.components(parameters, link.standardized).eigenvalues
-            return np.pad(values / values.sum(), (0, n_shares))[:n_shares]
-
         names = [
             "noise_variance",
             *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
@@ -139,7 +134,7 @@ class Law(ABC):
         quantities: list[tuple[Quantity, _Scale]] = [
             (lambda each: np.array([each.noise_variance]), _LOG),
             (lambda each: np.array([*link.thresholds(each.link).values()]), _PLAIN),
-            (shares, _LOGIT),
+            (lambda each: component_shares(problem, each, n_shares), _LOGIT),
         ]
         # Lighter smoothing is for the curves' sake, so these are centred on the fit's own.
         parts = [self._limits(quantity, fitted, level, scale) for quantity, scale in quantities]

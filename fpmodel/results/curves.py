@@ -1,41 +1,28 @@
-"""The coefficient curves that are reported, for any parameters."""
-
-from typing import Literal
+"""The coefficient curves and the shares that are reported, for any parameters."""
 
 import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.design import Design
-from fpmodel.model.links.base import noise_of
 from fpmodel.model.mean import row_curves
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-
-Scale = Literal["standardized", "link", "raw"]
-
-
-def scale_named(scale: str | None, standardized: bool = True) -> Scale:
-    """The scale that a call's `scale=` and `standardized=` ask for."""
-    if scale not in (None, "standardized", "link"):
-        raise ValueError(f'scale must be "standardized" or "link", not {scale!r}')
-    if scale and not standardized:
-        raise ValueError("standardized=False asks for the raw scale, so leave scale= out")
-    return "link" if scale == "link" else "standardized" if standardized else "raw"
+from fpmodel.results.scales import Scale, rescaling
 
 
 def column_curves(
     problem: Problem, parameters: Parameters, unit: Floats, scale: Scale = "standardized"
 ) -> Floats:
     """(column, time): the curve of each column of the subjects' design, and then of the rows'."""
-    process, is_open = problem.process, problem.link.standardized
-    curves = process.coef(unit, parameters, is_open and scale != "raw")
-    if parameters.row_coef.size:
-        values = process.basis.evaluate(unit)
-        rows = row_curves(problem.panel.layout, values, parameters.row_coef)
-        if is_open and scale == "raw":
-            rows = rows * np.sqrt(parameters.variances(values))
-        curves = np.vstack([curves, rows])
-    return curves / link_unit(problem, parameters) if scale == "link" else curves
+    factor = rescaling(problem, parameters, unit, scale)
+    if scale == "raw":
+        curves = parameters.coef @ problem.values(unit, parameters, standardized=False).T
+    else:
+        curves = parameters.coef @ problem.values(unit, parameters).T * factor
+    if not parameters.row_coef.size:
+        return curves
+    raw = problem.process.basis.evaluate(unit)
+    return np.vstack([curves, row_curves(problem.panel.layout, raw, parameters.row_coef) * factor])
 
 
 def coef_curves(
@@ -49,8 +36,7 @@ def coef_curves(
     return design.to_terms @ column_curves(problem, parameters, unit, scale)
 
 
-def link_unit(problem: Problem, parameters: Parameters) -> float:
-    """One unit of the link's scale, on the identified scale."""
-    if not problem.link.standardized:
-        return 1.0
-    return float(np.sqrt(parameters.noise_variance)) * noise_of(problem.link).link_unit
+def component_shares(problem: Problem, parameters: Parameters, count: int) -> Floats:
+    """The first `count` principal components' shares of the variance; 0 beyond Sigma's rank."""
+    eigenvalues = problem.components(parameters).eigenvalues
+    return np.pad(eigenvalues / eigenvalues.sum(), (0, count))[:count]

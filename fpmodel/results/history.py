@@ -9,7 +9,7 @@ import xarray as xr
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.curves import coef_curves
+from fpmodel.results.curves import coef_curves, component_shares
 
 _N_TIMES = 25
 # The variable and the dimension that hold each of the parameters' vectors, if it is not empty.
@@ -72,16 +72,12 @@ def parameters_at(history: xr.Dataset, index: int) -> Parameters:
 
 def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dataset:
     """Add the coefficient curves, the covariance and the components' shares."""
-    process, standardized = problem.process, problem.link.standardized
     times = schema.axis.grid(_N_TIMES)
     unit = schema.axis.to_unit(times)
     path = [parameters_at(history, index) for index in range(history.sizes["iteration"])]
-    shares = np.zeros((len(path), history.sizes["basis"]))
-    for row, parameters in zip(shares, path, strict=True):
-        eigenvalues = process.components(parameters, standardized).eigenvalues
-        row[: len(eigenvalues)] = eigenvalues / eigenvalues.sum()
+    shares = [component_shares(problem, each, problem.n_basis) for each in path]
     coef = [coef_curves(schema.design, problem, each, unit) for each in path]
-    covariance = [process.covariance(unit, each, standardized) for each in path]
+    covariance = [problem.covariance(unit, each) for each in path]
     return history.assign(
         coef=(("iteration", "term", "time"), coef),
         covariance=(("iteration", "time", "other_time"), covariance),
@@ -90,5 +86,5 @@ def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dat
         term=schema.design.terms,
         time=times,
         other_time=times,
-        component=np.arange(1, shares.shape[1] + 1),
+        component=np.arange(1, problem.n_basis + 1),
     )

@@ -14,10 +14,11 @@ from fpmodel.data.timeaxis import show
 from fpmodel.marginal.posterior import Posterior, expected_probability, map_posteriors
 from fpmodel.model.links import Link
 from fpmodel.model.links.base import event_probability
-from fpmodel.model.mean import mean_weights, row_curves
+from fpmodel.model.mean import grid_shift, population_moments
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.record import Record, labels
+from fpmodel.results.scales import rescaling, scale_named
 
 
 def predict(record: Record, cohort: Cohort, times: Any, standardized: bool) -> xr.Dataset:
@@ -25,16 +26,15 @@ def predict(record: Record, cohort: Cohort, times: Any, standardized: bool) -> x
     shown, identified = record.unit_values(unit, standardized), record.unit_values(unit)
     problem, parameters = record.problem_on(cohort.panel), record.parameters
     rows = row_design_at(record.schema, cohort, times)
-    shifts = shifts_at(problem, parameters, rows, unit)
-    is_raw = problem.link.standardized and not standardized
-    scale = np.sqrt(parameters.variances(shown)) if is_raw else 1.0
+    shifts = grid_shift(problem, parameters, rows, unit)
+    factor = rescaling(problem, parameters, unit, scale_named(None, standardized))
 
     def summarize(subject: int, posterior: Posterior) -> tuple[Floats, Floats, Floats | None]:
         (means, variance), shift = posterior.at(shown), shifts[subject]
         latent = posterior.masses @ means
         sd = np.sqrt(variance + posterior.masses @ (means - latent) ** 2)
         probability = expected_probability(problem, parameters, posterior, identified, shift)
-        return latent + scale * shift, sd, probability
+        return latent + factor * shift, sd, probability
 
     latent, sd, probability = zip(*map_posteriors(problem, parameters, summarize), strict=True)
     dims = ("subject", "time")
@@ -82,30 +82,11 @@ def row_design_at(
     return rows
 
 
-def shifts_at(problem: Problem, parameters: Parameters, rows: Floats, unit: Floats) -> Floats:
-    """(subject, time): what the terms of the row add, for the result of `row_design_at`."""
-    curves = row_curves(
-        problem.panel.layout, problem.process.basis.evaluate(unit), parameters.row_coef
-    )
-    return rows[:, 0] @ curves if rows.shape[1] == 1 else np.einsum("itc,ct->it", rows, curves)
-
-
-def population_mean(
-    problem: Problem, parameters: Parameters, design: Floats, rows: Floats, unit: Floats
-) -> Floats:
-    """(subject, time): the latent mean of all subjects with these covariates."""
-    values = problem.process.values(unit, parameters, problem.link.standardized)
-    return mean_weights(design, parameters) @ values.T + shifts_at(problem, parameters, rows, unit)
-
-
 def population_probability(
     problem: Problem, parameters: Parameters, design: Floats, rows: Floats, unit: Floats
 ) -> Floats | None:
     """Averaged over all subjects with these covariates: shape (subject, time[, level])."""
-    spread = parameters.variances(
-        problem.process.values(unit, parameters, problem.link.standardized)
-    )
-    means = population_mean(problem, parameters, design, rows, unit)
+    means, spread = population_moments(problem, parameters, design, rows, unit)
     return event_probability(
         problem.link, means, spread, parameters.noise_variance, parameters.link
     )

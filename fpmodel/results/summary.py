@@ -8,6 +8,7 @@ from fpmodel.model.links.base import noise_of
 from fpmodel.results.bands import Law
 from fpmodel.results.check.wording import describe_check
 from fpmodel.results.record import Record
+from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
 
 _RUN = ("start", "sampler", "mstep")
@@ -65,7 +66,7 @@ def describe_draws(record: Record) -> str:
 def _facts(record: Record, law: Law | None) -> dict[str, str]:
     schema, cohort, settings = record.schema, record.cohort, record.settings
     link, parameters = record.problem.link, record.parameters
-    eigenvalues = record.problem.process.components(parameters, link.standardized).eigenvalues
+    eigenvalues = record.problem.components(parameters).eigenvalues
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
     facts = {
         "Formula": schema.design.formula.text,
@@ -91,9 +92,8 @@ def _facts(record: Record, law: Law | None) -> dict[str, str]:
     if law is not None:
         noise = law.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
-    if not link.standardized:
-        n_censored = np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum()
-        facts["Link"] += f" ({n_censored:,} rows)" * bool(n_censored)
+    if n_censored := np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum():
+        facts["Link"] += presentation(record.problem).censored.format(count=n_censored)
     if "thresholds" in record.history:
         last = record.history["thresholds"][-1].to_series()
         facts["Thresholds"] = ", ".join(f"{name} at {value:.3f}" for name, value in last.items())

@@ -10,6 +10,7 @@ from fpmodel.data.timeaxis import show
 from fpmodel.results.bands import Law
 from fpmodel.results.curves import coef_curves
 from fpmodel.results.record import Record
+from fpmodel.results.scales import presentation
 
 _N_TIMES = 6
 # A long gap between visits takes up this share of the domain, so there are at most four. It is also
@@ -20,7 +21,7 @@ _GAP_SHARE, _GAP_RATIO = 0.2, 3
 def tables(record: Record, law: Law | None) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each table's caption, and its cells as text."""
     design, times = record.schema.design, _times(record)
-    scale = "standardized" if record.problem.link.standardized else "in the outcome's units"
+    scale = presentation(record.problem).caption
     values = coef_curves(design, record.problem, record.parameters, record.times(times)[1])
     curves = pd.DataFrame(values, design.terms, _headings(times))
     is_constant, cells = np.array(design.kinds) == CONSTANT, _as_text(curves, curves)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.compiled.mixture import log_probabilities
-from fpmodel.model.mean import row_shift
+from fpmodel.model.mean import row_mean
 from fpmodel.results.arviz.container import Groups
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
@@ -31,24 +31,18 @@ def e_step_groups(
     )
     draws = _of_subjects(record, draws, subjects).load()
     problem, parameters = record.problem, parameters_at(record.history, index)
-    standardized, rows = problem.link.standardized, draws["observation"].values
+    rows = draws["observation"].values
     weights = draws["weights"].values.astype(float)
 
     times = record.schema.axis.grid(_N_TIMES)
-    on_grid = problem.process.values(record.schema.axis.to_unit(times), parameters, standardized)
-    at_rows = problem.process.values(problem.panel.times[rows], parameters, standardized)
+    on_grid = problem.values(record.schema.axis.to_unit(times), parameters)
     owners = np.searchsorted(draws["subject"].values, problem.panel.owners()[rows])
-    curves = sum(weights[:, :, owners, k] * column for k, column in enumerate(at_rows.T))
-    raw = problem.process.basis.evaluate(problem.panel.times[rows])
-    curves += row_shift(
-        problem.panel.layout, problem.panel.row_design[rows], raw, parameters.row_coef
-    )
+    mean = row_mean(problem, parameters, rows)
+    curves = np.array([mean.given(draw[owners]) for chain in weights for draw in chain])
     ends = problem.link.intervals(problem.panel.outcomes[rows], parameters.link)
     lower, upper = (np.ascontiguousarray(end) for end in ends)
     sd = np.full(len(rows), np.sqrt(parameters.noise_variance))
-    pointwise = log_probabilities(
-        lower, upper, sd, np.reshape(curves, (-1, len(rows))).copy(), problem.noise_law
-    )
+    pointwise = log_probabilities(lower, upper, sd, curves, problem.noise_law)
 
     draws = labelled(record.cohort, draws).drop_dims("basis").assign_coords(time=times)
     draws = draws.assign(

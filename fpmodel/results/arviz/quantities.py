@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fpmodel.base.arrays import Floats
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.curves import column_curves
+from fpmodel.results.curves import column_curves, component_shares
 from fpmodel.results.record import Record
 
 _N_TIMES, _N_S, _N_SHARES = 5, 3, 3
@@ -22,7 +21,7 @@ _MAX_PANELS = 40
 def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any) -> xr.Dataset:
     """(chain, draw, ...), for chains of equal length."""
     problem, design = record.problem, record.schema.design
-    process, link = problem.process, problem.link
+    link = problem.link
     sets = [each for chain in chains for each in chain]
     found = xr.Dataset(coords={"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0]))})
 
@@ -37,9 +36,10 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     # A constant, such as the first threshold or a lone component's share, has no R-hat.
     is_free = np.ptp(cuts, axis=0) > 0
     n_shares = min(_N_SHARES, record.parameters.factor.shape[1] - 1)
+    has_free_variance = not link.standardized
     if times is None:
         room = _MAX_PANELS - 1 - is_flat.sum() - is_free.sum() - n_shares
-        n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + (not link.standardized)
+        n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + has_free_variance
         times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
     times, unit = record.times(times)
     if not len(times):
@@ -53,20 +53,14 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         surface = each.values(each.axis.to_unit(s)) @ design.to_splines(each) @ columns
         name = each.name.replace("/", "_")  # a DataTree takes it for a path
         add(f"surface_{name}", surface, **{f"s_{name}": s, "time": times})
-    if not link.standardized:
-        variances = [np.diag(process.covariance(unit, each, False)) for each in sets]
+    if has_free_variance:
+        variances = [np.diag(problem.covariance(unit, each)) for each in sets]
         add("curve_variance", variances, time=times)
     add("noise_variance", [each.noise_variance for each in sets])
     add("thresholds", cuts[:, is_free], threshold=names[is_free])
-    shares = [_shares(record, each, n_shares) for each in sets]
+    shares = [component_shares(problem, each, n_shares) for each in sets]
     add("share", shares, component=np.arange(1, n_shares + 1))
     return found
-
-
-def _shares(record: Record, parameters: Parameters, count: int) -> Floats:
-    problem = record.problem
-    values = problem.process.components(parameters, problem.link.standardized).eigenvalues
-    return np.pad(values / values.sum(), (0, count))[:count]
 
 
 def _default_times(record: Record, count: int) -> np.ndarray:

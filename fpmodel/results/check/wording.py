@@ -5,6 +5,7 @@ from typing import Any
 from fpmodel.base.warnings import warn
 from fpmodel.results.check.comparisons import FAR, FAR_CHANCE
 from fpmodel.results.record import Record
+from fpmodel.results.scales import presentation
 
 
 def describe_check(record: Record) -> str:
@@ -39,9 +40,9 @@ def _finding(record: Record, miss: Any) -> str:
     ]
     where, is_high = " ".join(places), miss.size > 0
     if miss.what == "mean":
-        unit = " on the standardized scale" * record.problem.link.standardized
+        size = presentation(record.problem).miss.format(size=abs(miss.size))
         side = "above" if is_high else "below"
-        return f"{where}, outcomes lie {abs(miss.size):.3g}{unit} {side} their forecasts"
+        return f"{where}, outcomes lie {size} {side} their forecasts"
     if miss.what == "spread":
         return f"{where}, residuals spread {miss.size:.2f} times as widely as expected"
     if miss.what == "skew":

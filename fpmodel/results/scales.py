@@ -1,0 +1,77 @@
+"""The scales that results are given on, and how the identified one is presented."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.model.links.base import noise_of
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+
+Asked = Literal["standardized", "link"] | None
+Scale = Literal["standardized", "link", "raw"]
+
+
+def scale_named(scale: str | None, standardized: bool = True) -> Scale:
+    """The scale that a call's `scale=` and `standardized=` ask for."""
+    if scale not in (None, "standardized", "link"):
+        raise ValueError(f'scale must be "standardized" or "link", not {scale!r}')
+    if scale and not standardized:
+        raise ValueError("standardized=False asks for the raw scale, so leave scale= out")
+    return "link" if scale == "link" else "standardized" if standardized else "raw"
+
+
+def rescaling(
+    problem: Problem, parameters: Parameters, unit: Floats, scale: Scale
+) -> Floats | float:
+    """The factor that takes values on the identified scale to `scale`, at times on [0, 1]."""
+    if scale == "standardized" or not problem.link.standardized:
+        return 1.0
+    if scale == "raw":
+        return np.sqrt(parameters.variances(problem.process.basis.evaluate(unit)))
+    return 1 / (np.sqrt(parameters.noise_variance) * noise_of(problem.link).link_unit)
+
+
+class Presentation(NamedTuple):
+    """How text and pictures show the identified scale. The labels are templates for `format`."""
+
+    caption: str
+    miss: str
+    censored: str
+    latent: str
+    covariance: str
+    unit: str
+    link_unit: str
+    # Outcomes with more distinct intervals than this are drawn as measurements.
+    max_categories: int
+    # A measurement's mean can lie so far from zero that a line there would flatten the curve.
+    terms_without_zero_line: tuple[str, ...]
+
+
+_STANDARDIZED = Presentation(
+    caption="standardized",
+    miss="{size:.3g} on the standardized scale",
+    censored="",
+    latent="latent {outcome} (SD units)",
+    covariance="correlation of latent {outcome}",
+    unit="SD units",
+    link_unit="link scale",
+    max_categories=20,
+    terms_without_zero_line=(),
+)
+_MEASURED = Presentation(
+    caption="in the outcome's units",
+    miss="{size:.3g}",
+    censored=" ({count:,} rows)",
+    latent="{outcome}",
+    covariance="covariance of {outcome}",
+    unit="{outcome}",
+    link_unit="{outcome}",
+    max_categories=0,
+    terms_without_zero_line=("Intercept",),
+)
+
+
+def presentation(problem: Problem) -> Presentation:
+    return _STANDARDIZED if problem.link.standardized else _MEASURED
