@@ -17,7 +17,11 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
-from fpmodel.results import arviz, predictions
+from fpmodel.results import predictions
+from fpmodel.results.arviz import as_arviz, check_arguments
+from fpmodel.results.arviz.e_step import e_step_groups
+from fpmodel.results.arviz.iterates import history_groups
+from fpmodel.results.arviz.law import parameter_groups
 from fpmodel.results.curves import coef_curves, column_curves
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
@@ -284,7 +288,7 @@ class Fit:
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""
         with self._threads():
-            return summarize(self._record, self._law if self.has_errors else None)
+            return summarize(self._record, normal_law(self))
 
     def to_arviz(
         self,
@@ -323,19 +327,19 @@ class Fit:
             over 20,000 rows.
         """
         given = {"others": others, "times": times, "n_draws": n_draws}
-        arviz.check_arguments(kind, iteration=iteration, subjects=subjects, **given)
+        check_arguments(kind, iteration=iteration, subjects=subjects, **given)
         others = [] if others is None else others
         runs = [self, *others] if isinstance(others, Iterable) else [self, others]
         if not all(isinstance(run, Fit) for run in runs):
             raise ValueError("others must be a list of fits")
         with self._threads():
             if kind == "history":
-                groups = arviz.history_groups([run._record for run in runs], times)
+                groups = history_groups([run._record for run in runs], times)
             elif kind == "parameters":
-                groups = arviz.parameter_groups(self._record, self._law, times, n_draws)
+                groups = parameter_groups(self._record, self._law, times, n_draws)
             else:
-                groups = arviz.e_step_groups(self._record, self.history, iteration, subjects)
-            return arviz.as_arviz(groups)
+                groups = e_step_groups(self._record, self.history, iteration, subjects)
+            return as_arviz(groups)
 
     def save(self, path: str | PathLike[str], *, draws: bool = True) -> None:
         """Write one netCDF file. If that fails, a file already at `path` stays whole.
@@ -381,6 +385,23 @@ class Fit:
 
     def _threads(self) -> Any:
         return use_threads(self._record.settings["n_threads"])
+
+
+def record_of(fit: Fit, caller: str) -> Record:
+    """What lies behind a fit that the user passed to `caller`."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"{caller} takes a Fit, not {type(fit).__name__}")
+    return fit._record
+
+
+def normal_law(fit: Fit) -> NormalLaw | None:
+    """The law behind a fit's own bands, if it has one."""
+    return fit._law if fit.has_errors else None
+
+
+def curve_means(fit: Fit) -> Floats:
+    """(subject, basis): each fitted subject's expected weights, given its outcomes."""
+    return fit._curve_means
 
 
 def load(

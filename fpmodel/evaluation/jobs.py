@@ -1,7 +1,10 @@
 """Independent fits, run through joblib."""
 
+import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
@@ -9,11 +12,41 @@ from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from fpmodel.compiled.threads import serial_blas
-from fpmodel.evaluation.sharing import SharedContext
 
 _Result = TypeVar("_Result")
 _TASKS_PER_WORKER = 8
-_silence = SharedContext(lambda: warnings.catch_warnings(action="ignore", category=UserWarning))
+
+
+class _Silence:
+    """Ignores user warnings from when the first thread enters until the last one leaves.
+
+    If each thread saved and restored the filters, one would restore what another had changed.
+    """
+
+    def __init__(self) -> None:
+        self._stack, self._users = ExitStack(), 0
+        self._new_lock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._new_lock)
+
+    def _new_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                ignoring = warnings.catch_warnings(action="ignore", category=UserWarning)
+                self._stack.enter_context(ignoring)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._stack.close()
+
+
+_silence = _Silence()
 
 
 def run_jobs(

@@ -11,10 +11,11 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import Law, Quantity
+from fpmodel.results.bands import Law, Quantity, coef_at
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked
 
@@ -48,7 +49,7 @@ class Bootstrap(Law):
     def coef(self, times: Any = None, *, scale: Asked = None) -> xr.DataArray:
         """(replicate, term, time): every replicate's coefficient curves."""
         times, terms = self._record.times(times)[0], self._record.schema.design.terms
-        curves = np.array([*map(self._coef(times, scale), self._replicates)])
+        curves = np.array([*map(coef_at(self._record, times, scale), self._replicates)])
         coords = {"replicate": np.arange(len(curves)), "term": terms, "time": times}
         return xr.DataArray(curves, coords, name="coef")
 
@@ -76,3 +77,11 @@ class Bootstrap(Law):
     @property
     def _freedom(self) -> float:
         return min(self.n_replicates, self._record.cohort.units.max() + 1) - 1
+
+
+def check_made_from(bootstrap: Bootstrap, fit: Fit) -> None:
+    if not isinstance(bootstrap, Bootstrap):
+        raise ValueError(f"bootstrap must be a Bootstrap, not {type(bootstrap).__name__}")
+    ours, theirs = fit.coef(), Fit(bootstrap._record).coef()
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+        raise ValueError("this bootstrap was made from another fit")

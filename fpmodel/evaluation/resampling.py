@@ -5,7 +5,7 @@ from collections import Counter
 import attrs
 import numpy as np
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.amcem.runner import AMCEM, estimate
 from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.base.seeds import Seed, generator, root_seed
@@ -50,10 +50,9 @@ def bootstrap(
         As for joblib: -1 is every core. By default, what `joblib.parallel_config` says.
     progress : bool
     """
-    if not isinstance(fit, Fit):
-        raise ValueError(f"bootstrap takes a Fit, not {type(fit).__name__}")
+    record = record_of(fit, "bootstrap")
     check_whole("n", n, MIN_REPLICATES)
-    record, root = fit._record, root_seed(seed)
+    root = root_seed(seed)
     require_present(record.settings)
     _warn_of_thin_terms(record)
     fitted, panel = AMCEM(**record.settings), record.cohort.panel

@@ -8,7 +8,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.links.base import event_probability
 from fpmodel.model.mean import mean_weights, population_moments, row_mean
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import _PLAIN, _PROBIT, Law
+from fpmodel.results.bands import PLAIN, PROBIT, Law, pointwise_limits
 from fpmodel.results.record import Record
 
 # For some members: the mean of their latent curves (member, time), and the variance about it.
@@ -74,12 +74,12 @@ def average(
         return estimate[None]
     few = [members[:: -(-len(members) // _MEMBERS_FOR_BAND)] for members in groups]
     chosen, sizes = np.concatenate(few), np.array([*map(len, few)])
-    forward, back = scale = _PROBIT if of_events else _PLAIN
+    forward, back = transform = PROBIT if of_events else PLAIN
 
     def roughly(parameters: Parameters) -> Floats:
         sums = np.add.reduceat(each_member(parameters, chosen), np.cumsum(sizes) - sizes)
         return forward(sums / sizes[:, None, None])
 
     gap = forward(estimate) - roughly(record.parameters)
-    limits = law._limits(lambda each: back(roughly(each) + gap), law._centre, level, scale)
+    limits = pointwise_limits(law, lambda each: back(roughly(each) + gap), level, transform)
     return np.array([estimate, limits["lower"], limits["upper"]])

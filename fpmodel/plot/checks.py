@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.plot import canvas
 
 _PHASE_COLOURS = {"tighten": canvas.ORANGE, "settle": canvas.SKY, "final": canvas.GREY}
@@ -23,7 +23,7 @@ def residuals(fit: Fit, *, ax: canvas.Panels = None) -> np.ndarray:
 
     If the model is right they follow the diagonal, and their means stay near zero.
     """
-    record = canvas.record_of(fit)
+    record = record_of(fit, "a plot")
     result = fit.residuals("quantile")
     values, x = result.values, canvas.positions(record, result["observation_time"])
     axes = canvas.panels(ax, 2)
@@ -63,7 +63,7 @@ def history(
     ax : Axes or sequence of Axes, optional
         One for each variable.
     """
-    canvas.record_of(fit)
+    record_of(fit, "a plot")
     run = fit.history
     names = [variables] if isinstance(variables, str) else list(variables)
     known = [

@@ -8,11 +8,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Floats
+from fpmodel.compiled.threads import use_threads
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
-from fpmodel.plot.bands import law_of
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked, presentation
 
@@ -51,13 +51,13 @@ def coef(
     ax : Axes or sequence of Axes, optional
         One for each term.
     """
-    record = canvas.record_of(fit)
+    record = record_of(fit, "a plot")
     times, known = canvas.time_grid(record), record.schema.design.terms
     names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names or any(name not in known for name in names):
         raise ValueError(f"terms must be among {known}, not {terms!r}")
-    curves, law = fit.coef(times, scale=scale), law_of(fit, bootstrap, bands, level)
-    with fit._threads():
+    curves, law = fit.coef(times, scale=scale), canvas.law_of(fit, bootstrap, bands, level)
+    with use_threads(record.settings["n_threads"]):
         limits = None if law is None else law.bands(times, level, scale=scale)
     axes, x = canvas.panels(ax, len(names)), canvas.positions(record, times)
     ylabel = _coefficient_label(record, scale)
@@ -82,7 +82,7 @@ def surface(fit: Fit, name: str, *, scale: Asked = None, ax: Axes | None = None)
 
     `scale` is as for `Fit.coef`.
     """
-    record = canvas.record_of(fit)
+    record = record_of(fit, "a plot")
     beta = fit.surface(name, times=canvas.time_grid(record), scale=scale)
     domain = next(each.axis for each in record.schema.design.functionals if each.name == name)
     x, y = canvas.positions(record, beta["time"]), canvas.positions_in(domain, beta["s"])
@@ -96,7 +96,7 @@ def surface(fit: Fit, name: str, *, scale: Asked = None, ax: Axes | None = None)
 
 def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The latent curves' covariance between two times; on a standardized scale, the correlation."""
-    record = canvas.record_of(fit)
+    record = record_of(fit, "a plot")
     times = canvas.time_grid(record)
     x, values = canvas.positions(record, times), fit.covariance(times).values
     axes: Axes = canvas.panels(ax, 1)[0]
@@ -110,7 +110,7 @@ def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Axes:
     """The leading eigenfunctions, each with its share of the variance between subjects."""
-    record = canvas.record_of(fit)
+    record = record_of(fit, "a plot")
     fpca = fit.fpca(canvas.time_grid(record), n_components=n_components)
     axes: Axes = canvas.panels(ax, 1)[0]
     x = canvas.positions(record, fpca["time"])

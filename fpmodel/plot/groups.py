@@ -1,22 +1,24 @@
 """What the model expects of groups of subjects, against what was seen."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, curve_means, record_of
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.compiled.threads import use_threads
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.model.mean import row_mean
 from fpmodel.plot import averages, canvas
-from fpmodel.plot.bands import law_of
-from fpmodel.results.bands import Law
 from fpmodel.results.record import Record
 
+_By = str | Sequence[str] | None
+_Average = Callable[[averages.Moments, Sequence[Ints]], Floats]
 _MAX_DISCRETE = 5
 _MAX_DEFAULT_GROUPS = 6
 _MAX_GROUPS = 28
@@ -76,12 +78,16 @@ def probabilities(
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
-    record = canvas.record_of(fit)
-    law, events = law_of(fit, bootstrap, bands, level), None if means else _events(record)
-    observed, bins = events or _latent_values(fit), canvas.time_bins(record.cohort.panel.times)
-    at_rows, settings = record.cohort.covariates.has_changing, (events is not None, law, level)
-    with fit._threads():
-        groups = _at_rows(record, by, bins, *settings) if at_rows else _whole(record, by, *settings)
+    record = record_of(fit, "a plot")
+    law, events = canvas.law_of(fit, bootstrap, bands, level), None if means else _events(record)
+    observed, bins = (
+        events or _latent_values(fit, record),
+        canvas.time_bins(record.cohort.panel.times),
+    )
+    at_rows = record.cohort.covariates.has_changing
+    average = partial(averages.average, record, of_events=events is not None, law=law, level=level)
+    with use_threads(record.settings["n_threads"]):
+        groups = _at_rows(record, by, bins, average) if at_rows else _whole(record, by, average)
     axes = canvas.panels(ax, len(observed.labels))
     row_x = canvas.positions(record, record.cohort.times)
     busiest = max(np.bincount(bins[group.rows]).max() for group in groups.values())
@@ -111,13 +117,11 @@ def probabilities(
     return axes
 
 
-def _whole(
-    record: Record, by: str | Sequence[str] | None, of_events: bool, law: Law | None, level: float
-) -> dict[str, _Group]:
+def _whole(record: Record, by: _By, average: _Average) -> dict[str, _Group]:
     """Groups of subjects, each averaged over all its members at every time."""
     groups, times = _groups(record.schema.design.covariates, by), canvas.time_grid(record)
     moments = averages.of_subjects(record, record.times(times)[1])
-    found = averages.average(record, moments, [*groups.values()], of_events, law, level)
+    found = average(moments, [*groups.values()])
     x = canvas.positions(record, times)
     return {
         name: _Group(record.cohort.panel.rows_of(members), x, list(found[:, index]))
@@ -125,19 +129,12 @@ def _whole(
     }
 
 
-def _at_rows(
-    record: Record,
-    by: str | Sequence[str] | None,
-    bins: Ints,
-    of_events: bool,
-    law: Law | None,
-    level: float,
-) -> dict[str, _Group]:
+def _at_rows(record: Record, by: _By, bins: Ints, average: _Average) -> dict[str, _Group]:
     """Groups of rows, averaged in each bin of time. A changing covariate is known only there."""
     covariates = record.cohort.covariates.frame(np.arange(len(bins)))
     groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by)
     cells = [own[bins[own] == each] for own in groups.values() for each in np.unique(bins[own])]
-    found = averages.average(record, averages.of_rows(record), cells, of_events, law, level)
+    found = average(averages.of_rows(record), cells)
     row_x, first, result = canvas.positions(record, record.cohort.times), 0, {}
     for name, own in groups.items():
         x = canvas.bin_means(bins[own], row_x[own])[0]
@@ -167,21 +164,21 @@ def _rounded(number: re.Match[str]) -> str:
     return np.format_float_positional(float(number[0]), digits, fractional=False, trim="-")
 
 
-def _latent_values(fit: Fit) -> _Observed:
+def _latent_values(fit: Fit, record: Record) -> _Observed:
     """A row that was not seen exactly counts at its expected value given the data."""
-    record, panel = fit._record, fit._record.cohort.panel
+    panel = record.cohort.panel
     observed, upper = record.problem.link.intervals(panel.outcomes, record.parameters.link)
     label = f"mean {canvas.latent_name(record)}"
     if (hidden := observed < upper).any():
         mean = row_mean(record.problem, record.parameters, slice(None))
-        curves = mean.given(fit._curve_means[panel.owners()])
+        curves = mean.given(curve_means(fit)[panel.owners()])
         noise = fit.residuals().sel(observation=record.cohort.positions).values
         observed = np.where(hidden, curves + noise, observed)
         label += f"\n({hidden.mean():.0%} of rows imputed)"
     return _Observed(observed[:, None], [label])
 
 
-def _groups(covariates: pd.DataFrame, by: str | Sequence[str] | None) -> dict[str, np.ndarray]:
+def _groups(covariates: pd.DataFrame, by: _By) -> dict[str, np.ndarray]:
     """Each group's label, and its members' positions in `covariates`."""
     names = _discrete(covariates) if by is None else [by] if isinstance(by, str) else list(by)
     if unknown := [name for name in names if name not in covariates]:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Ints
 from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
@@ -42,7 +42,7 @@ def subject(
         The bands are the mean plus and minus this normal interval, at fixed parameters.
     ax : Axes, optional
     """
-    record = canvas.record_of(fit)
+    record = record_of(fit, "a plot")
     check_between("level", level, 0, 1)
     cohort, time_axis = record.cohort, record.schema.axis
     ids = cohort.ids.tolist()

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.checks import history
@@ -30,7 +30,7 @@ def overview(
     figure : Figure, optional
         An empty figure to draw on, which is resized to fit.
     """
-    design = canvas.record_of(fit).schema.design
+    design = record_of(fit, "a plot").schema.design
     terms = design.terms[:_MAX_TERMS]
     count = len(terms) + len(design.functionals)
     rows = canvas.grid_shape(count)[0]

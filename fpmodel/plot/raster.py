@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.patches import Patch
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import check_whole
 from fpmodel.plot import canvas
@@ -32,7 +32,7 @@ def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Ax
         With more subjects than this, an evenly spaced selection of the sorted ones is drawn.
     ax : Axes, optional
     """
-    record = canvas.record_of(fit)
+    record = record_of(fit, "a plot")
     check_whole("max_subjects", max_subjects, 1)
     panel, outcomes = record.cohort.panel, read_outcomes(record)
     order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values)[0], kind="stable")

@@ -24,11 +24,12 @@ from fpmodel.results.scales import Asked, scale_named
 Quantity = Callable[[Parameters], Floats]
 _N_TIMES, _N_TESTED_TIMES, _N_SHARES = 101, 50, 4
 _TINY = 1e-12
-_Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
-_PLAIN: _Scale = (np.asarray, np.asarray)
-_LOG: _Scale = (np.log, np.exp)
-_PROBIT: _Scale = (lambda p: ndtri(np.clip(p, _TINY, 1 - _TINY)), ndtr)
-_LOGIT: _Scale = (lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
+# A function and its inverse. A band is symmetric after the first.
+Transform = tuple[Callable[[Any], Any], Callable[[Any], Any]]
+PLAIN: Transform = (np.asarray, np.asarray)
+_LOG: Transform = (np.log, np.exp)
+PROBIT: Transform = (lambda p: ndtri(np.clip(p, _TINY, 1 - _TINY)), ndtr)
+_LOGIT: Transform = (lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
 
 
 class Law(ABC):
@@ -66,11 +67,7 @@ class Law(ABC):
         `scale` is as for `Fit.coef`.
         """
         coords = {"term": self._record.schema.design.terms}
-        return self._bands(lambda at: self._coef(at, scale), coords, times, level, _PLAIN)
-
-    def _pointwise(self, times: np.ndarray) -> dict[str, Floats]:
-        """The 95% limits of `bands`, without the cost of the simultaneous ones."""
-        return self._limits(self._coef(times, None), self._centre, 0.95, _PLAIN)
+        return self._bands(lambda at: coef_at(self._record, at, scale), coords, times, level, PLAIN)
 
     def contrast_bands(
         self,
@@ -92,10 +89,10 @@ class Law(ABC):
         weights = np.array([[each.get(term, 0) for term in terms] for each in contrasts.values()])
 
         def curves(times: np.ndarray) -> Quantity:
-            coef = self._coef(times, scale)
+            coef = coef_at(self._record, times, scale)
             return lambda parameters: weights @ coef(parameters)
 
-        return self._bands(curves, {"contrast": list(contrasts)}, times, level, _PLAIN)
+        return self._bands(curves, {"contrast": list(contrasts)}, times, level, PLAIN)
 
     def probability_bands(
         self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
@@ -120,7 +117,7 @@ class Law(ABC):
             return chance
 
         coords = {"subject": labels(cohort), **event_coords(problem.link)}
-        return self._bands(chances, coords, times, level, _PROBIT).transpose("subject", "time", ...)
+        return self._bands(chances, coords, times, level, PROBIT).transpose("subject", "time", ...)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
@@ -131,13 +128,15 @@ class Law(ABC):
             *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
             *(f"share[{index + 1}]" for index in range(n_shares)),
         ]
-        quantities: list[tuple[Quantity, _Scale]] = [
+        quantities: list[tuple[Quantity, Transform]] = [
             (lambda each: np.array([each.noise_variance]), _LOG),
-            (lambda each: np.array([*link.thresholds(each.link).values()]), _PLAIN),
+            (lambda each: np.array([*link.thresholds(each.link).values()]), PLAIN),
             (lambda each: component_shares(problem, each, n_shares), _LOGIT),
         ]
         # Lighter smoothing is for the curves' sake, so these are centred on the fit's own.
-        parts = [self._limits(quantity, fitted, level, scale) for quantity, scale in quantities]
+        parts = [
+            self._limits(quantity, fitted, level, transform) for quantity, transform in quantities
+        ]
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         variables = {key: ("parameter", values) for key, values in columns.items()}
         return xr.Dataset(variables, {"parameter": names})
@@ -184,27 +183,22 @@ class Law(ABC):
         statistic = float(np.sum(whitened[0] ** 2))
         return statistic, self._p_value(statistic, whitened[1:])
 
-    def _coef(self, times: np.ndarray, scale: Asked) -> Quantity:
-        record, asked = self._record, scale_named(scale)
-        design, unit = record.schema.design, record.schema.axis.to_unit(times)
-        return lambda parameters: coef_curves(design, record.problem, parameters, unit, asked)
-
     def _bands(
         self,
         curves: Callable[[np.ndarray], Quantity],
         coords: dict[str, Any],
         times: Any,
         level: float,
-        scale: _Scale,
+        transform: Transform,
     ) -> xr.Dataset:
         check_between("level", level, 0, 1)
         record, times = self._record, self._record.times(times)[0]
         unit = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
         whole = curves(record.schema.axis.from_unit(unit))
         largest = self._largest(
-            np.nan_to_num(self._deviations(lambda p: scale[0](whole(p)))), level
+            np.nan_to_num(self._deviations(lambda p: transform[0](whole(p)))), level
         )
-        limits = self._limits(curves(times), self._centre, level, scale, largest[..., None])
+        limits = self._limits(curves(times), self._centre, level, transform, largest[..., None])
         coords = {**coords, "time": times}
         variables = {name: (tuple(coords), values) for name, values in limits.items()}
         return xr.Dataset(variables, coords, attrs={"level": level})
@@ -214,12 +208,12 @@ class Law(ABC):
         quantity: Quantity,
         centre: Parameters,
         level: float,
-        scale: _Scale,
+        transform: Transform,
         largest: Floats | None = None,
     ) -> dict[str, Floats]:
-        """The centre plus or minus a multiple of the standard error, taken on `scale`."""
+        """The centre plus or minus a multiple of the standard error, after `transform`."""
         check_between("level", level, 0, 1)
-        forward, back = scale
+        forward, back = transform
 
         def on_both_scales(parameters: Parameters) -> Floats:
             return np.array([values := quantity(parameters), forward(values)])
@@ -234,3 +228,20 @@ class Law(ABC):
             limits[f"{prefix}lower"] = np.minimum(back(middle - multiple * sd), estimate)
             limits[f"{prefix}upper"] = np.maximum(back(middle + multiple * sd), estimate)
         return limits | {"se": error}
+
+
+def pointwise_limits(
+    law: Law, quantity: Quantity, level: float, transform: Transform = PLAIN
+) -> dict[str, Floats]:
+    """`estimate`, `se`, `lower` and `upper`, without the cost of a simultaneous band."""
+    return law._limits(quantity, law._centre, level, transform)
+
+
+def coef_at(record: Record, times: np.ndarray, scale: Asked = None) -> Quantity:
+    """The coefficient curves at the user's `times`, as a function of the parameters."""
+    design, unit, asked = (
+        record.schema.design,
+        record.schema.axis.to_unit(times),
+        scale_named(scale),
+    )
+    return lambda parameters: coef_curves(design, record.problem, parameters, unit, asked)

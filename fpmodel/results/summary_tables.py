@@ -7,8 +7,7 @@ import pandas as pd
 
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
-from fpmodel.results.bands import Law
-from fpmodel.results.curves import coef_curves
+from fpmodel.results.bands import Law, coef_at, pointwise_limits
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 
@@ -22,8 +21,8 @@ def tables(record: Record, law: Law | None) -> Iterator[tuple[str, pd.DataFrame]
     """Each table's caption, and its cells as text."""
     design, times = record.schema.design, _times(record)
     scale = presentation(record.problem).caption
-    values = coef_curves(design, record.problem, record.parameters, record.times(times)[1])
-    curves = pd.DataFrame(values, design.terms, _headings(times))
+    coef = coef_at(record, times)
+    curves = pd.DataFrame(coef(record.parameters), design.terms, _headings(times))
     is_constant, cells = np.array(design.kinds) == CONSTANT, _as_text(curves, curves)
     constants = cells.iloc[is_constant, [0]].set_axis(["estimate"], axis=1)
     if law is None:
@@ -31,7 +30,7 @@ def tables(record: Record, law: Law | None) -> Iterator[tuple[str, pd.DataFrame]
     else:
         limits = {
             name: _as_text(pd.DataFrame(each, curves.index, curves.columns), curves)
-            for name, each in law._pointwise(times).items()
+            for name, each in pointwise_limits(law, coef, 0.95).items()
         }
         caption = f"Coefficient curves ({scale}) and standard errors, by {record.schema.time}"
         yield caption, (cells + " (" + limits["se"] + ")")[~is_constant]

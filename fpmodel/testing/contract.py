@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Number
+from numbers import Number, Real
 from typing import Any
 
 import attrs
@@ -108,6 +108,11 @@ class Contract:
         apart = ~np.isclose(found, expected, rtol=0, atol=tolerance * size, equal_nan=True)
         if apart.any():
             self.require(False, f"{message} ({found[apart][0]:.6g}, not {expected[apart][0]:.6g})")
+
+    def named_numbers(self, value: Any, message: str) -> None:
+        self.require(isinstance(value, dict), message)
+        for name, number in value.items():
+            self.require(isinstance(name, str) and isinstance(number, Real), message)
 
     def memory(self, value: Any, method: str) -> None:
         self.instance(value, dict, f"memory from {method}")

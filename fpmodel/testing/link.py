@@ -1,6 +1,5 @@
 """The check of a link."""
 
-from numbers import Real
 from typing import Any
 
 import attrs
@@ -110,11 +109,7 @@ def _check_rows_are_separate(example: _Example) -> None:
 def _check_parameters(example: _Example) -> None:
     contract, parameters, ends = example.contract, example.parameters, example.ends()
     labelled = contract.call("thresholds", parameters)
-    contract.require(
-        isinstance(labelled, dict)
-        and all(isinstance(k, str) and isinstance(v, Real) for k, v in labelled.items()),
-        "thresholds must return a dict from names to numbers",
-    )
+    contract.named_numbers(labelled, "thresholds must return a dict from names to numbers")
 
     def update(step: Floats, scale: float = 1.0) -> Floats:
         result = contract.call("update", parameters, step, scale)

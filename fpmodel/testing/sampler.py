@@ -1,6 +1,5 @@
 """The check of a sampler."""
 
-from numbers import Real
 from typing import Any
 
 import attrs
@@ -79,11 +78,7 @@ def _valid_draws(
         draws.shape == shape,
         f"draws must have shape (chain, draw, row) = {shape}, not {draws.shape}",
     )
-    contract.require(
-        isinstance(diagnostics, dict)
-        and all(isinstance(k, str) and isinstance(v, Real) for k, v in diagnostics.items()),
-        "diagnostics must be a dict from names to numbers",
-    )
+    contract.named_numbers(diagnostics, "diagnostics must be a dict from names to numbers")
     inside = (draws >= target.lower - _ROUNDING) & (draws <= target.upper + _ROUNDING)
     for chain, draw, row in np.argwhere(~(inside & np.isfinite(draws))):
         contract.require(

@@ -9,7 +9,7 @@ import xarray as xr
 
 from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.model.mean import row_mean
-from fpmodel.results.arviz.container import Groups
+from fpmodel.results.arviz import Groups
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, labelled

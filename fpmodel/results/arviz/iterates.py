@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.base.arrays import Ints
-from fpmodel.results.arviz.container import Groups
+from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record

@@ -19,7 +19,7 @@ from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.simulation import draw_outcomes
-from fpmodel.results.arviz.container import Groups
+from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.normal_law import NormalLaw
 from fpmodel.results.record import Record, labels, observation_coords
