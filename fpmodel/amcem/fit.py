@@ -1,6 +1,6 @@
 """The fitted model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,7 +13,6 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_whole
 from fpmodel.compiled.interrupts import watching
-from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
@@ -22,6 +21,7 @@ from fpmodel.results.arviz import as_arviz, check_arguments
 from fpmodel.results.arviz.e_step import e_step_groups
 from fpmodel.results.arviz.iterates import history_groups
 from fpmodel.results.arviz.law import parameter_groups
+from fpmodel.results.bands import Uncertainty
 from fpmodel.results.curves import coef_curves, column_curves
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
@@ -33,7 +33,7 @@ from fpmodel.results.summary import describe_draws, summarize
 from fpmodel.storage import netcdf
 
 
-class Fit:
+class Fit(Uncertainty):
     """What `AMCEM.fit` and `load` return.
 
     Results are in the user's time units, labelled with the user's ids, and on the identified
@@ -241,45 +241,6 @@ class Fit:
             values = posterior.log_likelihood(record.problem_on(cohort.panel), record.parameters)
         return xr.DataArray(values, {"subject": labels(cohort)}, name="log_likelihood")
 
-    def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
-        """(term, time): `estimate`, `se`, `lower`, `upper`, and `simultaneous_` lower and upper.
-
-        A simultaneous band holds for the whole curve over the domain. The errors carry the
-        uncertainty of the covariance and the noise. Bands are centred on a less smoothed estimate,
-        which allows for smoothing bias. `scale` is as for `coef`.
-        """
-        with self._threads():
-            return self._law.bands(times, level, scale=scale)
-
-    def contrast_bands(
-        self,
-        contrasts: Mapping[str, Mapping[str, float]],
-        times: Any = None,
-        level: float = 0.95,
-        *,
-        scale: Asked = None,
-    ) -> xr.Dataset:
-        """(contrast, time): bands for weighted sums, as in `{"a - b": {"a": 1, "b": -1}}`."""
-        with self._threads():
-            return self._law.contrast_bands(contrasts, times, level, scale=scale)
-
-    def probability_bands(
-        self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
-    ) -> xr.Dataset:
-        """(subject, time[, level]): bands for `predict`'s `population_probability`."""
-        with self._threads():
-            return self._law.probability_bands(table, times, level, curves=curves)
-
-    def intervals(self, level: float = 0.95) -> xr.Dataset:
-        """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
-        with self._threads():
-            return self._law.intervals(level)
-
-    def tests(self, *, scale: Asked = None) -> xr.Dataset:
-        """(term,): `p_value` tests "no effect", and `constant_p_value` "constant over time"."""
-        with self._threads():
-            return self._law.tests(scale=scale)
-
     @property
     def has_errors(self) -> bool:
         """Whether `bands` and its like apply. If not, the summary says why."""
@@ -288,7 +249,7 @@ class Fit:
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""
         with self._threads():
-            return summarize(self._record, normal_law(self))
+            return summarize(self._record, self if self.has_errors else None)
 
     def to_arviz(
         self,
@@ -383,20 +344,12 @@ class Fit:
             else record.schema.read(table, record.problem.link, curves)
         )
 
-    def _threads(self) -> Any:
-        return use_threads(self._record.settings["n_threads"])
-
 
 def record_of(fit: Fit, caller: str) -> Record:
     """What lies behind a fit that the user passed to `caller`."""
     if not isinstance(fit, Fit):
         raise ValueError(f"{caller} takes a Fit, not {type(fit).__name__}")
     return fit._record
-
-
-def normal_law(fit: Fit) -> NormalLaw | None:
-    """The law behind a fit's own bands, if it has one."""
-    return fit._law if fit.has_errors else None
 
 
 def curve_means(fit: Fit) -> Floats:

@@ -15,13 +15,13 @@ from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import Law, Quantity, coef_at
+from fpmodel.results.bands import Law, Quantity, Uncertainty, coef_at
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked
 
 
 @attrs.frozen(eq=False, repr=False)
-class Bootstrap(Law):
+class Bootstrap(Uncertainty, Law):
     """What `bootstrap` returns. Its bands, intervals and tests are called as `Fit`'s are.
 
     No p-value is below 1 / (replicates + 1).
@@ -55,6 +55,10 @@ class Bootstrap(Law):
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.n_replicates} replicates, {self.n_failed} more failed>"
+
+    @property
+    def _law(self) -> Law:
+        return self
 
     def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
         values = np.array([*map(quantity, self._replicates)])

@@ -8,7 +8,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.links.base import event_probability
 from fpmodel.model.mean import mean_weights, population_moments, row_mean
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import PLAIN, PROBIT, Law, pointwise_limits
+from fpmodel.results.bands import PLAIN, PROBIT, Uncertainty, pointwise_limits
 from fpmodel.results.record import Record
 
 # For some members: the mean of their latent curves (member, time), and the variance about it.
@@ -47,12 +47,12 @@ def average(
     moments: Moments,
     groups: Sequence[Ints],
     of_events: bool,
-    law: Law | None,
+    errors: Uncertainty | None,
     level: float,
 ) -> Floats:
     """The mean over each group's members of the events' chances, or else of the latent mean.
 
-    The shape is (curve, group, time, event): the estimate, and with a `law` its band's two ends.
+    The shape is (curve, group, time, event): the estimate, and with `errors` its band's two ends.
     """
 
     def each_member(parameters: Parameters, members: Ints) -> Floats:
@@ -70,7 +70,7 @@ def average(
         return np.sum(sums, axis=0) / len(members)
 
     estimate = np.array([*map(in_full, groups)])
-    if law is None:
+    if errors is None:
         return estimate[None]
     few = [members[:: -(-len(members) // _MEMBERS_FOR_BAND)] for members in groups]
     chosen, sizes = np.concatenate(few), np.array([*map(len, few)])
@@ -81,5 +81,5 @@ def average(
         return forward(sums / sizes[:, None, None])
 
     gap = forward(estimate) - roughly(record.parameters)
-    limits = pointwise_limits(law, lambda each: back(roughly(each) + gap), level, transform)
+    limits = pointwise_limits(errors, lambda each: back(roughly(each) + gap), level, transform)
     return np.array([estimate, limits["lower"], limits["upper"]])

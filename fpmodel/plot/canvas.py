@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 
-from fpmodel.amcem.fit import Fit, normal_law
+from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import check_between
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.evaluation.replicates import Bootstrap, check_made_from
 from fpmodel.model.bases import times_at
-from fpmodel.results.bands import Law
+from fpmodel.results.bands import Uncertainty
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 
@@ -33,14 +33,16 @@ _N_BINS = 10
 _N_TIMES = 101
 
 
-def law_of(fit: Fit, bootstrap: Bootstrap | None, bands: bool, level: float) -> Law | None:
-    """The bootstrap if there is one, or else the fit's own errors; None for no bands."""
+def errors_of(
+    fit: Fit, bootstrap: Bootstrap | None, bands: bool, level: float
+) -> Uncertainty | None:
+    """The bootstrap if there is one, or else the fit if it has errors; None for no bands."""
     check_between("level", level, 0, 1)
     if bootstrap is not None:
         check_made_from(bootstrap, fit)
     if not bands:
         return None
-    return bootstrap or normal_law(fit)
+    return bootstrap or (fit if fit.has_errors else None)
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -10,7 +10,6 @@ from matplotlib.colors import ListedColormap
 
 from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.threads import use_threads
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.results.record import Record
@@ -56,9 +55,8 @@ def coef(
     names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names or any(name not in known for name in names):
         raise ValueError(f"terms must be among {known}, not {terms!r}")
-    curves, law = fit.coef(times, scale=scale), canvas.law_of(fit, bootstrap, bands, level)
-    with use_threads(record.settings["n_threads"]):
-        limits = None if law is None else law.bands(times, level, scale=scale)
+    curves, errors = fit.coef(times, scale=scale), canvas.errors_of(fit, bootstrap, bands, level)
+    limits = None if errors is None else errors.bands(times, level, scale=scale)
     axes, x = canvas.panels(ax, len(names)), canvas.positions(record, times)
     ylabel = _coefficient_label(record, scale)
     for panel, name in zip(axes, names, strict=True):

@@ -79,13 +79,14 @@ def probabilities(
         One for each panel.
     """
     record = record_of(fit, "a plot")
-    law, events = canvas.law_of(fit, bootstrap, bands, level), None if means else _events(record)
-    observed, bins = (
-        events or _latent_values(fit, record),
-        canvas.time_bins(record.cohort.panel.times),
-    )
+    errors = canvas.errors_of(fit, bootstrap, bands, level)
+    events = None if means else _events(record)
+    observed = events or _latent_values(fit, record)
+    bins = canvas.time_bins(record.cohort.panel.times)
     at_rows = record.cohort.covariates.has_changing
-    average = partial(averages.average, record, of_events=events is not None, law=law, level=level)
+    average = partial(
+        averages.average, record, of_events=events is not None, errors=errors, level=level
+    )
     with use_threads(record.settings["n_threads"]):
         groups = _at_rows(record, by, bins, average) if at_rows else _whole(record, by, average)
     axes = canvas.panels(ax, len(observed.labels))
@@ -110,7 +111,7 @@ def probabilities(
         each.set(ylabel=label, ylim=(-0.03, 1.03) if events else None)
         canvas.label_time(record, each.xaxis)
     key = ["lines: model" + ", at the rows" * at_rows, "marks: observed"]
-    key[1:1] = [f"bands: {100 * level:g}% pointwise"] * (law is not None)
+    key[1:1] = [f"bands: {100 * level:g}% pointwise"] * (errors is not None)
     last_on_top = axes[canvas.grid_shape(len(axes))[1] - 1]
     title = "\n".join([*key, "", _DROPOUT, ""])
     canvas.legend(last_on_top, beside=True, title=title, alignment="left")

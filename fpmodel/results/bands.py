@@ -13,6 +13,7 @@ from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
+from fpmodel.compiled.threads import use_threads
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
@@ -33,10 +34,7 @@ _LOGIT: Transform = (lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
 
 
 class Law(ABC):
-    """`times` is as for `Fit`, and `level` is a share such as 0.95.
-
-    A simultaneous band holds for one whole curve over the domain, whichever times are asked for.
-    """
+    """How the estimates vary about their centre."""
 
     _record: Record
     _centre: Parameters
@@ -61,10 +59,60 @@ class Law(ABC):
     def _freedom(self) -> float:
         """The degrees of freedom of a standard error."""
 
-    def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
-        """(term, time): `estimate`, `se`, `lower` and `upper`, and `simultaneous_` ones.
+    def _test(self, curves: Floats) -> tuple[float, float]:
+        """`curves` (1 + part, column, time) holds the centre, and then its deviations."""
+        curves = (curves / np.sqrt(np.sum(curves[1:] ** 2, axis=0) + 1e-300)).transpose(2, 0, 1)
+        sizes, axes = np.linalg.eigh(curves[:, 1:].swapaxes(1, 2) @ curves[:, 1:])
+        inverse = np.where(sizes > 1e-8, 1 / np.sqrt(np.abs(sizes) * len(curves) + 1e-300), 0)
+        whitened = np.hstack(list(curves @ axes * inverse[:, None]))
+        statistic = float(np.sum(whitened[0] ** 2))
+        return statistic, self._p_value(statistic, whitened[1:])
 
-        `scale` is as for `Fit.coef`.
+    def _limits(
+        self,
+        quantity: Quantity,
+        centre: Parameters,
+        level: float,
+        transform: Transform,
+        largest: Floats | None = None,
+    ) -> dict[str, Floats]:
+        """The centre plus or minus a multiple of the standard error, after `transform`."""
+        check_between("level", level, 0, 1)
+        forward, back = transform
+
+        def on_both_scales(parameters: Parameters) -> Floats:
+            return np.array([values := quantity(parameters), forward(values)])
+
+        error, sd = np.sqrt(np.sum(self._deviations(on_both_scales) ** 2, axis=0))
+        middle, estimate = forward(quantity(centre)), quantity(self._record.parameters)
+        multiples = {"": stdtrit(self._freedom, (1 + level) / 2)}
+        if largest is not None:
+            multiples["simultaneous_"] = np.maximum(largest, multiples[""])
+        limits = {"estimate": estimate}
+        for prefix, multiple in multiples.items():
+            limits[f"{prefix}lower"] = np.minimum(back(middle - multiple * sd), estimate)
+            limits[f"{prefix}upper"] = np.maximum(back(middle + multiple * sd), estimate)
+        return limits | {"se": error}
+
+
+class Uncertainty(ABC):
+    """The bands, intervals and tests that `Fit` and `Bootstrap` both offer.
+
+    `times` is as for `Fit`, and `level` is a share such as 0.95.
+    """
+
+    _record: Record
+
+    @property
+    @abstractmethod
+    def _law(self) -> Law: ...
+
+    def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
+        """(term, time): `estimate`, `se`, `lower`, `upper`, and `simultaneous_` lower and upper.
+
+        A simultaneous band holds for the whole curve over the domain, whichever times are asked
+        for. The errors carry the uncertainty of the covariance and the noise. Bands are centred on
+        a less smoothed estimate, which allows for smoothing bias. `scale` is as for `Fit.coef`.
         """
         coords = {"term": self._record.schema.design.terms}
         return self._bands(lambda at: coef_at(self._record, at, scale), coords, times, level, PLAIN)
@@ -97,7 +145,7 @@ class Law(ABC):
     def probability_bands(
         self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
     ) -> xr.Dataset:
-        """(subject, time[, level]): bands for the population-averaged probabilities.
+        """(subject, time[, level]): bands for `Fit.predict`'s `population_probability`.
 
         `table` and `curves` give covariates, as for `Fit.predict`. Any outcomes play no part.
         """
@@ -134,9 +182,8 @@ class Law(ABC):
             (lambda each: component_shares(problem, each, n_shares), _LOGIT),
         ]
         # Lighter smoothing is for the curves' sake, so these are centred on the fit's own.
-        parts = [
-            self._limits(quantity, fitted, level, transform) for quantity, transform in quantities
-        ]
+        with self._threads():
+            parts = [self._law._limits(each, fitted, level, to) for each, to in quantities]
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         variables = {key: ("parameter", values) for key, values in columns.items()}
         return xr.Dataset(variables, {"parameter": names})
@@ -149,7 +196,7 @@ class Law(ABC):
         is the Wald statistic at a time, averaged over the observed times, so a factor's tests do
         not depend on its reference level.
         """
-        record, design = self._record, self._record.schema.design
+        record, law, design = self._record, self._law, self._record.schema.design
         shares = (np.arange(_N_TESTED_TIMES) + 0.5) / _N_TESTED_TIMES
         unit, asked = np.quantile(record.cohort.panel.times, shares), scale_named(scale)
         to_terms = {term: design.to_terms[columns] for term, columns in design.groups.items()}
@@ -159,29 +206,20 @@ class Law(ABC):
         def curves(parameters: Parameters) -> Floats:
             return column_curves(record.problem, parameters, unit, asked)
 
-        found = np.array([curves(self._centre), *self._deviations(curves, of_sampling=True)])
         rows = []
-        for term, weights in to_terms.items():
-            own = weights @ found
-            trend = own - own.mean(axis=-1, keepdims=True)
-            has_trend = (
-                not is_flat.get(term) and np.abs(trend[1:]).max() > 1e-6 * np.abs(own[1:]).max()
-            )
-            rows.append([*self._test(own), *(self._test(trend) if has_trend else [np.nan] * 2)])
+        with self._threads():
+            found = np.array([curves(law._centre), *law._deviations(curves, of_sampling=True)])
+            for term, weights in to_terms.items():
+                own = weights @ found
+                trend = own - own.mean(axis=-1, keepdims=True)
+                varies = np.abs(trend[1:]).max() > 1e-6 * np.abs(own[1:]).max()
+                has_trend = varies and not is_flat.get(term)
+                rows.append([*law._test(own), *(law._test(trend) if has_trend else [np.nan] * 2)])
         names = "statistic", "p_value", "constant_statistic", "constant_p_value"
         variables = {
             name: ("term", each) for name, each in zip(names, np.transpose(rows), strict=True)
         }
         return xr.Dataset(variables, {"term": list(to_terms)})
-
-    def _test(self, curves: Floats) -> tuple[float, float]:
-        """`curves` (1 + part, column, time) holds the centre, and then its deviations."""
-        curves = (curves / np.sqrt(np.sum(curves[1:] ** 2, axis=0) + 1e-300)).transpose(2, 0, 1)
-        sizes, axes = np.linalg.eigh(curves[:, 1:].swapaxes(1, 2) @ curves[:, 1:])
-        inverse = np.where(sizes > 1e-8, 1 / np.sqrt(np.abs(sizes) * len(curves) + 1e-300), 0)
-        whitened = np.hstack(list(curves @ axes * inverse[:, None]))
-        statistic = float(np.sum(whitened[0] ** 2))
-        return statistic, self._p_value(statistic, whitened[1:])
 
     def _bands(
         self,
@@ -192,56 +230,31 @@ class Law(ABC):
         transform: Transform,
     ) -> xr.Dataset:
         check_between("level", level, 0, 1)
-        record, times = self._record, self._record.times(times)[0]
+        record, law, times = self._record, self._law, self._record.times(times)[0]
         unit = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
-        whole = curves(record.schema.axis.from_unit(unit))
-        largest = self._largest(
-            np.nan_to_num(self._deviations(lambda p: transform[0](whole(p)))), level
-        )
-        limits = self._limits(curves(times), self._centre, level, transform, largest[..., None])
+        with self._threads():
+            whole = curves(record.schema.axis.from_unit(unit))
+            deviations = np.nan_to_num(law._deviations(lambda p: transform[0](whole(p))))
+            largest = law._largest(deviations, level)[..., None]
+            limits = law._limits(curves(times), law._centre, level, transform, largest)
         coords = {**coords, "time": times}
         variables = {name: (tuple(coords), values) for name, values in limits.items()}
         return xr.Dataset(variables, coords, attrs={"level": level})
 
-    def _limits(
-        self,
-        quantity: Quantity,
-        centre: Parameters,
-        level: float,
-        transform: Transform,
-        largest: Floats | None = None,
-    ) -> dict[str, Floats]:
-        """The centre plus or minus a multiple of the standard error, after `transform`."""
-        check_between("level", level, 0, 1)
-        forward, back = transform
-
-        def on_both_scales(parameters: Parameters) -> Floats:
-            return np.array([values := quantity(parameters), forward(values)])
-
-        error, sd = np.sqrt(np.sum(self._deviations(on_both_scales) ** 2, axis=0))
-        middle, estimate = forward(quantity(centre)), quantity(self._record.parameters)
-        multiples = {"": stdtrit(self._freedom, (1 + level) / 2)}
-        if largest is not None:
-            multiples["simultaneous_"] = np.maximum(largest, multiples[""])
-        limits = {"estimate": estimate}
-        for prefix, multiple in multiples.items():
-            limits[f"{prefix}lower"] = np.minimum(back(middle - multiple * sd), estimate)
-            limits[f"{prefix}upper"] = np.maximum(back(middle + multiple * sd), estimate)
-        return limits | {"se": error}
+    def _threads(self) -> Any:
+        return use_threads(self._record.settings["n_threads"])
 
 
 def pointwise_limits(
-    law: Law, quantity: Quantity, level: float, transform: Transform = PLAIN
+    uncertainty: Uncertainty, quantity: Quantity, level: float, transform: Transform = PLAIN
 ) -> dict[str, Floats]:
     """`estimate`, `se`, `lower` and `upper`, without the cost of a simultaneous band."""
+    law = uncertainty._law
     return law._limits(quantity, law._centre, level, transform)
 
 
 def coef_at(record: Record, times: np.ndarray, scale: Asked = None) -> Quantity:
     """The coefficient curves at the user's `times`, as a function of the parameters."""
-    design, unit, asked = (
-        record.schema.design,
-        record.schema.axis.to_unit(times),
-        scale_named(scale),
-    )
+    design, asked = record.schema.design, scale_named(scale)
+    unit = record.schema.axis.to_unit(times)
     return lambda parameters: coef_curves(design, record.problem, parameters, unit, asked)

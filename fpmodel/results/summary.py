@@ -5,7 +5,7 @@ from html import escape
 import numpy as np
 
 from fpmodel.model.links.base import noise_of
-from fpmodel.results.bands import Law
+from fpmodel.results.bands import Uncertainty
 from fpmodel.results.check.wording import describe_check
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
@@ -26,8 +26,8 @@ class Summary(str):
         return self._html
 
 
-def summarize(record: Record, law: Law | None) -> Summary:
-    facts, shown = _facts(record, law), list(tables(record, law))
+def summarize(record: Record, errors: Uncertainty | None) -> Summary:
+    facts, shown = _facts(record, errors), list(tables(record, errors))
     width = max(map(len, facts))
     lines = [f"{name:<{width}}  {value}" for name, value in facts.items()]
     parts = ["\n".join(lines), *(f"{caption}\n{table.to_string()}" for caption, table in shown)]
@@ -63,7 +63,7 @@ def describe_draws(record: Record) -> str:
     return text
 
 
-def _facts(record: Record, law: Law | None) -> dict[str, str]:
+def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
     schema, cohort, settings = record.schema, record.cohort, record.settings
     link, parameters = record.problem.link, record.parameters
     eigenvalues = record.problem.components(parameters).eigenvalues
@@ -89,8 +89,8 @@ def _facts(record: Record, law: Law | None) -> dict[str, str]:
         "Noise variance": f"{parameters.noise_variance:.4g}",
         "Component shares": ", ".join(f"{s:.1%}" for s in eigenvalues[:4] / eigenvalues.sum()),
     }
-    if law is not None:
-        noise = law.intervals().sel(parameter="noise_variance")
+    if errors is not None:
+        noise = errors.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
     if n_censored := np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum():
         facts["Link"] += presentation(record.problem).censored.format(count=n_censored)

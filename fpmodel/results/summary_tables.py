@@ -7,7 +7,7 @@ import pandas as pd
 
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
-from fpmodel.results.bands import Law, coef_at, pointwise_limits
+from fpmodel.results.bands import Uncertainty, coef_at, pointwise_limits
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 
@@ -17,7 +17,7 @@ _N_TIMES = 6
 _GAP_SHARE, _GAP_RATIO = 0.2, 3
 
 
-def tables(record: Record, law: Law | None) -> Iterator[tuple[str, pd.DataFrame]]:
+def tables(record: Record, errors: Uncertainty | None) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each table's caption, and its cells as text."""
     design, times = record.schema.design, _times(record)
     scale = presentation(record.problem).caption
@@ -25,12 +25,12 @@ def tables(record: Record, law: Law | None) -> Iterator[tuple[str, pd.DataFrame]
     curves = pd.DataFrame(coef(record.parameters), design.terms, _headings(times))
     is_constant, cells = np.array(design.kinds) == CONSTANT, _as_text(curves, curves)
     constants = cells.iloc[is_constant, [0]].set_axis(["estimate"], axis=1)
-    if law is None:
+    if errors is None:
         yield f"Coefficient curves ({scale}), by {record.schema.time}", cells[~is_constant]
     else:
         limits = {
             name: _as_text(pd.DataFrame(each, curves.index, curves.columns), curves)
-            for name, each in pointwise_limits(law, coef, 0.95).items()
+            for name, each in pointwise_limits(errors, coef, 0.95).items()
         }
         caption = f"Coefficient curves ({scale}) and standard errors, by {record.schema.time}"
         yield caption, (cells + " (" + limits["se"] + ")")[~is_constant]
@@ -38,8 +38,8 @@ def tables(record: Record, law: Law | None) -> Iterator[tuple[str, pd.DataFrame]
             constants[heading] = limits[name].iloc[is_constant, 0]
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
-    if law is not None:
-        tests = law.tests().to_pandas()[["p_value", "constant_p_value"]]
+    if errors is not None:
+        tests = errors.tests().to_pandas()[["p_value", "constant_p_value"]]
         tests.columns = ["no effect", "constant over time"]
         yield "Tests of each term (p-values)", tests.rename_axis(None).map(_p_value)
 

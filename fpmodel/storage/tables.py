@@ -90,10 +90,8 @@ def restore(
     ]
     formula = Formula(about["formula"], trusted=trust_formula, version=about["formula_version"])
     described = about["terms"], about["groups"], about["kinds"]
-    design, axis = (
-        Design(formula, known, *described, functionals, data["to_terms"]),
-        TimeAxis(domain),
-    )
+    design = Design(formula, known, *described, functionals, data["to_terms"])
+    axis = TimeAxis(domain)
     panel = Panel(
         data["offsets"],
         data["unit_times"],

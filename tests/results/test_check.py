@@ -8,7 +8,7 @@ import pytest
 import fpmodel as fp
 from fpmodel.compiled.filtering import filter_rows
 from fpmodel.marginal.propagation import BLOCK_ROWS
-from fpmodel.results.check import forecasts
+from fpmodel.results.check import comparisons, forecasts
 from fpmodel.results.check.partitions import by_stretch, by_value
 from tests.benchmarks.checks import drop_out, true_fit
 from tests.trials import onset, trial
@@ -134,6 +134,16 @@ def test_a_loaded_fit_gives_the_same_table_in_silence(tmp_path):
         table = fp.load(tmp_path / "fit.nc").check()
     assert "z" in fit.check()
     pd.testing.assert_frame_equal(table, fit.check())
+
+
+def test_the_warning_the_summary_and_the_table_share_one_check(monkeypatch):
+    calls, forecast = [], comparisons.forecast
+    monkeypatch.setattr(comparisons, "forecast", lambda *a: calls.append(a) or forecast(*a))
+    fit, alarms = checked("z ~ trt", lognormal())
+    assert alarms
+    assert "MISSES" in fit.summary()
+    assert fit.check()["flagged"].any()
+    assert len(calls) == 1
 
 
 def test_a_fit_taken_early_does_not_warn():
