@@ -73,7 +73,7 @@ def row_mean(model: Model, parameters: Parameters, rows: Ints | slice) -> RowMea
     if parameters.row_coef.size:
         raw = model.process.basis.evaluate(times)[where]
         shift = row_shift(panel.layout, panel.row_design[rows], raw, parameters.row_coef)
-    return RowMean(model.values(times, parameters)[where], shift)
+    return RowMean(model.values(times, parameters).take(where, axis=0), shift)
 
 
 def grid_shift(model: Model, parameters: Parameters, row_design: Floats, times: Floats) -> Floats:

@@ -22,7 +22,8 @@ def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generat
     owners = panel.owners()
     for first in range(0, panel.n_rows, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        latent[rows] += row_mean(problem, parameters, rows).given(weights[owners[rows]])
+        own = weights.take(owners[rows], axis=0)
+        latent[rows] += row_mean(problem, parameters, rows).given(own)
     return latent
 
 
