@@ -1,6 +1,6 @@
 """The fitted model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,23 +13,27 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_whole
 from fpmodel.compiled.interrupts import watching
-from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
-from fpmodel.results import arviz, predictions
-from fpmodel.results.bands import Asked
-from fpmodel.results.curves import coef_curves, column_curves, scale_named
+from fpmodel.results import predictions
+from fpmodel.results.arviz import as_arviz, check_arguments
+from fpmodel.results.arviz.e_step import e_step_groups
+from fpmodel.results.arviz.iterates import history_groups
+from fpmodel.results.arviz.law import parameter_groups
+from fpmodel.results.bands import Uncertainty
+from fpmodel.results.curves import coef_curves, column_curves
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
 from fpmodel.results.normal_law import NormalLaw
 from fpmodel.results.record import Record, labelled, labels
 from fpmodel.results.residuals import residuals
+from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.summary import describe_draws, summarize
 from fpmodel.storage import netcdf
 
 
-class Fit:
+class Fit(Uncertainty):
     """What `AMCEM.fit` and `load` return.
 
     Results are in the user's time units, labelled with the user's ids, and on the identified
@@ -124,10 +128,9 @@ class Fit:
 
     def covariance(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
         """(time, other_time): the covariance of the latent curves, without the noise."""
-        record, problem = self._record, self._record.problem
+        record = self._record
         times, unit = record.times(times)
-        standardized = standardized and problem.link.standardized
-        covariance = problem.process.covariance(unit, record.parameters, standardized)
+        covariance = record.problem.covariance(unit, record.parameters, standardized)
         return xr.DataArray(covariance, {"time": times, "other_time": times}, name="covariance")
 
     def fpca(
@@ -146,8 +149,7 @@ class Fit:
         if n_components is not None:
             check_whole("n_components", n_components, 1)
         times, values = record.values(times, standardized)
-        standardized = standardized and problem.link.standardized
-        eigenvalues, functions, scores = problem.process.components(record.parameters, standardized)
+        eigenvalues, functions, scores = problem.components(record.parameters, standardized)
         deviations = self._curve_means - mean_weights(problem.panel.design, record.parameters)
         length = record.schema.axis.length
         return xr.Dataset(
@@ -239,45 +241,6 @@ class Fit:
             values = posterior.log_likelihood(record.problem_on(cohort.panel), record.parameters)
         return xr.DataArray(values, {"subject": labels(cohort)}, name="log_likelihood")
 
-    def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
-        """(term, time): `estimate`, `se`, `lower`, `upper`, and `simultaneous_` lower and upper.
-
-        A simultaneous band holds for the whole curve over the domain. The errors carry the
-        uncertainty of the covariance and the noise. Bands are centred on a less smoothed estimate,
-        which allows for smoothing bias. `scale` is as for `coef`.
-        """
-        with self._threads():
-            return self._law.bands(times, level, scale=scale)
-
-    def contrast_bands(
-        self,
-        contrasts: Mapping[str, Mapping[str, float]],
-        times: Any = None,
-        level: float = 0.95,
-        *,
-        scale: Asked = None,
-    ) -> xr.Dataset:
-        """(contrast, time): bands for weighted sums, as in `{"a - b": {"a": 1, "b": -1}}`."""
-        with self._threads():
-            return self._law.contrast_bands(contrasts, times, level, scale=scale)
-
-    def probability_bands(
-        self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
-    ) -> xr.Dataset:
-        """(subject, time[, level]): bands for `predict`'s `population_probability`."""
-        with self._threads():
-            return self._law.probability_bands(table, times, level, curves=curves)
-
-    def intervals(self, level: float = 0.95) -> xr.Dataset:
-        """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
-        with self._threads():
-            return self._law.intervals(level)
-
-    def tests(self, *, scale: Asked = None) -> xr.Dataset:
-        """(term,): `p_value` tests "no effect", and `constant_p_value` "constant over time"."""
-        with self._threads():
-            return self._law.tests(scale=scale)
-
     @property
     def has_errors(self) -> bool:
         """Whether `bands` and its like apply. If not, the summary says why."""
@@ -286,7 +249,7 @@ class Fit:
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""
         with self._threads():
-            return summarize(self._record, self._law if self.has_errors else None)
+            return summarize(self._record, self if self.has_errors else None)
 
     def to_arviz(
         self,
@@ -325,19 +288,19 @@ class Fit:
             over 20,000 rows.
         """
         given = {"others": others, "times": times, "n_draws": n_draws}
-        arviz.check_arguments(kind, iteration=iteration, subjects=subjects, **given)
+        check_arguments(kind, iteration=iteration, subjects=subjects, **given)
         others = [] if others is None else others
         runs = [self, *others] if isinstance(others, Iterable) else [self, others]
         if not all(isinstance(run, Fit) for run in runs):
             raise ValueError("others must be a list of fits")
         with self._threads():
             if kind == "history":
-                groups = arviz.history_groups([run._record for run in runs], times)
+                groups = history_groups([run._record for run in runs], times)
             elif kind == "parameters":
-                groups = arviz.parameter_groups(self._record, self._law, times, n_draws)
+                groups = parameter_groups(self._record, self._law, times, n_draws)
             else:
-                groups = arviz.e_step_groups(self._record, self.history, iteration, subjects)
-            return arviz.as_arviz(groups)
+                groups = e_step_groups(self._record, self.history, iteration, subjects)
+            return as_arviz(groups)
 
     def save(self, path: str | PathLike[str], *, draws: bool = True) -> None:
         """Write one netCDF file. If that fails, a file already at `path` stays whole.
@@ -381,8 +344,17 @@ class Fit:
             else record.schema.read(table, record.problem.link, curves)
         )
 
-    def _threads(self) -> Any:
-        return use_threads(self._record.settings["n_threads"])
+
+def record_of(fit: Fit, caller: str) -> Record:
+    """What lies behind a fit that the user passed to `caller`."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"{caller} takes a Fit, not {type(fit).__name__}")
+    return fit._record
+
+
+def curve_means(fit: Fit) -> Floats:
+    """(subject, basis): each fitted subject's expected weights, given its outcomes."""
+    return fit._curve_means
 
 
 def load(

@@ -11,15 +11,17 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import Asked, Law, Quantity
+from fpmodel.results.bands import Law, Quantity, Uncertainty, coef_at
 from fpmodel.results.record import Record
+from fpmodel.results.scales import Asked
 
 
 @attrs.frozen(eq=False, repr=False)
-class Bootstrap(Law):
+class Bootstrap(Uncertainty, Law):
     """What `bootstrap` returns. Its bands, intervals and tests are called as `Fit`'s are.
 
     No p-value is below 1 / (replicates + 1).
@@ -47,12 +49,16 @@ class Bootstrap(Law):
     def coef(self, times: Any = None, *, scale: Asked = None) -> xr.DataArray:
         """(replicate, term, time): every replicate's coefficient curves."""
         times, terms = self._record.times(times)[0], self._record.schema.design.terms
-        curves = np.array([*map(self._coef(times, scale), self._replicates)])
+        curves = np.array([*map(coef_at(self._record, times, scale), self._replicates)])
         coords = {"replicate": np.arange(len(curves)), "term": terms, "time": times}
         return xr.DataArray(curves, coords, name="coef")
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.n_replicates} replicates, {self.n_failed} more failed>"
+
+    @property
+    def _law(self) -> Law:
+        return self
 
     def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
         values = np.array([*map(quantity, self._replicates)])
@@ -75,3 +81,11 @@ class Bootstrap(Law):
     @property
     def _freedom(self) -> float:
         return min(self.n_replicates, self._record.cohort.units.max() + 1) - 1
+
+
+def check_made_from(bootstrap: Bootstrap, fit: Fit) -> None:
+    if not isinstance(bootstrap, Bootstrap):
+        raise ValueError(f"bootstrap must be a Bootstrap, not {type(bootstrap).__name__}")
+    ours, theirs = fit.coef(), Fit(bootstrap._record).coef()
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+        raise ValueError("this bootstrap was made from another fit")

@@ -11,9 +11,13 @@ from matplotlib.figure import Figure, FigureBase
 
 from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.validators import check_between
 from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.evaluation.replicates import Bootstrap, check_made_from
 from fpmodel.model.bases import times_at
+from fpmodel.results.bands import Uncertainty
 from fpmodel.results.record import Record
+from fpmodel.results.scales import presentation
 
 Panels = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -29,10 +33,16 @@ _N_BINS = 10
 _N_TIMES = 101
 
 
-def record_of(fit: Fit) -> Record:
-    if not isinstance(fit, Fit):
-        raise ValueError(f"a plot takes a Fit, not {type(fit).__name__}")
-    return fit._record
+def errors_of(
+    fit: Fit, bootstrap: Bootstrap | None, bands: bool, level: float
+) -> Uncertainty | None:
+    """The bootstrap if there is one, or else the fit if it has errors; None for no bands."""
+    check_between("level", level, 0, 1)
+    if bootstrap is not None:
+        check_made_from(bootstrap, fit)
+    if not bands:
+        return None
+    return bootstrap or (fit if fit.has_errors else None)
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -88,8 +98,7 @@ def outcome_name(record: Record) -> str:
 
 def latent_name(record: Record) -> str:
     """The label of an axis on the identified scale."""
-    name = outcome_name(record)
-    return f"latent {name} (SD units)" if record.problem.link.standardized else name
+    return presentation(record.problem).latent.format(outcome=outcome_name(record))
 
 
 def time_grid(record: Record) -> np.ndarray:

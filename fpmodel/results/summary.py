@@ -5,9 +5,10 @@ from html import escape
 import numpy as np
 
 from fpmodel.model.links.base import noise_of
-from fpmodel.results.bands import Law
+from fpmodel.results.bands import Uncertainty
 from fpmodel.results.check.wording import describe_check
 from fpmodel.results.record import Record
+from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
 
 _RUN = ("start", "sampler", "mstep")
@@ -25,8 +26,8 @@ class Summary(str):
         return self._html
 
 
-def summarize(record: Record, law: Law | None) -> Summary:
-    facts, shown = _facts(record, law), list(tables(record, law))
+def summarize(record: Record, errors: Uncertainty | None) -> Summary:
+    facts, shown = _facts(record, errors), list(tables(record, errors))
     width = max(map(len, facts))
     lines = [f"{name:<{width}}  {value}" for name, value in facts.items()]
     parts = ["\n".join(lines), *(f"{caption}\n{table.to_string()}" for caption, table in shown)]
@@ -62,10 +63,10 @@ def describe_draws(record: Record) -> str:
     return text
 
 
-def _facts(record: Record, law: Law | None) -> dict[str, str]:
+def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
     schema, cohort, settings = record.schema, record.cohort, record.settings
     link, parameters = record.problem.link, record.parameters
-    eigenvalues = record.problem.process.components(parameters, link.standardized).eigenvalues
+    eigenvalues = record.problem.components(parameters).eigenvalues
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
     facts = {
         "Formula": schema.design.formula.text,
@@ -88,12 +89,11 @@ def _facts(record: Record, law: Law | None) -> dict[str, str]:
         "Noise variance": f"{parameters.noise_variance:.4g}",
         "Component shares": ", ".join(f"{s:.1%}" for s in eigenvalues[:4] / eigenvalues.sum()),
     }
-    if law is not None:
-        noise = law.intervals().sel(parameter="noise_variance")
+    if errors is not None:
+        noise = errors.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
-    if not link.standardized:
-        n_censored = np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum()
-        facts["Link"] += f" ({n_censored:,} rows)" * bool(n_censored)
+    if n_censored := np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum():
+        facts["Link"] += presentation(record.problem).censored.format(count=n_censored)
     if "thresholds" in record.history:
         last = record.history["thresholds"][-1].to_series()
         facts["Thresholds"] = ", ".join(f"{name} at {value:.3f}" for name, value in last.items())

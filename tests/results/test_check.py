@@ -121,9 +121,9 @@ def test_tied_rows_sorted_by_outcome_raise_no_alarm():
 def test_a_large_table_is_checked_on_a_repeatable_subset(monkeypatch):
     record = checked("z ~ trt", lognormal())[0]._record
     monkeypatch.setattr(forecasts, "MAX_ROWS", 600)
-    table = comparisons.compare(record)
+    table = attrs.evolve(record).check
     assert table["rows"].max() == 600
-    pd.testing.assert_frame_equal(table, comparisons.compare(attrs.evolve(record)))
+    pd.testing.assert_frame_equal(table, attrs.evolve(record).check)
 
 
 def test_a_loaded_fit_gives_the_same_table_in_silence(tmp_path):
@@ -134,6 +134,16 @@ def test_a_loaded_fit_gives_the_same_table_in_silence(tmp_path):
         table = fp.load(tmp_path / "fit.nc").check()
     assert "z" in fit.check()
     pd.testing.assert_frame_equal(table, fit.check())
+
+
+def test_the_warning_the_summary_and_the_table_share_one_check(monkeypatch):
+    calls, forecast = [], comparisons.forecast
+    monkeypatch.setattr(comparisons, "forecast", lambda *a: calls.append(a) or forecast(*a))
+    fit, alarms = checked("z ~ trt", lognormal())
+    assert alarms
+    assert "MISSES" in fit.summary()
+    assert fit.check()["flagged"].any()
+    assert len(calls) == 1
 
 
 def test_a_fit_taken_early_does_not_warn():
@@ -147,7 +157,9 @@ def test_a_fit_taken_early_does_not_warn():
 def test_baseline_is_a_stretch_of_its_own_among_jittered_visits():
     times = YEAR * np.random.default_rng(1).uniform(0.9, 1.1, (60, 7))
     record = checked("z ~ trt", trial(times, 60, onset))[0]._record
-    stretches = by_stretch(record, np.arange(420))
+    stretches = by_stretch(
+        record.schema, record.cohort, record.problem.process.basis, np.arange(420)
+    )
     assert (stretches.labels[0], stretches.total()[0]) == (("", "time = 0"), 60)
 
 
