@@ -16,6 +16,7 @@ from .evaluation.replicates import Bootstrap
 from .evaluation.resampling import bootstrap
 from .evaluation.simulation import Simulation
 from .evaluation.study import simulation_study
+from .marginal.smoothing import SmoothPrior
 from .model.bases import Basis, BSplineBasis, FourierBasis, PolynomialBasis
 from .model.kernel_process import KernelProcess
 from .model.links import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
@@ -23,6 +24,7 @@ from .model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from .model.parameters import Parameters
 from .model.process import LatentGaussianProcess
 from .msteps import MLStep, MStep, REMLStep, SAEMStep
+from .priors import FlatPrior, Prior
 from .reader import read_table
 from .samplers import BlockedGibbsSampler, ExactHMCSampler, GibbsSampler, Sampler
 from .starts import FlatStart, PropagationStart, Start, StartAt
@@ -42,6 +44,7 @@ __all__ = [
     "DataWarning",
     "ExactHMCSampler",
     "Fit",
+    "FlatPrior",
     "FlatStart",
     "FourierBasis",
     "GaussianNoise",
@@ -58,6 +61,7 @@ __all__ = [
     "OrdinalLink",
     "Parameters",
     "PolynomialBasis",
+    "Prior",
     "ProbitLink",
     "PropagationStart",
     "REMLStep",
@@ -65,6 +69,7 @@ __all__ = [
     "Sampler",
     "Settled",
     "Simulation",
+    "SmoothPrior",
     "SmoothnessConstraint",
     "Start",
     "StartAt",

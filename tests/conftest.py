@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +9,8 @@ import fpmodel as fp
 from tests.helpers import quick_fit
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A background job inherits SIGINT as ignored, and the tests of Ctrl-C would then never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

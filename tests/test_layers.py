@@ -1,19 +1,24 @@
 import ast
 import subprocess
 import sys
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import fpmodel as fp
 
 PACKAGE = Path(fp.__file__).parent
 LAYERS = [
-    {"data"},
+    {"base"},
+    {"data", "formula", "reader"},
     {"compiled"},
     {"model"},
+    {"priors"},
     {"marginal"},
     {"estep", "msteps", "samplers"},
     {"starts", "stopping", "constraints"},
-    {"results", "storage"},
+    {"results"},
+    {"storage"},
     {"amcem"},
     {"evaluation"},
     {"cli", "plot", "testing"},
@@ -21,18 +26,20 @@ LAYERS = [
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
 
-def imported_heights(source):
-    """The layer of each import from the package; the package itself is above them all."""
+def imported_names(source):
     for node in ast.walk(ast.parse(source)):
-        names = []
         if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, "imports are absolute"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        for parts in (name.split(".") for name in names):
-            if parts[0] == "fpmodel":
-                yield HEIGHT.get(parts[1] if len(parts) > 1 else "", len(LAYERS) - 1)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def imported_heights(source):
+    """The layer of each import from the package; the package itself is above them all."""
+    for parts in (name.split(".") for name in imported_names(source)):
+        if parts[0] == "fpmodel":
+            yield HEIGHT.get(parts[1] if len(parts) > 1 else "", len(LAYERS) - 1)
 
 
 def test_imports_point_down():
@@ -41,6 +48,25 @@ def test_imports_point_down():
     for file in files:
         own = HEIGHT[file.relative_to(PACKAGE).parts[0]]
         assert max(imported_heights(file.read_text("utf-8")), default=0) <= own, file
+
+
+def test_neither_packages_nor_modules_import_in_a_circle():
+    files = {
+        ".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts): f
+        for f in PACKAGE.glob("*/**/*.py")
+    }
+    modules, packages = {}, defaultdict(set)
+    for name, file in files.items():
+        found = {each.rpartition(".")[0] for each in imported_names(file.read_text("utf-8"))}
+        modules[name] = (found | set(imported_names(file.read_text("utf-8")))) & files.keys()
+        own = name.split(".")[1]
+        packages[own] |= {each.split(".")[1] for each in found if each.startswith("fpmodel.")} - {
+            own
+        }
+    assert modules["fpmodel.amcem.runner"]
+    assert packages["starts"] >= {"constraints"}
+    for graph in (modules, packages):
+        TopologicalSorter(graph).prepare()
 
 
 def test_an_upward_import_would_be_seen():

@@ -8,20 +8,16 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import Seed
-from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
-from fpmodel.constraints.anchor import Anchor
-from fpmodel.constraints.base import mode_under
+from fpmodel.constraints import ConstraintState, SmoothnessConstraint, Step
 from fpmodel.estep.block_draws import Chains, Sampling
 from fpmodel.estep.expectation import EStep, Expectation, Keep, first_chains
 from fpmodel.model.guess import completed
 from fpmodel.model.parameters import Parameters, check_shapes
 from fpmodel.model.problem import Problem
-from fpmodel.msteps import MStep, completion
+from fpmodel.msteps import MStep
 from fpmodel.msteps.base import Memory
-from fpmodel.starts import Beginning, PropagationStart, Start
-
-# Trial runs on folds need only be precise next to the differences between folds.
-_PILOT_SEED, _PILOT_DRAWS = 0, 8
+from fpmodel.msteps.update import Update
+from fpmodel.starts import Beginning
 
 
 @attrs.frozen(eq=False)
@@ -37,6 +33,14 @@ class State:
 
 
 @attrs.frozen(eq=False)
+class Info:
+    """What an iteration found on its way. `gradient` is the objective's, unless bounds bent it."""
+
+    expectation: Expectation
+    gradient: Floats | None
+
+
+@attrs.frozen(eq=False, kw_only=True)
 class Algorithm:
     """Adaptive Monte Carlo EM, one iteration at a time. Stopping and recording are the caller's."""
 
@@ -44,115 +48,101 @@ class Algorithm:
     constraint: SmoothnessConstraint
     mstep: MStep
     sampling: Sampling
+    accelerate: bool
     seed: Seed
 
-    def step(
-        self, state: State, rounds: int = 1, keep: Keep | None = None
-    ) -> tuple[Expectation, State]:
-        """One iteration: its E-step, and the state that it leads to."""
-        e_step = self.e_step(state, rounds)
+    def step(self, state: State, rounds: int = 1, keep: Keep | None = None) -> tuple[State, Info]:
+        problem, e_step = self.problem, self.e_step(state, rounds)
         expectation = e_step.run(state.constraint.bounds, keep)
-        proposal, memory = self._maximize(state, expectation)
+        update, proposal, memory = self._maximize(state, expectation)
         step = Step(
-            state.iteration + 1,
-            self.problem,
-            state.parameters,
-            proposal,
-            expectation.roughness,
-            expectation.diagnostics["rejection_rate"],
-            retry=lambda bounds: self._maximize(state, e_step.run(bounds))[0],
+            iteration=state.iteration + 1,
+            problem=problem,
+            parameters=state.parameters,
+            proposal=proposal,
+            roughness=expectation.roughness,
+            rejection_rate=expectation.diagnostics["rejection_rate"],
+            retry=lambda bounds: self._maximize(state, e_step.run(bounds))[1],
         )
         proposal, constraint = self.constraint.adapt(state.constraint, step)
-        parameters, scale = self._complete(state.parameters, proposal, expectation, constraint)
-        # Frozen bounds stay on the normalized scale, or they would drift with it for ever.
-        if not constraint.settled:
-            constraint = attrs.evolve(constraint, bounds=constraint.bounds / scale**2)
-        n_settled = state.n_settled + 1 if constraint.settled else 0
-        chains = expectation.chains.divided(scale)
-        return expectation, State(step.iteration, n_settled, parameters, chains, constraint, memory)
+        parameters, scale = self._allowed(proposal, update.target)
+        # A longer step would weaken whatever a component has added, and so move the fixed point.
+        is_plain = not state.constraint.has_bounds and parameters.is_close(
+            problem.normalized(update.target)[0]
+        )
+        if self.accelerate and is_plain:
+            proposal = update.accelerated()
+            parameters, scale = self._allowed(proposal, proposal)
+        following = State(
+            iteration=step.iteration,
+            n_settled=state.n_settled + 1 if constraint.settled else 0,
+            parameters=parameters,
+            chains=expectation.chains.divided(scale),
+            constraint=constraint.divided(scale),
+            memory=memory,
+        )
+        return following, Info(
+            expectation, None if state.constraint.has_bounds else update.gradient
+        )
 
     def e_step(self, state: State, rounds: int) -> EStep:
-        seed, max_tries = (*self.seed, state.iteration + 1), state.constraint.max_tries
-        at = state.parameters, state.chains
-        return EStep(self.problem, self.sampling, *at, seed, rounds, max_tries)
-
-    def begin(self, start: Start) -> State:
-        return self.state_at(start._begin(self.problem, self.constraint))
+        return EStep(
+            self.problem,
+            self.sampling,
+            state.parameters,
+            state.chains,
+            seed=(*self.seed, state.iteration + 1),
+            rounds=rounds,
+            max_tries=state.constraint.max_tries,
+        )
 
     def state_at(self, beginning: Beginning) -> State:
-        problem, constraint = self.problem, beginning.state
+        problem = self.problem
         given = problem.restrict(completed(problem, beginning.parameters))
-        # An update takes any change of the raw scale for its own, and divides sigma^2 by it.
-        scaled, scale = completion.normalized(problem, given)
-        parameters = problem.restrict(attrs.evolve(scaled, noise_variance=given.noise_variance))
-        if not constraint.settled:
-            constraint = attrs.evolve(constraint, bounds=constraint.bounds / scale**2)
-        chains = first_chains(problem, parameters, self.sampling.n_chains, (*self.seed, 0))
-        return State(beginning.n_earlier, 0, parameters, chains, constraint, {})
-
-    def tuned(self, start: Start) -> "Algorithm":
-        """Let the constraint choose its open settings, from trial runs if it wants them."""
-        constraint = start._tuned(self.problem, self.constraint)
-        return attrs.evolve(self, constraint=constraint.tune(Pilot(self.problem, self._trial)))
-
-    def _trial(
-        self, problem: Problem, constraint: SmoothnessConstraint, fold: int
-    ) -> Iterator[Parameters]:
-        sampling = attrs.evolve(self.sampling, n_draws=min(self.sampling.n_draws, _PILOT_DRAWS))
-        trial = Algorithm(problem, constraint, self.mstep, sampling, (_PILOT_SEED, fold))
-        state = trial.begin(PropagationStart())
-        while True:
-            yield state.parameters
-            state = trial.step(state)[1]
-
-    def _maximize(self, state: State, expectation: Expectation) -> tuple[Parameters, Memory]:
-        statistics = attrs.evolve(expectation.statistics, n_settled=state.n_settled)
-        proposal, memory = self.mstep.remember(statistics, dict(state.memory))
-        check_shapes(proposal, state.parameters)
-        if self.problem.link.standardized and not self.sampling.scale_gradient:
-            # Equation (13) divides each row's squared noise by the new K(t, t).
-            old, new = map(self.problem.row_variances, (state.parameters, proposal))
-            ratio = np.average(old / new, weights=expectation.squared_noise)
-            noise = proposal.noise_variance * self.problem.typical_variance(proposal.covariance)
-            proposal = attrs.evolve(proposal, noise_variance=noise * ratio)
-        return proposal, memory
-
-    def _complete(
-        self,
-        current: Parameters,
-        proposal: Parameters,
-        expectation: Expectation,
-        constraint: ConstraintState,
-    ) -> tuple[Parameters, float]:
-        """The next parameters, and the factor that the raw scale was divided by."""
-        problem, gradients = self.problem, expectation.gradients
-        check_shapes(proposal, current)
-        _check_finite(proposal)
-        on_scale = gradients if problem.link.standardized and self.sampling.scale_gradient else None
-        weight = problem.panel.n_subjects + constraint.prior_subjects
-        proposal = completion.step_covariance(problem, current, proposal, on_scale, weight)
-        proposal, scale = completion.normalized(problem, proposal)
-        link, rows = completion.step_rows(problem, current, gradients, self._row_penalty(), scale)
-        parameters = attrs.evolve(proposal.with_rest_of(current), link=link, row_coef=rows)
-        if anchor := Anchor.recall(constraint.memory):
-            parameters = anchor.apply(problem, parameters, ("link", "row_coef"))
-        _check_finite(parameters)
-        return problem.restrict(parameters), scale
-
-    def _row_penalty(self) -> Floats:
-        if not (size := self.problem.n_row_coef):
-            return np.empty((0, 0))
-        mode = mode_under(self.constraint, self.problem)
-        own = slice(mode.parameters.coef.size, mode.parameters.coef.size + size)
-        return mode.prior.precision[own, own]
-
-
-def _check_finite(parameters: Parameters) -> None:
-    if not (parameters.is_finite() and parameters.noise_variance > 0):
-        raise FloatingPointError(
-            "an update left the parameters not finite, or the noise variance at zero; "
-            "try a smaller basis or a smoothness constraint"
+        # Only B and Sigma of a start are on the raw scale.
+        scaled, scale = problem.normalized(given)
+        scaled = attrs.evolve(given, coef=scaled.coef, covariance=scaled.covariance)
+        parameters = problem.restrict(scaled)
+        return State(
+            iteration=beginning.n_earlier,
+            n_settled=0,
+            parameters=parameters,
+            chains=first_chains(problem, parameters, self.sampling.n_chains, (*self.seed, 0)),
+            constraint=beginning.state.divided(scale),
+            memory={},
         )
+
+    def _maximize(self, state: State, found: Expectation) -> tuple[Update, Parameters, Memory]:
+        problem, is_open = self.problem, self.problem.link.standardized
+        update = Update(
+            problem=problem,
+            statistics=attrs.evolve(found.statistics, n_settled=state.n_settled),
+            rows=found.gradients,
+            explained=found.explained,
+            follows_scale=is_open and self.sampling.scale_gradient,
+            has_frozen_bounds=state.constraint.has_bounds and state.constraint.settled,
+        )
+        proposal, memory = self.mstep.remember(update.pseudo_data(), dict(state.memory))
+        check_shapes(proposal, state.parameters)
+        if is_open and not update.follows_scale:
+            # Equation (13) divides each row's squared noise by the new K(t, t).
+            old, new = map(problem.row_variances, (state.parameters, proposal))
+            ratio = np.average(old / new, weights=found.squared_noise)
+            noise = proposal.noise_variance * problem.typical_variance(proposal.covariance)
+            proposal = attrs.evolve(proposal, noise_variance=noise * ratio)
+        return update, proposal, memory
+
+    def _allowed(self, proposal: Parameters, rest: Parameters) -> tuple[Parameters, float]:
+        """The next parameters, and the factor that the raw scale was divided by."""
+        check_shapes(proposal, rest)
+        proposal = proposal.with_rest_of(rest)
+        if not (proposal.is_finite() and proposal.noise_variance > 0):
+            raise FloatingPointError(
+                "an update left the parameters not finite, or the noise variance at zero; "
+                "try a smaller basis or a smoothness constraint"
+            )
+        parameters, scale = self.problem.normalized(proposal)
+        return self.problem.restrict(parameters), scale
 
 
 def default_draws(n_rows: int) -> int:

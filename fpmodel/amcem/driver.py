@@ -1,6 +1,7 @@
 """Driving a trajectory: the progress bar, the draws, checkpoints and Ctrl-C."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,18 @@ from tqdm import tqdm
 
 from fpmodel.amcem.algorithm import Algorithm, explaining_breakdowns
 from fpmodel.amcem.iteration import Iteration, Setup, finish
-from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.amcem.trajectory import Trajectory, tuned
 from fpmodel.compiled.interrupts import Insistent, in_one_piece
 from fpmodel.compiled.propagation import is_compiled
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import ConstraintState
 from fpmodel.estep.block_draws import Draws
-from fpmodel.estep.expectation import Keep
+from fpmodel.estep.expectation import Expectation, Keep
 from fpmodel.model.guess import flat_guess
-from fpmodel.results.draws import DrawStore
 from fpmodel.starts import Beginning
+from fpmodel.stopping.monitor import default_tolerance
 from fpmodel.storage.checkpoint import Checkpoint
+from fpmodel.storage.draw_store import DrawStore
 
 _BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
 
@@ -42,9 +44,10 @@ class Driver:
             self._work(self._begin, bar)
             if self._trajectory is None:
                 self._begin_flat()
+            steps = self._now.steps(self._settings["max_iter"], self._store.next_keep)
             while not (self._interrupted or self._now.is_over(self._settings["max_iter"])):
                 self._latest = None
-                self._work(self._step, bar)
+                self._work(partial(self._step, steps), bar)
                 if self._latest:
                     yield self._latest
             with use_threads(self._settings["n_threads"]), explaining_breakdowns():
@@ -75,17 +78,18 @@ class Driver:
         settings, saver = self._settings, self._saver
         note = "" if is_compiled() else " (compiling, unless cached)"
         bar.set_description_str(f"choosing the smoothing{note}")
-        self._algorithm = self._algorithm.tuned(settings["start"])
-        parts = self._algorithm, settings["stopping"], settings["tolerance"]
+        self._algorithm = tuned(self._algorithm, settings["prior"])
+        tolerance = settings["tolerance"] or default_tolerance(self._algorithm.problem)
+        rules = {"stopping": settings["stopping"], "tolerance": tolerance}
         if saver and (saved := saver.saved):
             self._store.resume(
                 Keep(*saved["keep"]), [*map(Draws._make, saved["kept"])], len(saved["entries"])
             )
-            self._trajectory = Trajectory.from_content(saved, *parts)
+            self._trajectory = Trajectory.from_content(saved, self._algorithm, **rules)
             bar.update(len(self._now.entries))
             return
         bar.set_description_str(f"finding starting values{note}")
-        self._trajectory = Trajectory(*parts, self._algorithm.begin(settings["start"])).judged()
+        self._trajectory = Trajectory.begin(self._algorithm, settings["start"], **rules)
         if saver:
             saver.write(self._content())
 
@@ -94,12 +98,13 @@ class Driver:
         algorithm, settings = self._algorithm, self._settings
         with use_threads(settings["n_threads"]):
             state = algorithm.state_at(Beginning(flat_guess(algorithm.problem), ConstraintState()))
-        self._trajectory = Trajectory(algorithm, settings["stopping"], settings["tolerance"], state)
+        tolerance = settings["tolerance"] or default_tolerance(algorithm.problem.under(None))
+        self._trajectory = Trajectory(algorithm, settings["stopping"], tolerance, state)
 
     @in_one_piece()
-    def _step(self, bar: Any) -> None:
-        keep = self._store.next_keep()
-        trajectory, expectation = self._now.stepped(keep)
+    def _step(self, steps: Iterator[tuple[Trajectory, Expectation]], bar: Any) -> None:
+        trajectory, expectation = next(steps)
+        keep = self._store.keep
         assert expectation.draws
         self._trajectory, draws = trajectory, self._store.add(expectation.draws)
         entries = trajectory.entries

@@ -31,6 +31,7 @@ from fpmodel.results.residuals import residuals
 from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.summary import describe_draws, summarize
 from fpmodel.storage import netcdf
+from fpmodel.storage.components import describe
 
 
 class Fit(Uncertainty):
@@ -241,6 +242,12 @@ class Fit(Uncertainty):
             values = posterior.log_likelihood(record.problem_on(cohort.panel), record.parameters)
         return xr.DataArray(values, {"subject": labels(cohort)}, name="log_likelihood")
 
+    def log_posterior(self) -> float:
+        """The objective at the estimate: the marginal log-likelihood plus the log prior."""
+        if self._record.prior is None:
+            raise ValueError("this fit is old or was interrupted, and has no record of its prior")
+        return float(self.log_likelihood().sum()) + self._record.prior.log_density
+
     @property
     def has_errors(self) -> bool:
         """Whether `bands` and its like apply. If not, the summary says why."""
@@ -295,7 +302,7 @@ class Fit(Uncertainty):
             raise ValueError("others must be a list of fits")
         with self._threads():
             if kind == "history":
-                groups = history_groups([run._record for run in runs], times)
+                groups = history_groups([run._record for run in runs], times, describe)
             elif kind == "parameters":
                 groups = parameter_groups(self._record, self._law, times, n_draws)
             else:

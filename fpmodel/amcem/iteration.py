@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.amcem.algorithm import explaining_breakdowns
+from fpmodel.amcem.distance import ErrorsAtMaximum
 from fpmodel.amcem.fit import Fit
-from fpmodel.amcem.prior import prior_of
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import ConvergenceWarning, warn
@@ -18,11 +18,15 @@ from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
 from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import EStep, Keep
+from fpmodel.marginal.search import MAX_STEPS
+from fpmodel.marginal.smoothing import find_mode
+from fpmodel.priors import FlatPrior
 from fpmodel.results.check.wording import warn_of_misses
-from fpmodel.results.draws import DrawStore, FinalDraws, label
+from fpmodel.results.draws import FinalDraws, label
 from fpmodel.results.history import Entry, tabulate, with_curves
-from fpmodel.results.record import Record, labelled
+from fpmodel.results.record import Record, UsedPrior, labelled
 from fpmodel.starts import Beginning
+from fpmodel.storage.draw_store import DrawStore
 
 # Sweeps that the final E-step makes for ArviZ, unless they would draw more than so many values.
 _FINAL_SWEEPS, _FINAL_WORK = 1500, 2**24
@@ -81,19 +85,29 @@ class Iteration:
             return finish(self._setup, self._trajectory, self._store.until(self.number))._as_fit()
 
     def _as_fit(self) -> Fit:
-        trajectory, settings = self._trajectory, self._setup.settings
+        trajectory = self._trajectory
         problem, state = trajectory.algorithm.problem, trajectory.state
+        schema, cohort, settings = self._setup
+        prior, estimate = problem.prior or FlatPrior(), self._entries[-1].parameters
+        used = UsedPrior(repr(prior), float(prior.log_density(problem, estimate)))
+        chosen = {"constraint": trajectory.algorithm.constraint, "tolerance": trajectory.tolerance}
+        settings = settings | chosen
+        if settings["prior"] and problem.prior:
+            settings["prior"] = prior
+        errors = ErrorsAtMaximum(problem, cohort, self._entries)
         record = Record(
-            *self._setup[:2],
-            settings | {"constraint": trajectory.algorithm.constraint},
-            trajectory.algorithm.seed[0],
-            trajectory.verdict.converged,
-            self._status(),
-            tabulate(self._entries, problem),
-            self._store.dataset(),
-            self._long_e_step(),
-            Beginning(state.parameters, state.constraint, state.iteration),
-            "the run was interrupted" if self._interrupted else prior_of(trajectory),
+            schema=schema,
+            cohort=cohort,
+            settings=settings,
+            seed=trajectory.algorithm.seed[0],
+            converged=trajectory.verdict.converged,
+            status=self._status(),
+            history=tabulate(self._entries, problem),
+            draws=self._store.dataset(),
+            final=self._long_e_step(),
+            ending=Beginning(state.parameters, state.constraint, state.iteration),
+            prior=None if self._interrupted and problem.prior is None else used,
+            find_errors="the run was interrupted" if self._interrupted else errors,
         )
         if self._interrupted and trajectory.verdict.stop:
             warn("the run was interrupted as it ended, so the fit is whole", ConvergenceWarning)
@@ -151,6 +165,16 @@ class Iteration:
                 f"the chains of {type(algorithm.sampling.sampler).__name__} hardly move, so this "
                 "fit says nothing of that sampler: any movement came from the runner's refresh. "
                 "Run fpmodel.testing.check_sampler on it",
+                ConvergenceWarning,
+            )
+        if (
+            algorithm.problem.prior
+            and not self._interrupted
+            and find_mode(algorithm.problem).ran_out
+        ):
+            warn(
+                f"the search for the starting values had not reached the maximum in {MAX_STEPS} "
+                "steps, so the data leave some of the model open: lower n_basis, or use a prior",
                 ConvergenceWarning,
             )
         share = algorithm.problem.noise_share(self._entries[-1].parameters)

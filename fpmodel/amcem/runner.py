@@ -15,7 +15,7 @@ from fpmodel.amcem.algorithm import Algorithm, default_draws, explaining_breakdo
 from fpmodel.amcem.driver import Driver
 from fpmodel.amcem.fit import Fit
 from fpmodel.amcem.iteration import Iteration, Setup
-from fpmodel.amcem.trajectory import Trajectory
+from fpmodel.amcem.trajectory import Trajectory, tuned
 from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.validators import between, check_whole, role, whole
 from fpmodel.base.warnings import warn
@@ -33,7 +33,8 @@ from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import Link, ProbitLink
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.msteps import MStep, REMLStep
+from fpmodel.msteps import MLStep, MStep, REMLStep
+from fpmodel.priors import Prior
 from fpmodel.samplers import GibbsSampler, Sampler
 from fpmodel.starts import FlatStart, PropagationStart, Start
 from fpmodel.stopping import AfterIterations, Settled, StoppingRule
@@ -46,13 +47,16 @@ from fpmodel.storage.files import check_writable
 class AMCEM:
     """Adaptive Monte Carlo EM.
 
-    The defaults are the paper's algorithm with a start, a prior and a stopping rule added;
-    `as_published` has none of those. Swap a part with `attrs.evolve(runner, link=...)`.
+    The defaults are the paper's algorithm with a prior in place of its bounds, and with a start and
+    a stopping rule. `as_published` is the paper's own. Swap a part with
+    `attrs.evolve(runner, link=...)`.
 
     Parameters
     ----------
     process : LatentGaussianProcess
     link : Link
+    prior : Prior, optional
+        By default the constraint's own, which for the default constraint is `SmoothPrior()`.
     constraint : SmoothnessConstraint
     sampler : Sampler
     mstep : MStep
@@ -67,7 +71,7 @@ class AMCEM:
         By default from 32 for a small table to 2 for a large one.
     tolerance : float, optional
         The Monte Carlo error allowed, in standard deviations of the latent values. By default
-        0.006 min(n_basis, 20) / sqrt(min(subjects, 400)), and at least 0.0006.
+        about an eighth of a standard error, and less with under four basis functions.
     draws_megabytes : float
         The memory for `fit.draws`, up to the machine's. Draws, then subjects, are thinned to fit.
     n_threads : int, optional
@@ -83,17 +87,21 @@ class AMCEM:
     scale_gradient : bool
         Let the update of Sigma allow for the noise and thresholds being proportional to
         sqrt(K(t, t)). Without it, EM does not climb the likelihood of a yes/no or graded outcome.
+    accelerate : bool
+        Lengthen each step toward Newton's, unless the M-step, the constraint or the process changed
+        it. That leaves the same answer after fewer iterations.
     """
 
     process: LatentGaussianProcess = attrs.field(
         factory=LatentGaussianProcess, validator=role(LatentGaussianProcess)
     )
     link: Link = attrs.field(factory=ProbitLink, validator=role(Link))
+    prior: Prior | None = attrs.field(default=None, validator=optional(role(Prior)))
     constraint: SmoothnessConstraint = attrs.field(
         factory=AdaptiveTruncation, validator=role(SmoothnessConstraint)
     )
     sampler: Sampler = attrs.field(factory=GibbsSampler, validator=role(Sampler))
-    mstep: MStep = attrs.field(factory=REMLStep, validator=role(MStep))
+    mstep: MStep = attrs.field(factory=MLStep, validator=role(MStep))
     start: Start = attrs.field(factory=PropagationStart, validator=role(Start))
     stopping: StoppingRule = attrs.field(factory=Settled, validator=role(StoppingRule))
     max_iter: int = attrs.field(default=500, validator=whole(1))
@@ -105,6 +113,7 @@ class AMCEM:
     refresh: bool = attrs.field(default=True, validator=instance_of(bool))
     exact_moments: bool = attrs.field(default=True, validator=instance_of(bool))
     scale_gradient: bool = attrs.field(default=True, validator=instance_of(bool))
+    accelerate: bool = attrs.field(default=True, validator=instance_of(bool))
 
     @classmethod
     def as_published(cls, max_iter: int = 60, **settings: Any) -> Self:
@@ -121,9 +130,10 @@ class AMCEM:
         published: dict[str, Any] = {
             "process": LatentGaussianProcess(BSplineBasis(knots="even")),
             "constraint": truncation,
+            "mstep": REMLStep(),
             "start": FlatStart(),
             "stopping": AfterIterations(max_iter - 1),
-            **dict.fromkeys(["refresh", "exact_moments", "scale_gradient"], False),
+            **dict.fromkeys(["refresh", "exact_moments", "scale_gradient", "accelerate"], False),
         }
         return cls(max_iter=max_iter, **published | settings)
 
@@ -215,7 +225,6 @@ class AMCEM:
             algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),))
             problem = algorithm.problem
             limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
-            runner = attrs.evolve(runner, tolerance=runner.tolerance or default_tolerance(problem))
             setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
             return Driver(setup, algorithm, saver, stream).iterations(progress)
 
@@ -264,20 +273,28 @@ def resolve(
 def make_algorithm(runner: AMCEM, panel: Panel, seed: Seed) -> Algorithm:
     """For a runner that `resolve` returned."""
     fields = {name: getattr(runner, name) for name in attrs.fields_dict(Sampling)}
-    problem = Problem(runner.process, runner.link, panel)
-    return Algorithm(problem, runner.constraint, runner.mstep, Sampling(**fields), seed)
+    return Algorithm(
+        problem=Problem(runner.process, runner.link, panel),
+        constraint=runner.constraint,
+        mstep=runner.mstep,
+        sampling=Sampling(**fields),
+        accelerate=runner.accelerate,
+        seed=seed,
+    )
+
+
+def begin(runner: AMCEM, panel: Panel, seed: Seed) -> Trajectory:
+    """The same runner's run, before its first iteration."""
+    algorithm = tuned(make_algorithm(runner, panel, seed), runner.prior)
+    tolerance = runner.tolerance or default_tolerance(algorithm.problem)
+    return Trajectory.begin(algorithm, runner.start, runner.stopping, tolerance)
 
 
 def estimate(runner: AMCEM, panel: Panel, seed: Seed) -> Trajectory:
     """A whole run from a cold start that keeps no draws, for resampling. It takes one thread."""
     with use_threads(1), explaining_breakdowns():
-        start = runner.start._cold()
-        algorithm = make_algorithm(runner, panel, seed).tuned(start)
-        tolerance = runner.tolerance or default_tolerance(algorithm.problem)
-        run = Trajectory(algorithm, runner.stopping, tolerance, algorithm.begin(start)).judged()
-        while not run.is_over(runner.max_iter):
-            run = run.stepped()[0]
-    return run
+        runner = attrs.evolve(runner, start=runner.start.for_other_subjects())
+        return begin(runner, panel, seed).finished(runner.max_iter)
 
 
 def _checkpoint(
@@ -286,10 +303,10 @@ def _checkpoint(
     saver = None
     if path:
         parts = [runner.process, runner.process.basis, runner.link, runner.constraint]
-        parts += [runner.sampler, runner.mstep, runner.start]
+        parts += [runner.sampler, runner.mstep, runner.start, runner.prior]
         numbers = [runner.n_chains, runner.n_draws, runner.tolerance, runner.draws_megabytes]
-        numbers += [runner.refresh, runner.exact_moments, runner.scale_gradient, bool(stream)]
-        identity = fingerprint(panel, parts, numbers)
+        numbers += [runner.refresh, runner.exact_moments, runner.scale_gradient, runner.accelerate]
+        identity = fingerprint(panel, parts, [*numbers, bool(stream)])
         saver = Checkpoint(Path(path), identity)
     if stream:
         check_writable(stream)

@@ -8,11 +8,12 @@ import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.constraints.mode import Mode, find_mode
 from fpmodel.constraints.pilot import Pilot
 from fpmodel.estep.expectation import MAX_TRIES
+from fpmodel.marginal.smoothing import SmoothPrior, find_mode, surface_penalty
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.priors import FlatPrior, Prior
 
 
 @attrs.frozen(eq=False)
@@ -24,7 +25,7 @@ class ConstraintState:
     bounds : (subject,) or float
         lambda: the E-step rejects a curve whose roughness z'Pz is above its subject's bound.
     prior_subjects : float
-        The weight, in subjects, of anything that `adapt` averaged into the covariance.
+        For a constraint's own use. The runner does not read it.
     settled : bool
         False while the constraint still changes. Only settled iterates are judged and averaged.
     memory : dict of arrays
@@ -38,6 +39,14 @@ class ConstraintState:
     settled: bool = True
     memory: dict[str, Floats | float] = attrs.field(factory=dict)
     max_tries: int = attrs.field(default=MAX_TRIES, converter=int)
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite(self.bounds).any())
+
+    def divided(self, scale: float) -> "ConstraintState":
+        """For curves that were divided by `scale`. Frozen bounds stay, or they would drift."""
+        return self if self.settled else attrs.evolve(self, bounds=self.bounds / scale**2)
 
 
 @attrs.frozen(eq=False)
@@ -78,7 +87,7 @@ class SmoothnessConstraint(ABC):
 
     @property
     def has_known_prior(self) -> bool:
-        """Whether standard errors can allow for this smoothing. If not, there is the bootstrap."""
+        """Whether `default_prior` is `SmoothPrior()`, unless that method is written too."""
         return False
 
     @abstractmethod
@@ -89,20 +98,20 @@ class SmoothnessConstraint(ABC):
         """A copy with any setting that was left open chosen from held-out subjects."""
         return self
 
+    def default_prior(self, problem: Problem) -> Prior | None:
+        """The prior of a runner that was given none. Surfaces are undetermined without theirs."""
+        return SmoothPrior() if self.has_known_prior else surface_penalty(problem)
+
     def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
         """The parameters that `PropagationStart` takes, and the first state.
 
-        By default, a lightly smoothed fit and no bounds.
+        By default, the approximate maximum and no bounds. Without a prior it is lightly smoothed.
         """
-        return self._mode(problem).parameters, ConstraintState()
+        return find_mode(problem).parameters, ConstraintState()
 
     def first_state(self, problem: Problem) -> ConstraintState:
         """The first state, for a start that brings its own parameters."""
         return self.start(problem)[1]
-
-    def _mode(self, problem: Problem) -> Mode:
-        """The approximate fit under this constraint's prior. It also smooths the row's terms."""
-        return find_mode(problem)
 
     def lighter(self) -> Self:
         """A copy of a tuned constraint with less smoothing bias, on which bands are built."""
@@ -111,22 +120,14 @@ class SmoothnessConstraint(ABC):
 
 @attrs.frozen
 class Unconstrained(SmoothnessConstraint):
-    """Plain Monte Carlo EM. Only the basis smooths, so keep it small."""
+    """No bounds, and `FlatPrior`. Only the basis smooths, so keep it small."""
 
     @property
     def has_known_prior(self) -> bool:
-        return type(self).adapt is Unconstrained.adapt
+        return True
 
-    def first_state(self, problem: Problem) -> ConstraintState:
-        return ConstraintState()
-
-    def _mode(self, problem: Problem) -> Mode:
-        return find_mode(problem, strength=0.0)
+    def default_prior(self, problem: Problem) -> Prior:
+        return surface_penalty(problem) or FlatPrior()
 
     def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
         return step.proposal, state
-
-
-def mode_under(constraint: SmoothnessConstraint, problem: Problem) -> Mode:
-    """The approximate fit under a constraint's prior, which is the default for a user's own."""
-    return constraint._mode(problem)

@@ -21,7 +21,7 @@ _MAX_SUBJECTS, _MIN_SUBJECTS, _MAX_ROWS = 1000, 50, 50_000
 class Pilot:
     """Five folds of subjects. Neither they nor their runs depend on the user's seed.
 
-    A large table is represented by evenly spaced subjects.
+    A large table is represented by a sample of its subjects.
 
     Attributes
     ----------
@@ -37,8 +37,9 @@ class Pilot:
         panel = self.problem.panel
         affordable = _MAX_ROWS * panel.n_subjects // panel.n_rows
         count = min(panel.n_subjects, _MAX_SUBJECTS, max(affordable, _MIN_SUBJECTS))
-        chosen = np.arange(count) * panel.n_subjects // count
-        folds = np.arange(count) % _N_FOLDS
+        # Not evenly spaced, because arms often alternate.
+        order = np.random.default_rng(0).permutation(panel.n_subjects)[:count]
+        chosen, folds = np.sort(order), np.argsort(order) % _N_FOLDS
         return [
             (self.problem.take(chosen[folds != fold]), self.problem.take(chosen[folds == fold]))
             for fold in np.unique(folds)

@@ -18,7 +18,7 @@ from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
-from fpmodel.msteps.completion import RowGradients
+from fpmodel.msteps.update import RowGradients
 from fpmodel.samplers import Sampler
 
 
@@ -80,12 +80,15 @@ class BlockSums(NamedTuple):
         Of the effects u.
     covariances : (2, rank, rank)
         Theirs: summed, and summed with the leverages as weights.
+    unexplained : (rank, rank)
+        The sum of Var(u | W), if the moments given W are exact, and otherwise 0.
     squared_noise : (row,) or (1,)
         E[(W - Z)^2] over the noise variance: for each row, or in all.
     """
 
     means: Floats
     covariances: Floats
+    unexplained: Floats
     squared_noise: Floats
     gradients: RowGradients
     chains: Chains
@@ -174,13 +177,14 @@ class BlockDraws:
         return Draws(latent, weights, roughness.T)
 
     def sums(self) -> BlockSums:
-        means, (second, covariances) = self._moments.means, self._moments.second()
+        means, (second, covariances, exact) = self._moments.means, self._moments.second()
         n_draws, refresh = self._latent.shape[1], self._task.sampling.refresh
         curves = self._weights(self._last.first[:, n_draws - 1 :: n_draws]) + self._centres[:, None]
         on_scale = self._slopes.gradients(self._task.scale)
         return BlockSums(
             means,
             covariances,
+            exact[0],
             self._squares / self._rounds - (0 if self._by_row else second[0].trace()),
             RowGradients._make([*on_scale, *self._row_gradients(means)]),
             Chains(curves, None if refresh else self._state),

@@ -105,14 +105,15 @@ class Moments:
         """Shape (subject, rank)."""
         return self._sums / self._count
 
-    def second(self) -> tuple[Floats, Floats]:
-        """Both sums of E[u u'] and of Var(u), each of shape (2, rank, rank)."""
-        second = self._squares / self._count
+    def second(self) -> tuple[Floats, Floats, Floats]:
+        """Both sums of E[u u'], of Var(u), and of its part that is exact: each (2, rank, rank)."""
+        exact: Floats = np.zeros_like(self._squares)
         if self._exact:
             target, roots = self._target, self._target.conditional[0]
             weights = [np.bincount(target.grids, each, len(roots)) for each in self._weights]
-            second += _squares(roots[:, : target.rank, : target.rank], np.array(weights))
-        return second, second - _squares(self.means[:, None], self._weights)
+            exact = _squares(roots[:, : target.rank, : target.rank], np.array(weights))
+        second = self._squares / self._count + exact
+        return second, second - _squares(self.means[:, None], self._weights), exact
 
 
 def _squares(vectors: Floats, weights: Floats) -> Floats:

@@ -17,7 +17,7 @@ from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.msteps import Statistics
-from fpmodel.msteps.completion import RowGradients, add_up
+from fpmodel.msteps.update import RowGradients, add_up
 
 # Latent values in a block's round: enough to outweigh Python's overhead, few enough for the cache.
 _BLOCK_WORK = (2**15, 2**18)
@@ -33,10 +33,11 @@ class Keep(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Expectation:
-    """What an E-step found. `squared_noise` is as in `BlockSums`."""
+    """What an E-step found. See `Update` for `explained`, and `BlockSums` for the squares."""
 
     statistics: Statistics
     gradients: RowGradients
+    explained: Floats
     squared_noise: Floats
     chains: Chains
     roughness: Floats
@@ -102,6 +103,7 @@ class EStep:
         return Expectation(
             statistics,
             add_up([part.gradients for part in parts]),
+            np.eye(factor.shape[1]) - sum(part.unexplained for part in parts) / panel.n_subjects,
             squares,
             chains,
             roughness,

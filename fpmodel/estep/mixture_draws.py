@@ -13,7 +13,7 @@ from numpy.random import Generator
 from fpmodel.base.arrays import Ints
 from fpmodel.compiled.mixture import draw_variances
 from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Task
-from fpmodel.msteps.completion import add_up
+from fpmodel.msteps.update import add_up
 
 
 class MixtureDraws:
@@ -73,6 +73,7 @@ class MixtureDraws:
         return BlockSums(
             means,
             (between + sum(part.covariances for part in parts)) / n_copies,
+            sum(part.unexplained for part in parts) / n_copies,
             squares / n_copies,
             add_up([part.gradients for part in parts], 1 / n_copies),
             Chains(curves, None if latent is None else latent.reshape(count, -1)),

@@ -56,9 +56,12 @@ class RowSlopes:
             link = gradient, chain_rule.link_information(lower, upper, slopes)
         points = block.points[rows]
         sums = (
-            chain_rule.scale_gradient(block, self._target, points, slopes),
-            slopes[:, column.SCALE].sum(),
+            chain_rule.scale_gradient(
+                block, points, slopes[:, column.SCALE] / scale[rows] ** 2 / 2
+            ),
             np.bincount(block.grid_bins[points], slopes[:, column.SCALE_SCALE], problem.n_bins),
+            slopes[:, column.NOISE].sum(),
+            slopes[:, column.NOISE_NOISE].sum(),
             *link,
         )
         return [each * (self._step / self._rounds) for each in sums]

@@ -16,9 +16,9 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.marginal import posterior
-from fpmodel.model.mean import row_mean
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.rows import row_mean
 
 _MAX_FORECASTS = 24
 _OVER_UNIT = {

@@ -56,9 +56,10 @@ def bootstrap(
     require_present(record.settings)
     _warn_of_thin_terms(record)
     fitted, panel = AMCEM(**record.settings), record.cohort.panel
-    runner = attrs.evolve(fitted, constraint=fitted.constraint.lighter())
+    prior = fitted.prior and fitted.prior.lighter()
+    runner = attrs.evolve(fitted, constraint=fitted.constraint.lighter(), prior=prior)
     centre, converged = record.parameters, fit.converged
-    if runner.constraint != fitted.constraint:
+    if (runner.constraint, runner.prior) != (fitted.constraint, fitted.prior):
         run = estimate(runner, panel, (root, n))
         centre, converged = run.estimate, converged and run.verdict.converged
     if not converged:

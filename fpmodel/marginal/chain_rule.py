@@ -7,19 +7,18 @@ from fpmodel.compiled import slopes as column
 from fpmodel.compiled.curves import project
 from fpmodel.model.blocks import Block
 from fpmodel.model.links import Link
+from fpmodel.model.parameters import NUDGE
 from fpmodel.model.target import Target
-
-_NUDGE = 1e-6
 
 
 def end_slopes(link: Link, outcomes: Floats, parameters: Floats) -> tuple[Floats, Floats]:
     """How the intervals' lower and upper ends move with the link's parameters: (row, parameter)."""
     # Differencing the intervals spares a link's author their derivatives.
     ends = np.array(link.intervals(outcomes, parameters))
-    steps = _NUDGE * np.eye(parameters.size)
+    steps = NUDGE * np.eye(parameters.size)
     moved = np.array([link.intervals(outcomes, parameters + step) for step in steps])
     moved = moved.reshape(parameters.size, *ends.shape)
-    change = np.subtract(moved, ends, out=np.zeros(moved.shape), where=np.isfinite(ends)) / _NUDGE
+    change = np.subtract(moved, ends, out=np.zeros(moved.shape), where=np.isfinite(ends)) / NUDGE
     return change[:, 0].T, change[:, 1].T
 
 
@@ -30,14 +29,9 @@ def link_information(lower: Floats, upper: Floats, slopes: Floats) -> Floats:
     return information + (upper.T * slopes[:, column.UPPER_UPPER]) @ upper
 
 
-def scale_gradient(block: Block, target: Target, points: Ints, slopes: Floats) -> Floats:
-    """The gradient in Sigma that arises because noise and thresholds follow sqrt(K(t, t)).
-
-    `slopes` are those of rows at these grid `points`.
-    """
-    gradient = np.bincount(points, slopes[:, column.SCALE], len(block.values))
-    variances = np.einsum("jk,jk->j", target.grid_loadings, target.grid_loadings)
-    return (block.values.T * (gradient / (2 * variances))) @ block.values
+def scale_gradient(block: Block, points: Ints, by_variance: Floats) -> Floats:
+    """The gradient in Sigma, from derivatives in K(t, t) at these grid `points`."""
+    return (block.values.T * np.bincount(points, by_variance, len(block.values))) @ block.values
 
 
 def through_effects(target: Target, columns: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The estimates' approximate normal law, from the information and the subjects' gradients.
 
-Its coordinates are the locations, log sigma^2, and the symmetric S in Sigma = L exp(S) L'.
+It is a sandwich, whose meat is the information itself unless there are clusters.
 """
 
 from typing import NamedTuple
@@ -11,16 +11,15 @@ import pandas as pd
 import scipy.linalg
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.marginal.likelihood import (
-    LOOSE_TOLERANCE,
-    Likelihood,
-    inverse_of,
-    locations_of,
-    with_locations,
-)
-from fpmodel.model.parameters import Parameters, directions, steady_root
+from fpmodel.data.cohort import Cohort
+from fpmodel.marginal.ascent import inverse_of
+from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Likelihood
+from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.parameters import Parameters, add_gradients, as_locations
 from fpmodel.model.problem import Problem
 from fpmodel.model.simulation import draw_outcomes
+from fpmodel.model.structure import symmetric_basis
+from fpmodel.priors import Prior
 
 # Simulated subjects for each parameter of the covariance. They put a standard error within about
 # 1%, or within about 4% for the fewest, which dense tables get.
@@ -28,29 +27,8 @@ _PER_PARAMETER, _FEWEST_PER_PARAMETER, _CHEAP_ROWS = 50, 3, 100_000
 _MIN_SIMULATED = 2000
 
 
-class Prior(NamedTuple):
-    """What smoothed an estimate.
-
-    Attributes
-    ----------
-    centre, precision, light_precision : (location,), (location, location), the same
-        The locations' prior mean and precision, and the lighter one that bands are built on.
-    strength, kernel : float, (basis, basis)
-        Sigma's prior: its weight in subjects, and their covariance.
-    noise_information : float
-        The prior's about log sigma^2.
-    """
-
-    centre: Floats
-    precision: Floats
-    light_precision: Floats
-    strength: float
-    kernel: Floats
-    noise_information: float
-
-
 class Errors(NamedTuple):
-    """The law is `offset` + z @ `axes` for standard normal z, counted from the estimate.
+    """The law is `offset` + z @ `axes` for standard normal z, as a step in `coordinates_of`.
 
     `sampling` @ `axes` is the part that varies between samples; the rest allows for bias.
     z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
@@ -64,100 +42,68 @@ class Errors(NamedTuple):
     freedom: float
 
 
-def moved(problem: Problem, parameters: Parameters, step: Floats) -> Parameters:
-    """The parameters after a `step` in the law's coordinates."""
-    locations, root = locations_of(parameters), steady_root(parameters.covariance)
-    size, link = len(locations), parameters.link
-    logs, vectors = np.linalg.eigh(np.tensordot(step[size + 1 :], directions(len(root)), 1))
-    half = root @ vectors * np.exp(logs / 2)
-    if link.size:
-        link = problem.link.update(link, step[size - link.size : size], 1.0)
-    changes = {"covariance": half @ half.T, "link": link}
-    found = attrs.evolve(with_locations(parameters, locations + step[:size]), **changes)
-    return attrs.evolve(found, noise_variance=parameters.noise_variance * np.exp(step[size]))
+def coordinates_of(problem: Problem, estimate: Parameters) -> Coordinates:
+    """Those that `Errors` are in, whatever the process."""
+    return Coordinates(problem, estimate.of_full_rank())
 
 
-def find_errors(
-    problem: Problem,
-    parameters: Parameters,
-    prior: Prior,
-    link_columns: pd.DataFrame,
-    clusters: Ints | None,
-) -> Errors:
+def find_errors(problem: Problem, estimate: Parameters, cohort: Cohort) -> Errors:
     """Raises NotImplementedError if the link cannot simulate and there are too few subjects."""
-    root, size = steady_root(parameters.covariance), len(prior.centre)
+    coordinates = Coordinates.about(problem, estimate.of_full_rank())
+    size, likelihood, light = coordinates.n_locations, Likelihood(problem), problem.prior.lighter()
+    # A scale that is not identified is held where it is.
+    free = scipy.linalg.null_space(coordinates.gauge[None, size + 1 :]).T
+    directions = scipy.linalg.block_diag(np.eye(size + 1), free)
+    jacobian = np.tensordot(free, coordinates.structure.jacobian, 1)
+
+    def curvature(prior: Prior) -> Floats:
+        jitter = 1e-6 * np.diag(np.arange(len(directions)) >= size)
+        return directions @ prior.curvature(coordinates) @ directions.T + jitter
+
+    own_penalty = curvature(problem.prior)
+    penalty = own_penalty if light is problem.prior else curvature(light)
     # B's gradient is lost in any direction where Sigma is next to nothing.
-    jitter = 1e-8 * parameters.covariance.trace() * np.eye(len(root))
-    at = attrs.evolve(parameters, covariance=parameters.covariance + jitter)
-    whitened, about_shape = _free_directions(problem, parameters, root, prior)
-    slopes, likelihood = root @ whitened @ root.T, Likelihood(problem)
-    gradient, curvature, _ = likelihood.information(at)
-    observed = curvature.locations
-    about_variances = scipy.linalg.block_diag(prior.noise_information + 1e-6, about_shape)
-    gradients = _typical_gradients(problem, at, slopes, link_columns)
-    information = _joined(observed, gradients, problem.panel.n_subjects, about_variances)
-    own_penalty = scipy.linalg.block_diag(prior.precision, about_variances)
-    predictive = _root(inverse_of(information + own_penalty))
-    if clusters is None:
-        information *= _share_left(problem, information[size:, size:], about_variances)
-    penalty = scipy.linalg.block_diag(prior.light_precision, about_variances)
-    inverse = inverse_of(information + penalty)
-    spread, freedom = information, problem.panel.n_subjects - problem.panel.design.shape[1]
-    if clusters is not None:
-        spread, freedom = _between_clusters(likelihood, at, slopes, clusters)
-    axes = _root(inverse @ (spread + penalty) @ inverse)
+    at, on_variances = estimate.of_full_rank(1e-8), penalty[size:, size:]
+    found = likelihood.information(at)
+    gradients = _typical_gradients(problem, at, jacobian, cohort.link_columns)
+    information = _joined(found.about_locations, gradients, problem.panel.n_subjects, on_variances)
+    predictive = root_of(inverse_of(information + own_penalty))
+    if cohort.clusters is None:
+        information *= _share_left(problem, information[size:, size:], on_variances)
+        meat, freedom = information, problem.panel.n_subjects - problem.panel.design.shape[1]
+    else:
+        meat, freedom = _between_clusters(likelihood, at, jacobian, cohort.clusters)
+    bread = inverse_of(information + penalty)
+    axes = root_of(bread @ (meat + penalty) @ bread)
     # The variances' prior stays in the sampling part, since no test is about them.
-    unbiased = scipy.linalg.block_diag(np.zeros((size, size)), about_variances)
+    varying = root_of(bread @ (meat + np.pad(on_variances, (size, 0))) @ bread)
     units = np.linalg.norm(axes, axis=0)
-    varying = _root(inverse @ (spread + unbiased) @ inverse)
-    sampling = np.linalg.solve((axes / units).T, (varying / units).T).T
     # One Newton step from the estimate. The full penalty's gradient cannot stand in for the data's,
     # because a stiff penalty magnifies the estimate's Monte Carlo error.
-    pull = gradient.locations - prior.light_precision @ (locations_of(parameters) - prior.centre)
-    offset = np.zeros(size + 1 + len(directions(len(root))))
-    offset[:size] = inverse_of(observed + prior.light_precision) @ pull
-    in_full = np.tensordot(whitened, directions(len(root)), ((1, 2), (1, 2)))
-    axes, predictive = (
-        np.hstack([each[:, : size + 1], each[:, size + 1 :] @ in_full])
-        for each in (axes, predictive)
+    gradient = add_gradients([found.gradient, light.gradient(problem, estimate)])
+    offset = inverse_of(found.about_locations + penalty[:size, :size]) @ as_locations(gradient)
+    inverse = np.linalg.inv(coordinates.origin.root)
+    whitened, basis = inverse @ jacobian @ inverse.T, symmetric_basis(len(inverse))
+    in_basis = np.tensordot(whitened, basis, ((1, 2), (1, 2)))
+    to_free = scipy.linalg.block_diag(np.eye(size + 1), in_basis)
+    return Errors(
+        offset=offset @ to_free[:size],
+        axes=axes @ to_free,
+        sampling=np.linalg.solve((axes / units).T, (varying / units).T).T,
+        predictive_axes=predictive @ to_free,
+        n_locations=size,
+        freedom=float(max(freedom, 1)),
     )
-    return Errors(offset, axes, sampling, predictive, size, float(max(freedom, 1)))
-
-
-def _free_directions(
-    problem: Problem, parameters: Parameters, root: Floats, prior: Prior
-) -> tuple[Floats, Floats]:
-    """The values of S that Sigma can move along, and the prior's information about each."""
-    inverse, covariance = np.linalg.inv(root), parameters.covariance
-    if family := problem.process.kernel_family():
-        slopes = family.slopes(family.position_of(parameters), covariance)
-        # A kernel's parameters have finite ranges, which is worth about this much on their logits.
-        whitened, information = inverse @ slopes @ inverse.T, 0.3 * np.eye(len(slopes))
-        information[0, 0] = 0
-    else:
-        whitened = directions(len(root))
-        weighted = whitened @ (inverse @ prior.kernel @ inverse.T)
-        traces = np.einsum("ajj->a", weighted)
-        information = np.tensordot(weighted, whitened, ((1, 2), (1, 2)))
-        if prior.strength:
-            information -= np.outer(traces, traces) / np.sum(inverse @ prior.kernel * inverse)
-        information *= prior.strength / 2
-    if problem.link.standardized:
-        # The overall scale is not identified, so it is held where it is.
-        levels = np.tensordot(root @ whitened @ root.T, problem.variance_slope(covariance), 2)
-        others = scipy.linalg.null_space(levels[None]).T
-        whitened, information = np.tensordot(others, whitened, 1), others @ information @ others.T
-    return whitened, information + 1e-6 * np.eye(len(information))
 
 
 def _typical_gradients(
-    problem: Problem, at: Parameters, slopes: Floats, link_columns: pd.DataFrame
+    problem: Problem, at: Parameters, jacobian: Floats, link_columns: pd.DataFrame
 ) -> Floats:
     """Those of real subjects if they far outnumber the parameters, and else of simulated ones."""
-    panel, size, rng = problem.panel, len(locations_of(at)), np.random.default_rng(0)
+    panel, size, rng = problem.panel, len(at.locations), np.random.default_rng(0)
     affordable = _CHEAP_ROWS * panel.n_subjects // panel.n_rows
-    fewest = _FEWEST_PER_PARAMETER * (len(slopes) + 1) + 2 * size
-    count = max(fewest, min(max(_PER_PARAMETER * len(slopes), _MIN_SIMULATED), affordable))
+    fewest = _FEWEST_PER_PARAMETER * (len(jacobian) + 1) + 2 * size
+    count = max(fewest, min(max(_PER_PARAMETER * len(jacobian), _MIN_SIMULATED), affordable))
     chosen = np.resize(rng.permutation(panel.n_subjects), count)
     # Like subjects side by side share their grids.
     chosen.sort()
@@ -166,7 +112,7 @@ def _typical_gradients(
         table = link_columns.iloc[panel.rows_of(chosen)].reset_index(drop=True)
         outcomes = draw_outcomes(stand_ins, at, table, rng)
         stand_ins = attrs.evolve(problem, panel=attrs.evolve(stand_ins.panel, outcomes=outcomes))
-    gradients = Likelihood(stand_ins, LOOSE_TOLERANCE).by_subject(at, slopes)
+    gradients = Likelihood(stand_ins, LOOSE_TOLERANCE).by_subject(at, jacobian)
     return gradients - gradients.mean(axis=0)
 
 
@@ -196,7 +142,7 @@ def _share_left(problem: Problem, information: Floats, prior: Floats) -> float:
 
 
 def _between_clusters(
-    likelihood: Likelihood, at: Parameters, slopes: Floats, clusters: Ints
+    likelihood: Likelihood, at: Parameters, jacobian: Floats, clusters: Ints
 ) -> tuple[Floats, float]:
     """The variance of the gradient from the clusters' sums, and its degrees of freedom."""
     problem, count = likelihood.problem, clusters.max() + 1
@@ -205,7 +151,7 @@ def _between_clusters(
     def summed(values: Floats) -> Floats:
         return pd.DataFrame(values.reshape(len(values), -1)).groupby(clusters).sum().to_numpy()
 
-    sums = likelihood.by_subject(at, slopes, clusters)
+    sums = likelihood.by_subject(at, jacobian, clusters)
     sums -= np.outer(sizes / sizes.sum(), sums.sum(axis=0))
     # A cluster draws the estimate toward itself, which shrinks its gradient by its leverage.
     shares = summed(design[:, :, None] * design[:, None]).reshape(count, *[design.shape[1]] * 2)
@@ -219,7 +165,7 @@ def _between_clusters(
     return sums.T @ sums, min(count - n_used, sizes.sum() ** 2 / np.sum(sizes**2))
 
 
-def _root(covariance: Floats) -> Floats:
+def root_of(covariance: Floats) -> Floats:
     """Rows whose outer products add up to `covariance`, whatever the units of its entries."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])

@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.errors import moved
-from fpmodel.marginal.likelihood import locations_of
-from fpmodel.model.parameters import Parameters, directions, steady_root
+from fpmodel.marginal.errors import coordinates_of
+from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.structure import symmetric_basis
 
 # The largest standard deviation of a relative change in the variances. Where the data leave one
 # open, the information says only that it is large.
@@ -23,20 +23,19 @@ def draw_parameters(
     problem: Problem, estimate: Parameters, offset: Floats | float, axes: Floats, normals: Floats
 ) -> list[Parameters]:
     """One set for each row of `normals`, from the law `offset` + z @ `axes`."""
-    size, root = len(locations_of(estimate)), steady_root(estimate.covariance)
+    coordinates = coordinates_of(problem, estimate)
+    size, root = coordinates.n_locations, coordinates.origin.root
     turn, reach, _ = np.linalg.svd(axes[:, size:])
     axes = turn.T @ axes
     axes[: len(reach)] /= np.maximum(reach / _WIDEST, 1)[: len(axes), None]
     components, sds, back = np.linalg.svd(root)
 
     def at(step: Floats) -> Parameters:
-        change = back @ np.tensordot(step[size + 1 :], directions(len(root)), 1) @ back.T
+        change = back @ np.tensordot(step[size + 1 :], symmetric_basis(len(root)), 1) @ back.T
         # With the largest component first, a small one's doubt does not leak into a large one.
         triangle = np.tril(change, -1) + np.diag(np.sqrt(_ratio(np.diag(change))))
         half = components * sds @ triangle
-        located = moved(problem, estimate, np.where(np.arange(len(step)) < size, step, 0))
-        noise_variance = estimate.noise_variance * np.exp(step[size])
-        return attrs.evolve(located, covariance=half @ half.T, noise_variance=noise_variance)
+        return attrs.evolve(coordinates.expanded(step)[0], covariance=half @ half.T)
 
     return [*map(at, offset + normals @ axes)]
 

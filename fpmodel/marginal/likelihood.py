@@ -1,9 +1,6 @@
-"""The marginal log-likelihood of equation (4) by EP, with its gradient and information.
+"""The marginal log-likelihood of equation (4) by EP, with its gradient and information."""
 
-The *locations* are B, the coefficients of the terms of the row, and the link's parameters, in one
-vector. They enter through the intervals' distances from the mean.
-"""
-
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import attrs
@@ -15,7 +12,7 @@ from fpmodel.compiled.threads import in_parallel
 from fpmodel.marginal import chain_rule
 from fpmodel.marginal.propagation import BLOCK_ROWS, Approximation, approximate
 from fpmodel.model.blocks import Block
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import Gradient, Parameters, add_gradients
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
 
@@ -25,33 +22,27 @@ _TOLERANCE = 1e-2
 LOOSE_TOLERANCE = 0.1
 
 
-def locations_of(parameters: Parameters) -> Floats:
-    return np.concatenate([parameters.coef.ravel(), parameters.row_coef, parameters.link])
+class Evaluation(NamedTuple):
+    """What a pass over the rows gives. Only `Likelihood.information` fills in the last four.
 
-
-def with_locations(parameters: Parameters, locations: Floats) -> Parameters:
-    first, second = parameters.coef.size, parameters.coef.size + parameters.row_coef.size
-    coef = locations[:first].reshape(parameters.coef.shape)
-    return attrs.evolve(
-        parameters, coef=coef, row_coef=locations[first:second], link=locations[second:]
-    )
-
-
-class Gradient(NamedTuple):
-    """The log-likelihood, and its gradient in the locations, in log sigma^2 and in Sigma."""
+    Attributes
+    ----------
+    log_likelihood : float
+    gradient : Gradient
+    about_locations : (location, location)
+        The observed information.
+    about_noise, about_means : float
+        Each row's own information about log sigma^2 and about its mean, summed.
+    about_weights : (basis, basis)
+        A subject's mean information about its weights.
+    """
 
     log_likelihood: float
-    locations: Floats
-    noise: float
-    covariance: Floats
-
-
-class Information(NamedTuple):
-    """About the locations and log sigma^2, and a subject's mean information about its weights."""
-
-    locations: Floats
-    noise: float
-    weights: Floats
+    gradient: Gradient
+    about_locations: Any = 0
+    about_noise: Any = 0
+    about_means: Any = 0
+    about_weights: Any = 0
 
 
 @attrs.frozen(eq=False)
@@ -65,7 +56,6 @@ class Solved:
     scale: Floats
     found: Approximation
     precisions: Floats
-    to_effects: Floats
 
     def ends(self) -> tuple[Floats, Floats]:
         """How the rows' raw lower and upper ends move with the link's parameters."""
@@ -84,40 +74,45 @@ class Solved:
             parts.append(lower * by_lower + upper * by_upper)
         return np.hstack(parts)
 
-    def gradient(self) -> Gradient:
-        found, inverse = self.found, self.to_effects
+    def by_variance(self) -> Floats | None:
+        """Each row's derivative in K(t, t), if the noise and the thresholds follow that."""
+        if not self.problem.link.standardized:
+            return None
+        return self.found.slopes[:, column.SCALE] / (2 * self.scale**2)
+
+    def gradient(self) -> Evaluation:
+        found, inverse = self.found, self.parameters.to_effects
         means, count = found.means, len(found.means)
         excess = means.T @ means + found.covariances.sum(axis=0) - count * np.eye(len(inverse))
         covariance = inverse.T @ excess @ inverse / 2
-        if self.problem.link.standardized:
-            at_rows = self.block.points, found.slopes
-            covariance += chain_rule.scale_gradient(self.block, self.target, *at_rows)
+        if (by_variance := self.by_variance()) is not None:
+            covariance += chain_rule.scale_gradient(self.block, self.block.points, by_variance)
         coef = self.block.panel.design.T @ means @ inverse
-        locations = np.append(coef, self.row_gradients().sum(axis=0))
-        noise = found.slopes[:, column.NOISE].sum()
-        return Gradient(found.log_likelihood.sum(), locations, noise, covariance)
+        gradient: Gradient = self.parameters.split(np.append(coef, self.row_gradients().sum(0)))
+        noise = found.slopes[:, column.NOISE].sum() / self.parameters.noise_variance
+        gradient |= {"noise_variance": noise, "covariance": covariance}
+        return Evaluation(found.log_likelihood.sum(), gradient)
 
-    def by_subject(self, slopes: Floats) -> Floats:
+    def by_subject(self, jacobian: Floats) -> Floats:
         """As `Likelihood.by_subject`, for subjects that all have rows."""
-        found, inverse, panel = self.found, self.to_effects, self.block.panel
+        found, inverse, panel = self.found, self.parameters.to_effects, self.block.panel
         excess = found.means[:, :, None] * found.means[:, None] + found.covariances
         excess -= np.eye(len(inverse))
-        if self.problem.link.standardized:
-            weights = found.slopes[:, [column.SCALE]] / self.scale[:, None] ** 2
+        if (by_variance := self.by_variance()) is not None:
             loadings = self.target.grid_loadings[self.block.points]
-            excess += chain_rule.through_effects(self.target, loadings * weights)
+            excess += chain_rule.through_effects(self.target, 2 * by_variance[:, None] * loadings)
         coef = panel.design[:, :, None] * (found.means @ inverse)[:, None]
         rows = np.hstack([self.row_gradients(), found.slopes[:, [column.NOISE]]])
         parts = [
             coef.reshape(len(coef), -1),
             np.add.reduceat(rows, panel.offsets[:-1]),
-            np.tensordot(excess, inverse @ slopes @ inverse.T, ((1, 2), (1, 2))) / 2,
+            np.tensordot(excess, inverse @ jacobian @ inverse.T, ((1, 2), (1, 2))) / 2,
         ]
         return np.hstack(parts)
 
-    def information(self) -> Information:
+    def information(self) -> Evaluation:
         """Observed, with the curves integrated out."""
-        found, inverse, design = self.found, self.to_effects, self.block.panel.design
+        found, inverse, design = self.found, self.parameters.to_effects, self.block.panel.design
         (count, n_terms), n_basis = design.shape, inverse.shape[1]
         each = inverse.T @ (np.eye(len(inverse)) - found.covariances) @ inverse
         products = (design[:, :, None] * design[:, None]).reshape(count, -1)
@@ -130,8 +125,25 @@ class Solved:
             own = own - across.reshape(-1, len(own)).T @ moved.reshape(-1, len(own))
             mixed = (design.T @ (inverse.T @ moved).reshape(count, -1)).reshape(-1, len(own))
             locations = np.block([[locations, mixed], [mixed.T, own]])
-        noise = found.slopes[:, column.NOISE_NOISE].sum()
-        return Information(locations, noise, each.sum(axis=0) / self.problem.panel.n_subjects)
+        return self.gradient()._replace(
+            about_locations=locations,
+            about_noise=self._about_noise(),
+            about_means=np.sum(self.precisions / (1 + self.precisions * found.cavities[:, 1])),
+            about_weights=each.sum(axis=0) / self.problem.panel.n_subjects,
+        )
+
+    def _about_noise(self) -> float:
+        """If the scale is open, with the locations held still relative to the sd of W."""
+        slopes = self.found.slopes
+        if self.by_variance() is None:
+            return float(slopes[:, column.NOISE_NOISE].sum())
+        by_noise, by_mean = (
+            slopes[:, column.NOISE],
+            -slopes[:, column.LOWER] - slopes[:, column.UPPER],
+        )
+        by_locations = by_mean * self.target.mean + slopes[:, column.SCALE] - 2 * by_noise
+        share = self.parameters.noise_variance / (1 + self.parameters.noise_variance)
+        return float(np.sum((by_noise + share / 2 * by_locations) ** 2))
 
     def _given_curves(self) -> tuple[Floats, Floats]:
         """Given Z: the information about the rows' parameters, and between them and each Z(t)."""
@@ -164,44 +176,37 @@ class Likelihood:
         target, scale = block.target(self.problem.link, parameters)
         if not np.all(target.lower <= target.upper):
             raise FloatingPointError("the link's parameters leave an interval empty")
-        sites, factor = self._sites[block.rows], parameters.factor
+        sites = self._sites[block.rows]
         found = approximate(target, self.problem.noise_law, sites, self._tolerance)
         if not np.isfinite(found.log_likelihood.sum()):
+            # They may be those of a far point that a line search has rejected.
             sites[:] = 0
-        inverse = (factor / np.sum(factor**2, axis=0)).T
-        return Solved(self.problem, parameters, block, target, scale, found, sites[:, 0], inverse)
+            found = approximate(target, self.problem.noise_law, sites, self._tolerance)
+        return Solved(self.problem, parameters, block, target, scale, found, sites[:, 0])
 
-    def gradient(self, parameters: Parameters) -> Gradient:
-        blocks = self.problem.blocks(BLOCK_ROWS)
-        parts = in_parallel(lambda block: self.solve(block, parameters).gradient(), blocks)
-        return Gradient._make(sum(values) for values in zip(*parts, strict=True))
+    def gradient(self, parameters: Parameters) -> Evaluation:
+        return self._summed(lambda block: self.solve(block, parameters).gradient())
 
-    def information(
-        self, parameters: Parameters, slopes: Floats | None = None
-    ) -> tuple[Gradient, Information, Floats]:
-        """Also the sum of the outer products of `by_subject`, if there are `slopes`."""
+    def information(self, parameters: Parameters) -> Evaluation:
+        return self._summed(lambda block: self.solve(block, parameters).information())
 
-        def on_block(block: Block) -> tuple[float | Floats, ...]:
-            solved = self.solve(block, parameters)
-            each = np.empty((0, 0)) if slopes is None else solved.by_subject(slopes)
-            return *solved.gradient(), *solved.information(), each.T @ each
-
+    def _summed(self, on_block: Callable[[Block], Evaluation]) -> Evaluation:
         parts = in_parallel(on_block, self.problem.blocks(BLOCK_ROWS))
-        sums: list[Any] = [sum(values) for values in zip(*parts, strict=True)]
-        return Gradient._make(sums[:4]), Information._make(sums[4:7]), sums[7]
+        values, gradients, *rest = zip(*parts, strict=True)
+        return Evaluation(sum(values), add_gradients(gradients), *map(sum, rest))
 
     def by_subject(
-        self, parameters: Parameters, slopes: Floats, groups: Ints | None = None
+        self, parameters: Parameters, jacobian: Floats, groups: Ints | None = None
     ) -> Floats:
         """Each subject's gradient, or each group's sum of them: shape (subject, parameter).
 
-        It is in the locations, in log sigma^2, and along each of `slopes`, changes of Sigma.
+        It is in the locations and log sigma^2, and along each change of Sigma in `jacobian`.
         """
         groups = np.arange(self.problem.panel.n_subjects) if groups is None else groups
 
         def on_block(block: Block) -> tuple[Ints, Floats]:
             own, places = np.unique(groups[block.subjects], return_inverse=True)
-            gradients = self.solve(block, parameters).by_subject(slopes)
+            gradients = self.solve(block, parameters).by_subject(jacobian)
             np.add.at(sums := np.zeros((len(own), gradients.shape[1])), places, gradients)
             return own, sums
 
@@ -210,12 +215,3 @@ class Likelihood:
         for own, sums in parts:
             total[own] += sums
         return total
-
-
-def inverse_of(curvature: Floats) -> Floats:
-    """With its eigenvalues made positive, on a scale that gives it a unit diagonal."""
-    diagonal = np.abs(np.diag(curvature))
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
-    vectors = vectors * scale[:, None]
-    return vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T

@@ -13,6 +13,10 @@ from fpmodel.model.problem import Problem
 
 def flat_guess(problem: Problem) -> Parameters:
     """A flat mean and a smooth covariance, in the outcome's units if it has any."""
+    return problem.once("flat guess", lambda: _flat_guess(problem))
+
+
+def _flat_guess(problem: Problem) -> Parameters:
     outcomes, basis = problem.panel.outcomes, problem.process.basis
     link = np.asarray(problem.link.initial_parameters(outcomes), dtype=float)
     level, variance = 0.0, 1.0
@@ -30,12 +34,22 @@ def flat_guess(problem: Problem) -> Parameters:
     covariance = matern.covariance(np.zeros(1))
     covariance *= variance / problem.typical_variance(covariance)
     coef = np.outer(problem.projection.sum(axis=1), level * matern.projection[1].sum(axis=1))
-    return Parameters(coef, covariance, variance / 2, link, np.zeros(problem.n_row_coef))
+    guess = Parameters(coef, covariance, variance / 2, link, np.zeros(problem.n_row_coef))
+    return in_family(problem, problem.family, guess) if problem.family else guess
+
+
+def in_family(problem: Problem, family: KernelFamily, parameters: Parameters) -> Parameters:
+    """With Sigma at the kernel's starting values, and as variable as it was."""
+    position = family.position_of(attrs.evolve(parameters, process=np.empty(0)))
+    typical = problem.typical_variance
+    position[0] += np.log(typical(parameters.covariance) / typical(family.covariance(position)))
+    own = family.values_at(position)
+    return attrs.evolve(parameters, covariance=family.covariance(position), process=own)
 
 
 def completed(problem: Problem, given: Parameters, usual: Parameters | None = None) -> Parameters:
     """A component's parameters, checked, with those that it left out taken from `usual`."""
-    usual = usual or problem.once("flat guess", lambda: flat_guess(problem))
+    usual = usual or flat_guess(problem)
     if not isinstance(given, Parameters):
         raise ValueError(
             f"a start or a stopping rule gave a {type(given).__name__}, not Parameters"

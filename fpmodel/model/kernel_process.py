@@ -10,13 +10,12 @@ from scipy.special import expit, logit
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import Basis, gauss_rule, times_at
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import NUDGE, Parameters
 from fpmodel.model.process import LatentGaussianProcess
 
 Ranges = Mapping[str, tuple[float, float, float]]
 # A trace of white noise keeps the smoothest kernels of full rank.
 _JITTER = 1e-7
-_NUDGE = 1e-5
 
 
 @attrs.frozen
@@ -64,7 +63,8 @@ class KernelProcess(LatentGaussianProcess):
         """The kernel that is likeliest for curves whose covariance is the given one."""
         family = self.kernel_family()
         position = family.nearest(parameters.covariance, family.position_of(parameters))
-        return family.placed(parameters, position)
+        own = family.values_at(position)
+        return attrs.evolve(parameters, covariance=family.covariance(position), process=own)
 
 
 def line_and_wander(
@@ -138,21 +138,28 @@ class KernelFamily:
         values = low + (high - low) * expit(position[1:])
         return np.append(np.exp(position[0]), np.exp(values, out=values, where=logged))
 
+    def value_derivatives(self, position: Floats) -> Floats:
+        """Of each of `values_at`, in its own entry of the position."""
+        values, shares = self.values_at(position), expit(position[1:])
+        return np.append(values[0], self.widths(values) * shares * (1 - shares))
+
+    def widths(self, values: Floats) -> Floats:
+        """The derivatives of the parameters in their `shares`."""
+        logged, low, high = self._ends
+        return (high - low) * np.where(logged, values[1:], 1)
+
+    def shares(self, values: Floats) -> Floats:
+        """How far along its range each parameter but the variance is."""
+        logged, low, high = self._ends
+        return (_log_where(logged, values[1:]) - low) / (high - low)
+
     def position_of(self, parameters: Parameters) -> Floats:
         """Of the process's own parameters, or of their starting values if there are none yet."""
         values = parameters.process
         if len(values) != len(self.ranges) + 1:
             values = np.array([1, *(start for _, start, _ in self.ranges.values())])
-        logged, low, high = self._ends
-        shares = (_log_where(logged, values[1:]) - low) / (high - low)
-        return self.within(np.append(np.log(values[0]), logit(np.clip(shares, 0, 1))))
-
-    def within(self, position: Floats) -> Floats:
-        return np.append(position[0], np.clip(position[1:], -self.LIMIT, self.LIMIT))
-
-    def placed(self, parameters: Parameters, position: Floats) -> Parameters:
-        own = self.values_at(position)
-        return attrs.evolve(parameters, covariance=self.covariance(position), process=own)
+        logits = logit(np.clip(self.shares(values), 0, 1))
+        return np.append(np.log(values[0]), np.clip(logits, -self.LIMIT, self.LIMIT))
 
     def covariance(self, position: Floats) -> Floats:
         (times, projector), (variance, *values) = self.projection, self.values_at(position)
@@ -165,10 +172,11 @@ class KernelFamily:
         kernel = kernel + _JITTER * kernel.trace() / len(times) * np.eye(len(times))
         return variance * projector @ kernel @ projector.T
 
-    def slopes(self, position: Floats, covariance: Floats) -> Floats:
-        """The derivatives of `covariance`, Sigma at `position`: (parameter, basis, basis)."""
-        moved = [self.covariance(position + step) for step in _NUDGE * np.eye(len(position))[1:]]
-        return np.array([covariance, *((each - covariance) / _NUDGE for each in moved)])
+    def jacobian(self, position: Floats) -> Floats:
+        """The derivatives of `covariance`: shape (parameter, basis, basis)."""
+        covariance = self.covariance(position)
+        moved = [self.covariance(position + step) for step in NUDGE * np.eye(len(position))[1:]]
+        return np.array([covariance, *((each - covariance) / NUDGE for each in moved)])
 
     def nearest(self, scatter: Floats, position: Floats) -> Floats:
         """Maximize -log |Sigma| - tr(Sigma^-1 scatter), from `position`."""

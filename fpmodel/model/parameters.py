@@ -1,15 +1,20 @@
 """The parameters that EM updates."""
 
-from collections.abc import Sequence
-from functools import cache, cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats
 
-# On the standardized scale. Below it the samplers hardly move.
-MIN_NOISE_VARIANCE = 1e-4
+# Partial derivatives under the names of the fields of `Parameters`. One that is left out is 0.
+Gradient = dict[str, Any]
+# The fields that move the intervals' distances from the mean.
+LOCATIONS = ("coef", "row_coef", "link")
+# The relative step of a finite difference.
+NUDGE = 1e-6
 _RANK_TOLERANCE = 1e-13
 
 
@@ -49,12 +54,47 @@ class Parameters:
         signs = np.where(np.sqrt(np.arange(2, len(values) + 2)) @ vectors < 0, -1, 1)
         return (vectors * signs)[:, kept] * np.sqrt(values[kept])
 
+    @cached_property
+    def root(self) -> Floats:
+        """Sigma's Cholesky factor, with columns of zeros past its rank: shape (basis, basis)."""
+        triangle = np.linalg.qr(self.factor.T).R.T
+        triangle = triangle * np.where(np.diag(triangle) < 0, -1, 1)
+        return np.pad(triangle, ((0, 0), (0, len(triangle) - triangle.shape[1])))
+
+    @cached_property
+    def to_effects(self) -> Floats:
+        """The pseudo-inverse of `factor`, which takes z - B'x to u: shape (rank, basis)."""
+        return (self.factor / np.sum(self.factor**2, axis=0)).T
+
+    @property
+    def locations(self) -> Floats:
+        """B, gamma and the link's parameters in one vector."""
+        return np.concatenate([self.coef.ravel(), self.row_coef, self.link])
+
+    def split(self, locations: Floats) -> dict[str, Floats]:
+        """A vector like `locations`, by field."""
+        first, second = self.coef.size, self.coef.size + self.row_coef.size
+        coef = locations[:first].reshape(self.coef.shape)
+        return {"coef": coef, "row_coef": locations[first:second], "link": locations[second:]}
+
+    def of_full_rank(self, share: float = 1e-10) -> "Parameters":
+        """With this share of Sigma's trace added to its diagonal, as B's gradient needs."""
+        jitter = share * self.covariance.trace() * np.eye(len(self.covariance))
+        return attrs.evolve(self, covariance=self.covariance + jitter)
+
     def variances(self, values: Floats) -> Floats:
         """K(t, t), shape (time,), for basis `values` of shape (time, basis)."""
         return np.sum((values @ self.factor) ** 2, axis=1)
 
     def is_finite(self) -> bool:
         return all(np.isfinite(each).all() for each in attrs.astuple(self, recurse=False))
+
+    def is_close(self, other: "Parameters") -> bool:
+        """Whether B, Sigma and sigma^2 differ by no more than rounding."""
+        pairs = [
+            (getattr(self, n), getattr(other, n)) for n in ("coef", "covariance", "noise_variance")
+        ]
+        return all(np.abs(a - b).max() <= NUDGE * np.abs(a).max() for a, b in pairs)
 
     def with_rest_of(self, other: "Parameters") -> "Parameters":
         """These B, Sigma and sigma^2, which are all that a component need return, and the rest."""
@@ -78,17 +118,13 @@ def check_shapes(
             raise ValueError(f"a component gave {name} the shape {found}, not {wanted}")
 
 
-@cache
-def directions(size: int) -> Floats:
-    """An orthonormal basis of the symmetric matrices: shape (direction, size, size)."""
-    rows, columns = np.triu_indices(size)
-    basis, index = np.zeros((len(rows), size, size)), np.arange(len(rows))
-    basis[index, rows, columns] = basis[index, columns, rows] = np.where(
-        rows == columns, 1, 0.5**0.5
-    )
-    return basis
+def as_locations(gradient: Gradient) -> Floats:
+    """Its part that is like `Parameters.locations`."""
+    return np.concatenate([np.ravel(gradient[name]) for name in LOCATIONS])
 
 
-def steady_root(covariance: Floats) -> Floats:
-    """A root of Sigma, which is kept barely of full rank because B's gradient needs that."""
-    return np.linalg.cholesky(covariance + 1e-10 * covariance.trace() * np.eye(len(covariance)))
+def add_gradients(parts: Iterable[Gradient]) -> Gradient:
+    total: Gradient = {}
+    for part in parts:
+        total |= {name: total.get(name, 0) + each for name, each in part.items()}
+    return total

@@ -10,10 +10,12 @@ import numpy as np
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.slopes import unless_gaussian
 from fpmodel.data.panel import Panel
-from fpmodel.model.bases import time_rule
+from fpmodel.model.bases import time_rule, times_at
 from fpmodel.model.blocks import Block, split
+from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.links import Link
 from fpmodel.model.links.base import noise_of
+from fpmodel.model.mean import row_curves
 from fpmodel.model.noise import mixture_table
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
@@ -21,6 +23,8 @@ from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
 _Result = TypeVar("_Result")
 # Enough to follow K(t, t) through each basis function.
 _BINS_PER_FUNCTION = 6
+# On the standardized scale. Below it the samplers hardly move.
+_MIN_NOISE_VARIANCE = 1e-4
 
 
 @attrs.frozen(eq=False)
@@ -32,6 +36,8 @@ class Problem:
     process : LatentGaussianProcess
     link : Link
     panel : Panel
+    prior : Prior or None
+        With its open settings chosen. None if the run has none, or has yet to choose it.
     gram, roughness : (basis, basis)
         The basis's Omega and P.
     """
@@ -39,11 +45,18 @@ class Problem:
     process: LatentGaussianProcess
     link: Link
     panel: Panel
+    prior: Any = None
     _known: dict[Hashable, Any] = attrs.field(init=False, factory=dict, repr=False)
 
     def take(self, subjects: Ints) -> "Problem":
         """The same model on some of the subjects."""
         return attrs.evolve(self, panel=self.panel.take(subjects))
+
+    def under(self, prior: Any) -> "Problem":
+        """With another prior. The two share what `once` has computed."""
+        problem = attrs.evolve(self, prior=prior)
+        object.__setattr__(problem, "_known", self._known)
+        return problem
 
     def once(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
         """Share work that depends on the problem alone between the components that need it."""
@@ -69,23 +82,53 @@ class Problem:
         """The number of coefficients of the terms of the row."""
         return self.panel.row_design.shape[1] + self.panel.layout.n_curved * (self.n_basis - 1)
 
+    @cached_property
+    def family(self) -> KernelFamily | None:
+        """The kernels that Sigma must lie among, unless it is free."""
+        return self.process.kernel_family()
+
     def restrict(self, parameters: Parameters) -> Parameters:
         """The nearest parameters that the process allows."""
         return self.process.restrict(parameters).with_rest_of(parameters)
 
     def values(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
         """(time, basis): takes weights to curves on the identified scale, or else on the raw."""
-        return self.process.values(times, parameters, standardized and self.link.standardized)
+        return self.process.values(times, parameters, self._divides(standardized))
 
-    def covariance(
-        self, times: Floats, parameters: Parameters, standardized: bool = True
-    ) -> Floats:
-        """(time, time): of the curves, on the same scales as `values`."""
-        return self.process.covariance(times, parameters, standardized and self.link.standardized)
+    def coef(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
+        return self.process.coef(times, parameters, self._divides(standardized))
+
+    def covariance(self, times: Floats, at: Parameters, standardized: bool = True) -> Floats:
+        return self.process.covariance(times, at, self._divides(standardized))
 
     def components(self, parameters: Parameters, standardized: bool = True) -> PrincipalComponents:
-        """Of the curves, on the same scales as `values`."""
-        return self.process.components(parameters, standardized and self.link.standardized)
+        return self.process.components(parameters, self._divides(standardized))
+
+    def _divides(self, standardized: bool) -> bool:
+        """An outcome with units is identified as it stands."""
+        return standardized and self.link.standardized
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the formula's columns, in the order of `curves`."""
+        return self.panel.layout.names
+
+    def curves(self, parameters: Parameters) -> Floats:
+        """(term, time): the coefficient curves on the identified scale, at `grid`."""
+        values, layout = self._grid_values, self.panel.layout
+        columns = parameters.coef @ values.T / self.scale(values, parameters)
+        if parameters.row_coef.size:
+            columns = np.vstack([columns, row_curves(layout, values, parameters.row_coef)])
+        return layout.transform @ columns
+
+    @cached_property
+    def grid(self) -> Floats:
+        """Times on [0, 1] that are evenly spaced on the basis's clock, and include both ends."""
+        return times_at(self.process.basis, np.linspace(0, 1, self.n_bins))
+
+    @cached_property
+    def _grid_values(self) -> Floats:
+        return self.process.basis.evaluate(self.grid)
 
     @cached_property
     def gram(self) -> Floats:
@@ -143,9 +186,9 @@ class Problem:
         return used, self.process.basis.evaluate(centres), counts[used] / len(times)
 
     def variances(self, covariance: Floats) -> Floats:
-        """K(t, t) in each bin."""
+        """K(t, t) in each bin, for one matrix or a stack."""
         values = self.bins[1]
-        return np.einsum("nj,nj->n", values @ covariance, values)
+        return np.einsum("...nj,nj->...n", values @ covariance, values)
 
     def row_variances(self, parameters: Parameters) -> Floats:
         """K(t, t) at each row."""
@@ -164,6 +207,35 @@ class Problem:
         _, values, shares = self.bins
         variances = self.variances(covariance)
         return (values.T * (shares / np.maximum(variances, 1e-6 * variances.max()))) @ values
+
+    def scale(self, values: Floats, parameters: Parameters) -> Floats:
+        """The identified scale's unit on the raw scale, where the basis has these `values`."""
+        if not self.link.standardized:
+            return np.ones(len(values))
+        return np.sqrt(np.einsum("nj,nj->n", values @ parameters.covariance, values))
+
+    def scale_slope(self, covariance: Floats) -> Floats | None:
+        """`variance_slope` if the outcomes leave the latent scale open, and otherwise None."""
+        return self.variance_slope(covariance) if self.link.standardized else None
+
+    def normalized(self, parameters: Parameters) -> tuple[Parameters, float]:
+        """With a typical K(t, t) of 1 if the scale is open, and what W was divided by.
+
+        The noise, the link's parameters and the terms of the row are divided along with the curves.
+        """
+        covariance, link = (parameters.covariance + parameters.covariance.T) / 2, parameters.link
+        if not self.link.standardized:
+            return attrs.evolve(parameters, covariance=covariance), 1.0
+        variance = self.typical_variance(covariance)
+        scale = float(np.sqrt(variance))
+        return Parameters(
+            coef=parameters.coef / scale,
+            covariance=covariance / variance,
+            noise_variance=max(parameters.noise_variance / variance, _MIN_NOISE_VARIANCE),
+            link=self.link.update(link, 0 * link, scale) if link.size else link,
+            row_coef=parameters.row_coef / scale,
+            process=parameters.process,
+        ), scale
 
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""

@@ -5,10 +5,11 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.links.base import noise_of
-from fpmodel.model.mean import mean_weights, row_mean
+from fpmodel.model.mean import mean_weights
 from fpmodel.model.noise import draw_noise
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.rows import row_mean
 
 _ROWS_AT_ONCE = 2**16
 

@@ -14,6 +14,8 @@ Memory = dict[str, Floats | float]
 class Statistics:
     """What an M-step is given. Expectations are given the outcomes.
 
+    They already hold the prior, as pseudo-data: `MLStep` of them is EM's step on the objective.
+
     Attributes
     ----------
     design : (subject, term)
@@ -63,7 +65,7 @@ class MStep(ABC):
 
     @property
     def climbs_likelihood(self) -> bool:
-        """Whether it adds no penalty of its own, so that the fit's standard errors apply."""
+        """Whether it adds no penalty of its own. The runner measures that, and does not ask."""
         return False
 
     @abstractmethod

@@ -6,17 +6,11 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.msteps.base import MStep, Statistics
 
 
-class _ClosedForm(MStep):
-    @property
-    def climbs_likelihood(self) -> bool:
-        # A user's subclass that changes the update may have added a penalty.
-        is_shipped = type(self).maximize in (MLStep.maximize, REMLStep.maximize)
-        return is_shipped and type(self).remember is MStep.remember
-
-
 @attrs.frozen
-class MLStep(_ClosedForm):
-    """Maximum likelihood: the one to compare with outside software."""
+class MLStep(MStep):
+    """The maximum of the statistics, and so of the objective."""
+
+    climbs_likelihood = True
 
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()
@@ -25,8 +19,10 @@ class MLStep(_ClosedForm):
 
 
 @attrs.frozen
-class REMLStep(_ClosedForm):
+class REMLStep(MStep):
     """The paper's equations (11) to (13): REML on the completed curves, which is not lme4's."""
+
+    climbs_likelihood = True
 
     def maximize(self, statistics: Statistics) -> Parameters:
         coef, scatter = statistics.regress()

@@ -6,8 +6,9 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.links.base import event_probability
-from fpmodel.model.mean import mean_weights, population_moments, row_mean
+from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.rows import population_moments, row_mean
 from fpmodel.results.bands import PLAIN, PROBIT, Uncertainty, pointwise_limits
 from fpmodel.results.record import Record
 

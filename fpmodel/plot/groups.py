@@ -13,7 +13,7 @@ from fpmodel.amcem.fit import Fit, curve_means, record_of
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.threads import use_threads
 from fpmodel.evaluation.replicates import Bootstrap
-from fpmodel.model.mean import row_mean
+from fpmodel.model.rows import row_mean
 from fpmodel.plot import averages, canvas
 from fpmodel.results.record import Record
 

@@ -16,9 +16,9 @@ def column_curves(
     """(column, time): the curve of each column of the subjects' design, and then of the rows'."""
     factor = rescaling(problem, parameters, unit, scale)
     if scale == "raw":
-        curves = parameters.coef @ problem.values(unit, parameters, standardized=False).T
+        curves = problem.coef(unit, parameters, standardized=False)
     else:
-        curves = parameters.coef @ problem.values(unit, parameters).T * factor
+        curves = problem.coef(unit, parameters) * factor
     if not parameters.row_coef.size:
         return curves
     raw = problem.process.basis.evaluate(unit)

@@ -1,113 +1,21 @@
-"""Keeping every iteration's draws: in memory within a budget, or on disk."""
+"""An E-step's draws as a labelled dataset."""
 
 from collections.abc import Callable
-from copy import copy
 from functools import cached_property
-from pathlib import Path
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.estep.block_draws import Draws, evenly
+from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import Keep
 from fpmodel.model.problem import Problem
-from fpmodel.storage.draws_file import DrawsFile
 
 DIMS = {
     "latent": ("chain", "draw", "observation"),
     "weights": ("chain", "draw", "subject", "basis"),
     "roughness": ("chain", "draw", "subject"),
 }
-_FINAL_SHARE = 1 / 3
-_FINAL_DRAWS = 250
-_USUAL_ITERATIONS = 64
-# ArviZ needs four draws a chain, so past that it is subjects that are thinned.
-_MIN_DRAWS = 4
-
-
-class DrawStore:
-    """Holds equally many draws of the same subjects for every iteration.
-
-    With a `path`, they go to that file. Otherwise, whenever the budget is reached, every second
-    draw or subject is dropped, from earlier iterations too.
-    """
-
-    def __init__(
-        self, problem: Problem, n_chains: int, n_draws: int, megabytes: float, path: Path | None
-    ) -> None:
-        self._problem, self._n_chains, self._budget = problem, n_chains, megabytes * 1e6
-        self._file, self.keep = DrawsFile(path) if path else None, Keep(n_draws)
-        self.kept: list[Draws] = []
-        self.count, self._is_borrowed = 0, False
-        self._thin_for(_USUAL_ITERATIONS)
-
-    def final_keep(self, n_made: int) -> Keep:
-        """What the last, long E-step may keep."""
-        affordable = int(_FINAL_SHARE * self._budget / self._bytes_per_draw())
-        n_draws = max(min(_FINAL_DRAWS, affordable, n_made), self.keep.n_draws)
-        return Keep(n_draws, self.keep.stride)
-
-    def add(self, draws: Draws) -> Draws:
-        """Store an iteration that `next_keep` asked for, and return it as stored."""
-        draws = _as_stored(self._problem, draws)
-        if self._file is None:
-            self.kept.append(draws)
-        elif self._is_borrowed:
-            return draws
-        else:
-            self._file.write(self.count, as_dataset(draws))
-        self.count += 1
-        return draws
-
-    def resume(self, keep: Keep, kept: list[Draws], count: int) -> None:
-        self.keep, self.kept, self.count = keep, kept, count
-
-    def until(self, count: int) -> "DrawStore":
-        """A copy with the first `count` iterations. It adds nothing to the run's file."""
-        other = copy(self)
-        other.kept, other.count, other._is_borrowed = self.kept[:count], count, True
-        return other
-
-    def next_keep(self) -> Keep:
-        """Make room for one more iteration, and say what it should hand back."""
-        self._thin_for(self.count + 1)
-        return self.keep
-
-    def dataset(self) -> xr.Dataset:
-        """Labelled by position: subjects and observations as the panel orders them."""
-        if self._file:
-            draws = self._file.dataset(self.count)
-        else:
-            stacked = zip(DIMS.items(), map(np.stack, zip(*self.kept, strict=True)), strict=True)
-            draws = xr.Dataset({n: (("iteration", *dims), each) for (n, dims), each in stacked})
-        iterations = np.arange(1, self.count + 1)
-        return _by_position(self._problem, draws, self.keep).assign_coords(iteration=iterations)
-
-    def _bytes_per_draw(self) -> int:
-        counts = self._problem.panel.counts[:: self.keep.stride]
-        numbers = counts.sum() + len(counts) * (self._problem.n_basis + 1)
-        return int(numbers * self._n_chains * _dtype(self._problem).itemsize)
-
-    def _thin_for(self, n_iterations: int) -> None:
-        room = (1 - _FINAL_SHARE) * self._budget / n_iterations
-        while not self._file and self.keep.n_draws * self._bytes_per_draw() > room:
-            n_draws, stride = self.keep
-            one_subject = stride >= self._problem.panel.n_subjects
-            if n_draws >= 2 * _MIN_DRAWS or (one_subject and n_draws > 1):
-                self.keep, chosen = Keep(n_draws // 2, stride), evenly(n_draws, n_draws // 2)
-                self.kept = [Draws._make(each[:, chosen] for each in one) for one in self.kept]
-            elif one_subject:
-                return
-            else:
-                counts = self._problem.panel.counts[::stride]
-                stays = np.arange(len(counts)) % 2 == 0
-                masks = np.repeat(stays, counts), stays, stays
-                self.keep = Keep(n_draws, 2 * stride)
-                self.kept = [
-                    Draws._make(each[:, :, mask] for each, mask in zip(one, masks, strict=True))
-                    for one in self.kept
-                ]
 
 
 @attrs.define(eq=False, slots=False)
@@ -128,23 +36,23 @@ class FinalDraws:
 
 def label(problem: Problem, draws: Draws, keep: Keep) -> xr.Dataset:
     """One E-step's draws, labelled as in `DrawStore.dataset`."""
-    return _by_position(problem, as_dataset(_as_stored(problem, draws)), keep)
+    return by_position(problem, as_dataset(as_stored(problem, draws)), keep)
 
 
-def _by_position(problem: Problem, draws: xr.Dataset, keep: Keep) -> xr.Dataset:
+def by_position(problem: Problem, draws: xr.Dataset, keep: Keep) -> xr.Dataset:
     subjects = np.arange(0, problem.panel.n_subjects, keep.stride)
     coords = {dim: np.arange(draws.sizes[dim]) for dim in ("chain", "draw", "basis")}
     rows = problem.panel.rows_of(subjects)
     return draws.assign_coords(subject=subjects, observation=rows).assign_coords(coords)
 
 
-def _dtype(problem: Problem) -> np.dtype:
+def stored_dtype(problem: Problem) -> np.dtype:
     """Single precision is ample for standardized values, but not for arbitrary units."""
     return np.dtype(np.float32 if problem.link.standardized else np.float64)
 
 
-def _as_stored(problem: Problem, draws: Draws) -> Draws:
-    return Draws._make(np.ascontiguousarray(values, _dtype(problem)) for values in draws)
+def as_stored(problem: Problem, draws: Draws) -> Draws:
+    return Draws._make(np.ascontiguousarray(values, stored_dtype(problem)) for values in draws)
 
 
 def as_dataset(draws: Draws) -> xr.Dataset:

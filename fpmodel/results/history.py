@@ -1,7 +1,7 @@
 """The parameters and diagnostics of every iteration."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,11 +21,12 @@ _VECTORS = {
 
 
 class Entry(NamedTuple):
-    """One iteration, with the parameters that its E-step drew at."""
+    """One iteration, with the parameters that its E-step drew at, and any gradient there."""
 
     parameters: Parameters
     phase: str
     diagnostics: dict[str, float]
+    gradient: Any = None
 
 
 def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:

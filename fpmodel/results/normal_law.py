@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import chdtri, fdtrc
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.errors import Errors, moved
+from fpmodel.marginal.errors import Errors, coordinates_of
 from fpmodel.marginal.law_draws import draw_parameters
+from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import Law, Quantity
 from fpmodel.results.record import Record
@@ -48,7 +49,11 @@ class NormalLaw(Law):
         return draw_parameters(record.problem, record.parameters, offset, axes, normals)
 
     def _moved(self, step: Floats) -> Parameters:
-        return moved(self._record.problem, self._record.parameters, step)
+        return self._coordinates.expanded(step)[0]
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return coordinates_of(self._record.problem, self._record.parameters)
 
     @cached_property
     def _nudged(self) -> tuple[list[Parameters], Floats]:

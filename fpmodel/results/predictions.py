@@ -14,9 +14,9 @@ from fpmodel.data.timeaxis import show
 from fpmodel.marginal.posterior import Posterior, expected_probability, map_posteriors
 from fpmodel.model.links import Link
 from fpmodel.model.links.base import event_probability
-from fpmodel.model.mean import grid_shift, population_moments
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.rows import grid_shift, population_moments
 from fpmodel.results.record import Record, labels
 from fpmodel.results.scales import rescaling, scale_named
 

@@ -1,7 +1,8 @@
 """All that a run leaves behind."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -13,7 +14,7 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
-from fpmodel.marginal.errors import Errors, Prior, find_errors
+from fpmodel.marginal.errors import Errors
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.comparisons import compare
@@ -22,14 +23,21 @@ from fpmodel.results.history import parameters_at
 from fpmodel.starts import Beginning
 
 
+class UsedPrior(NamedTuple):
+    """What the objective's prior is called, and its log density at the estimate."""
+
+    text: str
+    log_density: float
+
+
 @attrs.frozen(eq=False)
 class Record:
     """What `Fit` presents and a file stores.
 
     `settings` are the runner's, with every open choice made. The draws' subjects and observations
     are positions in the cohort. The last iteration of `history` holds the estimate. `ending`
-    is where another run could go on from; a file of version 1 has none. `basis_of_errors` is
-    the prior from which they are worked out, or the errors themselves, or why there are none.
+    is where another run could go on from; a file of version 1 has none. Files have `prior` from
+    version 3. `find_errors` works the errors out, or is the errors, or says why there are none.
     """
 
     schema: Schema
@@ -42,7 +50,8 @@ class Record:
     draws: xr.Dataset
     final: FinalDraws
     ending: Beginning | None
-    basis_of_errors: Prior | Errors | str
+    prior: UsedPrior | None
+    find_errors: Callable[[], Errors | str] | Errors | str
 
     @property
     def final_draws(self) -> xr.Dataset:
@@ -51,15 +60,10 @@ class Record:
     @cached_property
     def errors(self) -> Errors | str:
         """The estimates' normal law, or why there is none."""
-        if not isinstance(prior := self.basis_of_errors, Prior):
-            return prior
-        columns, clusters = self.cohort.link_columns, self.cohort.clusters
-        try:
-            with use_threads(self.settings["n_threads"]):
-                return find_errors(self.problem, self.parameters, prior, columns, clusters)
-        except NotImplementedError:
-            name = type(self.problem.link).__name__
-            return f"with this few subjects they need {name}.simulate, which is not defined"
+        if not callable(self.find_errors):
+            return self.find_errors
+        with use_threads(self.settings["n_threads"]):
+            return self.find_errors()
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -90,8 +94,7 @@ class Record:
         return times, self.unit_values(unit, standardized)
 
     def unit_values(self, unit: Floats, standardized: bool = True) -> Floats:
-        standardized = standardized and self.problem.link.standardized
-        return self.problem.process.values(unit, self.parameters, standardized)
+        return self.problem.values(unit, self.parameters, standardized)
 
 
 def observation_coords(cohort: Cohort, rows: Any = slice(None)) -> dict[str, Any]:

@@ -80,6 +80,7 @@ def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
         "Noise": "" if record.problem.has_gaussian_noise else repr(noise_of(link)),
         "Basis": repr(settings["process"].basis),
         "Kernel": _describe_kernel(record),
+        "Prior": record.prior.text if record.prior else "",
         "Smoothing": repr(settings["constraint"]),
         "Algorithm": ", ".join([*(repr(settings[role]) for role in _RUN), f"seed {record.seed}"]),
         "Run": record.status,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import attrs
 
 from fpmodel.constraints import ConstraintState, SmoothnessConstraint
-from fpmodel.constraints.mode import find_mode
+from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.guess import flat_guess
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -30,21 +30,18 @@ class Start(ABC):
     def parameters(self, problem: Problem) -> Parameters:
         """`Parameters(coef, covariance, noise_variance)`. Any others get their usual values."""
 
-    def _tuned(self, problem: Problem, constraint: SmoothnessConstraint) -> SmoothnessConstraint:
-        """The constraint, with any of its open settings that this start already knows."""
-        return constraint
-
-    def _begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
+    def begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
+        """The parameters, with the state that the constraint is to begin in."""
         return Beginning(self.parameters(problem), constraint.first_state(problem))
 
-    def _cold(self) -> "Start":
-        """The start for other subjects: a fold, a resample, or a saved fit's settings."""
+    def for_other_subjects(self) -> "Start":
+        """The start of a fold or a resample, which a saved fit names too."""
         return self
 
 
 @attrs.frozen
 class PropagationStart(Start):
-    """A deterministic fit by expectation propagation, under the constraint's own prior.
+    """The objective's maximum under expectation propagation, which is deterministic.
 
     It is close to the answer. A constraint that writes its own `start` supplies the values.
     """
@@ -52,10 +49,10 @@ class PropagationStart(Start):
     def parameters(self, problem: Problem) -> Parameters:
         return find_mode(problem).parameters
 
-    def _begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
-        if type(self).parameters is not PropagationStart.parameters:
-            return super()._begin(problem, constraint)
-        return Beginning(*constraint.start(problem))
+    def begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
+        if self.parameters(problem) is find_mode(problem).parameters:
+            return Beginning(*constraint.start(problem))
+        return super().begin(problem, constraint)
 
 
 @attrs.frozen

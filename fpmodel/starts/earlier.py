@@ -20,10 +20,15 @@ def _as_earlier(fit: Any) -> "_Earlier":
     if not hasattr(fit, "_record"):
         raise ValueError(f"StartAt takes a Fit, not {type(fit).__name__}")
     record = fit._record
-    # A new problem, so that the earlier fit's draws and working arrays can be freed.
-    problem, settings = attrs.evolve(record.problem), record.settings
-    parts = settings["constraint"], settings["start"]._cold()
-    return _Earlier(repr(fit), problem, record.parameters, record.ending, *parts)
+    return _Earlier(
+        text=repr(fit),
+        # A new problem, so that the earlier fit's draws and working arrays can be freed.
+        problem=attrs.evolve(record.problem),
+        parameters=record.parameters,
+        ending=record.ending,
+        constraint=record.settings["constraint"],
+        start=record.settings["start"].for_other_subjects(),
+    )
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -43,8 +48,8 @@ class _Earlier:
 class StartAt(Start):
     """Start from an earlier fit with the same terms, domain and kind of link.
 
-    With the same table, process and constraint, the run also takes over the smoothing as that fit
-    left it, so nothing is smoothed twice. Otherwise the constraint starts afresh. Bootstrap
+    With the same table, process and constraint, the run also takes over the bounds as that fit
+    left them, so nothing is smoothed twice. Otherwise the constraint starts afresh. Bootstrap
     replicates and cross-validation folds use the earlier fit's own start.
 
     Parameters
@@ -63,56 +68,45 @@ class StartAt(Start):
         values = old.process.basis.evaluate(nodes)
         to_weights = np.linalg.pinv(problem.process.basis.evaluate(nodes))
         layout, n_terms = problem.panel.layout, len(found.coef)
-        rows = row_curves(old.panel.layout, values, found.row_coef)
-        if old.link.standardized:
-            rows = rows * np.sqrt(found.variances(values))
+        sds = old.scale(values, found)
+        rows = row_curves(old.panel.layout, values, found.row_coef) * sds
         columns = np.linalg.solve(layout.transform, old.panel.layout.transform)
         curves = columns @ np.vstack([found.coef @ values.T, rows])
-        rows = curves[n_terms:]
-        if old.link.standardized:
-            rows = rows / np.sqrt(found.variances(values))
+        rows = curves[n_terms:] / sds
         row_coef = np.append(
             rows[: layout.n_curved] @ to_weights.T, rows[layout.n_curved :].mean(1)
         )
         carry: Floats = to_weights @ values
-        covariance = carry @ found.covariance @ carry.T
+        coef, covariance = curves[:n_terms] @ to_weights.T, carry @ found.covariance @ carry.T
         # EM cannot leave the range of Sigma, and a larger basis has directions that are new.
-        covariance += 1e-4 * covariance.trace() / len(covariance) * np.eye(len(covariance))
-        coef = curves[:n_terms] @ to_weights.T
-        return Parameters(coef, covariance, found.noise_variance, found.link, row_coef)
+        carried = Parameters(coef, covariance, found.noise_variance, found.link, row_coef)
+        return carried.of_full_rank(1e-4 / len(covariance))
 
-    def _tuned(self, problem: Problem, constraint: SmoothnessConstraint) -> SmoothnessConstraint:
-        return self.fit.constraint if self._goes_on(problem, constraint) else constraint
-
-    def _begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
-        parameters = self.parameters(problem)
-        if self.fit.ending and self._goes_on(problem, constraint):
-            return self.fit.ending._replace(parameters=parameters)
+    def begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
+        ending, parameters = self.fit.ending, self.parameters(problem)
+        if ending and _are_alike(constraint, self.fit.constraint) and self._is_same(problem):
+            return ending._replace(parameters=parameters)
         return Beginning(parameters, constraint.first_state(problem))
 
-    def _cold(self) -> Start:
+    def for_other_subjects(self) -> Start:
         return self.fit.start
 
-    def _goes_on(self, problem: Problem, constraint: SmoothnessConstraint) -> bool:
-        """Whether this is the earlier fit's constraint, but for settings that are left open."""
-        if type(constraint) is not type(self.fit.constraint):
-            return False
-        given, earlier = _settings(constraint), _settings(self.fit.constraint)
-        agrees = all(v is None or np.array_equal(v, earlier.get(n, ())) for n, v in given.items())
-        return agrees and self._is_same(problem)
-
     def _is_same(self, problem: Problem) -> bool:
-        """Whether the table, the kind of process, the basis and the noise are the earlier fit's."""
-        old, names = self.fit.problem, ("offsets", "times", "design", "row_design")
-        pairs = [(getattr(old.panel, name), getattr(problem.panel, name)) for name in names]
+        """Whether the intervals, the basis, the kernel and the noise are the earlier fit's."""
         nodes = time_rule(problem.process.basis)[0]
-        pairs += [(old.process.basis.evaluate(nodes), problem.process.basis.evaluate(nodes))]
-        pairs += [(old.noise_law, problem.noise_law)]
-        return (
-            type(old.process) is type(problem.process)
-            and np.array_equal(old.panel.outcomes, problem.panel.outcomes)
-            and all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs)
-        )
+
+        def traits(each: Problem) -> list[Any]:
+            panel = each.panel
+            return [
+                *(panel.offsets, panel.times, panel.design, panel.row_design),
+                *each.link.intervals(panel.outcomes, self.fit.parameters.link),
+                each.process.basis.evaluate(nodes),
+                each.noise_law,
+                [*each.family.ranges.values()] if each.family else [],
+            ]
+
+        pairs = zip(traits(self.fit.problem), traits(problem), strict=True)
+        return all(np.shape(a) == np.shape(b) and np.allclose(a, b) for a, b in pairs)
 
     def _refuse_other_model(self, problem: Problem) -> None:
         def traits(each: Problem, link: Floats) -> dict[str, Any]:
@@ -132,6 +126,12 @@ class StartAt(Start):
                 )
 
 
-def _settings(component: Any) -> dict[str, Any]:
-    fields = attrs.asdict(component, recurse=False) if attrs.has(type(component)) else {}
-    return fields | getattr(component, "__dict__", {})
+def _are_alike(first: Any, second: Any) -> bool:
+    """A plain class has no equality of its own, and an attrs class none for arrays."""
+
+    def settings(component: Any) -> dict[str, Any]:
+        fields = attrs.asdict(component, recurse=False) if attrs.has(type(component)) else {}
+        return fields | getattr(component, "__dict__", {}) | {"class": type(component).__name__}
+
+    ours, theirs = settings(first), settings(second)
+    return all(np.array_equal(value, theirs.get(name, ())) for name, value in ours.items())

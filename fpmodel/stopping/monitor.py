@@ -5,17 +5,42 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpmodel.base.arrays import Floats
+from fpmodel.marginal.ascent import inverse_of
+from fpmodel.marginal.errors import root_of
+from fpmodel.marginal.search import MANY_SUBJECTS
+from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.mean import row_curves
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import NUDGE, Parameters
 from fpmodel.model.problem import Problem
 
 _N_TIMES = 24
+# The noise has about half the standard error of the other groups.
+NOISE_WEIGHT = 2
 
 
 def default_tolerance(problem: Problem) -> float:
-    """A small share of the sampling error, which grows with the basis and falls with N."""
-    share = 0.006 * min(problem.n_basis, 20)
-    return max(share / float(np.sqrt(min(problem.panel.n_subjects, 400))), 0.0006)
+    """An eighth of a correlation's standard error, which is at least about 0.8 / sqrt(subjects).
+
+    A tiny basis gets less, since it makes a mixed model that is compared with other software's.
+    """
+    error = 0.8 / np.sqrt(min(problem.panel.n_subjects, MANY_SUBJECTS))
+    if problem.prior is not None:
+        errors = standard_errors(problem)
+        error = max(error, min(rms(errors["covariance"]), NOISE_WEIGHT * rms(errors["noise"])))
+    return max(float(error / 8 * min(problem.n_basis / 4, 1) ** 2), 0.0006)
+
+
+def standard_errors(problem: Problem) -> dict[str, Floats]:
+    """Rough ones for the `Monitor`'s groups, from the curvature at the approximate maximum."""
+    mode = find_mode(problem)
+    coordinates = Coordinates.about(problem, mode.parameters)
+    axes = root_of(inverse_of(mode.curvature))
+    nudged = [coordinates.expanded(NUDGE * axis)[0] for axis in (0 * axes[0], *axes)]
+    groups = Monitor(problem, mode.parameters).groups([problem.normalized(at)[0] for at in nudged])
+    return {
+        name: np.linalg.norm(each[1:] - each[0], axis=0) / NUDGE for name, each in groups.items()
+    }
 
 
 class Monitor:
@@ -28,8 +53,8 @@ class Monitor:
         self._problem, self._values = problem, values[places]
         self._sd = np.sqrt(reference.variances(self._values) + reference.noise_variance)
 
-    def groups(self, path: Sequence[Parameters]) -> list[Floats]:
-        """The mean curves, covariance, noise, thresholds and row terms: (iterate, quantity)."""
+    def groups(self, path: Sequence[Parameters]) -> dict[str, Floats]:
+        """The mean curves, covariance, noise, and any thresholds and row terms: (iterate, ...)."""
         values, layout = self._values, self._problem.panel.layout
         covariance = values @ np.array([each.covariance for each in path]) @ values.T
         noise = np.array([[each.noise_variance] for each in path])
@@ -37,17 +62,18 @@ class Monitor:
         if self._problem.link.standardized:
             unit = np.sqrt(1 + noise)
             sd = unit * np.sqrt(np.einsum("itt->it", covariance))
-        groups = [
-            np.array([each.coef for each in path]) @ values.T / sd[:, None],
-            covariance / (sd[:, None] * sd[:, :, None]),
-            np.sqrt(noise) / unit,
-            np.array([each.link for each in path]) / unit,
-        ]
+        groups = {
+            "coef": np.array([each.coef for each in path]) @ values.T / sd[:, None],
+            "covariance": (covariance / (sd[:, None] * sd[:, :, None])).reshape(len(path), -1),
+            "noise": np.sqrt(noise) / unit,
+        }
+        if path[0].link.size:
+            groups["link"] = np.array([each.link for each in path]) / unit
         if path[0].row_coef.size:
             root = self._problem.once("row_root", self._row_root)
-            curves = [(root @ row_curves(layout, values, each.row_coef)).ravel() for each in path]
-            groups.append(np.array(curves) / unit)
-        return [group.reshape(len(path), -1) for group in groups if group.size]
+            curves = [root @ row_curves(layout, values, each.row_coef) for each in path]
+            groups["row_coef"] = np.array(curves) / unit[:, None]
+        return groups
 
     def _row_root(self) -> Floats:
         """A surface's columns are not orthonormal, so its curves count by what they do to W."""
@@ -57,7 +83,7 @@ class Monitor:
 
     def distance(self, first: Parameters, second: Parameters) -> float:
         """The largest root mean square difference, over the groups."""
-        return max(rms(a - b) for a, b in self.groups([first, second]))
+        return max(rms(a - b) for a, b in self.groups([first, second]).values())
 
 
 def rms(values: Floats) -> float:

@@ -9,7 +9,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import whole
 from fpmodel.model.parameters import Parameters, average
 from fpmodel.stopping.base import Progress, StoppingRule, Verdict
-from fpmodel.stopping.monitor import Monitor, rms
+from fpmodel.stopping.monitor import NOISE_WEIGHT, Monitor, rms
 from fpmodel.stopping.partial_steps import inherited_error
 
 # A look costs about as much as an iteration on a small table. The draws double more rarely, so
@@ -19,7 +19,7 @@ _N_BATCHES = 6
 # The draws grow until the error is this share of the tolerance, since the error is itself noisy.
 _AIM = 0.7
 # Ten iterates that still move toward the answer can make the noise look far larger than it is.
-_MAX_FIRST_EFFORT = 8
+_MAX_FIRST_EFFORT = 4
 # Drift is harmless if this many more iterations of it would stay within the tolerance.
 _HORIZON = 100
 
@@ -29,7 +29,8 @@ class Settled(StoppingRule):
     """Averages the iterates made since the constraint stopped changing, less their first third.
 
     The run has converged when that mean's Monte Carlo error is within the runner's `tolerance`, and
-    the window's two halves differ by no more than that error explains.
+    the window's two halves differ by no more than that error explains. A run that has come a long
+    way must also have made more iterations, in proportion to the log of that distance.
 
     Parameters
     ----------
@@ -64,7 +65,12 @@ class Settled(StoppingRule):
         if (count - self.min_iterations) % _DOUBLE_EVERY == 0 and error > _AIM * tolerance:
             effort = min(2 * effort, self.max_effort)
         figures = f"drift {drift:.2g}, Monte Carlo error {error:.2g}, tolerance {tolerance:.2g}"
-        if converged:
+        if converged and count < (needed := self.min_iterations * _spans_needed(progress)):
+            converged, reason = (
+                False,
+                f"it takes {needed:.0f} iterations to forget such a start. Raise max_iter",
+            )
+        elif converged:
             reason = f"Monte Carlo error {error:.2g}"
         elif error > tolerance:
             reason = f"the estimates are too noisy ({figures}). Raise n_draws or max_iter"
@@ -85,9 +91,23 @@ def _effort_needed(progress: Progress, window: int) -> int:
     path = progress.path[-progress.n_settled :]
     if len(path) <= _N_BATCHES:
         return 1
-    error = max(map(_error_of_mean, Monitor(progress.problem, path[0]).groups(path)))
+    error = max(map(_error_of_mean, _watched(progress, path)))
     effort = (error / progress.tolerance / _AIM) ** 2 * len(path) / window
     return int(np.clip(np.round(effort), 1, _MAX_FIRST_EFFORT))
+
+
+def _spans_needed(progress: Progress) -> float:
+    """Of `min_iterations` each, in which what is left of the start may fall by only 1 / e."""
+    groups = _watched(progress, [progress.path[-progress.n_settled - 1], progress.path[-1]])
+    moved = max(rms(last - first) for first, last in groups)
+    return float(np.log(max(moved / progress.tolerance, 1))) - 1
+
+
+def _watched(progress: Progress, path: Sequence[Parameters]) -> list[Floats]:
+    """Each group as (iterate, quantity)."""
+    groups = Monitor(progress.problem, path[0]).groups(path)
+    groups["noise"] *= NOISE_WEIGHT
+    return [group.reshape(len(path), -1) for group in groups.values()]
 
 
 def _window(progress: Progress) -> Sequence[Parameters]:
@@ -96,14 +116,17 @@ def _window(progress: Progress) -> Sequence[Parameters]:
 
 def _look(progress: Progress) -> tuple[bool, float, float]:
     window, count, tolerance = _window(progress), progress.n_settled, progress.tolerance
-    monitor, steps = Monitor(progress.problem, window[0]), progress.diagnostics[-count:]
+    steps = progress.diagnostics[-count:]
     sizes = np.array([each.get("mstep_step_size", 1.0) for each in steps])
     pace = float(sizes[-len(window) :].mean())
     inherited = 0.0
     if pace < 1:
-        groups, draws = monitor.groups(progress.path[-count - 1 :]), [s["n_draws"] for s in steps]
+        groups, draws = (
+            _watched(progress, progress.path[-count - 1 :]),
+            [s["n_draws"] for s in steps],
+        )
         inherited = inherited_error(groups, sizes, np.array(draws), len(window))
-    return steadiness(monitor.groups(window), tolerance, pace, inherited)
+    return steadiness(_watched(progress, window), tolerance, pace, inherited)
 
 
 def steadiness(

@@ -18,7 +18,7 @@ from fpmodel.starts import StartAt
 from fpmodel.storage.components import describe, is_nested
 from fpmodel.storage.files import check_writable, real_path, replacing
 
-_VERSION = 2
+_VERSION = 3
 _BAD_ZIP = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, MemoryError)
 # Run this many times longer than the last write took before writing again.
 _WORK_PER_WRITE = 10

@@ -8,8 +8,9 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel import constraints, msteps, samplers, starts, stopping
+from fpmodel import constraints, msteps, priors, samplers, starts, stopping
 from fpmodel.base.arrays import Floats
+from fpmodel.marginal.smoothing import SmoothPrior
 from fpmodel.model import bases, links, noise
 from fpmodel.model.kernel_process import KernelProcess
 from fpmodel.model.links.base import noise_of
@@ -22,12 +23,13 @@ from fpmodel.storage.stand_ins import (
     AbsentLink,
     AbsentMStep,
     AbsentNoise,
+    AbsentPrior,
     AbsentProcess,
     AbsentStart,
     stands_in_for,
 )
 
-ROLES = ("process", "link", "constraint", "sampler", "mstep", "start", "stopping")
+ROLES = ("process", "link", "prior", "constraint", "sampler", "mstep", "start", "stopping")
 # The only classes that a file can ask for.
 _SHIPPED: dict[str, Any] = {
     kind.__name__: kind
@@ -36,6 +38,7 @@ _SHIPPED: dict[str, Any] = {
         *(LatentGaussianProcess, KernelProcess),
         *(links.ProbitLink, links.LogitLink, links.OrdinalLink, links.TobitLink),
         *(noise.GaussianNoise, noise.LogisticNoise, noise.StudentNoise),
+        *(SmoothPrior, priors.FlatPrior, priors.SumOfPriors),
         *(msteps.MLStep, msteps.REMLStep, msteps.SAEMStep),
         *(samplers.GibbsSampler, samplers.BlockedGibbsSampler, samplers.ExactHMCSampler),
         *(constraints.AdaptiveTruncation, constraints.KernelShrinkage, constraints.Unconstrained),
@@ -47,6 +50,7 @@ _CONTRACTS: dict[str, type] = {
     "process": LatentGaussianProcess,
     "link": links.Link,
     "noise": noise.Noise,
+    "prior": priors.Prior,
     "constraint": constraints.SmoothnessConstraint,
     "sampler": samplers.Sampler,
     "mstep": msteps.MStep,
@@ -54,7 +58,9 @@ _CONTRACTS: dict[str, type] = {
     "stopping": stopping.StoppingRule,
 }
 # Roles whose components can be settings of others.
-_NESTED = ("noise", "mstep")
+_NESTED = ("noise", "mstep", "prior")
+# A basis is saved beside its process, and a prior fits its densities again from the table.
+_DERIVED = ("basis", "on_curves", "on_covariance")
 _TABLE_SIZE = 4097
 
 
@@ -87,12 +93,12 @@ def describe(component: Any) -> dict[str, Any]:
     for name, argument in _fields(component).items():
         value = getattr(component, name)
         try:
-            role = _nested_role(value)
+            role = None if name in _DERIVED else _nested_role(value)
             settings[argument] = (
                 {"component": describe(value), "role": role} if role else to_plain(value)
             )
         except TypeError as error:
-            if shipped and name != "basis":
+            if shipped and name not in _DERIVED:
                 raise ValueError(f"cannot save {kind.__name__}.{name}: {error}") from None
     saved = {
         "class": kind.__name__,
@@ -125,8 +131,8 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     basis, link, tables = problem.process.basis, problem.link, {}
     parts = dict(record.settings)
     # A file holds one fit, so in place of an earlier one it names where that had started.
-    parts["start"] = parts["start"]._cold()
-    saved = {role: describe(parts[role]) for role in ROLES}
+    parts["start"] = parts["start"].for_other_subjects()
+    saved = {role: describe(parts[role]) for role in ROLES if parts[role] is not None}
     saved["basis"] = describe(basis)
     about_link: dict[str, Any] = {
         "standardized": bool(link.standardized),
@@ -183,11 +189,16 @@ def restore(
             return AbsentProcess(**parts, saved=described)
         if role == "link":
             return AbsentLink(described, link_parameters, np.asarray(tree["data/outcomes"]))
-        kinds = {"noise": AbsentNoise, "mstep": AbsentMStep, "start": AbsentStart}
+        kinds = {
+            "noise": AbsentNoise,
+            "mstep": AbsentMStep,
+            "prior": AbsentPrior,
+            "start": AbsentStart,
+        }
         return kinds.get(role, Absent)(described)
 
     parts = {"process": build("process", saved["process"], basis=build("basis", saved["basis"]))}
-    parts |= {role: build(role, saved[role]) for role in ROLES[1:]}
+    parts |= {role: build(role, saved[role]) for role in ROLES[1:] if role in saved}
     _refuse_changed(parts["process"].basis, parts["link"], tree, link_parameters)
     return parts
 

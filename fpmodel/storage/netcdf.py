@@ -12,13 +12,13 @@ import xarray as xr
 from fpmodel.marginal.errors import Errors
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
-from fpmodel.results.record import Record
+from fpmodel.results.record import Record, UsedPrior
 from fpmodel.storage import components, ending, plain, tables
 from fpmodel.storage.trees import read_tree, write_tree
 from fpmodel.storage.unsealed import check_format_1
 from fpmodel.storage.versions import upgraded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "fpmodel_format_version"
 _DAMAGE = (
     LookupError,
@@ -49,6 +49,7 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
         "seed": record.seed,
         "converged": record.converged,
         "status": record.status,
+        "prior": record.prior,
     }
     if record.ending:
         about["ending"], extra["ending"] = ending.store(record.ending)
@@ -98,17 +99,21 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
     parameters = parameters_at(history, -1)
     parts = components.restore(about["components"], tree, parameters.link, own)
     data["outcomes"] = components.outcomes_for(parts["link"], tree)
+    schema, cohort = tables.restore(about, data, trust_formula)
+    settings = {name: plain.from_plain(value) for name, value in about["settings"].items()}
     record = Record(
-        *tables.restore(about, data, trust_formula),
-        {name: plain.from_plain(value) for name, value in about["settings"].items()} | parts,
-        about["seed"],
-        about["converged"],
-        about["status"],
-        history,
-        draws,
-        FinalDraws.of(final_draws),
-        ending.restore(about.get("ending"), tree, parameters),
-        _errors(about["errors"], tree),
+        schema=schema,
+        cohort=cohort,
+        settings=settings | parts,
+        seed=about["seed"],
+        converged=about["converged"],
+        status=about["status"],
+        history=history,
+        draws=draws,
+        final=FinalDraws.of(final_draws),
+        ending=ending.restore(about.get("ending"), tree, parameters),
+        prior=about["prior"] and UsedPrior(*about["prior"]),
+        find_errors=_errors(about["errors"], tree),
     )
     _check_shapes(record)
     return record

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel import msteps, starts
+from fpmodel import msteps, priors, starts
 from fpmodel.base.arrays import Floats
 from fpmodel.model import bases, links, noise
 from fpmodel.model.problem import Problem
@@ -64,6 +64,15 @@ class AbsentNoise(Absent, noise.Noise):
 @attrs.frozen(repr=False, eq=False)
 class AbsentMStep(Absent, msteps.MStep):
     def maximize(self, statistics: msteps.Statistics) -> NoReturn:
+        self.refuse()
+
+
+@attrs.frozen(repr=False, eq=False)
+class AbsentPrior(Absent, priors.Prior):
+    def log_density(self, problem: Problem, parameters: Any) -> NoReturn:
+        self.refuse()
+
+    def resolve(self, problem: Problem) -> NoReturn:
         self.refuse()
 
 

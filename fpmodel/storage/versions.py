@@ -15,4 +15,7 @@ def upgraded(about: dict[str, Any], version: int) -> dict[str, Any]:
         basis = about["components"]["basis"]
         if basis["shipped"] and basis["class"] == "BSplineBasis":
             basis["settings"]["knots"] = "even"
+    if version < 3:
+        about["settings"] |= {"prior": None, "accelerate": False}
+        about["prior"] = None
     return about

@@ -9,6 +9,7 @@ from fpmodel.testing.contract import ContractError
 from fpmodel.testing.link import check_link
 from fpmodel.testing.mstep import check_mstep
 from fpmodel.testing.noise import check_noise
+from fpmodel.testing.prior import check_prior
 from fpmodel.testing.process import check_process
 from fpmodel.testing.run import check_start, check_stopping
 from fpmodel.testing.sampler import check_sampler
@@ -20,6 +21,7 @@ __all__ = [
     "check_link",
     "check_mstep",
     "check_noise",
+    "check_prior",
     "check_process",
     "check_sampler",
     "check_start",

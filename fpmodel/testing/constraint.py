@@ -11,9 +11,9 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.starts import PropagationStart
+from fpmodel.priors import Prior
 from fpmodel.testing.contract import Contract
-from fpmodel.testing.examples import example_algorithm, example_problems
+from fpmodel.testing.examples import example_problems, example_run
 
 _SETTLED_ITERATIONS = 5
 
@@ -35,17 +35,15 @@ def check_constraint(constraint: SmoothnessConstraint, *, max_iter: int = 200) -
     contract = Contract(constraint, SmoothnessConstraint)
     for problem in example_problems():
         with use_threads(1), contract.blaming(f"a run with {type(problem.link).__name__}"):
-            algorithm = example_algorithm(problem, constraint=_Watched(contract))
-            state = algorithm.begin(PropagationStart())
-            while state.n_settled < _SETTLED_ITERATIONS and state.iteration < max_iter:
-                state = algorithm.step(state)[1]
+            for run, _ in example_run(problem, constraint=_Watched(contract)).steps(max_iter + 1):
+                if run.state.n_settled >= _SETTLED_ITERATIONS:
+                    break
             contract.require(
-                state.n_settled >= _SETTLED_ITERATIONS,
+                run.state.n_settled >= _SETTLED_ITERATIONS,
                 f"the state must become and stay settled, or no fit converges; it had not after "
                 f"max_iter={max_iter} iterations",
             )
-            algorithm = attrs.evolve(algorithm, constraint=algorithm.constraint.lighter())
-            algorithm.step(algorithm.begin(PropagationStart()))
+            example_run(problem, constraint=run.algorithm.constraint.lighter()).finished(2)
 
 
 @attrs.frozen
@@ -59,6 +57,9 @@ class _Watched(SmoothnessConstraint):
 
     def lighter(self) -> "_Watched":
         return _Watched(self.contract.successor("lighter"))
+
+    def default_prior(self, problem: Problem) -> Prior | None:
+        return self.contract.call_once("default_prior", problem)
 
     def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
         parameters, state = self._checked("start", problem, problem)

@@ -1,23 +1,22 @@
 """Small data sets that the checks share."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
-from fpmodel.amcem.algorithm import Algorithm
+from fpmodel.amcem.runner import AMCEM, begin
+from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.base.arrays import Floats
-from fpmodel.constraints import SmoothnessConstraint, Unconstrained
+from fpmodel.constraints import Unconstrained
 from fpmodel.data.panel import Panel
 from fpmodel.data.training import prepare
-from fpmodel.estep.block_draws import Sampling
 from fpmodel.evaluation.simulation import FORMULA, Simulation
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import Link, OrdinalLink, ProbitLink, TobitLink
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.msteps import MStep, REMLStep
-from fpmodel.samplers import GibbsSampler
-from fpmodel.starts import FlatStart
+from fpmodel.stopping import AfterIterations
 
 _BINARY = ProbitLink()
 
@@ -38,11 +37,16 @@ def example_problems() -> list[Problem]:
     return [Problem(process, link, example_panel(link, own, n_times=8)) for link, own in cases]
 
 
-def example_algorithm(
-    problem: Problem, constraint: SmoothnessConstraint | None = None, mstep: MStep | None = None
-) -> Algorithm:
-    parts = constraint or Unconstrained(), mstep or REMLStep(), Sampling(GibbsSampler(), 2, 8)
-    return Algorithm(problem, *parts, (0,)).tuned(FlatStart())
+def example_run(problem: Problem, **parts: Any) -> Trajectory:
+    """At its start. `parts` are arguments of `AMCEM`."""
+    usual: dict[str, Any] = {
+        "constraint": Unconstrained(),
+        "stopping": AfterIterations(sys.maxsize),
+    }
+    runner = AMCEM(
+        process=problem.process, link=problem.link, n_chains=2, n_draws=8, **usual | parts
+    )
+    return begin(runner, problem.panel, (0,))
 
 
 def fine_rule() -> tuple[Floats, Floats]:

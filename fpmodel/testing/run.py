@@ -5,16 +5,14 @@ from numbers import Real
 import attrs
 import numpy as np
 
-from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.base.validators import check_whole
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import AdaptiveTruncation
 from fpmodel.model.parameters import Parameters
-from fpmodel.starts import PropagationStart, Start
+from fpmodel.starts import Start
 from fpmodel.stopping import Progress, StoppingRule, Verdict
-from fpmodel.stopping.monitor import default_tolerance
 from fpmodel.testing.contract import Contract
-from fpmodel.testing.examples import example_algorithm, example_problems
+from fpmodel.testing.examples import example_problems, example_run
 
 
 def check_start(start: Start) -> None:
@@ -33,8 +31,7 @@ def check_start(start: Start) -> None:
                 found.factor.shape[1] == problem.n_basis,
                 "the covariance must be of full rank, because EM never leaves its range",
             )
-            algorithm = example_algorithm(problem)
-            algorithm.step(algorithm.begin(start))
+            example_run(problem, start=start).finished(2)
 
 
 def check_stopping(rule: StoppingRule, *, max_iter: int = 500) -> None:
@@ -51,14 +48,11 @@ def check_stopping(rule: StoppingRule, *, max_iter: int = 500) -> None:
     contract = Contract(rule, StoppingRule)
     for problem in example_problems():
         with use_threads(1), contract.blaming(f"a run with {type(problem.link).__name__}"):
-            algorithm = example_algorithm(problem, AdaptiveTruncation())
-            state, tolerance = algorithm.begin(PropagationStart()), default_tolerance(problem)
-            run = Trajectory(algorithm, _Watched(contract), tolerance, state).judged()
-            while not run.is_over(max_iter + 1):
-                run = run.stepped()[0]
+            parts = {"constraint": AdaptiveTruncation(0.05), "stopping": _Watched(contract)}
+            run = example_run(problem, **parts).finished(max_iter + 1)
             contract.require(run.verdict.stop, f"it had not stopped after max_iter={max_iter}")
             estimate = contract.call("estimate", run.progress)
-            contract.parameters(estimate, "estimate", *state.parameters.coef.shape)
+            contract.parameters(estimate, "estimate", *run.state.parameters.coef.shape)
             _check_runaway(contract, run.progress)
 
 

@@ -14,11 +14,13 @@ RUNNERS = {
     "The default": DEFAULT,
     "`start=FlatStart()`": attrs.evolve(DEFAULT, start=fp.FlatStart()),
     "`anchor=0`": attrs.evolve(DEFAULT, constraint=fp.AdaptiveTruncation(anchor=0)),
+    "`AdaptiveTruncation(0.05)`": attrs.evolve(DEFAULT, constraint=fp.AdaptiveTruncation(0.05)),
+    "`mstep=REMLStep()`": attrs.evolve(DEFAULT, mstep=fp.REMLStep()),
     "`freeze_after=10**9`": attrs.evolve(DEFAULT, constraint=fp.AdaptiveTruncation(0.1, 10**9)),
     "`AfterIterations(59)`": attrs.evolve(DEFAULT, stopping=fp.AfterIterations(59)),
     **{
         f"`{name}=False`": attrs.evolve(DEFAULT, **{name: False})
-        for name in ("scale_gradient", "exact_moments", "refresh")
+        for name in ("accelerate", "scale_gradient", "exact_moments", "refresh")
     },
     **{f"`as_published({n})`": fp.AMCEM.as_published(n, n_threads=1) for n in (20, 60)},
 }

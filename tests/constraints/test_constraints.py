@@ -78,3 +78,23 @@ def test_a_low_rate_is_honoured_with_few_draws(small_table):
     fit = quick_fit("y ~ x", small_table, constraint=fp.AdaptiveTruncation(0.01, freeze_after=1))
     # The largest of 16 draws, as every subject's bound, would reject 1 in 17.
     assert fit.history.rejection_rate[1] < 0.5 / 17
+
+
+def test_frozen_bounds_do_not_hand_the_curves_to_the_noise(small_table):
+    parts = {"constraint": fp.AdaptiveTruncation(0.1, 8), "stopping": fp.AfterIterations(200)}
+    history = quick_fit("y ~ x", small_table, **parts).history
+    assert history["rejection_rate"][-1] > 0.1
+    noise = history["noise_variance"].values
+    assert noise[100:].mean() < 2 * noise[0]
+    assert noise[150:].mean() < noise[20:70].mean() + noise[20:70].std()
+
+
+def test_bounds_that_cannot_be_met_are_released(small_table):
+    def rejection_rate(release):
+        constraint = fp.AdaptiveTruncation(0.4, 25, release=release)
+        run = quick_fit(
+            "y ~ x", small_table, constraint=constraint, stopping=fp.AfterIterations(40)
+        )
+        return run.history["rejection_rate"][-1]
+
+    assert rejection_rate(release=True) == 0 < 0.3 < rejection_rate(release=False)

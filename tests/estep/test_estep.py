@@ -87,7 +87,9 @@ def test_some_rows_give_the_gradients_of_all(monkeypatch):
     def gradients(count):
         runs = expectations(problem, parameters, np.inf, count, n_draws=8)
         found = [each.gradients for each in runs]
-        return np.array([[each.scale, *each.link, each.link_information.sum()] for each in found])
+        return np.array(
+            [[each.covariance.trace(), *each.link, each.link_information.sum()] for each in found]
+        )
 
     whole = gradients(30)
     monkeypatch.setattr("fpmodel.estep.row_slopes._MAX_ROWS", problem.panel.n_rows // 3 + 1)

@@ -6,8 +6,9 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.data.panel import Layout
-from fpmodel.marginal.likelihood import Likelihood, locations_of, with_locations
-from fpmodel.model.parameters import directions
+from fpmodel.marginal.likelihood import Likelihood
+from fpmodel.model.parameters import as_locations
+from fpmodel.model.structure import symmetric_basis
 from tests.samplers.cases import LINKS, small_problem
 
 STEP = 1e-4
@@ -33,13 +34,16 @@ def case(name, noise, with_rows):
 
 
 def slope(problem, field, moved):
-    up, down = (getattr(exact(problem).gradient(moved(h)), field) for h in (STEP, -STEP))
+    found = [exact(problem).gradient(moved(h)) for h in (STEP, -STEP)]
+    up, down = (
+        as_locations(e.gradient) if field == "locations" else e.log_likelihood for e in found
+    )
     return (up - down) / (2 * STEP)
 
 
 def along_locations(problem, at, field):
-    steps = np.eye(len(locations_of(at)))
-    moves = [lambda h, d=d: with_locations(at, locations_of(at) + h * d) for d in steps]
+    steps = np.eye(len(at.locations))
+    moves = [lambda h, d=d: attrs.evolve(at, **at.split(at.locations + h * d)) for d in steps]
     return np.array([slope(problem, field, move) for move in moves])
 
 
@@ -47,16 +51,17 @@ def along_locations(problem, at, field):
 @pytest.mark.parametrize(("name", "noise"), CASES, ids=str)
 def test_the_gradient(name, noise, with_rows):
     problem, at = case(name, noise, with_rows)
-    found = exact(problem).gradient(at)
+    found = exact(problem).gradient(at).gradient
 
     def check(value, moved):
         assert value == pytest.approx(slope(problem, "log_likelihood", moved), rel=1e-4, abs=1e-5)
 
     differences = along_locations(problem, at, "log_likelihood")
-    np.testing.assert_allclose(found.locations, differences, rtol=1e-4, atol=1e-5)
-    check(found.noise, lambda h: attrs.evolve(at, noise_variance=at.noise_variance * np.exp(h)))
-    for d in directions(problem.n_basis) / 10:
-        by_direction = np.sum(found.covariance * d)
+    np.testing.assert_allclose(as_locations(found), differences, rtol=1e-4, atol=1e-5)
+    by_log = found["noise_variance"] * at.noise_variance
+    check(by_log, lambda h: attrs.evolve(at, noise_variance=at.noise_variance * np.exp(h)))
+    for d in symmetric_basis(problem.n_basis) / 10:
+        by_direction = np.sum(found["covariance"] * d)
         check(by_direction, lambda h, d=d: attrs.evolve(at, covariance=at.covariance + h * d))
 
 
@@ -65,7 +70,7 @@ def test_the_gradient(name, noise, with_rows):
 def test_the_information(name, noise, with_rows):
     """It holds EP's sites still, so it is close to the curvature and not equal to it."""
     problem, at = case(name, noise, with_rows)
-    found = exact(problem).information(at)[1].locations
+    found = exact(problem).information(at).about_locations
     curvature = -along_locations(problem, at, "locations")
     ratios = np.linalg.eigvals(np.linalg.solve(curvature, found)).real
     np.testing.assert_allclose(ratios, 1, atol=0.02)
@@ -75,5 +80,5 @@ def test_the_information_is_exact_for_gaussian_outcomes():
     problem, at = case("tobit", fp.GaussianNoise(), with_rows=True)
     seen = np.clip(problem.panel.outcomes, -0.5, 2.0)
     problem = attrs.evolve(problem, panel=attrs.evolve(problem.panel, outcomes=seen))
-    found = exact(problem).information(at)[1].locations
+    found = exact(problem).information(at).about_locations
     np.testing.assert_allclose(found, -along_locations(problem, at, "locations"), atol=1e-6)

@@ -42,7 +42,7 @@ def test_it_has_the_same_answer(small_table):
 def test_the_reported_error_is_the_spread_between_seeds(small_table, mstep):
     fits = [quick_fit("y ~ x", small_table, RUNNER, mstep=mstep, seed=seed) for seed in range(12)]
     estimates = [fit._record.parameters for fit in fits]
-    groups = Monitor(fits[0]._record.problem, estimates[0]).groups(estimates)
+    groups = Monitor(fits[0]._record.problem, estimates[0]).groups(estimates).values()
     spread = max(np.sqrt(group.var(axis=0, ddof=1).mean()) for group in groups)
     reported = np.sqrt(np.mean([fit.history["monte_carlo_error"][-1] ** 2 for fit in fits]))
     # The log of a standard deviation from 12 runs has a standard error of at most 1 / sqrt(22).

@@ -86,7 +86,7 @@ def test_the_fits_own_bands_are_the_default_and_can_be_left_out(small_fit):
 
 
 def test_a_fit_without_errors_is_drawn_without_bands(small_table):
-    fit = start_only("y ~ x", small_table, scale_gradient=False)
+    fit = start_only("y ~ x", small_table, start=fp.FlatStart())
     assert not fit.has_errors
     assert not fp.plot.coef(fit)[0].collections
 

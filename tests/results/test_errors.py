@@ -110,11 +110,6 @@ def test_errors_are_saved(small_fit, tmp_path):
     xr.testing.assert_allclose(fp.load(tmp_path / "fit.nc").bands(), small_fit.bands())
 
 
-class Idle(fp.SmoothnessConstraint):
-    def adapt(self, state, step):
-        return step.proposal, state
-
-
 class Halved(fp.LatentGaussianProcess):
     def restrict(self, parameters):
         return attrs.evolve(parameters, coef=parameters.coef * [[1], [0]])
@@ -131,25 +126,53 @@ class Damped(fp.Unconstrained):
         return attrs.evolve(step.proposal, coef=step.proposal.coef / 2), state
 
 
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"constraint": fp.AdaptiveTruncation(0.4, 25, release=False)},
+        {"process": Halved(fp.BSplineBasis(5))},
+        {"mstep": Penalized()},
+        {"constraint": Damped()},
+    ],
+    ids=["bounds", "process", "M-step", "constraint"],
+)
+def test_a_fit_says_when_errors_do_not_apply(small_table, parts):
+    fit = quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(25), **parts)
+    cause = "standard errors from the objective's maximum"
+    assert not fit.has_errors
+    assert cause in fit.summary()
+    with pytest.raises(ValueError, match=f"{cause}.*bootstrap"):
+        fit.bands()
+
+
+@pytest.mark.parametrize("share", [0.05, -1], ids=["noise collapses", "Sigma collapses"])
+def test_a_collapsed_estimate_cannot_hide_behind_its_own_wide_errors(share):
+    class Shrinking(fp.MLStep):
+        def maximize(self, statistics):
+            found = super().maximize(statistics)
+            values, vectors = np.linalg.eigh(found.covariance)
+            if share > 0:
+                values = (1 - share) * values + share * values.mean()
+            else:
+                values[:-3] /= 2
+            return attrs.evolve(found, covariance=vectors * values @ vectors.T)
+
+    runner = fp.AMCEM(mstep=Shrinking(), stopping=fp.AfterIterations(100))
+    assert not runner.fit("y ~ x", fp.Simulation().sample(1), seed=1, progress=False).has_errors
+
+
 class OwnStep(fp.MStep):
     def maximize(self, statistics):
         return fp.MLStep().maximize(statistics)
 
 
-@pytest.mark.parametrize(
-    ("parts", "cause"),
-    [
-        ({"constraint": Idle()}, "smoothing of"),
-        ({"constraint": fp.AdaptiveTruncation(0.1, 10)}, "smoothing of"),
-        ({"process": Halved(fp.BSplineBasis(5))}, "restriction of Halved"),
-        ({"mstep": OwnStep()}, "OwnStep does not set"),
-        ({"mstep": Penalized()}, "Penalized does not set"),
-        ({"constraint": Damped()}, "smoothing of"),
-    ],
-)
-def test_a_fit_says_when_errors_do_not_apply(small_table, parts, cause):
-    fit = quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(2), **parts)
-    assert not fit.has_errors
-    assert cause in fit.summary()
-    with pytest.raises(ValueError, match=f"{cause}.*bootstrap"):
-        fit.bands()
+def test_a_component_of_any_class_has_errors_at_the_maximum(small_table, small_fit):
+    own = quick_fit("y ~ x", small_table, mstep=OwnStep())
+    xr.testing.assert_identical(own.bands(), small_fit.bands())
+
+
+@pytest.mark.parametrize("n_subjects", [40, 2000])
+@pytest.mark.parametrize("mstep", [fp.REMLStep(), fp.SAEMStep()], ids=str)
+def test_the_other_shipped_m_steps_are_close_enough(mstep, n_subjects):
+    table = fp.Simulation(n_subjects=n_subjects).sample(1)
+    assert fp.AMCEM(mstep=mstep).fit("y ~ x", table, seed=1, progress=False).has_errors

@@ -49,3 +49,21 @@ def test_format_2():
     np.testing.assert_allclose(forecast.squeeze(), [0.722146, 0.25373, 0.024125], atol=1e-4)
     assert "20 clusters of clinic" in fit.summary()
     assert fit.draws.sizes["iteration"] == fit.history.sizes["iteration"] == 6
+
+
+def test_format_3():
+    """The numbers are those that the fit gave before it was saved."""
+    fit = fp.load(FIXTURES / "fit-format-3.nc")
+    assert fit.settings["prior"] == fp.SmoothPrior(5) + fp.FlatPrior()
+    assert fit.log_posterior() == pytest.approx(-134.2673, abs=1e-3)
+    np.testing.assert_allclose(fit.coef(0.5), np.c_[[0.938185, -0.086859]], atol=1e-6)
+    np.testing.assert_allclose(fit.bands(0.5)["se"], np.c_[[0.338065, 0.224117]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_fit_says_that_it_lacks_its_prior_and_can_be_saved_again(version, tmp_path):
+    fp.load(FIXTURES / f"fit-format-{version}.nc").save(tmp_path / "fit.nc")
+    fit = fp.load(tmp_path / "fit.nc")
+    assert fp.AMCEM(**fit.settings).prior is None
+    with pytest.raises(ValueError, match="no record of its prior"):
+        fit.log_posterior()

@@ -83,9 +83,9 @@ class OrdinalLink(Link):
 
     def update(self, parameters: Floats, step: Floats, scale: float) -> Floats:
         # A gap at most halves or doubles in one step, which keeps the thresholds in order.
-        gaps = np.diff(parameters, prepend=0.0)
-        moved = np.clip(gaps + np.diff(step, prepend=0.0), gaps / 2, gaps * 2)
-        return np.cumsum(np.maximum(moved, 1e-4)) / scale
+        gaps, changes = np.array([parameters, step])
+        gaps[1:], changes[1:] = gaps[1:] - gaps[:-1], changes[1:] - changes[:-1]
+        return (gaps + changes).clip(gaps / 2, gaps * 2).clip(min=1e-4).cumsum() / scale
 
     def thresholds(self, parameters: Floats) -> dict[str, float]:
         names = [f"{below}|{above}" for below, above in pairwise(self._seen)]

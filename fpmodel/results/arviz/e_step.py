@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.compiled.mixture import log_probabilities
-from fpmodel.model.mean import row_mean
+from fpmodel.model.rows import row_mean
 from fpmodel.results.arviz import Groups
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at

@@ -1,6 +1,6 @@
 """The parameters' settled iterates as draws, with a chain for each run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
-from fpmodel.storage.components import describe
 
+# Gives a component's class and settings, as a file would hold them.
+Describe = Callable[[Any], dict[str, Any]]
 # ArviZ needs two chains of four.
 _FEWEST = 8
 _NOTE = (
@@ -21,9 +22,9 @@ _NOTE = (
 )
 
 
-def history_groups(runs: Sequence[Record], times: Any) -> Groups:
+def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Groups:
     for number, other in enumerate(runs[1:]):
-        if what := _difference(runs[0], other):
+        if what := _difference(runs[0], other, describe):
             raise ValueError(
                 f"others[{number}] has another {what}. Chains must be runs of one model on one "
                 'table; to compare models, use kind="parameters" or fpmodel.cross_validate'
@@ -60,9 +61,9 @@ def _is_same_run(first: Record, second: Record) -> bool:
     return np.array_equal(first.history["coef_weights"], second.history["coef_weights"])
 
 
-def _difference(first: Record, second: Record) -> str | None:
+def _difference(first: Record, second: Record, describe: Describe) -> str | None:
     """What keeps two runs from estimating the same thing."""
-    ours, theirs = _model(first), _model(second)
+    ours, theirs = _model(first, describe), _model(second, describe)
     if ours["formula"] != theirs["formula"]:
         return "formula"
     if not all(map(_is_close, _table(first), _table(second))):
@@ -70,7 +71,7 @@ def _difference(first: Record, second: Record) -> str | None:
     return next((name for name in ours if ours[name] != theirs[name]), None)
 
 
-def _model(run: Record) -> dict[str, Any]:
+def _model(run: Record, describe: Describe) -> dict[str, Any]:
     problem, design = run.problem, run.schema.design
     parts = {"link": problem.link, "basis": problem.process.basis, "process": problem.process}
     saved = {role: describe(part) for role, part in parts.items()}

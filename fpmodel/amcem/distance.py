@@ -1,0 +1,82 @@
+"""Standard errors for an estimate that is at the maximum, which is measured and not assumed."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from fpmodel.data.cohort import Cohort
+from fpmodel.marginal.ascent import inverse_of
+from fpmodel.marginal.errors import Errors, find_errors, root_of
+from fpmodel.marginal.propagation import log_likelihoods
+from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.parameters import Parameters, average
+from fpmodel.model.problem import Problem
+from fpmodel.priors import FlatPrior
+from fpmodel.results.history import Entry
+from fpmodel.stopping.monitor import Monitor, rms, standard_errors
+
+# In standard errors. Further off, a band about the maximum no longer describes the estimate.
+_FARTHEST = 2.0
+# How much lower, for each subject, expectation propagation may put the true maximum than its own.
+# It is under 0.01 on public tables, and about 1 where a variance has collapsed.
+_BIAS_EACH = 0.02
+
+
+@attrs.frozen(eq=False)
+class ErrorsAtMaximum:
+    """When called, works them out or says why there are none. The last entry is the estimate."""
+
+    problem: Problem
+    cohort: Cohort
+    entries: Sequence[Entry]
+
+    def __call__(self) -> Errors | str:
+        problem = self.problem.under(self.problem.prior or FlatPrior())
+        try:
+            overall, in_a_group = distances_from_maximum(problem, self.entries)
+            if not (overall <= 1 and in_a_group <= _FARTHEST):
+                distance = f"{max(overall, in_a_group):.3g} standard errors"
+                return f"the estimate is {distance} from the objective's maximum"
+            return find_errors(problem, self.entries[-1].parameters, self.cohort)
+        except NotImplementedError:
+            name = type(problem.link).__name__
+            return f"with this few subjects they need {name}.simulate, which is not defined"
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
+            return f"the objective's maximum could not be found ({error})"
+
+
+def distances_from_maximum(problem: Problem, entries: Sequence[Entry]) -> tuple[float, float]:
+    """In standard errors: the root mean square over all parameters, and over the worst group.
+
+    Expectation propagation places the maximum with a bias. The draws place it without one, but only
+    from close by.
+    """
+    mode, estimate = find_mode(problem), entries[-1].parameters
+    axes, recent = root_of(inverse_of(mode.curvature)), entries[len(entries) // 3 : -1]
+    allowance, sampled = 0.0, mode.parameters
+    if recent and all(entry.gradient is not None for entry in recent):
+        whitened = axes @ np.mean([entry.gradient for entry in recent], axis=0)
+        if rms(whitened) <= 1:
+            centre = average([entry.parameters for entry in recent])
+            sampled = Coordinates.about(problem, centre).at(whitened @ axes)[0]
+            allowance = _BIAS_EACH * problem.panel.n_subjects
+    best, own = (
+        log_likelihoods(problem, at).sum() + problem.prior.log_density(problem, at)
+        for at in (mode.parameters, estimate)
+    )
+    overall = np.sqrt(2 * np.maximum(best - own - allowance, 0) / len(axes))
+    return float(overall), _in_groups(problem, estimate, sampled)
+
+
+def _in_groups(problem: Problem, estimate: Parameters, sampled: Parameters) -> float:
+    """From the nearest point between the two maxima. Each term's curve is a group of its own."""
+    approximate, errors = find_mode(problem).parameters, standard_errors(problem)
+    groups = Monitor(problem, approximate).groups([estimate, approximate, sampled])
+    shares, distances = np.linspace(0, 1, 11), []
+    for name, (here, first, last) in groups.items():
+        gaps = here - first - np.multiply.outer(shares, last - first)
+        ratios = np.linalg.norm(gaps, axis=-1) / np.linalg.norm(errors[name], axis=-1)
+        distances.append(ratios.reshape(len(shares), -1))
+    return float(np.hstack(distances).max(axis=1).min())

@@ -1,0 +1,168 @@
+"""The default prior, whose settings are chosen by the marginal likelihood."""
+
+from functools import cached_property
+from typing import Self
+
+import attrs
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.base.validators import between
+from fpmodel.marginal.likelihood import Evaluation
+from fpmodel.marginal.search import Mode, Search, stages
+from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.guess import flat_guess, in_family
+from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
+from fpmodel.model.parameters import Gradient, Parameters, as_locations
+from fpmodel.model.problem import Problem
+from fpmodel.priors import Prior
+from fpmodel.priors.penalty import LIGHT, CurvePenalty
+from fpmodel.priors.variances import InverseWishart, NoiseShare, WithinRanges
+
+# On twelve public tables and on the paper's design, held-out likelihood is level from about 7 to
+# 30, and choosing it anew for each table gained nothing.
+STRENGTH = 10.0
+# The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
+# share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
+COEF_PENALTY = 0.3
+# A cycle is looked for if some correlation is below this, and kept if one is below minus this.
+_CYCLE_CORRELATION = 0.2
+
+
+@attrs.frozen
+class SmoothPrior(Prior):
+    """Draws Sigma toward a kernel, penalizes the coefficient curves, and keeps sigma^2 off 0.
+
+    The kernel is a random line plus a Matern 3/2 that may oscillate. Its parameters, and each
+    term's penalty weights, are fitted before the iterations and then held fixed.
+
+    Parameters
+    ----------
+    strength : float
+        nu, the number of subjects that the kernel is worth.
+    coef_penalty : float
+        Multiplies the fitted penalties on the coefficient curves, so a lower value smooths less.
+        A value of 0.03 or less also caps them, as the bands do, so that no shape is ruled out.
+    on_curves, on_covariance : Prior, optional
+        The fitted densities. `resolve` sets them anew for each table.
+    """
+
+    strength: float = attrs.field(default=STRENGTH, validator=between(0))
+    coef_penalty: float = attrs.field(default=COEF_PENALTY, validator=between(0), kw_only=True)
+    on_curves: CurvePenalty = attrs.field(default=None, kw_only=True, eq=False, repr=False)
+    on_covariance: Prior = attrs.field(default=None, kw_only=True, eq=False, repr=False)
+
+    def log_density(self, problem: Problem, parameters: Parameters) -> float:
+        return self._sum.log_density(problem, parameters)
+
+    def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
+        return self._sum.gradient(problem, parameters)
+
+    def curvature(self, coordinates: Coordinates) -> Floats:
+        return self._sum.curvature(coordinates)
+
+    def lighter(self) -> Self:
+        return attrs.evolve(self, coef_penalty=min(self.coef_penalty, LIGHT))
+
+    def resolve(self, problem: Problem) -> Self:
+        # Heavier penalties leave more noise, under which still heavier ones can look likeliest.
+        mode = _fit(problem, attrs.evolve(self, coef_penalty=min(self.coef_penalty, COEF_PENALTY)))
+        problem.once("smooth fit", lambda: mode)
+        if mode.prior == self:
+            return mode.prior
+        return attrs.evolve(mode.prior, coef_penalty=self.coef_penalty)
+
+    @cached_property
+    def _sum(self) -> Prior:
+        if self.on_curves is None:
+            raise ValueError("SmoothPrior has yet to choose its settings: call resolve(problem)")
+        on_curves = attrs.evolve(self.on_curves, multiplier=self.coef_penalty)
+        return on_curves + self.on_covariance + NoiseShare()
+
+
+def smooth_fit(problem: Problem) -> Mode:
+    """The maximum under the first `SmoothPrior` that was resolved, or else under the default."""
+    return problem.once("smooth fit", lambda: _fit(problem, SmoothPrior()))
+
+
+def find_mode(problem: Problem) -> Mode:
+    """The approximate maximum under the problem's prior. Without one, it is `smooth_fit`."""
+    smooth, prior = smooth_fit(problem), problem.prior
+    if prior is None or prior is smooth.prior:
+        return smooth
+
+    def search() -> Mode:
+        part = stages(problem)[-1]
+        return Search(problem, part, problem.family).maximize(smooth.parameters, prior)
+
+    return problem.once(("mode", id(prior)), search)
+
+
+def surface_penalty(problem: Problem) -> Prior | None:
+    """The default prior's part for the surfaces, if the formula has any."""
+    if not problem.panel.layout.surfaces:
+        return None
+    prior = smooth_fit(problem).prior
+    return attrs.evolve(prior.on_curves.of_surfaces(), multiplier=prior.coef_penalty)
+
+
+def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
+    """The maximum for each strength in turn, each found from the last under the same penalties."""
+    modes = [_fit(problem, SmoothPrior(strengths[0], coef_penalty=1.0))]
+    search, first = Search(problem, problem, None), modes[0].prior
+    for strength in strengths[1:]:
+        wishart = attrs.evolve(first.on_covariance, strength=strength)
+        prior = attrs.evolve(first, strength=strength, on_covariance=wishart)
+        modes.append(search.maximize(modes[-1].parameters, prior))
+    return [mode.parameters for mode in modes]
+
+
+def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
+    """First with Sigma held to a kernel, and then with Sigma drawn toward that kernel."""
+
+    def reweighted(prior: SmoothPrior, at: Parameters, found: Evaluation) -> SmoothPrior:
+        gradient = as_locations(found.gradient)
+        on_curves = prior.on_curves.reweighted(problem, at, gradient, found.about_locations)
+        return attrs.evolve(prior, on_curves=on_curves)
+
+    def with_kernel(family: KernelFamily, start: Parameters) -> Mode:
+        first = attrs.evolve(prior, on_curves=penalty, on_covariance=WithinRanges(family))
+        search = Search(problem, parts[0], family)
+        return search.maximize(in_family(problem, family, start), first, reweighted)
+
+    parts, penalty = stages(problem), CurvePenalty.of(problem)
+    mode = with_kernel(problem.family or _kernels(problem, cycles=False), flat_guess(problem))
+    parameters, prior = mode.parameters, mode.prior
+    if not problem.family:
+        # A Matern cannot give the negative correlations of curves that follow a cycle.
+        if _lowest_correlation(problem, mode) <= _CYCLE_CORRELATION:
+            cyclic = with_kernel(_kernels(problem, cycles=True), parameters)
+            is_likelier = cyclic.value > mode.value + np.log(parts[0].panel.n_subjects)
+            if is_likelier and _lowest_correlation(problem, cyclic) < -_CYCLE_CORRELATION:
+                mode = cyclic
+        parameters = attrs.evolve(mode.parameters, process=np.empty(0))
+        wishart = InverseWishart(parameters.of_full_rank().covariance, prior.strength)
+        prior = attrs.evolve(mode.prior, on_covariance=wishart)
+        parameters = Search(problem, parts[0], None).maximize(parameters, prior).parameters
+    shape = parameters.covariance / problem.typical_variance(parameters.covariance)
+    prior = attrs.evolve(prior, on_curves=prior.on_curves.relative_to(shape))
+    for part in parts:
+        mode = Search(problem, part, problem.family).maximize(parameters, prior, reweighted)
+        parameters, prior = mode.parameters, mode.prior
+    return mode
+
+
+def _kernels(problem: Problem, cycles: bool) -> KernelFamily:
+    """What Sigma is drawn toward: `KernelProcess`'s kernel, times a wave if there are `cycles`."""
+    # Wandering within a few visits can hardly be told from noise, and would take its place.
+    shortest = float(np.clip(6 * problem.panel.n_subjects / problem.panel.n_rows, 0.03, 0.6))
+    ranges = {**KernelProcess.ranges, "length": (shortest, 1.5 * shortest, 3.0)}
+    if cycles:
+        ranges |= {"cycles": (0.0, 0.8, 2.0), "overtone": (0.0, 0.2, 1.0)}
+    return KernelFamily(problem.process.basis, line_and_wander, ranges, takes_readings=True)
+
+
+def _lowest_correlation(problem: Problem, mode: Mode) -> float:
+    loadings = problem.bins[1] @ mode.parameters.factor
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300
+    return float(np.min(loadings @ loadings.T))

@@ -1,0 +1,106 @@
+"""The latent structure: Sigma as a function of unconstrained numbers, and gradients back again."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple, Protocol
+
+import attrs
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.model.kernel_process import KernelFamily
+from fpmodel.model.parameters import Gradient, Parameters
+
+
+class Placed(NamedTuple):
+    """Sigma and the process's own parameters at a step, and the chain rule back to the step."""
+
+    covariance: Floats
+    process: Floats
+    pullback: Callable[[Gradient], Floats]
+
+
+class Structure(Protocol):
+    """The covariances near one that is given, which is at the step 0."""
+
+    @property
+    def scaling(self) -> Floats:
+        """The step that multiplies Sigma by e."""
+
+    @property
+    def jacobian(self) -> Floats:
+        """The derivatives of Sigma at 0: shape (step, basis, basis)."""
+
+    def at(self, step: Floats) -> Placed: ...
+
+
+@attrs.frozen(eq=False)
+class FreeStructure:
+    """Sigma = L exp(S) L', with L the origin's Cholesky factor and S any symmetric matrix."""
+
+    origin: Parameters
+
+    @property
+    def scaling(self) -> Floats:
+        return np.einsum("ajj->a", symmetric_basis(len(self.origin.root)))
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        root = self.origin.root
+        return root @ symmetric_basis(len(root)) @ root.T
+
+    def at(self, step: Floats) -> Placed:
+        size = len(self.origin.root)
+        basis = symmetric_basis(size).reshape(len(step), -1)
+        logs, vectors = np.linalg.eigh((step @ basis).reshape(size, size))
+        turned = self.origin.root @ vectors
+        loadings = turned * np.exp(logs / 2)
+
+        def pullback(gradient: Gradient) -> Floats:
+            if "covariance" not in gradient:
+                return np.zeros(len(step))
+            # The derivative of a matrix exponential, by the Daleckii-Krein formula.
+            gaps = (logs[:, None] - logs) / 2 + 1e-12
+            divided = np.exp((logs[:, None] + logs) / 2) * np.sinh(gaps) / gaps
+            by_logs = turned.T @ gradient["covariance"] @ turned * divided
+            return basis @ (vectors @ by_logs @ vectors.T).ravel()
+
+        return Placed(loadings @ loadings.T, self.origin.process, pullback)
+
+
+@attrs.frozen(eq=False)
+class KernelStructure:
+    """A kernel's log variance, and the logits of its parameters within their ranges."""
+
+    family: KernelFamily
+    position: Floats
+
+    @property
+    def scaling(self) -> Floats:
+        return np.eye(len(self.position))[0]
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        return self.family.jacobian(self.position)
+
+    def at(self, step: Floats) -> Placed:
+        position = self.position + step
+
+        def pullback(gradient: Gradient) -> Floats:
+            by_position = gradient.get("process", 0) * self.family.value_derivatives(position)
+            if "covariance" not in gradient:
+                return by_position
+            jacobian = self.family.jacobian(position) if step.any() else self.jacobian
+            return by_position + np.tensordot(jacobian, gradient["covariance"], 2)
+
+        return Placed(self.family.covariance(position), self.family.values_at(position), pullback)
+
+
+@cache
+def symmetric_basis(size: int) -> Floats:
+    """An orthonormal basis of the symmetric matrices: shape (direction, size, size)."""
+    rows, columns = np.triu_indices(size)
+    basis, index = np.zeros((len(rows), size, size)), np.arange(len(rows))
+    entries = np.where(rows == columns, 1, 0.5**0.5)
+    basis[index, rows, columns] = basis[index, columns, rows] = entries
+    return basis
