@@ -53,6 +53,7 @@ nav:
       - command-line.md
       - components.md
       - components-model.md
+      - components-prior.md
       - components-run.md
       - troubleshooting.md
       - from-dfrr.md
@@ -66,3 +67,4 @@ nav:
       - samplers.md
       - performance.md
   - api.md
+  - constants.md
