@@ -25,8 +25,6 @@ from fpmodel.msteps.base import Statistics
 from fpmodel.msteps.closed_form import MLStep
 from fpmodel.priors import FlatPrior
 
-# The complete data's share in the curvature of an accelerated step, which is so at most four times
-# as long as EM's. A smaller share lets in more Monte Carlo noise.
 # A step needs no more precision than this, since the next one corrects it.
 _N_ASCENTS, _GAIN_SHARE = 10, 0.01
 
@@ -157,9 +155,8 @@ class Update:
         if self.follows_scale:
             # The overall level is the expansion's, under which the noise does not follow it.
             level = np.sum(rows.covariance * at.covariance)
-            gradient["covariance"] += rows.covariance - level * self.problem.variance_slope(
-                at.covariance
-            )
+            slope = self.problem.variance_slope(at.covariance)
+            gradient["covariance"] += rows.covariance - level * slope
         return self._coordinates.pullback(gradient)
 
     @cached_property
