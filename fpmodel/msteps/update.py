@@ -27,6 +27,9 @@ from fpmodel.priors import FlatPrior
 
 # A step needs no more precision than this, since the next one corrects it.
 _N_ASCENTS, _GAIN_SHARE = 10, 0.01
+# When a covariate repeats an outcome, the objective has no maximum and the noise collapses. Below
+# this share the gradient is rounding error, and steps along it undo the exact fit.
+_COLLAPSED = 1e-8
 
 
 class RowGradients(NamedTuple):
@@ -95,11 +98,14 @@ class Update:
             return statistics
         plain = MLStep().maximize(statistics)
         stretch = target.root @ np.linalg.pinv(plain.root)
+        # This is 0, unless rounding has taken a direction from the statistics.
+        missing = target.covariance - stretch @ plain.covariance @ stretch.T
+        spread = stretch @ statistics.curve_covariance @ stretch.T
         residuals = statistics.curve_means - statistics.design @ plain.coef
         return attrs.evolve(
             statistics,
             curve_means=statistics.design @ target.coef + residuals @ stretch.T,
-            curve_covariance=stretch @ statistics.curve_covariance @ stretch.T,
+            curve_covariance=spread + len(residuals) * missing,
             leveraged_covariance=stretch @ statistics.leveraged_covariance @ stretch.T,
             mean_squared_noise=target.noise_variance,
         )
@@ -198,6 +204,8 @@ class Update:
     def _step(self, score: Floats, information: Floats) -> Parameters:
         """To the maximum of the prior plus a quadratic with the log-likelihood's gradient."""
         coordinates, prior = self._coordinates, self.problem.prior
+        if not self.follows_scale and self.problem.noise_share(coordinates.origin) < _COLLAPSED:
+            return coordinates.origin
 
         def quadratic(step: Floats, *_: object) -> tuple[float, Floats]:
             fall = information @ step
