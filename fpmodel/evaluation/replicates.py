@@ -15,7 +15,8 @@ from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import Law, Quantity, Uncertainty, coef_at
+from fpmodel.results.bands import Uncertainty, coef_at
+from fpmodel.results.law import Law, Quantity
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked
 

@@ -9,7 +9,8 @@ from fpmodel.model.links.base import event_probability
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.rows import population_moments, row_mean
-from fpmodel.results.bands import PLAIN, PROBIT, Uncertainty, pointwise_limits
+from fpmodel.results.bands import Uncertainty, pointwise_limits
+from fpmodel.results.law import PLAIN, PROBIT
 from fpmodel.results.record import Record
 
 # For some members: the mean of their latent curves (member, time), and the variance about it.

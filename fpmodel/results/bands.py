@@ -1,7 +1,4 @@
-"""Bands, intervals and tests from a law of the estimates, be it normal or a bootstrap's.
-
-Both are centred on a less smoothed estimate than the fit's, which allows for smoothing bias.
-"""
+"""The bands, intervals and tests that a law of the estimates gives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -9,90 +6,20 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.curves import coef_curves, column_curves, component_shares
+from fpmodel.results.curves import coef_curves, component_shares
+from fpmodel.results.law import LOG, LOGIT, PLAIN, PROBIT, Law, Quantity, Transform
 from fpmodel.results.predictions import event_coords, population_probability, row_design_at
 from fpmodel.results.record import Record, labels
 from fpmodel.results.scales import Asked, scale_named
+from fpmodel.results.term_tests import term_tests
 
-Quantity = Callable[[Parameters], Floats]
-_N_TIMES, _N_TESTED_TIMES, _N_SHARES = 101, 50, 4
-_TINY = 1e-12
-# A function and its inverse. A band is symmetric after the first.
-Transform = tuple[Callable[[Any], Any], Callable[[Any], Any]]
-PLAIN: Transform = (np.asarray, np.asarray)
-_LOG: Transform = (np.log, np.exp)
-PROBIT: Transform = (lambda p: ndtri(np.clip(p, _TINY, 1 - _TINY)), ndtr)
-_LOGIT: Transform = (lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
-
-
-class Law(ABC):
-    """How the estimates vary about their centre."""
-
-    _record: Record
-    _centre: Parameters
-
-    @abstractmethod
-    def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
-        """(part, ...): parts of the quantity's error, whose squares add up to its variance.
-
-        `of_sampling` leaves out what stands for smoothing bias.
-        """
-
-    @abstractmethod
-    def _largest(self, deviations: Floats, level: float) -> Floats:
-        """The `level` quantile of the largest standardized error along the last axis."""
-
-    @abstractmethod
-    def _p_value(self, statistic: float, whitened: Floats) -> float:
-        """Of a sum of squares whose terms have the deviations `whitened`, (part, term)."""
-
-    @property
-    @abstractmethod
-    def _freedom(self) -> float:
-        """The degrees of freedom of a standard error."""
-
-    def _test(self, curves: Floats) -> tuple[float, float]:
-        """`curves` (1 + part, column, time) holds the centre, and then its deviations."""
-        curves = (curves / np.sqrt(np.sum(curves[1:] ** 2, axis=0) + 1e-300)).transpose(2, 0, 1)
-        sizes, axes = np.linalg.eigh(curves[:, 1:].swapaxes(1, 2) @ curves[:, 1:])
-        inverse = np.where(sizes > 1e-8, 1 / np.sqrt(np.abs(sizes) * len(curves) + 1e-300), 0)
-        whitened = np.hstack(list(curves @ axes * inverse[:, None]))
-        statistic = float(np.sum(whitened[0] ** 2))
-        return statistic, self._p_value(statistic, whitened[1:])
-
-    def _limits(
-        self,
-        quantity: Quantity,
-        centre: Parameters,
-        level: float,
-        transform: Transform,
-        largest: Floats | None = None,
-    ) -> dict[str, Floats]:
-        """The centre plus or minus a multiple of the standard error, after `transform`."""
-        check_between("level", level, 0, 1)
-        forward, back = transform
-
-        def on_both_scales(parameters: Parameters) -> Floats:
-            return np.array([values := quantity(parameters), forward(values)])
-
-        error, sd = np.sqrt(np.sum(self._deviations(on_both_scales) ** 2, axis=0))
-        middle, estimate = forward(quantity(centre)), quantity(self._record.parameters)
-        multiples = {"": stdtrit(self._freedom, (1 + level) / 2)}
-        if largest is not None:
-            multiples["simultaneous_"] = np.maximum(largest, multiples[""])
-        limits = {"estimate": estimate}
-        for prefix, multiple in multiples.items():
-            limits[f"{prefix}lower"] = np.minimum(back(middle - multiple * sd), estimate)
-            limits[f"{prefix}upper"] = np.maximum(back(middle + multiple * sd), estimate)
-        return limits | {"se": error}
+_N_TIMES, _N_SHARES = 101, 4
 
 
 class Uncertainty(ABC):
@@ -177,9 +104,9 @@ class Uncertainty(ABC):
             *(f"share[{index + 1}]" for index in range(n_shares)),
         ]
         quantities: list[tuple[Quantity, Transform]] = [
-            (lambda each: np.array([each.noise_variance]), _LOG),
+            (lambda each: np.array([each.noise_variance]), LOG),
             (lambda each: np.array([*link.thresholds(each.link).values()]), PLAIN),
-            (lambda each: component_shares(problem, each, n_shares), _LOGIT),
+            (lambda each: component_shares(problem, each, n_shares), LOGIT),
         ]
         # Lighter smoothing is for the curves' sake, so these are centred on the fit's own.
         with self._threads():
@@ -196,30 +123,9 @@ class Uncertainty(ABC):
         is the Wald statistic at a time, averaged over the observed times, so a factor's tests do
         not depend on its reference level.
         """
-        record, law, design = self._record, self._law, self._record.schema.design
-        shares = (np.arange(_N_TESTED_TIMES) + 0.5) / _N_TESTED_TIMES
-        unit, asked = np.quantile(record.cohort.panel.times, shares), scale_named(scale)
-        to_terms = {term: design.to_terms[columns] for term, columns in design.groups.items()}
-        to_terms |= {each.label: design.to_splines(each) for each in design.functionals}
-        is_flat = {term: design.kinds[each[0]] == CONSTANT for term, each in design.groups.items()}
-
-        def curves(parameters: Parameters) -> Floats:
-            return column_curves(record.problem, parameters, unit, asked)
-
-        rows = []
+        scale_named(scale)
         with self._threads():
-            found = np.array([curves(law._centre), *law._deviations(curves, of_sampling=True)])
-            for term, weights in to_terms.items():
-                own = weights @ found
-                trend = own - own.mean(axis=-1, keepdims=True)
-                varies = np.abs(trend[1:]).max() > 1e-6 * np.abs(own[1:]).max()
-                has_trend = varies and not is_flat.get(term)
-                rows.append([*law._test(own), *(law._test(trend) if has_trend else [np.nan] * 2)])
-        names = "statistic", "p_value", "constant_statistic", "constant_p_value"
-        variables = {
-            name: ("term", each) for name, each in zip(names, np.transpose(rows), strict=True)
-        }
-        return xr.Dataset(variables, {"term": list(to_terms)})
+            return term_tests(self._law)
 
     def _bands(
         self,
@@ -248,7 +154,7 @@ class Uncertainty(ABC):
 def pointwise_limits(
     uncertainty: Uncertainty, quantity: Quantity, level: float, transform: Transform = PLAIN
 ) -> dict[str, Floats]:
-    """`estimate`, `se`, `lower` and `upper`, without the cost of a simultaneous band."""
+    """The variables of a band that is not simultaneous, and so costs less."""
     law = uncertainty._law
     return law._limits(quantity, law._centre, level, transform)
 

@@ -11,7 +11,7 @@ from fpmodel.marginal.errors import Errors, coordinates_of
 from fpmodel.marginal.law_draws import draw_parameters
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.bands import Law, Quantity
+from fpmodel.results.law import Law, Quantity
 from fpmodel.results.record import Record
 
 # They put a simultaneous band's width within about 1%.
