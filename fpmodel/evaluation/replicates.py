@@ -16,7 +16,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import Uncertainty, coef_at
-from fpmodel.results.law import Law, Quantity
+from fpmodel.results.law import Law, Quantity, Wald, hotelling
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked
 
@@ -61,7 +61,7 @@ class Bootstrap(Uncertainty, Law):
     def _law(self) -> Law:
         return self
 
-    def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
+    def _deviations(self, quantity: Quantity) -> Floats:
         values = np.array([*map(quantity, self._replicates)])
         return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
 
@@ -74,10 +74,9 @@ class Bootstrap(Uncertainty, Law):
         largest = np.sqrt(np.max(squares / np.maximum(others, 1e-300), axis=-1))
         return np.quantile(largest * count / (count - 1), level, axis=0, method="weibull")
 
-    def _p_value(self, statistic: float, whitened: Floats) -> float:
-        # Under the null, the estimate is one more deviation among the replicates'.
-        others = np.sum(whitened**2, axis=1) * (len(whitened) - 1)
-        return float(1 + np.sum(others >= statistic)) / (len(others) + 1)
+    def _wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
+        wald = hotelling(estimates, deviations, self._freedom)
+        return wald and wald._replace(p_value=max(wald.p_value, 1 / (self.n_replicates + 1)))
 
     @property
     def _freedom(self) -> float:

@@ -1,7 +1,7 @@
 """The marginal log-likelihood of equation (4) by EP, with its gradient and information."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -16,6 +16,7 @@ from fpmodel.model.parameters import Gradient, Parameters, add_gradients
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
 
+_Result = TypeVar("_Result")
 # EP's error in the log-likelihood is of second order in this.
 _TOLERANCE = 1e-2
 # Enough for a climb, where each pass goes on from the last, and for a mean over many subjects.
@@ -94,7 +95,10 @@ class Solved:
         return Evaluation(found.log_likelihood.sum(), gradient)
 
     def by_subject(self, jacobian: Floats) -> Floats:
-        """As `Likelihood.by_subject`, for subjects that all have rows."""
+        """Each subject's gradient, where all have rows: shape (subject, parameter).
+
+        It is in the locations and log sigma^2, and along each change of Sigma in `jacobian`.
+        """
         found, inverse, panel = self.found, self.parameters.to_effects, self.block.panel
         excess = found.means[:, :, None] * found.means[:, None] + found.covariances
         excess -= np.eye(len(inverse))
@@ -131,6 +135,26 @@ class Solved:
             about_means=np.sum(self.precisions / (1 + self.precisions * found.cavities[:, 1])),
             about_weights=each.sum(axis=0) / self.problem.panel.n_subjects,
         )
+
+    def information_roots(self, subjects: Ints) -> tuple[Floats, Floats]:
+        """Roots (subject, row, parameter) of each of these subjects' information: about B and the
+        terms of the row, and about its own curve's weights. Their rows correspond."""
+        inverse, panel = self.parameters.to_effects, self.block.panel
+        covariances, rank = self.found.covariances[subjects], len(inverse)
+        each = np.eye(rank) - covariances
+        if self.parameters.row_coef.size and subjects.size:
+            shifts = self.block.shift_slopes() * self.scale[:, None]
+            with_curve = shifts * self.precisions[:, None]
+            across = chain_rule.through_effects(self.target, with_curve)[subjects]
+            moved, rows = covariances @ across, map(slice, *panel.offsets[[subjects, subjects + 1]])
+            own = [shifts[r].T @ with_curve[r] for r in rows] - across.swapaxes(1, 2) @ moved
+            each = np.block([[each, moved], [moved.swapaxes(1, 2), own]])
+        values, vectors = np.linalg.eigh(each)
+        roots = vectors.swapaxes(1, 2) * np.sqrt(np.maximum(values, 0))[:, :, None]
+        weights = roots[:, :, :rank] @ inverse
+        coef = panel.design[subjects, None, :, None] * weights[:, :, None]
+        coef = coef.reshape(*roots.shape[:2], self.parameters.coef.size)
+        return np.concatenate([coef, roots[:, :, rank:]], axis=2), weights
 
     def _about_noise(self) -> float:
         """If the scale is open, with the locations held still relative to the sd of W."""
@@ -184,34 +208,18 @@ class Likelihood:
             found = approximate(target, self.problem.noise_law, sites, self._tolerance)
         return Solved(self.problem, parameters, block, target, scale, found, sites[:, 0])
 
+    def map(self, parameters: Parameters, function: Callable[[Solved], _Result]) -> list[_Result]:
+        """One pass over the blocks of subjects."""
+        blocks = self.problem.blocks(BLOCK_ROWS)
+        return in_parallel(lambda block: function(self.solve(block, parameters)), blocks)
+
     def gradient(self, parameters: Parameters) -> Evaluation:
-        return self._summed(lambda block: self.solve(block, parameters).gradient())
+        return _summed(self.map(parameters, Solved.gradient))
 
     def information(self, parameters: Parameters) -> Evaluation:
-        return self._summed(lambda block: self.solve(block, parameters).information())
+        return _summed(self.map(parameters, Solved.information))
 
-    def _summed(self, on_block: Callable[[Block], Evaluation]) -> Evaluation:
-        parts = in_parallel(on_block, self.problem.blocks(BLOCK_ROWS))
-        values, gradients, *rest = zip(*parts, strict=True)
-        return Evaluation(sum(values), add_gradients(gradients), *map(sum, rest))
 
-    def by_subject(
-        self, parameters: Parameters, jacobian: Floats, groups: Ints | None = None
-    ) -> Floats:
-        """Each subject's gradient, or each group's sum of them: shape (subject, parameter).
-
-        It is in the locations and log sigma^2, and along each change of Sigma in `jacobian`.
-        """
-        groups = np.arange(self.problem.panel.n_subjects) if groups is None else groups
-
-        def on_block(block: Block) -> tuple[Ints, Floats]:
-            own, places = np.unique(groups[block.subjects], return_inverse=True)
-            gradients = self.solve(block, parameters).by_subject(jacobian)
-            np.add.at(sums := np.zeros((len(own), gradients.shape[1])), places, gradients)
-            return own, sums
-
-        parts = in_parallel(on_block, self.problem.blocks(BLOCK_ROWS))
-        total = np.zeros((groups.max() + 1, parts[0][1].shape[1]))
-        for own, sums in parts:
-            total[own] += sums
-        return total
+def _summed(parts: list[Evaluation]) -> Evaluation:
+    values, gradients, *rest = zip(*parts, strict=True)
+    return Evaluation(sum(values), add_gradients(gradients), *map(sum, rest))

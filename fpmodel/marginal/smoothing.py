@@ -42,7 +42,7 @@ class SmoothPrior(Prior):
         nu, the number of subjects that the kernel is worth.
     coef_penalty : float
         Multiplies the fitted penalties on the coefficient curves, so a lower value smooths less.
-        A value of 0.03 or less also caps them, as the bands do, so that no shape is ruled out.
+        A value of 0.03 or less also lets each curve wander, as bands do, so no shape is ruled out.
     on_curves, on_covariance : Prior, optional
         The fitted densities. `resolve` sets them anew for each table.
     """

@@ -5,7 +5,6 @@ from typing import Literal, Self
 
 import attrs
 import numpy as np
-import scipy.linalg
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.bases import time_rule
@@ -25,6 +24,10 @@ _VAGUE = 1 / 9
 _ROUGHNESS, _SIZE = (1e-3, 1e3), (0.1, 1e2)
 # Bands are built on at most this share of the fitted weights, which leaves little bias.
 LIGHT = 0.03
+# A share of a weight that leaves a straight line still leaves one, and bands around a step or a
+# peak would cover 75%. So they also allow a stationary wander, with this standard deviation in those
+# of W, and this length in basis functions.
+_WANDER_SD, _WANDER_LENGTH = 0.25, 1.5
 # A weight creeps when its part is nearly absent, so it takes many updates between two passes over
 # the data. They end at a change of this share, or when they have cost about this many operations.
 _WEIGHT_TOLERANCE, _UPDATE_WORK, _MAX_UPDATES = 0.08, 1e9, 25
@@ -78,7 +81,7 @@ class CurvePenalty(Prior):
     """
 
     centre: Floats = attrs.field(repr=False)
-    gram: Floats = attrs.field(repr=False)
+    allowance: Floats = attrs.field(repr=False)
     groups: tuple[_Group, ...] = attrs.field(repr=False)
     variance: float | None = None
     multiplier: float = 1.0
@@ -114,8 +117,8 @@ class CurvePenalty(Prior):
             add("surface", 1, jitter, bends, np.kron(surface.gram, gram))
         n_constants = panel.row_design.shape[1] - panel.layout.n_curved
         add("constant", n_constants, np.full((1, 1), _VAGUE), [], np.zeros((1, 1)))
-        centre = flat_guess(problem).locations
-        return cls(centre, gram, tuple(group for group in groups if group.places.size))
+        used = tuple(group for group in groups if group.places.size)
+        return cls(flat_guess(problem).locations, _wander(problem), used)
 
     def relative_to(self, covariance: Floats) -> Self:
         """Take Sigma, scaled to a typical variance of 1, as the shape of the subjects' curves."""
@@ -160,15 +163,9 @@ class CurvePenalty(Prior):
         for group in self.groups:
             precision[group.blocks] = group.precisions(self.multiplier)
             if self.multiplier <= LIGHT and group.kind not in ("surface", "constant"):
-                precision[group.blocks] = [*map(self._capped, precision[group.blocks])]
+                widened = np.linalg.inv(precision[group.blocks]) + self.allowance
+                precision[group.blocks] = np.linalg.inv(widened)
         return precision
-
-    def _capped(self, precision: Floats) -> Floats:
-        """A share of a weight that leaves a straight line still leaves one, so no shape is held
-        more tightly than a size can be. Without this, bands around a step or a peak cover 75%."""
-        values, shapes = scipy.linalg.eigh(precision, self.gram)
-        shapes = self.gram @ shapes
-        return shapes * np.minimum(values, _SIZE[1]) @ shapes.T
 
     def _variance(self, problem: Problem, parameters: Parameters) -> float:
         return self.variance or problem.total_variance(parameters)
@@ -195,3 +192,11 @@ class CurvePenalty(Prior):
 
     def lighter(self) -> Self:
         return attrs.evolve(self, multiplier=min(self.multiplier, LIGHT))
+
+
+def _wander(problem: Problem) -> Floats:
+    """The covariance of a Matern 3/2's weights. It is no wider at the ends than in the middle."""
+    readings = np.linspace(0, problem.n_basis / _WANDER_LENGTH, len(problem.grid))
+    gaps = np.sqrt(3) * np.abs(readings[:, None] - readings)
+    to_weights = np.linalg.pinv(problem.process.basis.evaluate(problem.grid))
+    return _WANDER_SD**2 * to_weights @ ((1 + gaps) * np.exp(-gaps)) @ to_weights.T

@@ -5,10 +5,10 @@ Both are centred on a less smoothed estimate than the fit's, which allows for sm
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import expit, fdtrc, logit, ndtr, ndtri, stdtr, stdtrit
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
@@ -25,6 +25,25 @@ PROBIT: Transform = (lambda p: ndtri(np.clip(p, _TINY, 1 - _TINY)), ndtr)
 LOGIT: Transform = (lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
 
 
+class Wald(NamedTuple):
+    """A test that several quantities are all 0, but for the `left_out` that cannot be judged."""
+
+    statistic: float
+    left_out: int
+    df: float
+    p_value: float
+
+
+def hotelling(estimates: Floats, deviations: Floats, freedom: float) -> Wald | None:
+    """`deviations` (part, quantity) give a covariance that has `freedom`, if that is enough."""
+    size = len(estimates)
+    if not (df := freedom - size + 1) >= 1 or not size:
+        return None
+    whitened = np.linalg.lstsq(deviations.T, estimates)[0]
+    statistic = float(whitened @ whitened)
+    return Wald(statistic, 0, df, float(fdtrc(size, df, statistic * df / (size * freedom))))
+
+
 class Law(ABC):
     """How the estimates vary about their centre."""
 
@@ -32,39 +51,36 @@ class Law(ABC):
     _centre: Parameters
 
     @abstractmethod
-    def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
-        """(part, ...): parts of the quantity's error, whose squares add up to its variance.
-
-        `of_sampling` leaves out what stands for smoothing bias.
-        """
+    def _deviations(self, quantity: Quantity) -> Floats:
+        """(part, ...): the quantity's changes along the law's axes, or over its replicates."""
 
     @abstractmethod
     def _largest(self, deviations: Floats, level: float) -> Floats:
         """The `level` quantile of the largest standardized error along the last axis."""
 
     @abstractmethod
-    def _p_value(self, statistic: float, whitened: Floats) -> float:
-        """Of a sum of squares whose terms have the deviations `whitened`, (part, term)."""
+    def _wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
+        """The test that they are all 0, if there can be one."""
 
     @property
     @abstractmethod
     def _freedom(self) -> float:
-        """The degrees of freedom of a standard error."""
+        """The degrees of freedom that `_largest` allows for."""
 
-    def _test(self, curves: Floats) -> tuple[float, float]:
-        """`curves` (1 + part, column, time) holds the centre, and then its deviations."""
-        curves = (curves / np.sqrt(np.sum(curves[1:] ** 2, axis=0) + 1e-300)).transpose(2, 0, 1)
-        sizes, axes = np.linalg.eigh(curves[:, 1:].swapaxes(1, 2) @ curves[:, 1:])
-        inverse = np.where(sizes > 1e-8, 1 / np.sqrt(np.abs(sizes) * len(curves) + 1e-300), 0)
-        whitened = np.hstack(list(curves @ axes * inverse[:, None]))
-        statistic = float(np.sum(whitened[0] ** 2))
-        return statistic, self._p_value(statistic, whitened[1:])
+    def _errors(self, deviations: Floats) -> Floats:
+        """Standard errors."""
+        return np.linalg.norm(deviations, axis=0)
+
+    def _freedoms(self, deviations: Floats) -> Floats:
+        """Those of each standard error. They are NaN where it cannot be trusted."""
+        return np.full(deviations.shape[1:], float(self._freedom))
 
     def _p_values(self, quantity: Quantity, transform: Transform = PLAIN) -> Floats:
         """For each entry, of the null that it is 0 after `transform`. They agree with `_limits`."""
         forward = transform[0]
-        sd = np.linalg.norm(self._deviations(lambda each: forward(quantity(each))), axis=0)
-        return 2 * stdtr(self._freedom, -np.abs(forward(quantity(self._centre))) / sd)
+        deviations = self._deviations(lambda each: forward(quantity(each)))
+        ratios = np.abs(forward(quantity(self._centre))) / self._errors(deviations)
+        return 2 * stdtr(self._freedoms(deviations), -ratios)
 
     def _limits(
         self,
@@ -81,13 +97,15 @@ class Law(ABC):
         def on_both_scales(parameters: Parameters) -> Floats:
             return np.array([values := quantity(parameters), forward(values)])
 
-        error, sd = np.sqrt(np.sum(self._deviations(on_both_scales) ** 2, axis=0))
+        deviations = self._deviations(on_both_scales)
+        (error, sd), df = self._errors(deviations), self._freedoms(deviations[:, 1])
         middle, estimate = forward(quantity(centre)), quantity(self._record.parameters)
-        multiples = {"": stdtrit(self._freedom, (1 + level) / 2)}
+        tails = {"": (1 - level) / 2}
         if largest is not None:
-            multiples["simultaneous_"] = np.maximum(largest, multiples[""])
+            tails["simultaneous_"] = np.minimum(stdtr(self._freedom, -largest), tails[""])
         limits = {"estimate": estimate}
-        for prefix, multiple in multiples.items():
-            limits[f"{prefix}lower"] = np.minimum(back(middle - multiple * sd), estimate)
-            limits[f"{prefix}upper"] = np.maximum(back(middle + multiple * sd), estimate)
-        return limits | {"se": error}
+        for prefix, tail in tails.items():
+            reach = -stdtrit(df, tail) * sd
+            limits[f"{prefix}lower"] = np.minimum(back(middle - reach), estimate)
+            limits[f"{prefix}upper"] = np.maximum(back(middle + reach), estimate)
+        return limits | {"se": np.where(np.isnan(df), np.nan, error), "df": df}

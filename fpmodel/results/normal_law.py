@@ -4,19 +4,22 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy.special import chdtri, fdtrc
+from scipy.special import chdtri
 
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import Errors, coordinates_of
 from fpmodel.marginal.law_draws import draw_parameters
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.law import Law, Quantity
+from fpmodel.results.law import Law, Quantity, Wald, hotelling
+from fpmodel.results.freedom import Shares, judged, pointwise
 from fpmodel.results.record import Record
 
 # They put a simultaneous band's width within about 1%.
 _N_DRAWS = 4000
 _NUDGE = 1e-4
+_MOST_ABSORBED = 0.25
+FLOOR = [0]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -36,7 +39,8 @@ class NormalLaw(Law):
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets of parameters from the law, centred as the bands are."""
-        return self._drawn(self.errors.offset, self.errors.axes, count, rng)
+        axes, sandwich = self.errors.axes, self.errors.sandwich
+        return self._drawn(self.errors.offset, sandwich.total @ axes if sandwich else axes, count, rng)
 
     def predictive_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets that are smoothed as the fit is. The bands' wider law would predict worse."""
@@ -63,14 +67,15 @@ class NormalLaw(Law):
         steps = [np.zeros(self.errors.axes.shape[1]), *(lengths[:, None] * self.errors.axes)]
         return [self._moved(step) for step in steps], lengths
 
-    def _deviations(self, quantity: Quantity, of_sampling: bool = False) -> Floats:
+    def _deviations(self, quantity: Quantity) -> Floats:
         nudged, lengths = self._nudged
         values = np.array([*map(quantity, nudged)])
-        deviations = ((values[1:] - values[0]).T / lengths).T
-        return np.tensordot(self.errors.sampling, deviations, 1) if of_sampling else deviations
+        return ((values[1:] - values[0]).T / lengths).T
 
     def _largest(self, deviations: Floats, level: float) -> Floats:
         rng, freedom = np.random.default_rng(0), self._freedom
+        if self.errors.sandwich:
+            deviations = np.tensordot(self.errors.sandwich.total, deviations, 1)
         scaled = deviations / np.sqrt(np.sum(deviations**2, axis=0) + 1e-300)
         normals = rng.standard_normal((_N_DRAWS, len(scaled)))
         spread = np.sqrt(chdtri(freedom, rng.random(_N_DRAWS)) / freedom)
@@ -80,12 +85,35 @@ class NormalLaw(Law):
         ]
         return np.reshape(largest, scaled.shape[1:-1])
 
-    def _p_value(self, statistic: float, whitened: Floats) -> float:
-        """A weighted sum of chi-squares, matched in three moments to a shifted and scaled one."""
-        weights = np.linalg.svd(whitened, compute_uv=False) ** 2
-        first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
-        if not third > 0:
-            return np.nan
-        shape = second**3 / third**2
-        matched = max((statistic - first) * second / third + shape, 0)
-        return float(fdtrc(shape, self._freedom, matched / shape))
+    def _errors(self, deviations: Floats) -> Floats:
+        model = super()._errors(deviations)
+        if not (sandwich := self.errors.sandwich):
+            return model
+        return np.maximum(super()._errors(np.tensordot(sandwich.total, deviations, 1)), FLOOR[0] * model)
+
+    def _freedoms(self, deviations: Floats) -> Floats:
+        if not (sandwich := self.errors.sandwich):
+            return super()._freedoms(deviations)
+        freedom, absorbed = pointwise(sandwich, deviations)
+        # The allowance for smoothing bias is known, and so adds to them.
+        sampled = np.sum(np.tensordot(self.errors.sampling, deviations, 1) ** 2, axis=0)
+        share = (sampled + 1e-300) / (np.sum(deviations**2, axis=0) + 1e-300)
+        # The model can stand in for a subject, but knows nothing of how clusters differ.
+        is_open = (absorbed * share > _MOST_ABSORBED) & (self._record.cohort.clusters is not None)
+        return np.where(is_open, np.nan, np.minimum(freedom / share**2, 1e9))
+
+    def _wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
+        if not (sandwich := self.errors.sandwich):
+            size = len(estimates)
+            return hotelling(estimates, self.errors.sampling @ deviations, self._freedom + size - 1)
+        kept = judged(sandwich, deviations)
+        if not kept.size:
+            return None
+        estimates, deviations = estimates @ kept, deviations @ kept
+        freedom = Shares.of(sandwich, deviations[None]).freedom().item()
+        wald = hotelling(estimates, sandwich.sampling @ deviations, freedom)
+        if wald and FLOOR[0]:
+            size = len(estimates)
+            model = hotelling(estimates, self.errors.sampling @ deviations, self._freedom + size - 1)
+            wald = max(wald, model, key=lambda w: w.p_value)
+        return wald and wald._replace(left_out=len(kept) - len(estimates))

@@ -10,7 +10,8 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
 Asked = Literal["standardized", "link"] | None
-Scale = Literal["standardized", "link", "raw"]
+# "marginal" is in standard deviations of W, which the data fix however its variance is split.
+Scale = Literal["standardized", "link", "raw", "marginal"]
 
 
 def scale_named(scale: str | None, standardized: bool = True) -> Scale:
@@ -30,6 +31,8 @@ def rescaling(
         return 1.0
     if scale == "raw":
         return np.sqrt(parameters.variances(problem.process.basis.evaluate(unit)))
+    if scale == "marginal":
+        return 1 / np.sqrt(1 + parameters.noise_variance)
     return 1 / (np.sqrt(parameters.noise_variance) * noise_of(problem.link).link_unit)
 
 

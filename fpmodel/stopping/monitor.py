@@ -6,7 +6,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.ascent import inverse_of
-from fpmodel.marginal.errors import root_of
+from fpmodel.marginal.sandwich import root_of
 from fpmodel.marginal.search import MANY_SUBJECTS
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates

@@ -1,0 +1,91 @@
+"""The degrees of freedom of a sandwich, which differ from one quantity to the next.
+
+They are Satterthwaite's for one quantity, and Hotelling's for several at once (Tipton and
+Pustejovsky 2015). Both match the variance that the sandwich would have if the model were right.
+"""
+
+import attrs
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.marginal.errors import Sandwich
+from fpmodel.marginal.sandwich import ABSORBED, magnified
+
+_FEWEST = 2.5
+_NUMBERS_AT_ONCE = 2**22
+
+
+@attrs.frozen(eq=False)
+class Shares:
+    """How the variance of sets of quantities is shared among the units.
+
+    `weights` (set, coordinate, quantity) has orthonormal columns, in the rows of `Meat.model`.
+    """
+
+    sandwich: Sandwich
+    weights: Floats
+
+    @classmethod
+    def of(cls, sandwich: Sandwich, deviations: Floats) -> "Shares":
+        """For `deviations` (set, axis, quantity) along the model's axes."""
+        return cls(sandwich, np.linalg.qr(sandwich.model @ deviations).Q)
+
+    def _parts(self) -> tuple[Floats, Floats, Floats]:
+        roots = self.sandwich.roots.astype(float)
+        of_mean = self.weights[:, : roots.shape[2]]
+        parts = np.tensordot(of_mean, roots, (1, 2)).transpose(0, 2, 3, 1)
+        return roots, np.sum(roots**2, axis=2), parts
+
+    def freedom(self) -> Floats:
+        """(set,)"""
+        roots, leverages, parts = self._parts()
+        count, size = self.sandwich.n_units, self.weights.shape[2]
+        # What no influential unit holds is spread evenly.
+        even = (np.eye(size) - np.einsum("surq,surp->sqp", parts, parts)) / count
+        kept = parts * (leverages <= ABSORBED)[:, :, None]
+        own = kept.swapaxes(2, 3) @ kept + even[:, None]
+        wobble = _wobble(own).sum(axis=1) + (count - len(roots)) * _wobble(even)
+        # Fitting the mean ties each unit's gradient to the others'.
+        ties = (parts * magnified(leverages)[:, :, None]).swapaxes(2, 3) @ roots
+        n_sets, n_held, _, width = ties.shape
+        squares = _gram_size(ties.reshape(n_sets, n_held * size, width))
+        squares -= _gram_size(ties).sum(axis=1)
+        traces = squares
+        if size > 1:
+            traces = _gram_size(ties.reshape(n_sets, n_held, size * width))
+            traces -= np.sum(np.sum(ties**2, axis=(2, 3)) ** 2, axis=1)
+        wobble += traces + np.minimum(traces, squares)
+        return size * (size + 1) / np.maximum(wobble, 1e-12)
+
+    def absorbed(self) -> Floats:
+        """(set,): the share of the variance for which the model stands in."""
+        _, leverages, parts = self._parts()
+        return np.sum(parts[:, leverages > ABSORBED] ** 2, axis=(1, 2))
+
+
+def judged(sandwich: Sandwich, deviations: Floats) -> Floats:
+    """(quantity, combination): those combinations of the quantities that enough units inform."""
+    weights, triangle = np.linalg.qr(sandwich.model @ deviations)
+    parts = Shares(sandwich, weights[None])._parts()[2][0]
+    own = parts.swapaxes(1, 2) @ parts
+    squared_shares, axes = np.linalg.eigh(np.sum(own @ own, axis=0))
+    return np.linalg.solve(triangle, axes[:, squared_shares < 1 / _FEWEST])
+
+
+def pointwise(sandwich: Sandwich, deviations: Floats) -> tuple[Floats, Floats]:
+    """Each quantity's `freedom` and `absorbed`, for `deviations` (axis, ...)."""
+    sets = deviations.reshape(len(deviations), deviations[0].size).T[:, :, None]
+    count = 1 + len(sets) * sandwich.roots[:, :1].size // _NUMBERS_AT_ONCE
+    chunks = (Shares.of(sandwich, np.nan_to_num(each)) for each in np.array_split(sets, count))
+    found = np.hstack([[each.freedom(), each.absorbed()] for each in chunks])
+    return found.reshape(2, *deviations.shape[1:])
+
+
+def _wobble(shares: Floats) -> Floats:
+    return np.sum(shares**2, axis=(-2, -1)) + np.trace(shares, axis1=-2, axis2=-1) ** 2
+
+
+def _gram_size(rows: Floats) -> Floats:
+    """The sum of the squared inner products of all pairs of rows, for a stack of matrices."""
+    rows = rows if rows.shape[-2] < rows.shape[-1] else rows.swapaxes(-2, -1)
+    return np.sum((rows @ rows.swapaxes(-2, -1)) ** 2, axis=(-2, -1))

@@ -1,0 +1,145 @@
+"""Whether tests keep their level and bands their coverage when the fitted covariance is wrong."""
+
+import warnings
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import ndtr
+
+import fpmodel as fp
+from tests.trials import NOISE_SD, SUBJECT_SD, trial
+
+LINKS = {
+    "yes/no": fp.ProbitLink(),
+    "graded": fp.OrdinalLink(),
+    "censored": fp.TobitLink(lower=-1.2),
+}
+CUTS = {"yes/no": np.array([0.0]), "graded": np.array([-0.8, 0.0, 0.8])}
+COVARIANCES = ["right", "slopes differ", "spreads differ", "few hold most rows", "serial noise"]
+CLUSTERINGS = ["8 clusters", "24 unequal clusters", "3 of 24 treated", "8 levels in 24 clusters"]
+CELLS = [*product(LINKS, COVARIANCES, [20, 80, 300]), *product(LINKS, CLUSTERINGS, [120])]
+# x is a third of the subjects, and v changes within them: neither has an effect. w's is constant.
+FORMULA = "y ~ x + w + constant(v)"
+
+
+def outcomes(link, z):
+    return np.maximum(z, -1.2) if link == "censored" else np.searchsorted(CUTS[link], z)
+
+
+def mean_of(kind, time, w):
+    # Only about a mean of 0 does a wider spread leave the chance of the event as it is.
+    return (0.4 * np.sin(np.pi * time) - 0.2 + 0.3 * w) * (kind != "spreads differ")
+
+
+def in_runs(rng, subject, stay):
+    """Standard normal values that follow an AR(1) within each subject."""
+    values = rng.standard_normal(len(subject))
+    for row in np.flatnonzero(np.diff(subject) == 0) + 1:
+        values[row] = stay * values[row - 1] + np.sqrt(1 - stay**2) * values[row]
+    return values
+
+
+def study(link, kind, n, rng):
+    """The table, and the variance of z where x is 0."""
+    counts = np.full(n, 20 if kind == "serial noise" else 6)
+    if kind == "few hold most rows":
+        counts = np.where(np.arange(n) % 10 == 0, 60, 3)
+    subject = np.repeat(np.arange(n), counts)
+    time = np.concatenate([np.linspace(0, 1, count) for count in counts])
+    stay = 0.8 * (kind == "serial noise")
+    x, w, v = np.arange(n) % 3 == 0, rng.standard_normal(n), in_runs(rng, subject, stay) > 0
+    z = SUBJECT_SD * rng.standard_normal(n)[subject] + NOISE_SD * in_runs(rng, subject, stay)
+    variance, clinic = 1.0, np.arange(n)
+    if kind in ("slopes differ", "few hold most rows"):
+        z, variance = z + rng.standard_normal(n)[subject] * (v - 0.5), 1.25
+    if kind == "spreads differ":
+        z *= 1 + x[subject]
+    if kind in CLUSTERINGS:
+        clinic = clinic % (8 if kind == "8 clusters" else 24)
+        if kind == "24 unequal clusters":
+            clinic = np.repeat(np.arange(24), [24, 16, 12, 8, 8, 6, 6, 4, 4, 4, *[2] * 14])
+        x = {"3 of 24 treated": clinic < 3, "8 clusters": clinic < 4}.get(kind, clinic % 3 == 0)
+        first, second = 0.5 * rng.standard_normal((2, 24))[:, clinic[subject]]
+        z, variance = z + first * np.cos(time) + second * np.sin(time), 1.25
+    x = x.astype(int)
+    if kind == "8 levels in 24 clusters":
+        x = rng.permutation(n) % 8
+        x = np.array(list("abcdefgh"))[x]
+    columns = {"clinic": clinic[subject], "x": x[subject], "w": w[subject], "v": v.astype(int)}
+    y = outcomes(link, z + mean_of(kind, time, w[subject]))
+    return pd.DataFrame({"subject": subject, "time": time, **columns, "y": y}), variance
+
+
+def fitted(cell, index, seed=20, **settings):
+    """The fit, the variance of z, and whether the fit warned that it misses the data."""
+    link, kind, _ = CELLS[cell]
+    table, variance = study(*CELLS[cell], np.random.default_rng([seed, cell, index]))
+    runner = fp.AMCEM(link=LINKS[link], n_threads=1, **settings)
+    cluster = "clinic" if kind in CLUSTERINGS else None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = runner.fit(FORMULA, table, cluster=cluster, seed=1, progress=False)
+    return fit, variance, any("misses the data" in str(each.message) for each in caught)
+
+
+def scores(cell, fit, variance, warned):
+    link, kind, _ = CELLS[cell]
+    times, tests = np.linspace(0, 1, 6), fit.tests().to_pandas()
+    bands = fit.bands(times)
+    null = bands.sel(term=[each for each in bands["term"].values if each.startswith("x")])
+    truth = mean_of(kind, times, 1.0)
+    if link == "censored":
+        curve = fit.contrast_bands({"mean": {"Intercept": 1, "w": 1}}, times).squeeze()
+    else:
+        profile = pd.DataFrame({"x": ["a" if "levels" in kind else 0], "w": 1.0, "v": 0})
+        curve = fit.probability_bands(profile, times).squeeze()
+        curve = curve.isel(level=-1) if link == "graded" else curve
+        truth = ndtr((truth - CUTS[link][-1]) / np.sqrt(variance))
+
+    def holds(band, value, prefix=""):
+        return (band[f"{prefix}lower"] <= value) & (value <= band[f"{prefix}upper"])
+
+    p_values = tests["p_value"]["x"], tests["p_value"]["constant(v)"], tests["constant_p_value"]["w"]
+    return {
+        **{name: p < 0.05 for name, p in zip(["x", "v", "w constant"], p_values, strict=True)},
+        "band of x": float(holds(null, 0).mean()),
+        "whole band": float(holds(null, 0, "simultaneous_").all("time").mean()),
+        "band of mean": float(holds(curve, truth).mean()),
+        "untested": np.isnan(p_values).any(),
+        "warns": warned,
+    }
+
+
+# As functions of time on [0, 1].
+SHAPES = {
+    "level": lambda time: 1 + 0 * time,
+    "trend": lambda time: time,
+    "crossing": lambda time: 2 * time - 1,
+    "bump": lambda time: np.exp(-((time - 0.5) ** 2) / (2 * 0.2**2)),
+}
+
+
+def thinning_trial(shape, index, seed=21, **settings):
+    """250 subjects at 12 jittered visits, a quarter of whom are left at the last."""
+    rng = np.random.default_rng([seed, list(SHAPES).index(shape), index])
+    times = (np.arange(12) + np.r_[0, np.ones(11)] * rng.uniform(-0.4, 0.4, (250, 12))) / 11.4
+    table = trial(times, 250, lambda time, trt: 0.5 * trt * SHAPES[shape](time) - 0.2, rng)
+    n_visits = rng.geometric(1 - 0.25 ** (1 / 11), 250)
+    table = table[np.tile(np.arange(12), 250) < n_visits[table["subject"]]]
+    fit = fp.AMCEM(n_threads=1, **settings).fit("y ~ trt", table, seed=1, progress=False)
+    return fit, table["time"].max()
+
+
+def end_scores(shape, fit, last):
+    times = np.linspace(0, last, 24)
+    band, truth = fit.bands(times).sel(term="trt"), 0.5 * SHAPES[shape](times) / SUBJECT_SD
+    width, holds = band["upper"] - band["lower"], (band["lower"] <= truth) & (truth <= band["upper"])
+    return {
+        "coverage": float(holds.mean()),
+        "last coverage": float(holds[-1]),
+        "mean width": float(width.mean()),
+        "last width": float(width[-1]),
+        "last square": float(band["estimate"][-1] - truth[-1]) ** 2,
+    }
