@@ -11,12 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import root_seed
 from fpmodel.base.validators import check_whole
 from fpmodel.compiled.interrupts import watching
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
-from fpmodel.results import predictions
+from fpmodel.results import new_outcomes, predictions
 from fpmodel.results.arviz import as_arviz, check_arguments
 from fpmodel.results.arviz.e_step import e_step_groups
 from fpmodel.results.arviz.iterates import history_groups
@@ -231,6 +232,24 @@ class Fit(Uncertainty):
         """
         with self._threads():
             return predictions.predict(self._record, self._read(table, curves), times, standardized)
+
+    def simulate(
+        self, table: Any = None, seed: int | np.random.Generator | None = 1, *, curves: Any = None
+    ) -> pd.DataFrame:
+        """The table with the outcomes of new subjects, drawn from the model at the estimates.
+
+        Parameters
+        ----------
+        table : optional
+            Ids, times, covariates and any columns of limits. It needs no outcomes, and those that
+            it has are replaced. By default, the rows and columns that the fit used.
+        seed : int, numpy.random.Generator or None
+            The same seed gives the same table.
+        curves : optional
+            With `table`, as for `AMCEM.fit`.
+        """
+        with self._threads():
+            return new_outcomes.simulate(self._record, table, curves, root_seed(seed))
 
     def log_likelihood(self, table: Any = None, *, curves: Any = None) -> xr.DataArray:
         """(subject,): the marginal log-likelihood of `table`, by default the fitted one."""

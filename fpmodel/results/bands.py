@@ -12,6 +12,7 @@ from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.comparisons import Comparison, Kind
 from fpmodel.results.curves import coef_curves, component_shares
 from fpmodel.results.law import LOG, LOGIT, PLAIN, PROBIT, Law, Quantity, Transform
 from fpmodel.results.predictions import event_coords, population_probability, row_design_at
@@ -93,6 +94,69 @@ class Uncertainty(ABC):
 
         coords = {"subject": labels(cohort), **event_coords(problem.link)}
         return self._bands(chances, coords, times, level, PROBIT).transpose("subject", "time", ...)
+
+    def comparisons(
+        self,
+        variable: str,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        values: Any = None,
+        by: str | None = None,
+        kind: Kind = "difference",
+        over: Any = None,
+        table: Any = None,
+        curves: Any = None,
+    ) -> xr.Dataset:
+        """(comparison[, by], time[, level]): the outcome if all had one value, against another.
+
+        Every subject is given each value of `variable` in turn, and keeps its other covariates.
+        The chance of the event or of each grade, or a measurement's mean before any censoring, is
+        averaged over the subjects and their random curves, and the averages are compared. The
+        variables are those of `bands`. The errors take the subjects' covariates as given.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the formula's terms read.
+        times, level
+            As for `bands`.
+        values : sequence, optional
+            The reference, and then those to compare with it. By default a factor's levels, a
+            number's only two values, or else its lower and upper quartile.
+        by : str, optional
+            A discrete covariate, within whose subgroups to average. It names a dimension.
+        kind : {"difference", "ratio", "odds_ratio"}
+        over : (start, end), optional
+            In place of `times`: average over this stretch of time too, and add a `p_value`.
+        table, curves : optional
+            The subjects to average over, as for `Fit.predict`. By default the fitted ones. Outside
+            a subject's rows, a changing covariate keeps its nearest value, with a warning.
+        """
+        if times is not None and over is not None:
+            raise ValueError("give times for a curve, or over= for one mean, but not both")
+        record, law = self._record, self._law
+        asked = Comparison.read(record, variable, values, by, kind, table, curves)
+        coords, transform = asked.coords, asked.transform
+        if over is None:
+            if not len(times := record.times(times)[0]):
+                raise ValueError("times is empty")
+            found = self._bands(
+                lambda at: asked.at(at, np.array_equal(at, times)), coords, times, level, transform
+            ).transpose(..., "time", "level", missing_dims="ignore")
+        else:
+            with self._threads():
+                mean = asked.over(over)
+                limits = pointwise_limits(self, mean, level, transform)
+                limits["p_value"] = law._p_values(mean, transform)
+            found = xr.Dataset(
+                {name: (tuple(coords), each) for name, each in limits.items()}, coords
+            )
+        # A covariate that is called "level", say, leaves its dimension as "group".
+        if by is not None and by not in (*found.variables, "time", "level"):
+            found = found.rename(group=by)
+        quantity = "probability" if record.problem.link.standardized else "mean"
+        return found.assign_attrs(level=level, variable=variable, kind=kind, quantity=quantity)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""

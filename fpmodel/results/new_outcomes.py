@@ -1,0 +1,113 @@
+"""Tables whose outcomes are drawn from a fit, for new subjects."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import generator
+from fpmodel.data.columns import as_frame, complete, select
+from fpmodel.model.simulation import draw_latent
+from fpmodel.results.record import Record
+
+# Apart from the streams of a fit and of `Simulation`, which may have the same seed.
+_STREAM = 2**31 + 1
+
+
+def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame:
+    schema, link, cohort = record.schema, record.problem.link, record.cohort
+    formula = schema.design.formula
+    if len(formula.measured_columns) > 1:
+        raise _irreversible(record)
+    (name,) = formula.measured_columns
+    if table is None:
+        if curves is not None:
+            raise ValueError("curves= goes with a table of its subjects")
+        table, rows = _fitted_table(record), np.argsort(np.argsort(cohort.positions))
+    else:
+        table = as_frame(table, [])
+        # Only rows with an outcome are read, so each is given one for now.
+        blank = _outcomes(record, table, np.linspace(-1, 1, len(table)))
+        cohort = schema.read(table.assign(**{name: blank.array}), link, curves)
+        rows = cohort.positions
+    problem, rng = record.problem_on(cohort.panel), generator((seed,), _STREAM)
+    latent = draw_latent(problem, record.parameters, rng)
+    outcomes = _outcomes(record, table.iloc[rows], latent)
+    if link.standardized:
+        outcomes = _as_labels(outcomes, latent, table.get(name))
+    return table.assign(**{name: outcomes.set_axis(rows).reindex(range(len(table))).array})
+
+
+def _fitted_table(record: Record) -> pd.DataFrame:
+    """The rows and columns that the fit used, labelled by their positions in the user's table."""
+    schema, cohort = record.schema, record.cohort
+    covariates, owners = cohort.covariates, cohort.panel.owners()
+    columns = {schema.subject: cohort.ids[owners], schema.time: cohort.times}
+    if schema.cluster not in (None, schema.subject):
+        columns[schema.cluster] = cohort.units[owners]
+    for frame in (cohort.link_columns, covariates.fixed.iloc[owners], covariates.changing):
+        columns |= {name: column.array for name, column in ({} if frame is None else frame).items()}
+    return pd.DataFrame(columns).set_axis(cohort.positions).sort_index()
+
+
+def _outcomes(record: Record, rows: pd.DataFrame, latent: Floats) -> pd.Series:
+    """What the outcome's column holds where the latent values are these."""
+    link, formula = record.problem.link, record.schema.design.formula
+    try:
+        drawn = link.simulate(latent, record.parameters.link, select(rows, link.columns))
+    except NotImplementedError:
+        raise ValueError(
+            f"{link!r} cannot make outcomes. It needs a `simulate` method, and a saved fit needs "
+            "it in fpmodel.load's components="
+        ) from None
+    outcomes = pd.Series(np.asarray(drawn))
+    if formula.left.column is not None:
+        return outcomes
+    if link.standardized:
+        raise _irreversible(record)
+    return pd.Series(_undone(record, rows, outcomes.to_numpy(float)))
+
+
+def _undone(record: Record, rows: pd.DataFrame, target: Floats) -> Floats:
+    """The column that makes the left side `target`, if that is linear in it or in its log."""
+    link, formula = record.problem.link, record.schema.design.formula
+    formula.require_trust()
+    (name,) = formula.measured_columns
+    usable = complete(select(rows.assign(**{name: 0.0}), formula.outcome_columns))
+
+    def left(column: Floats) -> Floats:
+        values = formula.left.evaluate(rows.assign(**{name: column}))
+        return pd.Series(values).to_numpy(float, na_value=np.nan)
+
+    def read(values: Floats) -> Floats:
+        return link.encode(pd.Series(values[usable]), rows[usable])
+
+    for back in (np.asarray, np.exp, np.expm1):
+        with np.errstate(all="ignore"), suppress(TypeError, ValueError):
+            root = np.zeros(len(rows))
+            slope = left(back(root + 1)) - left(back(root))
+            # Newton's first step solves it. The others undo rounding, which would uncensor a row.
+            for _ in range(3):
+                root = root + (target - left(back(root))) / slope
+            if np.allclose(read(left(back(root))), read(target), 1e-9, 1e-9 * target.std()):
+                return back(root)
+    raise _irreversible(record)
+
+
+def _irreversible(record: Record) -> ValueError:
+    return ValueError(
+        f"cannot turn a simulated {record.schema.design.formula.outcome_name} back into a column. "
+        "Add it to the table as a column of its own, and fit with that as the outcome"
+    )
+
+
+def _as_labels(outcomes: pd.Series, latent: Floats, old: pd.Series | None) -> pd.Series:
+    """In the type of the column that they replace, or else in one that tells a link their order."""
+    labels = pd.Index(outcomes.iloc[np.argsort(latent)].unique())
+    if old is not None and set(labels) <= set(old.dropna()):
+        return outcomes.astype(old.dtype)
+    if labels.dtype.kind in "biuf" and labels.is_monotonic_increasing:
+        return outcomes
+    return outcomes.astype(pd.CategoricalDtype(labels, ordered=True))
