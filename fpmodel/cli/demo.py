@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fpmodel.amcem import AMCEM
 from fpmodel.cli.options import shows_progress
-from fpmodel.cli.outputs import check_outputs, write_all, write_figure
+from fpmodel.cli.outputs import check_outputs, describe_comparisons, write_all, write_figure
 from fpmodel.data.bundled import load_pbcseq
 
 HELP = "fit the bundled liver trial, and write fpmodel-demo.png and fpmodel-demo.nc here"
@@ -39,4 +39,5 @@ def run(options: argparse.Namespace) -> str:
         progress=shows_progress(),
     )
     written = write_all({_FIGURE: partial(write_figure, fit, None), _FIT: fit.save})
-    return f"{_ABOUT}\n\n{fit.summary()}\n\n{written}"
+    arms = describe_comparisons(fit, None, {"variable": "trt"})
+    return f"{_ABOUT}\n\n{fit.summary()}\n\n{arms}\n\n{written}"

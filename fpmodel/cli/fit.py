@@ -11,11 +11,19 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from fpmodel.amcem import AMCEM
 from fpmodel.amcem.fit import Fit
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, text, whole
-from fpmodel.cli.outputs import check_outputs, write_all, write_csv, write_figure
+from fpmodel.cli.outputs import (
+    check_outputs,
+    describe_comparisons,
+    write_all,
+    write_comparisons,
+    write_csv,
+    write_figure,
+)
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.formula.sides import Formula
@@ -24,6 +32,7 @@ from fpmodel.model.links import Link, LogitLink, OrdinalLink, ProbitLink, TobitL
 from fpmodel.model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.reader import read_table
+from fpmodel.results.comparisons import KINDS, check_names
 
 HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
 _SUFFIXES = (".nc", ".csv", ".png")
@@ -57,6 +66,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--constraint", choices=CONSTRAINTS, default="truncation", help="default: %(default)s")
     add("--max-iter", type=whole(1), default=AMCEM().max_iter, metavar="N", help="most iterations")
     add_run_arguments(parser, seed=1)
+    add = parser.add_argument_group("a comparison").add_argument
+    add("--compare", type=text, metavar="COLUMN", help="print it, and write NAME-comparisons.*")
+    add("--values", type=_levels, metavar="A,B,...", help="those to compare, the reference first")
+    add("--by", type=text, metavar="COLUMN", help="a covariate that makes subgroups")
+    add("--kind", choices=KINDS, help="default: difference")
     add = parser.add_argument_group("reading the file").add_argument
     add("--encoding", help="such as cp1252, if the file is not Unicode")
     add("--decimal", metavar="MARK", help="'.' or ','")
@@ -74,8 +88,10 @@ def run(options: argparse.Namespace) -> str:
         constraint=CONSTRAINTS[options.constraint](),
         max_iter=options.max_iter,
     )
-    table = _read(options, runner.link)
+    asked, table = _comparison(options), _read(options, runner.link)
     saved, coefficients, figure = paths = _paths(options.out, options.file)
+    compared = [saved.with_name(f"{saved.stem}-comparisons{end}") for end in (".csv", ".png")]
+    paths += compared if asked else []
     check = partial(check_outputs, paths, force=options.force, source=options.file)
     check()
     shared: dict[str, Any] = {"seed": options.seed, "progress": shows_progress()}
@@ -89,14 +105,31 @@ def run(options: argparse.Namespace) -> str:
             f"Tests that a term's curves are zero ({resamples.n_replicates} resamples)\n"
             + tests.to_string(float_format="{:.3f}".format)
         )
-    # A file may have appeared while the fit ran.
-    check()
     writers: dict[Path, Callable[[Path], None]] = {
         saved: fit.save,
         coefficients: partial(write_csv, _coefficients(fit, resamples)),
         figure: partial(write_figure, fit, resamples),
     }
+    if asked:
+        report.append(describe_comparisons(fit, resamples, asked))
+        found = (resamples or fit).comparisons(**asked)
+        n_panels = found.sizes["comparison"] * found.sizes.get("level", 1)
+        writers[compared[0]] = partial(write_csv, _long(found))
+        writers[compared[1]] = partial(write_comparisons, fit, resamples, asked, n_panels)
+    # A file may have appeared while the fit ran.
+    check()
     return "\n\n".join([*report, write_all(writers)])
+
+
+def _comparison(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `comparisons`, if one is asked for."""
+    given = {name: value for name in ("values", "by", "kind") if (value := getattr(options, name))}
+    if options.compare is None:
+        if given:
+            raise ValueError(f"--{next(iter(given))} goes with --compare")
+        return {}
+    check_names(Formula(options.formula), options.time, options.compare, options.by)
+    return {"variable": options.compare, **given}
 
 
 def _levels(argument: str) -> list[Any]:
@@ -188,7 +221,11 @@ def _coefficients(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
         curves = resamples.bands()
     else:
         curves = fit.bands() if fit.has_errors else fit.coef().to_dataset(name="estimate")
-    table = curves.to_dataframe(["term", "time"]).reset_index()
+    return _long(curves)
+
+
+def _long(curves: xr.Dataset) -> pd.DataFrame:
+    table = curves.to_dataframe(curves["estimate"].dims).reset_index()
     if table["time"].dtype.kind == "M":
         # A spreadsheet does not read nanoseconds as a date.
         table["time"] = table["time"].dt.round("ms")

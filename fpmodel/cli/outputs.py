@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from numbers import Number
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.storage.files import check_writable, real_path, replacing
 
@@ -42,6 +43,30 @@ def write_figure(fit: Fit, bootstrap: Bootstrap | None, path: Path) -> None:
     from fpmodel.plot import overview
 
     overview(fit, bootstrap, figure=Figure()).savefig(path, dpi=130)
+
+
+def write_comparisons(
+    fit: Fit, bootstrap: Bootstrap | None, asked: dict[str, Any], n_panels: int, path: Path
+) -> None:
+    from matplotlib.figure import Figure
+
+    from fpmodel.plot import canvas, comparisons
+
+    axes = canvas.panels(None, n_panels, lambda *size: Figure(size, layout="constrained"))
+    comparisons(fit, bootstrap=bootstrap, ax=axes, **asked)[0].figure.savefig(path, dpi=130)
+
+
+def describe_comparisons(fit: Fit, bootstrap: Bootstrap | None, asked: dict[str, Any]) -> str:
+    """The comparisons' means over the whole domain, as text."""
+    schema, errors = record_of(fit, "a comparison").schema, bootstrap or fit
+    found = errors.comparisons(over=schema.axis.ends, **asked)
+    table = found[["estimate", "lower", "upper", "p_value"]].to_dataframe(found["estimate"].dims)
+    return (
+        f"Comparison by {found.variable}: {found.kind.replace('_', ' ')} in the {found.quantity} "
+        f"of {schema.design.formula.outcome_name}, with 95% limits,\naveraged over the subjects "
+        f"and over {schema.time} {schema.axis}\n"
+        + table.reset_index().to_string(index=False, float_format="{:.4g}".format)
+    )
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:

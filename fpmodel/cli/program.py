@@ -19,6 +19,9 @@ _REWORDINGS = {
     r"as in \w+Link\(levels=.*\)": "as in --levels A,B",
     r"\bn_basis\b(?!')": "--n-basis",
     r"\b(?:n_draws or )?max_iter\b": "--max-iter",
+    r"\bvalues=": "--values",
+    r"Use fpmodel\.bootstrap$": "Use --bootstrap",
+    r"\. (To choose other values, give them in|Give) table=.*": "",
     r"\. Pass checkpoint=.*": "",
     r"^Glyph \d+ .* missing from .*": "the figure's font lacks some letters of the labels",
 }

@@ -5,6 +5,7 @@ or a flat array of them for a picture with panels.
 """
 
 from fpmodel.plot.checks import history, residuals
+from fpmodel.plot.contrasts import comparisons
 from fpmodel.plot.estimates import coef, components, covariance, surface
 from fpmodel.plot.groups import probabilities
 from fpmodel.plot.observed import subject
@@ -13,6 +14,7 @@ from fpmodel.plot.raster import sequences
 
 __all__ = [
     "coef",
+    "comparisons",
     "components",
     "covariance",
     "history",

@@ -1,10 +1,10 @@
 """What all pictures share: colours, panels, labels and the time axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
@@ -63,12 +63,14 @@ def add_panels(figure: FigureBase, count: int) -> np.ndarray:
     return np.array([figure.add_subplot(*shape, index + 1) for index in range(count)])
 
 
-def panels(ax: Panels, count: int) -> np.ndarray:
+def panels(
+    ax: Panels, count: int, new: Callable[[float, float], Figure] = new_figure
+) -> np.ndarray:
     """The caller's axes as a flat array, or new ones."""
     if ax is None:
         rows, columns = grid_shape(count)
         size = (6.4, 4.2) if count == 1 else (PANEL_WIDTH * columns, PANEL_HEIGHT * rows + 0.3)
-        return add_panels(new_figure(*size), count)
+        return add_panels(new(*size), count)
     axes = np.array(ax, dtype=object).ravel()
     if len(axes) != count or not all(isinstance(each, Axes) for each in axes):
         raise ValueError(f"this picture has {count} panel(s), so ax must be {count} Axes")
@@ -90,6 +92,16 @@ def legend(ax: Axes, *, beside: bool = False, **options: Any) -> None:
     if beside:
         options |= {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     ax.legend(fontsize="small", title_fontsize="small", **options)
+
+
+def log_scale(ax: Axes) -> None:
+    """For ratios, which are read as plain numbers and often lie close to 1."""
+    ax.set_yscale("log")
+    if (decades := np.ptp(np.log10(ax.get_ylim()))) < 3:
+        rounded = ticker.AutoLocator() if decades < 1 else ticker.LogLocator(subs=(1, 2, 5))
+        ax.yaxis.set_major_locator(rounded)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
 
 
 def outcome_name(record: Record) -> str:

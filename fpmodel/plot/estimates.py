@@ -15,9 +15,9 @@ from fpmodel.plot import canvas
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked, presentation
 
-_BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}
+BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}
 # A change just after baseline would hide under the axis's own line.
-_MARGIN = 0.02
+MARGIN = 0.02
 # Without its darkest ends, on which contour labels cannot be read.
 _DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.15, 0.85, 255)))
 
@@ -62,13 +62,13 @@ def coef(
     for panel, name in zip(axes, names, strict=True):
         panel.plot(x, curves.sel(term=name), color=canvas.BLUE)
         if limits is not None:
-            for kind, (prefix, alpha) in _BANDS.items():
+            for kind, (prefix, alpha) in BANDS.items():
                 ends = (limits[prefix + end].sel(term=name) for end in ("lower", "upper"))
                 label = f"{100 * level:g}% {kind}"
                 panel.fill_between(x, *ends, color=canvas.BLUE, alpha=alpha, lw=0, label=label)
         if name not in presentation(record.problem).terms_without_zero_line:
             panel.axhline(0, color=canvas.GREY, linewidth=0.8)
-        panel.set(title=canvas.text(name), ylabel=ylabel, xmargin=_MARGIN)
+        panel.set(title=canvas.text(name), ylabel=ylabel, xmargin=MARGIN)
         canvas.label_time(record, panel.xaxis)
     if limits is not None:
         canvas.legend(axes[0], title="bootstrap" if bootstrap else None, framealpha=0.6)
@@ -119,7 +119,7 @@ def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Ax
         style["alpha"] = 1.0 if share >= 0.01 else 0.3
         axes.plot(x, fpca["eigenfunction"][index], label=label, **style)
     axes.axhline(0, color=canvas.GREY, linewidth=0.8)
-    axes.set(title="Principal components", ylabel="eigenfunction", xmargin=_MARGIN)
+    axes.set(title="Principal components", ylabel="eigenfunction", xmargin=MARGIN)
     canvas.label_time(record, axes.xaxis)
     canvas.legend(axes)
     return axes

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +81,22 @@ def test_noise_and_a_fit_without_errors(monkeypatch):
     assert list(pd.read_csv("visits-fit.csv")) == ["term", "time", "estimate"]
 
 
+def test_a_comparison_is_printed_and_written(small_table, capsys):
+    sex = np.array(["f", "m"])[small_table["subject"] % 2]
+    small_table.assign(sex=sex).to_csv("visits.csv", index=False)
+    asked = ["--compare", "x", "--values=-1,0.5", "--by", "sex", "--kind", "ratio"]
+    assert main([*FIT, "--formula", "y ~ x + sex", *asked]) == 0
+    compare = partial(fp.load("visits-fit.nc").comparisons, "x", values=[-1, 0.5], by="sex")
+    expected, table = compare(kind="ratio"), pd.read_csv("visits-fit-comparisons.csv")
+    assert list(table) == ["comparison", "sex", "time", *expected]
+    np.testing.assert_allclose(table["upper"], expected["upper"].values.ravel())
+    men = compare(kind="ratio", over=(0.125, 1)).sel(sex="m").squeeze()
+    line = next(each for each in capsys.readouterr().out.splitlines() if " / -1   m" in each)
+    shown = [men[name] for name in ("estimate", "lower", "upper", "p_value")]
+    np.testing.assert_allclose([*map(float, line.split()[-4:])], shown, rtol=1e-3)
+    assert files()["visits-fit-comparisons.png"].startswith(PNG)
+
+
 def test_grades_that_are_mostly_numbers(small_table, capsys):
     grades = np.random.default_rng(1).choice(["0", "1", "2", "3+"], len(small_table))
     grades[:2] = ""
@@ -111,6 +128,9 @@ def test_cells_take_the_spelling_of_their_level():
         ([*FIT, "--formula", "y ~ time"], "'time' cannot be a covariate"),
         ([*FIT, "--cluster", "clinic"], "no column 'clinic'"),
         ([*FIT, "--cluster", "time"], "in more than one 'time'"),
+        ([*FIT, "--compare", "y"], "'y', which is the outcome"),
+        ([*FIT, "--compare", "x", "--values", "1"], "two or more"),
+        ([*FIT, "--by", "x"], "--by goes with --compare"),
         ([*FIT, "--bootstrap", "3"], "at least 10"),
         ([*FIT, "--lower", "0"], "--lower does not go with --link probit"),
         ([*FIT, "--levels", "-1,1"], "--levels=-1"),
@@ -174,6 +194,7 @@ def test_demo_is_quiet_and_replaces_its_own_files(capsys):
     fit = fp.load("fpmodel-demo.nc")
     assert fit.converged
     assert fit.summary() in out
+    assert f"1 - 0  {fit.comparisons('trt', over=(0, 10))['estimate'].item():.4g}" in out
     assert not err
     assert files()["fpmodel-demo.png"].startswith(PNG)
     assert Path("fpmodel-demo.nc").stat().st_size < 10e6
