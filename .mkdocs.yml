@@ -44,6 +44,7 @@ nav:
       - covariates.md
       - results.md
       - uncertainty.md
+      - comparisons.md
       - plots.md
       - checking.md
       - diagnostics.md
