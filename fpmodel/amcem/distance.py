@@ -8,8 +8,8 @@ import numpy as np
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal.ascent import inverse_of
 from fpmodel.marginal.errors import Errors, find_errors
-from fpmodel.marginal.sandwich import root_of
 from fpmodel.marginal.propagation import log_likelihoods
+from fpmodel.marginal.sandwich import root_of
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters, average

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -234,7 +235,11 @@ class Fit(Uncertainty):
             return predictions.predict(self._record, self._read(table, curves), times, standardized)
 
     def simulate(
-        self, table: Any = None, seed: int | np.random.Generator | None = 1, *, curves: Any = None
+        self,
+        table: Any = None,
+        seed: int | np.random.Generator | None = None,
+        *,
+        curves: Any = None,
     ) -> pd.DataFrame:
         """The table with the outcomes of new subjects, drawn from the model at the estimates.
 
@@ -243,7 +248,7 @@ class Fit(Uncertainty):
         table : optional
             Ids, times, covariates and any columns of limits. It needs no outcomes, and those that
             it has are replaced. By default, the rows and columns that the fit used.
-        seed : int, numpy.random.Generator or None
+        seed : int or numpy.random.Generator, optional
             The same seed gives the same table.
         curves : optional
             With `table`, as for `AMCEM.fit`.
@@ -271,6 +276,16 @@ class Fit(Uncertainty):
     def has_errors(self) -> bool:
         """Whether `bands` and its like apply. If not, the summary says why."""
         return not isinstance(self._record.errors, str)
+
+    def with_model_errors(self) -> "Fit":
+        """The same fit, with errors that trust the fitted covariance, as a mixed model's do.
+
+        A fit's own are a sandwich, which stays valid when that covariance is wrong.
+        """
+        if (cluster := self._record.schema.cluster) is not None:
+            raise ValueError(f"the model knows nothing of {cluster!r}: fit it without cluster=")
+        errors = self._law.errors._replace(sandwich=None)
+        return Fit(attrs.evolve(self._record, find_errors=errors))
 
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""

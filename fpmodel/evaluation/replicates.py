@@ -16,7 +16,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import Uncertainty, coef_at
-from fpmodel.results.law import Law, Quantity, Wald, hotelling
+from fpmodel.results.law import Law, Quantity, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked
 
@@ -75,7 +75,7 @@ class Bootstrap(Uncertainty, Law):
         return np.quantile(largest * count / (count - 1), level, axis=0, method="weibull")
 
     def _wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
-        wald = hotelling(estimates, deviations, self._freedom)
+        wald = hotelling(wald_statistic(estimates, deviations), len(estimates), self._freedom)
         return wald and wald._replace(p_value=max(wald.p_value, 1 / (self.n_replicates + 1)))
 
     @property

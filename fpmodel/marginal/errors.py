@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal.ascent import inverse_of
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Likelihood
@@ -43,7 +43,7 @@ class Sandwich(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """The model's law is `offset` + z @ `axes` for standard normal z, as a step in `coordinates_of`.
+    """The model's law is `offset` + z @ `axes` for standard normal z, in `coordinates_of`.
 
     `sampling` @ `axes` is the part that varies between samples; the rest allows for bias.
     z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
@@ -150,7 +150,9 @@ def _typical_gradients(
     return gradients - gradients.mean(axis=0)
 
 
-def _joined(observed: Floats, gradients: Floats, n_subjects: int, prior: Floats) -> tuple[Floats, float]:
+def _joined(
+    observed: Floats, gradients: Floats, n_subjects: int, prior: Floats
+) -> tuple[Floats, float]:
     """The locations' `observed` information, with that about the variances from `gradients`.
 
     Chance correlations among the gradients inflate its inverse, by the factor that is returned.

@@ -120,7 +120,9 @@ def _for_estimated_weights(
     """
     if likelihood.problem.panel.n_subjects > _MANY_SUBJECTS:
         return np.eye(len(whitener))
-    solved = likelihood.map(at, lambda each: each.information_roots(np.arange(len(each.found.means))))
+    solved = likelihood.map(
+        at, lambda each: each.information_roots(np.arange(len(each.found.means)))
+    )
     roots, weights = map(np.concatenate, zip(*solved, strict=True))
     roots, excess = roots @ whitener.T, np.zeros((len(whitener), len(whitener)))
     rows = roots.reshape(-1, len(whitener))

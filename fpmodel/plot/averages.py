@@ -76,7 +76,8 @@ def average(
         return estimate[None]
     few = [members[:: -(-len(members) // _MEMBERS_FOR_BAND)] for members in groups]
     chosen, sizes = np.concatenate(few), np.array([*map(len, few)])
-    forward, back = transform = PROBIT if of_events else PLAIN
+    transform = PROBIT if of_events else PLAIN
+    forward, back = transform.forward, transform.back
 
     def roughly(parameters: Parameters) -> Floats:
         sums = np.add.reduceat(each_member(parameters, chosen), np.cumsum(sizes) - sizes)

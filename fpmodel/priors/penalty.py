@@ -25,8 +25,8 @@ _ROUGHNESS, _SIZE = (1e-3, 1e3), (0.1, 1e2)
 # Bands are built on at most this share of the fitted weights, which leaves little bias.
 LIGHT = 0.03
 # A share of a weight that leaves a straight line still leaves one, and bands around a step or a
-# peak would cover 75%. So they also allow a stationary wander, with this standard deviation in those
-# of W, and this length in basis functions.
+# peak would cover 75%. So they also allow a stationary wander, whose sd is this share of W's, and
+# whose length is so many basis functions.
 _WANDER_SD, _WANDER_LENGTH = 0.25, 1.5
 # A weight creeps when its part is nearly absent, so it takes many updates between two passes over
 # the data. They end at a change of this share, or when they have cost about this many operations.

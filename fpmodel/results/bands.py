@@ -9,6 +9,7 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
+from fpmodel.base.warnings import warn
 from fpmodel.compiled.threads import use_threads
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
@@ -36,7 +37,7 @@ class Uncertainty(ABC):
     def _law(self) -> Law: ...
 
     def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
-        """(term, time): `estimate`, `se`, `lower`, `upper`, and `simultaneous_` lower and upper.
+        """(term, time): `estimate`, `se`, `df`, `lower`, `upper`, and `simultaneous_` limits.
 
         A simultaneous band holds for the whole curve over the domain, whichever times are asked
         for. The errors carry the uncertainty of the covariance and the noise. Bands are centred on
@@ -182,14 +183,18 @@ class Uncertainty(ABC):
     def tests(self, *, scale: Asked = None) -> xr.Dataset:
         """(term,): two tests for each term of the formula.
 
-        `statistic` and `p_value` test that its curves are zero throughout, and
-        `constant_statistic` and `constant_p_value` that they are constant over time. Each statistic
-        is the Wald statistic at a time, averaged over the observed times, so a factor's tests do
-        not depend on its reference level.
+        `p_value` tests that its curves are zero throughout, and `constant_p_value` that they are
+        constant over time. Each joins three Wald tests, from the smoothest shape to any shape, and
+        `statistic` and `df` are the clearest one's Wald statistic and denominator degrees of
+        freedom. No test depends on `scale`, or on a factor's reference level. A term that rests on
+        one or two subjects or clusters gets NaN; a warning and the attribute `notes` say so.
         """
         scale_named(scale)
         with self._threads():
-            return term_tests(self._law)
+            found = term_tests(self._law)
+        for note in found.attrs["notes"].splitlines():
+            warn(note)
+        return found
 
     def _bands(
         self,
@@ -204,8 +209,8 @@ class Uncertainty(ABC):
         unit = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
         with self._threads():
             whole = curves(record.schema.axis.from_unit(unit))
-            deviations = np.nan_to_num(law._deviations(lambda p: transform[0](whole(p))))
-            largest = law._largest(deviations, level)[..., None]
+            deviations = law._deviations(lambda p: transform.symmetric(whole(p))[0])
+            largest = law._largest(np.nan_to_num(deviations), level)[..., None]
             limits = law._limits(curves(times), law._centre, level, transform, largest)
         coords = {**coords, "time": times}
         variables = {name: (tuple(coords), values) for name, values in limits.items()}

@@ -16,7 +16,7 @@ from fpmodel.formula.sides import Formula
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.averages import averages
-from fpmodel.results.law import LOG, PLAIN, Quantity, Transform
+from fpmodel.results.law import LOG, PLAIN, PROBIT, Difference, Quantity, Transform
 from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Record
 
@@ -25,8 +25,6 @@ KINDS = ("difference", "ratio", "odds_ratio")
 _MAX_SUBGROUPS = 10
 _N_EDGES = 21
 _TINY = 1e-12
-# Fisher's z, which keeps the band of a difference of chances within -1 and 1.
-_FISHER: Transform = (lambda d: np.arctanh(np.clip(d, _TINY - 1, 1 - _TINY)), np.tanh)
 
 
 @attrs.frozen(eq=False)
@@ -96,7 +94,8 @@ class Comparison:
         """The scale on which bands are symmetric, and no effect is 0."""
         if self.kind != "difference":
             return LOG
-        return _FISHER if self.record.problem.link.standardized else PLAIN
+        scale = PROBIT if self.record.problem.link.standardized else PLAIN
+        return Difference(scale.forward, scale.back)
 
     def at(self, times: np.ndarray, is_asked: bool = True) -> Quantity:
         """(..., time). Times that the user did not ask for raise no warning and no error."""
@@ -140,7 +139,7 @@ class Comparison:
     def _contrast(self, means: Floats, is_asked: bool) -> Floats:
         means, shape = means[:, :, self.events], [*map(len, self.coords.values()), -1]
         if self.kind == "difference":
-            return (means[1:] - means[0]).reshape(shape)
+            return np.reshape(np.broadcast_arrays(means[1:], means[0]), [2, *shape])
         is_chance, is_odds = self.record.problem.link.standardized, self.kind == "odds_ratio"
         # A chance within rounding of 0 or 1 has no digits left to divide by.
         is_valid = (means > _TINY * is_chance) & (means < (1 - _TINY if is_odds else np.inf))

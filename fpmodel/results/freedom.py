@@ -11,6 +11,8 @@ from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import Sandwich
 from fpmodel.marginal.sandwich import ABSORBED, magnified
 
+# A contrast is tested if three units of equal weight inform it, and not if two do. With fewer, its
+# heavy tails would swamp a test of several contrasts.
 _FEWEST = 2.5
 _NUMBERS_AT_ONCE = 2**22
 

@@ -7,19 +7,22 @@ import numpy as np
 from scipy.special import chdtri
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.warnings import warn
 from fpmodel.marginal.errors import Errors, coordinates_of
 from fpmodel.marginal.law_draws import draw_parameters
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.law import Law, Quantity, Wald, hotelling
 from fpmodel.results.freedom import Shares, judged, pointwise
+from fpmodel.results.law import Law, Quantity, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
 
 # They put a simultaneous band's width within about 1%.
 _N_DRAWS = 4000
 _NUDGE = 1e-4
+# How often a sandwich would be under its floor if the model were right.
+_FLOOR_CHANCE = 0.05
+# The share of a variance for which the model may stand in, where clusters are fitted exactly.
 _MOST_ABSORBED = 0.25
-FLOOR = [0]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -39,8 +42,7 @@ class NormalLaw(Law):
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets of parameters from the law, centred as the bands are."""
-        axes, sandwich = self.errors.axes, self.errors.sandwich
-        return self._drawn(self.errors.offset, sandwich.total @ axes if sandwich else axes, count, rng)
+        return self._drawn(self.errors.offset, self._along_own_axes(self.errors.axes), count, rng)
 
     def predictive_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets that are smoothed as the fit is. The bands' wider law would predict worse."""
@@ -74,8 +76,7 @@ class NormalLaw(Law):
 
     def _largest(self, deviations: Floats, level: float) -> Floats:
         rng, freedom = np.random.default_rng(0), self._freedom
-        if self.errors.sandwich:
-            deviations = np.tensordot(self.errors.sandwich.total, deviations, 1)
+        deviations = self._along_own_axes(deviations)
         scaled = deviations / np.sqrt(np.sum(deviations**2, axis=0) + 1e-300)
         normals = rng.standard_normal((_N_DRAWS, len(scaled)))
         spread = np.sqrt(chdtri(freedom, rng.random(_N_DRAWS)) / freedom)
@@ -85,11 +86,30 @@ class NormalLaw(Law):
         ]
         return np.reshape(largest, scaled.shape[1:-1])
 
-    def _errors(self, deviations: Floats) -> Floats:
-        model = super()._errors(deviations)
-        if not (sandwich := self.errors.sandwich):
-            return model
-        return np.maximum(super()._errors(np.tensordot(sandwich.total, deviations, 1)), FLOOR[0] * model)
+    def _along_own_axes(self, deviations: Floats) -> Floats:
+        """Those of the sandwich, if there is one, in place of the model's."""
+        sandwich = self.errors.sandwich
+        return np.tensordot(sandwich.total, deviations, 1) if sandwich else deviations
+
+    def _floor(self, freedom: Floats | float, size: int = 1) -> Floats:
+        """The least share of the model's variance that a sandwich may claim for so many quantities.
+
+        A group without events has gradients that are all alike, and so a sandwich of nothing.
+        Measured rows always show their spread, and need no floor.
+        """
+        by_chance = chdtri(freedom - size + 1, 1 - _FLOOR_CHANCE) / freedom
+        return np.nan_to_num(by_chance) * self._share_unmeasured
+
+    @cached_property
+    def _share_unmeasured(self) -> float:
+        problem, link = self._record.problem, self._record.parameters.link
+        return float(np.less(*problem.link.intervals(problem.panel.outcomes, link)).mean())
+
+    def _errors(self, deviations: Floats, freedoms: Floats) -> Floats:
+        model, own = (
+            np.linalg.norm(each, axis=0) for each in (deviations, self._along_own_axes(deviations))
+        )
+        return np.maximum(own, np.sqrt(self._floor(freedoms)) * model)
 
     def _freedoms(self, deviations: Floats) -> Floats:
         if not (sandwich := self.errors.sandwich):
@@ -99,21 +119,28 @@ class NormalLaw(Law):
         sampled = np.sum(np.tensordot(self.errors.sampling, deviations, 1) ** 2, axis=0)
         share = (sampled + 1e-300) / (np.sum(deviations**2, axis=0) + 1e-300)
         # The model can stand in for a subject, but knows nothing of how clusters differ.
-        is_open = (absorbed * share > _MOST_ABSORBED) & (self._record.cohort.clusters is not None)
-        return np.where(is_open, np.nan, np.minimum(freedom / share**2, 1e9))
+        cluster = self._record.schema.cluster
+        is_open = (absorbed * share > _MOST_ABSORBED) & (cluster is not None)
+        if is_open.any():
+            warn(
+                f"some errors are NaN, because they rest on single clusters of {cluster!r}, "
+                "and so there is no spread between clusters to judge them by"
+            )
+        return np.where(is_open, np.nan, np.minimum(freedom / share**2, self._freedom))
 
     def _wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
         if not (sandwich := self.errors.sandwich):
-            size = len(estimates)
-            return hotelling(estimates, self.errors.sampling @ deviations, self._freedom + size - 1)
+            statistic = wald_statistic(estimates, self.errors.sampling @ deviations)
+            return hotelling(statistic, len(estimates), self._freedom + len(estimates) - 1)
         kept = judged(sandwich, deviations)
         if not kept.size:
             return None
         estimates, deviations = estimates @ kept, deviations @ kept
+        own, model = (
+            wald_statistic(estimates, each.sampling @ deviations)
+            for each in (sandwich, self.errors)
+        )
         freedom = Shares.of(sandwich, deviations[None]).freedom().item()
-        wald = hotelling(estimates, sandwich.sampling @ deviations, freedom)
-        if wald and FLOOR[0]:
-            size = len(estimates)
-            model = hotelling(estimates, self.errors.sampling @ deviations, self._freedom + size - 1)
-            wald = max(wald, model, key=lambda w: w.p_value)
+        floor = self._floor(freedom, len(estimates))
+        wald = hotelling(own if own * floor <= model else model / floor, len(estimates), freedom)
         return wald and wald._replace(left_out=len(kept) - len(estimates))

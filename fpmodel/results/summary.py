@@ -114,7 +114,11 @@ def _describe_kernel(record: Record) -> str:
 def _describe_errors(record: Record) -> str:
     if isinstance(record.errors, str):
         return f"none, because {record.errors}. Use fpmodel.bootstrap"
-    units, cluster = record.cohort.units, record.schema.cluster
+    count, cluster = record.cohort.units.max() + 1, record.schema.cluster
+    units = f"the {count:,} " + ("subjects" if cluster is None else f"clusters of {cluster}")
+    if record.errors.sandwich:
+        return f"a sandwich (CR2) between {units}, with each term's own degrees of freedom"
     if cluster is None:
-        return "from the information, with subjects taken as independent"
-    return f"between the {units.max() + 1:,} clusters of {cluster}"
+        return "from the model alone, which trusts the fitted covariance"
+    # As version 2 of the file kept them.
+    return f"a sandwich between {units}, with common degrees of freedom"

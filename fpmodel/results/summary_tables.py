@@ -10,6 +10,7 @@ from fpmodel.data.timeaxis import show
 from fpmodel.results.bands import Uncertainty, coef_at, pointwise_limits
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
+from fpmodel.results.term_tests import term_tests
 
 _N_TIMES = 6
 # A long gap between visits takes up this share of the domain, so there are at most four. It is also
@@ -39,9 +40,11 @@ def tables(record: Record, errors: Uncertainty | None) -> Iterator[tuple[str, pd
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
     if errors is not None:
-        tests = errors.tests().to_pandas()[["p_value", "constant_p_value"]]
+        found = term_tests(errors._law)
+        tests = found.to_pandas()[["p_value", "constant_p_value"]]
         tests.columns = ["no effect", "constant over time"]
-        yield "Tests of each term (p-values)", tests.rename_axis(None).map(_p_value)
+        caption = "\n".join(["Tests of each term (p-values)", *found.attrs["notes"].splitlines()])
+        yield caption, tests.rename_axis(None).map(_p_value)
 
 
 def _as_text(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:

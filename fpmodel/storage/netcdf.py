@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.marginal.errors import Errors
+from fpmodel.marginal.errors import Errors, Sandwich
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, UsedPrior
@@ -35,6 +35,12 @@ _ERRORS = {
     "sampling": ("part", "axis"),
     "predictive_axes": ("axis", "entry"),
 }
+_SANDWICH = {
+    "total": ("part", "axis"),
+    "sampling": ("part", "axis"),
+    "model": ("whitened", "axis"),
+    "roots": ("unit", "row", "of_mean"),
+}
 _RUN_GROUPS = ("history", "draws", "final_draws")
 
 
@@ -57,9 +63,9 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
         about["errors"] = errors
     else:
         about["errors"] = [errors.n_locations, errors.freedom]
-        extra["errors"] = xr.Dataset(
-            {name: (dims, getattr(errors, name)) for name, dims in _ERRORS.items()}
-        )
+        extra["errors"] = _as_group(errors, _ERRORS)
+        if errors.sandwich:
+            extra["sandwich"] = _as_group(errors.sandwich, _SANDWICH)
     text = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
     groups = {
         "/": xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION}),
@@ -113,17 +119,24 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
         final=FinalDraws.of(final_draws),
         ending=ending.restore(about.get("ending"), tree, parameters),
         prior=about["prior"] and UsedPrior(*about["prior"]),
-        find_errors=_errors(about["errors"], tree),
+        find_errors=_errors(about["errors"], tree, cohort.units.max() + 1),
     )
     _check_shapes(record)
     return record
 
 
-def _errors(about: Any, tree: xr.DataTree) -> Errors | str:
+def _as_group(arrays: Errors | Sandwich, dims: dict[str, Any]) -> xr.Dataset:
+    return xr.Dataset({name: (each, getattr(arrays, name)) for name, each in dims.items()})
+
+
+def _errors(about: Any, tree: xr.DataTree, n_units: int) -> Errors | str:
     if isinstance(about, str):
         return about
     arrays = {"predictive_axes": tree["errors/axes"], **tree["errors"].data_vars}
-    return Errors._make([*(np.asarray(arrays[name]) for name in _ERRORS), *about])
+    sandwich = None
+    if "sandwich" in tree:
+        sandwich = Sandwich._make([*(tree["sandwich"][name].values for name in _SANDWICH), n_units])
+    return Errors._make([*(np.asarray(arrays[name]) for name in _ERRORS), *about, sandwich])
 
 
 def _check_shapes(record: Record) -> None:

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from scipy import stats
 from scipy.special import ndtr
 
 import fpmodel as fp
@@ -101,7 +101,11 @@ def scores(cell, fit, variance, warned):
     def holds(band, value, prefix=""):
         return (band[f"{prefix}lower"] <= value) & (value <= band[f"{prefix}upper"])
 
-    p_values = tests["p_value"]["x"], tests["p_value"]["constant(v)"], tests["constant_p_value"]["w"]
+    p_values = (
+        tests["p_value"]["x"],
+        tests["p_value"]["constant(v)"],
+        tests["constant_p_value"]["w"],
+    )
     return {
         **{name: p < 0.05 for name, p in zip(["x", "v", "w constant"], p_values, strict=True)},
         "band of x": float(holds(null, 0).mean()),
@@ -135,7 +139,10 @@ def thinning_trial(shape, index, seed=21, **settings):
 def end_scores(shape, fit, last):
     times = np.linspace(0, last, 24)
     band, truth = fit.bands(times).sel(term="trt"), 0.5 * SHAPES[shape](times) / SUBJECT_SD
-    width, holds = band["upper"] - band["lower"], (band["lower"] <= truth) & (truth <= band["upper"])
+    width, holds = (
+        band["upper"] - band["lower"],
+        (band["lower"] <= truth) & (truth <= band["upper"]),
+    )
     return {
         "coverage": float(holds.mean()),
         "last coverage": float(holds[-1]),
@@ -143,3 +150,33 @@ def end_scores(shape, fit, last):
         "last width": float(width[-1]),
         "last square": float(band["estimate"][-1] - truth[-1]) ** 2,
     }
+
+
+def rivals(table):
+    """The p-values of a t test on the subjects' means, and of Hotelling's test."""
+    wide = table.pivot(index=["trt", "subject"], columns="time", values="y").astype(float)
+    first, second, (n, m) = wide.loc[0], wide.loc[1], wide.shape
+    gap, pooled = first.mean() - second.mean(), (first.cov() + second.cov()) / 2
+    statistic = n / 4 * gap @ np.linalg.solve(pooled, gap) * (n - m - 1) / (m * (n - 2))
+    return stats.ttest_ind(first.mean(axis=1), second.mean(axis=1)).pvalue, stats.f.sf(
+        statistic, m, n - m - 1
+    )
+
+
+def power_trial(link, n_visits, shape, index, seed=22):
+    """80 subjects. The better rival would have a power of about 70% on z itself."""
+    times = np.linspace(0, 1, n_visits)
+    effect, covariance = SHAPES[shape](times), SUBJECT_SD**2 + NOISE_SD**2 * np.eye(n_visits)
+    by_means = effect.sum() ** 2 / covariance.sum() / 6.3
+    by_hotelling = effect @ np.linalg.solve(covariance, effect) / (6.3 + 2.2 * np.sqrt(n_visits))
+    size = (20 * max(by_means, by_hotelling)) ** -0.5 * (1.3 if link == "yes/no" else 1)
+    rng = np.random.default_rng([seed, list(LINKS).index(link), n_visits, index])
+    table = trial(times, 80, lambda time, trt: size * (trt - 0.5) * SHAPES[shape](time), rng)
+    return table.assign(y=outcomes(link, table["z"]))
+
+
+def power_scores(link, *design, **settings):
+    table, runner = power_trial(link, *design), fp.AMCEM(link=LINKS[link], n_threads=1, **settings)
+    tests = runner.fit("y ~ trt", table, seed=1, progress=False).tests()
+    p_values = tests["p_value"].sel(term="trt").item(), *rivals(table)
+    return dict(zip(["fpmodel", "t test", "Hotelling"], np.less(p_values, 0.05), strict=True))
