@@ -202,10 +202,13 @@ class Fit(Uncertainty):
         -------
         pandas.DataFrame
             `what` is compared, in which `group` and at which `time`, on how many `rows`. The
-            `size` of a "mean" is outcomes less forecasts, in the units of `coef`. A measured
+            `size` of a "mean" is outcomes less forecasts, in the units of `coef`, which are also
+            those of a "bend" or an "interaction" that the formula leaves out. "grades" is a share
+            of rows less its forecast, and "runs" the correlation of successive errors. A measured
             outcome's residuals also have a "spread" (their sd over the expected one), a "skew"
-            (their skewness) and "tails" (their share beyond 3 sd). `z` is for one comparison,
-            and `p_value` allows for them all. A miss is `flagged` if it is clear and material.
+            (their skewness) and "tails" (their share beyond 3 sd), and an "outlier" names a wild
+            row. `z` is for one comparison, and `p_value` allows for them all. A miss is `flagged`
+            if it is clear and material, unless an outlier or long runs can explain it.
         """
         return self._record.check.copy()
 

@@ -1,6 +1,7 @@
-"""How often `fit.check()` raises a false alarm, on fits of models that are true."""
+"""How often `fit.check()` raises a false alarm, and how often it finds a fault."""
 
 import warnings
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -58,16 +59,126 @@ def true_fit(index, **settings):
     rng, name = np.random.default_rng([2027, index]), list(LINKS)[index % 7]
     source, has_dropout = (scheduled, simulated)[index // 2 % 2], bool(index % 2)
     table = source(name, rng)
-    runner = fp.AMCEM(link=LINKS[name][0], n_threads=1, **settings)
+    table = drop_out(table, rng) if has_dropout else table
+    fit, warning = checked("y ~ x", table, LINKS[name][0], seed=index, **settings)
+    about = {"link": name, "designs": source.__name__, "dropout": has_dropout}
+    return about | {"warned": bool(warning)}, fit
+
+
+def checked(formula, table, link, seed=1, **settings):
+    """The fit, and the check's warning or "". A column `clinic` names the clusters."""
+    runner = fp.AMCEM(link=link, n_threads=1, **settings)
+    cluster = "clinic" if "clinic" in table else None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        table = drop_out(table, rng) if has_dropout else table
-        fit = runner.fit("y ~ x", table, seed=index, progress=False)
-    warned = any("misses the data" in str(each.message) for each in caught)
-    return {"link": name, "designs": source.__name__, "dropout": has_dropout, "warned": warned}, fit
+        fit = runner.fit(formula, table, cluster=cluster, seed=seed, progress=False)
+    return fit, "".join(str(w.message) for w in caught if "misses the data" in str(w.message))
+
+
+def study(rng, link, effect="0", n=200, visits=6, rho=0.0, clinics=0, cuts=None, dropout=False):
+    """A table whose latent mean is the usual one plus `effect`, an expression in its columns.
+
+    The numbers a and b are normal, s is skewed and v changes. x has two levels and g three. The
+    noise has the serial correlation `rho`, and `cuts` gives each row's thresholds from the table.
+    """
+    subject, time = np.repeat(np.arange(n), visits), np.tile(np.arange(visits), n)
+    a, b, s, level = rng.standard_normal((4, n))[:, subject]
+    table = pd.DataFrame({"subject": subject, "time": time, "a": a, "b": b, "s": np.exp(s)})
+    table = table.assign(t=time / time.max(), v=rng.standard_normal(len(time)), x=subject % 2)
+    table["g"] = rng.choice(list("pqr"), n)[subject]
+    noise = draw_noise(LINKS[link][1], (visits, n), rng)
+    for visit in range(1, visits):
+        noise[visit] = rho * noise[visit - 1] + np.sqrt(1 - rho**2) * noise[visit]
+    if clinics:
+        table["clinic"] = rng.integers(clinics, size=n)[subject]
+        # Clinics differ in their level, in who attends, and in the treatment that they give.
+        shifts = rng.normal(0, 0.6, (2, clinics))[:, table["clinic"]]
+        table, level = table.assign(a=a + shifts[0], x=table["clinic"] % 2), level + shifts[1]
+    mean = table.eval(f"0.3 * a + 0.5 * x * t + {effect}", engine="python").to_numpy(float)
+    table["y"] = y = mean + level + 0.7 * noise.T.ravel()
+    if LINKS[link][0].standardized:
+        edges = cuts(table) if cuts else [-1, 0.2, 1.4] if "ordinal" in link else [0]
+        table["y"] = np.sum(y[:, None] > edges, axis=1)
+    return drop_out(table, rng) if dropout else table
+
+
+def stretched(n_grades, by):
+    """Thresholds that are evenly spaced, and as far apart as the expression `by` says."""
+    return lambda table: np.outer(table.eval(by), np.linspace(-1, 1, n_grades - 1))
+
+
+def switching(rng, stay=0.97, n=60, visits=100):
+    """Yes/no sequences that keep their state with the chance `stay`, in arms that drift apart."""
+    x, time = np.repeat(np.arange(n) % 2, visits), np.tile(np.arange(visits), n)
+    fresh = pd.Series(rng.random(len(x)) < 0.5 + 0.35 * (2 * x - 1) * time / visits, dtype=float)
+    y = fresh.where((time == 0) | (rng.random(len(x)) > stay)).ffill()
+    return pd.DataFrame({"subject": np.repeat(np.arange(n), visits), "time": time, "x": x, "y": y})
+
+
+ALL = "y ~ a + x + g + constant(b + s + v)"
+ORDINAL = ["ordinal", "ordinal, logistic"]
+# A name's kind of miss, formula, links and settings of `study`.
+TRUE = {
+    "six covariates": ("", ALL, LINKS, {}),
+    "dropout": ("", ALL, LINKS, {"dropout": True}),
+    "25 subjects": ("", "y ~ a + x", LINKS, {"n": 25, "visits": 4}),
+    "rare events": ("", "y ~ a + x + s", ["probit", "logit", "censored"], {"effect": "-2.7"}),
+    "12 clinics": ("", "y ~ a + x + g", LINKS, {"clinics": 12}),
+    "40 clinics": ("", "y ~ a + x + g", LINKS, {"clinics": 40, "n": 300}),
+}
+WRONG = {
+    "U": ("bend", "y ~ a + x", LINKS, {"effect": "0.8 * (a**2 - 1)"}),
+    "U, six covariates": ("bend", ALL, LINKS, {"effect": "0.8 * (a**2 - 1)"}),
+    "U that grows": ("bend", "y ~ a + x", LINKS, {"effect": "t * (a**2 - 1)"}),
+    "U, changing": ("bend", "y ~ a + x + v", LINKS, {"effect": "0.4 * (v**2 - 1)"}),
+    "step": ("bend", "y ~ a + x + b", LINKS, {"effect": "2.5 * (b > 0) - 1.25"}),
+    "plateau, skewed": ("bend", "y ~ a + x + s", LINKS, {"effect": "1.5 * tanh(2 * s - 2)"}),
+    "number by number": ("interaction", "y ~ a + x + b", LINKS, {"effect": "0.8 * a * b"}),
+    "number by factor": ("interaction", "y ~ a + x", LINKS, {"effect": "1.5 * a * (x - 0.5)"}),
+    "factor by factor": (
+        "interaction",
+        "y ~ a + x + g",
+        LINKS,
+        {"effect": "3 * (x - 0.5) * (g == 'p')"},
+    ),
+    "3 grades": ("grades", "y ~ a + x", ORDINAL, {"cuts": stretched(3, "1.2 - x")}),
+    "7 grades": ("grades", "y ~ a + x", ORDINAL, {"cuts": stretched(7, "1.5 + 1.5 * x")}),
+    "50 grades": ("grades", "y ~ a + x", ORDINAL, {"cuts": stretched(50, "1.5 + 1.5 * x")}),
+    "grades over time": ("grades", "y ~ a + x", ORDINAL, {"cuts": stretched(4, "0.5 + 1.2 * t")}),
+    "serial noise": (
+        "runs",
+        "y ~ a + x",
+        ["probit", "ordinal", "measured"],
+        {"rho": 0.9, "n": 60, "visits": 60},
+    ),
+}
+
+
+def case(name, index, **settings):
+    """The fit and the warning for one seeded table of a case."""
+    cases = TRUE | WRONG
+    _, formula, links, design = cases[name]
+    rng, link = (
+        np.random.default_rng([2028, list(cases).index(name), index]),
+        list(links)[index % len(links)],
+    )
+    noise = {"noise": LINKS[link][1]}
+    fitted = fp.OrdinalLink(**noise) if "ordinal" in link else LINKS[link][0]
+    return checked(formula, study(rng, link, **design), fitted, seed=index, **settings)
+
+
+def with_covariates():
+    """How many fits warn, and the kinds of their clearest misses."""
+    for name, (kind, *_) in (TRUE | WRONG).items():
+        count = 14 if kind else 49
+        fits = (case(name, index, stopping=fp.AfterIterations(0))[0] for index in range(count))
+        tops = pd.DataFrame([fit.check().iloc[0] for fit in fits]).query("flagged")
+        yield f"{name}: {len(tops)} of {count} warn, {dict(Counter(tops['what']))}"
 
 
 def check_calibration(_):
+    yield "Studies with covariates, true and wrong"
+    yield from with_covariates()
     yield "Approximate fits"
     yield from false_alarms(224, stopping=fp.AfterIterations(0))
     yield "Full fits"

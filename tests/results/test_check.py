@@ -10,7 +10,17 @@ from fpmodel.compiled.filtering import filter_rows
 from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.results.check import comparisons, forecasts
 from fpmodel.results.check.partitions import by_stretch, by_value
-from tests.benchmarks.checks import drop_out, true_fit
+from tests.benchmarks import checks as benchmark
+from tests.benchmarks.checks import (
+    TRUE,
+    WRONG,
+    case,
+    drop_out,
+    stretched,
+    study,
+    switching,
+    true_fit,
+)
 from tests.trials import onset, trial
 
 QUICK = {"stopping": fp.AfterIterations(0)}
@@ -39,7 +49,7 @@ def lognormal(n=200):
 def test_the_filter_conditions_on_earlier_rows_only():
     record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
     target = record.problem.blocks(BLOCK_ROWS)[0].target(record.problem.link, record.parameters)[0]
-    found = filter_rows(target.packed, record.problem.noise_law)
+    found = filter_rows(target.packed, record.problem.noise_law)[0]
     for one in target.subjects():
         root = np.linalg.cholesky(one.covariance)
         sd, errors = np.diag(root), np.linalg.solve(root, one.lower - one.mean)
@@ -91,11 +101,120 @@ def test_a_curve_that_is_wrong_for_one_arm_at_baseline(outcome, link):
     assert not checked(f"{outcome} ~ trt", table, link)[1]
 
 
-def test_a_bent_covariate_is_found_in_its_thirds():
-    table = trial(range(5), 300, flat).assign(age=lambda table: table["subject"] / 150 - 1)
-    table["z"] += 3 * table["age"] ** 2
-    assert "for age -0.3333 to 0.3267" in checked("z ~ age", table)[1][0]
-    assert not checked("z ~ age + I(age**2)", table)[1]
+def test_the_score_of_a_term_is_that_of_generalized_least_squares():
+    record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
+    target = record.problem.blocks(BLOCK_ROWS)[0].target(record.problem.link, record.parameters)[0]
+    found = forecasts.forecast(record.problem, record.parameters, 1)
+    columns = np.random.default_rng(1).normal(size=(280, 3))
+    for one in target.subjects():
+        own, slopes = columns[one.rows], found.slopes(columns)[one.rows]
+        solved = np.linalg.solve(one.covariance, own)
+        np.testing.assert_allclose(found.pull[one.rows] @ slopes, (one.lower - one.mean) @ solved)
+        np.testing.assert_allclose((slopes.T * found.bend[one.rows]) @ slopes, own.T @ solved)
+
+
+@pytest.mark.parametrize("name", WRONG)
+def test_a_planted_fault_is_the_clearest_miss(name):
+    # These two are sometimes missed in yes/no outcomes, which are the first of each case.
+    fit, message = case(name, 4 if name in ("step", "serial noise") else 0, **QUICK)
+    assert message
+    assert fit.check()["what"][0] == WRONG[name][0]
+
+
+@pytest.mark.parametrize("name", TRUE)
+def test_true_models_with_covariates_pass(name):
+    assert not case(name, 0, **QUICK)[1]
+
+
+@pytest.mark.parametrize(
+    ("effect", "formula", "advice", "mended"),
+    [
+        ("0.8 * a**2", "y ~ a + x", "bs(a, df=5) in place of a", "y ~ bs(a, df=5) + x"),
+        ("2 * (dose == 1)", "y ~ a + x + dose", "C(dose) in place of dose", "y ~ a + x + C(dose)"),
+        ("x * (a + b)", "y ~ a * x + `b 2`", "adding x:`b 2` to", "y ~ (a + `b 2`) * x"),
+        ("2 * b * t", "y ~ a + x + constant(b)", "b outside constant()", "y ~ a + x + b"),
+    ],
+)
+def test_the_advice_names_the_term_that_mends_the_fit(effect, formula, advice, mended):
+    table = study(np.random.default_rng(1), "measured").eval("dose = subject % 3")
+    table["y"] += table.eval(effect)
+    table["b 2"] = table["b"]
+    assert advice in checked(formula, table)[1][0]
+    assert not checked(mended, table)[1]
+
+
+def test_the_size_of_an_omitted_term_is_not_absorbed_by_the_subjects_curves():
+    table = study(np.random.default_rng(1), "measured", n=1000).eval("w = subject // 2 % 2")
+    table["y"] += 4 * table["x"] * table["w"]
+    miss = checked("y ~ a + x + w", table)[0].check().iloc[0]
+    # Main effects leave a quarter of the interaction in each of the four cells.
+    assert (miss["group"], miss["size"]) == ("x:w", pytest.approx(1, abs=0.1))
+
+
+def test_clinics_that_differ_are_no_miss_once_they_are_named():
+    table = study(np.random.default_rng(1), "measured", n=600, clinics=12)
+    table["y"] += np.random.default_rng(2).normal(size=(12, 6))[table["clinic"], table["time"]]
+    table["size"] = table["clinic"]
+    formula, link = "y ~ a + size", fp.TobitLink()
+    assert "size" in benchmark.checked(formula, table.drop(columns="clinic"), link, **QUICK)[1]
+    found = benchmark.checked(formula, table, link, **QUICK)[0].check()
+    assert not found.query("what in ['mean', 'bend', 'interaction']")["flagged"].any()
+
+
+def test_a_group_that_avoids_the_middle_grade_is_named():
+    table = study(np.random.default_rng(1), "ordinal", cuts=stretched(3, "1.2 - x"))
+    table["y"] = np.array(["low", "mid", "top"])[table["y"]]
+    link = fp.OrdinalLink(levels=["low", "mid", "top"])
+    fit, (message,) = checked("y ~ a + x", table, link)
+    assert fit.check().set_index("group").loc["x = 1, grade mid", "size"] < -0.1
+    assert "grade mid" in message
+
+
+def test_a_true_model_with_almost_no_noise_has_no_long_runs():
+    rng, t = np.random.default_rng(1), np.linspace(0, 1, 8)
+    curves = rng.normal(size=(2000, 3)) * [1, 0.6, 0.3] @ np.cos(np.pi * np.outer(range(3), t))
+    table = trial(t, 2000, flat).assign(y=(rng.normal(curves + t, 0.05).ravel() > 0) * 1)
+    assert not checked("y ~ 1", table, fp.ProbitLink())[1]
+
+
+def test_long_runs_are_named_and_nothing_else_is_blamed():
+    table = switching(np.random.default_rng(1), stay=0.9)
+    fit, (message,) = checked("y ~ x", table, fp.ProbitLink())
+    assert fit.check().query("flagged")["what"].tolist() == ["runs"]
+    assert "long runs" in message
+    assert "Do not trust the noise variance" in message
+
+
+@pytest.mark.parametrize("value", [99, -999999])
+@pytest.mark.parametrize("noise", [fp.GaussianNoise(), fp.StudentNoise()])
+def test_a_wild_value_is_named_by_its_place_in_the_table(value, noise):
+    table = trial(range(6), 30, flat)[::-1]
+    table.loc[15, "z"] = value
+    fit, (message,) = checked("z ~ trt", table, fp.TobitLink(noise=noise))
+    assert f"row 164 (subject = 2, z = {value}) at time = 3" in message
+    assert fit.check().query("flagged")["what"].tolist() == ["outlier"]
+    assert ("StudentNoise" in message) == (noise == fp.GaussianNoise())
+
+
+def test_a_wild_value_is_found_outside_the_checked_subset(monkeypatch):
+    monkeypatch.setattr(forecasts, "MAX_ROWS", 12)
+    table = trial(range(6), 200, flat)
+    table.loc[15, "z"] = 99
+    assert "row 15 " in checked("z ~ trt", table)[1][0]
+
+
+def test_a_floor_is_advised_only_where_outcomes_pile_up_without_one():
+    table = lognormal().assign(z=lambda table: table["z"].clip(0.35))
+    assert "TobitLink(lower=0.35)" in checked("z ~ trt", table)[1][0]
+    assert "TobitLink" not in checked("z ~ trt", table, fp.TobitLink(lower=0.35))[1][0]
+
+
+def test_a_larger_basis_is_advised_only_where_the_times_allow_one():
+    table = trial(range(5), 100, lambda t, trt: 2.0 * trt * (t == 2))
+    small = fp.LatentGaussianProcess(fp.BSplineBasis(3))
+    assert "n_basis above 3" in checked("y ~ trt", table, fp.ProbitLink(), process=small)[1][0]
+    assert "Try less smoothing" in checked("y ~ trt", table, fp.ProbitLink())[1][0]
+    assert not checked("y ~ trt", table, fp.ProbitLink(), constraint=fp.Unconstrained())[1]
 
 
 def test_heavy_tails_warn_until_the_noise_has_them():

@@ -1,27 +1,31 @@
 """Comparing the rows of each cell with their forecasts."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc, ndtr, ndtri
+from scipy.special import bdtrc, ndtr
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.cohort import Cohort
+from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.results.check.evidence import SHIFT, Comparison, cell_z, normal_score
 from fpmodel.results.check.forecasts import Forecasts, forecast
-from fpmodel.results.check.partitions import Partition, by_value, partitions, whole
+from fpmodel.results.check.grades import grades
+from fpmodel.results.check.omitted import omitted_terms
+from fpmodel.results.check.outliers import outliers
+from fpmodel.results.check.partitions import Partition, by_value, crossed, partitions, whole
 
 # The chance of any false alarm in a fit. Half of the 2% promised leaves room for approximations.
 LEVEL = 0.01
 # The normal approximations are too rough for fewer rows.
 _MIN_ROWS = 10
 # The least miss of each kind that is material.
-# In standard deviations of W. It moves a probability by up to 8 points.
-_SHIFT = 0.2
+# Of successive errors. Their sum over a run of rows then has 1.5 times the variance expected.
+_CORRELATION = 0.2
 # At this ratio of spreads, a 95% forecast interval misses 14% of the time.
 _RATIO = 4 / 3
 # One tail of such an interval then holds several times as much as the other.
@@ -31,16 +35,11 @@ _FAR_SHARE = 0.01
 # A residual beyond this is far out. It is clipped there for the skewness, which one slip would own.
 FAR = 3.0
 FAR_CHANCE = float(2 * ndtr(-FAR))
-
-
-class _Comparison(NamedTuple):
-    """One kind of miss in each cell. `excess` is its size over the least that is material."""
-
-    what: str
-    partition: Partition
-    size: Floats
-    z: Floats
-    excess: Floats
+# The misses that another can cause by itself, and which are not flagged beside it.
+_SYMPTOMS = {
+    "outlier": ["mean", "bend", "interaction", "runs", "spread", "skew", "tails"],
+    "runs": ["grades", "spread", "tails"],
+}
 
 
 def compare(
@@ -49,18 +48,20 @@ def compare(
     """The table of `Fit.check`, with the flagged rows first and the clearest at the top."""
     # Cells may be empty. They are dropped below.
     with np.errstate(divide="ignore", invalid="ignore"):
-        forecasts = forecast(problem, parameters, seed)
-        by_design = partitions(schema, cohort, problem.process.basis, forecasts.rows)
-        found = list(_comparisons(forecasts, list(by_design)))
-    what, cuts, *numbers = zip(*found, strict=True)
-    size, z, excess = map(np.concatenate, numbers)
-    rows = np.concatenate([each.total() for each in cuts])
-    group, time = np.array([label for each in cuts for label in each.labels], dtype=object).T
-    kept = np.flatnonzero((rows >= _MIN_ROWS) & np.isfinite(z))
-    p_value = np.minimum(2 * ndtr(-np.abs(z)) * len(kept), 1)
+        kinds, labels, *numbers = zip(
+            *_comparisons(schema, cohort, problem, parameters, seed), strict=True
+        )
+    what = np.repeat(kinds, [len(each) for each in labels])
+    rows, size, z, excess = map(np.concatenate, numbers)
+    group, time = np.array([label for each in labels for label in each], dtype=object).T
+    is_row = what == "outlier"
+    kept = np.flatnonzero(((rows >= _MIN_ROWS) | is_row) & np.isfinite(z))
+    p_value = np.minimum(2 * ndtr(-np.abs(z)) * np.where(is_row, cohort.panel.n_rows, len(kept)), 1)
     flagged = (p_value < LEVEL) & (excess >= 1)
+    for cause, symptoms in _SYMPTOMS.items():
+        flagged &= ~(flagged[what == cause].any() & np.isin(what, symptoms))
     columns = {
-        "what": np.repeat(what, [len(each.labels) for each in cuts]),
+        "what": what,
         "group": np.where(group == "", "all", group),
         "time": np.where(time == "", "all", time),
         "rows": rows,
@@ -73,27 +74,52 @@ def compare(
     return pd.DataFrame({name: values[order] for name, values in columns.items()})
 
 
-def _comparisons(forecasts: Forecasts, cuts: list[Partition]) -> Iterator[_Comparison]:
-    yield from (_mean(forecasts, each) for each in cuts)
-    if forecasts.residual.size:
-        cuts = [*cuts, by_value("forecast", pd.Series(forecasts.mean))]
-        yield from (_spread(forecasts.residual, each) for each in cuts)
-        yield _skew(forecasts.residual, whole(forecasts.rows))
-        yield _tails(forecasts.residual, whole(forecasts.rows))
+def _comparisons(
+    schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, seed: int
+) -> Iterator[Comparison]:
+    forecasts = forecast(problem, parameters, seed)
+    stretches, *groups = partitions(schema, cohort, problem.process.basis, forecasts.rows)
+    cells = [stretches, *(crossed(each, stretches) for each in groups)]
+    units = cohort.units[forecasts.subjects]
+    yield from (_mean(forecasts, each, units) for each in cells)
+    yield from omitted_terms(schema.design, cohort, forecasts, stretches)
+    yield from grades(problem, parameters, forecasts, [stretches, *groups], units)
+    yield _runs(forecasts, parameters.noise_variance, cohort.panel)
+    if (residual := forecasts.residual).size:
+        by_forecast = by_value("forecast", pd.Series(forecasts.mean))
+        yield from (_spread(residual, each) for each in [*cells, *groups, by_forecast])
+        yield from (_skew(residual), _tails(residual))
+        yield from outliers(schema, cohort, problem, parameters)
 
 
-def _mean(forecasts: Forecasts, partition: Partition) -> _Comparison:
+def _mean(forecasts: Forecasts, partition: Partition, units: Ints) -> Comparison:
     """The score test of a shift in the cell's forecasts, and one Newton step toward that shift."""
-    total = partition.total
-    # An outlier's curvature is negative under noise with heavy tails.
-    pull, bend = total(forecasts.pull), total(np.maximum(forecasts.bend, 0))
-    # Either estimates the variance. The larger keeps a few rare events from looking decisive.
-    z = pull / np.sqrt(np.maximum(bend, total(forecasts.pull**2)))
-    shift, sd = pull / bend, total(forecasts.sd) / total()
-    return _Comparison("mean", partition, shift, z, np.abs(shift) / sd / _SHIFT)
+    total, z = partition.total, cell_z(forecasts.pull, forecasts.bend, partition, units)
+    shift, sd = total(forecasts.pull) / total(forecasts.bend), total(forecasts.sd) / total()
+    return Comparison("mean", partition.labels, total(), shift, z, np.abs(shift) / sd / SHIFT)
 
 
-def _spread(residual: Floats, partition: Partition) -> _Comparison:
+def _runs(forecasts: Forecasts, noise_variance: float, panel: Panel) -> Comparison:
+    """The correlation of each error with its subject's last one. Only a positive one counts."""
+    errors = forecasts.pull * np.sqrt(forecasts.variance + noise_variance)
+    later = np.flatnonzero(np.diff(forecasts.subjects) == 0) + 1
+    products, pairs = errors[later] * errors[later - 1], whole(later)
+    size = 2 * pairs.total(products) / pairs.total(errors[later] ** 2 + errors[later - 1] ** 2)
+    z = cell_z(products, products**2, pairs, forecasts.subjects[later])
+    # A few switches hold all the error of an outcome that seldom changes, which bounds the
+    # correlation: with runs of 10 to 110 rows that the model missed, it was 0.03 to 0.13.
+    least = min(_CORRELATION, 0.5 / run_length(panel))
+    return Comparison("runs", pairs.labels, pairs.total(), size, z, size / least)
+
+
+def run_length(panel: Panel) -> float:
+    """For how many rows on end a subject's outcome stays the same, on average."""
+    outcomes, is_later = panel.outcomes.reshape(panel.n_rows, -1), np.diff(panel.owners()) == 0
+    repeats = np.count_nonzero((outcomes[1:] == outcomes[:-1]).all(axis=1) & is_later)
+    return panel.n_rows / (panel.n_rows - int(repeats))
+
+
+def _spread(residual: Floats, partition: Partition) -> Comparison:
     """A chi-square test, with fewer degrees of freedom where a few rows hold most of the sum."""
     count = partition.total()
     # About the cell's own mean, so that a wrong curve is not blamed on the noise.
@@ -103,22 +129,25 @@ def _spread(residual: Floats, partition: Partition) -> _Comparison:
     # Wilson and Hilferty's cube root is nearly normal, with this variance.
     wobble = np.maximum(kurtosis - 1, 2) / (9 * (count - 1))
     z, ratio = (np.cbrt(variance) - 1 + wobble) / np.sqrt(wobble), np.sqrt(variance)
-    return _Comparison("spread", partition, ratio, z, np.abs(np.log(ratio)) / np.log(_RATIO))
+    return Comparison(
+        "spread", partition.labels, count, ratio, z, np.abs(np.log(ratio)) / np.log(_RATIO)
+    )
 
 
-def _skew(residual: Floats, partition: Partition) -> _Comparison:
+def _skew(residual: Floats) -> Comparison:
     values = np.clip(residual, -FAR, FAR)
     values = (values - values.mean()) / values.std()
     skewness = np.mean(values**3, keepdims=True)
     # Under a normal law the variance is 6 / n; heavy but even tails raise it.
     variance = max(np.var(values**3 - 3 * values), 6) / len(values)
     z = skewness / np.sqrt(variance)
-    return _Comparison("skew", partition, skewness, z, np.abs(skewness) / _SKEWNESS)
+    rows = np.array([len(residual)])
+    return Comparison("skew", [("", "")], rows, skewness, z, np.abs(skewness) / _SKEWNESS)
 
 
-def _tails(residual: Floats, partition: Partition) -> _Comparison:
+def _tails(residual: Floats) -> Comparison:
     count = np.array([np.count_nonzero(np.abs(residual) > FAR)])
-    # Only an excess counts, so z stops at 0. The floor keeps it finite.
-    chance = np.clip(bdtrc(count - 1, len(residual), FAR_CHANCE), np.finfo(float).tiny, 0.5)
-    share = count / len(residual)
-    return _Comparison("tails", partition, share, np.abs(ndtri(chance)), share / _FAR_SHARE)
+    # Only an excess counts, so z stops at 0.
+    z = normal_score(2 * bdtrc(count - 1, len(residual), FAR_CHANCE))
+    rows, share = np.array([len(residual)]), count / len(residual)
+    return Comparison("tails", [("", "")], rows, share, z, share / _FAR_SHARE)

@@ -12,7 +12,8 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.seeds import generator
-from fpmodel.compiled.filtering import filter_rows
+from fpmodel.compiled.filtering import filter_rows, whiten
+from fpmodel.compiled.simd import pad
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.panel import Panel
 from fpmodel.marginal.propagation import BLOCK_ROWS
@@ -30,24 +31,38 @@ class Forecasts(NamedTuple):
 
     Attributes
     ----------
-    rows
-        The row's place in the cohort.
-    mean
-        The forecast of W.
+    rows, subjects
+        The row's place in the cohort, and its subject's.
+    mean, variance
+        The forecast of W, and the variance of Z about it.
     sd
         Of W among subjects with the same covariates.
     pull, bend
         The slope in `mean` of the row's log-probability, and minus its curvature.
     residual
         The quantile residual. It is empty unless the outcome is measured.
+    loadings, gains : (row, rank)
+        Z's on the effects, and how far their forecast moves with the row's W.
     """
 
     rows: Ints
+    subjects: Ints
     mean: Floats
+    variance: Floats
     sd: Floats
     pull: Floats
     bend: Floats
     residual: Floats
+    loadings: Floats
+    gains: Floats
+
+    def slopes(self, columns: Floats) -> Floats:
+        """Of the forecasts, in the coefficients of `columns` (row, column) in the mean."""
+        offsets = np.flatnonzero(np.diff(self.subjects, prepend=-1, append=-1))
+        padded = pad(columns)
+        work = np.empty((self.gains.shape[1], padded.shape[1]))
+        whiten(offsets, self.loadings, self.gains, work, padded)
+        return padded[:, : columns.shape[1]]
 
 
 def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
@@ -58,7 +73,7 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
 
     def on_block(block: Block) -> tuple[Floats, ...]:
         target, scale = block.target(problem.link, parameters)
-        found = filter_rows(target.packed, law)
+        found, gains = filter_rows(target.packed, law)
         mean = found[:, 0] / scale
         residual: Floats = np.empty(0)
         if parameters.row_coef.size:
@@ -66,11 +81,16 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
         if not problem.link.standardized:
             residual = quantile_residuals(target, law, found[:, :2], uniforms[block.rows])
         sd = np.sqrt(np.sum(target.grid_loadings**2, axis=1) + target.grid_noise_sd**2)
-        pull, bend = found[:, 2] * scale, found[:, 3] * scale**2
-        return mean, sd[target.points] / scale, pull, bend, residual
+        variance, pull = found[:, 1] / scale**2, found[:, 2] * scale
+        # An outlier's curvature is negative under noise with heavy tails.
+        bend = np.maximum(found[:, 3], 0) * scale**2
+        loadings = target.grid_loadings[target.points] / scale[:, None]
+        gains = gains[:, : target.rank] * (bend / scale)[:, None]
+        return mean, variance, sd[target.points] / scale, pull, bend, residual, loadings, gains
 
     parts = in_parallel(on_block, attrs.evolve(problem, panel=panel).blocks(BLOCK_ROWS))
-    return Forecasts(rows, *map(np.concatenate, zip(*parts, strict=True)))
+    subjects = problem.panel.owners()[rows]
+    return Forecasts(rows, subjects, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def quantile_residuals(target: Target, law: Floats, forecasts: Floats, uniforms: Floats) -> Floats:

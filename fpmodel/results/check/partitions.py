@@ -18,7 +18,7 @@ _N_STRETCHES = 10
 # A time that holds this share of the rows is a planned visit, and a stretch by itself.
 _VISIT_SHARE = 0.05
 # Thirds of a number with so few values would be lopsided.
-_MAX_LEVELS = 5
+MAX_LEVELS = 5
 
 
 class Partition(NamedTuple):
@@ -45,15 +45,14 @@ def covariates(design: Design, cohort: Cohort, rows: Ints) -> Iterator[tuple[str
 
 
 def partitions(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Iterator[Partition]:
-    stretches = by_stretch(schema, cohort, basis, rows)
-    yield stretches
-    for name, values in covariates(schema.design, cohort, rows):
-        groups = by_value(name, values)
-        yield groups
-        yield Partition(
-            groups.cells * len(stretches.labels) + stretches.cells,
-            [(group, stretch) for group, _ in groups.labels for _, stretch in stretches.labels],
-        )
+    """By stretch, and then by each covariate."""
+    yield by_stretch(schema, cohort, basis, rows)
+    yield from (by_value(*each) for each in covariates(schema.design, cohort, rows))
+
+
+def crossed(groups: Partition, stretches: Partition) -> Partition:
+    labels = [(group, stretch) for group, _ in groups.labels for _, stretch in stretches.labels]
+    return Partition(groups.cells * len(stretches.labels) + stretches.cells, labels)
 
 
 def whole(rows: Ints) -> Partition:
@@ -77,7 +76,7 @@ def by_stretch(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Part
 
 def by_value(name: str, values: pd.Series) -> Partition:
     """Levels of a factor or of a number with few values, and otherwise thirds."""
-    if isinstance(values.dtype, pd.CategoricalDtype) or values.nunique() <= _MAX_LEVELS:
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.nunique() <= MAX_LEVELS:
         cells, levels = pd.factorize(values, sort=True)
         return Partition(cells, [(f"{name} = {level}", "") for level in levels])
     numbers = values.to_numpy()

@@ -1,0 +1,117 @@
+"""Score tests of terms that the formula leaves out: a bend in a number, and an interaction.
+
+A subject's own curve absorbs a miss that lasts, so the forecasts' errors understate it. The test
+allows for that, and for what the fitted terms would take up.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.sparse import csr_array
+from scipy.special import chdtrc
+
+from fpmodel.base.arrays import Floats, Ints, offsets_of
+from fpmodel.data.cohort import Cohort
+from fpmodel.data.design import Design
+from fpmodel.results.check.evidence import SHIFT, Comparison, hotelling, normal_score
+from fpmodel.results.check.forecasts import Forecasts
+from fpmodel.results.check.partitions import MAX_LEVELS, Partition, covariates
+
+# Of all interactions together, the narrowest first. This holds every pair of 25 numbers, and keeps
+# the check from taking longer than the fit.
+_MAX_COLUMNS = 300
+# Terms go through the rows this many at a time, which nearly halves the time for 20 covariates.
+_BATCH = 8
+# A direction with less of the columns' information than this is in the formula already.
+_ALIASED = 1e-7
+# The kind, the name, and the two sets of columns whose products make the term.
+_Candidate = tuple[str, str, Floats, Floats]
+
+
+def omitted_terms(
+    design: Design, cohort: Cohort, forecasts: Forecasts, stretches: Partition
+) -> Iterator[Comparison]:
+    """Each candidate is tested as a constant term, and as one that changes steadily over time."""
+    rows, bend, count = forecasts.rows, forecasts.bend, len(forecasts.rows)
+    trend = (stretches.cells - stretches.cells.mean())[:, None] / len(stretches.labels)
+    own = np.hstack([cohort.panel.design[forecasts.subjects], cohort.panel.row_design[rows]])
+    fitted = np.hstack([own, own * trend, np.eye(len(stretches.labels))[stretches.cells]])
+    units: Ints = np.unique(cohort.units[forecasts.subjects], return_inverse=True)[1]
+    by_unit = csr_array((forecasts.pull, (units, np.arange(count))))
+    slopes = forecasts.slopes(fitted)
+    axes = _axes((slopes.T * bend) @ slopes, np.sum(bend @ slopes**2))
+    weighted, fitted_scores = (slopes @ axes).T * bend, by_unit @ slopes @ axes
+    # A thousand rows place a quantile well enough.
+    some = np.random.default_rng(0).permutation(count)[:1000]
+    fitted, least = fitted[some] @ axes, SHIFT * forecasts.sd.mean()
+    candidates = [*_bends(design, cohort, rows), *_interactions(design, own)]
+    for start in range(0, len(candidates), _BATCH):
+        batch = candidates[start : start + _BATCH]
+        levels = [(one[:, None] * other).reshape(-1, count) for *_, one, other in batch]
+        parts = [part for level in levels for part in (level, level * trend.T)]
+        names = [(what, [(name, time)]) for what, name, *_ in batch for time in ("", "trend")]
+        columns = np.vstack(parts).T
+        slopes = forecasts.slopes(columns)
+        whole, explained = (slopes.T * bend) @ slopes, weighted @ slopes
+        information = whole - explained.T @ explained
+        scores = by_unit @ slopes - fitted_scores @ explained
+        columns = columns[some] - fitted @ explained
+        for name, ends in zip(
+            names, pairwise(offsets_of(np.array([*map(len, parts)]))), strict=True
+        ):
+            part = slice(*ends)
+            if (axes := _axes(information[part, part], whole[part, part].trace())).size:
+                found = scores[:, part] @ axes
+                misses = np.sort(np.abs(columns[:, part] @ (axes @ found.sum(axis=0))))
+                size = misses[[len(some) * 95 // 100]]
+                yield Comparison(*name, np.array([count]), size, _z(found), size / least)
+
+
+def _axes(information: Floats, total: float) -> Floats:
+    """(column, direction): uncorrelated directions of unit information, less the aliased ones."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors[:, values > _ALIASED * total] / np.sqrt(values[values > _ALIASED * total])
+
+
+def _z(scores: Floats) -> Floats:
+    """For units' `scores` (unit, direction), whose sum is standard normal under the model."""
+    (n_units, df), total = scores.shape, scores.sum(axis=0)
+    share = total @ np.linalg.lstsq(scores.T @ scores, total)[0] / n_units
+    return normal_score(np.maximum(hotelling(share, df, n_units), chdtrc(df, [total @ total])))
+
+
+def _bends(design: Design, cohort: Cohort, rows: Ints) -> Iterator[_Candidate]:
+    for name, values in covariates(design, cohort, rows):
+        if values.dtype != "category" and values.nunique() > 2:
+            # In ranks, a polynomial follows a step or a plateau, and no far value rules it.
+            powers = legvander(2 * values.rank(pct=True).to_numpy() - 1, MAX_LEVELS - 1).T
+            yield "bend", name, powers[:1], powers[1:]
+
+
+def _interactions(design: Design, own: Floats) -> list[_Candidate]:
+    """Of the formula's main effects. `own` holds the panel's two designs, side by side."""
+    # Undoing the transform runs none of a loaded formula's code.
+    columns, right = own @ np.linalg.inv(design.transform), design.formula.right
+    columns, effects = ((columns - columns.mean(axis=0)) / columns.std(axis=0)).T, []
+    for term in right.terms:
+        label = right.label(term)
+        places = design.groups.get(f"constant({label})" if right.is_constant(term) else label)
+        if term.degree == 1 and places:
+            (factor,) = right.factors(term)
+            code = quoted(label) if label == factor.column else label
+            effects.append((code, set(factor.columns), columns[places]))
+    pairs = [
+        ("interaction", f"{one}:{other}", first, second)
+        for (one, reads, first), (other, also_reads, second) in combinations(effects, 2)
+        if not reads & also_reads
+    ]
+    widths = np.array([len(first) * len(second) for *_, first, second in pairs])
+    order = np.argsort(widths, kind="stable")
+    return [pairs[k] for k in order[widths[order].cumsum() <= _MAX_COLUMNS]]
+
+
+def quoted(column: str) -> str:
+    """As a formula needs it."""
+    return column if column.isidentifier() else f"`{column}`"
