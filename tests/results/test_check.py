@@ -130,6 +130,7 @@ def test_true_models_with_covariates_pass(name):
     ("effect", "formula", "advice", "mended"),
     [
         ("0.8 * a**2", "y ~ a + x", "bs(a, df=5) in place of a", "y ~ bs(a, df=5) + x"),
+        ("2 * (c > 0)", "y ~ a + x + c", "poly(c, 4) in place of c", "y ~ a + x + poly(c, 4)"),
         ("2 * (dose == 1)", "y ~ a + x + dose", "C(dose) in place of dose", "y ~ a + x + C(dose)"),
         ("x * (a + b)", "y ~ a * x + `b 2`", "adding x:`b 2` to", "y ~ (a + `b 2`) * x"),
         ("2 * b * t", "y ~ a + x + constant(b)", "b outside constant()", "y ~ a + x + b"),
@@ -137,6 +138,7 @@ def test_true_models_with_covariates_pass(name):
 )
 def test_the_advice_names_the_term_that_mends_the_fit(effect, formula, advice, mended):
     table = study(np.random.default_rng(1), "measured").eval("dose = subject % 3")
+    table["c"] = table["b"].clip(0)
     table["y"] += table.eval(effect)
     table["b 2"] = table["b"]
     assert advice in checked(formula, table)[1][0]

@@ -54,11 +54,13 @@ def _rescaling(record: Record, skewness: float) -> str:
 
 def _bending(record: Record, name: str) -> str:
     design, rows = record.schema.design, np.arange(record.cohort.panel.n_rows)
-    n_values = dict(covariates(design, record.cohort, rows))[name].nunique()
+    shares = dict(covariates(design, record.cohort, rows))[name].value_counts(normalize=True)
     used = [each.label for each in design.formula.right.used if each.columns == [name]]
     if curved := [each for each in used if each.startswith(("bs(", "cr(", "cc(", "poly("))]:
         return f"more degrees of freedom in {curved[0]}"
-    term = f"C({quoted(name)})" if n_values <= MAX_LEVELS else f"bs({quoted(name)}, df=5)"
+    # The spline's knots are at the thirds, and one that falls on an end makes it aliased.
+    curve = "bs({}, df=5)" if shares.max() < 1 / 4 else "poly({}, 4)"
+    term = ("C({})" if len(shares) <= MAX_LEVELS else curve).format(quoted(name))
     return f"{term} in place of {' + '.join(used)}" if used else f"adding {term} to the formula"
 
 
