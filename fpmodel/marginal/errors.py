@@ -71,45 +71,31 @@ def find_errors(problem: Problem, estimate: Parameters, cohort: Cohort) -> Error
     free = scipy.linalg.null_space(coordinates.gauge[None, size + 1 :]).T
     directions = scipy.linalg.block_diag(np.eye(size + 1), free)
     jacobian = np.tensordot(free, coordinates.structure.jacobian, 1)
+    # B's gradient is lost in any direction where Sigma is next to nothing.
+    found = likelihood.information(at := estimate.of_full_rank(1e-8))
+    least = UNINFORMED * np.diag(found.about_locations).max()
+    ridge = np.diag(np.where(np.arange(len(directions)) < size, least, 1e-6))
 
     def curvature(prior: Prior) -> Floats:
-        jitter = 1e-6 * np.diag(np.arange(len(directions)) >= size)
-        return directions @ prior.curvature(coordinates) @ directions.T + jitter
+        return directions @ prior.curvature(coordinates) @ directions.T + ridge
 
     own_penalty = curvature(problem.prior)
     penalty = own_penalty if light is problem.prior else curvature(light)
-    # B's gradient is lost in any direction where Sigma is next to nothing.
-    at, on_variances = estimate.of_full_rank(1e-8), penalty[size:, size:]
-    found = likelihood.information(at)
     gradients = _typical_gradients(problem, at, jacobian, cohort.link_columns)
-    panel = problem.panel
-    joined, inflation = _joined(found.about_locations, gradients, panel.n_subjects, on_variances)
-    information = inflation * joined
-    predictive = root_of(inverse_of(information + own_penalty))
-    ridge = np.zeros(len(penalty))
-    ridge[:size] = UNINFORMED * np.diag(found.about_locations).max()
-    penalty = penalty + np.diag(ridge)
-    bread = inverse_of(information + penalty)
+    joined, inflation = _joined(problem, at, found.about_locations, gradients, penalty)
+    bread = inverse_of(inflation * joined + penalty)
     meat = between_units(likelihood, at, jacobian, cohort.units, joined, bread[size:, size:])
-    # Maximum likelihood leaves the variances too small by a subject for each term.
-    left = max(1 - panel.design.shape[1] / panel.n_subjects, 0.5)
-    model = meat.model.T @ meat.model * inflation / left
+    # Maximum likelihood leaves the variances too small by one subject for each term.
+    n_subjects, n_terms = problem.panel.design.shape
+    trusted = meat.model.T @ meat.model * inflation / max(1 - n_terms / n_subjects, 0.5)
     between = meat.found.T @ meat.found / inflation
-    axes = root_of(bread @ (model + penalty) @ bread)
+    axes = root_of(bread @ (trusted + penalty) @ bread)
     # The variances' prior stays in the sampling part, since no test is about them.
-    unsmoothed = np.pad(on_variances, (size, 0))
+    on_variances, lengths = np.pad(penalty[size:, size:], (size, 0)), np.linalg.norm(axes, axis=0)
 
     def from_axes(rows: Floats) -> Floats:
-        lengths = np.linalg.norm(axes, axis=0)
         return np.linalg.solve((axes / lengths).T, (rows @ bread / lengths).T).T
 
-    sandwich = Sandwich(
-        total=from_axes(root_of(between + penalty)),
-        sampling=from_axes(root_of(between + unsmoothed)),
-        model=from_axes(meat.model),
-        roots=meat.roots.astype(np.float32),
-        n_units=int(cohort.units.max() + 1),
-    )
     # One Newton step from the estimate. The full penalty's gradient cannot stand in for the data's,
     # because a stiff penalty magnifies the estimate's Monte Carlo error.
     gradient = add_gradients([found.gradient, light.gradient(problem, estimate)])
@@ -121,11 +107,17 @@ def find_errors(problem: Problem, estimate: Parameters, cohort: Cohort) -> Error
     return Errors(
         offset=offset @ to_free[:size],
         axes=axes @ to_free,
-        sampling=from_axes(root_of(model + unsmoothed)),
-        predictive_axes=predictive @ to_free,
+        sampling=from_axes(root_of(trusted + on_variances)),
+        predictive_axes=root_of(inverse_of(inflation * joined + own_penalty)) @ to_free,
         n_locations=size,
-        freedom=float(max(panel.n_subjects - panel.design.shape[1], 1)),
-        sandwich=sandwich,
+        freedom=float(max(n_subjects - n_terms, 1)),
+        sandwich=Sandwich(
+            total=from_axes(root_of(between + penalty)),
+            sampling=from_axes(root_of(between + on_variances)),
+            model=from_axes(meat.model),
+            roots=meat.roots.astype(np.float32),
+            n_units=int(cohort.units.max() + 1),
+        ),
     )
 
 
@@ -151,17 +143,21 @@ def _typical_gradients(
 
 
 def _joined(
-    observed: Floats, gradients: Floats, n_subjects: int, prior: Floats
+    problem: Problem, at: Parameters, observed: Floats, gradients: Floats, penalty: Floats
 ) -> tuple[Floats, float]:
     """The locations' `observed` information, with that about the variances from `gradients`.
 
     Chance correlations among the gradients inflate its inverse, by the factor that is returned.
     """
-    count, size = len(gradients), len(observed)
+    count, size, n_subjects = len(gradients), len(observed), problem.panel.n_subjects
     own, others = gradients[:, :size], gradients[:, size:]
+    if not problem.unmeasured_share(at):
+        # The noise is symmetric, so measurements tell the mean and the variances apart.
+        return scipy.linalg.block_diag(observed, others.T @ others * n_subjects / count), 1.0
     coupling = (inverse_of(own.T @ own) @ (own.T @ others)).T
     rest = others - own @ coupling.T
     alone = rest.T @ rest * n_subjects / (count - size)
-    inflation = 1 / (1 - np.sum(inverse_of(alone + prior) * alone) / (count - size))
+    n_free = np.sum(inverse_of(alone + penalty[size:, size:]) * alone)
     across = coupling @ observed
-    return np.block([[observed, across.T], [across, across @ coupling.T + alone]]), inflation
+    joined = np.block([[observed, across.T], [across, across @ coupling.T + alone]])
+    return joined, 1 / (1 - n_free / (count - size))

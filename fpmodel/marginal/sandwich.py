@@ -48,14 +48,14 @@ def between_units(
     of the estimates of the variances among them."""
     size, shares = at.coef.size + at.row_coef.size, np.bincount(units) / len(units)
     influential = np.flatnonzero(_design_shares(likelihood.problem, units) > _INFLUENTIAL)
-    gradients, roots = _by_unit(likelihood, at, jacobian, units, influential)
+    gradients, each_root = _by_unit(likelihood, at, jacobian, units, influential)
     whitener = _whitener(information[:size, :size])
     of_mean = whitener @ information[:size]
     own = gradients[:, :size] @ whitener.T
     rest = gradients[:, size:] - own @ of_mean[:, size:]
     # All units are taken to know alike about the thresholds and the variances.
     rest = (rest - np.outer(shares, rest.sum(axis=0))) / np.sqrt(1 - shares)[:, None]
-    roots = _orthogonal([root @ whitener.T for root in roots], len(whitener))
+    roots = _orthogonal([root @ whitener.T for root in each_root], len(whitener))
     leverages = np.sum(roots**2, axis=2)
     # A Newton step to the fit without a prior leaves no smoothing bias in the gradients.
     left = own[influential] - _times(roots, 1.0, own.sum(axis=0))
@@ -86,7 +86,8 @@ def _design_shares(problem: Problem, units: Ints) -> Floats:
     counts = np.bincount(bins)
     of_rows = np.einsum("nc,nc->n", panel.row_design, panel.row_design) / panel.n_rows
     of_rows += 1 / (counts[bins] * np.count_nonzero(counts))
-    return np.bincount(units, problem.leverages + np.add.reduceat(of_rows, panel.offsets[:-1]))
+    of_subjects = problem.leverages + np.add.reduceat(of_rows, panel.offsets[:-1])
+    return np.bincount(units, of_subjects).astype(float)
 
 
 def _by_unit(
@@ -101,9 +102,9 @@ def _by_unit(
         roots, owners = solved.information_roots(subjects)[0], own[subjects]
         return sums, [(unit, _shortest(roots[owners == unit])) for unit in np.unique(owners)]
 
-    gradients, pieces = None, {unit: list[Floats]() for unit in chosen}
+    gradients = np.zeros((units.max() + 1, len(at.locations) + 1 + len(jacobian)))
+    pieces = {unit: list[Floats]() for unit in chosen}
     for sums, roots in likelihood.map(at, on_block):
-        gradients = np.zeros((units.max() + 1, sums.shape[1])) if gradients is None else gradients
         gradients[sums.index] += sums.to_numpy()
         for unit, root in roots:
             pieces[unit].append(root)
@@ -138,7 +139,7 @@ def _for_estimated_weights(
 def _shortest(rows: Floats) -> Floats:
     """With the same sum of outer products, and no more rows than columns."""
     rows = rows.reshape(-1, rows.shape[-1])
-    return rows if len(rows) <= rows.shape[1] else np.linalg.qr(rows, "r")
+    return rows if len(rows) <= rows.shape[1] else np.linalg.qr(rows).R
 
 
 def _whitener(information: Floats) -> Floats:

@@ -77,6 +77,10 @@ class Problem:
     def has_gaussian_noise(self) -> bool:
         return unless_gaussian(self.noise_law) is None
 
+    def unmeasured_share(self, parameters: Parameters) -> float:
+        """The share of the rows that give only an interval."""
+        return float(np.less(*self.link.intervals(self.panel.outcomes, parameters.link)).mean())
+
     @property
     def n_row_coef(self) -> int:
         """The number of coefficients of the terms of the row."""

@@ -79,8 +79,8 @@ def pointwise(sandwich: Sandwich, deviations: Floats) -> tuple[Floats, Floats]:
     sets = deviations.reshape(len(deviations), deviations[0].size).T[:, :, None]
     count = 1 + len(sets) * sandwich.roots[:, :1].size // _NUMBERS_AT_ONCE
     chunks = (Shares.of(sandwich, np.nan_to_num(each)) for each in np.array_split(sets, count))
-    found = np.hstack([[each.freedom(), each.absorbed()] for each in chunks])
-    return found.reshape(2, *deviations.shape[1:])
+    freedom, absorbed = np.hstack([[each.freedom(), each.absorbed()] for each in chunks])
+    return freedom.reshape(deviations.shape[1:]), absorbed.reshape(deviations.shape[1:])
 
 
 def _wobble(shares: Floats) -> Floats:

@@ -102,8 +102,7 @@ class NormalLaw(Law):
 
     @cached_property
     def _share_unmeasured(self) -> float:
-        problem, link = self._record.problem, self._record.parameters.link
-        return float(np.less(*problem.link.intervals(problem.panel.outcomes, link)).mean())
+        return self._record.problem.unmeasured_share(self._record.parameters)
 
     def _errors(self, deviations: Floats, freedoms: Floats) -> Floats:
         model, own = (
@@ -141,6 +140,6 @@ class NormalLaw(Law):
             for each in (sandwich, self.errors)
         )
         freedom = Shares.of(sandwich, deviations[None]).freedom().item()
-        floor = self._floor(freedom, len(estimates))
+        floor = float(self._floor(freedom, len(estimates)))
         wald = hotelling(own if own * floor <= model else model / floor, len(estimates), freedom)
         return wald and wald._replace(left_out=len(kept) - len(estimates))
