@@ -18,6 +18,9 @@ from fpmodel.priors import Prior
 _REACH = 1.5
 # A step that does not rise is cut to a third, so many times.
 _MAX_CUTS = 8
+# Nor is it cut until it promises under this share of the gain that is worth taking. EP goes on from
+# its last pass, so such a step can seem to rise without moving, and would limit all later ones.
+_LEAST_PROMISE = 0.01
 
 
 class Point(NamedTuple):
@@ -48,10 +51,16 @@ class Objective:
 
     def at(self, step: Floats) -> Point:
         parameters, pullback = self.coordinates.at(step)
-        value, gradient = self.log_likelihood(step, parameters, pullback)
-        return prior_at(self.coordinates.problem, self.prior, step, parameters, pullback).plus(
-            value, gradient
-        )
+        point = prior_at(self.coordinates.problem, self.prior, step, parameters, pullback)
+        return self.feasible(point.plus(*self.log_likelihood(step, parameters, pullback)), pullback)
+
+    def feasible(self, point: Point, pullback: Pullback) -> Point:
+        """Without the part of the gradient that promises a gain from noise below its floor."""
+        if not self.coordinates.problem.has_least_noise(point.parameters):
+            return point
+        by_log_noise = min(point.gradient[self.coordinates.n_locations], 0)
+        along = pullback({"noise_variance": 1 / point.parameters.noise_variance})
+        return point.plus(0.0, -by_log_noise * along)
 
     def ascend(
         self, point: Point, curvature: Floats, n_steps: int, tolerance: float, share: float = 0.0
@@ -67,7 +76,8 @@ class Objective:
             if not step @ point.gradient > 2 * tolerance:
                 return point, True
             step /= max(1, math.sqrt(abs(step @ curvature @ step)) / radius)
-            higher, was_cut = self._line_search(point, within_reach(self.coordinates, step))
+            step = within_reach(self.coordinates, step)
+            higher, was_cut = self._line_search(point, step, _LEAST_PROMISE * tolerance)
             if not higher:
                 return point, True
             taken = higher.step - point.step
@@ -77,9 +87,11 @@ class Objective:
             inverse, point = _bfgs(inverse, taken, point.gradient - higher.gradient), higher
         return point, False
 
-    def _line_search(self, point: Point, step: Floats) -> tuple[Point | None, bool]:
+    def _line_search(self, point: Point, step: Floats, least: float) -> tuple[Point | None, bool]:
         """A higher point in this direction, if one is found, and whether the step was cut."""
         for cuts in range(_MAX_CUTS):
+            if cuts and step @ point.gradient / 3**cuts <= least:
+                break
             try:
                 moved = self.at(point.step + step / 3**cuts)
             except FloatingPointError:

@@ -94,6 +94,7 @@ class Search:
             objective = Objective(coordinates, prior, self._log_likelihood)
             # Nothing changes along the scale, so any curvature there keeps the steps off it.
             whole = information + curvature + np.outer(coordinates.gauge, coordinates.gauge)
+            start = objective.feasible(start, pullback)
             end, is_done = objective.ascend(start, whole, n_steps, tolerance)
             parameters, n_taken = end.parameters, n_taken + n_steps
             is_done &= end.value - start.value < 5 * tolerance

@@ -17,7 +17,7 @@ from fpmodel.model.links import Link
 from fpmodel.model.links.base import noise_of
 from fpmodel.model.mean import row_curves
 from fpmodel.model.noise import mixture_table
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import NUDGE, Parameters
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
 
 _Result = TypeVar("_Result")
@@ -236,6 +236,11 @@ class Problem:
             row_coef=parameters.row_coef / scale,
             process=parameters.process,
         ), scale
+
+    def has_least_noise(self, parameters: Parameters) -> bool:
+        """Whether the noise variance is on the floor that `normalized` keeps it above."""
+        floor = _MIN_NOISE_VARIANCE * (1 + NUDGE)
+        return self.link.standardized and parameters.noise_variance <= floor
 
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""
