@@ -16,8 +16,9 @@ from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
-from fpmodel.model.links.base import event_probability
+from fpmodel.model.links.base import event_probability, noise_of
 from fpmodel.model.mean import mean_weights
+from fpmodel.model.noise import mixture_table
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import SubjectTarget
@@ -56,10 +57,12 @@ def map_posteriors(
     problem: Problem, parameters: Parameters, function: Callable[[int, Posterior], _Result]
 ) -> list[_Result]:
     """`function(subject, posterior)` for every subject."""
-    factor, law = parameters.factor, problem.noise_law
+    factor, noise = parameters.factor, noise_of(problem.link)
 
     def on_block(block: Block) -> list[_Result]:
         target, scale = block.target(problem.link, parameters)
+        # A few new rows cannot show by themselves which of them is far off.
+        law = mixture_table(noise, target.reach)
         means, covariances, _, _, log_likelihoods = approximate(target, law)
         variances, axes = np.linalg.eigh(covariances)
         sds = np.sqrt(np.maximum(variances, 1e-300))

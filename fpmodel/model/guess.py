@@ -10,6 +10,9 @@ from fpmodel.model.kernel_process import KernelFamily, line_and_wander
 from fpmodel.model.parameters import Parameters, check_shapes
 from fpmodel.model.problem import Problem
 
+# In median deviations. A value this far off is left out, if the noise can account for it.
+_OUTLYING = 30
+
 
 def flat_guess(problem: Problem) -> Parameters:
     """A flat mean and a smooth covariance, in the outcome's units if it has any."""
@@ -21,8 +24,9 @@ def _flat_guess(problem: Problem) -> Parameters:
     link = np.asarray(problem.link.initial_parameters(outcomes), dtype=float)
     level, variance = 0.0, 1.0
     if not problem.link.standardized:
-        ends = np.concatenate(problem.link.intervals(outcomes, link))
-        ends = ends[np.isfinite(ends)]
+        ends, distances = problem.ends
+        if problem.noise_law[:, 1].max() > _OUTLYING**2:
+            ends = ends[distances < _OUTLYING]
         level, variance = ends.mean(), ends.var() / 2 or 1.0
     plain: dict[str, Any] = {
         "rough_share": 1.0,

@@ -12,6 +12,10 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import between
 
 MAX_PARTS = 64
+# The spacing of Student's log variances, which gives its density to about 0.1%.
+_SPACING = 0.8
+# A part that is rarer than this would be lost to underflow in the compiled loops.
+_LEAST_CHANCE = 1e-200
 
 
 class Noise(ABC):
@@ -30,6 +34,10 @@ class Noise(ABC):
     @abstractmethod
     def mixture(self) -> tuple[Floats, Floats]:
         """The chance of each variance, and the variances: each (part,), with at most 64 parts."""
+
+    def tail(self, reach: float) -> tuple[Floats, Floats]:
+        """The wider parts that an endless mixture needs for noise as large as `reach` sigma."""
+        return np.empty(0), np.empty(0)
 
 
 @attrs.frozen
@@ -79,15 +87,26 @@ class StudentNoise(Noise):
     df: float = attrs.field(default=4, validator=between(1 - 1e-9))
 
     def mixture(self) -> tuple[Floats, Floats]:
-        # The variance is df / chi-square. This spacing of its log gives the density to about 0.1%,
-        # and the range covers outliers of a few thousand sigma.
+        # The variance is df / chi-square.
         low, high = np.log(self.df / chdtri(self.df, [1e-9, 1 - 1e-14]))
-        logs = np.arange(low, min(high, 20), 0.8 * min(1, np.sqrt(5 / (self.df + 1))))
+        logs = np.arange(low, min(high, 20), _SPACING * min(1, np.sqrt(5 / (self.df + 1))))
         return softmax(-self.df / 2 * (logs + np.exp(-logs))), np.exp(logs)
 
+    def tail(self, reach: float) -> tuple[Floats, Floats]:
+        # Past the widest part the tail is Gaussian, and one far value would decide the whole fit.
+        chances, variances = self.mixture()
+        before, last = np.log(variances[-2:])
+        logs = np.arange(last, max(last, 2 * np.log1p(reach) + 2) + 1e-9, _SPACING)
+        falls = self.df / 2 * (logs + np.exp(-logs))
+        more = chances[-1] * _SPACING / (last - before) * np.exp(falls[0] - falls[1:])
+        return np.maximum(more, _LEAST_CHANCE), np.exp(logs[1:])
 
-def mixture_table(noise: Noise) -> Floats:
-    """The mixture as the compiled loops take it: a row of chance and variance for each part."""
+
+def mixture_table(noise: Noise, reach: float = 0.0) -> Floats:
+    """The mixture as the compiled loops take it: a row of chance and variance for each part.
+
+    It holds for noise as large as `reach` sigma.
+    """
     chances, variances = (np.asarray(each, dtype=float) for each in noise.mixture())
     if not (
         chances.ndim == 1
@@ -100,7 +119,8 @@ def mixture_table(noise: Noise) -> Floats:
             f"{type(noise).__name__} must give up to {MAX_PARTS} chances that add up to 1, and a "
             "positive, finite variance for each"
         )
-    return np.column_stack([chances / chances.sum(), variances])[chances > 0]
+    table = np.column_stack([chances / chances.sum(), variances])[chances > 0]
+    return np.vstack([table, np.column_stack(noise.tail(reach))]) if reach else table
 
 
 def draw_noise(noise: Noise, size: int | tuple[int, ...], rng: np.random.Generator) -> Floats:

@@ -25,6 +25,8 @@ _Result = TypeVar("_Result")
 _BINS_PER_FUNCTION = 6
 # On the standardized scale. Below it the samplers hardly move.
 _MIN_NOISE_VARIANCE = 1e-4
+# How much smaller than the outcomes' typical deviation sigma may be, with no value out of reach.
+_NOISE_MARGIN = 100
 
 
 @attrs.frozen(eq=False)
@@ -71,7 +73,18 @@ class Problem:
     @cached_property
     def noise_law(self) -> Floats:
         """The noise's mixture: a row of chance and variance for each part."""
-        return mixture_table(noise_of(self.link))
+        reach = 0.0 if self.link.standardized else _NOISE_MARGIN * self.ends[1].max(initial=0)
+        return mixture_table(noise_of(self.link), reach)
+
+    @cached_property
+    def ends(self) -> tuple[Floats, Floats]:
+        """The intervals' finite ends, and their distances from the median in typical distances."""
+        link, outcomes = self.link, self.panel.outcomes
+        ends = np.concatenate(link.intervals(outcomes, link.initial_parameters(outcomes)))
+        ends = ends[np.isfinite(ends)]
+        gaps = np.abs(ends - np.median(ends)) if ends.size else ends
+        # Most values may be tied, say at a limit.
+        return ends, gaps / np.median(gaps[gaps > 0]) if gaps.any() else gaps
 
     @property
     def has_gaussian_noise(self) -> bool:

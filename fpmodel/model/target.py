@@ -81,6 +81,12 @@ class Target:
     def rank(self) -> int:
         return self.grid_loadings.shape[1]
 
+    @property
+    def reach(self) -> float:
+        """The farthest that an interval lies from its row's mean, in the noise's sd."""
+        gaps = np.abs(np.clip(self.mean, self.lower, self.upper) - self.mean)
+        return float(np.max(gaps / self.grid_noise_sd[self.points], initial=0))
+
     @cached_property
     def points(self) -> Ints:
         """The grid point of each row."""
