@@ -9,8 +9,9 @@ import pandas as pd
 
 from fpmodel.base.warnings import warn
 from fpmodel.reader.cells import convert_columns
+from fpmodel.reader.code_page import guessed_label
 from fpmodel.reader.excel import read_workbook
-from fpmodel.reader.rows import RawTable
+from fpmodel.reader.rows import RawColumn, RawTable
 from fpmodel.reader.text import read_delimited
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
@@ -51,7 +52,8 @@ def read_table(
         The labels that some of `columns` may hold, such as ``{"grade": [0, 1, 2, "3+"]}``.
         Any other label in such a column is refused.
     encoding : str, optional
-        Encoding of a text file that has no byte-order mark and is not UTF-8.
+        Encoding of a text file that has no byte-order mark and is not UTF-8. Without it,
+        such a file is read as cp1252 with a warning, if only the spelling of labels is at stake.
     decimal : {".", ","}, optional
         Decimal mark. The other mark is then the thousands separator.
     sheet : str or int, optional
@@ -83,6 +85,10 @@ def read_table(
         raise ValueError("levels must give a list for each column, such as {'y': ['no', 'yes']}")
     if unread := [name for name in (*labels, *levels) if name not in names]:
         raise ValueError(f"{unread[0]!r} is not among the columns to read, {names}")
+
+    def alone(column: RawColumn) -> pd.Series:
+        return convert_columns(RawTable([column]), labels, levels, decimal, date_format).iloc[:, 0]
+
     try:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal= must be '.' or ',', not {decimal!r}")
@@ -93,9 +99,16 @@ def read_table(
             raise ValueError("sheet= was given, but this is not an Excel workbook")
         else:
             table = read_delimited(content, names, encoding)
+        guess = guessed_label(table, levels, alone)
         frame = convert_columns(table, labels, levels, decimal, date_format)
     except ValueError as error:
         raise ValueError(" ".join(f"{path}: {error}".splitlines())) from error
+    if guess:
+        warn(
+            f"{path} is not UTF-8, so it was read as cp1252 (Western European Windows). That "
+            f"decides only how labels are spelled, such as {guess}; if that is wrong, "
+            "give encoding="
+        )
     if subject is None:
         _warn_of_codes(table, frame)
     return frame

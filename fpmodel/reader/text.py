@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import islice
 
 from fpmodel.reader.header import Cell, Header, NumberedRow, find_header, is_blank, tidy
-from fpmodel.reader.rows import RawColumn, RawTable, collect_columns
+from fpmodel.reader.rows import RawTable, collect_columns
 
 _DELIMITERS = ",;\t|"
 _USUAL_DECIMAL = {",": ".", ";": ","}
@@ -21,7 +21,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_ENCODING_ADVICE = (
+ENCODING_ADVICE = (
     "give encoding= (cp1252 for Western European Windows, cp1250 for Central European, "
     "cp1251 for Cyrillic) or save the file as CSV UTF-8"
 )
@@ -46,12 +46,10 @@ def read_delimited(content: bytes, names: Sequence[str], encoding: str | None) -
     if is_guess and not "".join(header.missing).isascii():
         raise ValueError(
             f"no column {', '.join(map(repr, header.missing))}, and the file is not UTF-8; "
-            + _ENCODING_ADVICE
+            + ENCODING_ADVICE
         )
     columns = collect_columns(header, _data_rows(lines, delimiter, header), _WidthCheck(header))
-    if is_guess:
-        _refuse_guessed_letters(columns)
-    return RawTable(columns, _USUAL_DECIMAL.get(delimiter))
+    return RawTable(columns, _USUAL_DECIMAL.get(delimiter), is_guess)
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
@@ -61,13 +59,13 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     try:
         return content.decode(encoding or "utf-8"), False
     except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}; {_ENCODING_ADVICE}") from None
+        raise ValueError(f"unknown encoding {encoding!r}; {ENCODING_ADVICE}") from None
     except UnicodeDecodeError as error:
         if encoding is None and not _is_mostly_utf8(content):
             return content.decode("cp1252", errors="replace"), True
         before = content[: error.start].decode(encoding or "utf-8", errors="replace")
         line = before.count("\n") + 1
-        advice = f"retype that line, or {_ENCODING_ADVICE}"
+        advice = f"retype that line, or {ENCODING_ADVICE}"
         raise ValueError(f"line {line} is not valid {encoding or 'UTF-8'}; {advice}") from None
 
 
@@ -85,19 +83,6 @@ def _unmarked_utf16(content: bytes) -> str | None:
         if high.count(0) > len(high) / 4 and low.count(0) < len(low) / 10:
             return name
     return None
-
-
-def _refuse_guessed_letters(columns: list[RawColumn]) -> None:
-    """Accept an unknown code page only where it cannot change what is read."""
-    confirmed = set("".join(column.name for column in columns))
-    for column in columns:
-        for index, value in enumerate(map(str, column.values)):
-            if not value.isascii() and any(
-                not letter.isascii() and letter not in confirmed for letter in value
-            ):
-                raise column.error(
-                    index, f"is a guess, as the file is not UTF-8; {_ENCODING_ADVICE}"
-                )
 
 
 def _leading_rows(lines: list[str], delimiter: str) -> Iterator[NumberedRow]:

@@ -81,9 +81,49 @@ def test_saved_forms_give_the_clean_table(read, form):
 def test_a_code_page_is_asked_for_only_where_it_matters(read):
     content = CLEAN.encode("cp1252")
     assert read(content, ["id", "visit_month"])["id"].tolist() == [1, 1, 2]
-    with refused("line 2, column 'y'.*encoding="):
-        read(content)
+    with pytest.warns(DataWarning, match="cp1252.*'légère' in column 'y'.*encoding="):
+        assert read(content).to_dict("list") == EXPECTED
+    with pytest.warns(DataWarning, match="cp1252"):
+        assert read(content, levels={"y": ["None", "légère"]}).to_dict("list") == EXPECTED
     assert read(content, encoding="cp1252").to_dict("list") == EXPECTED
+    with refused("line 2, column 'y'.*encoding="):
+        read(CLEAN.replace("légère", "lehčí").encode("cp1250"), levels={"y": ["None", "lehčí"]})
+
+
+def one_column(cells):
+    return b"x;n\r\n" + b"".join(cell + b";1\r\n" for cell in cells)
+
+
+@pytest.mark.parametrize("name", ["x", "id"])
+def test_western_labels_are_read_with_a_warning(read, name):
+    labels = ["Zürich", "Zürich 2", "Genève", "São Paulo", "Müller", "Möller", "Ö", "L\u2019Aquila"]
+    content = one_column([label.encode("cp1252") for label in [*labels, "Zürich "]])
+    with pytest.warns(DataWarning, match="'Zürich'"):
+        found = read(name.encode() + content[1:], [name, "n"])
+    assert found[name].tolist() == [*labels, "Zürich"]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [cell.encode(encoding) for cell in cells]
+        for encoding, *cells in [
+            ("cp1252", "5 €", "7 €"),
+            ("cp1251", "5 €", "7 €"),
+            ("mac_roman", "1\xa0200", "3\xa0400"),
+            ("mac_roman", "≤5", "≤5", "≤4", "7"),
+            ("mac_roman", "Bern", "NA\xa0"),
+            ("cp850", "Zürich", "Bern", "Bern\xa0"),
+            ("cp850", "Bogotá Sé", "Paraná é", "é", "éá"),
+            ("gbk", "北京", "北京\u3000"),
+            ("cp932", "あ", "\uff1d", "―"),
+        ]
+    ]
+    + [["Zürich".encode(name) for name in ("cp1252", other)] for other in ("utf-8", "mac_roman")],
+)
+def test_a_guess_that_could_change_more_than_spelling_is_refused(read, cells):
+    with refused("column 'x'.*is a guess.*encoding="):
+        read(one_column(cells), ["x", "n"])
 
 
 def test_an_exact_name_wins_and_a_tie_is_refused(read):
