@@ -1,5 +1,7 @@
 """The calls that anyone types, on whichever ArviZ is installed, and what the groups hold."""
 
+import warnings
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -131,6 +133,54 @@ def test_variances_that_the_data_leave_open_stay_in_reach():
 def test_compare_prefers_the_model_with_a_real_effect(small_table, law):
     without = quick_fit("y ~ 1", small_table).to_arviz(kind="parameters", n_draws=50)
     assert az.compare({"without": without, "with": law}).index[0] == "with"
+
+
+def quick_law(formula, table, **options):
+    fit = quick_fit(formula, table, stopping=fp.AfterIterations(0), **options)
+    return fit.to_arviz(kind="parameters", n_draws=25)
+
+
+@pytest.mark.parametrize("method", ["stacking", "pseudo-BMA"])
+def test_compare_warns_of_different_rows(method):
+    table = trial(range(5), 40, lambda t, trt: trt)
+    gaps = (table["time"] == 2) & (table["subject"] < 9)
+    table["junk"] = np.where(gaps, np.nan, np.random.default_rng(0).normal(size=len(table)))
+    with pytest.warns(fp.DataWarning, match="junk"):
+        junk = quick_law("y ~ junk", table)
+    models = {"junk": junk, "all": quick_law("y ~ 1", table)}
+    with pytest.warns(fp.DataWarning, match="different rows.*191 and 200"):
+        az.compare(models, method=method)
+    if not IS_OLD:
+        with pytest.warns(fp.DataWarning, match="different rows"):
+            az.compare({name: az.loo(each, pointwise=True) for name, each in models.items()})
+    # As a lag and a lead leave them, with equal counts for every subject.
+    ends = {kept: quick_law("y ~ 1", table.query(kept)) for kept in ("time > 0", "time < 4")}
+    with pytest.warns(fp.DataWarning, match="different rows"):
+        az.compare(ends, method=method)
+    same = table.dropna().sample(frac=1, random_state=0)
+    models = {
+        "junk": junk,
+        "shuffled": quick_law("y ~ 1", same),
+        "root of time": quick_law("y ~ 1", same.assign(time=same["time"] ** 0.5)),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", fp.DataWarning)
+        assert len(az.compare(models, method=method)) == 3
+
+
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_rows_are_not_paired_with_other_subjects_likelihoods(cluster, tmp_path):
+    table = trial(range(4), 40, lambda t, trt: trt).assign(site=lambda rows: rows["subject"] % 20)
+    data = quick_law("y ~ 1", table, cluster=cluster)
+    calls = {"loo_pit": {"y": "y"}}
+    if not IS_OLD:
+        calls = {name: {} for name in ("loo_metrics", "loo_expectations", "loo_pit", "loo_score")}
+        calls |= {"loo_influence": {}, "loo_r2": {"var_name": "y"}}
+    for name, options in calls.items():
+        with pytest.raises(ValueError, match=r"same shape|'cluster'|'subject'"):
+            getattr(az, name)(data, **options)
+    data.to_netcdf(str(tmp_path / "law.nc"), engine="h5netcdf")
+    assert elpd(az.from_netcdf(str(tmp_path / "law.nc"))) == pytest.approx(elpd(data))
 
 
 def test_loo_charges_idle_covariates_what_cross_validation_does():

@@ -21,6 +21,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.simulation import draw_outcomes
 from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
+from fpmodel.results.arviz.same_rows import rows_used
 from fpmodel.results.normal_law import NormalLaw
 from fpmodel.results.record import Record, labels, observation_coords
 
@@ -58,7 +59,8 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
         pointwise = pd.DataFrame(pointwise.T).groupby(cohort.clusters).sum().to_numpy().T
         unit, names = "cluster", np.arange(pointwise.shape[1])
     rows, observed = observation_coords(cohort), _as_numbers(record, cohort.panel.outcomes)
-    groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, unit, {unit: names})}
+    units = {unit: names, "n_rows": rows_used(cohort)}
+    groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, unit, units)}
     try:
         predicted = _predicted(record, sets)
     except NotImplementedError as error:
@@ -67,7 +69,11 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
         # ArviZ tells counts from measurements by their type.
         if np.array_equal(predicted, predicted.round()) and not np.any(observed % 1):
             predicted, observed = predicted.astype(np.int64), observed.astype(np.int64)
-        groups["posterior_predictive"] = dealt(predicted, "observation", rows)
+        # ArviZ 1.x would weight every row by every subject's likelihood. With an index of the same
+        # name on the rows, xarray refuses to pair the two.
+        owners = {unit: ("observation", names[cohort.units[cohort.panel.owners()]])}
+        predictive = dealt(predicted, "observation", rows | owners)
+        groups["posterior_predictive"] = predictive.set_xindex(unit)
     groups = {name: group.assign_attrs(note=_NOTE) for name, group in groups.items()}
     return groups | {"observed_data": xr.Dataset({"y": ("observation", observed)}, rows)}
 

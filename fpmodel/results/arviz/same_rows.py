@@ -1,0 +1,45 @@
+"""Warning when `az.compare` is given fits of different rows.
+
+ArviZ checks only that the numbers of subjects agree, and has no hook for more. But `compare` begins
+by deep-copying all its models in one call, so what they carry can meet in that copy's memo.
+"""
+
+import hashlib
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from fpmodel.base.warnings import warn
+from fpmodel.data.cohort import Cohort
+
+
+@attrs.frozen
+class _Rows:
+    """Digests of the rows that a fit used."""
+
+    count: int
+    grouping: str
+    visits: str
+    outcomes: str
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> Self:
+        first = memo.setdefault(_Rows, self)
+        # One fit may have transformed the times, or recoded the outcomes.
+        is_alike = first.visits == self.visits or first.outcomes == self.outcomes
+        if first.grouping != self.grouping or not is_alike:
+            warn(
+                f"these fits used different rows or clusters ({first.count:,} and {self.count:,} "
+                "rows), so their log-likelihoods cannot be compared: the one with fewer rows tends "
+                "to win. Drop the rows that either fit drops, and fit both again"
+            )
+        return self
+
+
+def rows_used(cohort: Cohort) -> xr.Variable:
+    """Their number, as a scalar coordinate. The digests are in its encoding, which is not saved."""
+    panel, ids = cohort.panel, np.array(cohort.ids, dtype=str)
+    parts = (panel.counts, cohort.units), (ids, cohort.times), (panel.outcomes,)
+    digests = (hashlib.sha256(b"".join(map(np.ndarray.tobytes, p))).hexdigest() for p in parts)
+    return xr.Variable((), panel.n_rows, encoding={"rows": _Rows(panel.n_rows, *digests)})
