@@ -56,11 +56,10 @@ class Objective:
 
     def feasible(self, point: Point, pullback: Pullback) -> Point:
         """Without the part of the gradient that promises a gain from noise below its floor."""
-        if not self.coordinates.problem.has_least_noise(point.parameters):
+        if (gradient := self.coordinates.problem.floor_gradient(point.parameters)) is None:
             return point
-        by_log_noise = min(point.gradient[self.coordinates.n_locations], 0)
-        along = pullback({"noise_variance": 1 / point.parameters.noise_variance})
-        return point.plus(0.0, -by_log_noise * along)
+        along, own = pullback(gradient), self.coordinates.n_locations
+        return point.plus(0.0, -min(point.gradient[own], 0) / along[own] * along)
 
     def ascend(
         self, point: Point, curvature: Floats, n_steps: int, tolerance: float, share: float = 0.0
@@ -76,8 +75,8 @@ class Objective:
             if not step @ point.gradient > 2 * tolerance:
                 return point, True
             step /= max(1, math.sqrt(abs(step @ curvature @ step)) / radius)
-            step = within_reach(self.coordinates, step)
-            higher, was_cut = self._line_search(point, step, _LEAST_PROMISE * tolerance)
+            tried = within_reach(self.coordinates, step)
+            higher, was_cut = self._line_search(point, tried, _LEAST_PROMISE * tolerance)
             if not higher:
                 return point, True
             taken = higher.step - point.step

@@ -35,8 +35,8 @@ class Noise(ABC):
     def mixture(self) -> tuple[Floats, Floats]:
         """The chance of each variance, and the variances: each (part,), with at most 64 parts."""
 
-    def tail(self, reach: float) -> tuple[Floats, Floats]:
-        """The wider parts that an endless mixture needs for noise as large as `reach` sigma."""
+    def wider_parts(self, reach: float) -> tuple[Floats, Floats]:
+        """Those that an endless mixture needs for noise as large as `reach` sigma."""
         return np.empty(0), np.empty(0)
 
 
@@ -92,7 +92,7 @@ class StudentNoise(Noise):
         logs = np.arange(low, min(high, 20), _SPACING * min(1, np.sqrt(5 / (self.df + 1))))
         return softmax(-self.df / 2 * (logs + np.exp(-logs))), np.exp(logs)
 
-    def tail(self, reach: float) -> tuple[Floats, Floats]:
+    def wider_parts(self, reach: float) -> tuple[Floats, Floats]:
         # Past the widest part the tail is Gaussian, and one far value would decide the whole fit.
         chances, variances = self.mixture()
         before, last = np.log(variances[-2:])
@@ -120,7 +120,7 @@ def mixture_table(noise: Noise, reach: float = 0.0) -> Floats:
             "positive, finite variance for each"
         )
     table = np.column_stack([chances / chances.sum(), variances])[chances > 0]
-    return np.vstack([table, np.column_stack(noise.tail(reach))]) if reach else table
+    return np.vstack([table, np.column_stack(noise.wider_parts(reach))]) if reach else table
 
 
 def draw_noise(noise: Noise, size: int | tuple[int, ...], rng: np.random.Generator) -> Floats:

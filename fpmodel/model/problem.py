@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -17,7 +17,7 @@ from fpmodel.model.links import Link
 from fpmodel.model.links.base import noise_of
 from fpmodel.model.mean import row_curves
 from fpmodel.model.noise import mixture_table
-from fpmodel.model.parameters import NUDGE, Parameters
+from fpmodel.model.parameters import NUDGE, Gradient, Parameters
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
 
 _Result = TypeVar("_Result")
@@ -25,8 +25,19 @@ _Result = TypeVar("_Result")
 _BINS_PER_FUNCTION = 6
 # On the standardized scale. Below it the samplers hardly move.
 _MIN_NOISE_VARIANCE = 1e-4
+# Exact measurements leave the objective no maximum. Below this share of K(t, t), or this share of
+# the outcomes' spread for sigma, the likelihood is rounding error.
+_MIN_MEASURED_NOISE, _RESOLUTION = 1e-8, 1e-7
 # How much smaller than the outcomes' typical deviation sigma may be, with no value out of reach.
 _NOISE_MARGIN = 100
+
+
+class Ends(NamedTuple):
+    """The intervals' finite ends, their median deviation, and each one's deviation in that unit."""
+
+    values: Floats
+    spread: float
+    distances: Floats
 
 
 @attrs.frozen(eq=False)
@@ -73,18 +84,20 @@ class Problem:
     @cached_property
     def noise_law(self) -> Floats:
         """The noise's mixture: a row of chance and variance for each part."""
-        reach = 0.0 if self.link.standardized else _NOISE_MARGIN * self.ends[1].max(initial=0)
+        reach = (
+            0.0 if self.link.standardized else _NOISE_MARGIN * self.ends.distances.max(initial=0)
+        )
         return mixture_table(noise_of(self.link), reach)
 
     @cached_property
-    def ends(self) -> tuple[Floats, Floats]:
-        """The intervals' finite ends, and their distances from the median in typical distances."""
+    def ends(self) -> Ends:
         link, outcomes = self.link, self.panel.outcomes
-        ends = np.concatenate(link.intervals(outcomes, link.initial_parameters(outcomes)))
-        ends = ends[np.isfinite(ends)]
-        gaps = np.abs(ends - np.median(ends)) if ends.size else ends
+        values = np.concatenate(link.intervals(outcomes, link.initial_parameters(outcomes)))
+        values = values[np.isfinite(values)]
+        gaps = np.abs(values - np.median(values)) if values.size else values
         # Most values may be tied, say at a limit.
-        return ends, gaps / np.median(gaps[gaps > 0]) if gaps.any() else gaps
+        spread = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+        return Ends(values, spread, gaps / spread)
 
     @property
     def has_gaussian_noise(self) -> bool:
@@ -237,23 +250,32 @@ class Problem:
         The noise, the link's parameters and the terms of the row are divided along with the curves.
         """
         covariance, link = (parameters.covariance + parameters.covariance.T) / 2, parameters.link
-        if not self.link.standardized:
-            return attrs.evolve(parameters, covariance=covariance), 1.0
         variance = self.typical_variance(covariance)
+        if not self.link.standardized:
+            noise = max(parameters.noise_variance, self._floor(variance))
+            return attrs.evolve(parameters, covariance=covariance, noise_variance=noise), 1.0
         scale = float(np.sqrt(variance))
         return Parameters(
             coef=parameters.coef / scale,
             covariance=covariance / variance,
-            noise_variance=max(parameters.noise_variance / variance, _MIN_NOISE_VARIANCE),
+            noise_variance=max(parameters.noise_variance / variance, self._floor(1.0)),
             link=self.link.update(link, 0 * link, scale) if link.size else link,
             row_coef=parameters.row_coef / scale,
             process=parameters.process,
         ), scale
 
-    def has_least_noise(self, parameters: Parameters) -> bool:
-        """Whether the noise variance is on the floor that `normalized` keeps it above."""
-        floor = _MIN_NOISE_VARIANCE * (1 + NUDGE)
-        return self.link.standardized and parameters.noise_variance <= floor
+    def floor_gradient(self, parameters: Parameters) -> Gradient | None:
+        """Of log(sigma^2 / its floor) if normalized parameters are on that floor, or else None."""
+        typical, noise = self.typical_variance(parameters.covariance), parameters.noise_variance
+        if noise > (floor := self._floor(typical)) * (1 + NUDGE):
+            return None
+        slope = self.variance_slope(parameters.covariance) * (1 - self._floor(0.0) / floor)
+        return {"noise_variance": 1 / noise, "covariance": -slope}
+
+    def _floor(self, typical_variance: float) -> float:
+        if self.link.standardized:
+            return _MIN_NOISE_VARIANCE * typical_variance
+        return _MIN_MEASURED_NOISE * typical_variance + (_RESOLUTION * self.ends.spread) ** 2
 
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""

@@ -16,6 +16,8 @@ from fpmodel.model.noise import GaussianNoise, Noise
 # A limit written as log(0.8) must still catch an outcome that was rounded on its way there.
 _ROUNDING = 1e-12
 _SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+# A variance squares the outcome, and an outlier's ratio to the rest: both must fit in a float.
+_LARGEST = 1e70
 
 
 def _as_limit(limit: object) -> float | str | None:
@@ -66,6 +68,11 @@ class TobitLink(Link):
             raise ValueError(
                 f"the outcome {outcome.name!r} never varies: it is {values[0]:g} in every row"
             )
+        if values.max() < values.min() + 1 / _LARGEST:
+            raise ValueError(
+                f"the outcome {outcome.name!r} varies by only {np.ptp(values):g}, which is too "
+                "little to compute with: give it in smaller units"
+            )
         return self
 
     def describe(self) -> str:
@@ -88,6 +95,12 @@ class TobitLink(Link):
         if not np.isfinite(values).all():
             raise ValueError(
                 f"the outcome {outcome.name!r} holds infinite values, with no limit to censor them"
+            )
+        if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
+            raise ValueError(
+                f"the outcome {outcome.name!r} is {values[huge[0]]:g} in row "
+                f"{outcome.index[huge[0]]}, which is too large to compute with: empty the cell if "
+                "it marks a gap, or use larger units"
             )
         return np.column_stack([np.where(below, -np.inf, values), np.where(above, np.inf, values)])
 
