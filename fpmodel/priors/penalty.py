@@ -20,6 +20,9 @@ from fpmodel.priors.base import Prior
 _POOLING = 20.0
 # Finite estimates for a group with no events: a prior that is three standard deviations of W wide.
 _VAGUE = 1 / 9
+# That unit is at least this share of the outcomes' spread. Where covariates explain nearly all, the
+# prior would otherwise shrink their effects into the subjects' curves, and then to nothing.
+_LEAST_UNIT = 0.1
 # The first and the largest weight. At its largest, a roughness weight leaves a straight line, and
 # any other leaves a tenth of a standard deviation.
 _ROUGHNESS, _SIZE = (1e-3, 1e3), (0.1, 1e2)
@@ -137,6 +140,8 @@ class CurvePenalty(Prior):
     ) -> Self:
         """With the likeliest weights, given the log-likelihood's derivatives in the locations."""
         variance, groups = problem.total_variance(parameters), self.groups
+        if has_units := problem.scale_slope(parameters.covariance) is None:
+            variance = max(variance, (_LEAST_UNIT * problem.ends.spread) ** 2)
         score = (gradient + information @ (parameters.locations - self.centre)) * np.sqrt(variance)
         for _ in range(min(int(_UPDATE_WORK / len(score) ** 3) + 1, _MAX_UPDATES)):
             precision = variance * information + 1e-8 * np.eye(len(score))
@@ -150,7 +155,6 @@ class CurvePenalty(Prior):
             pairs = zip(before, groups, strict=True)
             if all(np.allclose(a.weights, b.weights, _WEIGHT_TOLERANCE, 0) for a, b in pairs):
                 break
-        has_units = problem.scale_slope(parameters.covariance) is None
         return attrs.evolve(self, groups=groups, variance=variance if has_units else None)
 
     @cached_property
