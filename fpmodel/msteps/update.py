@@ -27,9 +27,6 @@ from fpmodel.priors import FlatPrior
 
 # A step needs no more precision than this, since the next one corrects it.
 _N_ASCENTS, _GAIN_SHARE = 10, 0.01
-# When a covariate repeats an outcome, the objective has no maximum and the noise collapses. Below
-# this share the gradient is rounding error, and steps along it undo the exact fit.
-_COLLAPSED = 1e-8
 
 
 class RowGradients(NamedTuple):
@@ -204,8 +201,6 @@ class Update:
     def _step(self, score: Floats, information: Floats) -> Parameters:
         """To the maximum of the prior plus a quadratic with the log-likelihood's gradient."""
         coordinates, prior = self._coordinates, self.problem.prior
-        if not self.follows_scale and self.problem.noise_share(coordinates.origin) < _COLLAPSED:
-            return coordinates.origin
 
         def quadratic(step: Floats, *_: object) -> tuple[float, Floats]:
             fall = information @ step
