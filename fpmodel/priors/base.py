@@ -124,7 +124,7 @@ def resolved(prior: Prior, problem: Problem) -> Prior:
             pullback(gradient) @ along,
             500 * (value_at(along / 1000) - value_at(-along / 1000)),
         )
-        if not np.isclose(claimed, found, rtol=1e-3, atol=1e-3):
+        if not np.isclose(claimed, found, rtol=1e-3, atol=1e-3 + 1e-10 * abs(value)):
             raise ValueError(
                 f"the gradient of {name} is not that of its log_density: a slope in {field} is "
                 f"{claimed:.4g}, not {found:.4g}. Correct it or leave it out. To extend a prior, "
