@@ -7,7 +7,7 @@ in turn needs dozens of sweeps to raise or tilt the whole curve. These moves do 
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.compiled.curves import project
 from fpmodel.compiled.shifts import shift_latent
 from fpmodel.compiled.simd import pad
@@ -15,7 +15,8 @@ from fpmodel.model.target import Target
 
 # The leading components that are moved along. Later ones are too small to be slow.
 _N_DIRECTIONS = 3
-# With more rows, one of them is always too near its interval's end to leave any room.
+# With more rows, one of them is always too near its interval's end to leave any room, unless
+# all the ends lie on one side, as they do for a subject whose outcome never changes.
 _MAX_ROWS = 100
 
 
@@ -25,9 +26,13 @@ class Shifts:
     @classmethod
     def of(cls, target: Target) -> "Shifts | None":
         """None if no subject can move."""
-        exact = np.flatnonzero(target.lower == target.upper)
-        n_exact = np.diff(np.searchsorted(exact, target.offsets))
-        subjects = np.flatnonzero((np.diff(target.offsets) <= _MAX_ROWS) & (n_exact == 0))
+
+        def lacks(rows: Bools) -> Bools:
+            return np.diff(np.searchsorted(np.flatnonzero(rows), target.offsets)) == 0
+
+        is_one_sided = lacks(np.isfinite(target.lower)) | lacks(np.isfinite(target.upper))
+        has_room = (np.diff(target.offsets) <= _MAX_ROWS) & lacks(target.lower == target.upper)
+        subjects = np.flatnonzero(has_room | is_one_sided)
         return cls(target, subjects) if len(subjects) else None
 
     def __init__(self, target: Target, subjects: Ints) -> None:
