@@ -179,9 +179,15 @@ class Iteration:
             )
         share = algorithm.problem.noise_share(self._entries[-1].parameters)
         if share < _EXTREME_SHARE:
+            advice = (
+                "That is usual when outcomes seldom change from one row to the next"
+                if algorithm.problem.link.standardized
+                else "Check that no covariate repeats an outcome, as a baseline value does, or "
+                "lower n_basis"
+            )
             warn(
-                "the noise variance is almost 0, so the curves pass through every outcome. Check "
-                "that no covariate repeats an outcome, as a baseline value does, or lower n_basis"
+                "the noise variance is almost 0, so the curves pass through every outcome. "
+                + advice
             )
         if share > 1 - _EXTREME_SHARE and algorithm.problem.link.standardized:
             warn(
