@@ -107,7 +107,7 @@ def read_table(
         warn(
             f"{path} is not UTF-8, so it was read as cp1252 (Western European Windows). That "
             f"decides only how labels are spelled, such as {guess}; if that is wrong, "
-            "give encoding="
+            "give encoding=, or --encoding on the command line"
         )
     if subject is None:
         _warn_of_codes(table, frame)

@@ -1,0 +1,98 @@
+"""Valid tables that strain the numerics."""
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+
+import fpmodel as fp
+from fpmodel.marginal.likelihood import Likelihood
+from tests.degenerate import case
+
+pytestmark = pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
+REFUSALS = ("subjects are too few", "never varies")
+
+
+def fit(formula, table, **parts):
+    return fp.AMCEM(n_threads=1, **parts).fit(formula, table, seed=1, progress=False)
+
+
+def visits(n_subjects, n_times):
+    subject, time = np.indices((n_subjects, n_times)).reshape(2, -1)
+    return pd.DataFrame({"subject": subject, "time": time, "arm": subject % 2})
+
+
+@pytest.mark.filterwarnings("ignore::fpmodel.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [*range(36), 1016, 1057, 1083, 1111])
+def test_a_table_gives_a_finite_fit_or_a_reason(seed):
+    runner, formula, table, cluster, about = case(seed)
+    print(about)
+    # With so few subjects a run can take all its iterations to settle, which is not at issue.
+    runner = attrs.evolve(runner, max_iter=6)
+    try:
+        found = runner.fit(formula, table, seed=1, progress=False, cluster=cluster)
+    except ValueError as error:
+        if any(reason in str(error) for reason in REFUSALS):
+            return
+        raise
+    forecast = found.predict(table.query("subject == 0").assign(v=0.5), table["time"][:1])
+    values = [found.coef(), found.log_likelihood(), found.residuals(), forecast["latent"]]
+    if found.has_errors:
+        values += [found.bands()["se"], found.tests()["p_value"]]
+    assert all(np.isfinite(each).all() for each in values)
+    assert formula in str(found.summary())
+    found.check()
+
+
+@pytest.mark.parametrize("stay", [0.995, 1])
+def test_sequences_that_seldom_switch_give_the_raw_shares(stay, monkeypatch):
+    rng, table, passes, solve = np.random.default_rng(1), visits(60, 200), [], Likelihood.solve
+    monkeypatch.setattr(Likelihood, "solve", lambda *given: passes.append(1) or solve(*given))
+    fresh = rng.random(len(table)) < 0.3 + 0.4 * table["arm"]
+    is_drawn = (table["time"] == 0) | (rng.random(len(table)) > stay)
+    table["y"] = (1.0 * fresh).where(is_drawn).ffill()
+    found = fit("y ~ arm", table)
+    shares = table.groupby(["arm", "time"])["y"].mean().unstack()
+    chances = found.predict(pd.DataFrame({"arm": [0, 1]}), shares.columns)["population_probability"]
+    # A raw share of 30 subjects has a standard error of 0.084.
+    assert np.sqrt(np.mean((chances.values - shares.values) ** 2)) < 0.06
+    assert found.converged
+    assert found.has_errors
+    assert found.history.sizes["iteration"] < 100
+    assert len(passes) < 500
+
+
+@pytest.mark.parametrize(
+    ("values", "df", "lower"),
+    [([999999], 4, None), ([99999, -1e12, 1e12], 4, None), ([1e12], 10, None), ([1e9], 4, 0)],
+)
+def test_student_noise_treats_any_outlier_alike(values, df, lower):
+    rng, table = np.random.default_rng(1), visits(40, 5)
+    clean = table["arm"] + rng.normal(size=40)[table["subject"]] + rng.normal(size=200) / 2
+    link, fits = fp.TobitLink(lower, noise=fp.StudentNoise(df)), []
+    for each in (99 * np.sign(values), values):
+        clean[[15, 16, 102][: len(values)]] = each
+        fits.append(fit("y ~ arm", table.assign(y=clean), link=link))
+    near, far = fits
+    assert far.noise_variance == pytest.approx(near.noise_variance, rel=0.03)
+    np.testing.assert_allclose(far.coef(), near.coef(), atol=0.02)
+    np.testing.assert_allclose(far.bands()["se"], near.bands()["se"], rtol=0.05)
+    new = pd.DataFrame({"subject": [0, 0, 1], "time": [0, 1, 0], "arm": 0, "y": [2, values[0], 2]})
+    alone = near.predict(new[:2], [2])["latent"].item(), near.predict(new[2:], [2])["latent"].item()
+    assert alone[0] == pytest.approx(alone[1], abs=0.05)
+
+
+@pytest.mark.parametrize("sd", [0, 1e-4])
+def test_a_covariate_that_explains_everything_keeps_its_effect(sd):
+    rng, table = np.random.default_rng(0), visits(30, 5)
+    x, level = rng.normal(size=(2, 30))[:, table["subject"]]
+    table = table.assign(x=x, y=x + sd * (level + rng.normal(size=150)))
+    found = fit("y ~ x", table, link=fp.TobitLink())
+    np.testing.assert_allclose(found.coef([0, 4]), [[0, 0], [1, 1]], atol=1e-4)
+    assert found.converged
+
+
+@pytest.mark.parametrize(("unit", "message"), [(1e200, "row 1.*too large"), (1e-200, "too little")])
+def test_an_outcome_whose_square_is_no_float_is_refused(unit, message):
+    with pytest.raises(ValueError, match=message):
+        fit("y ~ 1", visits(6, 3).assign(y=lambda rows: rows["time"] * unit), link=fp.TobitLink())
