@@ -18,6 +18,9 @@ from fpmodel.priors import Prior
 _REACH = 1.5
 # A step that does not rise is cut to a third, so many times.
 _MAX_CUTS = 8
+# Nor is it cut until it promises under this share of the gain that is worth taking. EP goes on from
+# its last pass, so such a step can seem to rise without moving, and would limit all later ones.
+_LEAST_PROMISE = 0.01
 
 
 class Point(NamedTuple):
@@ -48,10 +51,15 @@ class Objective:
 
     def at(self, step: Floats) -> Point:
         parameters, pullback = self.coordinates.at(step)
-        value, gradient = self.log_likelihood(step, parameters, pullback)
-        return prior_at(self.coordinates.problem, self.prior, step, parameters, pullback).plus(
-            value, gradient
-        )
+        point = prior_at(self.coordinates.problem, self.prior, step, parameters, pullback)
+        return self.feasible(point.plus(*self.log_likelihood(step, parameters, pullback)), pullback)
+
+    def feasible(self, point: Point, pullback: Pullback) -> Point:
+        """Without the part of the gradient that promises a gain from noise below its floor."""
+        if (gradient := self.coordinates.problem.floor_gradient(point.parameters)) is None:
+            return point
+        along, own = pullback(gradient), self.coordinates.n_locations
+        return point.plus(0.0, -min(point.gradient[own], 0) / along[own] * along)
 
     def ascend(
         self, point: Point, curvature: Floats, n_steps: int, tolerance: float, share: float = 0.0
@@ -67,7 +75,8 @@ class Objective:
             if not step @ point.gradient > 2 * tolerance:
                 return point, True
             step /= max(1, math.sqrt(abs(step @ curvature @ step)) / radius)
-            higher, was_cut = self._line_search(point, within_reach(self.coordinates, step))
+            tried = within_reach(self.coordinates, step)
+            higher, was_cut = self._line_search(point, tried, _LEAST_PROMISE * tolerance)
             if not higher:
                 return point, True
             taken = higher.step - point.step
@@ -77,9 +86,11 @@ class Objective:
             inverse, point = _bfgs(inverse, taken, point.gradient - higher.gradient), higher
         return point, False
 
-    def _line_search(self, point: Point, step: Floats) -> tuple[Point | None, bool]:
+    def _line_search(self, point: Point, step: Floats, least: float) -> tuple[Point | None, bool]:
         """A higher point in this direction, if one is found, and whether the step was cut."""
         for cuts in range(_MAX_CUTS):
+            if cuts and step @ point.gradient / 3**cuts <= least:
+                break
             try:
                 moved = self.at(point.step + step / 3**cuts)
             except FloatingPointError:
