@@ -144,8 +144,7 @@ def _number_clusters(column: pd.Series, owners: Ints, ids: pd.Index) -> Ints:
     if (count := clusters.max() + 1) < _FEW_CLUSTERS:
         warn(
             f"there are only {count} clusters of {column.name!r}. With fewer than {_FEW_CLUSTERS}, "
-            "standard errors and the bootstrap are unsteady, and often too small. Consider "
-            f"constant(C({column.name})) in the formula instead"
+            "tests have few degrees of freedom and little power, and the bootstrap is unsteady"
         )
     return clusters
 

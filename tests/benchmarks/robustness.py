@@ -1,14 +1,17 @@
 """Whether tests keep their level and bands their coverage when the fitted covariance is wrong."""
 
 import warnings
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy import stats
 from scipy.special import ndtr
 
 import fpmodel as fp
+from tests.benchmarks.coverage import quietly
 from tests.trials import NOISE_SD, SUBJECT_SD, trial
 
 LINKS = {
@@ -19,7 +22,11 @@ LINKS = {
 CUTS = {"yes/no": np.array([0.0]), "graded": np.array([-0.8, 0.0, 0.8])}
 COVARIANCES = ["right", "slopes differ", "spreads differ", "few hold most rows", "serial noise"]
 CLUSTERINGS = ["8 clusters", "24 unequal clusters", "3 of 24 treated", "8 levels in 24 clusters"]
-CELLS = [*product(LINKS, COVARIANCES, [20, 80, 300]), *product(LINKS, CLUSTERINGS, [120])]
+CELLS = [
+    *product(LINKS, COVARIANCES, [20, 80, 300]),
+    *product(LINKS, CLUSTERINGS, [120]),
+    *product(["yes/no"], ["rare events"], [80, 300]),
+]
 # x is a third of the subjects, and v changes within them: neither has an effect. w's is constant.
 FORMULA = "y ~ x + w + constant(v)"
 
@@ -29,6 +36,8 @@ def outcomes(link, z):
 
 
 def mean_of(kind, time, w):
+    if kind == "rare events":
+        return -2.2 + 0 * time + 0.3 * w
     # Only about a mean of 0 does a wider spread leave the chance of the event as it is.
     return (0.4 * np.sin(np.pi * time) - 0.2 + 0.3 * w) * (kind != "spreads differ")
 
@@ -180,3 +189,44 @@ def power_scores(link, *design, **settings):
     tests = runner.fit("y ~ trt", table, seed=1, progress=False).tests()
     p_values = tests["p_value"].sel(term="trt").item(), *rivals(table)
     return dict(zip(["fpmodel", "t test", "Hotelling"], np.less(p_values, 0.05), strict=True))
+
+
+def level_scores(cell, index, seed=20, **settings):
+    return scores(cell, *fitted(cell, index, seed, **settings))
+
+
+def trial_end_scores(shape, index, seed=21, **settings):
+    return end_scores(shape, *thinning_trial(shape, index, seed, **settings))
+
+
+# The iterations move no curve by a twentieth of a standard error, and would take most of the time.
+QUICK = {"stopping": fp.AfterIterations(0)}
+
+
+def _means(function, count, *arguments):
+    jobs = (delayed(quietly)(partial(function, **QUICK), *arguments, i) for i in range(count))
+    return pd.DataFrame(Parallel(-1)(jobs)).astype(float).mean()
+
+
+def _percentages(means):
+    return ", ".join(f"{name} {100 * value:.1f}" for name, value in means.items())
+
+
+def level(_):
+    for cell, (link, kind, n) in enumerate(CELLS):
+        yield f"{link}, {kind}, {n} subjects: {_percentages(_means(level_scores, 200, cell))}"
+
+
+def power(_):
+    for link, n_visits, shape in product(LINKS, [5, 10], SHAPES):
+        found = _means(power_scores, 200, link, n_visits, shape)
+        yield f"{link}, {n_visits} visits, {shape}: {_percentages(found)}"
+
+
+def flare(_):
+    for shape in SHAPES:
+        found = _means(trial_end_scores, 50, shape)
+        found["last width over 3.92 RMSE"] = (
+            found["last width"] / 3.92 / found.pop("last square") ** 0.5
+        )
+        yield f"{shape}: " + ", ".join(f"{name} {value:.2f}" for name, value in found.items())

@@ -14,7 +14,7 @@ SHUFFLED = TABLE.sample(frac=1, random_state=1, ignore_index=True)
 def test_new_subjects_have_the_fitted_mean_and_covariance():
     fit, n = fit_of("z ~ age"), 20000
     plan = pd.DataFrame({"subject": np.repeat(range(n), 2), "time": [5, 0] * n, "age": 70})
-    drawn = fit.simulate(plan)["z"].to_numpy().reshape(n, 2)
+    drawn = fit.simulate(plan, 1)["z"].to_numpy().reshape(n, 2)
     covariance = fit.covariance([5, 0]).values + fit.noise_variance * np.eye(2)
     variances = np.diag(covariance)
     errors = drawn.mean(axis=0) - [1, 70] @ fit.coef([5, 0]).values
@@ -31,13 +31,13 @@ def test_the_fitted_table_comes_back_row_for_row(tmp_path):
     table.loc[3, "z"] = np.nan
     with pytest.warns(fp.DataWarning, match="dropped 1"):
         fit = fit_of("z ~ arm + dose", table, link=fp.TobitLink("limit"), cluster="clinic")
-    new, used = fit.simulate(), table.drop(3)
+    new, used = fit.simulate(seed=1), table.drop(3)
     for name in ("subject", "time", "arm", "dose", "limit", "clinic"):
         assert new[name].to_dict() == used[name].to_dict()
     assert (new["z"] - new["limit"]).min() == 0
-    np.testing.assert_allclose(fit.simulate(used)["z"], new["z"])
+    np.testing.assert_allclose(fit.simulate(used, 1)["z"], new["z"])
     fit.save(tmp_path / "fit.nc")
-    pd.testing.assert_frame_equal(fp.load(tmp_path / "fit.nc").simulate(), new)
+    pd.testing.assert_frame_equal(fp.load(tmp_path / "fit.nc").simulate(seed=1), new)
     assert not np.allclose(fit.simulate(seed=2)["z"], new["z"])
 
 
@@ -56,9 +56,9 @@ def test_the_fitted_table_comes_back_row_for_row(tmp_path):
 def test_labels_are_kept_and_can_be_fitted_again(outcome, link):
     table = TABLE.assign(y=outcome)
     fit = fit_of("y ~ age", table, link=link)
-    assert fit.simulate(table).dtypes.equals(table.dtypes)
+    assert fit.simulate(table, 1).dtypes.equals(table.dtypes)
     assert table["y"].equals(outcome)
-    for new in (fit.simulate(), fit.simulate(table.drop(columns="y"))):
+    for new in (fit.simulate(seed=1), fit.simulate(table.drop(columns="y"), 1)):
         assert set(new["y"]) == set(outcome)
         assert fit_of("y ~ age", new, link=link).settings["link"] == fit.settings["link"]
 
@@ -74,8 +74,8 @@ def test_labels_are_kept_and_can_be_fitted_again(outcome, link):
 )
 def test_a_transformed_outcome_is_undone(left, compute, lower):
     link = fp.TobitLink(lower)
-    new = fit_of(f"{left} ~ age", link=link).simulate(SHUFFLED)
-    plain = fit_of("w ~ age", TABLE.assign(w=compute(TABLE)), link=link).simulate(SHUFFLED)
+    new = fit_of(f"{left} ~ age", link=link).simulate(SHUFFLED, 1)
+    plain = fit_of("w ~ age", TABLE.assign(w=compute(TABLE)), link=link).simulate(SHUFFLED, 1)
     np.testing.assert_allclose(compute(new), plain["w"], atol=1e-6)
 
 
@@ -83,18 +83,18 @@ def test_an_incomplete_row_gets_no_outcome():
     plan = TABLE[["subject", "time", "age"]].set_axis([7] * len(TABLE))
     plan.iloc[:6, 2] = np.nan
     with pytest.warns(fp.DataWarning, match="age is missing in 6"):
-        new = fit_of("z - age ~ age").simulate(plan)
+        new = fit_of("z - age ~ age").simulate(plan, 1)
     assert new["z"].isna().tolist() == plan["age"].isna().tolist()
 
 
 def test_functional_terms_and_an_old_file():
     fit = row_terms.start_fit()
-    given = fit.simulate(row_terms.TABLE, curves=row_terms.CURVES)
+    given = fit.simulate(row_terms.TABLE, 1, curves=row_terms.CURVES)
     np.testing.assert_allclose(
-        given.groupby("subject")["y"].sum(), fit.simulate().groupby("subject")["y"].sum()
+        given.groupby("subject")["y"].sum(), fit.simulate(seed=1).groupby("subject")["y"].sum()
     )
     old = fp.load(Path(__file__).parents[1] / "fixtures/fit-format-1.nc")
-    assert old.simulate()["y"].cat.categories.tolist() == ["low", "mid", "high"]
+    assert old.simulate(seed=1)["y"].cat.categories.tolist() == ["low", "mid", "high"]
 
 
 @pytest.mark.parametrize(
