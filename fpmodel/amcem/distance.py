@@ -78,6 +78,6 @@ def _in_groups(problem: Problem, estimate: Parameters, sampled: Parameters) -> f
     shares, distances = np.linspace(0, 1, 11), []
     for name, (here, first, last) in groups.items():
         gaps = here - first - np.multiply.outer(shares, last - first)
-        ratios = np.linalg.norm(gaps, axis=-1) / np.linalg.norm(errors[name], axis=-1)
+        ratios = np.linalg.norm(gaps, axis=-1) / (np.linalg.norm(errors[name], axis=-1) + 1e-300)
         distances.append(ratios.reshape(len(shares), -1))
     return float(np.hstack(distances).max(axis=1).min())

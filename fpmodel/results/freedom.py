@@ -14,6 +14,9 @@ from fpmodel.marginal.sandwich import ABSORBED, magnified
 # A contrast is tested if three units of equal weight inform it, and not if two do. With fewer, its
 # heavy tails would swamp a test of several contrasts.
 _FEWEST = 2.5
+# The model can stand in for a subject that is fitted exactly. It knows nothing of how clusters
+# differ, so there it may give only this share of a variance.
+MOST_ABSORBED = 0.25
 _NUMBERS_AT_ONCE = 2**22
 
 
@@ -65,13 +68,16 @@ class Shares:
         return np.sum(parts[:, leverages > ABSORBED] ** 2, axis=(1, 2))
 
 
-def judged(sandwich: Sandwich, deviations: Floats) -> Floats:
+def judged(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> Floats:
     """(quantity, combination): those combinations of the quantities that enough units inform."""
     weights, triangle = np.linalg.qr(sandwich.model @ deviations)
-    parts = Shares(sandwich, weights[None])._parts()[2][0]
-    own = parts.swapaxes(1, 2) @ parts
-    squared_shares, axes = np.linalg.eigh(np.sum(own @ own, axis=0))
-    return np.linalg.solve(triangle, axes[:, squared_shares < 1 / _FEWEST])
+    _, leverages, (parts,) = Shares(sandwich, weights[None])._parts()
+    own, absorbed = parts.swapaxes(1, 2) @ parts, parts[leverages > ABSORBED]
+    doubt = (
+        _FEWEST * np.sum(own @ own, axis=0) + has_clusters * absorbed.T @ absorbed / MOST_ABSORBED
+    )
+    sizes, axes = np.linalg.eigh(doubt)
+    return np.linalg.solve(triangle, axes[:, sizes < 1])
 
 
 def pointwise(sandwich: Sandwich, deviations: Floats) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ from fpmodel.marginal.errors import Errors, coordinates_of
 from fpmodel.marginal.law_draws import draw_parameters
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.freedom import Shares, judged, pointwise
+from fpmodel.results.freedom import MOST_ABSORBED, Shares, judged, pointwise
 from fpmodel.results.law import Law, Quantity, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
 
@@ -21,8 +21,6 @@ _N_DRAWS = 4000
 _NUDGE = 1e-4
 # How often a sandwich would be under its floor if the model were right.
 _FLOOR_CHANCE = 0.05
-# The share of a variance for which the model may stand in, where clusters are fitted exactly.
-_MOST_ABSORBED = 0.25
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -117,9 +115,8 @@ class NormalLaw(Law):
         # The allowance for smoothing bias is known, and so adds to them.
         sampled = np.sum(np.tensordot(self.errors.sampling, deviations, 1) ** 2, axis=0)
         share = (sampled + 1e-300) / (np.sum(deviations**2, axis=0) + 1e-300)
-        # The model can stand in for a subject, but knows nothing of how clusters differ.
         cluster = self._record.schema.cluster
-        is_open = (absorbed * share > _MOST_ABSORBED) & (cluster is not None)
+        is_open = (absorbed * share > MOST_ABSORBED) & (cluster is not None)
         if is_open.any():
             warn(
                 f"some errors are NaN, because they rest on single clusters of {cluster!r}, "
@@ -131,7 +128,7 @@ class NormalLaw(Law):
         if not (sandwich := self.errors.sandwich):
             statistic = wald_statistic(estimates, self.errors.sampling @ deviations)
             return hotelling(statistic, len(estimates), self._freedom + len(estimates) - 1)
-        kept = judged(sandwich, deviations)
+        kept = judged(sandwich, deviations, self._record.schema.cluster is not None)
         if not kept.size:
             return None
         estimates, deviations = estimates @ kept, deviations @ kept
@@ -139,7 +136,7 @@ class NormalLaw(Law):
             wald_statistic(estimates, each.sampling @ deviations)
             for each in (sandwich, self.errors)
         )
-        freedom = Shares.of(sandwich, deviations[None]).freedom().item()
+        freedom = min(Shares.of(sandwich, deviations[None]).freedom().item(), self._freedom)
         floor = float(self._floor(freedom, len(estimates)))
         wald = hotelling(own if own * floor <= model else model / floor, len(estimates), freedom)
         return wald and wald._replace(left_out=len(kept) - len(estimates))

@@ -65,6 +65,9 @@ def _nested(law: Law, found: Floats) -> list[tuple[float, Wald]]:
         own = own @ (axes[sizes > 1e-6].T / sizes[sizes > 1e-6])
         if not (own.size and (wald := law._wald(own[0], own[1:]))):
             break
+        # So many shapes among so few units would only dilute the other tests.
+        if parts and wald.df < own.shape[1] / 2:
+            break
         parts.append((weight, wald))
     return parts
 

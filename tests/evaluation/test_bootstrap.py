@@ -20,11 +20,11 @@ def boot(small_fit):
 def test_spread_matches_full_refits_of_the_same_resamples(small_table, small_fit, boot):
     assert boot.n_failed == 0
     rows = small_table.set_index("subject")
-    refits = []
+    refits, light = [], fp.SmoothPrior().lighter()
     for index in range(40):
         chosen = generator((1, index)).integers(40, size=40)
         table = rows.loc[chosen].reset_index(drop=True).assign(subject=np.repeat(range(40), 8))
-        refits.append(quick_fit("y ~ x", table, n_draws=32).coef(TIMES).values)
+        refits.append(quick_fit("y ~ x", table, n_draws=32, prior=light).coef(TIMES).values)
     ratio = boot.coef(TIMES).std("replicate").values / np.std(refits, axis=0)
     # An sd from 40 replicates has a relative standard error of 1 / sqrt(80).
     assert np.all(np.abs(ratio - 1) < 2 / np.sqrt(80))

@@ -28,10 +28,17 @@ def balanced():
 def test_a_balanced_trial_has_the_errors_of_the_analysis_of_variance(balanced):
     fit, means = mixed_model(balanced), balanced.groupby(["trt", "subject"])["z"].mean()
     variance = (means - means.groupby("trt").transform("mean")).var(ddof=2)
+    model = fit.with_model_errors()
     np.testing.assert_allclose(
-        fit.bands(0)["se"].squeeze(), np.sqrt(variance * np.r_[1, 2] / 100), rtol=0.01
+        model.bands(0)["se"].squeeze(), np.sqrt(variance * np.r_[1, 2] / 100), rtol=0.01
     )
-    noise = fit.intervals().sel(parameter="noise_variance")
+    # The sandwich gives each arm its own variance, as Welch's test does.
+    by_arm, bands = means.groupby("trt").var().to_numpy(), fit.bands(0).squeeze()
+    np.testing.assert_allclose(bands["se"], np.sqrt(by_arm.cumsum() / 100), rtol=0.01)
+    np.testing.assert_allclose(bands["df"], [99, 198], rtol=0.01)
+    assert "from the model alone" in model.summary()
+    assert "a sandwich (CR2) between the 200 subjects" in fit.summary()
+    noise = model.intervals().sel(parameter="noise_variance")
     # The simulated information has a relative error of about 3%.
     assert noise["se"] == pytest.approx(fit.noise_variance * np.sqrt(2 / 800), rel=0.1)
     statistic = (fit.coef(0) / fit.bands(0)["se"]).sel(term="trt").item() ** 2
@@ -47,6 +54,8 @@ def test_clusters_give_the_errors_of_the_clusters_means(balanced):
     assert named.bands(0)["se"].sel(term="trt").item() == pytest.approx(error, rel=0.03)
     assert ignored.bands(0)["se"].sel(term="trt").item() < 0.7 * error
     assert "between the 40 clusters of clinic" in named.summary()
+    with pytest.raises(ValueError, match="knows nothing of 'clinic'"):
+        named.with_model_errors()
 
 
 def test_errors_agree_with_the_bootstraps_and_mirror_its_results():
@@ -107,7 +116,22 @@ def test_bands_hold_a_step_or_a_peak_that_the_estimate_smooths_away():
 
 def test_errors_are_saved(small_fit, tmp_path):
     small_fit.save(tmp_path / "fit.nc", draws=False)
-    xr.testing.assert_allclose(fp.load(tmp_path / "fit.nc").bands(), small_fit.bands())
+    loaded = fp.load(tmp_path / "fit.nc")
+    xr.testing.assert_allclose(loaded.bands(), small_fit.bands())
+    xr.testing.assert_allclose(loaded.tests(), small_fit.tests())
+    loaded.with_model_errors().save(tmp_path / "model.nc", draws=False)
+    xr.testing.assert_allclose(
+        fp.load(tmp_path / "model.nc").bands(), small_fit.with_model_errors().bands()
+    )
+
+
+def test_a_large_study_has_no_influential_subject_and_is_saved(tmp_path):
+    fit = fp.AMCEM(**APPROXIMATE).fit("y ~ trt", trial(range(3), 2000, onset), progress=False)
+    fit.save(tmp_path / "fit.nc", draws=False)
+    bands = fp.load(tmp_path / "fit.nc").bands([0, 1, 2])
+    assert bands["df"].min() > 1000
+    # Where the model is right, a sandwich of 2,000 subjects has a relative error of about 2%.
+    np.testing.assert_allclose(bands["se"], fit.with_model_errors().bands([0, 1, 2])["se"], 0.08)
 
 
 class Halved(fp.LatentGaussianProcess):
