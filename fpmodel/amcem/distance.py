@@ -6,10 +6,8 @@ import attrs
 import numpy as np
 
 from fpmodel.data.cohort import Cohort
-from fpmodel.marginal.ascent import inverse_of
 from fpmodel.marginal.errors import Errors, find_errors
 from fpmodel.marginal.propagation import log_likelihoods
-from fpmodel.marginal.sandwich import root_of
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters, average
@@ -55,7 +53,7 @@ def distances_from_maximum(problem: Problem, entries: Sequence[Entry]) -> tuple[
     from close by.
     """
     mode, estimate = find_mode(problem), entries[-1].parameters
-    axes, recent = root_of(inverse_of(mode.curvature)), entries[len(entries) // 3 : -1]
+    axes, recent = mode.axes, entries[len(entries) // 3 : -1]
     allowance, sampled = 0.0, mode.parameters
     if recent and all(entry.gradient is not None for entry in recent):
         whitened = axes @ np.mean([entry.gradient for entry in recent], axis=0)

@@ -126,3 +126,10 @@ def inverse_of(curvature: Floats) -> Floats:
         values, vectors = np.linalg.eigh(scaled)
         inverse = vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T
     return inverse * scale * scale[:, None]
+
+
+def root_of(covariance: Floats) -> Floats:
+    """Rows whose outer products add up to `covariance`, whatever the units of its entries."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 1e-14))).T * scale

@@ -12,9 +12,9 @@ import scipy.linalg
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
-from fpmodel.marginal.ascent import inverse_of
+from fpmodel.marginal.ascent import inverse_of, root_of
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Likelihood
-from fpmodel.marginal.sandwich import UNINFORMED, between_units, root_of
+from fpmodel.marginal.sandwich import UNINFORMED, between_units
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters, add_gradients, as_locations
 from fpmodel.model.problem import Problem

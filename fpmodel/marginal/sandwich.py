@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.marginal.ascent import root_of
 from fpmodel.marginal.likelihood import Likelihood, Solved
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -71,13 +72,6 @@ def between_units(
 def magnified(leverages: Floats) -> Floats:
     """What CR2 multiplies a gradient by. Where it is 0, the model's variance stands in."""
     return (leverages <= ABSORBED) / np.sqrt(1 - np.minimum(leverages, ABSORBED))
-
-
-def root_of(covariance: Floats) -> Floats:
-    """Rows whose outer products add up to `covariance`, whatever the units of its entries."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 1e-14))).T * scale
 
 
 def _design_shares(problem: Problem, units: Ints) -> Floats:

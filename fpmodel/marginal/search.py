@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from fpmodel.base.arrays import Floats, ranges
-from fpmodel.marginal.ascent import Objective, prior_at
+from fpmodel.marginal.ascent import Objective, inverse_of, prior_at, root_of
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Evaluation, Likelihood
 from fpmodel.model.coordinates import Coordinates, Pullback
 from fpmodel.model.kernel_process import KernelFamily
@@ -55,6 +55,11 @@ class Mode(NamedTuple):
     curvature: Floats
     prior_curvature: Floats
     ran_out: bool
+
+    @property
+    def axes(self) -> Floats:
+        """Steps of roughly one standard error, whose outer products add up to the covariance."""
+        return root_of(inverse_of(self.curvature))
 
 
 class Search:

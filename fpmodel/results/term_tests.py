@@ -5,6 +5,8 @@ three and the first eight are joined by Cauchy's rule (Liu and Xie 2020), which 
 however they are correlated. So a smooth effect pays little for the shapes that it does not have.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
@@ -20,6 +22,8 @@ _N_TIMES = 200
 _WEIGHTS = {1: 0.4, 3: 0.3, 8: 0.3}
 # One p-value next to 1 would outweigh any number of small ones.
 _HIGHEST = 0.9
+# With fewer degrees of freedom a test at 5% can reject 10% (Tipton 2015).
+_FEW_DF = 4
 _NONE = Wald(np.nan, 0, np.nan, np.nan)
 
 
@@ -36,15 +40,14 @@ def term_tests(law: Law) -> xr.Dataset:
     def in_cosines(parameters: Parameters) -> Floats:
         return column_curves(problem, parameters, times, "marginal") @ cosines
 
-    rows, notes = [], []
+    rows, notes = [], list[str]()
     found = np.array([in_cosines(law._centre), *law._deviations(in_cosines)])
     for term, weights in to_terms.items():
         own = (weights @ found)[:, :, : 1 if is_flat.get(term) else None]
         own /= np.linalg.norm(own[1:], axis=(0, 2))[:, None]
         parts = _nested(law, own)
         rows.append([_joined(parts), _joined(_nested(law, own[:, :, 1:]))])
-        if not parts or parts[0][1].left_out:
-            notes.append(_note(law, term, is_partial=bool(parts)))
+        notes.extend(_notes(law, term, parts))
     variables = {
         prefix + name: ("term", [getattr(row[index], name) for row in rows])
         for names in (["statistic", "p_value"], ["df"])
@@ -83,9 +86,16 @@ def _joined(parts: list[tuple[float, Wald]]) -> Wald:
     return clearest._replace(p_value=float(np.arctan2(1, cauchy) / np.pi))
 
 
-def _note(law: Law, term: str, is_partial: bool) -> str:
+def _notes(law: Law, term: str, parts: list[tuple[float, Wald]]) -> Iterator[str]:
     cluster = law._record.schema.cluster
     units = "subjects" if cluster is None else f"clusters of {cluster}"
-    if is_partial:
-        return f"the test of {term} leaves out contrasts that rest on one or two {units}"
-    return f"{term} has no p-value: it rests on one or two {units}, or has about as many levels"
+    if not parts:
+        yield f"{term} has no p-value: it rests on one or two {units}, or has about as many levels"
+        return
+    if (first := parts[0][1]).left_out:
+        yield f"the test of {term} leaves out contrasts that rest on one or two {units}"
+    if first.df < _FEW_DF:
+        yield (
+            f"{term} rests on a few {units}, which give it only {first.df:.1f} degrees of freedom, "
+            "so its p-values and bands are rough"
+        )

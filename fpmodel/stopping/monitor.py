@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.ascent import inverse_of
-from fpmodel.marginal.sandwich import root_of
 from fpmodel.marginal.search import MANY_SUBJECTS
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
@@ -34,8 +32,7 @@ def default_tolerance(problem: Problem) -> float:
 def standard_errors(problem: Problem) -> dict[str, Floats]:
     """Rough ones for the `Monitor`'s groups, from the curvature at the approximate maximum."""
     mode = find_mode(problem)
-    coordinates = Coordinates.about(problem, mode.parameters)
-    axes = root_of(inverse_of(mode.curvature))
+    coordinates, axes = Coordinates.about(problem, mode.parameters), mode.axes
     nudged = [coordinates.expanded(NUDGE * axis)[0] for axis in (0 * axes[0], *axes)]
     groups = Monitor(problem, mode.parameters).groups([problem.normalized(at)[0] for at in nudged])
     return {

@@ -95,7 +95,8 @@ def fitted(cell, index, seed=20, **settings):
 
 def scores(cell, fit, variance, warned):
     link, kind, _ = CELLS[cell]
-    times, tests = np.linspace(0, 1, 6), fit.tests().to_pandas()
+    times, found = np.linspace(0, 1, 6), fit.tests()
+    tests, notes = found.to_pandas(), found.attrs["notes"]
     bands = fit.bands(times)
     null = bands.sel(term=[each for each in bands["term"].values if each.startswith("x")])
     truth = mean_of(kind, times, 1.0)
@@ -121,7 +122,9 @@ def scores(cell, fit, variance, warned):
         "whole band": float(holds(null, 0, "simultaneous_").all("time").mean()),
         "band of mean": float(holds(curve, truth).mean()),
         "untested": np.isnan(p_values).any(),
-        "warns": warned,
+        "x is rough": "x rests on a few" in notes,
+        "v is rough": "(v) rests on a few" in notes,
+        "warns of a miss": warned,
     }
 
 

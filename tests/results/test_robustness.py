@@ -99,7 +99,10 @@ def test_one_treated_cluster_cannot_be_judged(outcome):
 
 def test_degrees_of_freedom_belong_to_a_term():
     table = in_clinics().eval("few = clinic < 3")
-    freedoms = fit("z ~ trt + few", table, cluster="clinic").bands(2)["df"].squeeze()
+    found = fit("z ~ trt + few", table, cluster="clinic")
+    freedoms = found.bands(2)["df"].squeeze()
+    with pytest.warns(fp.DataWarning, match="few rests on a few clusters of clinic"):
+        found.tests()
     assert 20 < freedoms[1] < 30
     assert 2 < freedoms[2] < 3.5
 
