@@ -4,7 +4,7 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
@@ -19,8 +19,8 @@ from fpmodel.results.record import Record
 # They put a simultaneous band's width within about 1%.
 _N_DRAWS = 4000
 _NUDGE = 1e-4
-# How often a sandwich would be under its floor if the model were right.
-_FLOOR_CHANCE = 0.05
+# A sandwich finds nothing at the first level that the model would not find at the second.
+_LEVEL, _MODEL_LEVEL = 0.05, 0.1
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -95,8 +95,9 @@ class NormalLaw(Law):
         A group without events has gradients that are all alike, and so a sandwich of nothing.
         Measured rows always show their spread, and need no floor.
         """
-        by_chance = chdtri(freedom - size + 1, 1 - _FLOOR_CHANCE) / freedom
-        return np.nan_to_num(by_chance) * self._share_unmeasured
+        df = freedom - size + 1
+        needed = fdtri(size, df, 1 - _LEVEL) * size * freedom / df
+        return np.nan_to_num(chdtri(size, _MODEL_LEVEL) / needed) * self._share_unmeasured
 
     @cached_property
     def _share_unmeasured(self) -> float:

@@ -159,6 +159,14 @@ def test_a_group_without_events_is_no_proof_of_an_effect():
     assert found.comparisons("trt", over=(0, 4))["p_value"] > 0.05
 
 
+def test_nor_are_visits_at_which_a_small_group_has_none():
+    table = trial(range(5), 200, lambda t, trt: -1.3 + 0 * t).eval("small = subject % 10 == 0")
+    table.loc[table["small"] & (table["time"] > 2), "y"] = 0
+    found = fit("y ~ small", table, fp.ProbitLink())
+    # At the others' rate of 10%, its 40 rows there would hold none in a few trials of a hundred.
+    assert found.tests()[["p_value", "constant_p_value"]].isel(term=1).to_array().min() > 0.02
+
+
 @pytest.mark.parametrize(
     "cell",
     [
