@@ -20,7 +20,7 @@ from fpmodel.results.record import Record
 _N_DRAWS = 4000
 _NUDGE = 1e-4
 # A sandwich finds nothing at the first level that the model would not find at the second.
-_LEVEL, _MODEL_LEVEL = 0.05, 0.1
+_LEVEL, _MODEL_LEVEL = 0.05, 0.075
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -40,7 +40,11 @@ class NormalLaw(Law):
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets of parameters from the law, centred as the bands are."""
-        return self._drawn(self.errors.offset, self._along_own_axes(self.errors.axes), count, rng)
+        axes = self.errors.axes
+        if self.errors.sandwich:
+            _, ratios, turn = np.linalg.svd(self.errors.sandwich.total)
+            axes = np.maximum(ratios, np.sqrt(self._floor(self._freedom)))[:, None] * turn @ axes
+        return self._drawn(self.errors.offset, axes, count, rng)
 
     def predictive_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets that are smoothed as the fit is. The bands' wider law would predict worse."""
@@ -134,8 +138,8 @@ class NormalLaw(Law):
             return None
         estimates, deviations = estimates @ kept, deviations @ kept
         own, model = (
-            wald_statistic(estimates, each.sampling @ deviations)
-            for each in (sandwich, self.errors)
+            wald_statistic(estimates, each @ deviations)
+            for each in (sandwich.sampling, sandwich.model)
         )
         freedom = min(Shares.of(sandwich, deviations[None]).freedom().item(), self._freedom)
         floor = float(self._floor(freedom, len(estimates)))

@@ -1,8 +1,8 @@
 """Whether each term of the formula has an effect, and whether that changes over time.
 
 A curve is written in cosines of the observed times' ranks. Wald tests of the first one, the first
-three and the first eight are joined by Cauchy's rule (Liu and Xie 2020), which holds its level
-however they are correlated. So a smooth effect pays little for the shapes that it does not have.
+three and the first eight are joined by Cauchy's rule (Liu and Xie 2020), which nearly keeps its
+level however they are correlated. So a smooth effect pays little for other shapes.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ _N_TIMES = 200
 _WEIGHTS = {1: 0.4, 3: 0.3, 8: 0.3}
 # One p-value next to 1 would outweigh any number of small ones.
 _HIGHEST = 0.9
-# With fewer degrees of freedom a test at 5% can reject 10% (Tipton 2015).
+# With fewer degrees of freedom a test at 5% rejects about 10% if the covariance is wrong.
 _FEW_DF = 4
 _NONE = Wald(np.nan, 0, np.nan, np.nan)
 

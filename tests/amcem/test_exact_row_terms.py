@@ -56,7 +56,7 @@ def test_coefficients_errors_and_likelihood(data_folder, name):
     found, has_error = fit.coef(0, scale="link").values.ravel(), np.isfinite(errors)
     assert fit.converged
     assert np.all(np.abs(found - coef)[has_error] <= np.array(errors)[has_error] / 4), found
-    ours = fit.bands(0, scale="link")["se"].values.ravel()
+    ours = fit.with_model_errors().bands(0, scale="link")["se"].values.ravel()
     np.testing.assert_allclose(ours[has_error], np.array(errors)[has_error], rtol=0.1)
     if name == "wage":
         lines = fit.coef([0, 7]).values[:2]

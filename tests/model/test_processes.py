@@ -138,4 +138,4 @@ def test_every_result_uses_a_process_that_overrides_coef_and_covariance(small_ta
     assert f"{plain.coef().values[0, 0] * 100:.3f}" in fit.summary()
     with pytest.warns(fp.ConvergenceWarning):
         bands = [fp.bootstrap(f, 10, seed=1, progress=False).bands(level=0.9) for f in (fit, plain)]
-    xr.testing.assert_allclose(bands[0], bands[1] * 100)
+    xr.testing.assert_allclose(bands[0].drop_vars("df"), bands[1].drop_vars("df") * 100)

@@ -56,7 +56,7 @@ def test_a_prior_on_the_noise_combines_with_the_data_as_normal_laws_do():
 
     def log_noise(prior, **parts):
         fit = quick_fit("y ~ x", table, fp.AMCEM(link=fp.TobitLink(), prior=prior, **parts))
-        error = fit.intervals()["se"].sel(parameter="noise_variance").item()
+        error = fit.with_model_errors().intervals()["se"].sel(parameter="noise_variance").item()
         return np.log(fit.noise_variance), (fit.noise_variance / error) ** 2
 
     usual, precision = log_noise(None)
