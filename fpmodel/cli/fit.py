@@ -221,7 +221,7 @@ def _coefficients(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
         curves = resamples.bands()
     else:
         curves = fit.bands() if fit.has_errors else fit.coef().to_dataset(name="estimate")
-    return _long(curves)
+    return _long(curves.drop_vars("df", errors="ignore"))
 
 
 def _long(curves: xr.Dataset) -> pd.DataFrame:

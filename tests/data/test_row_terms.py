@@ -149,15 +149,17 @@ def test_time_is_refused_where_the_basis_spans_it(terms, named):
 @pytest.mark.parametrize("basis", [fp.PolynomialBasis(1), fp.FourierBasis(3)])
 def test_time_is_allowed_where_it_does_not(basis):
     options = {"process": fp.LatentGaussianProcess(basis), "constraint": fp.Unconstrained()}
-    fits = [
-        start_fit(
-            "y ~ constant(time)",
-            TABLE.assign(y=TABLE.y + slope * TABLE.time),
-            domain=(0, 6),
-            **options,
-        )
-        for slope in (0, 0.5)
-    ]
+    # So small a basis cannot follow the subjects' curves, and the fit says so.
+    with pytest.warns(fp.DataWarning, match="long runs.*an n_basis above"):
+        fits = [
+            start_fit(
+                "y ~ constant(time)",
+                TABLE.assign(y=TABLE.y + slope * TABLE.time),
+                domain=(0, 6),
+                **options,
+            )
+            for slope in (0, 0.5)
+        ]
     before, after = (fit.coef(1).sel(term="constant(time)").item() for fit in fits)
     assert after - before == pytest.approx(0.5, abs=0.01)
     means = fits[1].predict(pd.DataFrame({"subject": [0]}), [1, 5])["latent"][0]

@@ -13,6 +13,8 @@ from fpmodel.results.record import Record
 
 # With this share of the rows, the least or the greatest value looks like a limit.
 _PILE = 0.05
+# A default basis has at least so many functions, where the times allow.
+_SMALL_BASIS = 5
 
 
 def remedy(record: Record, miss: Any, skewness: float) -> str:
@@ -30,6 +32,8 @@ def remedy(record: Record, miss: Any, skewness: float) -> str:
         heavier = student or "a smaller df for the noise" * (getattr(noise, "df", 1) > 1)
         return "looking for slips in the outcome" + f", and then {heavier}" * bool(heavier)
     if miss.what == "runs":
+        if (n_basis := record.problem.n_basis) < min(record.problem.panel.n_times, _SMALL_BASIS):
+            return f"an n_basis above {n_basis}, with which each subject's curve can bend more"
         return "fewer rows for each subject, further apart, if you need those"
     if miss.what in ("spread", "grades"):
         parts = "groups" if miss.time == "all" else "stretches of time"
