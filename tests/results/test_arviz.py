@@ -98,7 +98,7 @@ def test_a_file_without_draws_gives_the_same(case, tmp_path):
 
 def test_a_draws_likelihood_is_near_the_exact_one(case):
     record = case[0]._record
-    sets = case[0]._law.draws(3, np.random.default_rng(0))
+    sets = case[0]._law.predictive_draws(3, np.random.default_rng(0))
     exact = np.array([log_likelihood(record.problem, each) for each in sets])
     np.testing.assert_allclose(_log_likelihoods(record, sets).sum(1), exact.sum(1), atol=0.7)
 
