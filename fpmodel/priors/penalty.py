@@ -30,7 +30,7 @@ LIGHT = 0.03
 # A share of a weight that leaves a straight line still leaves one, and bands around a step or a
 # peak would cover 75%. So they also allow a stationary wander, whose sd is this share of W's, and
 # whose length is so many basis functions.
-_WANDER_SD, _WANDER_LENGTH = 0.25, 1.5
+_WANDER_SD, _WANDER_LENGTH = 0.2, 1.5
 # A weight creeps when its part is nearly absent, so it takes many updates between two passes over
 # the data. They end at a change of this share, or when they have cost about this many operations.
 _WEIGHT_TOLERANCE, _UPDATE_WORK, _MAX_UPDATES = 0.08, 1e9, 25

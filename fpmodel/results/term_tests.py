@@ -17,9 +17,9 @@ from fpmodel.results.curves import column_curves
 from fpmodel.results.law import Law, Wald
 
 _N_TIMES = 200
-# By the number of cosines. For 3 to 12 visits and correlations of 0.3 to 0.9, these lose about as
-# much against a level to the t test as against other shapes to Hotelling's.
-_WEIGHTS = {1: 0.4, 3: 0.3, 8: 0.3}
+# By the number of cosines. These lose about as much against a level to the t test as against
+# other shapes to Hotelling's.
+_WEIGHTS = {1: 0.5, 3: 0.25, 8: 0.25}
 # One p-value next to 1 would outweigh any number of small ones.
 _HIGHEST = 0.9
 # With fewer degrees of freedom a test at 5% rejects about 10% if the covariance is wrong.

@@ -137,7 +137,7 @@ SHAPES = {
 }
 
 
-def thinning_trial(shape, index, seed=21, **settings):
+def thinning_trial(shape, index, seed=23, **settings):
     """250 subjects at 12 jittered visits, a quarter of whom are left at the last."""
     rng = np.random.default_rng([seed, list(SHAPES).index(shape), index])
     times = (np.arange(12) + np.r_[0, np.ones(11)] * rng.uniform(-0.4, 0.4, (250, 12))) / 11.4
@@ -175,7 +175,7 @@ def rivals(table):
     )
 
 
-def power_trial(link, n_visits, shape, index, seed=22):
+def power_trial(link, n_visits, shape, index, seed=24):
     """80 subjects. The better rival would have a power of about 70% on z itself."""
     times = np.linspace(0, 1, n_visits)
     effect, covariance = SHAPES[shape](times), SUBJECT_SD**2 + NOISE_SD**2 * np.eye(n_visits)
@@ -198,7 +198,7 @@ def level_scores(cell, index, seed=20, **settings):
     return scores(cell, *fitted(cell, index, seed, **settings))
 
 
-def trial_end_scores(shape, index, seed=21, **settings):
+def trial_end_scores(shape, index, seed=23, **settings):
     return end_scores(shape, *thinning_trial(shape, index, seed, **settings))
 
 
@@ -228,7 +228,7 @@ def power(_):
 
 def flare(_):
     for shape in SHAPES:
-        found = _means(trial_end_scores, 50, shape)
+        found = _means(trial_end_scores, 100, shape)
         found["last width over 3.92 RMSE"] = (
             found["last width"] / 3.92 / found.pop("last square") ** 0.5
         )
