@@ -86,6 +86,11 @@ class Algorithm:
         )
 
     def e_step(self, state: State, rounds: int) -> EStep:
+        if state.constraint.has_bounds and state.parameters.units.size:
+            raise ValueError(
+                f"{self.constraint!r} bounds the roughness of each curve, which is defined only for "
+                "independent curves. With nested units, smooth by a prior, as the default does"
+            )
         return EStep(
             self.problem,
             self.sampling,
@@ -101,7 +106,9 @@ class Algorithm:
         given = problem.restrict(completed(problem, beginning.parameters))
         # Only B and Sigma of a start are on the raw scale.
         scaled, scale = problem.normalized(given)
-        scaled = attrs.evolve(given, coef=scaled.coef, covariance=scaled.covariance)
+        scaled = attrs.evolve(
+            given, coef=scaled.coef, covariance=scaled.covariance, units=scaled.units
+        )
         parameters = problem.restrict(scaled)
         return State(
             iteration=beginning.n_earlier,
@@ -118,7 +125,7 @@ class Algorithm:
             problem=problem,
             statistics=attrs.evolve(found.statistics, n_settled=state.n_settled),
             rows=found.gradients,
-            explained=found.explained,
+            effects=found.effects,
             follows_scale=is_open and self.sampling.scale_gradient,
             has_frozen_bounds=state.constraint.has_bounds and state.constraint.settled,
         )
@@ -135,13 +142,12 @@ class Algorithm:
     def _allowed(self, proposal: Parameters, rest: Parameters) -> tuple[Parameters, float]:
         """The next parameters, and the factor that the raw scale was divided by."""
         check_shapes(proposal, rest)
-        proposal = proposal.with_rest_of(rest)
-        if not (proposal.is_finite() and proposal.noise_variance > 0):
+        if not (proposal.is_finite() and rest.is_finite() and proposal.noise_variance > 0):
             raise FloatingPointError(
                 "an update left the parameters not finite, or the noise variance at zero; "
                 "try a smaller basis or a smoothness constraint"
             )
-        parameters, scale = self.problem.normalized(proposal)
+        parameters, scale = self.problem.normalized(proposal.with_rest_of(rest))
         return self.problem.restrict(parameters), scale
 
 

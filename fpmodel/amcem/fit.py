@@ -15,23 +15,23 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import root_seed
 from fpmodel.base.validators import check_whole
 from fpmodel.compiled.interrupts import watching
-from fpmodel.data.cohort import Cohort
+from fpmodel.data.units import ids_of
 from fpmodel.marginal import posterior
-from fpmodel.model.mean import mean_weights
 from fpmodel.results import new_outcomes, predictions
 from fpmodel.results.arviz import as_arviz, check_arguments
 from fpmodel.results.arviz.e_step import e_step_groups
 from fpmodel.results.arviz.iterates import history_groups
 from fpmodel.results.arviz.law import parameter_groups
 from fpmodel.results.bands import Uncertainty
-from fpmodel.results.curves import coef_curves, column_curves
+from fpmodel.results.curves import coef_curves, column_curves, unit_shares
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
 from fpmodel.results.normal_law import NormalLaw
-from fpmodel.results.record import Record, labelled, labels
+from fpmodel.results.principal import FittedCurves
+from fpmodel.results.record import Record, labelled, with_ids
 from fpmodel.results.residuals import residuals
 from fpmodel.results.scales import Asked, scale_named
-from fpmodel.results.summary import describe_draws, summarize
+from fpmodel.results.summary import describe_draws, describe_units, summarize
 from fpmodel.storage import netcdf
 from fpmodel.storage.components import describe
 
@@ -129,57 +129,62 @@ class Fit(Uncertainty):
         surface = splines @ design.to_splines(known[name]) @ curves
         return xr.DataArray(surface, {"s": s, "time": times}, name="surface")
 
-    def covariance(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
-        """(time, other_time): the covariance of the latent curves, without the noise."""
+    def covariance(
+        self, times: Any = None, *, standardized: bool = True, unit: str | None = None
+    ) -> xr.DataArray:
+        """(time, other_time): the covariance of the latent curves, without the noise.
+
+        `unit` names one of several nested units, whose covariances add up to the whole curves'.
+        """
         record = self._record
-        times, unit = record.times(times)
-        covariance = record.problem.covariance(unit, record.parameters, standardized)
-        return xr.DataArray(covariance, {"time": times, "other_time": times}, name="covariance")
+        times, places = record.times(times)
+        found = record.problem.covariance(places, record.parameters, standardized, self._unit(unit))
+        return xr.DataArray(found, {"time": times, "other_time": times}, name="covariance")
+
+    def variance_shares(self, times: Any = None) -> xr.DataArray:
+        """(unit, time): each nested unit's share of the latent curves' variance.
+
+        They add up to 1, since the noise is left out. `variance_share_bands` gives their bands.
+        """
+        record = self._record
+        times, places = record.times(times)
+        shares = unit_shares(record.problem, record.parameters, places)
+        coords = {"unit": list(record.schema.units), "time": times}
+        return xr.DataArray(shares, coords, name="variance_share")
 
     def fpca(
-        self, times: Any = None, *, n_components: int | None = None, standardized: bool = True
+        self,
+        times: Any = None,
+        *,
+        n_components: int | None = None,
+        standardized: bool = True,
+        unit: str | None = None,
     ) -> xr.Dataset:
-        """Principal components of the latent curves, numbered from 1.
+        """Principal components of the latent curves, or of one nested `unit`'s, numbered from 1.
 
         Returns
         -------
         xarray.Dataset
             `eigenvalue` and `share` (component), `eigenfunction` (component, time) and each fitted
-            subject's expected `score` (subject, component). Eigenfunctions have unit norm on the
-            user's domain, measured in days for dates and durations.
+            subject's or unit's expected `score` (subject, component). Eigenfunctions have unit norm
+            on the user's domain, measured in days for dates and durations.
         """
-        record, problem = self._record, self._record.problem
         if n_components is not None:
             check_whole("n_components", n_components, 1)
-        times, values = record.values(times, standardized)
-        eigenvalues, functions, scores = problem.components(record.parameters, standardized)
-        deviations = self._curve_means - mean_weights(problem.panel.design, record.parameters)
-        length = record.schema.axis.length
-        return xr.Dataset(
-            {
-                "eigenvalue": ("component", eigenvalues * length),
-                "share": ("component", eigenvalues / eigenvalues.sum()),
-                "eigenfunction": (("component", "time"), (values @ functions).T / np.sqrt(length)),
-                "score": (("subject", "component"), deviations @ scores * np.sqrt(length)),
-            },
-            coords={
-                "component": np.arange(1, len(eigenvalues) + 1),
-                "time": times,
-                "subject": labels(record.cohort),
-            },
-        ).isel(component=slice(n_components))
+        with self._threads():
+            found = self._curves.components(times, standardized, self._unit(unit))
+        return found.isel(component=slice(n_components))
 
-    def fitted(self, times: Any = None, *, standardized: bool = True) -> xr.DataArray:
+    def fitted(
+        self, times: Any = None, *, standardized: bool = True, unit: str | None = None
+    ) -> xr.DataArray:
         """(subject, time): each fitted subject's expected latent curve, given its outcomes.
 
-        It is `predict`'s `latent`, and so includes the terms of the row.
+        It is `predict`'s `latent`, and so includes the terms of the row. For an outer `unit`, it is
+        the average over that unit's curves, less what the units within it add.
         """
-        record = self._record
-        if record.schema.design.has_row_terms:
-            return self.predict(None, times, standardized=standardized)["latent"].rename("fitted")
-        times, values = record.values(times, standardized)
-        coords = {"subject": labels(record.cohort), "time": times}
-        return xr.DataArray(self._curve_means @ values.T, coords, name="fitted")
+        with self._threads():
+            return self._curves.fitted(times, standardized, self._unit(unit))
 
     def residuals(self, kind: Literal["latent", "quantile"] = "latent") -> xr.DataArray:
         """(observation,): one for each row used, labelled by its position in the table.
@@ -221,7 +226,7 @@ class Fit(Uncertainty):
 
         A subject with no outcomes needs one row of covariates. Without a subject column, each row
         is a subject, labelled by the index. The default is the fitted table. `curves` is as for
-        `AMCEM.fit`.
+        `AMCEM.fit`. With nested units, a curve is predicted from all rows of its outermost unit.
 
         A covariate that changed in the fit keeps its latest value until the subject's next row, and
         rows without an outcome give its future values. Outside a subject's rows the result is NaN,
@@ -235,7 +240,9 @@ class Fit(Uncertainty):
             average over all subjects with the same covariates. An ordinal link adds `level`.
         """
         with self._threads():
-            return predictions.predict(self._record, self._read(table, curves), times, standardized)
+            return predictions.predict(
+                self._record, self._record.read(table, curves), times, standardized
+            )
 
     def simulate(
         self,
@@ -260,14 +267,18 @@ class Fit(Uncertainty):
             return new_outcomes.simulate(self._record, table, curves, root_seed(seed))
 
     def log_likelihood(self, table: Any = None, *, curves: Any = None) -> xr.DataArray:
-        """(subject,): the marginal log-likelihood of `table`, by default the fitted one."""
-        record, cohort = self._record, self._read(table, curves)
+        """(subject,): the marginal log-likelihood of `table`, by default the fitted one.
+
+        With nested units there is one for each outermost unit.
+        """
+        record, cohort = self._record, self._record.read(table, curves)
         if not cohort.panel.n_rows:
             name = record.schema.design.formula.outcome_name
             raise ValueError(f"the table holds no values of the outcome {name!r}")
         with self._threads():
             values = posterior.log_likelihood(record.problem_on(cohort.panel), record.parameters)
-        return xr.DataArray(values, {"subject": labels(cohort)}, name="log_likelihood")
+        found = xr.DataArray(values, dims="subject", name="log_likelihood")
+        return with_ids(found, ids_of(cohort.ids, cohort.panel.nesting, 0))
 
     def log_posterior(self) -> float:
         """The objective at the estimate: the marginal log-likelihood plus the log prior."""
@@ -359,7 +370,7 @@ class Fit(Uncertainty):
         record, panel = self._record, self._record.cohort.panel
         return (
             f"<Fit {record.schema.design.formula.text!r}, {type(record.problem.link).__name__}, "
-            f"{panel.n_subjects:,} subjects, {panel.n_rows:,} rows, "
+            f"{describe_units(panel.nesting)}, {panel.n_rows:,} rows, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
 
@@ -367,10 +378,8 @@ class Fit(Uncertainty):
         return self.summary()._repr_html_()  # type: ignore[attr-defined]
 
     @cached_property
-    def _curve_means(self) -> Floats:
-        problem, parameters = self._record.problem, self._record.parameters
-        with self._threads():
-            return np.array(posterior.map_posteriors(problem, parameters, lambda _, one: one.mean))
+    def _curves(self) -> FittedCurves:
+        return FittedCurves(self._record)
 
     @cached_property
     def _law(self) -> NormalLaw:
@@ -378,15 +387,8 @@ class Fit(Uncertainty):
             raise ValueError(f"this fit has no standard errors: {errors}. Use fpmodel.bootstrap")
         return NormalLaw(self._record, errors)
 
-    def _read(self, table: Any, curves: Any) -> Cohort:
-        record = self._record
-        if table is None and curves is not None:
-            raise ValueError("curves= goes with a table of its subjects")
-        return (
-            record.cohort
-            if table is None
-            else record.schema.read(table, record.problem.link, curves)
-        )
+    def _unit(self, name: str | None) -> int | None:
+        return None if name is None else self._record.schema.unit_named(name)
 
 
 def record_of(fit: Fit, caller: str) -> Record:
@@ -398,7 +400,8 @@ def record_of(fit: Fit, caller: str) -> Record:
 
 def curve_means(fit: Fit) -> Floats:
     """(subject, basis): each fitted subject's expected weights, given its outcomes."""
-    return fit._curve_means
+    with fit._threads():
+        return fit._curves.weights
 
 
 def load(

@@ -1,7 +1,7 @@
 """Wiring the components into a fit."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -142,7 +142,7 @@ class AMCEM:
         formula: str,
         table: Any,
         *,
-        subject: str = "subject",
+        subject: str | Sequence[str] = "subject",
         time: str = "time",
         seed: int | np.random.Generator | None = None,
         domain: tuple[Any, Any] | None = None,
@@ -161,8 +161,11 @@ class AMCEM:
             number and `functional(x)` a surface. The formula is evaluated as code.
         table : pandas, polars or Arrow table
             One row for each observation. A covariate may change within a subject.
-        subject, time : str
-            The columns of ids and of times, which are numbers, dates or durations.
+        subject : str or list of str
+            The column of ids. A list such as ["id", "day"] names nested units, outermost first,
+            each of which gets its own curve and covariance.
+        time : str
+            The column of times, which are numbers, dates or durations.
         seed : int or numpy.random.Generator, optional
         domain : (low, high), optional
             The range of the curves. By default, that of the times.
@@ -200,7 +203,7 @@ class AMCEM:
         formula: str,
         table: Any,
         *,
-        subject: str = "subject",
+        subject: str | Sequence[str] = "subject",
         time: str = "time",
         seed: int | np.random.Generator | None = None,
         domain: tuple[Any, Any] | None = None,
@@ -233,7 +236,7 @@ def resolve(
     runner: AMCEM,
     formula: str,
     table: Any,
-    subject: str,
+    subject: str | Sequence[str],
     time: str,
     domain: Any,
     curves: Any = None,

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.jit import compiled
-from fpmodel.compiled.simd import add_outer, add_scaled, multiply, set_identity, set_zero
+from fpmodel.compiled.simd import add_outer, add_scaled, multiply, pad, set_identity, set_zero
 
 
 @compiled
@@ -30,6 +30,21 @@ def invert_root(precision: Floats, root: Floats) -> float:
         for m in range(k):
             add_scaled(root, k, root, m, -precision[m, k] / pivot)
     return log_determinant
+
+
+def inverse_roots(informations: Floats) -> tuple[Floats, Floats]:
+    """`invert_root` of the identity plus each of `informations` (unit, rank, rank)."""
+    precisions, rank = pad(informations, 2), informations.shape[1]
+    precisions += np.eye(precisions.shape[1])
+    roots, log_determinants = np.empty(precisions.shape), np.empty(len(precisions))
+    _invert_each(precisions, roots, log_determinants)
+    return np.ascontiguousarray(roots[:, :rank, :rank]), log_determinants
+
+
+@compiled
+def _invert_each(precisions: Floats, roots: Floats, log_determinants: Floats) -> None:
+    for unit in range(len(roots)):
+        log_determinants[unit] = invert_root(precisions[unit], roots[unit])
 
 
 def factorize(offsets: Ints, loadings: Floats, noise_sd: Floats) -> tuple[Floats, Floats]:

@@ -6,14 +6,15 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity, set_zero
+from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_zero
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 
 
-def filter_rows(target: Packed, law: Floats) -> tuple[Floats, Floats]:
+def filter_rows(target: Packed, law: Floats, kept: Ints) -> tuple[Floats, Floats]:
     """Take in a subject's rows in turn, keeping the mean and covariance of the effects u.
 
-    With measured outcomes and Gaussian noise this is the Kalman filter, and exact.
+    With measured outcomes and Gaussian noise this is the Kalman filter, and exact. A subject's
+    first `kept` effects are its outer units', and go on from the subject before it.
 
     Returns
     -------
@@ -26,7 +27,7 @@ def filter_rows(target: Packed, law: Floats) -> tuple[Floats, Floats]:
     width, found = target.loadings.shape[1], np.empty((len(target.mean), 4))
     gains = np.zeros((len(found), width))
     scratch = np.empty((2, width)), np.empty((width, width)), np.empty(column.N_SLOPES)
-    _filter(target, unless_gaussian(law), *scratch, found, gains)
+    _filter(target, unless_gaussian(law), kept, *scratch, found, gains)
     return found, gains
 
 
@@ -34,6 +35,7 @@ def filter_rows(target: Packed, law: Floats) -> tuple[Floats, Floats]:
 def _filter(
     target: Packed,
     law: Floats | None,
+    kept: Ints,
     work: Floats,
     covariance: Floats,
     own: Floats,
@@ -44,8 +46,10 @@ def _filter(
     offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
     for i in range(len(grid_starts)):
         shift = grid_starts[i] - offsets[i]
-        set_zero(work)
-        set_identity(covariance)
+        for k in range(kept[i], len(covariance)):
+            work[0, k] = 0.0
+            for m in range(len(covariance)):
+                covariance[k, m] = covariance[m, k] = k == m
         for j in range(offsets[i], offsets[i + 1]):
             point = j + shift
             multiply(work, 1, covariance, loadings, point)
@@ -60,13 +64,15 @@ def _filter(
 
 
 @compiled
-def whiten(offsets: Ints, loadings: Floats, gains: Floats, work: Floats, columns: Floats) -> None:
+def whiten(
+    offsets: Ints, kept: Ints, loadings: Floats, gains: Floats, work: Floats, columns: Floats
+) -> None:
     """Take from `columns` (row, padded column) what the filter would learn of them, in place.
 
     If a column is added to the mean, the rest is how far each forecast then moves.
     """
     for i in range(len(offsets) - 1):
-        set_zero(work)
+        set_zero(work[kept[i] :])
         for j in range(offsets[i], offsets[i + 1]):
             for k in range(len(work)):
                 add_scaled(columns, j, work, k, -loadings[j, k])

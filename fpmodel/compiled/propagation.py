@@ -5,16 +5,12 @@ import math
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled import slopes as column
 from fpmodel.compiled.conditional import invert_root
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import end_densities, finite
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity, set_zero
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
-
-# Only noise with heavy tails has been seen to need over ten.
-_MAX_SWEEPS = 30
 
 
 @compiled
@@ -28,52 +24,40 @@ def _pull_and_bend(lower: float, upper: float, variance: float) -> tuple[float, 
     return pull * inverse, min(bend, 1.0) / variance
 
 
-def propagate(
-    target: Packed, law: Floats, sites: Floats, tolerance: float
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Refine `sites` (row, 2) in place: each row's stand-in exp(-tau Z^2 / 2 + nu Z).
-
-    A subject is done when a sweep moves it by under `tolerance` standard deviations.
+def gather(target: Packed, law: Floats, sites: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each subject's law of u if `sites` (row, 2) were its rows: exp(-tau Z^2 / 2 + nu Z) each.
 
     Returns
     -------
     means, covariances : (subject, padded rank), (subject, padded rank, padded rank)
-    cavities : (row, 2)
-        Mean and variance of Z at each row, given the subject's other rows.
-    slopes : (row, N_SLOPES)
-    log_likelihoods : (subject,)
+    log_volumes : (subject,)
+        Half the covariances' log determinants.
     """
-    n_subjects, n_rows, width = len(target.grid_starts), len(sites), target.loadings.shape[1]
-    effects = np.empty((n_subjects, width)), np.empty((n_subjects, width, width))
-    rows = np.empty((n_rows, 2)), np.empty((n_rows, column.N_SLOPES))
-    found = *effects, *rows, np.empty(n_subjects)
-    scratch = np.empty((width, width)), np.empty((width, width)), np.empty((2, width))
-    _propagate(target, unless_gaussian(law), sites, float(tolerance), *scratch, *found)
+    count, width = len(target.grid_starts), target.loadings.shape[1]
+    found = np.empty((count, width)), np.empty((count, width, width)), np.empty(count)
+    scratch = np.empty((width, width)), np.empty((width, width)), np.empty((1, width))
+    _gather(target, unless_gaussian(law) is None, sites, *scratch, *found)
     return found
 
 
 def is_compiled() -> bool:
     """Whether this process has the loop that every fit begins with."""
-    return bool(getattr(_propagate, "signatures", True))
+    return bool(getattr(refine, "signatures", True))
 
 
 @compiled
-def _propagate(
+def _gather(
     target: Packed,
-    law: Floats | None,
+    gaussian: bool,
     sites: Floats,
-    tolerance: float,
     precision: Floats,
     root: Floats,
     work: Floats,
     means: Floats,
     covariances: Floats,
-    cavities: Floats,
-    slopes: Floats,
-    log_likelihoods: Floats,
+    log_volumes: Floats,
 ) -> None:
     offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
-    gaussian = law is None
     for i in range(len(means)):
         shift, covariance = grid_starts[i] - offsets[i], covariances[i]
         set_zero(work)
@@ -85,15 +69,46 @@ def _propagate(
                 sites[j, 1] = lower[j] * sites[j, 0]
             add_scaled(work, 0, loadings, j + shift, sites[j, 1] - sites[j, 0] * mean[j])
             add_outer(precision, loadings, j + shift, loadings, j + shift, sites[j, 0])
-        total = -0.5 * invert_root(precision, root)
+        log_volumes[i] = -0.5 * invert_root(precision, root)
         for m in range(len(root)):
             add_outer(covariance, root, m, root, m, 1.0)
         multiply(means, i, covariance, work, 0)
+
+
+@compiled
+def refine(
+    target: Packed,
+    law: Floats | None,
+    sites: Floats,
+    tolerance: float,
+    max_sweeps: int,
+    work: Floats,
+    means: Floats,
+    covariances: Floats,
+    log_volumes: Floats,
+    cavities: Floats,
+    slopes: Floats,
+    of_rows: Floats,
+) -> float:
+    """Update `sites` in place, and with them what `gather` gave. Return the largest last move.
+
+    A subject is done when a sweep moves it by under `tolerance` standard deviations. Unless
+    `of_rows` (subject,) is empty, one more sweep then writes the rows' part of the log-likelihood
+    there, and fills in `cavities` (row, 2) and `slopes`. `work` is (2, padded rank).
+    """
+    offsets, grid_starts, mean, loadings, noise_sd, lower, upper = target
+    gaussian, largest = law is None, 0.0
+    for i in range(len(means)):
+        shift, covariance = grid_starts[i] - offsets[i], covariances[i]
         # The last sweep only reads, so that all that is returned belongs to one set of sites.
         moved = math.inf
-        for sweep in range(_MAX_SWEEPS + 1):
-            is_last = moved < tolerance**2 or sweep == _MAX_SWEEPS
-            moved, volume = 0.0, 1.0
+        for sweep in range(max_sweeps + 1):
+            is_last = moved < tolerance**2 or sweep == max_sweeps
+            if is_last:
+                largest = max(largest, moved)
+                if not len(of_rows):
+                    break
+            moved, total, volume = 0.0, 0.0, 1.0
             for j in range(offsets[i], offsets[i + 1]):
                 if gaussian and lower[j] == upper[j] and not is_last:
                     continue
@@ -133,5 +148,7 @@ def _propagate(
                     total, volume = total + 0.5 * math.log(volume), 1.0
             total += 0.5 * math.log(volume)
             if is_last:
+                of_rows[i] = total
                 break
-        log_likelihoods[i] = total - 0.5 * dot(means, i, means, i)
+            log_volumes[i] += total
+    return math.sqrt(largest)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Bools, Floats
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.model.parameters import Parameters
@@ -19,7 +19,7 @@ _MAX_SUBJECTS, _MIN_SUBJECTS, _MAX_ROWS = 1000, 50, 50_000
 
 @attrs.frozen(eq=False)
 class Pilot:
-    """Five folds of subjects. Neither they nor their runs depend on the user's seed.
+    """Five folds of the outermost units. Neither they nor their runs depend on the user's seed.
 
     A large table is represented by a sample of its subjects.
 
@@ -35,15 +35,16 @@ class Pilot:
     @cached_property
     def _folds(self) -> list[tuple[Problem, Problem]]:
         panel = self.problem.panel
-        affordable = _MAX_ROWS * panel.n_subjects // panel.n_rows
-        count = min(panel.n_subjects, _MAX_SUBJECTS, max(affordable, _MIN_SUBJECTS))
+        total = panel.nesting.n_outermost
+        count = min(total, _MAX_SUBJECTS, max(_MAX_ROWS * total // panel.n_rows, _MIN_SUBJECTS))
         # Not evenly spaced, because arms often alternate.
-        order = np.random.default_rng(0).permutation(panel.n_subjects)[:count]
+        order = np.random.default_rng(0).permutation(total)[:count]
         chosen, folds = np.sort(order), np.argsort(order) % _N_FOLDS
-        return [
-            (self.problem.take(chosen[folds != fold]), self.problem.take(chosen[folds == fold]))
-            for fold in np.unique(folds)
-        ]
+
+        def part(is_in: Bools) -> Problem:
+            return self.problem.take(panel.nesting.members(chosen[is_in]))
+
+        return [(part(folds != fold), part(folds == fold)) for fold in np.unique(folds)]
 
     @property
     def training(self) -> list[Problem]:

@@ -15,7 +15,7 @@ class Cohort:
 
     Attributes
     ----------
-    ids : (subject,), sorted
+    ids : (subject,), sorted; with nested units, a MultiIndex
     times : (row,), in the user's units
     positions : (row,), each row's place in the user's table, counted from 0
     n_dropped : rows of the table that had a missing value
@@ -34,6 +34,6 @@ class Cohort:
     clusters: Ints | None = None
 
     @property
-    def units(self) -> Ints:
-        """The independent unit of each subject: its cluster, or else itself."""
-        return np.arange(len(self.ids)) if self.clusters is None else self.clusters
+    def independent(self) -> Ints:
+        """The independent unit of each subject: its cluster, or else its outermost unit."""
+        return self.panel.nesting.owners() if self.clusters is None else self.clusters

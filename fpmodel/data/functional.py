@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-4
 _MIN_SHAPES, _MIN_SPANNED = 4, 0.9
 
 
-def read_curves(curves: Any, names: Sequence[str], subject: str) -> dict[str, pd.DataFrame]:
+def read_curves(curves: Any, names: Sequence[str], units: Sequence[str]) -> dict[str, pd.DataFrame]:
     """The `curves=` argument: for each name, subjects by ascending s."""
     curves = {} if curves is None else curves
     if not isinstance(curves, Mapping):
@@ -38,12 +38,12 @@ def read_curves(curves: Any, names: Sequence[str], subject: str) -> dict[str, pd
         raise ValueError(
             f"curves holds {spare[0]!r}, but the formula has no functional({spare[0]})"
         )
-    return {name: _wide(curves[name], f"curves[{name!r}]", subject) for name in names}
+    return {name: _wide(curves[name], f"curves[{name!r}]", units) for name in names}
 
 
-def _wide(given: Any, what: str, subject: str) -> pd.DataFrame:
+def _wide(given: Any, what: str, units: Sequence[str]) -> pd.DataFrame:
     if isinstance(given, xr.DataArray) and given.ndim == 2:
-        if given.dims[1] in ("subject", subject) or given.dims[0] == "s":
+        if given.dims[1] in ("subject", *units) or given.dims[0] == "s":
             given = given.T
         if not set(given.dims) <= set(given.coords):
             raise ValueError(f"{what} needs coordinates: the ids, and the values of s")
@@ -86,19 +86,20 @@ def _labels(columns: pd.Index) -> pd.Index:
         return pd.to_datetime(columns, format="ISO8601", utc=True)
 
 
-def has_curve(name: str, wide: pd.DataFrame, subjects: pd.Series) -> np.ndarray:
+def has_curve(name: str, wide: pd.DataFrame, subjects: pd.Index) -> np.ndarray:
     """For each row of a table, whether its subject has some value in `wide`."""
     is_listed, index = subjects.isin(wide.index), wide.index
     # Row numbers from 0 nearly match ids from 1, and would give each subject the next one's curve.
     is_numbered = index.name is None and index.equals(pd.RangeIndex(len(index)))
-    is_off = is_numbered and not subjects.isin([0]).any() and subjects.isin([len(index)]).any()
+    is_off = is_numbered and 0 not in subjects and len(index) in subjects
     if is_off or not is_listed.any():
         fault = "is indexed by row numbers" if is_off else "has none of the table's subjects"
         raise ValueError(
-            f"curves[{name!r}] {fault}: its index must hold the ids of {subjects.name!r}, such as "
+            f"curves[{name!r}] {fault}: its index must hold the ids of "
+            f"{' and '.join(map(repr, subjects.names))}, such as "
             f"{subjects.tolist()[0]!r}"
         )
-    return subjects.isin(index[wide.notna().any(axis=1)]).to_numpy()
+    return subjects.isin(index[wide.notna().any(axis=1)])
 
 
 @attrs.frozen(eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.data.nesting import Nesting
 from fpmodel.data.timeaxis import TimeAxis
 
 
@@ -65,6 +66,8 @@ class Panel:
     row_design : (row, column)
         The terms of the row, v. Most formulas have none.
     layout : Layout
+    nesting : Nesting
+        With nested units, the subjects are the innermost ones.
     """
 
     offsets: Ints
@@ -75,6 +78,9 @@ class Panel:
         default=attrs.Factory(lambda self: np.empty((len(self.times), 0)), takes_self=True)
     )
     layout: Layout = attrs.field(factory=Layout)
+    nesting: Nesting = attrs.field(
+        default=attrs.Factory(lambda self: Nesting.flat(len(self.design)), takes_self=True)
+    )
 
     @property
     def n_subjects(self) -> int:
@@ -109,6 +115,11 @@ class Panel:
         columns = np.hstack([self.design[self.owners()], own])
         return bool(np.linalg.matrix_rank(columns, tol=1e-6) < columns.shape[1])
 
+    def n_outermost_terms(self) -> float:
+        """How many of the design's columns lie between the outermost units, and not within them."""
+        sums = self.nesting.in_outermost(self.design)
+        return float(np.sum(sums.T**2 / np.diff(self.nesting.offsets()))) / self.n_subjects
+
     def rows_of(self, subjects: Ints) -> Ints:
         return ranges(self.offsets[subjects], self.counts[subjects])
 
@@ -124,4 +135,4 @@ class Panel:
     def pick(self, subjects: Ints | slice, counts: Ints, rows: Ints | slice) -> "Panel":
         """The given subjects, who own `counts` of the given rows in turn."""
         arrays = self.times[rows], self.outcomes[rows], self.design[subjects], self.row_design[rows]
-        return Panel(offsets_of(counts), *arrays, self.layout)
+        return Panel(offsets_of(counts), *arrays, self.layout, self.nesting.take(subjects))

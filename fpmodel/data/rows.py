@@ -10,6 +10,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.columns import number_subjects
 from fpmodel.data.covariates import changes
 from fpmodel.data.functional import Functional, has_curve
+from fpmodel.data.units import keys_of
 
 
 class Coder(Protocol):
@@ -24,21 +25,26 @@ class Coder(Protocol):
 
 
 def with_curves(
-    table: pd.DataFrame, subject: str, wides: dict[str, pd.DataFrame]
+    table: pd.DataFrame, units: Sequence[Any], wides: dict[str, pd.DataFrame]
 ) -> tuple[pd.DataFrame, list[str]]:
     """With a column for each functional term, which is missing where a subject has no curve."""
-    marks = {
-        f"functional({name})": np.where(has_curve(name, wide, table[subject]), 0.0, np.nan)
-        for name, wide in wides.items()
-    }
+    marks = {}
+    for name, wide in wides.items():
+        is_known = has_curve(name, wide, keys_of(table, units, wide.index))
+        marks[f"functional({name})"] = np.where(is_known, 0.0, np.nan)
     return table.assign(**marks) if marks else table, list(marks)
 
 
 def integrals_of(
     functionals: list[Functional], wides: dict[str, pd.DataFrame], ids: pd.Index
 ) -> Floats:
-    parts = [each.integrals(wides[each.name].loc[ids]) for each in functionals]
-    return np.hstack([np.empty((len(ids), 0)), *parts])
+    parts = [np.empty((len(ids), 0))]
+    for each in functionals:
+        wide = wides[each.name]
+        # A curve may describe an outer unit.
+        keys = ids.droplevel(list(range(wide.index.nlevels, ids.nlevels)))
+        parts.append(each.integrals(wide.loc[keys.unique()])[pd.factorize(keys)[0]])
+    return np.hstack(parts)
 
 
 def per_subject(

@@ -10,34 +10,52 @@ import pandas as pd
 from fpmodel.base.arrays import Ints, offsets_of
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
-from fpmodel.data.columns import as_frame, complete, number_subjects, report_dropped, select
+from fpmodel.data.columns import as_frame, complete, report_dropped, select
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
 from fpmodel.data.functional import read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.data.units import number_units
 from fpmodel.formula.sides import Formula
 
 
 @attrs.frozen(eq=False)
 class Schema:
-    """How a table is read. `outcome_shape` is that of one row's outcome as the link encodes it."""
+    """How a table is read.
 
-    subject: str
+    `units` are the columns of ids, outermost first. `outcome_shape` is that of one row's outcome as
+    the link encodes it.
+    """
+
+    units: tuple[Any, ...]
     time: str
     axis: TimeAxis
     design: Design
     outcome_shape: tuple[int, ...] = ()
     cluster: str | None = None
 
+    @property
+    def independent_units(self) -> str:
+        """What they are called."""
+        if self.cluster is not None:
+            return f"clusters of {self.cluster}"
+        return "subjects" if len(self.units) == 1 else f"units of {self.units[0]}"
+
+    def unit_named(self, unit: Any) -> int:
+        """The place of a call's `unit=` among the units."""
+        if unit not in self.units:
+            raise ValueError(f"unit must be one of {list(self.units)}, not {unit!r}")
+        return self.units.index(unit)
+
     def read(self, table: Any, link: Coder, curves: Any = None) -> Cohort:
         """New subjects. A row without an outcome only supplies covariates."""
         design, formula, axis = self.design, self.design.formula, self.axis
         formula.require_trust()
-        wides = read_curves(curves, formula.right.functionals, self.subject)
+        wides = read_curves(curves, formula.right.functionals, self.units)
         rows, positions, seen, n_dropped = self._usable_rows(table, link, wides)
-        owners, ids = number_subjects(rows[self.subject])
+        owners, ids, nesting = number_units(rows, self.units)
         changing = [name for name in design.known.changing if name in rows]
         is_timed = self.time in rows
         times, timed = np.repeat(axis.ends[:1], len(rows)), seen | bool(changing and is_timed)
@@ -66,6 +84,7 @@ class Schema:
             design.subject_design(covariates),
             design.row_design(covariates, owners[seen], frame),
             design.layout(axis),
+            nesting,
         )
         return Cohort(panel, ids, times[seen], positions[order][seen], n_dropped, covariates)
 
@@ -73,27 +92,28 @@ class Schema:
         self, table: Any, link: Coder, wides: dict[str, pd.DataFrame]
     ) -> tuple[pd.DataFrame, Ints, np.ndarray, int]:
         """The complete rows, their positions, which have an outcome, and how many are left out."""
-        formula, subject, time = self.design.formula, self.subject, self.time
-        columns = [subject, time, *formula.outcome_columns, *formula.covariates]
+        formula, units, time = self.design.formula, self.units, self.time
+        columns = [*units, time, *formula.outcome_columns, *formula.covariates]
         table = as_frame(table, [*columns, *link.columns])
         _warn_of_misspelled_outcome(table, formula, time)
         has_outcomes = all(name in table for name in formula.outcome_columns) and bool(
             complete(select(table, formula.outcome_columns)).any()
         )
         has_paths = self.design.known.has_changing and time in table
-        if subject not in table and not has_outcomes:
+        if (absent := [name for name in units if name not in table]) and not has_outcomes:
             if has_paths and set(self.design.known.changing) != {time}:
                 raise ValueError(
-                    f"the table has no column {subject!r}. Add one to say whose values the rows "
+                    f"the table has no column {absent[-1]!r}. Add one to say whose values the rows "
                     f"give at each {time}, or drop {time!r} to hold each row's values throughout"
                 )
             table = table.copy(deep=False)
-            table[subject] = table.index if table.index.is_unique else np.arange(len(table))
-        needed = [subject, *(name for name in formula.covariates if name != time)]
+            for name in absent:
+                table[name] = table.index if table.index.is_unique else np.arange(len(table))
+        needed = [*units, *(name for name in formula.covariates if name != time)]
         if has_paths:
             needed.append(time)
         about_rows = [time, *formula.outcome_columns, *link.columns] if has_outcomes else []
-        table, marks = with_curves(select(table, [*needed, *about_rows]), subject, wides)
+        table, marks = with_curves(select(table, [*needed, *about_rows]), units, wides)
         seen = np.zeros(len(table), dtype=bool)
         usable = complete(table[[*needed, *marks]])
         if has_outcomes:

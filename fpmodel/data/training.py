@@ -18,10 +18,12 @@ from fpmodel.data.covariates import (
 )
 from fpmodel.data.design import Design, factors, plain
 from fpmodel.data.functional import Functional, read_curves
+from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import TimeAxis, as_times, show
+from fpmodel.data.units import check_nesting, ids_of, number_units, unit_names
 from fpmodel.formula.sides import Formula
 
 _Coder = TypeVar("_Coder", bound=Coder)
@@ -35,7 +37,7 @@ _N_SHOWN = 3
 def prepare(
     text: str,
     table: Any,
-    subject: str,
+    subject: Any,
     time: str,
     link: _Coder,
     domain: Any = None,
@@ -47,28 +49,25 @@ def prepare(
         raise ValueError("the formula comes first, and then the table")
     formula = Formula(text)
     formula.check_meaning()
-    if isinstance(subject, list) or isinstance(time, list):
-        raise ValueError(
-            "subject and time each name one column. To make one id of several columns, use "
-            "table.groupby([...]).ngroup()"
-        )
-    if isinstance(cluster, list | pd.Series | np.ndarray):
-        raise ValueError("cluster names one column of the table")
-    if subject == time:
+    units = unit_names(subject)
+    for role, name in (("time", time), ("cluster", cluster)):
+        if isinstance(name, list | pd.Series | np.ndarray):
+            raise ValueError(f"{role} names one column of the table")
+    if time in units:
         raise ValueError(f"subject and time are both {time!r}; they must be different columns")
-    wides = read_curves(curves, formula.right.functionals, subject)
-    required = [*formula.outcome_columns, subject, time, *formula.covariates]
+    wides = read_curves(curves, formula.right.functionals, units)
+    required = [*formula.outcome_columns, *units, time, *formula.covariates]
     required += [] if cluster is None else [cluster]
     columns = [*required, *link.columns]
-    table, marks = with_curves(select(as_frame(table, columns), columns), subject, wides)
+    table, marks = with_curves(select(as_frame(table, columns), columns), units, wides)
     required += marks
     usable = complete(table[required])
     report_dropped(table, usable, required)
     rows = table if usable.all() else table[usable]
-    owners, ids = number_subjects(rows[subject])
+    owners, ids, nesting = number_units(rows, units)
     if len(ids) == len(rows):
         raise ValueError(
-            f"every value of {subject!r} has one row, so a subject's curve cannot be told from "
+            f"every value of {units[-1]!r} has one row, so a subject's curve cannot be told from "
             "noise. The table must be long, with repeated rows for its subjects"
         )
     times = as_times(rows[time], f"the time column {time!r}")
@@ -80,7 +79,7 @@ def prepare(
     moving = _plain_frame(rows[changing])
     order = row_order(owners, times, outcomes, moving)
     fixed = per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
-    clusters = None if cluster is None else _number_clusters(rows[cluster], owners, ids)
+    clusters = None if cluster is None else _number_clusters(rows[cluster], owners, ids, nesting)
     owners, times, moving = owners[order], times[order], moving.iloc[order].reset_index(drop=True)
     functionals = [Functional.covering(name, wide) for name, wide in wides.items()]
     unit, integrals = axis.to_unit(times), integrals_of(functionals, wides, ids)
@@ -91,22 +90,25 @@ def prepare(
         warn_of_odd_levels(rows[name])
     design, by_subject, by_row = Design.learn(formula, known, functionals, owners)
     offsets = offsets_of(np.bincount(owners))
-    panel = Panel(offsets, unit, outcomes[order], by_subject, by_row, design.layout(axis))
+    panel = Panel(offsets, unit, outcomes[order], by_subject, by_row, design.layout(axis), nesting)
+    check_nesting(panel, ids)
     _warn_of_time_outliers(time, times, unit, owners)
-    _warn_of_ties(panel, subject)
+    _warn_of_ties(panel)
     labels = ids, times, np.flatnonzero(usable)[order], int((~usable).sum())
     link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
     cohort = Cohort(panel, *labels, known, link_columns, clusters)
-    return Schema(subject, time, axis, design, outcomes.shape[1:], cluster), cohort, link
+    return Schema(units, time, axis, design, outcomes.shape[1:], cluster), cohort, link
 
 
-def _warn_of_ties(panel: Panel, subject: str) -> None:
+def _warn_of_ties(panel: Panel) -> None:
     is_tied = np.diff(panel.times) == 0
     n_tied = is_tied.sum() - is_tied[panel.offsets[1:-1] - 1].sum()
     if n_tied > panel.n_rows / 3:
         warn(
-            f"{n_tied:,} of {panel.n_rows:,} rows repeat a subject's time. All are kept; if ids "
-            f"are reused, say between centres, make {subject!r} unique"
+            f"{n_tied:,} of {panel.n_rows:,} rows repeat a subject's time. All are kept. If they "
+            f"belong to several curves, such as days or trials, name that column too, as in "
+            f"subject={[*panel.nesting.names, 'day']}. If ids are reused, say between centres, "
+            f"make {panel.nesting.names[0]!r} unique"
         )
 
 
@@ -130,10 +132,10 @@ def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
     return outcome
 
 
-def _number_clusters(column: pd.Series, owners: Ints, ids: pd.Index) -> Ints:
-    if (changed := changes(column, owners)).size:
+def _number_clusters(column: pd.Series, owners: Ints, ids: pd.Index, nesting: Nesting) -> Ints:
+    if (changed := changes(column, nesting.owners()[owners])).size:
         raise ValueError(
-            f"subject {ids.tolist()[changed[0]]!r} is in more than one {column.name!r}. A cluster "
+            f"subject {ids_of(ids, nesting, 0).tolist()[changed[0]]!r} is in more than one {column.name!r}. A cluster "
             "holds whole subjects; if ids are reused between clusters, make them unique"
         )
     warn_of_near_twins(column)

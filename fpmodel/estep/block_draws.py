@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.curves import add_noise
-from fpmodel.estep.curve_draws import Bound, Moments, draw_effects
+from fpmodel.estep.curve_draws import Bound, EffectDraws, Moments, draw_effects
 from fpmodel.estep.row_slopes import RowSlopes
 from fpmodel.estep.shifts import Shifts
 from fpmodel.marginal import chain_rule
@@ -18,7 +18,7 @@ from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
-from fpmodel.msteps.update import RowGradients
+from fpmodel.msteps.update import EffectSums, RowGradients
 from fpmodel.samplers import Sampler
 
 
@@ -64,11 +64,14 @@ class Draws(NamedTuple):
     latent : (chain, draw, row)
     weights : (chain, draw, subject, basis)
     roughness : (chain, draw, subject)
+    unit_weights : (chain, draw, subject, unit, basis)
+        What each nested unit adds to the subject's mean. Without nesting it is empty.
     """
 
     latent: Floats
     weights: Floats
     roughness: Floats
+    unit_weights: Floats
 
 
 class BlockSums(NamedTuple):
@@ -77,18 +80,16 @@ class BlockSums(NamedTuple):
     Attributes
     ----------
     means : (subject, rank)
-        Of the effects u.
+        Of the whole curves' effects.
     covariances : (2, rank, rank)
         Theirs: summed, and summed with the leverages as weights.
-    unexplained : (rank, rank)
-        The sum of Var(u | W), if the moments given W are exact, and otherwise 0.
     squared_noise : (row,) or (1,)
         E[(W - Z)^2] over the noise variance: for each row, or in all.
     """
 
     means: Floats
     covariances: Floats
-    unexplained: Floats
+    effects: EffectSums
     squared_noise: Floats
     gradients: RowGradients
     chains: Chains
@@ -124,7 +125,7 @@ class BlockDraws:
         self._noise_sd = target.grid_noise_sd[block.points]
         self._centres = mean_weights(block.panel.design, parameters)
         rough = task.problem.roughness_root
-        offset, slope = self._centres @ rough.T, rough @ parameters.factor
+        offset, slope = self._centres @ rough.T, rough @ parameters.inner.factor
         self._bound = Bound(offset, slope, task.bounds, task.max_tries)
         if chains.latent is None:
             self._state = block.curves(chains.curves)
@@ -142,13 +143,12 @@ class BlockDraws:
     def advance(self) -> None:
         """One round of Algorithm 1's draws: W given the intervals, then a smooth Z given each W."""
         task, target = self._task, self._task.target
-        if self._shifts:
-            self._shifts.apply(self._state, self._rng)
-        self._latent = self._sample()
+        self._latent = self._draw_latent()
+        self._state = np.clip(self._latent[:, -1], target.lower, target.upper)
         flat = self._latent.reshape(-1, len(target.mean))
         whitened, squares = target.project(flat)
-        centres = whitened[:, :, : target.rank] @ target.roots
-        self._last = found = draw_effects(centres, target.roots, self._bound, self._rng)
+        squares -= np.vdot(whitened, whitened) / len(flat)
+        self._last = found = self._draw_curves(whitened[:, :, : target.rank])
         self._moments.add(found)
         self._rounds += 1
         if self._by_row:
@@ -156,8 +156,7 @@ class BlockDraws:
             self._squares += np.mean(noise**2, axis=0)
         else:
             # The noise's sum of squares is |e|^2 - |G'e|^2 + |z|^2 - |u|^2; `sums` takes the last.
-            self._squares += squares + (found.lengthening - np.vdot(whitened, whitened)) / len(flat)
-            self._squares += len(centres) * target.rank
+            self._squares += squares + found.lengthening / len(flat) + len(whitened) * target.rank
         if task.parameters.row_coef.size:
             self._latent_sum += flat.mean(axis=0)
         n_capped = found.n_rejected - len(found.replaced[0])
@@ -174,27 +173,44 @@ class BlockDraws:
         latent = self._latent[:, draws[:, None], rows] / task.scale[rows]
         if task.parameters.row_coef.size:
             latent += task.block.shift(task.parameters)[rows]
-        return Draws(latent, weights, roughness.T)
+        return Draws(latent, weights, roughness.T, np.empty((*weights.shape[:3], 0, 0)))
 
     def sums(self) -> BlockSums:
-        means, (second, covariances, exact) = self._moments.means, self._moments.second()
+        means, (effects, covariances) = self._moments.means, self._effect_sums()
         n_draws, refresh = self._latent.shape[1], self._task.sampling.refresh
         curves = self._weights(self._last.first[:, n_draws - 1 :: n_draws]) + self._centres[:, None]
         on_scale = self._slopes.gradients(self._task.scale)
         return BlockSums(
             means,
             covariances,
-            exact[0],
-            self._squares / self._rounds - (0 if self._by_row else second[0].trace()),
+            effects,
+            self._squares / self._rounds - (0 if self._by_row else effects.second.trace()),
             RowGradients._make([*on_scale, *self._row_gradients(means)]),
             Chains(curves, None if refresh else self._state),
             self._last.roughness,
             self._counts,
         )
 
+    def _draw_latent(self) -> Floats:
+        """(chain, draw, row)"""
+        if self._shifts:
+            self._shifts.apply(self._state, self._rng)
+        return self._sample(self._task.target, self._state, self._task.sampling.n_draws)
+
+    def _draw_curves(self, whitened: Floats) -> EffectDraws:
+        """Given each draw's G'e."""
+        roots = self._task.target.roots
+        return draw_effects(whitened @ roots, roots, self._bound, self._rng)
+
+    def _effect_sums(self) -> tuple[EffectSums, Floats]:
+        """With the `covariances` of `BlockSums`."""
+        second, covariances, exact = self._moments.second()
+        by_design = self._task.block.panel.design.T @ self._moments.means
+        return EffectSums(by_design, second[0], exact[0]), covariances
+
     def _weights(self, effects: Floats) -> Floats:
         """L u, along the last axis."""
-        return np.tensordot(effects, self._task.parameters.factor.T, 1)
+        return np.tensordot(effects, self._task.parameters.inner.factor.T, 1)
 
     def _curves(self, effects: Floats) -> Floats:
         """Z at the rows, (draw, row), for `effects` (subject, draw, rank)."""
@@ -203,27 +219,32 @@ class BlockDraws:
     def _row_gradients(self, means: Floats) -> tuple[Floats, Floats]:
         task = self._task
         if not task.parameters.row_coef.size:
-            return np.empty(0), np.empty((0, 0))
+            return np.empty(0), self._row_information(np.empty((len(task.scale), 0)))
         slopes = task.block.shift_slopes() * (task.scale / self._noise_sd)[:, None]
         noise = self._latent_sum / self._rounds - self._curves(means[:, None])[0]
-        across = chain_rule.through_effects(task.target, slopes / self._noise_sd[:, None])
-        across = (task.target.roots @ across).reshape(-1, slopes.shape[1])
-        return noise / self._noise_sd @ slopes, slopes.T @ slopes - across.T @ across
+        return noise / self._noise_sd @ slopes, self._row_information(slopes)
 
-    def _sample(self) -> Floats:
-        target, sampler, start = self._task.target, self._task.sampling.sampler, self._state
-        n_draws = self._task.sampling.n_draws
+    def _row_information(self, slopes: Floats) -> Floats:
+        """Given W, about parameters that move it by `slopes` of the noise's sd."""
+        if not slopes.size:
+            return np.empty((0, 0))
+        across = chain_rule.through_effects(self._task.target, slopes / self._noise_sd[:, None])
+        across = (self._task.target.roots @ across).reshape(-1, slopes.shape[1])
+        return slopes.T @ slopes - across.T @ across
+
+    def _sample(self, target: Target, start: Floats, n_draws: int) -> Floats:
+        sampler = self._task.sampling.sampler
         latent, diagnostics = sampler.sample(target, start.copy(), n_draws, self._rng)
         latent = np.ascontiguousarray(latent, dtype=float)
         if latent.shape != (len(start), n_draws, start.shape[1]):
             raise self._refusal()
-        self._state = last = latent[:, -1].copy()
+        last = latent[:, -1]
         if not (np.all(target.lower <= last) and np.all(last <= target.upper)):
-            self._state = np.clip(last, target.lower, target.upper)
-            if not np.all(np.abs(self._state - last) <= self._slack(self._state)):
+            inside = np.clip(last, target.lower, target.upper)
+            if not np.all(np.abs(inside - last) <= self._slack(inside)):
                 raise self._refusal()
         self._counts.update({f"sampler_{name}": count for name, count in diagnostics.items()})
-        if self._rounds == 0:
+        if "free" not in self._counts:
             # One chain is enough to tell a sampler that does nothing.
             n_moved = int(np.count_nonzero(np.abs(last[0] - start[0]) > self._slack(start[0])))
             n_free = int(np.count_nonzero(target.lower < target.upper))

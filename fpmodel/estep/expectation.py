@@ -9,15 +9,16 @@ import numpy as np
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import Seed, generator
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Sampling, Task, evenly
+from fpmodel.estep.block_draws import BlockSums, Chains, Draws, Sampling, Task, evenly
 from fpmodel.estep.mixture_draws import MixtureDraws
+from fpmodel.estep.nested_draws import draws_of
 from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.msteps import Statistics
-from fpmodel.msteps.update import RowGradients, add_up
+from fpmodel.msteps.update import EffectSums, RowGradients, add_up
 
 # Latent values in a block's round: enough to outweigh Python's overhead, few enough for the cache.
 _BLOCK_WORK = (2**15, 2**18)
@@ -33,11 +34,11 @@ class Keep(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Expectation:
-    """What an E-step found. See `Update` for `explained`, and `BlockSums` for the squares."""
+    """What an E-step found. See `BlockSums` for the squares."""
 
     statistics: Statistics
     gradients: RowGradients
-    explained: Floats
+    effects: EffectSums
     squared_noise: Floats
     chains: Chains
     roughness: Floats
@@ -47,15 +48,16 @@ class Expectation:
 
 def first_chains(problem: Problem, parameters: Parameters, n_chains: int, seed: Seed) -> Chains:
     """Curves from a Gaussian approximation to each subject's posterior, in place of a burn-in."""
-    shape = problem.panel.n_subjects, n_chains, parameters.factor.shape[1]
+    factor = parameters.inner.factor
+    shape = problem.panel.n_subjects, n_chains, factor.shape[1]
     noise, curves = generator(seed).standard_normal(shape), np.empty((*shape[:2], problem.n_basis))
 
     def on_block(block: Block) -> None:
         found = approximate(block.target(problem.link, parameters)[0], problem.noise_law, None, 1)
-        roots = np.linalg.cholesky(found.covariances + 1e-9 * np.eye(shape[2]))
-        effects = found.means[:, None] + noise[block.subjects] @ roots.swapaxes(1, 2)
+        roots = np.linalg.cholesky(found.whole.covariances + 1e-9 * np.eye(shape[2]))
+        effects = found.whole.means[:, None] + noise[block.subjects] @ roots.swapaxes(1, 2)
         centres = mean_weights(block.panel.design, parameters)
-        curves[block.subjects] = centres[:, None] + effects @ parameters.factor.T
+        curves[block.subjects] = centres[:, None] + effects @ factor.T
 
     in_parallel(on_block, problem.blocks(BLOCK_ROWS))
     return Chains(curves)
@@ -81,7 +83,7 @@ class EStep:
         blocks = problem.blocks(max(int(work) // per_round, 1))
         limits = np.full(panel.n_subjects, bounds, dtype=float)
         results = in_parallel(lambda block: self._on_block(block, limits, keep), blocks)
-        parts, factor = [sums for sums, _ in results], parameters.factor
+        parts, factor = [sums for sums, _ in results], parameters.inner.factor
         effects = np.concatenate([part.means for part in parts])
         covariances = factor @ sum(part.covariances for part in parts) @ factor.T
         squares = np.concatenate([part.squared_noise for part in parts])
@@ -103,7 +105,7 @@ class EStep:
         return Expectation(
             statistics,
             add_up([part.gradients for part in parts]),
-            np.eye(factor.shape[1]) - sum(part.unexplained for part in parts) / panel.n_subjects,
+            add_up([part.effects for part in parts]),
             squares,
             chains,
             roughness,
@@ -132,7 +134,7 @@ class EStep:
         target, scale = block.target(problem.link, self.parameters)
         limits = bounds[own], self.max_tries, problem.leverages[own]
         task = Task(problem, self.parameters, self.sampling, block, target, scale, *limits)
-        kind = BlockDraws if problem.has_gaussian_noise else MixtureDraws
+        kind = draws_of if problem.has_gaussian_noise else MixtureDraws
         draws = kind(task, self.chains.of(block), generator(self.seed, own.start))
         n_kept, stride = keep or Keep(0)
         subjects = np.arange(-own.start % stride, block.panel.n_subjects, stride)

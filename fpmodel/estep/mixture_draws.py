@@ -12,7 +12,8 @@ from numpy.random import Generator
 
 from fpmodel.base.arrays import Ints
 from fpmodel.compiled.mixture import draw_variances
-from fpmodel.estep.block_draws import BlockDraws, BlockSums, Chains, Draws, Task
+from fpmodel.estep.block_draws import BlockSums, Chains, Draws, Task
+from fpmodel.estep.nested_draws import draws_of
 from fpmodel.msteps.update import add_up
 
 
@@ -46,7 +47,7 @@ class MixtureDraws:
             *ends, target.grid_noise_sd, centres, law, self._rng.bit_generator
         )
         target = attrs.evolve(target, grid_noise_sd=target.grid_noise_sd * np.sqrt(variances))
-        self._round = BlockDraws(copies._replace(target=target), self._chains, self._rng)
+        self._round = draws_of(copies._replace(target=target), self._chains, self._rng)
         self._round.advance()
         self._parts.append(self._round.sums())
         self._chains = self._parts[-1].chains
@@ -73,7 +74,7 @@ class MixtureDraws:
         return BlockSums(
             means,
             (between + sum(part.covariances for part in parts)) / n_copies,
-            sum(part.unexplained for part in parts) / n_copies,
+            add_up([part.effects for part in parts], 1 / n_copies),
             squares / n_copies,
             add_up([part.gradients for part in parts], 1 / n_copies),
             Chains(curves, None if latent is None else latent.reshape(count, -1)),

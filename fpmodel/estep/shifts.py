@@ -45,8 +45,13 @@ class Shifts:
         self._precisions, self._to_effects = pad(precisions)[grids], pad(leading, 2)[grids]
         self._law = *target.packed[:2], target.mean, target.grid_noise_sd, pad(gains[:, columns])
 
-    def apply(self, latent: Floats, rng: Generator) -> None:
-        """To `latent` (chain, row), in place."""
+    def apply(self, latent: Floats, rng: Generator, taken: Floats | None = None) -> None:
+        """To `latent` (chain, row), in place.
+
+        `taken` (subject, chain, rank) is the part of E[u | W] that outer units' curves account for.
+        """
         effects = project(*self._law, latent)[0][self._subjects] @ self._to_effects
+        if taken is not None:
+            effects[:, :, : len(self._columns)] -= taken[self._subjects][:, :, self._columns]
         moves = self._subjects, self._columns, self._precisions, effects
         shift_latent(self._target.packed, *moves, latent, rng.bit_generator)

@@ -1,6 +1,6 @@
 """Scores on held-out subjects."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -13,6 +13,7 @@ from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.marginal import posterior
@@ -35,7 +36,7 @@ def cross_validate(
     formula: str,
     table: Any,
     *,
-    subject: str = "subject",
+    subject: str | Sequence[str] = "subject",
     time: str = "time",
     folds: int | Mapping[Any, Any] | pd.Series = 5,
     seed: int | np.random.Generator | None = None,
@@ -57,6 +58,7 @@ def cross_validate(
         As for `AMCEM.fit`.
     folds : int, or a mapping from id to fold
         A number deals the subjects out in the order of their sorted ids, or else the clusters.
+        With nested units, these are the outermost ones.
     n_jobs : int, optional
         As for joblib: -1 is every core. By default, what `joblib.parallel_config` says.
 
@@ -76,7 +78,7 @@ def cross_validate(
         _, cohort, resolved = resolve(each, formula, table, subject, time, domain, curves, cluster)
         link, outcomes = resolved.link, cohort.panel.outcomes
         kinds.add(np.equal(*link.intervals(outcomes, link.initial_parameters(outcomes))).sum())
-        assignment = _assign(folds, cohort.ids, cohort.units)
+        assignment = _assign(folds, cohort)
         n_folds = assignment.max() + 1
         tasks += [(resolved, cohort.panel, assignment == k, (root, k)) for k in range(n_folds)]
     if len(kinds) > 1:
@@ -86,7 +88,8 @@ def cross_validate(
         )
     results = list(run_jobs(_score_fold, tasks, n_jobs, "folds", progress))
     # Standard errors come from the sums of independent units.
-    units = cohort.units[np.argsort(assignment, kind="stable")]
+    firsts = cohort.panel.nesting.offsets()[:-1]
+    units = cohort.independent[firsts][np.argsort(assignment[firsts], kind="stable")]
     by_runner = {
         name: pd.concat(results[index * n_folds : (index + 1) * n_folds])
         .groupby(units)
@@ -100,7 +103,9 @@ def cross_validate(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("runner")
 
 
-def _assign(folds: Any, ids: pd.Index, units: Ints) -> Ints:
+def _assign(folds: Any, cohort: Cohort) -> Ints:
+    """Each subject's fold."""
+    ids, units = cohort.ids.get_level_values(0), cohort.independent
     if not isinstance(folds, Mapping | pd.Series):
         check_whole("folds", folds, 2, units.max() + 1)
         return units % folds
@@ -131,35 +136,42 @@ def _score_fold(runner: AMCEM, panel: Panel, held_out: np.ndarray, seed: Seed) -
 
 
 def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, Ints]:
-    """Each subject's summed squared errors, and how many rows were forecast.
+    """Each outermost unit's summed squared errors, and how many rows were forecast.
 
-    Every row after the subject's first time is forecast, or evenly spaced ones if there are many.
+    Every row after the unit's first time is forecast, or evenly spaced ones if there are many.
     """
-    panel = problem.panel
-    events, owners = problem.link.events(panel.outcomes), panel.owners()
+    panel, nesting = problem.panel, problem.panel.nesting
+    events, subjects = problem.link.events(panel.outcomes), panel.owners()
+    owners, firsts = nesting.owners()[subjects], nesting.offsets()
     is_new = np.diff(panel.times, prepend=-1) != 0
     is_new[panel.offsets[:-1]] = True
-    earlier = np.maximum.accumulate(np.where(is_new, np.arange(panel.n_rows), 0))
-    earlier -= panel.offsets[owners]
-    rows = np.flatnonzero(earlier > 0)
-    eligible = np.bincount(owners[rows], minlength=panel.n_subjects)
+    stops = np.maximum.accumulate(np.where(is_new, np.arange(panel.n_rows), 0))
+    starts = panel.offsets[firsts][owners]
+    rows = np.flatnonzero(stops > starts)
+    eligible = np.bincount(owners[rows], minlength=nesting.n_outermost)
     strides = -(-eligible // _MAX_FORECASTS)
     rows = rows[ranges(0 * eligible, eligible) % strides[owners[rows]] == 0]
-    counts = np.bincount(owners[rows], minlength=panel.n_subjects)
+    counts = np.bincount(owners[rows], minlength=nesting.n_outermost)
     if events is None or not rows.size:
-        return np.full(panel.n_subjects, np.nan), counts
-    # Each forecast becomes a subject of its own, who has only the earlier rows.
-    past = ranges(panel.offsets[owners[rows]], earlier[rows])
-    pasts = panel.pick(owners[rows], earlier[rows], past)
+        return np.full(nesting.n_outermost, np.nan), counts
+    # Each forecast becomes an outermost unit of its own, which has only the earlier rows.
+    sizes = subjects[rows] + 1 - firsts[owners[rows]]
+    copies, places = ranges(firsts[owners[rows]], sizes), np.repeat(np.arange(len(rows)), sizes)
+    n_past = np.minimum(panel.counts[copies], stops[rows][places] - panel.offsets[copies])
+    pasts = panel.pick(copies, n_past, ranges(panel.offsets[copies], n_past))
     values, shifts = row_mean(problem, parameters, rows)
 
-    def error(index: int, given_past: posterior.Posterior) -> float:
-        at = values[[index]], shifts[[index]]
+    def error(copy: int, given_past: posterior.Posterior) -> float:
+        at = values[places[[copy]]], shifts[places[[copy]]]
         forecast = posterior.expected_probability(problem, parameters, given_past, *at)
-        return np.nan if forecast is None else float(np.sum((forecast - events[rows[index]]) ** 2))
+        event = events[rows[places[copy]]]
+        return np.nan if forecast is None else float(np.sum((forecast - event) ** 2))
 
-    errors = posterior.map_posteriors(attrs.evolve(problem, panel=pasts), parameters, error)
-    return np.bincount(owners[rows], errors, panel.n_subjects).astype(float), counts
+    is_last = copies == subjects[rows][places]
+    errors = posterior.map_posteriors(
+        attrs.evolve(problem, panel=pasts), parameters, error, is_last
+    )
+    return np.bincount(owners[rows], errors, nesting.n_outermost).astype(float), counts
 
 
 def _summarize(scores: pd.DataFrame, best: pd.DataFrame) -> dict[str, Any]:

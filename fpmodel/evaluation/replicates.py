@@ -80,7 +80,7 @@ class Bootstrap(Uncertainty, Law):
 
     @property
     def _freedom(self) -> float:
-        return min(self.n_replicates, self._record.cohort.units.max() + 1) - 1
+        return min(self.n_replicates, self._record.cohort.independent.max() + 1) - 1
 
 
 def check_made_from(bootstrap: Bootstrap, fit: Fit) -> None:

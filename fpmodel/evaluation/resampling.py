@@ -35,7 +35,7 @@ def bootstrap(
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Bootstrap:
-    """Refit on `n` resamples of the subjects, or of the clusters if the fit has any.
+    """Refit on `n` resamples of the subjects, or of the outermost units or clusters if any.
 
     Every replicate starts cold, and keeps the basis and the amount of smoothing that the fit
     chose. One that has not converged, or whose resample lacks a group, is counted and left out.
@@ -68,9 +68,9 @@ def bootstrap(
     coarse = attrs.evolve(
         runner,
         n_draws=max(record.settings["n_draws"] // _COARSENESS, 2),
-        tolerance=max(_COARSENESS * tolerance, _COARSEST / np.sqrt(panel.n_subjects)),
+        tolerance=max(_COARSENESS * tolerance, _COARSEST / np.sqrt(panel.nesting.n_outermost)),
     )
-    tasks = [(coarse, panel, record.cohort.units, (root, index)) for index in range(n)]
+    tasks = [(coarse, panel, record.cohort.independent, (root, index)) for index in range(n)]
     results = list(run_jobs(_replicate, tasks, n_jobs, "replicates", progress))
     failures = tuple(result for result in results if isinstance(result, str))
     reasons = "; ".join(f"{count} {reason}" for reason, count in Counter(failures).most_common())
@@ -84,7 +84,7 @@ def bootstrap(
 
 def _warn_of_thin_terms(record: Record) -> None:
     design = record.schema.design
-    influence = _influence(record) ** 2
+    influence = record.cohort.panel.nesting.in_outermost(_influence(record).T ** 2).T
     n_effective = influence.sum(axis=1) ** 2 / (influence**2).sum(axis=1)
     if thin := [term for term, n in zip(design.terms, n_effective, strict=True) if n < _FEW]:
         warn(

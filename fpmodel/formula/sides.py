@@ -48,7 +48,10 @@ class Formula:
         except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError) as error:
             reason = error.msg if isinstance(error, SyntaxError) else str(error)
             reason = re.sub(r"\b_\d+\b", "...", reason.partition("\n")[0].rstrip("."))
-            hint = "; the subject's own curve needs no term" * ("|" in self.text.split("~")[-1])
+            hint = (
+                ". A unit's own curve needs no term: name its column in subject=, or nested ones "
+                'as in subject=["id", "day"]'
+            ) * ("|" in self.text.split("~")[-1])
             raise ValueError(f"cannot read the formula {self.text!r}: {reason}{hint}") from None
 
     @cached_property

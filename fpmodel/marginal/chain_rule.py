@@ -7,6 +7,7 @@ from fpmodel.compiled import slopes as column
 from fpmodel.compiled.curves import project
 from fpmodel.model.blocks import Block
 from fpmodel.model.links import Link
+from fpmodel.model.outer import OuterLaw
 from fpmodel.model.parameters import NUDGE
 from fpmodel.model.target import Target
 
@@ -36,6 +37,36 @@ def scale_gradient(block: Block, points: Ints, by_variance: Floats) -> Floats:
 
 def through_effects(target: Target, columns: Floats) -> Floats:
     """A' `columns` over each subject's rows: shape (subject, rank, column)."""
+    if not columns.shape[1]:
+        return np.empty((len(target.grids), target.rank, 0))
     unscaled = np.zeros(len(columns)), np.ones(len(target.grid_loadings)), target.packed.loadings
     sums = project(*target.packed[:2], *unscaled, columns.T)[0]
     return sums[:, :, : target.rank].swapaxes(1, 2)
+
+
+def location_information(
+    design: Floats, inverse: Floats, alone: Floats, outer: OuterLaw, own: Floats, across: Floats
+) -> Floats:
+    """About B and some parameters of the rows, with all curves integrated out.
+
+    `alone` holds each subject's V, and `inverse` takes weights to effects. Given the curves, the
+    information about those parameters is `own`, and `across` (subject, rank, parameter) is that
+    between them and the effects.
+    """
+    (count, n_terms), n_basis = design.shape, inverse.shape[1]
+    with_effects = inverse.T @ (np.eye(len(inverse)) - alone)
+    products = (design[:, :, None] * design[:, None]).reshape(count, -1)
+    coef = products.T @ (with_effects @ inverse).reshape(count, -1)
+    coef = coef.reshape(n_terms, n_terms, n_basis, n_basis).swapaxes(1, 2)
+    information, moved = coef.reshape(n_terms * n_basis, -1), alone @ across
+    if own.size:
+        own = own - across.reshape(-1, len(own)).T @ moved.reshape(-1, len(own))
+        mixed = (design.T @ (inverse.T @ moved).reshape(count, -1)).reshape(-1, len(own))
+        information = np.block([[information, mixed], [mixed.T, own]])
+    if outer.is_nested:
+        columns = (design[:, :, None, None] * with_effects[:, None]).reshape(
+            count, -1, len(inverse)
+        )
+        for each in outer.whitened(np.concatenate([columns, moved.mT], axis=1)):
+            information = information - np.tensordot(each, each, ((0, 2), (0, 2)))
+    return information

@@ -14,7 +14,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal.ascent import inverse_of, root_of
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Likelihood
-from fpmodel.marginal.sandwich import UNINFORMED, between_units
+from fpmodel.marginal.sandwich import UNINFORMED, Directions, between_units
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters, add_gradients, as_locations
 from fpmodel.model.problem import Problem
@@ -25,7 +25,7 @@ from fpmodel.priors import Prior
 # Simulated subjects for each parameter of the covariance. They put a standard error within about
 # 1%, or within about 4% for the fewest, which dense tables get.
 _PER_PARAMETER, _FEWEST_PER_PARAMETER, _CHEAP_ROWS = 50, 3, 100_000
-_MIN_SIMULATED = 2000
+_MIN_SIMULATED, _ROWS_AT_ONCE = 2000, 2**21
 
 
 class Sandwich(NamedTuple):
@@ -70,7 +70,7 @@ def find_errors(problem: Problem, estimate: Parameters, cohort: Cohort) -> Error
     # A scale that is not identified is held where it is.
     free = scipy.linalg.null_space(coordinates.gauge[None, size + 1 :]).T
     directions = scipy.linalg.block_diag(np.eye(size + 1), free)
-    jacobian = np.tensordot(free, coordinates.structure.jacobian, 1)
+    along = Directions(coordinates.structure, free)
     # B's gradient is lost in any direction where Sigma is next to nothing.
     found = likelihood.information(at := estimate.of_full_rank(1e-8))
     least = UNINFORMED * np.diag(found.about_locations).max()
@@ -81,12 +81,12 @@ def find_errors(problem: Problem, estimate: Parameters, cohort: Cohort) -> Error
 
     own_penalty = curvature(problem.prior)
     penalty = own_penalty if light is problem.prior else curvature(light)
-    gradients = _typical_gradients(problem, at, jacobian, cohort.link_columns)
+    gradients = _typical_gradients(problem, at, along, cohort.link_columns)
     joined, inflation = _joined(problem, at, found.about_locations, gradients, penalty)
     bread = inverse_of(inflation * joined + penalty)
-    meat = between_units(likelihood, at, jacobian, cohort.units, joined, bread[size:, size:])
+    meat = between_units(likelihood, at, along, cohort.independent, joined, bread[size:, size:])
     # Maximum likelihood leaves the variances too small by one subject for each term.
-    n_subjects, n_terms = problem.panel.design.shape
+    n_subjects, n_terms = problem.panel.nesting.n_outermost, problem.panel.n_outermost_terms()
     trusted = meat.model.T @ meat.model * inflation / max(1 - n_terms / n_subjects, 0.5)
     between = meat.found.T @ meat.found / inflation
     axes = root_of(bread @ (trusted + penalty) @ bread)
@@ -100,46 +100,51 @@ def find_errors(problem: Problem, estimate: Parameters, cohort: Cohort) -> Error
     # because a stiff penalty magnifies the estimate's Monte Carlo error.
     gradient = add_gradients([found.gradient, light.gradient(problem, estimate)])
     offset = inverse_of(found.about_locations + penalty[:size, :size]) @ as_locations(gradient)
-    inverse = np.linalg.inv(coordinates.origin.root)
-    whitened, basis = inverse @ jacobian @ inverse.T, symmetric_basis(len(inverse))
-    in_basis = np.tensordot(whitened, basis, ((1, 2), (1, 2)))
-    to_free = scipy.linalg.block_diag(np.eye(size + 1), in_basis)
+    in_basis, basis = [np.eye(size + 1)], symmetric_basis(problem.n_basis)
+    for unit, part in zip(coordinates.origin.by_unit, coordinates.structure.parts, strict=True):
+        inverse = np.linalg.inv(unit.root)
+        in_basis.append(np.tensordot(inverse @ part.jacobian @ inverse.T, basis, ((1, 2), (1, 2))))
+    to_free = directions @ scipy.linalg.block_diag(*in_basis)
     return Errors(
         offset=offset @ to_free[:size],
         axes=axes @ to_free,
         sampling=from_axes(root_of(trusted + on_variances)),
         predictive_axes=root_of(inverse_of(inflation * joined + own_penalty)) @ to_free,
         n_locations=size,
-        freedom=float(max(n_subjects - n_terms, 1)),
+        freedom=float(max(n_subjects - round(n_terms, 6), 1)),
         sandwich=Sandwich(
             total=from_axes(root_of(between + penalty)),
             sampling=from_axes(root_of(between + on_variances)),
             model=from_axes(meat.model),
             roots=meat.roots.astype(np.float32),
-            n_units=int(cohort.units.max() + 1),
+            n_units=int(cohort.independent.max() + 1),
         ),
     )
 
 
 def _typical_gradients(
-    problem: Problem, at: Parameters, jacobian: Floats, link_columns: pd.DataFrame
+    problem: Problem, at: Parameters, along: Directions, link_columns: pd.DataFrame
 ) -> Floats:
-    """Those of real subjects if they far outnumber the parameters, and else of simulated ones."""
+    """Of real outermost units if they far outnumber the parameters, and else of simulated ones."""
     panel, size, rng = problem.panel, len(at.locations), np.random.default_rng(0)
-    affordable = _CHEAP_ROWS * panel.n_subjects // panel.n_rows
-    fewest = _FEWEST_PER_PARAMETER * (len(jacobian) + 1) + 2 * size
-    count = max(fewest, min(max(_PER_PARAMETER * len(jacobian), _MIN_SIMULATED), affordable))
-    chosen = np.resize(rng.permutation(panel.n_subjects), count)
+    n_real, n_free = panel.nesting.n_outermost, len(along.free)
+    fewest = _FEWEST_PER_PARAMETER * (n_free + 1) + 2 * size
+    affordable = _CHEAP_ROWS * n_real // panel.n_rows
+    count = max(fewest, min(max(_PER_PARAMETER * n_free, _MIN_SIMULATED), affordable))
     # Like subjects side by side share their grids.
-    chosen.sort()
-    stand_ins = problem.take(chosen)
-    if panel.n_subjects < count:
-        table = link_columns.iloc[panel.rows_of(chosen)].reset_index(drop=True)
-        outcomes = draw_outcomes(stand_ins, at, table, rng)
-        stand_ins = attrs.evolve(problem, panel=attrs.evolve(stand_ins.panel, outcomes=outcomes))
-    likelihood = Likelihood(stand_ins, LOOSE_TOLERANCE)
-    gradients = np.vstack(likelihood.map(at, lambda solved: solved.by_subject(jacobian)))
-    return gradients - gradients.mean(axis=0)
+    chosen, gradients = np.sort(np.resize(rng.permutation(n_real), count)), []
+    for some in np.array_split(
+        chosen, min(1 + count * panel.n_rows // n_real // _ROWS_AT_ONCE, count)
+    ):
+        stand_ins = problem.take(subjects := panel.nesting.members(some))
+        if n_real < count:
+            table = link_columns.iloc[panel.rows_of(subjects)].reset_index(drop=True)
+            outcomes = draw_outcomes(stand_ins, at, table, rng)
+            stand_ins = attrs.evolve(
+                problem, panel=attrs.evolve(stand_ins.panel, outcomes=outcomes)
+            )
+        gradients += Likelihood(stand_ins, LOOSE_TOLERANCE).map(at, along.gradients)
+    return np.vstack(gradients) - np.vstack(gradients).mean(axis=0)
 
 
 def _joined(
@@ -149,7 +154,7 @@ def _joined(
 
     Chance correlations among the gradients inflate its inverse, by the factor that is returned.
     """
-    count, size, n_subjects = len(gradients), len(observed), problem.panel.n_subjects
+    count, size, n_subjects = len(gradients), len(observed), problem.panel.nesting.n_outermost
     own, others = gradients[:, :size], gradients[:, size:]
     if not problem.unmeasured_share(at):
         # The noise is symmetric, so measurements tell the mean and the variances apart.

@@ -10,7 +10,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import coordinates_of
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import Parameters, joined
 from fpmodel.model.problem import Problem
 from fpmodel.model.structure import symmetric_basis
 
@@ -24,18 +24,23 @@ def draw_parameters(
 ) -> list[Parameters]:
     """One set for each row of `normals`, from the law `offset` + z @ `axes`."""
     coordinates = coordinates_of(problem, estimate)
-    size, root = coordinates.n_locations, coordinates.origin.root
+    size, basis = coordinates.n_locations, symmetric_basis(problem.n_basis)
     turn, reach, _ = np.linalg.svd(axes[:, size:])
     axes = turn.T @ axes
     axes[: len(reach)] /= np.maximum(reach / _WIDEST, 1)[: len(axes), None]
-    components, sds, back = np.linalg.svd(root)
+    units = [np.linalg.svd(unit.root) for unit in coordinates.origin.by_unit]
 
     def at(step: Floats) -> Parameters:
-        change = back @ np.tensordot(step[size + 1 :], symmetric_basis(len(root)), 1) @ back.T
-        # With the largest component first, a small one's doubt does not leak into a large one.
-        triangle = np.tril(change, -1) + np.diag(np.sqrt(_ratio(np.diag(change))))
-        half = components * sds @ triangle
-        return attrs.evolve(coordinates.expanded(step)[0], covariance=half @ half.T)
+        moved, found = coordinates.expanded(step)[0].by_unit, []
+        for unit, (components, sds, back), own in zip(
+            moved, units, np.split(step[size + 1 :], len(units)), strict=True
+        ):
+            change = back @ np.tensordot(own, basis, 1) @ back.T
+            # With the largest component first, a small one's doubt does not leak into a large one.
+            triangle = np.tril(change, -1) + np.diag(np.sqrt(_ratio(np.diag(change))))
+            half = components * sds @ triangle
+            found.append(attrs.evolve(unit, covariance=half @ half.T))
+        return joined(found)
 
     return [*map(at, offset + normals @ axes)]
 

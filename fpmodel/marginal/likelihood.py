@@ -10,10 +10,12 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled import slopes as column
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.marginal import chain_rule
+from fpmodel.marginal.ascent import root_of
 from fpmodel.marginal.propagation import BLOCK_ROWS, Approximation, approximate
 from fpmodel.model.blocks import Block
-from fpmodel.model.parameters import Gradient, Parameters, add_gradients
+from fpmodel.model.parameters import Gradient, Parameters, add_gradients, in_units
 from fpmodel.model.problem import Problem
+from fpmodel.model.structure import UnitStructures
 from fpmodel.model.target import Target
 
 _Result = TypeVar("_Result")
@@ -34,8 +36,8 @@ class Evaluation(NamedTuple):
         The observed information.
     about_noise, about_means : float
         Each row's own information about log sigma^2 and about its mean, summed.
-    about_weights : (basis, basis)
-        A subject's mean information about its weights.
+    about_weights : (unit, basis, basis)
+        For each kind of unit, the sum of their information about their own weights.
     """
 
     log_likelihood: float
@@ -82,65 +84,69 @@ class Solved:
         return self.found.slopes[:, column.SCALE] / (2 * self.scale**2)
 
     def gradient(self) -> Evaluation:
-        found, inverse = self.found, self.parameters.to_effects
-        means, count = found.means, len(found.means)
-        excess = means.T @ means + found.covariances.sum(axis=0) - count * np.eye(len(inverse))
-        covariance = inverse.T @ excess @ inverse / 2
-        if (by_variance := self.by_variance()) is not None:
-            covariance += chain_rule.scale_gradient(self.block, self.block.points, by_variance)
-        coef = self.block.panel.design.T @ means @ inverse
+        found, inverses = self.found, self.parameters.to_unit_effects
+        by_units = []
+        for (means, covariances), inverse in zip(found.own, inverses, strict=True):
+            excess = means.T @ means + covariances.sum(axis=0) - len(means) * np.eye(len(inverse))
+            by_units.append(inverse.T @ excess @ inverse / 2)
+        coef = self.block.panel.design.T @ found.own[-1].means @ inverses[-1]
         gradient: Gradient = self.parameters.split(np.append(coef, self.row_gradients().sum(0)))
         noise = found.slopes[:, column.NOISE].sum() / self.parameters.noise_variance
-        gradient |= {"noise_variance": noise, "covariance": covariance}
-        return Evaluation(found.log_likelihood.sum(), gradient)
-
-    def by_subject(self, jacobian: Floats) -> Floats:
-        """Each subject's gradient, where all have rows: shape (subject, parameter).
-
-        It is in the locations and log sigma^2, and along each change of Sigma in `jacobian`.
-        """
-        found, inverse, panel = self.found, self.parameters.to_effects, self.block.panel
-        excess = found.means[:, :, None] * found.means[:, None] + found.covariances
-        excess -= np.eye(len(inverse))
+        gradient["noise_variance"] = noise
         if (by_variance := self.by_variance()) is not None:
-            loadings = self.target.grid_loadings[self.block.points]
-            excess += chain_rule.through_effects(self.target, 2 * by_variance[:, None] * loadings)
-        coef = panel.design[:, :, None] * (found.means @ inverse)[:, None]
+            gradient["covariance"] = chain_rule.scale_gradient(
+                self.block, self.block.points, by_variance
+            )
+        return Evaluation(found.log_likelihood.sum(), add_gradients([gradient, in_units(by_units)]))
+
+    def by_outermost(self, structure: UnitStructures) -> Floats:
+        """Each outermost unit's gradient, where all subjects have rows: shape (unit, parameter).
+
+        It is in the locations, log sigma^2, and the steps of the `structure`.
+        """
+        found, inverses, panel = self.found, self.parameters.to_unit_effects, self.block.panel
+        summed, rank = panel.nesting.in_outermost, self.target.rank
+        coef = panel.design[:, :, None] * (found.own[-1].means @ inverses[-1])[:, None]
         rows = np.hstack([self.row_gradients(), found.slopes[:, [column.NOISE]]])
-        parts = [
-            coef.reshape(len(coef), -1),
-            np.add.reduceat(rows, panel.offsets[:-1]),
-            np.tensordot(excess, inverse @ jacobian @ inverse.T, ((1, 2), (1, 2))) / 2,
-        ]
+        parts = [coef.reshape(len(coef), -1), np.add.reduceat(rows, panel.offsets[:-1])]
+        parts, by_scale = [*map(summed, parts)], np.zeros((rank, rank))
+        if (by_variance := self.by_variance()) is not None:
+            columns = 2 * by_variance[:, None] * self.target.grid_loadings[self.block.points]
+            by_scale = summed(chain_rule.through_effects(self.target, columns))
+        scaled = [*(u.loadings.T @ by_scale @ u.loadings for u in self.target.outer), by_scale]
+        for unit, ((means, covariances), inverse) in enumerate(
+            zip(found.own, inverses, strict=True)
+        ):
+            excess = means[:, :, None] * means[:, None] + covariances - np.eye(len(inverse))
+            changes = inverse @ structure.parts[unit].jacobian @ inverse.T
+            excess = summed(excess, unit) + scaled[unit]
+            parts.append(np.tensordot(excess, changes, ((1, 2), (1, 2))) / 2)
         return np.hstack(parts)
 
     def information(self) -> Evaluation:
         """Observed, with the curves integrated out."""
-        found, inverse, design = self.found, self.parameters.to_effects, self.block.panel.design
-        (count, n_terms), n_basis = design.shape, inverse.shape[1]
-        each = inverse.T @ (np.eye(len(inverse)) - found.covariances) @ inverse
-        products = (design[:, :, None] * design[:, None]).reshape(count, -1)
-        coef = (products.T @ each.reshape(count, -1)).reshape(n_terms, n_terms, n_basis, n_basis)
-        locations = coef.swapaxes(1, 2).reshape(n_terms * n_basis, -1)
+        found, inverses = self.found, self.parameters.to_unit_effects
         own, with_curve = self._given_curves()
-        if own.size:
-            across = chain_rule.through_effects(self.target, with_curve)
-            moved = found.covariances @ across
-            own = own - across.reshape(-1, len(own)).T @ moved.reshape(-1, len(own))
-            mixed = (design.T @ (inverse.T @ moved).reshape(count, -1)).reshape(-1, len(own))
-            locations = np.block([[locations, mixed], [mixed.T, own]])
+        across = chain_rule.through_effects(self.target, with_curve)
+        law = inverses[-1], found.alone.covariances, found.outer
+        about_weights = [
+            inverse.T @ (len(each) * np.eye(len(inverse)) - each.sum(axis=0)) @ inverse
+            for (_, each), inverse in zip(found.own, inverses, strict=True)
+        ]
         return self.gradient()._replace(
-            about_locations=locations,
+            about_locations=chain_rule.location_information(
+                self.block.panel.design, *law, own, across
+            ),
             about_noise=self._about_noise(),
             about_means=np.sum(self.precisions / (1 + self.precisions * found.cavities[:, 1])),
-            about_weights=each.sum(axis=0) / self.problem.panel.n_subjects,
+            about_weights=np.array(about_weights),
         )
 
     def information_roots(self, subjects: Ints) -> tuple[Floats, Floats]:
-        """Roots (subject, row, parameter) of each of these subjects' information: about B and the
-        terms of the row, and about its own curve's weights. Their rows correspond."""
-        inverse, panel = self.parameters.to_effects, self.block.panel
-        covariances, rank = self.found.covariances[subjects], len(inverse)
+        """Roots (subject, row, parameter) of each of these subjects' information given its outer
+        units: about B and the terms of the row, and about its effects. Their rows correspond."""
+        inverse, panel = self.parameters.inner.to_effects, self.block.panel
+        covariances, rank = self.found.alone.covariances[subjects], len(inverse)
         each = np.eye(rank) - covariances
         if self.parameters.row_coef.size and subjects.size:
             shifts = self.block.shift_slopes() * self.scale[:, None]
@@ -151,10 +157,26 @@ class Solved:
             each = np.block([[each, moved], [moved.swapaxes(1, 2), own]])
         values, vectors = np.linalg.eigh(each)
         roots = vectors.swapaxes(1, 2) * np.sqrt(np.maximum(values, 0))[:, :, None]
-        weights = roots[:, :, :rank] @ inverse
-        coef = panel.design[subjects, None, :, None] * weights[:, :, None]
+        coef = panel.design[subjects, None, :, None] * (roots[:, :, :rank] @ inverse)[:, :, None]
         coef = coef.reshape(*roots.shape[:2], self.parameters.coef.size)
-        return np.concatenate([coef, roots[:, :, rank:]], axis=2), weights
+        return np.concatenate([coef, roots[:, :, rank:]], axis=2), roots[:, :, :rank]
+
+    def outermost_roots(self, chosen: Ints) -> Floats:
+        """The first of those for each `chosen` outermost unit, with all its curves integrated out."""
+        nesting = self.block.panel.nesting
+        if not (self.target.outer and chosen.size):
+            return self.information_roots(chosen)[0]
+        roots, of_effects = self.information_roots(np.arange(self.block.panel.n_subjects))
+        explained = self.found.outer.whitened(roots.mT @ of_effects)
+        owners = [nesting.owners()[nesting.offsets(unit)[:-1]] for unit in range(nesting.depth)]
+
+        def information(unit: int) -> Floats:
+            pairs = zip([*explained, roots.mT], owners, strict=True)
+            parts = [each[slice(*np.searchsorted(own, [unit, unit + 1]))] for each, own in pairs]
+            *outer, inner = (np.tensordot(each, each, ((0, 2), (0, 2))) for each in parts)
+            return inner - sum(outer)
+
+        return np.array([root_of(information(unit)) for unit in chosen])
 
     def _about_noise(self) -> float:
         """If the scale is open, with the locations held still relative to the sd of W."""

@@ -1,7 +1,8 @@
 """Each subject's posterior and marginal likelihood at fixed parameters.
 
 Expectation propagation supplies a proposal, and importance sampling on fixed quasi-random points
-corrects it. The result is deterministic, and depends on no other subject.
+corrects it. The result is deterministic, and depends on no other outermost unit. Within one, each
+subject is corrected under the law that expectation propagation gives it from the others' rows.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Bools, Floats
 from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.compiled.threads import in_parallel
-from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
+from fpmodel.marginal.propagation import BLOCK_ROWS, Approximation, Effects, approximate
 from fpmodel.model.blocks import Block
 from fpmodel.model.links.base import event_probability, noise_of
 from fpmodel.model.mean import mean_weights
@@ -37,6 +38,7 @@ class Posterior(NamedTuple):
     points : (point, basis)
     spread : (basis, k)
     log_likelihood : float
+        Its share of its outermost unit's.
     """
 
     masses: Floats
@@ -54,40 +56,84 @@ class Posterior(NamedTuple):
 
 
 def map_posteriors(
-    problem: Problem, parameters: Parameters, function: Callable[[int, Posterior], _Result]
+    problem: Problem,
+    parameters: Parameters,
+    function: Callable[[int, Posterior], _Result],
+    wanted: Bools | None = None,
 ) -> list[_Result]:
-    """`function(subject, posterior)` for every subject."""
-    factor, noise = parameters.factor, noise_of(problem.link)
+    """`function(subject, posterior)` for every subject, or for those that are `wanted`."""
+    noise, factor = noise_of(problem.link), parameters.inner.factor
 
     def on_block(block: Block) -> list[_Result]:
         target, scale = block.target(problem.link, parameters)
         # A few new rows cannot show by themselves which of them is far off.
         law = mixture_table(noise, target.reach)
-        means, covariances, _, _, log_likelihoods = approximate(target, law)
+        found, nesting = approximate(target, law), block.panel.nesting
+        shifts, roots, (means, covariances) = _given_others(found)
         variances, axes = np.linalg.eigh(covariances)
         sds = np.sqrt(np.maximum(variances, 1e-300))
-        centres, results = mean_weights(block.panel.design, parameters), []
+        by_ep = found.of_rows + np.log(sds).sum(axis=1) - 0.5 * _squares(means)
+        shares = (found.log_likelihood / np.diff(nesting.offsets()))[nesting.owners()]
+        centres, results = mean_weights(block.panel.design, parameters) + shifts @ factor.T, []
         for i, subject in enumerate(target.subjects()):
-            exact = subject.lower == subject.upper
+            if wanted is not None and not wanted[block.subjects.start + i]:
+                continue
+            exact, own = subject.lower == subject.upper, factor @ roots[i]
             masses: Floats
             if exact.all() and (problem.has_gaussian_noise or not exact.size):
-                masses, effects, log_likelihood = np.ones(1), means[[i]], log_likelihoods[i]
-                spread = factor @ axes[i] * sds[i]
+                masses, effects, log_likelihood = np.ones(1), means[[i]], by_ep[i]
+                spread = own @ axes[i] * sds[i]
             else:
+                mean, loadings = (
+                    subject.mean + subject.loadings @ shifts[i],
+                    subject.loadings @ roots[i],
+                )
+                subject = subject._replace(mean=mean, loadings=loadings)
                 masses, effects, log_likelihood = _reweight(subject, law, means[i], axes[i], sds[i])
-                spread = factor[:, :0]
+                spread = own[:, :0]
             # The density of an exact row is reported on the identified scale.
-            log_likelihood += np.log(scale[subject.rows][exact]).sum()
-            posterior = Posterior(masses, centres[i] + effects @ factor.T, spread, log_likelihood)
+            log_likelihood += shares[i] - by_ep[i] + np.log(scale[subject.rows][exact]).sum()
+            posterior = Posterior(masses, centres[i] + effects @ own.T, spread, log_likelihood)
             results.append(function(block.subjects.start + i, posterior))
         return results
 
     return [each for part in in_parallel(on_block, problem.blocks(BLOCK_ROWS)) for each in part]
 
 
+def _given_others(found: Approximation) -> tuple[Floats, Floats, Effects]:
+    """Given only the other subjects' rows, a curve's effects are shift + root @ e, for standard
+    normal e. Returns those two, and the law of e given all rows."""
+    (centres, alone), whole = found.alone, found.whole
+    identity = np.broadcast_to(np.eye(centres.shape[1]), alone.shape)
+    if not found.outer.is_nested:
+        return 0 * centres, identity, whole
+    spread = found.outer.covariances[1]
+    without = np.linalg.inv(identity - spread @ (identity - alone))
+    shifts = without @ (
+        (whole.means - found.own[-1].means)[..., None] - spread @ centres[..., None]
+    )
+    roots = np.linalg.cholesky(identity + (without @ spread + spread @ without.mT) / 2)
+    inverses = np.linalg.inv(roots)
+    means = (inverses @ (whole.means[..., None] - shifts))[..., 0]
+    return shifts[..., 0], roots, Effects(means, inverses @ whole.covariances @ inverses.mT)
+
+
 def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
-    """Of each subject, with the latent curve integrated out."""
-    return np.array(map_posteriors(problem, parameters, lambda _, each: each.log_likelihood))
+    """Of each outermost unit, with the latent curves integrated out."""
+    shares = map_posteriors(problem, parameters, lambda _, each: each.log_likelihood)
+    return problem.panel.nesting.in_outermost(np.array(shares))
+
+
+def outer_weights(problem: Problem, parameters: Parameters) -> list[Floats]:
+    """The expected weights (unit, basis) of each outer kind of unit's own curves."""
+
+    def on_block(block: Block) -> list[Floats]:
+        found = approximate(block.target(problem.link, parameters)[0], problem.noise_law)
+        pairs = zip(found.own[:-1], parameters.by_unit, strict=False)
+        return [effects.means @ unit.factor.T for effects, unit in pairs]
+
+    parts = in_parallel(on_block, problem.blocks(BLOCK_ROWS))
+    return [*map(np.concatenate, zip(*parts, strict=True))]
 
 
 def expected_probability(

@@ -5,15 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.propagation import propagate
+from fpmodel.compiled.propagation import gather, refine
+from fpmodel.compiled.simd import pad
+from fpmodel.compiled.slopes import N_SLOPES, unless_gaussian
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.model.blocks import Block
+from fpmodel.model.outer import OuterLaw
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
 
 # Small enough for the cache, and large enough to outweigh Python's overhead.
 BLOCK_ROWS = 2**14
+# Only noise with heavy tails has been seen to need over ten.
+_MAX_SWEEPS = 30
+
+
+class Effects(NamedTuple):
+    """A normal law for each of some units: (unit, rank) and (unit, rank, rank)."""
+
+    means: Floats
+    covariances: Floats
 
 
 class Approximation(NamedTuple):
@@ -21,19 +33,29 @@ class Approximation(NamedTuple):
 
     Attributes
     ----------
-    means, covariances : (subject, rank), (subject, rank, rank)
-        Of the effects u.
+    whole : Effects
+        Of the subjects' whole curves.
+    own : list of Effects
+        Of each kind of unit's own standard normal effects, outermost first.
+    alone : Effects
+        Of a subject's effects if its outer units' were 0.
+    outer : OuterLaw
     cavities : (row, 2)
-        The mean and variance of Z at each row, given the subject's other rows.
+        The mean and variance of Z at each row, given all other rows.
     slopes : (row, N_SLOPES)
         Of the row's log-probability given those.
-    log_likelihood : (subject,)
+    of_rows : (subject,)
+        The rows' part of the log-likelihood.
+    log_likelihood : (outermost unit,)
     """
 
-    means: Floats
-    covariances: Floats
+    whole: Effects
+    own: list[Effects]
+    alone: Effects
+    outer: OuterLaw
     cavities: Floats
     slopes: Floats
+    of_rows: Floats
     log_likelihood: Floats
 
 
@@ -44,14 +66,49 @@ def approximate(
 
     `sites` (row, 2) gives a warm start, and is updated in place.
     """
-    sites = np.zeros((len(target.mean), 2)) if sites is None else sites
-    means, covariances, *rest = propagate(target.packed, law, sites, tolerance)
-    rank = target.rank
-    return Approximation(means[:, :rank], covariances[:, :rank, :rank], *rest)
+    n_rows, packed, rank = len(target.mean), target.packed, target.rank
+    sites = np.zeros((n_rows, 2)) if sites is None else sites
+    rows, of_rows = (
+        (np.empty((n_rows, 2)), np.empty((n_rows, N_SLOPES))),
+        np.empty(len(target.grids)),
+    )
+    fixed, work = (packed, unless_gaussian(law), sites, float(tolerance)), pad(np.empty((2, rank)))
+    # Subjects that share an outer unit hear of each other between their sweeps.
+    n_left = _MAX_SWEEPS if target.outer else 0
+    while True:
+        means, covariances, log_volumes = padded = gather(packed, law, sites)
+        whole = alone = Effects(means[:, :rank], covariances[:, :rank, :rank])
+        outer = OuterLaw(target.outer, alone.covariances)
+        if target.outer:
+            alone = Effects(whole.means.copy(), whole.covariances.copy())
+            effects, shifts = outer.effects(outer.whitened(alone.means[:, None]))
+            whole.means[:] += (shifts @ alone.covariances)[:, 0]
+            whole.covariances[:] += alone.covariances @ outer.covariances[1] @ alone.covariances
+        if not n_left:
+            break
+        moved = refine(*fixed, 1, work, *padded, *rows, of_rows[:0])
+        n_left = n_left - 1 if moved > tolerance else 0
+    refine(*fixed, 0 if target.outer else _MAX_SWEEPS, work, *padded, *rows, of_rows)
+    own = [whole]
+    if target.outer:
+        (spreads, spread), precisions = outer.covariances, np.eye(rank) - alone.covariances
+        own = [Effects(mean[:, 0], each) for mean, each in zip(effects, spreads, strict=True)]
+        inner = alone.covariances + precisions @ spread @ precisions
+        own.append(Effects(whole.means - shifts[:, 0], inner))
+    total = of_rows + log_volumes - _half_squares(own[-1])
+    for unit, found, size in reversed(
+        [*zip(target.outer, own, outer.log_determinants, strict=False)]
+    ):
+        total = unit.sums(total) - size / 2 - _half_squares(found)
+    return Approximation(whole, own, alone, outer, *rows, of_rows, total)
+
+
+def _half_squares(effects: Effects) -> Floats:
+    return np.einsum("ik,ik->i", effects.means, effects.means) / 2
 
 
 def log_likelihoods(problem: Problem, parameters: Parameters) -> Floats:
-    """EP's, for every subject of a problem."""
+    """EP's, for every outermost unit of a problem."""
 
     def on_block(block: Block) -> Floats:
         target = block.target(problem.link, parameters)[0]

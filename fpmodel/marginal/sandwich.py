@@ -14,6 +14,7 @@ from fpmodel.marginal.ascent import root_of
 from fpmodel.marginal.likelihood import Likelihood, Solved
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.structure import UnitStructures
 
 # A unit with a smaller share of the design changes no standard error by more than about 0.2%.
 _INFLUENTIAL = 1 / 250
@@ -23,6 +24,18 @@ _MANY_SUBJECTS = 500
 UNINFORMED = 1e-9
 # Past this leverage a unit is fitted almost exactly, and its gradient says nothing of its variance.
 ABSORBED = 0.9
+
+
+class Directions(NamedTuple):
+    """The locations, log sigma^2, and these `free` (direction, step) steps of the `structure`."""
+
+    structure: UnitStructures
+    free: Floats
+
+    def gradients(self, solved: Solved) -> Floats:
+        """Each outermost unit's."""
+        rest, own = np.split(solved.by_outermost(self.structure), [-self.free.shape[1]], axis=1)
+        return np.hstack([rest, own @ self.free.T])
 
 
 class Meat(NamedTuple):
@@ -40,16 +53,16 @@ class Meat(NamedTuple):
 def between_units(
     likelihood: Likelihood,
     at: Parameters,
-    jacobian: Floats,
+    along: Directions,
     units: Ints,
     information: Floats,
     doubt: Floats,
 ) -> Meat:
-    """`information` is about the parameters of `Solved.by_subject`, and `doubt` is the covariance
-    of the estimates of the variances among them."""
+    """`units` gives each subject's. `information` is `along` the directions, and `doubt` is the
+    covariance of the estimates of the variances among them."""
     size, shares = at.coef.size + at.row_coef.size, np.bincount(units) / len(units)
     influential = np.flatnonzero(_design_shares(likelihood.problem, units) > _INFLUENTIAL)
-    gradients, each_root = _by_unit(likelihood, at, jacobian, units, influential)
+    gradients, each_root = _by_unit(likelihood, at, along, units, influential)
     whitener = _whitener(information[:size, :size])
     of_mean = whitener @ information[:size]
     own = gradients[:, :size] @ whitener.T
@@ -63,7 +76,7 @@ def between_units(
     own[influential] = left + _times(roots, (magnified(leverages) - 1) / (leverages + 1e-30), left)
     remaining = information[size:, size:] - of_mean[:, size:].T @ of_mean[:, size:]
     of_rest = np.pad(root_of(remaining), ((0, 0), (size, 0)))
-    of_mean = _for_estimated_weights(likelihood, at, jacobian, doubt, whitener) @ of_mean
+    of_mean = _for_estimated_weights(likelihood, at, along, doubt, whitener) @ of_mean
     found = np.vstack([own, roots[leverages > ABSORBED]]) @ of_mean
     found[: len(rest), size:] += rest
     return Meat(root_of(found.T @ found), np.vstack([of_mean, of_rest]), roots)
@@ -85,18 +98,18 @@ def _design_shares(problem: Problem, units: Ints) -> Floats:
 
 
 def _by_unit(
-    likelihood: Likelihood, at: Parameters, jacobian: Floats, units: Ints, chosen: Ints
+    likelihood: Likelihood, at: Parameters, along: Directions, units: Ints, chosen: Ints
 ) -> tuple[Floats, list[Floats]]:
     """Every unit's gradient, and a root of each `chosen` unit's information about the mean."""
 
     def on_block(solved: Solved) -> tuple[pd.DataFrame, list[tuple[int, Floats]]]:
-        own = units[solved.block.subjects]
-        sums = pd.DataFrame(solved.by_subject(jacobian)).groupby(own).sum()
-        subjects = np.flatnonzero(np.isin(own, chosen))
-        roots, owners = solved.information_roots(subjects)[0], own[subjects]
+        own = units[solved.block.subjects][solved.block.panel.nesting.offsets()[:-1]]
+        sums = pd.DataFrame(along.gradients(solved)).groupby(own).sum()
+        places = np.flatnonzero(np.isin(own, chosen))
+        roots, owners = solved.outermost_roots(places), own[places]
         return sums, [(unit, _shortest(roots[owners == unit])) for unit in np.unique(owners)]
 
-    gradients = np.zeros((units.max() + 1, len(at.locations) + 1 + len(jacobian)))
+    gradients = np.zeros((units.max() + 1, len(at.locations) + 1 + len(along.free)))
     pieces = {unit: list[Floats]() for unit in chosen}
     for sums, roots in likelihood.map(at, on_block):
         gradients[sums.index] += sums.to_numpy()
@@ -106,19 +119,24 @@ def _by_unit(
 
 
 def _for_estimated_weights(
-    likelihood: Likelihood, at: Parameters, jacobian: Floats, doubt: Floats, whitener: Floats
+    likelihood: Likelihood, at: Parameters, along: Directions, doubt: Floats, whitener: Floats
 ) -> Floats:
     """What the whitened gradient is multiplied by, because rows are weighted by a fitted Sigma.
 
     The estimate then varies more, and its errors come out too small by as much again (Kenward and
     Roger 1997). That is nothing for a curve on a common schedule, and most for a changing term.
+    Nested units hold their level without it.
     """
-    if likelihood.problem.panel.n_subjects > _MANY_SUBJECTS:
+    if likelihood.problem.panel.n_subjects > _MANY_SUBJECTS or at.units.size:
         return np.eye(len(whitener))
     solved = likelihood.map(
-        at, lambda each: each.information_roots(np.arange(len(each.found.means)))
+        at, lambda each: each.information_roots(np.arange(len(each.target.grids)))
     )
-    roots, weights = map(np.concatenate, zip(*solved, strict=True))
+    roots, of_effects = map(np.concatenate, zip(*solved, strict=True))
+    weights, jacobian = (
+        of_effects @ at.to_effects,
+        np.tensordot(along.free, along.structure.jacobian, 1),
+    )
     roots, excess = roots @ whitener.T, np.zeros((len(whitener), len(whitener)))
     rows = roots.reshape(-1, len(whitener))
     # More noise weights the rows as a smaller Sigma does.

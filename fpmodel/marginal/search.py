@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from fpmodel.base.arrays import Floats, ranges
+from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.marginal.ascent import Objective, inverse_of, prior_at, root_of
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Evaluation, Likelihood
 from fpmodel.model.coordinates import Coordinates, Pullback
@@ -85,7 +85,7 @@ class Search:
             parameters, pullback = coordinates.at_origin
             found = self._likelihood.information(parameters)
             prior = revise(prior, parameters, found) if revise else prior
-            information = _information(coordinates, found, self._panel.n_subjects)
+            information = _information(coordinates, found, self._panel.nesting.counts)
             curvature = coordinates.through_scale(prior.curvature(coordinates))
             start = prior_at(self._problem, prior, np.zeros(coordinates.size), parameters, pullback)
             start = start.plus(found.log_likelihood, pullback(found.gradient))
@@ -95,7 +95,7 @@ class Search:
                 )
             own = coordinates.places["covariance"]
             gain = _GAIN if curvature[own, own].trace() > DAMPING else _GAIN_ON_A_PLATEAU
-            tolerance = gain * max(1, self._panel.n_subjects / MANY_SUBJECTS)
+            tolerance = gain * max(1, self._panel.nesting.n_outermost / MANY_SUBJECTS)
             objective = Objective(coordinates, prior, self._log_likelihood)
             # Nothing changes along the scale, so any curvature there keeps the steps off it.
             whole = information + curvature + np.outer(coordinates.gauge, coordinates.gauge)
@@ -112,34 +112,36 @@ class Search:
     def _log_likelihood(
         self, step: Floats, parameters: Parameters, pullback: Pullback
     ) -> tuple[float, Floats]:
-        if parameters.factor.shape[1] < len(parameters.covariance):
+        if any(len(each) < len(parameters.covariance) for each in parameters.to_unit_effects):
             raise FloatingPointError("Sigma is singular, which hides part of B's gradient")
         found = self._likelihood.gradient(parameters)
         return found.log_likelihood, pullback(found.gradient)
 
 
-def _information(coordinates: Coordinates, found: Evaluation, n_subjects: int) -> Floats:
+def _information(coordinates: Coordinates, found: Evaluation, counts: Ints) -> Floats:
     """The Fisher information if EP's Gaussian stand-ins for the rows were the data."""
     problem, at, size = coordinates.problem, coordinates.origin, coordinates.n_locations
-    jacobian, seen = coordinates.structure.jacobian, np.eye(coordinates.size)
-    by_rows = 0.0
+    structure, seen = coordinates.structure, np.eye(coordinates.size)
+    n_steps, stretches = len(structure.scaling), np.zeros_like(structure.jacobian)
+    about_structure = np.zeros((n_steps, n_steps))
     if coordinates.gauge.any():
         # The data see the curves only relative to sqrt(K(t, t)), and the locations relative to the
         # sd of W. `stretches` does to a curve's weights what each step does to that root.
         _, values, shares = problem.bins
         nearest = np.linalg.pinv(values * np.sqrt(shares)[:, None], 1e-3) * np.sqrt(shares)
         stretches = nearest @ (coordinates.log_sd_jacobian[:, :, None] * values)
-        jacobian = jacobian - stretches @ at.covariance - at.covariance @ stretches.mT
-        seen[: at.coef.size, size + 1 :] = -(at.coef @ stretches.mT).reshape(len(jacobian), -1).T
+        seen[: at.coef.size, size + 1 :] = -(at.coef @ stretches.mT).reshape(n_steps, -1).T
         # What the basis cannot follow of that stretching, the rows see one by one.
         missed = coordinates.log_sd_jacobian[:, :, None] * values - values @ stretches
         spread = np.linalg.cholesky(at.covariance + at.coef.T @ at.coef)
         missed = (missed @ spread * np.sqrt(shares)[:, None]).reshape(len(missed), -1)
-        by_rows = found.about_means * missed @ missed.T
+        about_structure += found.about_means * missed @ missed.T
         seen[:size, size] = -coordinates.scaling[:size] * problem.noise_share(at)
-    weighted = found.about_weights @ jacobian
-    about_structure = np.tensordot(weighted, weighted, ((1, 2), (2, 1))) * n_subjects / 2
-    about_structure += by_rows
+    for index, (unit, place) in enumerate(zip(at.by_unit, structure.places, strict=True)):
+        jacobian = -stretches @ unit.covariance - unit.covariance @ stretches.mT
+        jacobian[place] += structure.jacobian[place]
+        weighted = found.about_weights[index] @ jacobian
+        about_structure += np.tensordot(weighted, weighted, ((1, 2), (2, 1))) / (2 * counts[index])
     own = scipy.linalg.block_diag(found.about_locations, found.about_noise, about_structure)
     damping = np.diag(np.arange(len(own)) >= size) * DAMPING
     return coordinates.through_scale(seen.T @ own @ seen + damping)
@@ -154,9 +156,8 @@ def stages(problem: Problem) -> list[Problem]:
         firsts = np.arange(panel.n_subjects) % strides
         counts = -((firsts - panel.counts) // strides)
         least = max(_MIN_SUBJECTS, 10 * panel.design.shape[1])
-        wanted = min(max(panel.n_subjects * size // counts.sum(), least), panel.n_subjects)
-        # Not evenly spaced, because arms often alternate.
-        chosen = np.sort(np.random.default_rng(0).permutation(panel.n_subjects)[:wanted])
+        wanted = max(panel.n_subjects * size // counts.sum(), least)
+        chosen = panel.nesting.sample(wanted, least, np.random.default_rng(0))
         strides, counts = strides[chosen], counts[chosen]
         steps = ranges(np.zeros_like(counts), counts) * np.repeat(strides, counts)
         rows = np.repeat((panel.offsets[:-1] + firsts)[chosen], counts) + steps

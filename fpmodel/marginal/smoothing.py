@@ -17,7 +17,7 @@ from fpmodel.model.parameters import Gradient, Parameters, as_locations
 from fpmodel.model.problem import Problem
 from fpmodel.priors import Prior
 from fpmodel.priors.penalty import LIGHT, CurvePenalty
-from fpmodel.priors.variances import InverseWishart, NoiseShare, WithinRanges
+from fpmodel.priors.variances import InverseWishart, NoiseShare, UnitShares, WithinRanges
 
 # On twelve public tables and on the paper's design, held-out likelihood is level from about 7 to
 # 30, and choosing it anew for each table gained nothing.
@@ -77,7 +77,7 @@ class SmoothPrior(Prior):
         if self.on_curves is None:
             raise ValueError("SmoothPrior has yet to choose its settings: call resolve(problem)")
         on_curves = attrs.evolve(self.on_curves, multiplier=self.coef_penalty)
-        return on_curves + self.on_covariance + NoiseShare()
+        return on_curves + self.on_covariance + NoiseShare() + UnitShares()
 
 
 def smooth_fit(problem: Problem) -> Mode:
@@ -141,7 +141,8 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
             if is_likelier and _lowest_correlation(problem, cyclic) < -_CYCLE_CORRELATION:
                 mode = cyclic
         parameters = attrs.evolve(mode.parameters, process=np.empty(0))
-        wishart = InverseWishart(parameters.of_full_rank().covariance, prior.strength)
+        kernels = [unit.covariance for unit in parameters.of_full_rank().by_unit]
+        wishart = InverseWishart(np.array(kernels), prior.strength)
         prior = attrs.evolve(mode.prior, on_covariance=wishart)
         parameters = Search(problem, parts[0], None).maximize(parameters, prior).parameters
     shape = parameters.covariance / problem.typical_variance(parameters.covariance)
@@ -163,6 +164,6 @@ def _kernels(problem: Problem, cycles: bool) -> KernelFamily:
 
 
 def _lowest_correlation(problem: Problem, mode: Mode) -> float:
-    loadings = problem.bins[1] @ mode.parameters.factor
-    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300
-    return float(np.min(loadings @ loadings.T))
+    units = [problem.bins[1] @ unit.factor for unit in mode.parameters.by_unit]
+    units = [each / (np.linalg.norm(each, axis=1, keepdims=True) + 1e-300) for each in units]
+    return min(float(np.min(loadings @ loadings.T)) for loadings in units)

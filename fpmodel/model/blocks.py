@@ -13,13 +13,14 @@ from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link
 from fpmodel.model.mean import mean_weights, row_shift, shift_slopes
+from fpmodel.model.outer import OuterUnit
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.target import Target
 
 
 @attrs.frozen(eq=False)
 class Block:
-    """Consecutive subjects, with the basis evaluated once for each distinct grid of times."""
+    """Whole outermost units, with the basis evaluated once for each distinct grid of times."""
 
     subjects: slice
     rows: slice
@@ -56,10 +57,11 @@ class Block:
         The terms of the row are taken off W, and so off its interval.
         """
         panel = self.panel
-        loadings = self.values @ parameters.factor
-        scale = np.ones(len(loadings))
+        inner, units = parameters.inner, parameters.by_unit[:-1]
+        loadings, scale = self.values @ inner.factor, np.ones(len(self.values))
         if link.standardized:
-            scale = np.sqrt(np.einsum("jk,jk->j", loadings, loadings))
+            own = np.einsum("jk,jk->j", loadings, loadings)
+            scale = np.sqrt(sum((unit.variances(self.values) for unit in units), own))
         mean = self.curves(mean_weights(panel.design, parameters)[:, None])[0]
         row_scale = scale[self.points]
         lower, upper = link.intervals(panel.outcomes, parameters.link)
@@ -71,7 +73,9 @@ class Block:
         lower, upper = lower * row_scale, upper * row_scale
         noise_sd = np.sqrt(parameters.noise_variance) * scale
         grids = self.grids, self.grid_offsets, loadings, noise_sd
-        return Target(panel.offsets, mean, lower, upper, *grids), row_scale
+        pairs = zip(panel.nesting.children, units, strict=True)
+        outer = tuple(OuterUnit(offsets, inner.to_effects @ u.factor) for offsets, u in pairs)
+        return Target(panel.offsets, mean, lower, upper, *grids, outer), row_scale
 
     def repeated(self, count: int) -> "Block":
         """`count` copies of the subjects, one after another, each with a grid of its own."""
@@ -86,10 +90,11 @@ def split(
 ) -> list[Block]:
     """Even blocks of about `max_rows` or fewer. They depend on the data alone, not on threads."""
     # A subject costs something even without rows.
-    cost = panel.offsets + np.arange(panel.n_subjects + 1)
+    firsts = panel.nesting.offsets()
+    cost = panel.offsets[firsts] + firsts
     n_blocks = -(-cost[-1] // max_rows)
     n_blocks += n_blocks > 1 and n_blocks % 2
-    edges = np.unique(np.searchsorted(cost, np.linspace(0, cost[-1], n_blocks + 1)))
+    edges = firsts[np.unique(np.searchsorted(cost, np.linspace(0, cost[-1], n_blocks + 1)))]
     return [_block(panel, basis, bin_of, *ends) for ends in pairwise(edges.tolist())]
 
 

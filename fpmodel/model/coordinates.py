@@ -20,9 +20,10 @@ from fpmodel.model.parameters import (
     Parameters,
     add_gradients,
     as_locations,
+    joined,
 )
 from fpmodel.model.problem import Problem
-from fpmodel.model.structure import FreeStructure, KernelStructure, Placed, Structure
+from fpmodel.model.structure import FreeStructure, KernelStructure, Placed, UnitStructures
 
 Pullback = Callable[[Gradient], Floats]
 
@@ -41,10 +42,13 @@ class Coordinates:
         return cls(problem, origin, problem.family)
 
     @cached_property
-    def structure(self) -> Structure:
-        if self.family:
-            return KernelStructure(self.family, self.family.position_of(self.origin))
-        return FreeStructure(self.origin)
+    def structure(self) -> UnitStructures:
+        units, family = self.origin.by_unit, self.family
+        if family:
+            return UnitStructures(
+                tuple(KernelStructure(family, family.position_of(u)) for u in units)
+            )
+        return UnitStructures(tuple(map(FreeStructure, units)))
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -53,7 +57,7 @@ class Coordinates:
         sizes |= {"noise_variance": 1, "covariance": len(self.structure.scaling)}
         stops = dict(zip(sizes, np.cumsum([*sizes.values()]).tolist(), strict=True))
         places = {name: slice(stop - sizes[name], stop) for name, stop in stops.items()}
-        return places | {"process": places["covariance"]}
+        return places | dict.fromkeys(["process", "units"], places["covariance"])
 
     @property
     def n_locations(self) -> int:
@@ -67,14 +71,13 @@ class Coordinates:
         """The parameters after `step`, not yet normalized, and the chain rule back to the step."""
         origin, parts = self.origin, {name: step[place] for name, place in self.places.items()}
         placed, link = self.structure.at(parts["covariance"]), origin.link
-        parameters = Parameters(
-            coef=origin.coef + parts["coef"].reshape(origin.coef.shape),
-            covariance=placed.covariance,
-            noise_variance=origin.noise_variance * np.exp(parts["noise_variance"].item()),
-            link=self.problem.link.update(link, parts["link"], 1.0) if link.size else link,
-            row_coef=origin.row_coef + parts["row_coef"],
-            process=placed.process,
+        coef = origin.coef + parts["coef"].reshape(origin.coef.shape)
+        rest = (
+            origin.noise_variance * np.exp(parts["noise_variance"].item()),
+            self.problem.link.update(link, parts["link"], 1.0) if link.size else link,
+            origin.row_coef + parts["row_coef"],
         )
+        parameters = joined([Parameters(coef, u.covariance, *rest, u.process) for u in placed])
         return parameters, lambda gradient: self._pulled(gradient, parameters, placed)
 
     def at(self, step: Floats) -> tuple[Parameters, Pullback]:
@@ -85,7 +88,7 @@ class Coordinates:
             return parameters, pullback
         # The change in each field for a change in the expanded one, were the scale to stay.
         rates: Gradient = dict.fromkeys(LOCATIONS, 1 / scale)
-        rates |= dict.fromkeys(["covariance", "noise_variance", "process"], 1 / scale**2)
+        rates |= dict.fromkeys(["covariance", "units", "noise_variance", "process"], 1 / scale**2)
         if self.family:
             rates["process"] = scale ** (-2 * self.structure.scaling)
             parameters = attrs.evolve(parameters, process=expanded.process * rates["process"])
@@ -138,13 +141,13 @@ class Coordinates:
         units[: self.n_locations] = np.sqrt(self.problem.total_variance(self.origin))
         return units / np.sqrt(self.problem.panel.n_subjects)
 
-    def _pulled(self, gradient: Gradient, parameters: Parameters, placed: Placed) -> Floats:
+    def _pulled(self, gradient: Gradient, parameters: Parameters, placed: list[Placed]) -> Floats:
         vector, places = np.zeros(self.size), self.places
         for name in gradient.keys() & LOCATIONS:
             vector[places[name]] = np.ravel(gradient[name])
         by_noise = gradient.get("noise_variance", 0.0)
         vector[places["noise_variance"]] = by_noise * parameters.noise_variance
-        vector[places["covariance"]] = placed.pullback(gradient)
+        vector[places["covariance"]] = self.structure.pulled(placed, gradient)
         return vector
 
     def _growth(self, parameters: Parameters) -> Gradient:
@@ -158,5 +161,6 @@ class Coordinates:
             "link": link / 2,
             "noise_variance": parameters.noise_variance,
             "covariance": parameters.covariance,
+            "units": parameters.units,
             "process": parameters.process * self.structure.scaling if self.family else 0,
         }

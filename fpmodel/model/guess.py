@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from fpmodel.model.kernel_process import KernelFamily, line_and_wander
-from fpmodel.model.parameters import Parameters, check_shapes
+from fpmodel.model.parameters import Parameters, check_shapes, joined
 from fpmodel.model.problem import Problem
 
 # In median deviations. A value this far off is left out, if the noise can account for it.
@@ -38,12 +38,15 @@ def _flat_guess(problem: Problem) -> Parameters:
     covariance = matern.covariance(np.zeros(1))
     covariance *= variance / problem.typical_variance(covariance)
     coef = np.outer(problem.projection.sum(axis=1), level * matern.projection[1].sum(axis=1))
-    guess = Parameters(coef, covariance, variance / 2, link, np.zeros(problem.n_row_coef))
+    depth, row_coef = problem.panel.nesting.depth, np.zeros(problem.n_row_coef)
+    guess = joined([Parameters(coef, covariance / depth, variance / 2, link, row_coef)] * depth)
     return in_family(problem, problem.family, guess) if problem.family else guess
 
 
 def in_family(problem: Problem, family: KernelFamily, parameters: Parameters) -> Parameters:
     """With Sigma at the kernel's starting values, and as variable as it was."""
+    if parameters.units.size:
+        return joined([in_family(problem, family, unit) for unit in parameters.by_unit])
     position = family.position_of(attrs.evolve(parameters, process=np.empty(0)))
     typical = problem.typical_variance
     position[0] += np.log(typical(parameters.covariance) / typical(family.covariance(position)))
@@ -63,4 +66,4 @@ def completed(problem: Problem, given: Parameters, usual: Parameters | None = No
     check_shapes(given, usual, ("coef", "covariance", "link", "row_coef"))
     if not (given.is_finite() and given.noise_variance > 0 and given.factor.size):
         raise ValueError("a start or a stopping rule gave a variance of 0, or a value not finite")
-    return given
+    return given.shared_like(usual)

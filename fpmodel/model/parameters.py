@@ -16,6 +16,8 @@ LOCATIONS = ("coef", "row_coef", "link")
 # The relative step of a finite difference.
 NUDGE = 1e-6
 _RANK_TOLERANCE = 1e-13
+# Outer units act by shifting the innermost effects, so those must span the whole curves.
+_SPANNING_SHARE = 1e-8
 
 
 @attrs.frozen(eq=False)
@@ -27,7 +29,7 @@ class Parameters:
     coef : (term, basis)
         B, for the orthonormalized design.
     covariance : (basis, basis)
-        Sigma. It may be singular, so work from `factor` and never invert it.
+        Sigma, of a whole curve. It may be singular, so work from `factor` and never invert it.
     noise_variance : float
         sigma^2.
     link : (k,)
@@ -35,7 +37,9 @@ class Parameters:
     row_coef : (k,)
         gamma, for the terms of the row, on the identified scale.
     process : (k,)
-        The process's own parameters.
+        The process's own parameters, for each kind of unit in turn.
+    units : (unit, basis, basis)
+        The covariances of nested units, outermost first, which add up to Sigma. Otherwise empty.
     """
 
     coef: Floats
@@ -44,6 +48,35 @@ class Parameters:
     link: Floats = attrs.field(factory=lambda: np.empty(0))
     row_coef: Floats = attrs.field(factory=lambda: np.empty(0))
     process: Floats = attrs.field(factory=lambda: np.empty(0))
+    units: Floats = attrs.field(factory=lambda: np.empty(0))
+
+    @property
+    def by_unit(self) -> tuple["Parameters", ...]:
+        """For each kind of unit, these parameters with only its own covariance and process."""
+        return self._nested or (self,)
+
+    @cached_property
+    def _nested(self) -> tuple["Parameters", ...]:
+        own = np.array_split(self.process, len(self.units) or 1)
+        return tuple(
+            attrs.evolve(self, covariance=covariance, process=process, units=np.empty(0))
+            for covariance, process in zip(self.units, own, strict=False)
+        )
+
+    @property
+    def inner(self) -> "Parameters":
+        """Those of the innermost unit, whose `factor` gives a target's loadings."""
+        return self._spanning if self.units.size else self
+
+    @cached_property
+    def _spanning(self) -> "Parameters":
+        covariance = self.units[-1] + _SPANNING_SHARE * self.covariance
+        return attrs.evolve(self.by_unit[-1], covariance=covariance)
+
+    @property
+    def to_unit_effects(self) -> list[Floats]:
+        """Each kind of unit's `to_effects`."""
+        return [each.to_effects for each in (*self.by_unit[:-1], self.inner)]
 
     @cached_property
     def factor(self) -> Floats:
@@ -80,7 +113,7 @@ class Parameters:
     def of_full_rank(self, share: float = 1e-10) -> "Parameters":
         """With this share of Sigma's trace added to its diagonal, as B's gradient needs."""
         jitter = share * self.covariance.trace() * np.eye(len(self.covariance))
-        return attrs.evolve(self, covariance=self.covariance + jitter)
+        return joined([attrs.evolve(u, covariance=u.covariance + jitter) for u in self.by_unit])
 
     def variances(self, values: Floats) -> Floats:
         """K(t, t), shape (time,), for basis `values` of shape (time, basis)."""
@@ -99,7 +132,36 @@ class Parameters:
     def with_rest_of(self, other: "Parameters") -> "Parameters":
         """These B, Sigma and sigma^2, which are all that a component need return, and the rest."""
         process = self.process if self.process.size else other.process
-        return attrs.evolve(self, link=other.link, row_coef=other.row_coef, process=process)
+        rest = {"link": other.link, "row_coef": other.row_coef, "process": process}
+        return attrs.evolve(self.shared_like(other), **rest)
+
+    def shared_like(self, other: "Parameters") -> "Parameters":
+        """Unless its own units add up to Sigma, with `other`'s, stretched as little as can be."""
+        if not other.units.size:
+            return attrs.evolve(self, units=other.units) if self.units.size else self
+        if self.units.shape == other.units.shape and np.allclose(
+            self.units.sum(axis=0), self.covariance, 0, 1e-12 * self.covariance.trace()
+        ):
+            return self
+        base = other.of_full_rank()
+        ratios, axes = np.linalg.eigh(base.to_effects @ self.covariance @ base.to_effects.T)
+        stretch = base.factor @ (axes * np.sqrt(np.maximum(ratios, 0))) @ axes.T @ base.to_effects
+        units = stretch @ base.units @ stretch.T
+        return attrs.evolve(self, covariance=units.sum(axis=0), units=units)
+
+
+def joined(by_unit: Sequence[Parameters]) -> Parameters:
+    """The reverse of `Parameters.by_unit`. All that the units share is taken from the last."""
+    if len(by_unit) == 1:
+        return by_unit[0]
+    units = np.array([each.covariance for each in by_unit])
+    process = np.concatenate([each.process for each in by_unit])
+    return attrs.evolve(by_unit[-1], covariance=units.sum(axis=0), process=process, units=units)
+
+
+def in_units(gradients: Sequence[Floats]) -> Gradient:
+    """From the gradient in each kind of unit's own covariance."""
+    return {"units": np.array(gradients)} if len(gradients) > 1 else {"covariance": gradients[0]}
 
 
 def average(sequence: Sequence[Parameters]) -> Parameters:

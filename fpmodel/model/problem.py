@@ -17,8 +17,8 @@ from fpmodel.model.links import Link
 from fpmodel.model.links.base import noise_of
 from fpmodel.model.mean import row_curves
 from fpmodel.model.noise import mixture_table
-from fpmodel.model.parameters import NUDGE, Gradient, Parameters
-from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents
+from fpmodel.model.parameters import NUDGE, Gradient, Parameters, joined
+from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents, components_of
 
 _Result = TypeVar("_Result")
 # Enough to follow K(t, t) through each basis function.
@@ -118,8 +118,8 @@ class Problem:
         return self.process.kernel_family()
 
     def restrict(self, parameters: Parameters) -> Parameters:
-        """The nearest parameters that the process allows."""
-        return self.process.restrict(parameters).with_rest_of(parameters)
+        """The nearest parameters that the process allows, for each kind of unit."""
+        return joined([self.process.restrict(u).with_rest_of(u) for u in parameters.by_unit])
 
     def values(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
         """(time, basis): takes weights to curves on the identified scale, or else on the raw."""
@@ -128,11 +128,21 @@ class Problem:
     def coef(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
         return self.process.coef(times, parameters, self._divides(standardized))
 
-    def covariance(self, times: Floats, at: Parameters, standardized: bool = True) -> Floats:
-        return self.process.covariance(times, at, self._divides(standardized))
+    def covariance(
+        self, times: Floats, at: Parameters, standardized: bool = True, unit: int | None = None
+    ) -> Floats:
+        """Of a whole curve, or of one kind of unit's part of it."""
+        if unit is None:
+            return self.process.covariance(times, at, self._divides(standardized))
+        loadings = self.values(times, at, standardized) @ at.by_unit[unit].factor
+        return loadings @ loadings.T
 
-    def components(self, parameters: Parameters, standardized: bool = True) -> PrincipalComponents:
-        return self.process.components(parameters, self._divides(standardized))
+    def components(
+        self, at: Parameters, standardized: bool = True, unit: int | None = None
+    ) -> PrincipalComponents:
+        if unit is None:
+            return self.process.components(at, self._divides(standardized))
+        return components_of(self.process, at, self._divides(standardized), at.by_unit[unit].factor)
 
     def _divides(self, standardized: bool) -> bool:
         """An outcome with units is identified as it stands."""
@@ -266,6 +276,7 @@ class Problem:
             link=self.link.update(link, 0 * link, scale) if link.size else link,
             row_coef=parameters.row_coef / scale,
             process=parameters.process,
+            units=parameters.units / variance,
         ), scale
 
     def floor_gradient(self, parameters: Parameters) -> Gradient | None:

@@ -77,14 +77,20 @@ class LatentGaussianProcess:
 
     def components(self, parameters: Parameters, standardized: bool) -> PrincipalComponents:
         """The eigen-decomposition of the covariance operator."""
-        nodes, weights = time_rule(self.basis)
-        values = self.values(nodes, parameters, standardized)
-        gram = (values.T * weights) @ values if standardized else self.basis.gram()
-        factor = parameters.factor
-        eigenvalues, rotation = np.linalg.eigh(factor.T @ gram @ factor)
-        order = np.flatnonzero(eigenvalues > 1e-12 * eigenvalues[-1])[::-1]
-        eigenvalues = eigenvalues[order]
-        functions = factor @ rotation[:, order] / np.sqrt(eigenvalues)
-        # Weight toward late times, so that a slope as well as a level gets a steady sign.
-        functions *= np.where((weights * nodes) @ values @ functions < 0, -1, 1)
-        return PrincipalComponents(eigenvalues, functions, gram @ functions)
+        return components_of(self, parameters, standardized, parameters.factor)
+
+
+def components_of(
+    process: LatentGaussianProcess, parameters: Parameters, standardized: bool, factor: Floats
+) -> PrincipalComponents:
+    """Of the part of the curves whose weights have the covariance `factor` @ `factor`.T."""
+    nodes, weights = time_rule(process.basis)
+    values = process.values(nodes, parameters, standardized)
+    gram = (values.T * weights) @ values if standardized else process.basis.gram()
+    eigenvalues, rotation = np.linalg.eigh(factor.T @ gram @ factor)
+    order = np.flatnonzero(eigenvalues > 1e-12 * eigenvalues[-1])[::-1]
+    eigenvalues = eigenvalues[order]
+    functions = factor @ rotation[:, order] / np.sqrt(eigenvalues)
+    # Weight toward late times, so that a slope as well as a level gets a steady sign.
+    functions *= np.where((weights * nodes) @ values @ functions < 0, -1, 1)
+    return PrincipalComponents(eigenvalues, functions, gram @ functions)

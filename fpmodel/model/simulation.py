@@ -15,10 +15,12 @@ _ROWS_AT_ONCE = 2**16
 
 
 def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generator) -> Floats:
-    """W at every row, on the identified scale, with a new curve for each subject."""
-    panel, factor = problem.panel, parameters.factor
-    weights = rng.standard_normal((panel.n_subjects, factor.shape[1])) @ factor.T
-    weights += mean_weights(panel.design, parameters)
+    """W at every row, on the identified scale, with a new curve for each unit."""
+    panel, nesting = problem.panel, problem.panel.nesting
+    weights = mean_weights(panel.design, parameters)
+    for index, unit in enumerate(parameters.by_unit):
+        effects = rng.standard_normal((nesting.counts[index], unit.factor.shape[1]))
+        weights += (effects @ unit.factor.T)[nesting.owners(index)]
     latent = draw_noise(noise_of(problem.link), panel.n_rows, rng) * parameters.noise_variance**0.5
     owners = panel.owners()
     for first in range(0, panel.n_rows, _ROWS_AT_ONCE):

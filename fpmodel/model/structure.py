@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, offsets_of
 from fpmodel.model.kernel_process import KernelFamily
-from fpmodel.model.parameters import Gradient, Parameters
+from fpmodel.model.parameters import Gradient, Parameters, add_gradients
 
 
 class Placed(NamedTuple):
@@ -94,6 +95,42 @@ class KernelStructure:
             return by_position + np.tensordot(jacobian, gradient["covariance"], 2)
 
         return Placed(self.family.covariance(position), self.family.values_at(position), pullback)
+
+
+@attrs.frozen(eq=False)
+class UnitStructures:
+    """One for each kind of unit, with their steps end to end. `jacobian` is that of their sum."""
+
+    parts: tuple[Structure, ...]
+
+    @cached_property
+    def places(self) -> list[slice]:
+        ends = offsets_of(np.array([len(part.scaling) for part in self.parts]))
+        return [slice(*pair) for pair in pairwise(ends.tolist())]
+
+    @cached_property
+    def scaling(self) -> Floats:
+        return np.concatenate([part.scaling for part in self.parts])
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        return np.concatenate([part.jacobian for part in self.parts])
+
+    def at(self, step: Floats) -> list[Placed]:
+        return [part.at(step[own]) for part, own in zip(self.parts, self.places, strict=True)]
+
+    @staticmethod
+    def pulled(placed: list[Placed], gradient: Gradient) -> Floats:
+        """The chain rule back to the step at which the units were `placed`."""
+        shares: list[Gradient] = [{} for _ in placed]
+        for unit, share in enumerate(shares):
+            if "process" in gradient:
+                share["process"] = np.array_split(gradient["process"], len(placed))[unit]
+            if np.size(gradient.get("units", ())):
+                share["covariance"] = gradient["units"][unit]
+        whole = {"covariance": gradient["covariance"]} if "covariance" in gradient else {}
+        pairs = zip(placed, shares, strict=True)
+        return np.concatenate([each.pullback(add_gradients([own, whole])) for each, own in pairs])
 
 
 @cache

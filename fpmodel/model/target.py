@@ -11,6 +11,7 @@ from fpmodel.compiled.conditional import factorize
 from fpmodel.compiled.curves import project
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import pad
+from fpmodel.model.outer import OuterUnit
 
 
 class SubjectTarget(NamedTuple):
@@ -56,6 +57,8 @@ class Target:
         Grid `g` owns the points `grid_offsets[g]:grid_offsets[g + 1]`.
     grid_loadings : (point, rank)
     grid_noise_sd : (point,)
+    outer : tuple
+        Any outer units, whose effects add to u. A sampler's target has their curves in `mean`.
     """
 
     offsets: Ints
@@ -66,6 +69,15 @@ class Target:
     grid_offsets: Ints
     grid_loadings: Floats
     grid_noise_sd: Floats
+    outer: tuple[OuterUnit, ...] = ()
+
+    def given(self, mean: Floats) -> "Target":
+        """With the outer units' curves fixed, which makes this the mean."""
+        target = attrs.evolve(self, mean=mean, outer=())
+        object.__setattr__(target, "packed", self.packed._replace(mean=mean))
+        for name in ("conditional", "leverages"):
+            object.__setattr__(target, name, getattr(self, name))
+        return target
 
     def subjects(self) -> list[SubjectTarget]:
         """The target, one subject at a time."""

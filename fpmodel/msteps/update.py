@@ -7,8 +7,9 @@ of it, and the statistics are moved to where their own maximum is that step's re
 is given those follows the objective, and still has the last word.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -19,7 +20,7 @@ from fpmodel.marginal.ascent import Objective, Point, inverse_of, prior_at, with
 from fpmodel.marginal.search import DAMPING
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
-from fpmodel.model.parameters import Gradient, Parameters
+from fpmodel.model.parameters import Gradient, Parameters, add_gradients, in_units
 from fpmodel.model.problem import Problem
 from fpmodel.msteps.base import Statistics
 from fpmodel.msteps.closed_form import MLStep
@@ -42,7 +43,8 @@ class RowGradients(NamedTuple):
         In the link's parameters.
     row_coef, row_information
         Of the density of W, with the curves integrated out. Given Z instead, a term that is
-        constant within subjects would crawl.
+        constant within subjects would crawl. So would B with nested units, and then
+        `row_information` is about both.
     """
 
     covariance: Floats
@@ -55,29 +57,49 @@ class RowGradients(NamedTuple):
     row_information: Floats
 
 
-def add_up(parts: list[RowGradients], weight: float = 1.0) -> RowGradients:
-    return RowGradients._make(weight * sum(values) for values in zip(*parts, strict=True))
+class EffectSums(NamedTuple):
+    """Sums over the units' own effects. The last two have a diagonal block for each kind of unit.
+
+    Attributes
+    ----------
+    by_design : (term, rank)
+        X'E[u], for the subjects.
+    second : (effect, effect)
+        Of E[u u'].
+    unexplained : (effect, effect)
+        Of Var(u | W), if the moments given W are exact, and otherwise 0.
+    """
+
+    by_design: Floats
+    second: Floats
+    unexplained: Floats
+
+
+_Sums = TypeVar("_Sums", RowGradients, EffectSums)
+
+
+def add_up(parts: list[_Sums], weight: float = 1.0) -> _Sums:
+    return parts[0]._make(weight * sum(values) for values in zip(*parts, strict=True))
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Update:
     """What one E-step says of the objective. The parameters that it gives are not normalized.
 
-    `explained` (rank, rank) is the mean share of the effects' covariance that W explains.
     `follows_scale` is whether it allows for the noise and the thresholds following K(t, t).
     """
 
     problem: Problem
     statistics: Statistics
     rows: RowGradients
-    explained: Floats
+    effects: EffectSums
     follows_scale: bool
     has_frozen_bounds: bool
 
     @cached_property
     def target(self) -> Parameters:
         """EM's next parameters."""
-        information = self._information(self.statistics.parameters.to_effects)
+        information = self._information(self.statistics.parameters.to_unit_effects)
         if self.has_frozen_bounds and self.follows_scale:
             # Bounds shrink whole curves too, which EM would hand to the noise in every iteration.
             return self._step(self._identified_score, information)
@@ -138,29 +160,37 @@ class Update:
     @property
     def _is_closed_form(self) -> bool:
         """Whether the statistics hold all that the objective says of B, Sigma and sigma^2."""
-        return not (self.follows_scale or self.problem.family or self._prior.gradient.any())
+        is_plain = not (self.follows_scale or self.problem.family or self._prior.gradient.any())
+        return is_plain and not self.statistics.parameters.units.size
 
     @cached_property
     def _score(self) -> Floats:
         """The log-likelihood's gradient, which is the expected one of the complete data."""
         statistics, rows, at = self.statistics, self.rows, self.statistics.parameters
-        effects = (statistics.curve_means - statistics.design @ at.coef) @ at.to_effects.T
-        spread = at.to_effects @ statistics.curve_covariance @ at.to_effects.T
-        excess = effects.T @ effects + spread - len(effects) * np.eye(len(spread))
+        by_units = [
+            inverse.T @ (second - count * np.eye(len(inverse))) @ inverse / 2
+            for inverse, count, second in self._by_unit(self.effects.second)
+        ]
         noise = self.problem.panel.n_rows * (statistics.mean_squared_noise / at.noise_variance - 1)
         gradient: Gradient = {
-            "coef": statistics.design.T @ effects @ at.to_effects,
+            "coef": self.effects.by_design @ at.inner.to_effects,
             "row_coef": rows.row_coef,
             "link": rows.link,
             "noise_variance": noise / 2 / at.noise_variance,
-            "covariance": at.to_effects.T @ excess @ at.to_effects / 2,
         }
         if self.follows_scale:
             # The overall level is the expansion's, under which the noise does not follow it.
             level = np.sum(rows.covariance * at.covariance)
             slope = self.problem.variance_slope(at.covariance)
-            gradient["covariance"] += rows.covariance - level * slope
-        return self._coordinates.pullback(gradient)
+            gradient["covariance"] = rows.covariance - level * slope
+        return self._coordinates.pullback(add_gradients([gradient, in_units(by_units)]))
+
+    def _by_unit(self, sums: Floats) -> Iterator[tuple[Floats, int, Floats]]:
+        """Each kind of unit's `to_effects`, their number, and their block of `sums`."""
+        inverses, first = self.statistics.parameters.to_unit_effects, 0
+        for inverse, count in zip(inverses, self.problem.panel.nesting.counts, strict=True):
+            own = slice(first, first := first + len(inverse))
+            yield inverse, count, sums[own, own]
 
     @cached_property
     def _less_missing(self) -> tuple[Floats, Floats]:
@@ -170,28 +200,32 @@ class Update:
         than intervals do. EM is slow there. The shares are means over subjects, so their roots are
         taken, which keeps the step short enough for subjects with more than the usual rows.
         """
-        shares, axes = np.linalg.eigh(self.explained)
-        to_effects = self.statistics.parameters.to_effects
-        score = self._score.copy()
-        information = self._information((axes * np.abs(shares) ** 0.25).T @ to_effects)
+        inverses = []
+        for inverse, count, unexplained in self._by_unit(self.effects.unexplained):
+            shares, axes = np.linalg.eigh(np.eye(len(inverse)) - unexplained / count)
+            inverses.append((axes * np.abs(shares) ** 0.25).T @ inverse)
+        score, information = self._score.copy(), self._information(inverses)
         if self.follows_scale:
             own = self._coordinates.n_locations
             score[own], information[own, own] = self.rows.noise, self.rows.noise_information
         return score, information
 
-    def _information(self, inverse: Floats) -> Floats:
-        """If each subject's weights were seen, with the precision inverse' inverse."""
-        problem, rows = self.problem, self.rows
-        design, jacobian = self.statistics.design, self._coordinates.structure.jacobian
-        whitened = (inverse @ jacobian @ inverse.T).reshape(len(jacobian), -1)
-        about_structure = len(design) / 2 * whitened @ whitened.T + DAMPING * np.eye(len(jacobian))
+    def _information(self, inverses: list[Floats]) -> Floats:
+        """If each unit's weights were seen, with the precision inverse' inverse of its kind."""
+        problem, rows, design = self.problem, self.rows, self.statistics.design
+        blocks, parts = [], self._coordinates.structure.parts
+        for inverse, count, part in zip(inverses, problem.panel.nesting.counts, parts, strict=True):
+            whitened = (inverse @ part.jacobian @ inverse.T).reshape(len(part.jacobian), -1)
+            blocks.append(count / 2 * whitened @ whitened.T + DAMPING * np.eye(len(whitened)))
+        about_structure = scipy.linalg.block_diag(*blocks)
+        about_coef = [np.kron(design.T @ design, inverses[0].T @ inverses[0])] * (len(parts) == 1)
         if self.follows_scale:
             used, _, shares = problem.bins
             log_sds = self._coordinates.log_sd_jacobian
             log_sds = log_sds - (log_sds @ shares)[:, None]
             about_structure += log_sds * rows.scale_information[used] @ log_sds.T
         return scipy.linalg.block_diag(
-            np.kron(design.T @ design, inverse.T @ inverse),
+            *about_coef,
             rows.row_information,
             rows.link_information,
             problem.panel.n_rows / 2,

@@ -108,6 +108,10 @@ def outcome_name(record: Record) -> str:
     return text(record.schema.design.formula.outcome_name)
 
 
+def subject_name(record: Record) -> str:
+    return "/".join(map(text, record.schema.units))
+
+
 def latent_name(record: Record) -> str:
     """The label of an axis on the identified scale."""
     return presentation(record.problem).latent.format(outcome=outcome_name(record))

@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from fpmodel.amcem.fit import Fit, record_of
-from fpmodel.base.arrays import Ints
+from fpmodel.base.arrays import Ints, ranges
 from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.timeaxis import show
+from fpmodel.data.units import as_text
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
 from fpmodel.results.predictions import predict
@@ -34,10 +35,10 @@ def subject(
     ----------
     fit : Fit
     id
-        A value of the subject column.
+        A value of the subject column, or with nested units a tuple of them, such as (7, 2).
     until : time, optional
-        Add a forecast from only this subject's rows up to and including that time. The model's
-        parameters are still those of the whole fit.
+        Add a forecast that leaves out this subject's rows after that time. The model's parameters
+        are still those of the whole fit.
     level : float
         The bands are the mean plus and minus this normal interval, at fixed parameters.
     ax : Axes, optional
@@ -61,16 +62,16 @@ def subject(
     axes: Axes = canvas.panels(ax, 1)[0]
     changing = [name for name in cohort.covariates.changing if name != record.schema.time]
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
-    _curve(axes, record, _alone(cohort, index, rows), grid, level, f"all rows, {level:.0%} band", 0)
+    _curve(axes, record, (index, len(rows)), grid, level, f"all rows, {level:.0%} band", 0)
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"
         label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
         if start[0] <= grid[-1]:
-            _curve(axes, record, _alone(cohort, index, rows[known]), later, level, label, 1)
+            _curve(axes, record, (index, known.sum()), later, level, label, 1)
         axes.axvline(canvas.positions(record, start)[0], color=canvas.RED, linewidth=0.8)
     _mark_outcomes(axes, record, read_outcomes(record), rows, known)
-    axes.set_title(f"{canvas.text(record.schema.subject)} {canvas.text(str(id))}")
+    axes.set_title(f"{canvas.subject_name(record)} {canvas.text(str(as_text(cohort.ids)[index]))}")
     axes.set_ylabel(canvas.latent_name(record))
     canvas.label_time(record, axes.xaxis)
     canvas.legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
@@ -85,33 +86,39 @@ def _grid_within(record: Record, rows: Ints) -> np.ndarray:
     return grid[(own[0] <= grid) & (grid <= own[-1])]
 
 
-def _alone(cohort: Cohort, index: int, rows: Ints) -> Cohort:
-    """Subject `index` with all its covariates, but the outcomes of `rows` only."""
-    known, subjects = cohort.covariates, np.array([index])
+def _alone(cohort: Cohort, index: int, n_rows: int) -> tuple[Cohort, int]:
+    """Subject `index` with only its first rows, among the rest of its outermost unit; and where.
+
+    All are given its covariates, for which alone the prediction is read.
+    """
+    panel, known = cohort.panel, cohort.covariates
+    subjects = panel.nesting.members(panel.nesting.owners()[[index]])
+    counts = np.where(subjects == index, n_rows, panel.counts[subjects])
+    rows, same = ranges(panel.offsets[subjects], counts), np.full(len(subjects), index)
     entries = np.flatnonzero(known.owners == index)
     covariates = Covariates(
-        known.fixed.iloc[subjects],
-        known.changing.iloc[entries],
-        np.zeros_like(entries),
-        cohort.panel.times[entries],
-        known.integrals[subjects],
+        known.fixed.iloc[same],
+        known.changing.iloc[np.tile(entries, len(same))],
+        np.repeat(np.arange(len(same)), len(entries)),
+        np.tile(panel.times[entries], len(same)),
+        known.integrals[same],
     )
-    panel = cohort.panel.pick(subjects, np.array([len(rows)]), rows)
     labels = cohort.ids[subjects], cohort.times[rows], cohort.positions[rows]
-    return Cohort(panel, *labels, 0, covariates)
+    return Cohort(panel.pick(subjects, counts, rows), *labels, 0, covariates), index - subjects[0]
 
 
 def _curve(
     ax: Axes,
     record: Record,
-    alone: Cohort,
+    seen: tuple[int, int],
     times: np.ndarray,
     level: float,
     label: str,
     number: int,
 ) -> None:
+    alone, place = _alone(record.cohort, *seen)
     with use_threads(1):
-        curve = predict(record, alone, times, standardized=True).isel(subject=0)
+        curve = predict(record, alone, times, standardized=True).isel(subject=place)
     mean, width = curve["latent"].values, ndtri((1 + level) / 2) * curve["latent_sd"].values
     x, style = canvas.positions(record, times), canvas.line_style(number)
     ax.fill_between(x, mean - width, mean + width, color=style["color"], alpha=0.18, linewidth=0)

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import check_whole
+from fpmodel.data.units import as_text
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
 
@@ -57,10 +58,10 @@ def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Ax
     marks.set(antialiased=not is_dense, snap=False, rasterized=is_dense)
     axes.add_collection(marks)
     axes.margins(0.02)
-    named = record.cohort.ids[shown] if count <= _MAX_NAMED else []
+    named = as_text(record.cohort.ids[shown]) if count <= _MAX_NAMED else []
     axes.set_yticks(range(len(named)), list(map(canvas.text, named)), fontsize="small")
     share = f"{count:,} of {len(order):,}" if count < len(order) else f"all {count:,}"
-    axes.set_ylabel(f"{canvas.text(record.schema.subject)} ({share}, sorted by mean)")
+    axes.set_ylabel(f"{canvas.subject_name(record)} ({share}, sorted by mean)")
     canvas.label_time(record, axes.xaxis)
     return axes
 

@@ -67,6 +67,17 @@ def _directions(problem: Problem, parameters: Parameters) -> list[tuple[str, Flo
         field = np.asarray(getattr(parameters, name))
         entries = np.eye(field.size).reshape(field.size, *field.shape)
         found.append((name, entries * unit, entries / unit))
+    found.append(("covariance", *_symmetric(parameters)))
+    if parameters.units.size:
+        places = np.eye(len(parameters.units))[:, :, None, None]
+        own = [
+            _symmetric(u)[:, :, None] * at for u, at in zip(parameters.by_unit, places, strict=True)
+        ]
+        found.append(("units", *np.concatenate(own, axis=1)))
+    return found
+
+
+def _symmetric(parameters: Parameters) -> Floats:
     factor, inverse = parameters.factor, parameters.to_effects
     basis = symmetric_basis(len(inverse))
-    return [*found, ("covariance", factor @ basis @ factor.T, inverse.T @ basis @ inverse)]
+    return np.array([factor @ basis @ factor.T, inverse.T @ basis @ inverse])

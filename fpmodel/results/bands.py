@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.comparisons import Comparison, Kind
-from fpmodel.results.curves import coef_curves, component_shares
+from fpmodel.results.curves import coef_curves, component_shares, unit_shares
 from fpmodel.results.law import LOG, LOGIT, PLAIN, PROBIT, Law, Quantity, Transform
 from fpmodel.results.predictions import event_coords, population_probability, row_design_at
-from fpmodel.results.record import Record, labels
+from fpmodel.results.record import Record, with_ids
 from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.term_tests import term_tests
 
@@ -93,8 +94,18 @@ class Uncertainty(ABC):
 
             return chance
 
-        coords = {"subject": labels(cohort), **event_coords(problem.link)}
-        return self._bands(chances, coords, times, level, PROBIT).transpose("subject", "time", ...)
+        coords = {"subject": np.arange(len(cohort.ids)), **event_coords(problem.link)}
+        found = self._bands(chances, coords, times, level, PROBIT)
+        return with_ids(found.transpose("subject", "time", ...), cohort.ids)
+
+    def variance_share_bands(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
+        """(unit, time): bands for `Fit.variance_shares`, with the variables of `bands`."""
+        problem, schema = self._record.problem, self._record.schema
+
+        def shares(times: np.ndarray) -> Quantity:
+            return partial(unit_shares, problem, times=schema.axis.to_unit(times))
+
+        return self._bands(shares, {"unit": list(schema.units)}, times, level, LOGIT)
 
     def comparisons(
         self,

@@ -204,13 +204,10 @@ def _has_column(design: Design, variable: str, level: Any) -> bool:
 
 
 def _population(record: Record, table: Any, curves: Any, setting: dict[str, Any]) -> Covariates:
-    if table is None:
-        if curves is not None:
-            raise ValueError("curves= goes with a table of its subjects")
-        return record.cohort.covariates
-    blank = dict.fromkeys(record.schema.design.formula.measured_columns, np.nan)
-    table = as_frame(table, []).assign(**blank | setting)
-    return record.schema.read(table, record.problem.link, curves).covariates
+    if table is not None:
+        blank = dict.fromkeys(record.schema.design.formula.measured_columns, np.nan)
+        table = as_frame(table, []).assign(**blank | setting)
+    return record.read(table, curves).covariates
 
 
 def _subgroups(formula: Formula, covariates: Covariates, by: str) -> tuple[Ints, np.ndarray]:

@@ -40,3 +40,10 @@ def component_shares(problem: Problem, parameters: Parameters, count: int) -> Fl
     """The first `count` principal components' shares of the variance; 0 beyond Sigma's rank."""
     eigenvalues = problem.components(parameters).eigenvalues
     return np.pad(eigenvalues / eigenvalues.sum(), (0, count))[:count]
+
+
+def unit_shares(problem: Problem, parameters: Parameters, times: Floats) -> Floats:
+    """(unit, time): each kind of unit's share of K(t, t), at times on [0, 1]."""
+    values = problem.process.basis.evaluate(times)
+    variances = np.array([unit.variances(values) for unit in parameters.by_unit])
+    return variances / variances.sum(axis=0)

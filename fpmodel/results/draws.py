@@ -11,10 +11,11 @@ from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import Keep
 from fpmodel.model.problem import Problem
 
-DIMS = {
+_DIMS = {
     "latent": ("chain", "draw", "observation"),
     "weights": ("chain", "draw", "subject", "basis"),
     "roughness": ("chain", "draw", "subject"),
+    "unit_weights": ("chain", "draw", "subject", "unit", "basis"),
 }
 
 
@@ -55,8 +56,9 @@ def as_stored(problem: Problem, draws: Draws) -> Draws:
     return Draws._make(np.ascontiguousarray(values, stored_dtype(problem)) for values in draws)
 
 
-def as_dataset(draws: Draws) -> xr.Dataset:
-    return xr.Dataset({name: (DIMS[name], values) for name, values in draws._asdict().items()})
+def as_dataset(draws: Draws, *leading: str) -> xr.Dataset:
+    named = draws._asdict().items()
+    return xr.Dataset({n: ((*leading, *_DIMS[n]), each) for n, each in named if each.size})
 
 
 def require_draws(draws: xr.Dataset) -> None:

@@ -9,14 +9,15 @@ import xarray as xr
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.curves import coef_curves, component_shares
+from fpmodel.results.curves import coef_curves, component_shares, unit_shares
 
 _N_TIMES = 25
-# The variable and the dimension that hold each of the parameters' vectors, if it is not empty.
+# The variable and the dimensions that hold each of the parameters' other arrays, if it is not empty.
 _VECTORS = {
     "link": ("link_parameters", "link_parameter"),
     "row_coef": ("row_weights", "row_weight"),
     "process": ("process_parameters", "process_parameter"),
+    "units": ("unit_covariance_weights", "unit", "basis", "other_basis"),
 }
 
 
@@ -47,12 +48,13 @@ def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
         },
         coords={"iteration": np.arange(1, len(entries) + 1)},
     )
-    for field, (name, dim) in _VECTORS.items():
+    for field, (name, *dims) in _VECTORS.items():
         if getattr(path[-1], field).size:
-            history[name] = ("iteration", dim), [getattr(each, field) for each in path]
-    own = [problem.process.own_parameters(each) for each in path]
-    for name in own[-1]:
-        history[f"process_{name}"] = "iteration", [each[name] for each in own]
+            history[name] = ("iteration", *dims), [getattr(each, field) for each in path]
+    own = [[*map(problem.process.own_parameters, each.by_unit)] for each in path]
+    for name in own[-1][-1]:
+        values = xr.Variable(("iteration", "unit"), [[unit[name] for unit in each] for each in own])
+        history[f"process_{name}"] = values if path[-1].units.size else values.isel(unit=0)
     if thresholds[0]:
         history["thresholds"] = ("iteration", "threshold"), [list(t.values()) for t in thresholds]
         history.coords["threshold"] = list(thresholds[0])
@@ -63,7 +65,7 @@ def parameters_at(history: xr.Dataset, index: int) -> Parameters:
     """The parameters of the iteration at position `index`."""
     vectors = {
         field: history[name].values[index]
-        for field, (name, _) in _VECTORS.items()
+        for field, (name, *_) in _VECTORS.items()
         if name in history
     }
     names = "coef_weights", "covariance_weights", "noise_variance"
@@ -79,6 +81,16 @@ def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dat
     shares = [component_shares(problem, each, problem.n_basis) for each in path]
     coef = [coef_curves(schema.design, problem, each, unit) for each in path]
     covariance = [problem.covariance(unit, each) for each in path]
+    if path[-1].units.size:
+        units = range(len(schema.units))
+        by_unit = [[problem.covariance(unit, each, unit=k) for k in units] for each in path]
+        history = history.assign(
+            unit_covariance=(("iteration", "unit", "time", "other_time"), by_unit),
+            variance_share=(
+                ("iteration", "unit", "time"),
+                [unit_shares(problem, p, unit) for p in path],
+            ),
+        ).assign_coords(unit=list(schema.units))
     return history.assign(
         coef=(("iteration", "term", "time"), coef),
         covariance=(("iteration", "time", "other_time"), covariance),

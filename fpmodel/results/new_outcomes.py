@@ -17,20 +17,18 @@ _STREAM = 2**31 + 1
 
 
 def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame:
-    schema, link, cohort = record.schema, record.problem.link, record.cohort
-    formula = schema.design.formula
+    link, formula = record.problem.link, record.schema.design.formula
     if len(formula.measured_columns) > 1:
         raise _irreversible(record)
     (name,) = formula.measured_columns
     if table is None:
-        if curves is not None:
-            raise ValueError("curves= goes with a table of its subjects")
+        cohort = record.read(None, curves)
         table, rows = _fitted_table(record), np.argsort(np.argsort(cohort.positions))
     else:
         table = as_frame(table, [])
         # Only rows with an outcome are read, so each is given one for now.
         blank = _outcomes(record, table, np.linspace(-1, 1, len(table)))
-        cohort = schema.read(table.assign(**{name: blank.array}), link, curves)
+        cohort = record.read(table.assign(**{name: blank.array}), curves)
         rows = cohort.positions
     problem, rng = record.problem_on(cohort.panel), generator((seed,), _STREAM)
     latent = draw_latent(problem, record.parameters, rng)
@@ -44,9 +42,10 @@ def _fitted_table(record: Record) -> pd.DataFrame:
     """The rows and columns that the fit used, labelled by their positions in the user's table."""
     schema, cohort = record.schema, record.cohort
     covariates, owners = cohort.covariates, cohort.panel.owners()
-    columns = {schema.subject: cohort.ids[owners], schema.time: cohort.times}
-    if schema.cluster not in (None, schema.subject):
-        columns[schema.cluster] = cohort.units[owners]
+    columns = {name: cohort.ids.get_level_values(k)[owners] for k, name in enumerate(schema.units)}
+    columns[schema.time] = cohort.times
+    if schema.cluster not in (None, *schema.units):
+        columns[schema.cluster] = cohort.independent[owners]
     for frame in (cohort.link_columns, covariates.fixed.iloc[owners], covariates.changing):
         columns |= {name: column.array for name, column in ({} if frame is None else frame).items()}
     return pd.DataFrame(columns).set_axis(cohort.positions).sort_index()

@@ -17,7 +17,7 @@ from fpmodel.model.links.base import event_probability
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.rows import grid_shift, population_moments
-from fpmodel.results.record import Record, labels
+from fpmodel.results.record import Record, with_ids
 from fpmodel.results.scales import rescaling, scale_named
 
 
@@ -40,16 +40,16 @@ def predict(record: Record, cohort: Cohort, times: Any, standardized: bool) -> x
     dims = ("subject", "time")
     result = xr.Dataset(
         {"latent": (dims, np.array(latent)), "latent_sd": (dims, np.array(sd))},
-        coords={"subject": labels(cohort), "time": times},
+        coords={"time": times},
     )
     population = population_probability(problem, parameters, cohort.panel.design, rows, unit)
-    if population is None:
-        return result
-    events = event_coords(problem.link)
-    return result.assign(
-        probability=((*dims, *events), np.array(probability)),
-        population_probability=((*dims, *events), population),
-    ).assign_coords(events)
+    if population is not None:
+        events = event_coords(problem.link)
+        result = result.assign(
+            probability=((*dims, *events), np.array(probability)),
+            population_probability=((*dims, *events), population),
+        ).assign_coords(events)
+    return with_ids(result, cohort.ids)
 
 
 def row_design_at(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -14,6 +14,7 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
+from fpmodel.data.units import as_text
 from fpmodel.marginal.errors import Errors
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -21,6 +22,9 @@ from fpmodel.results.check.comparisons import compare
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.starts import Beginning
+
+
+_Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
 
 
 class UsedPrior(NamedTuple):
@@ -78,6 +82,12 @@ class Record:
         with use_threads(self.settings["n_threads"]):
             return compare(self.schema, self.cohort, self.problem, self.parameters, self.seed)
 
+    def read(self, table: Any, curves: Any) -> Cohort:
+        """A call's `table=` and `curves=`. By default, the fitted table."""
+        if table is None and curves is not None:
+            raise ValueError("curves= goes with a table of its subjects")
+        return self.cohort if table is None else self.schema.read(table, self.problem.link, curves)
+
     def problem_on(self, panel: Panel) -> Problem:
         settings = self.settings
         return Problem(settings["process"], settings["link"], panel)
@@ -101,7 +111,7 @@ def observation_coords(cohort: Cohort, rows: Any = slice(None)) -> dict[str, Any
     """Labels for rows of the cohort: their place in the user's table, subject and time."""
     return {
         "observation": cohort.positions[rows],
-        "observation_subject": ("observation", labels(cohort)[cohort.panel.owners()[rows]]),
+        "observation_subject": ("observation", as_text(cohort.ids)[cohort.panel.owners()[rows]]),
         "observation_time": ("observation", cohort.times[rows]),
     }
 
@@ -109,9 +119,18 @@ def observation_coords(cohort: Cohort, rows: Any = slice(None)) -> dict[str, Any
 def labelled(cohort: Cohort, draws: xr.Dataset) -> xr.Dataset:
     """Draws with the user's labels in place of positions."""
     coords = observation_coords(cohort, draws["observation"].values)
-    return draws.assign_coords(subject=labels(cohort)[draws["subject"].values], **coords)
+    if "unit" in draws.dims:
+        coords["unit"] = list(cohort.panel.nesting.names)
+    return with_ids(draws.assign_coords(coords), cohort.ids[draws["subject"].values])
 
 
-def labels(cohort: Cohort) -> np.ndarray:
-    """The subjects' ids, as a coordinate."""
-    return cohort.ids.to_numpy()
+def with_ids(result: _Result, ids: pd.Index) -> _Result:
+    """With `ids` along its dimension `subject`. Nested ones make a MultiIndex."""
+    if ids.nlevels == 1:
+        return result.assign_coords(subject=ids.to_numpy())
+    taken = {*result.dims, *result.coords, *getattr(result, "data_vars", ())}
+    ids = ids.remove_unused_levels().set_names(
+        [f"{n}_" if n in taken else str(n) for n in ids.names]
+    )
+    coords = xr.Coordinates.from_pandas_multiindex(ids, "subject")
+    return result.drop_vars("subject", errors="ignore").assign_coords(coords)

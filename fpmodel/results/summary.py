@@ -4,6 +4,7 @@ from html import escape
 
 import numpy as np
 
+from fpmodel.data.nesting import Nesting
 from fpmodel.model.links.base import noise_of
 from fpmodel.results.bands import Uncertainty
 from fpmodel.results.check.wording import describe_check
@@ -42,6 +43,13 @@ def summarize(record: Record, errors: Uncertainty | None) -> Summary:
     return summary
 
 
+def describe_units(nesting: Nesting) -> str:
+    if nesting.depth == 1:
+        return f"{nesting.n_outermost:,} subjects"
+    counts = (f"{n:,} of {name}" for n, name in zip(nesting.counts, nesting.names, strict=True))
+    return " holding ".join(counts)
+
+
 def describe_draws(record: Record) -> str:
     """What was kept, and what the memory budget dropped."""
     if not record.draws.data_vars:
@@ -66,11 +74,10 @@ def describe_draws(record: Record) -> str:
 def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
     schema, cohort, settings = record.schema, record.cohort, record.settings
     link, parameters = record.problem.link, record.parameters
-    eigenvalues = record.problem.components(parameters).eigenvalues
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
     facts = {
         "Formula": schema.design.formula.text,
-        "Data": f"{cohort.panel.n_subjects:,} subjects, {cohort.panel.n_rows:,} rows{dropped}, "
+        "Data": f"{describe_units(cohort.panel.nesting)}, {cohort.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
         "Terms that change": ", ".join(schema.design.changing_terms),
         "Surfaces": ", ".join(
@@ -88,8 +95,10 @@ def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
         "Standard errors": _describe_errors(record),
         "Draws kept": describe_draws(record),
         "Noise variance": f"{parameters.noise_variance:.4g}",
-        "Component shares": ", ".join(f"{s:.1%}" for s in eigenvalues[:4] / eigenvalues.sum()),
+        "Component shares": _describe_components(record, None),
     }
+    for unit, name in enumerate(schema.units if parameters.units.size else ()):
+        facts[f"Components of {name}"] = _describe_components(record, unit)
     if errors is not None:
         noise = errors.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
@@ -101,21 +110,26 @@ def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
     return {name: value for name, value in facts.items() if value}
 
 
+def _describe_components(record: Record, unit: int | None) -> str:
+    eigenvalues = record.problem.components(record.parameters, unit=unit).eigenvalues
+    return ", ".join(f"{share:.1%}" for share in eigenvalues[:4] / eigenvalues.sum())
+
+
 def _describe_kernel(record: Record) -> str:
-    names = [
-        str(n)
-        for n in record.history
-        if str(n).startswith("process_") and record.history[n].ndim == 1
-    ]
-    values = [f"{name.removeprefix('process_')} {record.history[name][-1]:.3g}" for name in names]
-    return ", ".join(values)
+    """With a value for each nested unit."""
+    own = {
+        str(name).removeprefix("process_"): " / ".join(f"{v:.3g}" for v in each.values[-1].flat)
+        for name, each in record.history.items()
+        if str(name).startswith("process_") and name != "process_parameters"
+    }
+    return ", ".join(f"{name} {values}" for name, values in own.items())
 
 
 def _describe_errors(record: Record) -> str:
     if isinstance(record.errors, str):
         return f"none, because {record.errors}. Use fpmodel.bootstrap"
-    count, cluster = record.cohort.units.max() + 1, record.schema.cluster
-    units = f"the {count:,} " + ("subjects" if cluster is None else f"clusters of {cluster}")
+    count, cluster = record.cohort.independent.max() + 1, record.schema.cluster
+    units = f"the {count:,} {record.schema.independent_units}"
     if record.errors.sandwich:
         return f"a sandwich (CR2) between {units}, with each term's own degrees of freedom"
     if cluster is None:

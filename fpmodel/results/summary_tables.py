@@ -1,13 +1,17 @@
 """The summary's tables: curves, constant terms and tests, with their standard errors."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from fpmodel.base.arrays import Floats
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
 from fpmodel.results.bands import Uncertainty, coef_at, pointwise_limits
+from fpmodel.results.curves import unit_shares
+from fpmodel.results.law import LOGIT
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.term_tests import term_tests
@@ -39,12 +43,31 @@ def tables(record: Record, errors: Uncertainty | None) -> Iterator[tuple[str, pd
             constants[heading] = limits[name].iloc[is_constant, 0]
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
+    if record.parameters.units.size:
+        yield _shares(record, errors, times)
     if errors is not None:
         found = term_tests(errors._law)
         tests = found.to_pandas()[["p_value", "constant_p_value"]]
         tests.columns = ["no effect", "constant over time"]
         caption = "\n".join(["Tests of each term (p-values)", *found.attrs["notes"].splitlines()])
         yield caption, tests.rename_axis(None).map(_p_value)
+
+
+def _shares(
+    record: Record, errors: Uncertainty | None, times: np.ndarray
+) -> tuple[str, pd.DataFrame]:
+    shares = partial(unit_shares, record.problem, times=record.schema.axis.to_unit(times))
+
+    def cells(values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values, list(record.schema.units), _headings(times)).map(
+            "{:.2f}".format
+        )
+
+    caption, table = "Shares of the curves' variance", cells(shares(record.parameters))
+    if errors is not None:
+        caption += " and standard errors"
+        table += " (" + cells(pointwise_limits(errors, shares, 0.95, LOGIT)["se"]) + ")"
+    return f"{caption}, by {record.schema.time}", table
 
 
 def _as_text(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:

@@ -87,8 +87,7 @@ def _joined(parts: list[tuple[float, Wald]]) -> Wald:
 
 
 def _notes(law: Law, term: str, parts: list[tuple[float, Wald]]) -> Iterator[str]:
-    cluster = law._record.schema.cluster
-    units = "subjects" if cluster is None else f"clusters of {cluster}"
+    units = law._record.schema.independent_units
     if not parts:
         yield f"{term} has no p-value: it rests on one or two {units}, or has about as many levels"
         return

@@ -9,7 +9,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.constraints import SmoothnessConstraint
 from fpmodel.model.bases import time_rule
 from fpmodel.model.mean import row_curves
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import Parameters, joined
 from fpmodel.model.problem import Problem
 from fpmodel.starts.base import Beginning, Start
 
@@ -77,10 +77,10 @@ class StartAt(Start):
             rows[: layout.n_curved] @ to_weights.T, rows[layout.n_curved :].mean(1)
         )
         carry: Floats = to_weights @ values
-        coef, covariance = curves[:n_terms] @ to_weights.T, carry @ found.covariance @ carry.T
+        coef, rest = curves[:n_terms] @ to_weights.T, (found.noise_variance, found.link, row_coef)
+        units = [Parameters(coef, carry @ u.covariance @ carry.T, *rest) for u in found.by_unit]
         # EM cannot leave the range of Sigma, and a larger basis has directions that are new.
-        carried = Parameters(coef, covariance, found.noise_variance, found.link, row_coef)
-        return carried.of_full_rank(1e-4 / len(covariance))
+        return joined(units).of_full_rank(1e-4 / len(carry))
 
     def begin(self, problem: Problem, constraint: SmoothnessConstraint) -> Beginning:
         ending, parameters = self.fit.ending, self.parameters(problem)
@@ -98,7 +98,7 @@ class StartAt(Start):
         def traits(each: Problem) -> list[Any]:
             panel = each.panel
             return [
-                *(panel.offsets, panel.times, panel.design, panel.row_design),
+                *(panel.offsets, panel.nesting.shared, panel.times, panel.design, panel.row_design),
                 *each.link.intervals(panel.outcomes, self.fit.parameters.link),
                 each.process.basis.evaluate(nodes),
                 each.noise_law,

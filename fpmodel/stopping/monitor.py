@@ -22,7 +22,7 @@ def default_tolerance(problem: Problem) -> float:
 
     A tiny basis gets less, since it makes a mixed model that is compared with other software's.
     """
-    error = 0.8 / np.sqrt(min(problem.panel.n_subjects, MANY_SUBJECTS))
+    error = 0.8 / np.sqrt(min(problem.panel.nesting.n_outermost, MANY_SUBJECTS))
     if problem.prior is not None:
         errors = standard_errors(problem)
         error = max(error, min(rms(errors["covariance"]), NOISE_WEIGHT * rms(errors["noise"])))
@@ -64,6 +64,10 @@ class Monitor:
             "covariance": (covariance / (sd[:, None] * sd[:, :, None])).reshape(len(path), -1),
             "noise": np.sqrt(noise) / unit,
         }
+        if path[0].units.size:
+            outer = values @ np.array([each.units[:-1] for each in path]) @ values.T
+            outer /= (sd[:, None] * sd[:, :, None])[:, None]
+            groups["covariance"] = np.hstack([groups["covariance"], outer.reshape(len(path), -1)])
         if path[0].link.size:
             groups["link"] = np.array([each.link for each in path]) / unit
         if path[0].row_coef.size:

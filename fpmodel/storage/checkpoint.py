@@ -28,7 +28,7 @@ def fingerprint(panel: Panel, components: list[Any], numbers: list[Any]) -> str:
     """Tells runs apart by their data and settings."""
     digest = hashlib.sha256()
     designs = (each.round(8) + 0.0 for each in (panel.design, panel.row_design))
-    for array in (panel.offsets, panel.times, panel.outcomes, *designs):
+    for array in (panel.offsets, panel.nesting.shared, panel.times, panel.outcomes, *designs):
         digest.update(np.ascontiguousarray(array).ravel().data)
     for start in (each for each in components if isinstance(each, StartAt)):
         digest.update(np.append(start.fit.parameters.coef, start.fit.parameters.covariance).data)

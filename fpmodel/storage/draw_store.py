@@ -9,7 +9,7 @@ import xarray as xr
 from fpmodel.estep.block_draws import Draws, evenly
 from fpmodel.estep.expectation import Keep
 from fpmodel.model.problem import Problem
-from fpmodel.results.draws import DIMS, as_dataset, as_stored, by_position, stored_dtype
+from fpmodel.results.draws import as_dataset, as_stored, by_position, stored_dtype
 from fpmodel.storage.draws_file import DrawsFile
 
 _FINAL_SHARE = 1 / 3
@@ -72,14 +72,18 @@ class DrawStore:
         if self._file:
             draws = self._file.dataset(self.count)
         else:
-            stacked = zip(DIMS.items(), map(np.stack, zip(*self.kept, strict=True)), strict=True)
-            draws = xr.Dataset({n: (("iteration", *dims), each) for (n, dims), each in stacked})
+            draws = as_dataset(
+                Draws._make(map(np.stack, zip(*self.kept, strict=True))), "iteration"
+            )
         iterations = np.arange(1, self.count + 1)
         return by_position(self._problem, draws, self.keep).assign_coords(iteration=iterations)
 
     def _bytes_per_draw(self) -> int:
         counts = self._problem.panel.counts[:: self.keep.stride]
-        numbers = counts.sum() + len(counts) * (self._problem.n_basis + 1)
+        depth = self._problem.panel.nesting.depth
+        numbers = counts.sum() + len(counts) * (
+            self._problem.n_basis * (1 + depth * (depth > 1)) + 1
+        )
         return int(numbers * self._n_chains * stored_dtype(self._problem).itemsize)
 
     def _thin_for(self, n_iterations: int) -> None:
@@ -95,7 +99,7 @@ class DrawStore:
             else:
                 counts = self._problem.panel.counts[::stride]
                 stays = np.arange(len(counts)) % 2 == 0
-                masks = np.repeat(stays, counts), stays, stays
+                masks = np.repeat(stays, counts), stays, stays, stays
                 self.keep = Keep(n_draws, 2 * stride)
                 self.kept = [
                     Draws._make(each[:, :, mask] for each, mask in zip(one, masks, strict=True))

@@ -119,7 +119,7 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
         final=FinalDraws.of(final_draws),
         ending=ending.restore(about.get("ending"), tree, parameters),
         prior=about["prior"] and UsedPrior(*about["prior"]),
-        find_errors=_errors(about["errors"], tree, cohort.units.max() + 1),
+        find_errors=_errors(about["errors"], tree, cohort.independent.max() + 1),
     )
     _check_shapes(record)
     return record
@@ -154,6 +154,8 @@ def _check_shapes(record: Record) -> None:
         {len(design.terms), len(design.kinds)},
         {record.parameters.row_coef.size, record.problem.n_row_coef if design.has_row_terms else 0},
         {n_basis, basis.shape[1], *record.parameters.covariance.shape},
+        {len(record.parameters.by_unit), panel.nesting.depth},
+        {n_basis, *record.parameters.units.shape[1:]},
     )
     if panel.counts.min() < 0 or any(len(each) > 1 for each in sizes):
         raise IndexError("the arrays' sizes do not match")

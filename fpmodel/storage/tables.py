@@ -10,6 +10,7 @@ from fpmodel.data.cohort import Cohort
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
 from fpmodel.data.functional import Functional
+from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import TimeAxis
@@ -45,7 +46,7 @@ def store(
     about = {
         "formula": design.formula.text,
         "formula_version": design.formula.version,
-        **{name: plain.to_plain(getattr(schema, name)) for name in ("subject", "time", "cluster")},
+        **{name: plain.to_plain(getattr(schema, name)) for name in ("units", "time", "cluster")},
         "time_kind": cohort.times.dtype.kind,
         "terms": design.terms,
         "groups": design.groups,
@@ -57,7 +58,10 @@ def store(
         "covariates": {name: plain.column_to_plain(c) for name, c in design.covariates.items()},
         "changing": _store_rows(design.known.changing, "changing", data),
         "link_columns": _store_rows(cohort.link_columns, "link_column", data),
-        "ids": plain.labels_to_plain(cohort.ids.tolist()),
+        "ids": [
+            plain.labels_to_plain(cohort.ids.get_level_values(unit).tolist())
+            for unit in range(len(schema.units))
+        ],
         "n_dropped": cohort.n_dropped,
     }
     return about, data
@@ -67,7 +71,10 @@ def restore(
     about: dict[str, Any], data: dict[str, Any], trust_formula: bool
 ) -> tuple[Schema, Cohort]:
     times, domain = (_as_times(data[name], about["time_kind"]) for name in ("times", "domain"))
-    ids = pd.Index(plain.from_plain(about["ids"]), tupleize_cols=False)
+    units, time, cluster = plain.from_plain([about[n] for n in ("units", "time", "cluster")])
+    levels = [pd.Index(each, tupleize_cols=False) for each in plain.from_plain(about["ids"])]
+    ids = pd.MultiIndex.from_arrays(levels, names=units) if len(units) > 1 else levels[0]
+    nesting = Nesting.of(units, np.array([pd.factorize(each)[0] for each in levels])[:-1])
     columns = {name: plain.column_from_plain(each) for name, each in about["covariates"].items()}
     counts = np.diff(data["offsets"])
     if any(len(column) != len(ids) for column in (counts, *columns.values())):
@@ -99,12 +106,12 @@ def restore(
         data["design"],
         data.get("row_design", np.empty((len(times), 0))),
         design.layout(axis),
+        nesting,
     )
-    subject, time, cluster = plain.from_plain([about[n] for n in ("subject", "time", "cluster")])
     labels = ids, times, data["positions"], about["n_dropped"]
     link_columns = _restore_rows(about["link_columns"], "link_column", data)
     return (
-        Schema(subject, time, axis, design, panel.outcomes.shape[1:], cluster),
+        Schema(units, time, axis, design, panel.outcomes.shape[1:], cluster),
         Cohort(panel, *labels, known, link_columns, data.get("clusters")),
     )
 

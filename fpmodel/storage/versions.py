@@ -18,4 +18,6 @@ def upgraded(about: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 3:
         about["settings"] |= {"prior": None, "accelerate": False}
         about["prior"] = None
+    if "subject" in about:
+        about |= {"units": {"tuple": [about["subject"]]}, "ids": [about["ids"]]}
     return about

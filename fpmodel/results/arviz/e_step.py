@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.mixture import log_probabilities
+from fpmodel.data.units import as_text, ids_of
 from fpmodel.model.rows import row_mean
 from fpmodel.results.arviz import Groups
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
-from fpmodel.results.record import Record, labelled
+from fpmodel.results.record import Record, observation_coords
 
 _N_TIMES = 5
 
@@ -44,7 +46,10 @@ def e_step_groups(
     sd = np.full(len(rows), np.sqrt(parameters.noise_variance))
     pointwise = log_probabilities(lower, upper, sd, curves, problem.noise_law)
 
-    draws = labelled(record.cohort, draws).drop_dims("basis").assign_coords(time=times)
+    by_unit = _unit_curves(record, draws, on_grid)
+    coords = observation_coords(record.cohort, rows) | {"time": times}
+    coords["subject"] = as_text(record.cohort.ids)[draws["subject"].values]
+    draws = draws.drop_dims("basis").assign_coords(coords)
     draws = draws.assign(
         curve=(("chain", "draw", "subject", "time"), weights @ on_grid.T),
         y=(draws["latent"].dims, pointwise.reshape(draws["latent"].shape)),
@@ -54,7 +59,7 @@ def e_step_groups(
     # Constants have no R-hat: rows seen exactly, and the roughness of straight lines.
     names = ["curve"] + ["latent"] * bool(np.any(lower < upper))
     names += ["roughness"] * bool(len(problem.roughness_root))
-    posterior = draws[names].astype(float)
+    posterior = draws[names].assign(by_unit).astype(float)
     if "latent" in names and np.any(lower == upper):
         posterior = posterior.isel(observation=lower < upper)
     return {
@@ -65,15 +70,29 @@ def e_step_groups(
     }
 
 
+def _unit_curves(record: Record, draws: xr.Dataset, on_grid: Floats) -> dict[str, xr.DataArray]:
+    """What each nested unit adds to the mean, once for each unit."""
+    found, nesting = {}, record.cohort.panel.nesting
+    for unit, name in enumerate(nesting.names if nesting.depth > 1 else ()):
+        owners, first = np.unique(nesting.owners(unit)[draws["subject"].values], return_index=True)
+        curves = draws["unit_weights"].values[:, :, first, unit] @ on_grid.T
+        name = str(name).replace("/", "_")  # a DataTree takes it for a path
+        coords = {f"{name}_unit": as_text(ids_of(record.cohort.ids, nesting, unit))[owners]}
+        found[f"{name}_curve"] = xr.DataArray(curves, coords, ["chain", "draw", *coords, "time"])
+    return found
+
+
 def _of_subjects(record: Record, draws: xr.Dataset, subjects: Sequence[Any] | None) -> xr.Dataset:
     if subjects is None:
         return draws
     wanted = pd.Index(subjects if pd.api.types.is_list_like(subjects) else [subjects])
-    places = record.cohort.ids.get_indexer(wanted)
-    if (absent := wanted[~np.isin(places, draws["subject"])]).size:
+    # An outer unit's id stands for all its subjects.
+    ids, kept = record.cohort.ids, draws["subject"].values
+    ids = ids.droplevel(list(range(wanted.nlevels, ids.nlevels)))[kept]
+    if (absent := wanted[~wanted.isin(ids)]).size:
         raise ValueError(
             f"no draws were kept for subject {absent.tolist()[0]!r}; fit.draws.subject lists "
             "those that were"
         )
-    places = np.unique(places)
+    places = kept[ids.isin(wanted)]
     return draws.sel(subject=places, observation=record.cohort.panel.rows_of(places))

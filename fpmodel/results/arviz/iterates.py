@@ -85,7 +85,7 @@ def _model(run: Record, describe: Describe) -> dict[str, Any]:
 def _table(run: Record) -> list[np.ndarray]:
     panel = run.cohort.panel
     designs = [panel.design, panel.row_design, run.schema.design.transform]
-    return [panel.offsets, panel.times, panel.outcomes, *designs]
+    return [panel.offsets, panel.nesting.shared, panel.times, panel.outcomes, *designs]
 
 
 def _is_close(first: np.ndarray, second: np.ndarray) -> bool:

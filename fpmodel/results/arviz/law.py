@@ -13,6 +13,7 @@ from fpmodel.base.seeds import generator
 from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import warn
 from fpmodel.compiled.threads import in_parallel
+from fpmodel.data.units import ids_of
 from fpmodel.marginal.likelihood import Likelihood
 from fpmodel.marginal.posterior import log_likelihood
 from fpmodel.marginal.propagation import BLOCK_ROWS
@@ -23,7 +24,7 @@ from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.arviz.same_rows import rows_used
 from fpmodel.results.normal_law import NormalLaw
-from fpmodel.results.record import Record, labels, observation_coords
+from fpmodel.results.record import Record, observation_coords
 
 # One chain would make ArviZ's summary warn, and its rank plot fail.
 _N_CHAINS = 4
@@ -54,9 +55,10 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
         return xr.Dataset({"y": variable}, ours | coords)
 
     cohort, pointwise = record.cohort, _log_likelihoods(record, sets)
-    unit, names = "subject", labels(cohort)
+    unit, names = "subject", ids_of(cohort.ids, cohort.panel.nesting, 0).to_numpy()
     if cohort.clusters is not None:
-        pointwise = pd.DataFrame(pointwise.T).groupby(cohort.clusters).sum().to_numpy().T
+        clusters = cohort.clusters[cohort.panel.nesting.offsets()[:-1]]
+        pointwise = pd.DataFrame(pointwise.T).groupby(clusters).sum().to_numpy().T
         unit, names = "cluster", np.arange(pointwise.shape[1])
     rows, observed = observation_coords(cohort), _as_numbers(record, cohort.panel.outcomes)
     units = {unit: names, "n_rows": rows_used(cohort)}
@@ -71,7 +73,7 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
             predicted, observed = predicted.astype(np.int64), observed.astype(np.int64)
         # ArviZ 1.x would weight every row by every subject's likelihood. With an index of the same
         # name on the rows, xarray refuses to pair the two.
-        owners = {unit: ("observation", names[cohort.units[cohort.panel.owners()]])}
+        owners = {unit: ("observation", names[cohort.independent[cohort.panel.owners()]])}
         predictive = dealt(predicted, "observation", rows | owners)
         groups["posterior_predictive"] = predictive.set_xindex(unit)
     groups = {name: group.assign_attrs(note=_NOTE) for name, group in groups.items()}
@@ -79,14 +81,15 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
 
 
 def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:
-    """(draw, subject): EP's, plus what importance sampling adds to it at the estimate."""
+    """(draw, outermost unit): EP's, plus what importance sampling adds to it at the estimate."""
     problem, likelihood = record.problem, Likelihood(record.problem)
 
     def on_block(parameters: Parameters, block: Block) -> Floats:
         solved = likelihood.solve(block, parameters)
         # The density of an exact row is reported on the identified scale.
         units = np.log(solved.scale) * (solved.target.lower == solved.target.upper)
-        return solved.found.log_likelihood + np.add.reduceat(units, block.panel.offsets[:-1])
+        firsts = block.panel.offsets[block.panel.nesting.offsets()[:-1]]
+        return solved.found.log_likelihood + np.add.reduceat(units, firsts)
 
     def by_ep(parameters: Parameters) -> Floats:
         blocks = problem.blocks(BLOCK_ROWS)

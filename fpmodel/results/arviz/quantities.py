@@ -10,7 +10,7 @@ from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.curves import column_curves, component_shares
+from fpmodel.results.curves import column_curves, component_shares, unit_shares
 from fpmodel.results.record import Record
 
 _N_TIMES, _N_S, _N_SHARES = 5, 3, 3
@@ -40,6 +40,7 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     if times is None:
         room = _MAX_PANELS - 1 - is_flat.sum() - is_free.sum() - n_shares
         n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + has_free_variance
+        n_curves += len(record.parameters.units)
         times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
     times, unit = record.times(times)
     if not len(times):
@@ -56,6 +57,9 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     if has_free_variance:
         variances = [np.diag(problem.covariance(unit, each)) for each in sets]
         add("curve_variance", variances, time=times)
+    if record.parameters.units.size:
+        by_unit = [unit_shares(problem, each, unit) for each in sets]
+        add("variance_share", by_unit, unit=list(record.schema.units), time=times)
     add("noise_variance", [each.noise_variance for each in sets])
     add("thresholds", cuts[:, is_free], threshold=names[is_free])
     shares = [component_shares(problem, each, n_shares) for each in sets]

@@ -13,6 +13,7 @@ import xarray as xr
 
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
+from fpmodel.data.units import as_text
 
 
 @attrs.frozen
@@ -39,7 +40,7 @@ class _Rows:
 
 def rows_used(cohort: Cohort) -> xr.Variable:
     """Their number, as a scalar coordinate. The digests are in its encoding, which is not saved."""
-    panel, ids = cohort.panel, np.array(cohort.ids, dtype=str)
-    parts = (panel.counts, cohort.units), (ids, cohort.times), (panel.outcomes,)
+    panel, ids = cohort.panel, as_text(cohort.ids).astype(str)
+    parts = (panel.counts, cohort.independent), (ids, cohort.times), (panel.outcomes,)
     digests = (hashlib.sha256(b"".join(map(np.ndarray.tobytes, p))).hexdigest() for p in parts)
     return xr.Variable((), panel.n_rows, encoding={"rows": _Rows(panel.n_rows, *digests)})

@@ -80,7 +80,7 @@ def _comparisons(
     forecasts = forecast(problem, parameters, seed)
     stretches, *groups = partitions(schema, cohort, problem.process.basis, forecasts.rows)
     cells = [stretches, *(crossed(each, stretches) for each in groups)]
-    units = cohort.units[forecasts.subjects]
+    units = cohort.independent[forecasts.subjects]
     yield from (_mean(forecasts, each, units) for each in cells)
     yield from omitted_terms(schema.design, cohort, forecasts, stretches)
     yield from grades(problem, parameters, forecasts, [stretches, *groups], units)
@@ -105,7 +105,7 @@ def _runs(forecasts: Forecasts, noise_variance: float, panel: Panel) -> Comparis
     later = np.flatnonzero(np.diff(forecasts.subjects) == 0) + 1
     products, pairs = errors[later] * errors[later - 1], whole(later)
     size = 2 * pairs.total(products) / pairs.total(errors[later] ** 2 + errors[later - 1] ** 2)
-    z = cell_z(products, products**2, pairs, forecasts.subjects[later])
+    z = cell_z(products, products**2, pairs, panel.nesting.owners()[forecasts.subjects[later]])
     # A few switches hold all the error of an outcome that seldom changes, which bounds the
     # correlation: with runs of 10 to 110 rows that the model missed, it was 0.03 to 0.13.
     least = min(_CORRELATION, 0.5 / run_length(panel))

@@ -1,4 +1,4 @@
-"""How each row differs from its forecast, given only its subject's earlier rows.
+"""How each row differs from its forecast, given only its outermost unit's earlier rows.
 
 Under the model these differences are uncorrelated and centred, even if earlier outcomes decide
 who is seen again. Raw means and leave-one-out residuals are not.
@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.seeds import generator
 from fpmodel.compiled.filtering import filter_rows, whiten
 from fpmodel.compiled.simd import pad
@@ -24,6 +24,8 @@ from fpmodel.model.target import Target
 
 # A material miss is clear in a few hundred rows, so this leaves plenty for a small group.
 MAX_ROWS = 2**17
+# A miss must be clear between the outermost units, so their curves are thinned before they are.
+_FEWEST_UNITS = 50
 
 
 class Forecasts(NamedTuple):
@@ -42,7 +44,9 @@ class Forecasts(NamedTuple):
     residual
         The quantile residual. It is empty unless the outcome is measured.
     loadings, gains : (row, rank)
-        Z's on the effects, and how far their forecast moves with the row's W.
+        Z's on all units' effects, and how far their forecast moves with the row's W.
+    kept : (subject,)
+        How many of those effects each subject has in common with the one before it.
     """
 
     rows: Ints
@@ -55,13 +59,14 @@ class Forecasts(NamedTuple):
     residual: Floats
     loadings: Floats
     gains: Floats
+    kept: Ints
 
     def slopes(self, columns: Floats) -> Floats:
         """Of the forecasts, in the coefficients of `columns` (row, column) in the mean."""
         offsets = np.flatnonzero(np.diff(self.subjects, prepend=-1, append=-1))
         padded = pad(columns)
         work = np.empty((self.gains.shape[1], padded.shape[1]))
-        whiten(offsets, self.loadings, self.gains, work, padded)
+        whiten(offsets, self.kept, self.loadings, self.gains, work, padded)
         return padded[:, : columns.shape[1]]
 
 
@@ -71,9 +76,13 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     panel, rows = _choose(problem.panel, rng)
     uniforms = rng.random(len(rows))
 
-    def on_block(block: Block) -> tuple[Floats, ...]:
+    def on_block(block: Block) -> tuple[np.ndarray, ...]:
         target, scale = block.target(problem.link, parameters)
-        found, gains = filter_rows(target.packed, law)
+        inner = target.grid_loadings
+        columns = [*(inner @ unit.loadings for unit in target.outer), inner]
+        target = attrs.evolve(target, grid_loadings=np.hstack(columns), outer=())
+        kept = offsets_of(np.array([each.shape[1] for each in columns]))[block.panel.nesting.shared]
+        found, gains = filter_rows(target.packed, law, kept)
         mean = found[:, 0] / scale
         residual: Floats = np.empty(0)
         if parameters.row_coef.size:
@@ -86,7 +95,17 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
         bend = np.maximum(found[:, 3], 0) * scale**2
         loadings = target.grid_loadings[target.points] / scale[:, None]
         gains = gains[:, : target.rank] * (bend / scale)[:, None]
-        return mean, variance, sd[target.points] / scale, pull, bend, residual, loadings, gains
+        return (
+            mean,
+            variance,
+            sd[target.points] / scale,
+            pull,
+            bend,
+            residual,
+            loadings,
+            gains,
+            kept,
+        )
 
     parts = in_parallel(on_block, attrs.evolve(problem, panel=panel).blocks(BLOCK_ROWS))
     subjects = problem.panel.owners()[rows]
@@ -116,7 +135,7 @@ def _choose(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Ints]:
     subjects = np.arange(panel.n_subjects)
     if panel.n_rows > MAX_ROWS:
         count = -(-panel.n_subjects * MAX_ROWS // panel.n_rows)
-        subjects = np.sort(rng.choice(subjects, count, replace=False))
+        subjects = panel.nesting.sample(count, min(count, _FEWEST_UNITS), rng)
     rows, counts = panel.rows_of(subjects), panel.counts[subjects]
     if np.any(np.diff(panel.times[rows]) == 0):
         # A table sorted by outcome would put the lowest of a subject's tied rows first.

@@ -38,7 +38,7 @@ def omitted_terms(
     trend = (stretches.cells - stretches.cells.mean())[:, None] / len(stretches.labels)
     own = np.hstack([cohort.panel.design[forecasts.subjects], cohort.panel.row_design[rows]])
     fitted = np.hstack([own, own * trend, np.eye(len(stretches.labels))[stretches.cells]])
-    units: Ints = np.unique(cohort.units[forecasts.subjects], return_inverse=True)[1]
+    units: Ints = np.unique(cohort.independent[forecasts.subjects], return_inverse=True)[1]
     by_unit = csr_array((forecasts.pull, (units, np.arange(count))))
     slopes = forecasts.slopes(fitted)
     axes = _axes((slopes.T * bend) @ slopes, np.sum(bend @ slopes**2))

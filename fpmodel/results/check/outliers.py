@@ -10,6 +10,7 @@ from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
+from fpmodel.data.units import as_text
 from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
@@ -28,7 +29,7 @@ def outliers(
     def on_block(block: Block) -> Floats:
         target = block.target(problem.link, parameters)[0]
         errors = np.clip(target.mean, target.lower, target.upper) - target.mean
-        return np.array([errors, np.sum(target.grid_loadings**2, axis=1)[target.points]])
+        return np.array([errors, parameters.variances(block.values)[block.points]])
 
     errors, spreads = np.hstack(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))
     order = np.argsort(-np.abs(errors))
@@ -43,11 +44,14 @@ def outliers(
     sds = np.sqrt(shrink * (spreads[wild, None] + noise * variances))
     z = normal_score(2 * ndtr(-np.abs(errors[wild, None]) / sds) @ chances) * np.sign(errors[wild])
     lower, upper = problem.link.intervals(cohort.panel.outcomes[wild], parameters.link)
-    values, ids = np.where(errors[wild] > 0, lower, upper), cohort.ids[cohort.panel.owners()[wild]]
-    outcome = schema.design.formula.outcome_name
+    values, ids = (
+        np.where(errors[wild] > 0, lower, upper),
+        as_text(cohort.ids)[cohort.panel.owners()[wild]],
+    )
+    outcome, units = schema.design.formula.outcome_name, "/".join(map(str, schema.units))
     labels = [
         (
-            f"row {cohort.positions[row]} ({schema.subject} = {who}, {outcome} = {value:.10g})",
+            f"row {cohort.positions[row]} ({units} = {who}, {outcome} = {value:.10g})",
             f"{schema.time} = {show(cohort.times[row])}",
         )
         for row, who, value in zip(wild, ids, values, strict=True)

@@ -1,0 +1,71 @@
+"""The fitted curves and their principal components: whole, or for one kind of nested unit."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fpmodel.base.arrays import Floats
+from fpmodel.data.units import ids_of
+from fpmodel.marginal import posterior
+from fpmodel.model.mean import mean_weights
+from fpmodel.results.predictions import predict
+from fpmodel.results.record import Record, with_ids
+
+
+@attrs.frozen(eq=False, slots=False)
+class FittedCurves:
+    """`unit` counts from the outermost, and None stands for whole curves."""
+
+    record: Record
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(subject, basis): each subject's expected ones, given the outcomes."""
+        problem, parameters = self.record.problem, self.record.parameters
+        return np.array(posterior.map_posteriors(problem, parameters, lambda _, one: one.mean))
+
+    @cached_property
+    def _deviations(self) -> list[Floats]:
+        """(subject, basis): what each kind of unit adds to the subjects' means."""
+        problem, parameters = self.record.problem, self.record.parameters
+        outer = posterior.outer_weights(problem, parameters) if parameters.units.size else []
+        outer = [each[problem.panel.nesting.owners(unit)] for unit, each in enumerate(outer)]
+        return [*outer, self.weights - mean_weights(problem.panel.design, parameters) - sum(outer)]
+
+    def fitted(self, times: Any, standardized: bool, unit: int | None) -> xr.DataArray:
+        record, nesting = self.record, self.record.cohort.panel.nesting
+        unit = nesting.depth - 1 if unit is None else unit
+        times, values = record.values(times, standardized)
+        if record.schema.design.has_row_terms:
+            curves = predict(record, record.cohort, times, standardized)["latent"].values
+        else:
+            curves = self.weights @ values.T
+        if unit < nesting.depth - 1:
+            inner = sum(self._deviations[unit + 1 :]) @ values.T
+            curves = pd.DataFrame(curves - inner).groupby(nesting.owners(unit)).mean().to_numpy()
+        found = xr.DataArray(curves, {"time": times}, ["subject", "time"], "fitted")
+        return with_ids(found, ids_of(record.cohort.ids, nesting, unit))
+
+    def components(self, times: Any, standardized: bool, unit: int | None) -> xr.Dataset:
+        record, nesting = self.record, self.record.cohort.panel.nesting
+        times, values = record.values(times, standardized)
+        sizes, functions, scores = record.problem.components(record.parameters, standardized, unit)
+        if unit is None:
+            deviations, unit = np.sum(self._deviations, axis=0), nesting.depth - 1
+        else:
+            deviations = self._deviations[unit][nesting.offsets(unit)[:-1]]
+        length = record.schema.axis.length
+        found = xr.Dataset(
+            {
+                "eigenvalue": ("component", sizes * length),
+                "share": ("component", sizes / sizes.sum()),
+                "eigenfunction": (("component", "time"), (values @ functions).T / np.sqrt(length)),
+                "score": (("subject", "component"), deviations @ scores * np.sqrt(length)),
+            },
+            coords={"component": np.arange(1, len(sizes) + 1), "time": times},
+        )
+        return with_ids(found, ids_of(record.cohort.ids, nesting, unit))
