@@ -88,8 +88,8 @@ class Algorithm:
     def e_step(self, state: State, rounds: int) -> EStep:
         if state.constraint.has_bounds and state.parameters.units.size:
             raise ValueError(
-                f"{self.constraint!r} bounds the roughness of each curve, which is defined only for "
-                "independent curves. With nested units, smooth by a prior, as the default does"
+                f"{self.constraint!r} bounds the roughness of each curve, which is defined only "
+                "for independent curves. With nested units, smooth by a prior, as the default does"
             )
         return EStep(
             self.problem,
@@ -131,7 +131,7 @@ class Algorithm:
         )
         proposal, memory = self.mstep.remember(update.pseudo_data(), dict(state.memory))
         check_shapes(proposal, state.parameters)
-        if is_open and not update.follows_scale:
+        if problem.is_pointwise and not update.follows_scale:
             # Equation (13) divides each row's squared noise by the new K(t, t).
             old, new = map(problem.row_variances, (state.parameters, proposal))
             ratio = np.average(old / new, weights=found.squared_noise)

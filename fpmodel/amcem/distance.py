@@ -8,6 +8,7 @@ import numpy as np
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal.errors import Errors, find_errors
 from fpmodel.marginal.propagation import log_likelihoods
+from fpmodel.marginal.search import Mode, Search
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters, average
@@ -53,6 +54,15 @@ def distances_from_maximum(problem: Problem, entries: Sequence[Entry]) -> tuple[
     from close by.
     """
     mode, estimate = find_mode(problem), entries[-1].parameters
+
+    def value(at: Parameters) -> float:
+        return float(log_likelihoods(problem, at).sum()) + problem.prior.log_density(problem, at)
+
+    best, own = value(mode.parameters), value(estimate)
+    if own > best + _FARTHEST**2 / 2:
+        # The search on a large table stops early, and the iterations have gone on climbing.
+        mode = Search(problem, problem, problem.family).maximize(estimate, problem.prior)
+        best = value(mode.parameters)
     axes, recent = mode.axes, entries[len(entries) // 3 : -1]
     allowance, sampled = 0.0, mode.parameters
     if recent and all(entry.gradient is not None for entry in recent):
@@ -61,17 +71,13 @@ def distances_from_maximum(problem: Problem, entries: Sequence[Entry]) -> tuple[
             centre = average([entry.parameters for entry in recent])
             sampled = Coordinates.about(problem, centre).at(whitened @ axes)[0]
             allowance = _BIAS_EACH * problem.panel.n_subjects
-    best, own = (
-        log_likelihoods(problem, at).sum() + problem.prior.log_density(problem, at)
-        for at in (mode.parameters, estimate)
-    )
     overall = np.sqrt(2 * np.maximum(best - own - allowance, 0) / len(axes))
-    return float(overall), _in_groups(problem, estimate, sampled)
+    return float(overall), _in_groups(problem, estimate, mode, sampled)
 
 
-def _in_groups(problem: Problem, estimate: Parameters, sampled: Parameters) -> float:
+def _in_groups(problem: Problem, estimate: Parameters, mode: Mode, sampled: Parameters) -> float:
     """From the nearest point between the two maxima. Each term's curve is a group of its own."""
-    approximate, errors = find_mode(problem).parameters, standard_errors(problem)
+    approximate, errors = mode.parameters, standard_errors(problem, mode)
     groups = Monitor(problem, approximate).groups([estimate, approximate, sampled])
     shares, distances = np.linspace(0, 1, 11), []
     for name, (here, first, last) in groups.items():

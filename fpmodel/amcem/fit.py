@@ -214,8 +214,9 @@ class Fit(Uncertainty):
             of rows less its forecast, and "runs" the correlation of successive errors. A measured
             outcome's residuals also have a "spread" (their sd over the expected one), a "skew"
             (their skewness) and "tails" (their share beyond 3 sd), and an "outlier" names a wild
-            row. `z` is for one comparison, and `p_value` allows for them all. A miss is `flagged`
-            if it is clear and material, unless an outlier or long runs can explain it.
+            row. "units" is the sd of outer units' curves over the fitted one. `z` is for one
+            comparison, and `p_value` allows for them all. A miss is `flagged` if it is clear and
+            material, unless an outlier or long runs can explain it.
         """
         return self._record.check.copy()
 

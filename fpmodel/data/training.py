@@ -135,8 +135,9 @@ def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
 def _number_clusters(column: pd.Series, owners: Ints, ids: pd.Index, nesting: Nesting) -> Ints:
     if (changed := changes(column, nesting.owners()[owners])).size:
         raise ValueError(
-            f"subject {ids_of(ids, nesting, 0).tolist()[changed[0]]!r} is in more than one {column.name!r}. A cluster "
-            "holds whole subjects; if ids are reused between clusters, make them unique"
+            f"subject {ids_of(ids, nesting, 0).tolist()[changed[0]]!r} is in more than one "
+            f"{column.name!r}. A cluster holds whole subjects; if ids are reused between clusters, "
+            "make them unique"
         )
     warn_of_near_twins(column)
     clusters = np.empty(len(ids), dtype=np.int64)

@@ -1,6 +1,7 @@
 """Reading the columns that name a table's units, and refusing those that cannot be nested."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,14 +63,14 @@ def keys_of(table: pd.DataFrame, names: Sequence[Any], index: pd.Index) -> pd.In
 
 def check_nesting(panel: Panel, ids: pd.Index) -> None:
     nesting, names = panel.nesting, panel.nesting.names
-    for unit, (outer, inner) in enumerate(zip(names, names[1:], strict=False)):
+    for unit, (outer, inner) in enumerate(pairwise(names)):
         if nesting.counts[unit] == nesting.counts[unit + 1]:
             is_reversed = ids.get_level_values(unit + 1).nunique() < len(ids.unique(unit))
             advice = f"If each {inner!r} holds several of {outer!r}, list it first; otherwise drop"
             raise ValueError(
                 f"every {outer!r} holds one {inner!r}, so their curves cannot be told apart. "
-                f"subject= goes from the outermost unit inward. {advice if is_reversed else 'Drop'} "
-                "one of the two"
+                "subject= goes from the outermost unit inward. "
+                f"{advice if is_reversed else 'Drop'} one of the two"
             )
     # The outer curves then differ in at least three ways, beyond what the terms explain.
     if nesting.depth > 1 and nesting.n_outermost < (needed := round(panel.n_outermost_terms()) + 3):
@@ -96,9 +97,9 @@ def _warn_if_swapped(panel: Panel, ids: pd.MultiIndex) -> None:
     ):
         first, second = panel.nesting.names[:2]
         warn(
-            f"curves with the same {second!r} are far more alike than those with the same {first!r}, "
-            f"yet subject= puts {second!r} within {first!r}. It goes from the outermost unit inward: "
-            "check the order"
+            f"curves with the same {second!r} are far more alike than those with the same "
+            f"{first!r}, yet subject= puts {second!r} within {first!r}. It goes from the outermost "
+            "unit inward: check the order"
         )
 
 

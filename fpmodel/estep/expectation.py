@@ -53,7 +53,7 @@ def first_chains(problem: Problem, parameters: Parameters, n_chains: int, seed: 
     noise, curves = generator(seed).standard_normal(shape), np.empty((*shape[:2], problem.n_basis))
 
     def on_block(block: Block) -> None:
-        found = approximate(block.target(problem.link, parameters)[0], problem.noise_law, None, 1)
+        found = approximate(problem.target(block, parameters)[0], problem.noise_law, None, 1)
         roots = np.linalg.cholesky(found.whole.covariances + 1e-9 * np.eye(shape[2]))
         effects = found.whole.means[:, None] + noise[block.subjects] @ roots.swapaxes(1, 2)
         centres = mean_weights(block.panel.design, parameters)
@@ -131,7 +131,7 @@ class EStep:
         self, block: Block, bounds: Floats, keep: Keep | None
     ) -> tuple[BlockSums, list[Draws]]:
         problem, own, n_draws = self.problem, block.subjects, self.sampling.n_draws
-        target, scale = block.target(problem.link, self.parameters)
+        target, scale = problem.target(block, self.parameters)
         limits = bounds[own], self.max_tries, problem.leverages[own]
         task = Task(problem, self.parameters, self.sampling, block, target, scale, *limits)
         kind = draws_of if problem.has_gaussian_noise else MixtureDraws

@@ -25,7 +25,7 @@ class MixtureDraws:
         count, problem = self._n_chains, task.problem
         key = "repeated", task.block.subjects.start, task.block.subjects.stop, count
         block = problem.once(key, lambda: task.block.repeated(count))
-        target, scale = block.target(problem.link, task.parameters)
+        target, scale = problem.target(block, task.parameters)
         bounds, leverages = np.tile(task.bounds, count), np.tile(task.leverages, count)
         self._copies = task._replace(
             block=block, target=target, scale=scale, bounds=bounds, leverages=leverages

@@ -79,7 +79,7 @@ class Solved:
 
     def by_variance(self) -> Floats | None:
         """Each row's derivative in K(t, t), if the noise and the thresholds follow that."""
-        if not self.problem.link.standardized:
+        if not self.problem.is_pointwise:
             return None
         return self.found.slopes[:, column.SCALE] / (2 * self.scale**2)
 
@@ -162,7 +162,7 @@ class Solved:
         return np.concatenate([coef, roots[:, :, rank:]], axis=2), roots[:, :, :rank]
 
     def outermost_roots(self, chosen: Ints) -> Floats:
-        """The first of those for each `chosen` outermost unit, with all its curves integrated out."""
+        """The first of those for each `chosen` outermost unit, with its curves integrated out."""
         nesting = self.block.panel.nesting
         if not (self.target.outer and chosen.size):
             return self.information_roots(chosen)[0]
@@ -181,7 +181,7 @@ class Solved:
     def _about_noise(self) -> float:
         """If the scale is open, with the locations held still relative to the sd of W."""
         slopes = self.found.slopes
-        if self.by_variance() is None:
+        if not self.problem.link.standardized:
             return float(slopes[:, column.NOISE_NOISE].sum())
         by_noise, by_mean = (
             slopes[:, column.NOISE],
@@ -219,7 +219,7 @@ class Likelihood:
         self._sites = np.zeros((problem.panel.n_rows, 2))
 
     def solve(self, block: Block, parameters: Parameters) -> Solved:
-        target, scale = block.target(self.problem.link, parameters)
+        target, scale = self.problem.target(block, parameters)
         if not np.all(target.lower <= target.upper):
             raise FloatingPointError("the link's parameters leave an interval empty")
         sites = self._sites[block.rows]

@@ -65,7 +65,7 @@ def map_posteriors(
     noise, factor = noise_of(problem.link), parameters.inner.factor
 
     def on_block(block: Block) -> list[_Result]:
-        target, scale = block.target(problem.link, parameters)
+        target, scale = problem.target(block, parameters)
         # A few new rows cannot show by themselves which of them is far off.
         law = mixture_table(noise, target.reach)
         found, nesting = approximate(target, law), block.panel.nesting
@@ -124,16 +124,19 @@ def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
     return problem.panel.nesting.in_outermost(np.array(shares))
 
 
-def outer_weights(problem: Problem, parameters: Parameters) -> list[Floats]:
-    """The expected weights (unit, basis) of each outer kind of unit's own curves."""
+def outer_weights(problem: Problem, parameters: Parameters) -> list[tuple[Floats, Floats]]:
+    """For each outer kind of unit: their own curves' expected weights (unit, basis), and the mean
+    covariance that those expectations have under the model."""
 
-    def on_block(block: Block) -> list[Floats]:
-        found = approximate(block.target(problem.link, parameters)[0], problem.noise_law)
-        pairs = zip(found.own[:-1], parameters.by_unit, strict=False)
-        return [effects.means @ unit.factor.T for effects, unit in pairs]
+    def on_block(block: Block) -> list[Effects]:
+        return approximate(problem.target(block, parameters)[0], problem.noise_law).own[:-1]
 
-    parts = in_parallel(on_block, problem.blocks(BLOCK_ROWS))
-    return [*map(np.concatenate, zip(*parts, strict=True))]
+    found, parts = [], in_parallel(on_block, problem.blocks(BLOCK_ROWS))
+    for unit, own in zip(parameters.by_unit, zip(*parts, strict=True), strict=False):
+        means, covariances = map(np.concatenate, zip(*own, strict=True))
+        left = unit.factor @ covariances.mean(axis=0) @ unit.factor.T
+        found.append((means @ unit.factor.T, unit.covariance - left))
+    return found
 
 
 def expected_probability(

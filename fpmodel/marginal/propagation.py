@@ -111,7 +111,7 @@ def log_likelihoods(problem: Problem, parameters: Parameters) -> Floats:
     """EP's, for every outermost unit of a problem."""
 
     def on_block(block: Block) -> Floats:
-        target = block.target(problem.link, parameters)[0]
+        target = problem.target(block, parameters)[0]
         return approximate(target, problem.noise_law).log_likelihood
 
     return np.concatenate(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))

@@ -51,7 +51,7 @@ class Block:
         """The derivatives of `shift` in the coefficients: shape (row, coefficient)."""
         return shift_slopes(self.panel.layout, self.panel.row_design, self.values[self.points])
 
-    def target(self, link: Link, parameters: Parameters) -> tuple[Target, Floats]:
+    def target(self, link: Link, parameters: Parameters, pointwise: bool) -> tuple[Target, Floats]:
         """The law of W given the outcomes, and the identified scale's unit at each row.
 
         The terms of the row are taken off W, and so off its interval.
@@ -59,7 +59,7 @@ class Block:
         panel = self.panel
         inner, units = parameters.inner, parameters.by_unit[:-1]
         loadings, scale = self.values @ inner.factor, np.ones(len(self.values))
-        if link.standardized:
+        if pointwise:
             own = np.einsum("jk,jk->j", loadings, loadings)
             scale = np.sqrt(sum((unit.variances(self.values) for unit in units), own))
         mean = self.curves(mean_weights(panel.design, parameters)[:, None])[0]

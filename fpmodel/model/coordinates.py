@@ -124,9 +124,10 @@ class Coordinates:
 
     @cached_property
     def log_sd_jacobian(self) -> Floats:
-        """The derivatives of log sqrt(K(t, t)) in the structure: shape (coordinate, bin)."""
+        """Of the log of the identified scale's unit, in the structure: shape (coordinate, bin)."""
         variances = self.problem.variances
-        return variances(self.structure.jacobian) / (2 * variances(self.origin.covariance))
+        changes = variances(self.structure.jacobian) * self.problem.is_pointwise
+        return changes / (2 * variances(self.origin.covariance))
 
     def through_scale(self, curvature: Floats) -> Floats:
         """A curvature in the expanded parameters, as one in the normalized."""

@@ -29,6 +29,8 @@ class KernelProcess(LatentGaussianProcess):
     Parameters
     ----------
     basis : Basis
+    pointwise : bool
+        As for `LatentGaussianProcess`.
 
     Attributes
     ----------

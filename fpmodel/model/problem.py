@@ -19,6 +19,7 @@ from fpmodel.model.mean import row_curves
 from fpmodel.model.noise import mixture_table
 from fpmodel.model.parameters import NUDGE, Gradient, Parameters, joined
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents, components_of
+from fpmodel.model.target import Target
 
 _Result = TypeVar("_Result")
 # Enough to follow K(t, t) through each basis function.
@@ -76,6 +77,9 @@ class Problem:
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
+
+    def target(self, block: Block, parameters: Parameters) -> tuple[Target, Floats]:
+        return block.target(self.link, parameters, self.is_pointwise)
 
     def blocks(self, max_rows: int) -> list[Block]:
         arguments = self.panel, self.process.basis, self.bin_of, max_rows
@@ -146,7 +150,12 @@ class Problem:
 
     def _divides(self, standardized: bool) -> bool:
         """An outcome with units is identified as it stands."""
-        return standardized and self.link.standardized
+        return standardized and self.is_pointwise
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether the noise and the thresholds are in proportion to sqrt(K(t, t))."""
+        return self.link.standardized and self.process.pointwise
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -250,7 +259,7 @@ class Problem:
 
     def scale(self, values: Floats, parameters: Parameters) -> Floats:
         """The identified scale's unit on the raw scale, where the basis has these `values`."""
-        if not self.link.standardized:
+        if not self.is_pointwise:
             return np.ones(len(values))
         return np.sqrt(np.einsum("nj,nj->n", values @ parameters.covariance, values))
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
+from attrs.validators import instance_of
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import role
@@ -39,9 +40,14 @@ class LatentGaussianProcess:
     Parameters
     ----------
     basis : Basis
+    pointwise : bool
+        Yes/no and graded outcomes are standardized at each time, as in the paper, so the noise has
+        the same share of the variance at all times. With False they are standardized once, by the
+        geometric mean of K(t, t) over the rows. K(t, t) is then free, as in a mixed model.
     """
 
     basis: Basis = attrs.field(factory=BSplineBasis, validator=role(Basis))
+    pointwise: bool = attrs.field(default=True, validator=instance_of(bool), kw_only=True)
 
     def resolve(self, panel: Panel) -> Self:
         """A copy with any setting that was left open chosen from the data."""

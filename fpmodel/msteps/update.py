@@ -178,7 +178,7 @@ class Update:
             "link": rows.link,
             "noise_variance": noise / 2 / at.noise_variance,
         }
-        if self.follows_scale:
+        if self.follows_scale and self.problem.is_pointwise:
             # The overall level is the expansion's, under which the noise does not follow it.
             level = np.sum(rows.covariance * at.covariance)
             slope = self.problem.variance_slope(at.covariance)

@@ -64,7 +64,7 @@ class InverseWishart(Prior):
 
     @lru_cache(1)  # noqa: B019 (the gradient is asked for next)
     def _relative(self, parameters: Parameters) -> list[tuple[Floats, Floats]]:
-        """Each Sigma's eigenvalues relative to its kernel, and the map that makes it the identity."""
+        """Each Sigma's eigenvalues relative to its kernel, and the map that whitens it."""
         found = []
         for whitener, unit in zip(self._whiteners, parameters.by_unit, strict=True):
             axes, sds, _ = np.linalg.svd(whitener @ unit.factor, full_matrices=False)

@@ -12,7 +12,7 @@ from fpmodel.model.problem import Problem
 from fpmodel.results.curves import coef_curves, component_shares, unit_shares
 
 _N_TIMES = 25
-# The variable and the dimensions that hold each of the parameters' other arrays, if it is not empty.
+# The variable and the dimensions that hold each other array of the parameters, if it has any.
 _VECTORS = {
     "link": ("link_parameters", "link_parameter"),
     "row_coef": ("row_weights", "row_weight"),

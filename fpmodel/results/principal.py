@@ -32,8 +32,8 @@ class FittedCurves:
     def _deviations(self) -> list[Floats]:
         """(subject, basis): what each kind of unit adds to the subjects' means."""
         problem, parameters = self.record.problem, self.record.parameters
-        outer = posterior.outer_weights(problem, parameters) if parameters.units.size else []
-        outer = [each[problem.panel.nesting.owners(unit)] for unit, each in enumerate(outer)]
+        found = posterior.outer_weights(problem, parameters) if parameters.units.size else []
+        outer = [each[problem.panel.nesting.owners(unit)] for unit, (each, _) in enumerate(found)]
         return [*outer, self.weights - mean_weights(problem.panel.design, parameters) - sum(outer)]
 
     def fitted(self, times: Any, standardized: bool, unit: int | None) -> xr.DataArray:

@@ -23,7 +23,6 @@ from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.starts import Beginning
 
-
 _Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
 
 

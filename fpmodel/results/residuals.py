@@ -20,7 +20,7 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
     uniforms = generator((record.seed,)).random(problem.panel.n_rows)
 
     def on_block(block: Block) -> Floats:
-        target, scale = block.target(problem.link, record.parameters)
+        target, scale = problem.target(block, record.parameters)
         cavities = approximate(target, law).cavities
         if kind == "latent":
             noise = target.grid_noise_sd[target.points] ** 2

@@ -30,7 +30,7 @@ def rescaling(
     if scale == "standardized" or not problem.link.standardized:
         return 1.0
     if scale == "raw":
-        return np.sqrt(parameters.variances(problem.process.basis.evaluate(unit)))
+        return problem.scale(problem.process.basis.evaluate(unit), parameters)
     if scale == "marginal":
         return 1 / np.sqrt(1 + parameters.noise_variance)
     return 1 / (np.sqrt(parameters.noise_variance) * noise_of(problem.link).link_unit)
@@ -63,6 +63,9 @@ _STANDARDIZED = Presentation(
     max_categories=20,
     terms_without_zero_line=(),
 )
+_OVERALL = _STANDARDIZED._replace(
+    caption="standardized over all times", covariance="covariance of latent {outcome}"
+)
 _MEASURED = Presentation(
     caption="in the outcome's units",
     miss="{size:.3g}",
@@ -77,4 +80,6 @@ _MEASURED = Presentation(
 
 
 def presentation(problem: Problem) -> Presentation:
-    return _STANDARDIZED if problem.link.standardized else _MEASURED
+    if problem.is_pointwise:
+        return _STANDARDIZED
+    return _OVERALL if problem.link.standardized else _MEASURED

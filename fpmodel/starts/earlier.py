@@ -102,6 +102,7 @@ class StartAt(Start):
                 *each.link.intervals(panel.outcomes, self.fit.parameters.link),
                 each.process.basis.evaluate(nodes),
                 each.noise_law,
+                each.is_pointwise,
                 [*each.family.ranges.values()] if each.family else [],
             ]
 

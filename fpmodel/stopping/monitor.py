@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.search import MANY_SUBJECTS
+from fpmodel.marginal.search import MANY_SUBJECTS, Mode
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.mean import row_curves
@@ -24,14 +24,13 @@ def default_tolerance(problem: Problem) -> float:
     """
     error = 0.8 / np.sqrt(min(problem.panel.nesting.n_outermost, MANY_SUBJECTS))
     if problem.prior is not None:
-        errors = standard_errors(problem)
+        errors = standard_errors(problem, find_mode(problem))
         error = max(error, min(rms(errors["covariance"]), NOISE_WEIGHT * rms(errors["noise"])))
     return max(float(error / 8 * min(problem.n_basis / 4, 1) ** 2), 0.0006)
 
 
-def standard_errors(problem: Problem) -> dict[str, Floats]:
+def standard_errors(problem: Problem, mode: Mode) -> dict[str, Floats]:
     """Rough ones for the `Monitor`'s groups, from the curvature at the approximate maximum."""
-    mode = find_mode(problem)
     coordinates, axes = Coordinates.about(problem, mode.parameters), mode.axes
     nudged = [coordinates.expanded(NUDGE * axis)[0] for axis in (0 * axes[0], *axes)]
     groups = Monitor(problem, mode.parameters).groups([problem.normalized(at)[0] for at in nudged])
@@ -56,7 +55,7 @@ class Monitor:
         covariance = values @ np.array([each.covariance for each in path]) @ values.T
         noise = np.array([[each.noise_variance] for each in path])
         unit, sd = np.full_like(noise, self._sd.mean()), np.tile(self._sd, (len(path), 1))
-        if self._problem.link.standardized:
+        if self._problem.is_pointwise:
             unit = np.sqrt(1 + noise)
             sd = unit * np.sqrt(np.einsum("itt->it", covariance))
         groups = {

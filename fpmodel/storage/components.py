@@ -134,6 +134,7 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     parts["start"] = parts["start"].for_other_subjects()
     saved = {role: describe(parts[role]) for role in ROLES if parts[role] is not None}
     saved["basis"] = describe(basis)
+    saved["process"] = saved["process"] | {"pointwise": problem.process.pointwise}
     about_link: dict[str, Any] = {
         "standardized": bool(link.standardized),
         "coding": link.describe(),
@@ -186,7 +187,9 @@ def restore(
         if role == "basis":
             return AbsentBasis(described, tree["basis"].to_dataset())
         if role == "process":
-            return AbsentProcess(**parts, saved=described)
+            return AbsentProcess(
+                **parts, pointwise=described.get("pointwise", True), saved=described
+            )
         if role == "link":
             return AbsentLink(described, link_parameters, np.asarray(tree["data/outcomes"]))
         kinds = {

@@ -77,8 +77,12 @@ def _model(run: Record, describe: Describe) -> dict[str, Any]:
     saved = {role: describe(part) for role, part in parts.items()}
     return {
         "formula": (design.terms, [each.name for each in design.functionals]),
+        "scale": problem.is_pointwise,
         "domain": run.schema.axis.ends.tolist(),
-        **{role: (each["class"], each["settings"]) for role, each in saved.items()},
+        **{
+            role: (each["class"], each["settings"] | {"pointwise": None})
+            for role, each in saved.items()
+        },
     }
 
 

@@ -36,7 +36,7 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     # A constant, such as the first threshold or a lone component's share, has no R-hat.
     is_free = np.ptp(cuts, axis=0) > 0
     n_shares = min(_N_SHARES, record.parameters.factor.shape[1] - 1)
-    has_free_variance = not link.standardized
+    has_free_variance = not problem.is_pointwise
     if times is None:
         room = _MAX_PANELS - 1 - is_flat.sum() - is_free.sum() - n_shares
         n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + has_free_variance

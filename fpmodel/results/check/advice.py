@@ -39,6 +39,12 @@ def remedy(record: Record, miss: Any, skewness: float) -> str:
         parts = "groups" if miss.time == "all" else "stretches of time"
         cut = ", or cutting the grades into yes/no" * (miss.what == "grades")
         return f"fitting the {parts} that differ separately{cut}"
+    if miss.what == "units":
+        if record.problem.is_pointwise:
+            return (
+                "pointwise=False in the process, which lets the curves' variance change over time"
+            )
+        return "a weaker prior, or a process with a free covariance"
     if miss.what == "interaction":
         return f"adding {miss.group} to the formula"
     return _bending(record, miss.group) if miss.what == "bend" else _following(record, miss.group)

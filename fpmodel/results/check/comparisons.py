@@ -18,6 +18,7 @@ from fpmodel.results.check.grades import grades
 from fpmodel.results.check.omitted import omitted_terms
 from fpmodel.results.check.outliers import outliers
 from fpmodel.results.check.partitions import Partition, by_value, crossed, partitions, whole
+from fpmodel.results.check.units import unit_spreads
 
 # The chance of any false alarm in a fit. Half of the 2% promised leaves room for approximations.
 LEVEL = 0.01
@@ -85,6 +86,8 @@ def _comparisons(
     yield from omitted_terms(schema.design, cohort, forecasts, stretches)
     yield from grades(problem, parameters, forecasts, [stretches, *groups], units)
     yield _runs(forecasts, parameters.noise_variance, cohort.panel)
+    if parameters.units.size:
+        yield from unit_spreads(problem, parameters, cohort.panel.times[forecasts.rows], stretches)
     if (residual := forecasts.residual).size:
         by_forecast = by_value("forecast", pd.Series(forecasts.mean))
         yield from (_spread(residual, each) for each in [*cells, *groups, by_forecast])

@@ -77,7 +77,7 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     uniforms = rng.random(len(rows))
 
     def on_block(block: Block) -> tuple[np.ndarray, ...]:
-        target, scale = block.target(problem.link, parameters)
+        target, scale = problem.target(block, parameters)
         inner = target.grid_loadings
         columns = [*(inner @ unit.loadings for unit in target.outer), inner]
         target = attrs.evolve(target, grid_loadings=np.hstack(columns), outer=())

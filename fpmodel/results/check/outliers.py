@@ -27,7 +27,7 @@ def outliers(
     schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters
 ) -> Iterator[Comparison]:
     def on_block(block: Block) -> Floats:
-        target = block.target(problem.link, parameters)[0]
+        target = problem.target(block, parameters)[0]
         errors = np.clip(target.mean, target.lower, target.upper) - target.mean
         return np.array([errors, parameters.variances(block.values)[block.points]])
 

@@ -15,6 +15,7 @@ _AFFECTS = {
     "standardized and link scales, subjects' own forecasts or the log-likelihood",
     "spread": "Standard errors and tests allow for unequal spread. It does affect subjects' "
     "forecasts and their intervals, and the curves if rows are censored",
+    "units": "That makes the shares of the variance wrong, and the population's chances too",
     "grades": "The chances of single grades are wrong there",
 }
 
@@ -78,6 +79,11 @@ def _finding(record: Record, miss: Any) -> str:
             )
         case "spread":
             return f"{where}, residuals spread {miss.size:.2f} times as widely as expected"
+        case "units":
+            return (
+                f"at {miss.time}, the curves of {miss.group} spread {miss.size:.2f} times "
+                "as widely as fitted"
+            )
         case "skew":
             side = "right" if is_high else "left"
             return f"residuals are skewed to the {side} (skewness {miss.size:.2f})"

@@ -1,0 +1,39 @@
+"""Whether outer units differ as much as their fitted covariance says.
+
+A standardized model ties the noise to the total variance at each time. Where the data disagree, the
+many inner curves outvote the few outer ones, whose variance is bent to make up the total.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.marginal.posterior import outer_weights
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
+from fpmodel.results.check.evidence import Comparison
+from fpmodel.results.check.partitions import Partition
+
+# The least material error in a unit's share of the variance.
+_SHARE = 0.1
+
+
+def unit_spreads(
+    problem: Problem, parameters: Parameters, times: Floats, stretches: Partition
+) -> Iterator[Comparison]:
+    """The sd of the units' expected curves over what it should be, in stretches of these `times`."""
+    values = problem.values(stretches.total(times) / stretches.total(), parameters)
+    found = zip(outer_weights(problem, parameters), parameters.by_unit, strict=False)
+    for name, ((means, explained), unit) in zip(problem.panel.nesting.names, found, strict=False):
+        seen, expected = (
+            np.mean((means @ values.T) ** 2, axis=0),
+            np.diag(values @ explained @ values.T),
+        )
+        # The signed root of the likelihood ratio for a variance.
+        ratio = seen / expected
+        z = np.sign(ratio - 1) * np.sqrt(len(means) * (ratio - 1 - np.log(ratio)))
+        own, total, change = unit.variances(values), parameters.variances(values), seen - expected
+        error = np.abs((own + change) / (total + change) - own / total)
+        labels = [(str(name), stretch) for _, stretch in stretches.labels]
+        yield Comparison("units", labels, stretches.total(), np.sqrt(ratio), z, error / _SHARE)
