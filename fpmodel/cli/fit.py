@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -54,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="one row for each observation")
     add = parser.add_argument_group("the model").add_argument
     add("--formula", type=text, required=True, help='such as "y ~ age * sex"; it is run as code')
-    add("--subject", type=text, required=True, metavar="COLUMN", help="the subjects' ids")
+    add("--subject", type=text, required=True, metavar="COLUMN", help="ids; if nested, as id,day")
     add("--time", type=text, required=True, metavar="COLUMN", help="numbers or dates")
     add("--cluster", type=text, metavar="COLUMN", help="the independent unit, such as the clinic")
     add("--link", choices=_LINKS, default="probit", help="for binary, graded or measured outcomes")
@@ -63,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for side in ("lower", "upper"):
         add(f"--{side}", type=_limit, metavar="LIMIT", help="tobit: a number or a column")
     add("--n-basis", type=whole(1), metavar="N", help="B-splines; by default chosen from the data")
+    add("--free-variance", action="store_true", help="standardize once, and not at each time")
     add("--constraint", choices=CONSTRAINTS, default="truncation", help="default: %(default)s")
     add("--max-iter", type=whole(1), default=AMCEM().max_iter, metavar="N", help="most iterations")
     add_run_arguments(parser, seed=1)
@@ -83,12 +85,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> str:
     runner = AMCEM(
-        process=LatentGaussianProcess(BSplineBasis(options.n_basis)),
+        process=LatentGaussianProcess(
+            BSplineBasis(options.n_basis), pointwise=not options.free_variance
+        ),
         link=_link(options),
         constraint=CONSTRAINTS[options.constraint](),
         max_iter=options.max_iter,
     )
-    asked, table = _comparison(options), _read(options, runner.link)
+    asked, (table, options.subject) = _comparison(options), _read_units(options, runner.link)
     saved, coefficients, figure = paths = _paths(options.out, options.file)
     compared = [saved.with_name(f"{saved.stem}-comparisons{end}") for end in (".csv", ".png")]
     paths += compared if asked else []
@@ -110,14 +114,17 @@ def run(options: argparse.Namespace) -> str:
         coefficients: partial(write_csv, _coefficients(fit, resamples)),
         figure: partial(write_figure, fit, resamples),
     }
+    # A file may have appeared while the fit ran.
+    check()
     if asked:
-        report.append(describe_comparisons(fit, resamples, asked))
-        found = (resamples or fit).comparisons(**asked)
+        try:
+            report.append(describe_comparisons(fit, resamples, asked))
+            found = (resamples or fit).comparisons(**asked)
+        except ValueError as error:
+            raise ValueError(f"{error}. {write_all(writers)}, without the comparison") from error
         n_panels = found.sizes["comparison"] * found.sizes.get("level", 1)
         writers[compared[0]] = partial(write_csv, _long(found))
         writers[compared[1]] = partial(write_comparisons, fit, resamples, asked, n_panels)
-    # A file may have appeared while the fit ran.
-    check()
     return "\n\n".join([*report, write_all(writers)])
 
 
@@ -172,14 +179,24 @@ def _link(options: argparse.Namespace) -> Link:
     return kind(**{name: settings[name] for name in own})
 
 
-def _read(options: argparse.Namespace, link: Link) -> pd.DataFrame:
+def _read_units(options: argparse.Namespace, link: Link) -> tuple[pd.DataFrame, list[str]]:
+    """A comma parts nested units, unless it is in a column's own name."""
+    whole, parts = [options.subject], [name.strip() for name in options.subject.split(",")]
+    if len(parts) == 1:
+        return _read(options, whole, link), whole
+    with suppress(ValueError):
+        return _read(options, whole, link), whole
+    return _read(options, parts, link), parts
+
+
+def _read(options: argparse.Namespace, units: list[str], link: Link) -> pd.DataFrame:
     formula = Formula(options.formula)
     if formula.right.functionals:
         raise ValueError(
             f"functional({formula.right.functionals[0]}) needs a table of curves, which the "
             "command line does not read; fit it in Python, with curves="
         )
-    columns = [options.subject, options.time, *formula.outcome_columns, *formula.covariates]
+    columns = [*units, options.time, *formula.outcome_columns, *formula.covariates]
     # A cluster that is also a covariate is read as one.
     cluster = None if options.cluster in columns else options.cluster
     columns += [] if cluster is None else [cluster]
@@ -189,7 +206,7 @@ def _read(options: argparse.Namespace, link: Link) -> pd.DataFrame:
         return read_table(
             options.file,
             [*columns, *link.columns],
-            subject=options.subject,
+            subject=units,
             cluster=cluster,
             levels={outcome: options.levels} if has_words and outcome in columns else None,
             encoding=options.encoding,

@@ -13,21 +13,24 @@ from fpmodel.base.arrays import Floats, offsets_of
 from fpmodel.base.seeds import generator, root_seed
 from fpmodel.base.validators import between, role, whole
 from fpmodel.compiled.threads import use_threads
+from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
 from fpmodel.data.training import prepare
+from fpmodel.data.units import ids_of
 from fpmodel.evaluation import true_terms
 from fpmodel.marginal import posterior
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link, ProbitLink
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import Parameters, joined
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.model.simulation import draw_latent
+from fpmodel.results.curves import unit_shares
 
 DESIGNS = ("regular", "truncated", "missing", "irregular")
 FORMULA = "y ~ x"
 # Weights of beta_1 on `_TrueBasis`; beta_0 is always -cos(2 pi t).
-_EFFECTS = {"simple": [0, 0, 0, 0, 1], "complex": [0, 0, 0, -1, 0], "none": [0, 0, 0, 0, 0]}
+_EFFECTS = {"simple": [0, 0, 0, 0, 1, 0], "complex": [0, 0, 0, -1, 0, 0], "none": [0] * 6}
 
 
 class _TrueBasis(Basis):
@@ -36,7 +39,7 @@ class _TrueBasis(Basis):
             raise NotImplementedError("the true curves are only evaluated")
         angle = 2 * np.pi * times
         waves = [wave(k * angle) for k in (1, 2) for wave in (np.cos, np.sin)]
-        return np.column_stack([*waves, 1 - 2 * times])
+        return np.column_stack([*waves, 1 - 2 * times, np.ones_like(times)])
 
 
 _PROCESS = LatentGaussianProcess(_TrueBasis())
@@ -56,7 +59,8 @@ class Simulation:
     """The paper's design: W(t) = -cos(2 pi t) + x beta_1(t) + curve + noise, with x ~ N(0, 1).
 
     The curves have four Fourier components with eigenvalues 1.5 decay^(j - 1). Fit its tables with
-    `runner.fit(truth.formula, table, domain=(0, 1), curves=truth.curves(table))`.
+    `runner.fit(truth.formula, table, subject=truth.subject, domain=(0, 1),
+    curves=truth.curves(table))`.
 
     Parameters
     ----------
@@ -77,6 +81,10 @@ class Simulation:
         Further terms, on the link's identified scale. `v` changes within a subject, and has the
         curve (1 + cos(pi t)) / 2. `constant(c)` has the coefficient 0.5. `functional(f)` has the
         surface 1.5 sin(pi s) cos(pi t) + 2 (2s - 1) t. Both v and c are standard normal.
+    n_curves : int
+        For each subject. Several are numbered in the column `curve`, and nested in the subject.
+    curve_variance : float
+        Each of several curves adds a + b (1 - 2t) to its subject's. This is the variance of both.
     """
 
     design: Literal["regular", "truncated", "missing", "irregular"] = attrs.field(
@@ -92,6 +100,8 @@ class Simulation:
     link: Link = attrs.field(factory=ProbitLink, validator=role(Link))
     link_parameters: tuple[float, ...] = attrs.field(default=(), converter=tuple)
     terms: tuple[str, ...] = attrs.field(default=(), converter=_as_kinds)
+    n_curves: int = attrs.field(default=1, validator=whole(1))
+    curve_variance: float = attrs.field(default=1.0, validator=between(0))
 
     def __attrs_post_init__(self) -> None:
         link, given = self.link, np.array(self.link_parameters, dtype=float)
@@ -110,18 +120,30 @@ class Simulation:
         """The true model: "y ~ x", and any further terms."""
         return " + ".join([FORMULA, *(true_terms.WRITTEN[kind] for kind in self.terms)])
 
+    @property
+    def subject(self) -> list[str]:
+        """The columns that name a table's units."""
+        return ["subject", "curve"][: self.n_curves]
+
     def sample(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """A long table with the columns `subject`, `time`, `x` and `y`.
 
         `terms` add the columns `v`, `c`, and `f1` to `f10`, from which `curves` makes the curves.
         """
         rng, truth = generator((root_seed(seed),)), self._truth
-        subjects, times = self._times(rng)
-        x = rng.standard_normal(self.n_subjects)
-        offsets = offsets_of(np.bincount(subjects, minlength=self.n_subjects))
-        panel = Panel(offsets, times, np.empty(len(times)), np.column_stack([np.ones_like(x), x]))
-        latent = draw_latent(Problem(_PROCESS, self.link, panel), truth, rng)
-        table = pd.DataFrame({"subject": subjects, "time": times, "x": x[subjects]}, copy=False)
+        curves, times = self._times(rng)
+        x, owners = rng.standard_normal(self.n_subjects), np.arange(self.n_subjects)
+        owners = np.repeat(owners, self.n_curves)
+        offsets = offsets_of(np.bincount(curves, minlength=len(owners)))
+        design = np.column_stack([np.ones_like(x), x])[owners]
+        nesting = Nesting.of(tuple(self.subject), owners[None][: self.n_curves - 1])
+        panel = Panel(offsets, times, np.empty(len(times)), design, nesting=nesting)
+        latent, subjects = (
+            draw_latent(Problem(_PROCESS, self.link, panel), truth, rng),
+            owners[curves],
+        )
+        ids = dict(zip(self.subject, (subjects, curves % self.n_curves), strict=False))
+        table = pd.DataFrame({**ids, "time": times, "x": x[subjects]}, copy=False)
         if self.terms:
             table = table.assign(**true_terms.draw(self.terms, subjects, rng))
             latent += true_terms.shift(self.terms, table)
@@ -148,15 +170,26 @@ class Simulation:
         s, times = (np.atleast_1d(each).astype(float) for each in (s, times))
         return xr.DataArray(true_terms.surface(s, times), {"s": s, "time": times}, name="surface")
 
-    def covariance(self, times: Any) -> xr.DataArray:
-        """(time, other_time): the true covariance, on the link's identified scale."""
-        times = np.atleast_1d(times).astype(float)
-        values = Problem(_PROCESS, self.link, _NO_SUBJECTS).covariance(times, self._truth)
+    def covariance(self, times: Any, *, unit: str | None = None) -> xr.DataArray:
+        """(time, other_time): the true covariance, on the link's identified scale.
+
+        `unit` is as for `Fit.covariance`.
+        """
+        if unit not in (None, *self.subject):
+            raise ValueError(f"unit must be one of {self.subject}, not {unit!r}")
+        times, own = np.atleast_1d(times).astype(float), self.subject.index(unit) if unit else None
+        values = Problem(_PROCESS, self.link, _NO_SUBJECTS).covariance(times, self._truth, unit=own)
         return xr.DataArray(values, {"time": times, "other_time": times}, name="covariance")
+
+    def variance_shares(self, times: Any) -> xr.DataArray:
+        """(unit, time): each unit's true share of the latent curves' variance."""
+        times = np.atleast_1d(times).astype(float)
+        shares = unit_shares(Problem(_PROCESS, self.link, _NO_SUBJECTS), self._truth, times)
+        return xr.DataArray(shares, {"unit": self.subject, "time": times}, name="variance_share")
 
     def log_likelihood(self, table: pd.DataFrame) -> xr.DataArray:
         """(subject,): the marginal log-likelihood of a sampled table under the truth."""
-        schema, cohort, link = prepare(FORMULA, table, "subject", "time", self.link, (0, 1))
+        schema, cohort, link = prepare(FORMULA, table, self.subject, "time", self.link, (0, 1))
         coef = np.linalg.solve(schema.design.to_terms, self._truth.coef)
         panel, truth = cohort.panel, attrs.evolve(self._truth, coef=coef)
         if self.terms:
@@ -166,26 +199,28 @@ class Simulation:
             truth = attrs.evolve(truth, row_coef=np.ones(1))
         with use_threads(None):
             values = posterior.log_likelihood(Problem(_PROCESS, link, panel), truth)
-        return xr.DataArray(values, {"subject": cohort.ids.to_numpy()}, name="log_likelihood")
+        ids = ids_of(cohort.ids, panel.nesting, 0)
+        return xr.DataArray(values, {"subject": ids.to_numpy()}, name="log_likelihood")
 
     @property
     def _truth(self) -> Parameters:
-        coef = np.array([[-1, 0, 0, 0, 0], _EFFECTS[self.effect]], dtype=float)
+        coef = np.array([[-1, 0, 0, 0, 0, 0], _EFFECTS[self.effect]], dtype=float)
         # The eigenfunctions are sqrt(2) times the waves.
-        covariance = np.diag([*(2 * 1.5 * self.decay ** np.arange(4)), 0])
+        of_subject = np.diag([*(2 * 1.5 * self.decay ** np.arange(4)), 0, 0])
+        units = [of_subject, np.diag([0, 0, 0, 0, 1.0, 1.0]) * self.curve_variance][: self.n_curves]
         link = np.array(self.link_parameters, dtype=float)
-        return Parameters(coef, covariance, self.noise_variance, link)
+        return joined([Parameters(coef, each, self.noise_variance, link) for each in units])
 
     def _times(self, rng: np.random.Generator) -> tuple[np.ndarray, Floats]:
-        shape, steps = (self.n_subjects, self.n_times), np.arange(1, self.n_times + 1)
+        shape, steps = (self.n_subjects * self.n_curves, self.n_times), np.arange(self.n_times) + 1
         chances = 0.5 ** (self.n_times - steps)
         chances /= chances.sum()
         seen = np.ones(shape, dtype=bool)
         if self.design == "missing":
             seen = rng.random(shape) < chances @ steps / self.n_times
         elif self.design != "regular":
-            seen = steps <= rng.choice(steps, (self.n_subjects, 1), p=chances)
-        subjects, columns = np.nonzero(seen)
+            seen = steps <= rng.choice(steps, (shape[0], 1), p=chances)
+        curves, columns = np.nonzero(seen)
         if self.design == "irregular":
-            return subjects, np.sort(np.where(seen, rng.random(shape), np.inf), axis=1)[seen]
-        return subjects, (steps / self.n_times)[columns]
+            return curves, np.sort(np.where(seen, rng.random(shape), np.inf), axis=1)[seen]
+        return curves, (steps / self.n_times)[columns]

@@ -98,8 +98,10 @@ def simulation_study(
     check_whole("seed", seed, 0)
     if n_bootstrap:
         check_whole("n_bootstrap, unless 0,", n_bootstrap, MIN_REPLICATES)
-    if any(cell.terms for cell in cells):
-        raise ValueError("the study scores the paper's design only, so its cells take no terms=")
+    if any(cell.terms or cell.n_curves > 1 for cell in cells):
+        raise ValueError(
+            "the study scores the paper's design only, so its cells take no terms= or n_curves="
+        )
     results = _blank(runners, cells, n_replicates, n_bootstrap, seed)
     file = Path(path).absolute() if path else None
     if file:

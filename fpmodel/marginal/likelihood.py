@@ -109,7 +109,8 @@ class Solved:
         coef = panel.design[:, :, None] * (found.own[-1].means @ inverses[-1])[:, None]
         rows = np.hstack([self.row_gradients(), found.slopes[:, [column.NOISE]]])
         parts = [coef.reshape(len(coef), -1), np.add.reduceat(rows, panel.offsets[:-1])]
-        parts, by_scale = [*map(summed, parts)], np.zeros((rank, rank))
+        parts = [*map(summed, parts)]
+        by_scale: Floats = np.zeros((rank, rank))
         if (by_variance := self.by_variance()) is not None:
             columns = 2 * by_variance[:, None] * self.target.grid_loadings[self.block.points]
             by_scale = summed(chain_rule.through_effects(self.target, columns))

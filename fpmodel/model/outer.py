@@ -78,7 +78,8 @@ class OuterLaw:
         self, whitened: Sequence[Floats], rng: Generator | None = None
     ) -> tuple[list[Floats], Floats]:
         """Each unit's v and each subject's a: their means, or with `rng` a draw for each column."""
-        found, above = [], np.zeros((len(whitened[0]), 1, self._steps[0].pulls.shape[2]))
+        found: list[Floats] = []
+        above: Floats = np.zeros((len(whitened[0]), 1, self._steps[0].pulls.shape[2]))
         for (unit, roots, pulls, _), own in zip(self._steps, whitened, strict=True):
             own = own + rng.standard_normal(own.shape) if rng else own
             found.append((own - above @ pulls.mT) @ roots)
@@ -89,7 +90,8 @@ class OuterLaw:
     def covariances(self) -> tuple[list[Floats], Floats]:
         """Of each unit's v, and of each subject's a."""
         count, _, rank = self._steps[0].pulls.shape
-        found, above = [], np.zeros((count, rank, rank))
+        found: list[Floats] = []
+        above: Floats = np.zeros((count, rank, rank))
         for unit, roots, pulls, _ in self._steps:
             own, slopes = roots.mT @ roots, roots.mT @ pulls
             found.append(own + slopes @ above @ slopes.mT)

@@ -9,7 +9,7 @@ is given those follows the objective, and still has the last word.
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
@@ -79,7 +79,8 @@ _Sums = TypeVar("_Sums", RowGradients, EffectSums)
 
 
 def add_up(parts: list[_Sums], weight: float = 1.0) -> _Sums:
-    return parts[0]._make(weight * sum(values) for values in zip(*parts, strict=True))
+    totals: list[Any] = [weight * sum(values) for values in zip(*parts, strict=True)]
+    return type(parts[0])(*totals)
 
 
 @attrs.frozen(eq=False, kw_only=True)

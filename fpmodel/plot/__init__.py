@@ -6,7 +6,7 @@ or a flat array of them for a picture with panels.
 
 from fpmodel.plot.checks import history, residuals
 from fpmodel.plot.contrasts import comparisons
-from fpmodel.plot.estimates import coef, components, covariance, surface
+from fpmodel.plot.estimates import coef, components, covariance, surface, variance_shares
 from fpmodel.plot.groups import probabilities
 from fpmodel.plot.observed import subject
 from fpmodel.plot.page import overview
@@ -24,4 +24,5 @@ __all__ = [
     "sequences",
     "subject",
     "surface",
+    "variance_shares",
 ]

@@ -92,24 +92,29 @@ def surface(fit: Fit, name: str, *, scale: Asked = None, ax: Axes | None = None)
     return axes
 
 
-def covariance(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The latent curves' covariance between two times; on a standardized scale, the correlation."""
+def covariance(fit: Fit, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
+    """The latent curves' covariance between two times; on a standardized scale, the correlation.
+
+    `unit` asks for one nested unit's part of it.
+    """
     record = record_of(fit, "a plot")
     times = canvas.time_grid(record)
-    x, values = canvas.positions(record, times), fit.covariance(times).values
+    x, values = canvas.positions(record, times), fit.covariance(times, unit=unit).values
     axes: Axes = canvas.panels(ax, 1)[0]
     label = presentation(record.problem).covariance.format(outcome=canvas.outcome_name(record))
-    _shade(axes, x, x, values, label)
+    _shade(axes, x, x, values, label if unit is None else f"{canvas.text(unit)}'s part of {label}")
     axes.set_box_aspect(1)
     canvas.label_time(record, axes.xaxis)
     canvas.label_time(record, axes.yaxis)
     return axes
 
 
-def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Axes:
-    """The leading eigenfunctions, each with its share of the variance between subjects."""
+def components(
+    fit: Fit, n_components: int = 3, *, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The leading eigenfunctions of the curves or of a nested `unit`, each with its share."""
     record = record_of(fit, "a plot")
-    fpca = fit.fpca(canvas.time_grid(record), n_components=n_components)
+    fpca = fit.fpca(canvas.time_grid(record), n_components=n_components, unit=unit)
     axes: Axes = canvas.panels(ax, 1)[0]
     x = canvas.positions(record, fpca["time"])
     for index, share in enumerate(fpca["share"].values):
@@ -119,9 +124,40 @@ def components(fit: Fit, n_components: int = 3, *, ax: Axes | None = None) -> Ax
         style["alpha"] = 1.0 if share >= 0.01 else 0.3
         axes.plot(x, fpca["eigenfunction"][index], label=label, **style)
     axes.axhline(0, color=canvas.GREY, linewidth=0.8)
-    axes.set(title="Principal components", ylabel="eigenfunction", xmargin=MARGIN)
+    title = "Principal components" + ("" if unit is None else f" of {canvas.text(unit)}")
+    axes.set(title=title, ylabel="eigenfunction", xmargin=MARGIN)
     canvas.label_time(record, axes.xaxis)
     canvas.legend(axes)
+    return axes
+
+
+def variance_shares(
+    fit: Fit,
+    bootstrap: Bootstrap | None = None,
+    *,
+    level: float = 0.95,
+    bands: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each nested unit's share of the latent curves' variance, with pointwise bands.
+
+    The arguments are as for `coef`.
+    """
+    record = record_of(fit, "a plot")
+    times, errors = canvas.time_grid(record), canvas.errors_of(fit, bootstrap, bands, level)
+    limits = None if errors is None else errors.variance_share_bands(times, level)
+    axes: Axes = canvas.panels(ax, 1)[0]
+    x = canvas.positions(record, times)
+    for index, share in enumerate(fit.variance_shares(times)):
+        style = canvas.line_style(index)
+        axes.plot(x, share, label=canvas.text(share["unit"].item()), **style)
+        if limits is not None:
+            lower, upper = limits["lower"][index], limits["upper"][index]
+            axes.fill_between(x, lower, upper, color=style["color"], alpha=0.15, lw=0)
+    axes.set(title="Shares of the variance", ylabel="share, without the noise")
+    axes.set(ylim=(0, 1), xmargin=MARGIN)
+    canvas.label_time(record, axes.xaxis)
+    canvas.legend(axes, title=None if limits is None else f"{100 * level:g}% pointwise")
     return axes
 
 

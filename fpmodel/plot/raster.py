@@ -58,7 +58,7 @@ def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Ax
     marks.set(antialiased=not is_dense, snap=False, rasterized=is_dense)
     axes.add_collection(marks)
     axes.margins(0.02)
-    named = as_text(record.cohort.ids[shown]) if count <= _MAX_NAMED else []
+    named = as_text(record.cohort.ids[shown]).tolist() if count <= _MAX_NAMED else []
     axes.set_yticks(range(len(named)), list(map(canvas.text, named)), fontsize="small")
     share = f"{count:,} of {len(order):,}" if count < len(order) else f"all {count:,}"
     axes.set_ylabel(f"{canvas.subject_name(record)} ({share}, sorted by mean)")

@@ -67,13 +67,15 @@ def _directions(problem: Problem, parameters: Parameters) -> list[tuple[str, Flo
         field = np.asarray(getattr(parameters, name))
         entries = np.eye(field.size).reshape(field.size, *field.shape)
         found.append((name, entries * unit, entries / unit))
-    found.append(("covariance", *_symmetric(parameters)))
+    changes, duals = _symmetric(parameters)
+    found.append(("covariance", changes, duals))
     if parameters.units.size:
         places = np.eye(len(parameters.units))[:, :, None, None]
         own = [
             _symmetric(u)[:, :, None] * at for u, at in zip(parameters.by_unit, places, strict=True)
         ]
-        found.append(("units", *np.concatenate(own, axis=1)))
+        changes, duals = np.concatenate(own, axis=1)
+        found.append(("units", changes, duals))
     return found
 
 

@@ -24,7 +24,7 @@ def read_table(
     path: str | os.PathLike[str],
     columns: Iterable[str],
     *,
-    subject: str | None = None,
+    subject: str | Sequence[str] | None = None,
     cluster: str | None = None,
     levels: Mapping[str, Sequence[str | float]] | None = None,
     encoding: str | None = None,
@@ -43,9 +43,9 @@ def read_table(
     columns : iterable of str
         Names to read. They also locate the header row, the delimiter and the sheet. A name
         without an exact match is matched ignoring case and spaces versus underscores.
-    subject : str, optional
-        The one of `columns` that holds ids. They keep their spelling, so "007" and "7" differ,
-        and an empty id or a row of subtotals is refused.
+    subject : str or list of str, optional
+        The one of `columns` that holds ids, or several for nested units. Ids keep their spelling,
+        so "007" and "7" differ, and an empty id or a row of subtotals is refused.
     cluster : str, optional
         The one of `columns` that names the clusters. It is read as the ids are.
     levels : mapping, optional
@@ -78,7 +78,8 @@ def read_table(
     >>> visits = fp.read_table("visits.xlsx", ["id", "day", "y"], subject="id")  # doctest: +SKIP
     """
     names = [] if isinstance(columns, str) else list(dict.fromkeys(columns))
-    labels, levels = [name for name in (subject, cluster) if name is not None], levels or {}
+    units = subject if isinstance(subject, list | tuple) else [subject]
+    labels, levels = [name for name in (*units, cluster) if name is not None], levels or {}
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f"columns must be a list of names, such as ['id', 'y'], not {columns!r}")
     if not isinstance(levels, Mapping) or any(isinstance(each, str) for each in levels.values()):

@@ -22,7 +22,7 @@ _SHARE = 0.1
 def unit_spreads(
     problem: Problem, parameters: Parameters, times: Floats, stretches: Partition
 ) -> Iterator[Comparison]:
-    """The sd of the units' expected curves over what it should be, in stretches of these `times`."""
+    """The sd of the units' expected curves over what it should be, in stretches of `times`."""
     values = problem.values(stretches.total(times) / stretches.total(), parameters)
     found = zip(outer_weights(problem, parameters), parameters.by_unit, strict=False)
     for name, ((means, explained), unit) in zip(problem.panel.nesting.names, found, strict=False):
