@@ -97,6 +97,22 @@ def test_a_comparison_is_printed_and_written(small_table, capsys):
     assert files()["visits-fit-comparisons.png"].startswith(PNG)
 
 
+def test_a_comparison_that_fails_keeps_the_fit(capsys):
+    assert main([*FIT, "--compare", "x", "--values", "low,high"]) != 0
+    assert "Wrote visits-fit.nc" in capsys.readouterr().err
+    assert fp.load("visits-fit.nc").has_errors
+
+
+@pytest.mark.parametrize("name", ["subject, curve", "who, which"])
+def test_a_comma_parts_nested_units_unless_it_is_in_a_name(name):
+    table = fp.Simulation(n_subjects=15, n_times=6, n_curves=3).sample(1)
+    table.assign(**{"who, which": table["subject"]}).to_csv("visits.csv", index=False)
+    assert main([*FIT, "--subject", name, "--free-variance"]) == 0
+    fit, units = fp.load("visits-fit.nc"), [name] if "who" in name else ["subject", "curve"]
+    assert fit.variance_shares()["unit"].values.tolist() == units
+    assert not fit.settings["process"].pointwise
+
+
 def test_grades_that_are_mostly_numbers(small_table, capsys):
     grades = np.random.default_rng(1).choice(["0", "1", "2", "3+"], len(small_table))
     grades[:2] = ""

@@ -15,7 +15,8 @@ _AFFECTS = {
     "standardized and link scales, subjects' own forecasts or the log-likelihood",
     "spread": "Standard errors and tests allow for unequal spread. It does affect subjects' "
     "forecasts and their intervals, and the curves if rows are censored",
-    "units": "That makes the shares of the variance wrong, and the population's chances too",
+    "units": "A unit whose spread is missed gets the wrong share of the variance, and biases the "
+    "population's curves",
     "grades": "The chances of single grades are wrong there",
 }
 
