@@ -35,6 +35,7 @@ nav:
       - tutorials/changing_covariates.md
       - tutorials/functional_covariate.md
       - tutorials/ordinal_and_censored.md
+      - tutorials/nested_curves.md
       - tutorials/diagnosing_a_run.md
       - tutorials/madras.md
       - tutorials/algorithm_1.md
@@ -42,6 +43,7 @@ nav:
   - How to:
       - tables.md
       - covariates.md
+      - nested.md
       - results.md
       - uncertainty.md
       - comparisons.md

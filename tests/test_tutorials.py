@@ -17,6 +17,7 @@ RELEASED = ROOT / "tests/released/cd1a539"
 PRINTS = {
     "algorithm_1": r"noise variance: plain 0\.\d+, as_published 0\.\d",
     "first_fit": r"<Fit 'hepato ~ trt \+ sex'.*, converged>",
+    "nested_curves": r"a stranger( +0\.\d+){3}\nknown( +[01]\.\d+){3}",
     "madras": r"women, under 20 +0\.\d",
     "changing_covariates": r"doubling yearly( +[01]\.\d+){4}",
     "functional_covariate": r"rising( +\d+\.\d){3}",

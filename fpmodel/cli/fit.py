@@ -135,7 +135,7 @@ def _comparison(options: argparse.Namespace) -> dict[str, Any]:
         if given:
             raise ValueError(f"--{next(iter(given))} goes with --compare")
         return {}
-    check_names(Formula(options.formula), options.time, options.compare, options.by)
+    check_names(Formula(options.formula), options.time, options.compare, options.by, options.values)
     return {"variable": options.compare, **given}
 
 

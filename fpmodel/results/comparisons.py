@@ -59,7 +59,7 @@ class Comparison:
         curves: Any,
     ) -> "Comparison":
         schema, link = record.schema, record.problem.link
-        check_names(schema.design.formula, schema.time, variable, by)
+        check_names(schema.design.formula, schema.time, variable, by, values)
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
         if kind == "odds_ratio" and not link.standardized:
@@ -154,7 +154,7 @@ class Comparison:
         return (means[1:] / means[0]).reshape(shape)
 
 
-def check_names(formula: Formula, time: str, variable: Any, by: Any) -> None:
+def check_names(formula: Formula, time: str, variable: Any, by: Any, values: Any) -> None:
     """Refuse what cannot be compared or make subgroups, as far as the formula tells."""
     known = [name for name in formula.covariates if name != time]
     roles = dict.fromkeys(formula.measured_columns, "the outcome") | {time: "the time"}
@@ -169,6 +169,11 @@ def check_names(formula: Formula, time: str, variable: Any, by: Any) -> None:
             )
     if by == variable:
         raise ValueError(f"{by!r} is being compared, so it cannot also make the subgroups")
+    given = list(values) if np.ndim(values) == 1 else []
+    if values is not None and (len(set(given)) < max(len(given), 2) or pd.isna(given).any()):
+        raise ValueError(
+            f"values must list two or more different values, the reference first, not {values!r}"
+        )
 
 
 def _values(design: Design, variable: str, values: Any) -> list[Any]:
@@ -182,11 +187,7 @@ def _values(design: Design, variable: str, values: Any) -> list[Any]:
         values = np.quantile(column, [0.25, 0.75], method="inverted_cdf").tolist()
         if values[0] == values[1]:
             raise ValueError(f"both quartiles of {variable!r} are {values[0]}, so give values=")
-    given = list(values) if np.ndim(values) == 1 else []
-    if len(set(given)) < max(len(given), 2) or pd.isna(given).any():
-        raise ValueError(
-            f"values must list two or more different values, the reference first, not {values!r}"
-        )
+    given = list(values)
     if not is_factor:
         if not all(isinstance(each, int | float | np.number | np.bool_) for each in given):
             raise ValueError(f"{variable!r} holds numbers, so values cannot be {values!r}")
