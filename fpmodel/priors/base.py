@@ -48,6 +48,10 @@ class Prior(ABC):
         """A copy with less smoothing bias, on which bands and tests are built."""
         return self
 
+    def _factors(self) -> list["Prior"]:
+        """Those that `+` joined, less any that are flat."""
+        return [self]
+
     def __add__(self, other: "Prior") -> "Prior":
         return SumOfPriors(self, other) if isinstance(other, Prior) else NotImplemented
 
@@ -61,6 +65,9 @@ class FlatPrior(Prior):
 
     def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
         return {}
+
+    def _factors(self) -> list[Prior]:
+        return [] if type(self) is FlatPrior else [self]
 
 
 @attrs.frozen(repr=False)
@@ -86,6 +93,9 @@ class SumOfPriors(Prior):
 
     def lighter(self) -> Self:
         return type(self)(self.first.lighter(), self.second.lighter())
+
+    def _factors(self) -> list[Prior]:
+        return self.first._factors() + self.second._factors()
 
     def __repr__(self) -> str:
         return f"{self.first!r} + {self.second!r}"

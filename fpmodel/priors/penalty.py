@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 import attrs
 import numpy as np
+import scipy.linalg
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.bases import time_rule
@@ -18,7 +19,7 @@ from fpmodel.priors.base import Prior
 # too little about its weights.
 _POOLING = 20.0
 # Finite estimates for a group with no events: a prior that is three standard deviations of W wide.
-_VAGUE = 1 / 9
+VAGUE = 1 / 9
 # That unit is at least this share of the outcomes' spread. Where covariates explain nearly all, the
 # prior would otherwise shrink their effects into the subjects' curves, and then to nothing.
 _LEAST_UNIT = 0.1
@@ -59,6 +60,18 @@ class _Group:
 
     def precisions(self, multiplier: float = 1.0) -> Floats:
         return self.base + multiplier * np.tensordot(self.weights, self.forms, 1)
+
+    @property
+    def first_weights(self) -> Floats:
+        return np.array([*(_ROUGHNESS[0] for _ in self.forms[1:]), _SIZE[0]])
+
+    @cached_property
+    def axes(self) -> Floats:
+        """Columns along which every form is diagonal. So is `base`, or else it hardly counts."""
+        reference = self.base if self.kind in ("changing", "constant") else self.forms[-1]
+        sizes = np.trace(np.linalg.solve(reference, self.forms), axis1=1, axis2=2) + 1e-300
+        mixed = np.tensordot(np.sqrt(np.arange(len(sizes)) + 1) / sizes, self.forms, 1)
+        return scipy.linalg.eigh(mixed, reference)[1]
 
     def updated(self, estimates: Floats, covariance: Floats) -> Self:
         """With each weight at its degrees of freedom over its part's size."""
@@ -103,14 +116,14 @@ class CurvePenalty(Prior):
             groups.append(_Group(kind, places, base, np.array([*bends, size]), weights, limits))
 
         n_intercepts = int(np.ptp(panel.design[:, 0]) < 1e-9)
-        add("intercept", n_intercepts, _VAGUE * gram, [rough], 0 * gram)
-        add("covariate", panel.design.shape[1] - n_intercepts, _VAGUE * gram, [rough], 0 * gram)
+        add("intercept", n_intercepts, VAGUE * gram, [rough], 0 * gram)
+        add("covariate", panel.design.shape[1] - n_intercepts, VAGUE * gram, [rough], 0 * gram)
         nodes, weights = time_rule(basis := problem.process.basis)
         level = weights * basis.read_clock(nodes, 1) @ basis.evaluate(nodes)
         add(
             "changing",
             panel.layout.n_changing,
-            _VAGUE * gram,
+            VAGUE * gram,
             [rough],
             gram - np.outer(level, level),
         )
@@ -119,7 +132,7 @@ class CurvePenalty(Prior):
             jitter = 1e-8 * np.kron(np.eye(len(surface.gram)), gram)
             add("surface", 1, jitter, bends, np.kron(surface.gram, gram))
         n_constants = panel.row_design.shape[1] - panel.layout.n_curved
-        add("constant", n_constants, np.full((1, 1), _VAGUE), [], np.zeros((1, 1)))
+        add("constant", n_constants, np.full((1, 1), VAGUE), [], np.zeros((1, 1)))
         used = tuple(group for group in groups if group.places.size)
         return cls(flat_guess(problem).locations, _wander(problem), used)
 

@@ -15,11 +15,11 @@ from fpmodel.priors.base import Prior
 
 # When the basis is nearly as large as the number of times, the likelihood alone often lets the
 # curves absorb all of the noise.
-_NOISE_POWER = 2.0
+NOISE_POWER = 2.0
 # A few visits cannot tell a kernel's parameters apart.
-_KERNEL_POWER = 0.5
+KERNEL_POWER = 0.5
 # The least that keeps a standard deviation off 0 (Chung et al. 2013).
-_UNIT_POWER = 0.5
+UNIT_POWER = 0.5
 
 
 @attrs.frozen(eq=False)
@@ -80,13 +80,13 @@ class WithinRanges(Prior):
 
     def log_density(self, problem: Problem, parameters: Parameters) -> float:
         shares = np.array([self.family.shares(unit.process) for unit in parameters.by_unit])
-        return _KERNEL_POWER * np.sum(np.log(shares * (1 - shares)))
+        return KERNEL_POWER * np.sum(np.log(shares * (1 - shares)))
 
     def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
         parts = []
         for unit in parameters.by_unit:
             shares = self.family.shares(unit.process)
-            by_shares = _KERNEL_POWER * (1 / shares - 1 / (1 - shares))
+            by_shares = KERNEL_POWER * (1 / shares - 1 / (1 - shares))
             parts.append(np.append(0, by_shares / self.family.widths(unit.process)))
         return {"process": np.concatenate(parts)}
 
@@ -99,14 +99,14 @@ class UnitShares(Prior):
         if not parameters.units.size:
             return 0.0
         variances = problem.variances(parameters.units) @ problem.bins[2]
-        return _UNIT_POWER * np.sum(np.log(variances / variances.sum()))
+        return UNIT_POWER * np.sum(np.log(variances / variances.sum()))
 
     def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
         if not parameters.units.size:
             return {}
         _, values, shares = problem.bins
         variances = problem.variances(parameters.units) @ shares
-        by_variances = _UNIT_POWER * (1 / variances - 1 / variances.mean())
+        by_variances = UNIT_POWER * (1 / variances - 1 / variances.mean())
         return {"units": np.multiply.outer(by_variances, (values.T * shares) @ values)}
 
     def curvature(self, coordinates: Coordinates) -> Floats:
@@ -118,7 +118,7 @@ class UnitShares(Prior):
         logs = np.pad(scipy.linalg.block_diag(*changes), ((0, 0), (coordinates.n_locations + 1, 0)))
         logs, shares = logs / variances[:, None], variances / variances.sum()
         logs -= shares @ logs
-        return _UNIT_POWER * len(units) * (logs.T * shares) @ logs
+        return UNIT_POWER * len(units) * (logs.T * shares) @ logs
 
 
 @attrs.frozen
@@ -127,10 +127,10 @@ class NoiseShare(Prior):
 
     def log_density(self, problem: Problem, parameters: Parameters) -> float:
         share = problem.noise_share(parameters)
-        return _NOISE_POWER * np.log(share * (1 - share))
+        return NOISE_POWER * np.log(share * (1 - share))
 
     def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
-        by_logit = _NOISE_POWER * (1 - 2 * problem.noise_share(parameters))
+        by_logit = NOISE_POWER * (1 - 2 * problem.noise_share(parameters))
         return {
             name: by_logit * each for name, each in _logit_gradient(problem, parameters).items()
         }
@@ -138,7 +138,7 @@ class NoiseShare(Prior):
     def curvature(self, coordinates: Coordinates) -> Floats:
         share = coordinates.problem.noise_share(coordinates.origin)
         along = coordinates.pullback(_logit_gradient(coordinates.problem, coordinates.origin))
-        return 2 * _NOISE_POWER * share * (1 - share) * np.outer(along, along)
+        return 2 * NOISE_POWER * share * (1 - share) * np.outer(along, along)
 
 
 def _logit_gradient(problem: Problem, parameters: Parameters) -> Gradient:

@@ -24,9 +24,13 @@ class Link(ABC):
         units: the noise variance is then constant.
     noise : Noise, optional
         The law of the noise. Without this attribute it is Gaussian.
+    increasing : bool
+        True if the link's parameters must rise from 0, as thresholds do. `Fit.sample` then draws
+        the logs of their gaps.
     """
 
     standardized: ClassVar[bool]
+    increasing: ClassVar[bool] = False
 
     @abstractmethod
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:

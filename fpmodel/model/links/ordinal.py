@@ -33,6 +33,7 @@ class OrdinalLink(Link):
     """
 
     standardized: ClassVar[bool] = True
+    increasing: ClassVar[bool] = True
     levels: tuple[Any, ...] | None = attrs.field(default=None, converter=labels.as_levels)
     unseen: tuple[Any, ...] = attrs.field(default=(), converter=tuple, kw_only=True, repr=False)
     noise: Noise = attrs.field(factory=GaussianNoise, validator=role(Noise), kw_only=True)

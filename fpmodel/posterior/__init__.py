@@ -1,0 +1,1 @@
+"""The joint density of parameters and effects, its draws by NUTS, and what they answer."""
