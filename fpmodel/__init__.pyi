@@ -24,6 +24,7 @@ from .model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from .model.parameters import Parameters
 from .model.process import LatentGaussianProcess
 from .msteps import MLStep, MStep, REMLStep, SAEMStep
+from .posterior.result import Posterior
 from .priors import FlatPrior, Prior
 from .reader import read_table
 from .samplers import BlockedGibbsSampler, ExactHMCSampler, GibbsSampler, Sampler
@@ -61,6 +62,7 @@ __all__ = [
     "OrdinalLink",
     "Parameters",
     "PolynomialBasis",
+    "Posterior",
     "Prior",
     "ProbitLink",
     "PropagationStart",

@@ -19,7 +19,7 @@ LAYERS = [
     {"starts", "stopping", "constraints"},
     {"results"},
     {"storage"},
-    {"amcem"},
+    {"amcem", "posterior"},
     {"evaluation"},
     {"cli", "plot", "testing"},
 ]

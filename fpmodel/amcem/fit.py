@@ -11,32 +11,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.amcem.limits import machine_megabytes
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import root_seed
-from fpmodel.base.validators import check_whole
 from fpmodel.compiled.interrupts import watching
 from fpmodel.data.units import ids_of
 from fpmodel.marginal import posterior
-from fpmodel.results import new_outcomes, predictions
+from fpmodel.posterior import sampling
+from fpmodel.posterior.density import LogDensity
+from fpmodel.posterior.result import Posterior
+from fpmodel.posterior.scope import problem_of
+from fpmodel.results import new_outcomes
+from fpmodel.results.answers import Answers
 from fpmodel.results.arviz import as_arviz, check_arguments
 from fpmodel.results.arviz.e_step import e_step_groups
 from fpmodel.results.arviz.iterates import history_groups
 from fpmodel.results.arviz.law import parameter_groups
-from fpmodel.results.bands import Uncertainty
-from fpmodel.results.curves import coef_curves, column_curves, unit_shares
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
+from fpmodel.results.law import Quantity
 from fpmodel.results.normal_law import NormalLaw
-from fpmodel.results.principal import FittedCurves
 from fpmodel.results.record import Record, labelled, with_ids
-from fpmodel.results.residuals import residuals
-from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.summary import describe_draws, describe_units, summarize
 from fpmodel.storage import netcdf
 from fpmodel.storage.components import describe
 
 
-class Fit(Uncertainty):
+class Fit(Answers):
     """What `AMCEM.fit` and `load` return.
 
     Results are in the user's time units, labelled with the user's ids, and on the identified
@@ -52,18 +53,6 @@ class Fit(Uncertainty):
     def converged(self) -> bool:
         """Whether the estimates stopped moving by more than Monte Carlo error."""
         return self._record.converged
-
-    @property
-    def noise_variance(self) -> float:
-        """sigma^2."""
-        return self._record.parameters.noise_variance
-
-    @property
-    def thresholds(self) -> xr.DataArray:
-        """(threshold,): an ordinal link's cut points, the first at 0. Empty for other links."""
-        if "thresholds" not in self._record.history:
-            return xr.DataArray(np.empty(0), dims="threshold", name="thresholds")
-        return self._record.history["thresholds"].isel(iteration=-1, drop=True).copy()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -88,117 +77,6 @@ class Fit(Uncertainty):
         require_draws(record.draws)
         return labelled(record.cohort, record.draws).assign_attrs(kept=describe_draws(record))
 
-    def coef(
-        self,
-        times: Any = None,
-        *,
-        standardized: bool = True,
-        scale: Asked = None,
-    ) -> xr.DataArray:
-        """(term, time): the coefficient curves.
-
-        `scale="link"` gives them in the units of an ordinary mixed model: probits, log odds, or a
-        measured outcome's own units.
-        """
-        record, design = self._record, self._record.schema.design
-        times, unit = record.times(times)
-        asked = scale_named(scale, standardized)
-        curves = coef_curves(design, record.problem, record.parameters, unit, asked)
-        return xr.DataArray(curves, {"term": design.terms, "time": times}, name="coef")
-
-    def surface(
-        self,
-        name: str,
-        s: Any = None,
-        times: Any = None,
-        *,
-        scale: Asked = None,
-    ) -> xr.DataArray:
-        """(s, time): beta(s, t) of `functional(name)`, per unit of the curve and per unit of s.
-
-        `s` defaults to 101 points over the curves' range. `scale` is as for `coef`.
-        """
-        record, design = self._record, self._record.schema.design
-        known = {each.name: each for each in design.functionals}
-        if name not in known:
-            raise ValueError(f"the formula has no functional({name}); it has {list(known)}")
-        axis, (times, unit) = known[name].axis, record.times(times)
-        s = axis.grid(101) if s is None else axis.read(s, "s")
-        splines = known[name].values(axis.to_unit(s, f"keep s within the curves of {name!r}"))
-        curves = column_curves(record.problem, record.parameters, unit, scale_named(scale))
-        surface = splines @ design.to_splines(known[name]) @ curves
-        return xr.DataArray(surface, {"s": s, "time": times}, name="surface")
-
-    def covariance(
-        self, times: Any = None, *, standardized: bool = True, unit: str | None = None
-    ) -> xr.DataArray:
-        """(time, other_time): the covariance of the latent curves, without the noise.
-
-        `unit` names one of several nested units, whose covariances add up to the whole curves'.
-        """
-        record = self._record
-        times, places = record.times(times)
-        found = record.problem.covariance(places, record.parameters, standardized, self._unit(unit))
-        return xr.DataArray(found, {"time": times, "other_time": times}, name="covariance")
-
-    def variance_shares(self, times: Any = None) -> xr.DataArray:
-        """(unit, time): each nested unit's share of the latent curves' variance.
-
-        They add up to 1, since the noise is left out. `variance_share_bands` gives their bands.
-        """
-        record = self._record
-        times, places = record.times(times)
-        shares = unit_shares(record.problem, record.parameters, places)
-        coords = {"unit": list(record.schema.units), "time": times}
-        return xr.DataArray(shares, coords, name="variance_share")
-
-    def fpca(
-        self,
-        times: Any = None,
-        *,
-        n_components: int | None = None,
-        standardized: bool = True,
-        unit: str | None = None,
-    ) -> xr.Dataset:
-        """Principal components of the latent curves, or of one nested `unit`'s, numbered from 1.
-
-        Returns
-        -------
-        xarray.Dataset
-            `eigenvalue` and `share` (component), `eigenfunction` (component, time) and each fitted
-            subject's or unit's expected `score` (subject, component). Eigenfunctions have unit norm
-            on the user's domain, measured in days for dates and durations.
-        """
-        if n_components is not None:
-            check_whole("n_components", n_components, 1)
-        with self._threads():
-            found = self._curves.components(times, standardized, self._unit(unit))
-        return found.isel(component=slice(n_components))
-
-    def fitted(
-        self, times: Any = None, *, standardized: bool = True, unit: str | None = None
-    ) -> xr.DataArray:
-        """(subject, time): each fitted subject's expected latent curve, given its outcomes.
-
-        It is `predict`'s `latent`, and so includes the terms of the row. For an outer `unit`, it is
-        the average over that unit's curves, less what the units within it add.
-        """
-        with self._threads():
-            return self._curves.fitted(times, standardized, self._unit(unit))
-
-    def residuals(self, kind: Literal["latent", "quantile"] = "latent") -> xr.DataArray:
-        """(observation,): one for each row used, labelled by its position in the table.
-
-        Parameters
-        ----------
-        kind : {"latent", "quantile"}
-            "latent" is the expected noise W - Z, which for a measured outcome is observed less
-            fitted. "quantile" is the randomized quantile residual given the subject's other rows,
-            which is standard normal when the model is right.
-        """
-        with self._threads():
-            return residuals(self._record, kind)
-
     def check(self) -> pd.DataFrame:
         """Where the model misses the data: a row for each comparison, the clearest misses first.
 
@@ -219,31 +97,6 @@ class Fit(Uncertainty):
             material, unless an outlier or long runs can explain it.
         """
         return self._record.check.copy()
-
-    def predict(
-        self, table: Any = None, times: Any = None, *, standardized: bool = True, curves: Any = None
-    ) -> xr.Dataset:
-        """Curves of the subjects in `table`, given their covariates and any outcomes there.
-
-        A subject with no outcomes needs one row of covariates. Without a subject column, each row
-        is a subject, labelled by the index. The default is the fitted table. `curves` is as for
-        `AMCEM.fit`. With nested units, a curve is predicted from all rows of its outermost unit.
-
-        A covariate that changed in the fit keeps its latest value until the subject's next row, and
-        rows without an outcome give its future values. Outside a subject's rows the result is NaN,
-        with a warning. In a table without times, its one value holds throughout.
-
-        Returns
-        -------
-        xarray.Dataset
-            Over (subject, time): `latent` and `latent_sd`, the curve's mean and uncertainty;
-            `probability`, the subject's own chance of the event; and `population_probability`, the
-            average over all subjects with the same covariates. An ordinal link adds `level`.
-        """
-        with self._threads():
-            return predictions.predict(
-                self._record, self._record.read(table, curves), times, standardized
-            )
 
     def simulate(
         self,
@@ -287,6 +140,46 @@ class Fit(Uncertainty):
             raise ValueError("this fit is old or was interrupted, and has no record of its prior")
         return float(self.log_likelihood().sum()) + self._record.prior.log_density
 
+    def log_density(self) -> LogDensity:
+        """The joint log density of the parameters and the subjects' effects, for any sampler."""
+        with self._threads():
+            return LogDensity(problem_of(self._record), self._record.parameters)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        seed: int | np.random.Generator | None = None,
+        tune: int = 300,
+        target_accept: float = 0.8,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Posterior:
+        """Draw from the full posterior by NUTS. Ctrl-C returns the draws made so far.
+
+        It needs the extra `posterior`.
+
+        Parameters
+        ----------
+        draws, chains : int
+            Each chain keeps `draws`.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws, with any `n_jobs`.
+        tune : int
+            The draws with which each chain first tunes its steps.
+        target_accept : float
+            A value nearer 1 gives shorter steps, and fewer divergences.
+        n_jobs : int, optional
+            Chains that run at once, each in a process. By default the fit's `n_threads`, or else
+            one for each core.
+        progress : bool
+        """
+        settings = {"draws": draws, "tune": tune, "target_accept": target_accept}
+        limits = n_jobs, progress, machine_megabytes()
+        with self._threads():
+            return sampling.sample(self._record, root_seed(seed), chains, *limits, **settings)
+
     @property
     def has_errors(self) -> bool:
         """Whether `bands` and its like apply. If not, the summary says why."""
@@ -305,7 +198,7 @@ class Fit(Uncertainty):
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""
         with self._threads():
-            return summarize(self._record, self if self.has_errors else None)
+            return summarize(self)
 
     def to_arviz(
         self,
@@ -378,18 +271,14 @@ class Fit(Uncertainty):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()  # type: ignore[attr-defined]
 
-    @cached_property
-    def _curves(self) -> FittedCurves:
-        return FittedCurves(self._record)
+    def _mean(self, quantity: Quantity) -> Floats:
+        return quantity(self._record.parameters)
 
     @cached_property
     def _law(self) -> NormalLaw:
         if isinstance(errors := self._record.errors, str):
             raise ValueError(f"this fit has no standard errors: {errors}. Use fpmodel.bootstrap")
         return NormalLaw(self._record, errors)
-
-    def _unit(self, name: str | None) -> int | None:
-        return None if name is None else self._record.schema.unit_named(name)
 
 
 def record_of(fit: Fit, caller: str) -> Record:
@@ -399,16 +288,10 @@ def record_of(fit: Fit, caller: str) -> Record:
     return fit._record
 
 
-def curve_means(fit: Fit) -> Floats:
-    """(subject, basis): each fitted subject's expected weights, given its outcomes."""
-    with fit._threads():
-        return fit._curves.weights
-
-
 def load(
     path: str | PathLike[str], *, components: Sequence[Any] = (), trust_formula: bool = False
-) -> Fit:
-    """Open a saved fit. Nothing that the file names is imported, opened or run.
+) -> Any:
+    """Open a saved `Fit` or `Posterior`. Nothing that the file names is imported, opened or run.
 
     Parameters
     ----------
@@ -420,4 +303,5 @@ def load(
         Let `predict` evaluate a formula that calls more than the usual transforms.
     """
     with watching():
-        return Fit(netcdf.read(Path(path), components, trust_formula))
+        record, draws = netcdf.read(Path(path), components, trust_formula)
+        return Fit(record) if draws is None else Posterior(record, draws)

@@ -5,6 +5,7 @@ They are written u = R'(R r + e) with R'R = P^-1, so e is nearly standard normal
 parameters are, and however many rows there are. Lengths are in standard deviations of the noise.
 """
 
+import math
 from typing import NamedTuple
 
 from fpmodel.base.arrays import Floats, Ints
@@ -21,7 +22,11 @@ _LINEAR, _WHITE, _NORMAL, _EFFECTS, _PULL, _TURNED, _BY_LINEAR, _BENT = range(N_
 
 
 class Rows(NamedTuple):
-    """What never changes. `kinds` are the rows' places in `ends`, and `sites` is (row, 2)."""
+    """What never changes. `kinds` are the rows' places in `ends`.
+
+    `sites` (row, 4) holds a stand-in's precision tau and linear term nu, and their rates a and b. With
+    a noise that is r times smaller than at the estimate, they are r^a tau and r^a (nu + b (r - 1)).
+    """
 
     offsets: Ints
     grid_starts: Ints
@@ -58,6 +63,7 @@ def joint_density(
     rows: Rows,
     law: Floats | None,
     per_noise: float,
+    ratio: float,
     given: Inputs,
     gradient: Inputs,
     effects: Floats,
@@ -67,21 +73,23 @@ def joint_density(
     slopes: Floats,
 ) -> tuple[float, float]:
     """Add to `gradient` and write u to `effects`. Return the log density, and its slope in the log
-    of `per_noise`, which multiplies the ends and the shifts. `of_rows` is (most rows, 4)."""
+    of `per_noise`, which multiplies the ends and the shifts. `ratio` is r, and `of_rows` is (most
+    rows, 5)."""
     offsets, grid_starts, values, kinds, sites = rows
     loadings, per_sd, means, ends, shifts, normals = given
     precision, root, inner, by_precision = matrices[0], matrices[1], matrices[2], matrices[3]
-    total, by_noise, rank = 0.0, 0.0, normals.shape[1]
+    total, by_noise, rank, log_ratio = 0.0, 0.0, normals.shape[1], math.log(ratio)
     for i in range(len(means)):
         first, count = offsets[i], offsets[i + 1] - offsets[i]
         set_identity(precision)
         set_zero(work)
         for k in range(count):
             j, point = first + k, grid_starts[i] + k
-            unit, tau = per_sd[point], sites[j, 0]
+            unit, growth = per_sd[point], math.exp(sites[j, 2] * log_ratio)
+            tau, nu = growth * sites[j, 0], growth * (sites[j, 1] + sites[j, 3] * (ratio - 1))
             mean = unit * dot(values, point, means, i)
             gap = (ends[kinds[j], ANCHOR] - shifts[j]) * per_noise - mean
-            of_rows[k, 0], of_rows[k, 1] = mean, unit * (sites[j, 1] + tau * gap)
+            of_rows[k, 0], of_rows[k, 1], of_rows[k, 4] = mean, unit * (nu + tau * gap), growth
             add_scaled(work, _LINEAR, loadings, point, of_rows[k, 1])
             add_outer(precision, loadings, point, loadings, point, tau * unit * unit)
         total -= 0.5 * invert_root(precision, root)
@@ -110,7 +118,7 @@ def joint_density(
         _by_precision(root, work, rank, precision, inner, by_precision)
         for k in range(count):
             j, point = first + k, grid_starts[i] + k
-            unit, tau = per_sd[point], sites[j, 0]
+            unit, tau = per_sd[point], sites[j, 0] * of_rows[k, 4]
             mean, linear, pull, own = of_rows[k, 0], of_rows[k, 1], of_rows[k, 2], of_rows[k, 3]
             multiply(work, _BENT, by_precision, loadings, point)
             bend, along = 2 * tau * unit * unit, dot(loadings, point, work, _BY_LINEAR)
@@ -119,8 +127,10 @@ def joint_density(
             add_scaled(gradient.loadings, point, work, _EFFECTS, unit * pull)
             by_gap = unit * tau * along
             by_mean = pull - by_gap
-            gradient.per_sd[point] += bend * dot(loadings, point, work, _BENT) + linear * along
-            gradient.per_sd[point] += pull * own + by_mean * mean
+            bent = bend * dot(loadings, point, work, _BENT)
+            gradient.per_sd[point] += bent + linear * along + pull * own + by_mean * mean
+            by_noise += sites[j, 2] * (bent / 2 + linear * along)
+            by_noise += sites[j, 3] * of_rows[k, 4] * ratio * unit * along
             add_scaled(gradient.means, i, values, point, unit * by_mean)
             gradient.shifts[j] = by_mean * per_noise
             gradient.ends[kinds[j], ANCHOR] += by_gap * per_noise

@@ -15,6 +15,7 @@ from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.answers import Answers
 from fpmodel.results.bands import Uncertainty, coef_at
 from fpmodel.results.law import Law, Quantity, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
@@ -83,7 +84,7 @@ class Bootstrap(Uncertainty, Law):
         return min(self.n_replicates, self._record.cohort.independent.max() + 1) - 1
 
 
-def check_made_from(bootstrap: Bootstrap, fit: Fit) -> None:
+def check_made_from(bootstrap: Bootstrap, fit: Answers) -> None:
     if not isinstance(bootstrap, Bootstrap):
         raise ValueError(f"bootstrap must be a Bootstrap, not {type(bootstrap).__name__}")
     ours, theirs = fit.coef(), Fit(bootstrap._record).coef()

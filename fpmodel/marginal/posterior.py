@@ -60,8 +60,12 @@ def map_posteriors(
     parameters: Parameters,
     function: Callable[[int, Posterior], _Result],
     wanted: Bools | None = None,
+    corrected: bool = True,
 ) -> list[_Result]:
-    """`function(subject, posterior)` for every subject, or for those that are `wanted`."""
+    """`function(subject, posterior)` for every subject, or for those that are `wanted`.
+
+    Unless `corrected`, the posterior is the Gaussian one of expectation propagation.
+    """
     noise, factor = noise_of(problem.link), parameters.inner.factor
 
     def on_block(block: Block) -> list[_Result]:
@@ -80,7 +84,7 @@ def map_posteriors(
                 continue
             exact, own = subject.lower == subject.upper, factor @ roots[i]
             masses: Floats
-            if exact.all() and (problem.has_gaussian_noise or not exact.size):
+            if not corrected or (exact.all() and (problem.has_gaussian_noise or not exact.size)):
                 masses, effects, log_likelihood = np.ones(1), means[[i]], by_ep[i]
                 spread = own @ axes[i] * sds[i]
             else:

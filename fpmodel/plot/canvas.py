@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 
-from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import check_between
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.evaluation.replicates import Bootstrap, check_made_from
 from fpmodel.model.bases import times_at
+from fpmodel.results.answers import Answers
 from fpmodel.results.bands import Uncertainty
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
@@ -34,7 +34,7 @@ _N_TIMES = 101
 
 
 def errors_of(
-    fit: Fit, bootstrap: Bootstrap | None, bands: bool, level: float
+    fit: Answers, bootstrap: Bootstrap | None, bands: bool, level: float
 ) -> Uncertainty | None:
     """The bootstrap if there is one, or else the fit if it has errors; None for no bands."""
     check_between("level", level, 0, 1)

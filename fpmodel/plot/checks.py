@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from fpmodel.amcem.fit import Fit, record_of
+from fpmodel.amcem.fit import Fit
 from fpmodel.plot import canvas
+from fpmodel.results.answers import Answers, record_of
 
 _PHASE_COLOURS = {"tighten": canvas.ORANGE, "settle": canvas.SKY, "final": canvas.GREY}
 _MAX_LINES = {"component": 3}
@@ -18,12 +19,12 @@ _MAX_IN_LEGEND = 8
 _TITLES = {"share": "component share", "coef": "coefficient, mean over time"}
 
 
-def residuals(fit: Fit, *, ax: canvas.Panels = None) -> np.ndarray:
+def residuals(fit: Answers, *, ax: canvas.Panels = None) -> np.ndarray:
     """Randomized quantile residuals against the normal law and against time, in two panels.
 
     If the model is right they follow the diagonal, and their means stay near zero.
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     result = fit.residuals("quantile")
     values, x = result.values, canvas.positions(record, result["observation_time"])
     axes = canvas.panels(ax, 2)
@@ -63,7 +64,8 @@ def history(
     ax : Axes or sequence of Axes, optional
         One for each variable.
     """
-    record_of(fit, "a plot")
+    if not isinstance(fit, Fit):
+        raise ValueError(f"this plot takes a Fit, not {type(fit).__name__}")
     run = fit.history
     names = [variables] if isinstance(variables, str) else list(variables)
     known = [

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.estimates import BANDS, MARGIN
+from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.comparisons import Kind
 
 
 def comparisons(
-    fit: Fit,
+    fit: Answers,
     variable: str,
     *,
     values: Any = None,
@@ -28,7 +28,7 @@ def comparisons(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Posterior
     variable, values, by, kind, table, curves
         As for `Fit.comparisons`.
     bootstrap : Bootstrap, optional
@@ -38,7 +38,7 @@ def comparisons(
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     errors, times = canvas.errors_of(fit, bootstrap, True, level) or fit, canvas.time_grid(record)
     found = errors.comparisons(
         variable, times, level, values=values, by=by, kind=kind, table=table, curves=curves

@@ -8,10 +8,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
-from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Floats
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
+from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked, presentation
 
@@ -23,7 +23,7 @@ _DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.15, 0.85, 255)))
 
 
 def coef(
-    fit: Fit,
+    fit: Answers,
     bootstrap: Bootstrap | None = None,
     *,
     terms: str | Sequence[str] | None = None,
@@ -36,7 +36,7 @@ def coef(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Posterior
     bootstrap : Bootstrap, optional
         Of this fit. Its bands replace the fit's own, which are drawn if `fit.has_errors`.
     terms : str or sequence of str, optional
@@ -50,7 +50,7 @@ def coef(
     ax : Axes or sequence of Axes, optional
         One for each term.
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     times, known = canvas.time_grid(record), record.schema.design.terms
     names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names or any(name not in known for name in names):
@@ -75,12 +75,12 @@ def coef(
     return axes
 
 
-def surface(fit: Fit, name: str, *, scale: Asked = None, ax: Axes | None = None) -> Axes:
+def surface(fit: Answers, name: str, *, scale: Asked = None, ax: Axes | None = None) -> Axes:
     """beta(s, t) of `functional(name)`: how the curve at s bears on the outcome at time t.
 
     `scale` is as for `Fit.coef`.
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     beta = fit.surface(name, times=canvas.time_grid(record), scale=scale)
     domain = next(each.axis for each in record.schema.design.functionals if each.name == name)
     x, y = canvas.positions(record, beta["time"]), canvas.positions_in(domain, beta["s"])
@@ -92,12 +92,12 @@ def surface(fit: Fit, name: str, *, scale: Asked = None, ax: Axes | None = None)
     return axes
 
 
-def covariance(fit: Fit, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
+def covariance(fit: Answers, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
     """The latent curves' covariance between two times; on a standardized scale, the correlation.
 
     `unit` asks for one nested unit's part of it.
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     times = canvas.time_grid(record)
     x, values = canvas.positions(record, times), fit.covariance(times, unit=unit).values
     axes: Axes = canvas.panels(ax, 1)[0]
@@ -110,10 +110,13 @@ def covariance(fit: Fit, *, unit: str | None = None, ax: Axes | None = None) -> 
 
 
 def components(
-    fit: Fit, n_components: int = 3, *, unit: str | None = None, ax: Axes | None = None
+    fit: Answers, n_components: int = 3, *, unit: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The leading eigenfunctions of the curves or of a nested `unit`, each with its share."""
-    record = record_of(fit, "a plot")
+    """The leading eigenfunctions of the curves or of a nested `unit`, each with its share.
+
+    Those of a posterior have 95% pointwise bands.
+    """
+    record = record_of(fit)
     fpca = fit.fpca(canvas.time_grid(record), n_components=n_components, unit=unit)
     axes: Axes = canvas.panels(ax, 1)[0]
     x = canvas.positions(record, fpca["time"])
@@ -123,6 +126,9 @@ def components(
         style = canvas.line_style(index)
         style["alpha"] = 1.0 if share >= 0.01 else 0.3
         axes.plot(x, fpca["eigenfunction"][index], label=label, **style)
+        if "eigenfunction_lower" in fpca and share >= 0.01:
+            lower, upper = (fpca[f"eigenfunction_{end}"][index] for end in ("lower", "upper"))
+            axes.fill_between(x, lower, upper, color=style["color"], alpha=0.12, lw=0)
     axes.axhline(0, color=canvas.GREY, linewidth=0.8)
     title = "Principal components" + ("" if unit is None else f" of {canvas.text(unit)}")
     axes.set(title=title, ylabel="eigenfunction", xmargin=MARGIN)
@@ -132,7 +138,7 @@ def components(
 
 
 def variance_shares(
-    fit: Fit,
+    fit: Answers,
     bootstrap: Bootstrap | None = None,
     *,
     level: float = 0.95,
@@ -143,7 +149,7 @@ def variance_shares(
 
     The arguments are as for `coef`.
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     times, errors = canvas.time_grid(record), canvas.errors_of(fit, bootstrap, bands, level)
     limits = None if errors is None else errors.variance_share_bands(times, level)
     axes: Axes = canvas.panels(ax, 1)[0]

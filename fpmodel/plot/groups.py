@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fpmodel.amcem.fit import Fit, curve_means, record_of
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.threads import use_threads
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.model.rows import row_mean
 from fpmodel.plot import averages, canvas
+from fpmodel.results.answers import Answers, curve_means, record_of
 from fpmodel.results.record import Record
 
 _By = str | Sequence[str] | None
@@ -46,7 +46,7 @@ class _Group(NamedTuple):
 
 
 def probabilities(
-    fit: Fit,
+    fit: Answers,
     by: str | Sequence[str] | None = None,
     *,
     means: bool = False,
@@ -63,7 +63,7 @@ def probabilities(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Posterior
     by : str or sequence of str, optional
         Covariates of the formula; a continuous one is cut into thirds, and `[]` pools everyone.
         By default the discrete covariates, as many as make at most six groups.
@@ -78,7 +78,7 @@ def probabilities(
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     errors = canvas.errors_of(fit, bootstrap, bands, level)
     events = None if means else _events(record)
     observed = events or _latent_values(fit, record)
@@ -165,7 +165,7 @@ def _rounded(number: re.Match[str]) -> str:
     return np.format_float_positional(float(number[0]), digits, fractional=False, trim="-")
 
 
-def _latent_values(fit: Fit, record: Record) -> _Observed:
+def _latent_values(fit: Answers, record: Record) -> _Observed:
     """A row that was not seen exactly counts at its expected value given the data."""
     panel = record.cohort.panel
     observed, upper = record.problem.link.intervals(panel.outcomes, record.parameters.link)

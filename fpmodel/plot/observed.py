@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Ints, ranges
 from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
@@ -16,6 +15,7 @@ from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
+from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record
 
@@ -24,7 +24,7 @@ _MOMENT = 1e-7
 
 
 def subject(
-    fit: Fit, id: Any, *, until: Any = None, level: float = 0.95, ax: Axes | None = None
+    fit: Answers, id: Any, *, until: Any = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """One fitted subject's latent curve, its uncertainty and its outcomes.
 
@@ -33,17 +33,18 @@ def subject(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Posterior
     id
         A value of the subject column, or with nested units a tuple of them, such as (7, 2).
     until : time, optional
         Add a forecast that leaves out this subject's rows after that time. The model's parameters
         are still those of the whole fit.
     level : float
-        The bands are the mean plus and minus this normal interval, at fixed parameters.
+        The bands are the mean plus and minus this normal interval. A fit's leave out the doubt
+        about the parameters.
     ax : Axes, optional
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     check_between("level", level, 0, 1)
     cohort, time_axis = record.cohort, record.schema.axis
     ids = cohort.ids.tolist()
@@ -62,13 +63,13 @@ def subject(
     axes: Axes = canvas.panels(ax, 1)[0]
     changing = [name for name in cohort.covariates.changing if name != record.schema.time]
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
-    _curve(axes, record, (index, len(rows)), grid, level, f"all rows, {level:.0%} band", 0)
+    _curve(axes, fit, (index, len(rows)), grid, level, f"all rows, {level:.0%} band", 0)
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"
         label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
         if start[0] <= grid[-1]:
-            _curve(axes, record, (index, known.sum()), later, level, label, 1)
+            _curve(axes, fit, (index, known.sum()), later, level, label, 1)
         axes.axvline(canvas.positions(record, start)[0], color=canvas.RED, linewidth=0.8)
     _mark_outcomes(axes, record, read_outcomes(record), rows, known)
     axes.set_title(f"{canvas.subject_name(record)} {canvas.text(str(as_text(cohort.ids)[index]))}")
@@ -109,16 +110,17 @@ def _alone(cohort: Cohort, index: int, n_rows: int) -> tuple[Cohort, int]:
 
 def _curve(
     ax: Axes,
-    record: Record,
+    fit: Answers,
     seen: tuple[int, int],
     times: np.ndarray,
     level: float,
     label: str,
     number: int,
 ) -> None:
+    record = fit._record
     alone, place = _alone(record.cohort, *seen)
     with use_threads(1):
-        curve = predict(record, alone, times, standardized=True).isel(subject=place)
+        curve = predict(record, alone, times, True, fit._forecasters).isel(subject=place)
     mean, width = curve["latent"].values, ndtri((1 + level) / 2) * curve["latent_sd"].values
     x, style = canvas.positions(record, times), canvas.line_style(number)
     ax.fill_between(x, mean - width, mean + width, color=style["color"], alpha=0.18, linewidth=0)

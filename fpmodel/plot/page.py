@@ -2,17 +2,18 @@
 
 from matplotlib.figure import Figure
 
-from fpmodel.amcem.fit import Fit, record_of
+from fpmodel.amcem.fit import Fit
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.checks import history
 from fpmodel.plot.estimates import coef, components, surface, variance_shares
+from fpmodel.results.answers import Answers, record_of
 
 _MAX_TERMS = 12
 
 
 def overview(
-    fit: Fit,
+    fit: Answers,
     bootstrap: Bootstrap | None = None,
     *,
     bands: bool = True,
@@ -24,7 +25,7 @@ def overview(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Posterior
     bootstrap : Bootstrap, optional
         Its bands replace the fit's own, as in `coef`.
     bands : bool
@@ -32,11 +33,11 @@ def overview(
     figure : Figure, optional
         An empty figure to draw on, which is resized to fit.
     """
-    schema = record_of(fit, "a plot").schema
+    schema = record_of(fit).schema
     design, is_nested = schema.design, len(schema.units) > 1
     terms, units = design.terms[:_MAX_TERMS], schema.units if is_nested else [None]
     count = len(terms) + len(design.functionals)
-    n_below = len(units) + is_nested + 2
+    n_below = len(units) + is_nested + 2 * isinstance(fit, Fit)
     rows = [canvas.grid_shape(each)[0] for each in (count, n_below)]
     size = 3 * canvas.PANEL_WIDTH, sum(rows) * canvas.PANEL_HEIGHT + 0.5
     figure = canvas.new_figure(*size) if figure is None else figure
@@ -51,9 +52,10 @@ def overview(
     for panel, unit in zip(below, units, strict=False):
         components(fit, unit=unit, ax=panel)
     if is_nested:
-        variance_shares(fit, bootstrap, bands=bands, ax=below[-3])
-    history(fit, ["noise_variance", "variance_share" if is_nested else "share"], ax=below[-2:])
-    below[-1].set_title("Shares along the run")
+        variance_shares(fit, bootstrap, bands=bands, ax=below[len(units)])
+    if isinstance(fit, Fit):
+        history(fit, ["noise_variance", "variance_share" if is_nested else "share"], ax=below[-2:])
+        below[-1].set_title("Shares along the run")
     cut = f" (first {len(terms)} of {len(design.terms)} terms)" * (len(terms) < len(design.terms))
     figure.suptitle(canvas.text(design.formula.text) + cut, fontweight="bold", wrap=True)
     return figure

@@ -8,12 +8,12 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.patches import Patch
 
-from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import check_whole
 from fpmodel.data.units import as_text
 from fpmodel.plot import canvas
 from fpmodel.plot.outcomes import Outcomes, read_outcomes
+from fpmodel.results.answers import Answers, record_of
 
 _MAX_NAMED = 25
 # Of a mark: its greatest width as a share of the times drawn, and its height in lines.
@@ -21,19 +21,19 @@ _WIDTH, _HEIGHT = 0.014, 0.8
 _CENSORED = {"at or below": "0.65", "at or above": canvas.RED}
 
 
-def sequences(fit: Fit, *, max_subjects: int = 60, ax: Axes | None = None) -> Axes:
+def sequences(fit: Answers, *, max_subjects: int = 60, ax: Axes | None = None) -> Axes:
     """The raw outcomes: a line of marks for each subject, sorted by the subject's mean.
 
     Marks narrow where rows are close, so that none hides another.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Posterior
     max_subjects : int
         With more subjects than this, an evenly spaced selection of the sorted ones is drawn.
     ax : Axes, optional
     """
-    record = record_of(fit, "a plot")
+    record = record_of(fit)
     check_whole("max_subjects", max_subjects, 1)
     panel, outcomes = record.cohort.panel, read_outcomes(record)
     order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values)[0], kind="stable")

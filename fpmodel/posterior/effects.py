@@ -22,6 +22,10 @@ from fpmodel.model.outer import OuterUnit
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
+# The stand-ins follow the noise, or its effective draws on yes/no data fall to a fifth. Their rates
+# are taken across this ratio, and kept near the powers of a hard wall, -2, and an exact row, 0.
+_RATIO, _POWERS = 1.2, (-3, 1)
+
 
 class Given(NamedTuple):
     """The parameters as the rows see them, or the gradient in each.
@@ -69,11 +73,8 @@ class Effects:
     def __init__(self, problem: Problem, estimate: Parameters) -> None:
         panel, self._estimate = problem.panel, estimate
         (block,) = problem.blocks(panel.n_rows + panel.n_subjects)
-        target, sites = problem.target(block, estimate)[0], np.zeros((panel.n_rows, 2))
-        approximate(target, problem.noise_law, sites)
+        target, sites = problem.target(block, estimate)[0], _sites(problem, block, estimate)
         sd = target.grid_noise_sd[block.points]
-        sites[:, 1] -= sites[:, 0] * _anchored(target.lower, target.upper)[:, 2]
-        sites *= np.column_stack([sd**2, sd])
         outcomes, kinds = np.unique(panel.outcomes, return_inverse=True, axis=0)
         self._ends = _Ends(problem.link, outcomes, estimate.link)
         # The bins come last, for the typical variance.
@@ -107,9 +108,16 @@ class Effects:
         )
         by, effects = Inputs(*[np.zeros(each.shape) for each in inputs]), np.zeros(means.shape)
         work = np.empty((4, width, width)), np.empty((N_VECTORS, width))
-        work += np.empty((self._most, 4)), np.empty(N_SLOPES)
+        work += np.empty((self._most, 5)), np.empty(N_SLOPES)
         value, by_noise = joint_density(
-            self._rows, self._law, given.per_noise, inputs, by, effects, *work
+            self._rows,
+            self._law,
+            given.per_noise,
+            given.per_noise * self._estimate.noise_variance**0.5,
+            inputs,
+            by,
+            effects,
+            *work,
         )
         by_framed, by_above = np.zeros(len(framed)), by.means[:, :rank]
         by_framed[:first] = (self._design.T @ by_above).ravel()
@@ -128,7 +136,7 @@ class Effects:
 
     def _outer_units(self, block: Block, sd: Floats, frame: float) -> list[_Outer]:
         """Integrating the units out from the inside, with the covariances held at the estimate."""
-        panel, at, (tau, nu) = block.panel, self._estimate, self._rows.sites.T
+        panel, at, (tau, nu) = block.panel, self._estimate, self._rows.sites.T[:2]
         if panel.nesting.depth == 1:
             return []
         values, starts = block.values[block.points] / sd[:, None], panel.offsets[:-1]
@@ -225,6 +233,29 @@ class _Ends:
         lower, upper = end_slopes(self.link, self.outcomes, parameters)
         anchor = (lower + upper) / np.maximum(np.isfinite(ends[:, :2]).sum(axis=1), 1)[:, None]
         return ends, np.stack([lower, upper, anchor], axis=1).reshape(ends.size, len(parameters))
+
+
+def _sites(problem: Problem, block: Block, estimate: Parameters) -> Floats:
+    """As `Rows` holds them. The rates are from two more approximations, with the noise changed and
+    the population's curves kept."""
+
+    def at(ratio: float) -> Floats:
+        moved = attrs.evolve(estimate, noise_variance=estimate.noise_variance / ratio**2)
+        if problem.link.standardized:
+            size = np.sqrt(problem.total_variance(moved) / problem.total_variance(estimate))
+            moved = attrs.evolve(moved, **moved.split(size * moved.locations))
+        target, sites = problem.target(block, moved)[0], np.zeros((block.panel.n_rows, 2))
+        approximate(target, problem.noise_law, sites)
+        sd, anchors = (
+            target.grid_noise_sd[block.points],
+            _anchored(target.lower, target.upper)[:, 2],
+        )
+        return np.array([sites[:, 0] * sd**2, (sites[:, 1] - sites[:, 0] * anchors) * sd])
+
+    low, middle, high = at(1 / _RATIO), at(1.0), at(_RATIO)
+    power = (np.log((high[0] + 1e-12) / (low[0] + 1e-12)) / np.log(_RATIO**2)).clip(*_POWERS)
+    rate = (high[1] / _RATIO**power - low[1] * _RATIO**power) / (_RATIO - 1 / _RATIO)
+    return np.column_stack([*middle, power, rate])
 
 
 def _anchored(lower: Floats, upper: Floats) -> Floats:

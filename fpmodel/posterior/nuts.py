@@ -1,19 +1,27 @@
-"""Running nutpie's NUTS on a density."""
+"""Chains of nutpie's NUTS. Each has a process of its own, since the density is partly Python."""
 
-from collections.abc import Callable
+import os
+import signal
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
+import joblib
 import numpy as np
+import xarray as xr
 from tqdm import tqdm
 
 from fpmodel.base.arrays import Floats
-from fpmodel.base.seeds import generator
+from fpmodel.base.seeds import Seed, generator
 from fpmodel.compiled.interrupts import take_interrupt
+from fpmodel.compiled.threads import use_threads
 from fpmodel.posterior.density import LogDensity
 
 # PyMC's names for nutpie's statistics.
-_STATISTICS = {
+STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
     "energy_error": "energy_error",
@@ -27,14 +35,6 @@ _STATISTICS = {
 _SECONDS_BETWEEN_LOOKS = 0.1
 
 
-class Chains(NamedTuple):
-    """Each draw's `numbers` for the parameters, and its statistics, among which is its `chain`."""
-
-    numbers: Floats
-    statistics: dict[str, np.ndarray]
-    interrupted: bool
-
-
 def require_nutpie() -> Any:
     try:
         import nutpie.compiled_pyfunc
@@ -45,11 +45,48 @@ def require_nutpie() -> Any:
     return nutpie
 
 
-def run(density: LogDensity, seed: int, progress: bool, **settings: Any) -> Chains:
-    """`settings` are nutpie's. Ctrl-C ends the run with the draws made so far."""
-    nutpie, size = require_nutpie(), density.n_parameters
-    failures: list[Exception] = []
-    counts = np.zeros(settings["chains"], dtype=np.int64)
+def run(
+    density: LogDensity, seed: int, chains: int, n_jobs: int, progress: bool, **settings: Any
+) -> xr.Dataset:
+    """Over `draw`: the parameters' `numbers`, the `chain`, and the statistics.
+
+    `settings` are nutpie's. Ctrl-C ends the run with the draws made so far, if there are any.
+    """
+    total, interrupted = chains * (settings["tune"] + settings["draws"]), False
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        ThreadPoolExecutor(1) as helper,
+        tqdm(total=total, desc="tuning and drawing", disable=not progress) as bar,
+    ):
+        # Each chain's count of draws, and then a flag that stops them all.
+        board = np.memmap(path := Path(folder, "board"), np.int64, "w+", shape=chains + 1)
+        shared = path, os.getpid(), settings
+        jobs = [joblib.delayed(_chain)(density, (seed, k), *shared) for k in range(chains)]
+        running = helper.submit(joblib.Parallel(n_jobs, max_nbytes=None), jobs)
+        try:
+            while not wait([running], _SECONDS_BETWEEN_LOOKS).done:
+                take_interrupt()
+                bar.update(int(board[:-1].sum()) - bar.n)
+            bar.update(total - bar.n)
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            board[-1] = 1
+        # A process that was still starting does not survive Ctrl-C.
+        found = [] if interrupted and running.exception() else running.result()
+    if not (found := [each for each in found if each is not None]):
+        raise KeyboardInterrupt
+    return xr.concat(found, "draw")
+
+
+def _chain(
+    density: LogDensity, seed: Seed, path: Path, parent: int, settings: dict[str, Any]
+) -> xr.Dataset | None:
+    if os.getpid() != parent and threading.current_thread() is threading.main_thread():
+        # A terminal sends Ctrl-C to every process, and only the parent is to act on it.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    nutpie, size, rng = require_nutpie(), density.n_parameters, generator(seed)
+    board, chain, failures = np.memmap(path, np.int64, "r+"), seed[-1], list[Exception]()
 
     def evaluate(vector: Floats) -> tuple[float, Floats]:
         try:
@@ -58,44 +95,35 @@ def run(density: LogDensity, seed: int, progress: bool, **settings: Any) -> Chai
             failures.append(error)
             raise
 
-    def recorder(_: int, __: int, chain: int) -> Callable[[Floats], dict[str, Floats]]:
-        def record(vector: Floats) -> dict[str, Floats]:
-            counts[chain] += 1
-            return {"numbers": np.array(vector[:size])}
-
-        return record
-
-    def first_point(own_seed: int) -> Floats:
-        return density.initial + generator((own_seed,)).standard_normal(len(density.initial))
+    def record(vector: Floats) -> dict[str, Floats]:
+        board[chain] += 1
+        return {"numbers": np.array(vector[:size])}
 
     model = nutpie.compiled_pyfunc.from_pyfunc(
-        *(len(density.initial), lambda: evaluate, recorder),
+        *(len(density.initial), lambda: evaluate, lambda *_: record),
         *([np.dtype(float)], [(size,)], ["numbers"]),
-        make_initial_point_fn=first_point,
+        make_initial_point_fn=lambda _: rng.normal(density.initial),
     )
-    settings |= {"seed": int(generator((seed,)).integers(2**63)), "save_warmup": False}
-    sampler = nutpie.sample(model, progress_bar=False, blocking=False, **settings)
-    total, trace = len(counts) * (settings["tune"] + settings["draws"]), None
-    try:
-        with tqdm(total=total, desc="tuning and drawing", disable=not progress) as bar:
-            while trace is None and not failures:
-                take_interrupt()
+    own = {"seed": int(rng.integers(2**63)), "chains": 1, "cores": 1, "save_warmup": False}
+    with use_threads(1):
+        sampler, trace = (
+            nutpie.sample(model, progress_bar=False, blocking=False, **own, **settings),
+            None,
+        )
+        try:
+            while trace is None and not board[-1]:
                 with suppress(TimeoutError):
                     trace = sampler.wait(timeout=_SECONDS_BETWEEN_LOOKS)
-                bar.update(counts.sum() - bar.n)
-    except KeyboardInterrupt:
-        if counts.max() <= settings["tune"] + 1:
-            sampler.cancel()
-            raise
-    except RuntimeError:
-        if not failures:
-            raise
-    if failures:
-        with suppress(RuntimeError, ValueError):
-            sampler.cancel()
-        raise failures[0]
-    interrupted, trace = trace is None, sampler.abort() if trace is None else trace
-    numbers = trace["posterior"]["numbers"].values
-    is_made = np.isfinite(numbers).all(axis=2)
-    found = {ours: trace["sample_stats"][own].values[is_made] for ours, own in _STATISTICS.items()}
-    return Chains(numbers[is_made], {"chain": np.nonzero(is_made)[0], **found}, interrupted)
+        except RuntimeError as error:
+            raise (failures or [error])[0] from None
+        if trace is None and board[chain] <= settings["tune"] + 1:
+            return sampler.cancel()
+        trace = sampler.abort() if trace is None else trace
+    found = {
+        ours: ("draw", trace["sample_stats"][its].values[0]) for ours, its in STATISTICS.items()
+    }
+    numbers = trace["posterior"]["numbers"].values[0]
+    chains = np.full(len(numbers), chain)
+    return xr.Dataset(
+        {"numbers": (("draw", "number"), numbers), "chain": ("draw", chains), **found}
+    )

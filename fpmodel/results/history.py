@@ -12,8 +12,11 @@ from fpmodel.model.problem import Problem
 from fpmodel.results.curves import coef_curves, component_shares, unit_shares
 
 _N_TIMES = 25
-# The variable and the dimensions that hold each other array of the parameters, if it has any.
-_VECTORS = {
+# The variable and the dimensions that hold each field of the parameters, unless it is empty.
+_FIELDS = {
+    "noise_variance": ("noise_variance",),
+    "coef": ("coef_weights", "column", "basis"),
+    "covariance": ("covariance_weights", "basis", "other_basis"),
     "link": ("link_parameters", "link_parameter"),
     "row_coef": ("row_weights", "row_weight"),
     "process": ("process_parameters", "process_parameter"),
@@ -38,19 +41,11 @@ def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
     history = xr.Dataset(
         {
             "phase": ("iteration", [entry.phase for entry in entries]),
-            "noise_variance": ("iteration", [each.noise_variance for each in path]),
             **{n: ("iteration", [e.diagnostics.get(n, np.nan) for e in entries]) for n in names},
-            "coef_weights": (("iteration", "column", "basis"), [each.coef for each in path]),
-            "covariance_weights": (
-                ("iteration", "basis", "other_basis"),
-                [each.covariance for each in path],
-            ),
+            **parameter_arrays(path, "iteration"),
         },
         coords={"iteration": np.arange(1, len(entries) + 1)},
     )
-    for field, (name, *dims) in _VECTORS.items():
-        if getattr(path[-1], field).size:
-            history[name] = ("iteration", *dims), [getattr(each, field) for each in path]
     own = [[*map(problem.process.own_parameters, each.by_unit)] for each in path]
     for name in own[-1][-1]:
         values = xr.Variable(("iteration", "unit"), [[unit[name] for unit in each] for each in own])
@@ -61,16 +56,21 @@ def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
     return history
 
 
-def parameters_at(history: xr.Dataset, index: int) -> Parameters:
-    """The parameters of the iteration at position `index`."""
-    vectors = {
-        field: history[name].values[index]
-        for field, (name, *_) in _VECTORS.items()
-        if name in history
+def parameter_arrays(sets: Sequence[Parameters], dim: str) -> dict[str, Any]:
+    """As the variables of a dataset."""
+    return {
+        name: ((dim, *dims), [getattr(each, field) for each in sets])
+        for field, (name, *dims) in _FIELDS.items()
+        if np.size(getattr(sets[-1], field))
     }
-    names = "coef_weights", "covariance_weights", "noise_variance"
-    coef, covariance, noise_variance = (history[name].values[index] for name in names)
-    return Parameters(coef, covariance, noise_variance, **vectors)
+
+
+def parameters_at(arrays: xr.Dataset, index: int) -> Parameters:
+    """The reverse, for one position."""
+    held = {field: name for field, (name, *_) in _FIELDS.items() if name in arrays.variables}
+    return Parameters(
+        **{field: arrays.variables[name].values[index] for field, name in held.items()}
+    )
 
 
 def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Results about single subjects: predictions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,33 +22,47 @@ from fpmodel.results.record import Record, with_ids
 from fpmodel.results.scales import rescaling, scale_named
 
 
-def predict(record: Record, cohort: Cohort, times: Any, standardized: bool) -> xr.Dataset:
-    times, unit = record.times(times)
-    shown, identified = record.unit_values(unit, standardized), record.unit_values(unit)
-    problem, parameters = record.problem_on(cohort.panel), record.parameters
-    rows = row_design_at(record.schema, cohort, times)
-    shifts = grid_shift(problem, parameters, rows, unit)
-    factor = rescaling(problem, parameters, unit, scale_named(None, standardized))
+def predict(
+    record: Record, cohort: Cohort, times: Any, standardized: bool, sets: Sequence[Parameters]
+) -> xr.Dataset:
+    """Averaged over the `sets` of parameters. Many leave no time for importance sampling."""
+    (times, unit), problem = record.times(times), record.problem_on(cohort.panel)
+    rows, scale = row_design_at(record.schema, cohort, times), scale_named(None, standardized)
 
-    def summarize(subject: int, posterior: Posterior) -> tuple[Floats, Floats, Floats | None]:
-        (means, variance), shift = posterior.at(shown), shifts[subject]
-        latent = posterior.masses @ means
-        sd = np.sqrt(variance + posterior.masses @ (means - latent) ** 2)
-        probability = expected_probability(problem, parameters, posterior, identified, shift)
-        return latent + factor * shift, sd, probability
+    def at(parameters: Parameters) -> list[Any]:
+        shown, identified = (
+            problem.values(unit, parameters, each) for each in (standardized, True)
+        )
+        shifts = grid_shift(problem, parameters, rows, unit)
+        factor = rescaling(problem, parameters, unit, scale)
 
-    latent, sd, probability = zip(*map_posteriors(problem, parameters, summarize), strict=True)
-    dims = ("subject", "time")
+        def summarize(subject: int, posterior: Posterior) -> tuple[Floats, Floats, Floats | None]:
+            (means, variance), shift = posterior.at(shown), shifts[subject]
+            latent = posterior.masses @ means
+            variance = variance + posterior.masses @ (means - latent) ** 2
+            probability = expected_probability(problem, parameters, posterior, identified, shift)
+            return latent + factor * shift, variance, probability
+
+        found = map_posteriors(problem, parameters, summarize, corrected=len(sets) == 1)
+        latent, variance, probability = map(np.array, zip(*found, strict=True))
+        population = population_probability(problem, parameters, cohort.panel.design, rows, unit)
+        return [latent, variance] + ([] if population is None else [probability, population])
+
+    means = at(sets[0])
+    for count, parameters in enumerate(sets[1:], 2):
+        found = at(parameters)
+        # Welford's update adds the spread of the means to the variance.
+        found[1] += (found[0] - means[0]) ** 2 * (count - 1) / count
+        means = [mean + (each - mean) / count for mean, each in zip(means, found, strict=True)]
+    dims, (latent, variance, *chances) = ("subject", "time"), means
     result = xr.Dataset(
-        {"latent": (dims, np.array(latent)), "latent_sd": (dims, np.array(sd))},
-        coords={"time": times},
+        {"latent": (dims, latent), "latent_sd": (dims, np.sqrt(variance))}, {"time": times}
     )
-    population = population_probability(problem, parameters, cohort.panel.design, rows, unit)
-    if population is not None:
+    if chances:
         events = event_coords(problem.link)
         result = result.assign(
-            probability=((*dims, *events), np.array(probability)),
-            population_probability=((*dims, *events), population),
+            probability=((*dims, *events), chances[0]),
+            population_probability=((*dims, *events), chances[1]),
         ).assign_coords(events)
     return with_ids(result, cohort.ids)
 

@@ -1,5 +1,6 @@
 """The fitted curves and their principal components: whole, or for one kind of nested unit."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +13,20 @@ from fpmodel.base.arrays import Floats
 from fpmodel.data.units import ids_of
 from fpmodel.marginal import posterior
 from fpmodel.model.mean import mean_weights
+from fpmodel.model.parameters import Parameters
 from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record, with_ids
 
 
 @attrs.frozen(eq=False, slots=False)
 class FittedCurves:
-    """`unit` counts from the outermost, and None stands for whole curves."""
+    """`unit` counts from the outermost, and None stands for whole curves.
+
+    Whole fitted curves are averaged over the `sets` of parameters, and the rest is at their centre.
+    """
 
     record: Record
+    sets: Sequence[Parameters]
 
     @cached_property
     def weights(self) -> Floats:
@@ -40,8 +46,8 @@ class FittedCurves:
         record, nesting = self.record, self.record.cohort.panel.nesting
         unit = nesting.depth - 1 if unit is None else unit
         times, values = record.values(times, standardized)
-        if record.schema.design.has_row_terms:
-            curves = predict(record, record.cohort, times, standardized)["latent"].values
+        if record.schema.design.has_row_terms or len(self.sets) > 1:
+            curves = predict(record, record.cohort, times, standardized, self.sets)["latent"].values
         else:
             curves = self.weights @ values.T
         if unit < nesting.depth - 1:

@@ -41,6 +41,7 @@ class Record:
     are positions in the cohort. The last iteration of `history` holds the estimate. `ending`
     is where another run could go on from; a file of version 1 has none. Files have `prior` from
     version 3. `find_errors` works the errors out, or is the errors, or says why there are none.
+    A posterior's mean, `centre`, takes the estimate's place.
     """
 
     schema: Schema
@@ -55,6 +56,7 @@ class Record:
     ending: Beginning | None
     prior: UsedPrior | None
     find_errors: Callable[[], Errors | str] | Errors | str
+    centre: Parameters | None = None
 
     @property
     def final_draws(self) -> xr.Dataset:
@@ -70,7 +72,7 @@ class Record:
 
     @cached_property
     def parameters(self) -> Parameters:
-        return parameters_at(self.history, -1)
+        return self.centre or parameters_at(self.history, -1)
 
     @cached_property
     def problem(self) -> Problem:

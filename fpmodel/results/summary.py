@@ -6,7 +6,7 @@ import numpy as np
 
 from fpmodel.data.nesting import Nesting
 from fpmodel.model.links.base import noise_of
-from fpmodel.results.bands import Uncertainty
+from fpmodel.results.answers import Answers
 from fpmodel.results.check.wording import describe_check
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
@@ -27,8 +27,9 @@ class Summary(str):
         return self._html
 
 
-def summarize(record: Record, errors: Uncertainty | None) -> Summary:
-    facts, shown = _facts(record, errors), list(tables(record, errors))
+def summarize(answers: Answers, chains: dict[str, str] | None = None) -> Summary:
+    """A posterior gives facts about its `chains`, in place of those about a run of AMCEM."""
+    facts, shown = _facts(answers, chains), list(tables(answers, is_posterior=chains is not None))
     width = max(map(len, facts))
     lines = [f"{name:<{width}}  {value}" for name, value in facts.items()]
     parts = ["\n".join(lines), *(f"{caption}\n{table.to_string()}" for caption, table in shown)]
@@ -71,7 +72,8 @@ def describe_draws(record: Record) -> str:
     return text
 
 
-def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
+def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
+    record = answers._record
     schema, cohort, settings = record.schema, record.cohort, record.settings
     link, parameters = record.problem.link, record.parameters
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
@@ -86,28 +88,35 @@ def _facts(record: Record, errors: Uncertainty | None) -> dict[str, str]:
         "Link": ": ".join(filter(None, [type(link).__name__, link.describe()])),
         "Noise": "" if record.problem.has_gaussian_noise else repr(noise_of(link)),
         "Basis": repr(settings["process"].basis),
-        "Kernel": _describe_kernel(record),
+        "Kernel": "" if chains else _describe_kernel(record),
         "Prior": record.prior.text if record.prior else "",
-        "Smoothing": repr(settings["constraint"]),
-        "Algorithm": ", ".join([*(repr(settings[role]) for role in _RUN), f"seed {record.seed}"]),
-        "Run": record.status,
-        "Check": describe_check(record),
-        "Standard errors": _describe_errors(record),
-        "Draws kept": describe_draws(record),
-        "Noise variance": f"{parameters.noise_variance:.4g}",
+        **(chains | {"Check": describe_check(record)} if chains else _describe_run(record)),
+        "Noise variance": f"{answers.noise_variance:.4g}",
         "Component shares": _describe_components(record, None),
     }
     for unit, name in enumerate(schema.units if parameters.units.size else ()):
         facts[f"Components of {name}"] = _describe_components(record, unit)
-    if errors is not None:
-        noise = errors.intervals().sel(parameter="noise_variance")
+    if answers.has_errors:
+        noise = answers.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
     if n_censored := np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum():
         facts["Link"] += presentation(record.problem).censored.format(count=n_censored)
     if "thresholds" in record.history:
-        last = record.history["thresholds"][-1].to_series()
+        last = answers.thresholds.to_series()
         facts["Thresholds"] = ", ".join(f"{name} at {value:.3f}" for name, value in last.items())
     return {name: value for name, value in facts.items() if value}
+
+
+def _describe_run(record: Record) -> dict[str, str]:
+    parts = [*(repr(record.settings[role]) for role in _RUN), f"seed {record.seed}"]
+    return {
+        "Smoothing": repr(record.settings["constraint"]),
+        "Algorithm": ", ".join(parts),
+        "Run": record.status,
+        "Check": describe_check(record),
+        "Standard errors": _describe_errors(record),
+        "Draws kept": describe_draws(record),
+    }
 
 
 def _describe_components(record: Record, unit: int | None) -> str:

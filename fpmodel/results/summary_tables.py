@@ -9,7 +9,8 @@ import pandas as pd
 from fpmodel.base.arrays import Floats
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
-from fpmodel.results.bands import Uncertainty, coef_at, pointwise_limits
+from fpmodel.results.answers import Answers
+from fpmodel.results.bands import coef_at, pointwise_limits
 from fpmodel.results.curves import unit_shares
 from fpmodel.results.law import LOGIT
 from fpmodel.results.record import Record
@@ -22,12 +23,14 @@ _N_TIMES = 6
 _GAP_SHARE, _GAP_RATIO = 0.2, 3
 
 
-def tables(record: Record, errors: Uncertainty | None) -> Iterator[tuple[str, pd.DataFrame]]:
+def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each table's caption, and its cells as text."""
+    record, errors = answers._record, answers if answers.has_errors else None
     design, times = record.schema.design, _times(record)
+    doubt = "posterior standard deviations" if is_posterior else "standard errors"
     scale = presentation(record.problem).caption
     coef = coef_at(record, times)
-    curves = pd.DataFrame(coef(record.parameters), design.terms, _headings(times))
+    curves = pd.DataFrame(answers._mean(coef), design.terms, _headings(times))
     is_constant, cells = np.array(design.kinds) == CONSTANT, _as_text(curves, curves)
     constants = cells.iloc[is_constant, [0]].set_axis(["estimate"], axis=1)
     if errors is None:
@@ -37,15 +40,15 @@ def tables(record: Record, errors: Uncertainty | None) -> Iterator[tuple[str, pd
             name: _as_text(pd.DataFrame(each, curves.index, curves.columns), curves)
             for name, each in pointwise_limits(errors, coef, 0.95).items()
         }
-        caption = f"Coefficient curves ({scale}) and standard errors, by {record.schema.time}"
+        caption = f"Coefficient curves ({scale}) and {doubt}, by {record.schema.time}"
         yield caption, (cells + " (" + limits["se"] + ")")[~is_constant]
         for name, heading in (("se", "se"), ("lower", "2.5%"), ("upper", "97.5%")):
             constants[heading] = limits[name].iloc[is_constant, 0]
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
     if record.parameters.units.size:
-        yield _shares(record, errors, times)
-    if errors is not None:
+        yield _shares(answers, doubt, times)
+    if errors is not None and not is_posterior:
         found = term_tests(errors._law)
         tests = found.to_pandas()[["p_value", "constant_p_value"]]
         tests.columns = ["no effect", "constant over time"]
@@ -53,9 +56,8 @@ def tables(record: Record, errors: Uncertainty | None) -> Iterator[tuple[str, pd
         yield caption, tests.rename_axis(None).map(_p_value)
 
 
-def _shares(
-    record: Record, errors: Uncertainty | None, times: np.ndarray
-) -> tuple[str, pd.DataFrame]:
+def _shares(answers: Answers, doubt: str, times: np.ndarray) -> tuple[str, pd.DataFrame]:
+    record = answers._record
     shares = partial(unit_shares, record.problem, times=record.schema.axis.to_unit(times))
 
     def cells(values: Floats) -> pd.DataFrame:
@@ -63,10 +65,10 @@ def _shares(
             "{:.2f}".format
         )
 
-    caption, table = "Shares of the curves' variance", cells(shares(record.parameters))
-    if errors is not None:
-        caption += " and standard errors"
-        table += " (" + cells(pointwise_limits(errors, shares, 0.95, LOGIT)["se"]) + ")"
+    caption, table = "Shares of the curves' variance", cells(answers._mean(shares))
+    if answers.has_errors:
+        caption += f" and {doubt}"
+        table += " (" + cells(pointwise_limits(answers, shares, 0.95, LOGIT)["se"]) + ")"
     return f"{caption}, by {record.schema.time}", table
 
 

@@ -44,7 +44,9 @@ _SANDWICH = {
 _RUN_GROUPS = ("history", "draws", "final_draws")
 
 
-def write(record: Record, path: Path, draws: bool = True) -> None:
+def write(
+    record: Record, path: Path, draws: bool = True, posterior: xr.Dataset | None = None
+) -> None:
     if not draws:
         record = attrs.evolve(record, draws=xr.Dataset(), final=FinalDraws.of(xr.Dataset()))
     saved, extra = components.store(record)
@@ -57,6 +59,8 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
         "status": record.status,
         "prior": record.prior,
     }
+    if posterior is not None:
+        about["posterior"], extra["posterior"] = posterior.attrs, posterior.drop_attrs()
     if record.ending:
         about["ending"], extra["ending"] = ending.store(record.ending)
     if isinstance(errors := record.errors, str):
@@ -76,7 +80,8 @@ def write(record: Record, path: Path, draws: bool = True) -> None:
     write_tree(xr.DataTree.from_dict(groups), path)
 
 
-def read(path: Path, own: Sequence[Any], trust_formula: bool) -> Record:
+def read(path: Path, own: Sequence[Any], trust_formula: bool) -> tuple[Record, xr.Dataset | None]:
+    """The fit, and the draws if the file is of a posterior."""
     tree, is_sealed = read_tree(path)
     version = tree.attrs.get(_VERSION_KEY)
     if not isinstance(version, int | np.integer):
@@ -94,7 +99,9 @@ def read(path: Path, own: Sequence[Any], trust_formula: bool) -> Record:
         raise ValueError(f"{path} is damaged: {type(error).__name__} {error}") from error
 
 
-def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: bool) -> Record:
+def _record(
+    tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: bool
+) -> tuple[Record, xr.Dataset | None]:
     about = upgraded(json.loads(tree.dataset["about"].values.tobytes()), version)
     if version == 1:
         check_format_1(tree, all(each["shipped"] for each in about["components"].values()))
@@ -122,7 +129,15 @@ def _record(tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: 
         find_errors=_errors(about["errors"], tree, cohort.independent.max() + 1),
     )
     _check_shapes(record)
-    return record
+    if "posterior" not in about:
+        return record, None
+    posterior = tree.children["posterior"].to_dataset(inherit=False).drop_encoding()
+    shapes = (
+        [*map(np.shape, attrs.astuple(each))] for each in (parameters, parameters_at(posterior, 0))
+    )
+    if next(shapes) != next(shapes):
+        raise IndexError("the draws do not match the model")
+    return record, posterior.assign_attrs(about["posterior"])
 
 
 def _as_group(arrays: Errors | Sandwich, dims: dict[str, Any]) -> xr.Dataset:

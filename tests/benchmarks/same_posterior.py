@@ -35,7 +35,9 @@ def model(problem, times):
     for group in prior.on_curves.groups:
         law = dist.Exponential(np.sqrt(prior.coef_penalty * group.first_weights))
         sds = numpyro.sample(f"{group.kind}_sds", law.expand(group.weights.shape))
-        base, *forms = (np.diag(group.axes.T @ each @ group.axes) for each in [group.base, *group.forms])
+        base, *forms = (
+            np.diag(group.axes.T @ each @ group.axes) for each in [group.base, *group.forms]
+        )
         precisions = base + sds**-2 @ np.array(forms).clip(0)
         rows.append(normal(group.kind, *group.places.shape) / jnp.sqrt(precisions) @ group.axes.T)
     coef = jnp.concatenate(rows) * jnp.sqrt(1 + noise)
@@ -53,7 +55,9 @@ def model(problem, times):
 
 def sample(problem, times, chains, draws, tune):
     """(chain, draw, ...) arrays by name, and the CPU seconds. Compiling is left out."""
-    kernel = numpyro.infer.NUTS(lambda: model(problem, times), init_strategy=numpyro.infer.init_to_median)
+    kernel = numpyro.infer.NUTS(
+        lambda: model(problem, times), init_strategy=numpyro.infer.init_to_median
+    )
     found, seconds = [], []
 
     @jax.jit

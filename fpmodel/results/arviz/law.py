@@ -1,4 +1,4 @@
-"""Draws from the estimates' approximate law, with what each says of the data."""
+"""Draws of the parameters, with what each says of the data."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -26,6 +26,7 @@ from fpmodel.results.arviz.same_rows import rows_used
 from fpmodel.results.normal_law import NormalLaw
 from fpmodel.results.record import Record, observation_coords
 
+Chains = Sequence[Sequence[Parameters]]
 # One chain would make ArviZ's summary warn, and its rank plot fail.
 _N_CHAINS = 4
 _N_DRAWS, _FEWEST_DRAWS, _MAX_VALUES = 250, 25, 20_000_000
@@ -46,11 +47,17 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
     check_whole("n_draws", n_draws, 1)
     count, rng = _N_CHAINS * n_draws, generator((record.seed,), _STREAM, 0)
     banded, sets = law.draws(count, rng), law.predictive_draws(count, rng)
-    chains = [banded[first : first + n_draws] for first in range(0, count, n_draws)]
-    posterior = reported(record, chains, times)
+    chains = ([each[k : k + n_draws] for k in range(0, count, n_draws)] for each in (banded, sets))
+    groups = groups_of(record, next(chains), next(chains), times, record.seed)
+    return {name: group.assign_attrs(note=_NOTE) for name, group in groups.items()}
+
+
+def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, seed: int) -> Groups:
+    """`posterior` is of the `chains`, and the likelihoods and predictions of those `predicting`."""
+    posterior, sets = reported(record, chains, times), [each for own in predicting for each in own]
 
     def dealt(values: np.ndarray, dim: str, coords: dict[str, Any]) -> xr.Dataset:
-        variable = ("chain", "draw", dim), values.reshape(_N_CHAINS, n_draws, -1)
+        variable = ("chain", "draw", dim), values.reshape(len(chains), len(chains[0]), -1)
         ours = {name: posterior[name] for name in ("chain", "draw")}
         return xr.Dataset({"y": variable}, ours | coords)
 
@@ -64,7 +71,7 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
     units = {unit: names, "n_rows": rows_used(cohort)}
     groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, unit, units)}
     try:
-        predicted = _predicted(record, sets)
+        predicted = _predicted(record, sets, seed)
     except NotImplementedError as error:
         warn(f"posterior_predictive is left out: {error}")
     else:
@@ -76,7 +83,6 @@ def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | 
         owners = {unit: ("observation", names[cohort.independent[cohort.panel.owners()]])}
         predictive = dealt(predicted, "observation", rows | owners)
         groups["posterior_predictive"] = predictive.set_xindex(unit)
-    groups = {name: group.assign_attrs(note=_NOTE) for name, group in groups.items()}
     return groups | {"observed_data": xr.Dataset({"y": ("observation", observed)}, rows)}
 
 
@@ -99,9 +105,9 @@ def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:
     return np.array([*map(by_ep, sets)]) + correction
 
 
-def _predicted(record: Record, sets: Sequence[Parameters]) -> Floats:
+def _predicted(record: Record, sets: Sequence[Parameters], seed: int) -> Floats:
     """(draw, row): outcomes of new subjects with the fitted ones' covariates and visits."""
-    rng, columns = generator((record.seed,), _STREAM, 1), record.cohort.link_columns
+    rng, columns = generator((seed,), _STREAM, 1), record.cohort.link_columns
     drawn = (draw_outcomes(record.problem, each, columns, rng) for each in sets)
     return np.array([_as_numbers(record, outcomes) for outcomes in drawn])
 

@@ -1,0 +1,67 @@
+"""Whether the chains can be trusted, by the limits of Vehtari et al. (2021)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from fpmodel.base.arrays import Ints
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.arviz.quantities import reported
+from fpmodel.results.record import Record
+
+_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
+# ArviZ's statistics need this many draws in a chain.
+_FEWEST_DRAWS = 4
+
+
+class Diagnosis(NamedTuple):
+    """A line for the summary, and each trouble with what to try."""
+
+    text: str
+    troubles: list[str]
+
+
+def rectangle(chains: Ints) -> Ints:
+    """(chain, draw): the places of the most draws that chains of one length can hold."""
+    _, firsts, lengths = np.unique(chains, return_index=True, return_counts=True)
+    length = max(lengths, key=lambda each: each * np.sum(lengths >= each))
+    return firsts[lengths >= length, None] + np.arange(length)
+
+
+def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagnosis:
+    import arviz as az  # slow, and loads pyplot
+
+    places, n_divergent, troubles = (
+        rectangle(draws["chain"].values),
+        int(draws["diverging"].sum()),
+        [],
+    )
+    if places.shape[1] < _FEWEST_DRAWS:
+        return Diagnosis("too short to judge", ["the chains are too short to judge. Raise draws"])
+    # A lone chain is judged by its halves.
+    halves = places if len(places) > 1 else places[:, : places.size // 2 * 2].reshape(2, -1)
+    found = reported(record, [[sets[index] for index in chain] for chain in halves], None)
+    r_hats = {name: float(each.max()) for name, each in az.rhat(found).data_vars.items()}
+    sizes = {name: float(each.min()) for name, each in az.ess(found).data_vars.items()}
+    slowest, scarcest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
+    if n_divergent:
+        troubles.append(
+            f"{n_divergent:,} of {len(sets):,} draws diverged, so the chains may miss part of the "
+            "posterior. Raise target_accept toward 1; if many remain, lower n_basis"
+        )
+    if not r_hats[slowest] <= _MOST_R_HAT:
+        troubles.append(
+            f"R-hat of {slowest} is {r_hats[slowest]:.3f}, over {_MOST_R_HAT}, so the chains "
+            "disagree. Raise tune and draws"
+        )
+    if not sizes[scarcest] >= _FEWEST_EFFECTIVE:
+        troubles.append(
+            f"{scarcest} has only {sizes[scarcest]:.0f} effective draws, and limits need "
+            f"{_FEWEST_EFFECTIVE}. Raise draws"
+        )
+    text = (
+        f"R-hat at most {r_hats[slowest]:.3f}, at least {sizes[scarcest]:,.0f} effective draws, "
+        f"{n_divergent:,} divergent"
+    )
+    return Diagnosis(text + ": NOT converged" * bool(troubles), troubles)

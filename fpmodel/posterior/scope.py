@@ -1,0 +1,60 @@
+"""Refusing, by name, the fits whose posterior the density is not."""
+
+import attrs
+import numpy as np
+
+from fpmodel.base.warnings import warn
+from fpmodel.model.parameters import joined
+from fpmodel.model.problem import Problem
+from fpmodel.priors import FlatPrior
+from fpmodel.priors.base import resolved
+from fpmodel.results.record import Record
+from fpmodel.storage.stand_ins import require_present
+
+_MODEL = ("process", "link", "prior", "constraint")
+
+
+def problem_of(record: Record) -> Problem:
+    """The fit's problem under its prior, whose settings are chosen as the fit chose them."""
+    settings, problem, estimate = record.settings, record.problem, record.parameters
+    require_present({role: settings[role] for role in _MODEL})
+    if record.ending is None:
+        raise ValueError("a fit from a file of version 1 has no prior: fit the model again")
+    if np.isfinite(record.history["roughness_bound"]).any():
+        raise ValueError(
+            f"{settings['constraint']!r} bounds the roughness of each curve. Bounds are no part of "
+            "a prior, so there is no posterior: fit with the default constraint"
+        )
+    if (cluster := record.schema.cluster) is not None:
+        raise ValueError(
+            f"the model knows nothing of cluster={cluster!r}, so its posterior would be too narrow: "
+            f"fit with subject={[cluster, *record.schema.units]} instead"
+        )
+    if not problem.family:
+        rng, size = np.random.default_rng(0), problem.n_basis
+        moves = [
+            unit.covariance.trace() * np.cov(rng.random((size, 9 * size)))
+            for unit in estimate.by_unit
+        ]
+        moved = joined(
+            [
+                attrs.evolve(
+                    unit,
+                    coef=unit.coef + rng.random(unit.coef.shape),
+                    covariance=unit.covariance + move,
+                )
+                for unit, move in zip(estimate.by_unit, moves, strict=True)
+            ]
+        )
+        if not problem.restrict(moved).is_close(moved):
+            raise ValueError(
+                f"{type(problem.process).__name__}.restrict confines the parameters to a set that "
+                "has no density here: write the restriction as a KernelProcess, or as a Prior"
+            )
+    prior = settings["prior"] or settings["constraint"].default_prior(problem) or FlatPrior()
+    if not prior._factors():
+        warn(
+            "this fit has no prior, and under a flat one the posterior may not exist: if the chains "
+            "do not settle, fit with prior=fpmodel.SmoothPrior()"
+        )
+    return problem.under(resolved(prior, problem))
