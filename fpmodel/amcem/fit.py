@@ -175,7 +175,7 @@ class Fit(Answers):
             one for each core.
         progress : bool
         """
-        settings = {"draws": draws, "tune": tune, "target_accept": target_accept}
+        settings: dict[str, Any] = {"draws": draws, "tune": tune, "target_accept": target_accept}
         limits = n_jobs, progress, machine_megabytes()
         with self._threads():
             return sampling.sample(self._record, root_seed(seed), chains, *limits, **settings)

@@ -24,8 +24,8 @@ _LINEAR, _WHITE, _NORMAL, _EFFECTS, _PULL, _TURNED, _BY_LINEAR, _BENT = range(N_
 class Rows(NamedTuple):
     """What never changes. `kinds` are the rows' places in `ends`.
 
-    `sites` (row, 4) holds a stand-in's precision tau and linear term nu, and their rates a and b. With
-    a noise that is r times smaller than at the estimate, they are r^a tau and r^a (nu + b (r - 1)).
+    `sites` (row, 4) holds a stand-in's precision tau, its linear term nu, and their rates a and b.
+    If the noise is r times smaller than at the estimate, they are r^a tau and r^a (nu + b (r - 1)).
     """
 
     offsets: Ints

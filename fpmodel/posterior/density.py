@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,9 +18,9 @@ from fpmodel.posterior.factors import Factor, FreeFactor, KernelFactor, Placed
 from fpmodel.posterior.locations import Locations
 from fpmodel.priors.variances import NOISE_POWER, UNIT_POWER
 
-# Of the log of a measured outcome's variance about its first estimate. It only makes the law proper.
+# Of a measured outcome's log variance about its first estimate. It only makes the law proper.
 _VARIANCE_SD = 2.0
-# The least curvature that the vector is scaled by. Each number has about this much from its prior.
+# The least curvature that the vector is scaled by, where the prior alone would give about 1.
 _LEAST_CURVATURE = 0.5
 _STEP = 1e-4
 
@@ -55,6 +56,7 @@ class LogDensity:
     def __init__(self, problem: Problem, estimate: Parameters) -> None:
         self._problem, self._estimate = problem, estimate
         self._is_open, self._shares = problem.link.standardized, problem.bins[2]
+        self._bins = slice(-len(self._shares), None)
         self._others = problem.prior._factors()
         smooth: Any = next((each for each in self._others if _is_smooth(each)), None)
         self._is_smooth = smooth is not None
@@ -77,22 +79,15 @@ class LogDensity:
         return len(self._origin)
 
     def __call__(self, vector: Any) -> tuple[float, Floats]:
-        numbers, normals = self._split(vector)
-        with np.errstate(all="ignore"):
-            try:
-                value, gradient, by_normals = self._evaluate(numbers, normals)
-            except (ArithmeticError, np.linalg.LinAlgError):
-                value = math.nan
-            if not (math.isfinite(value) and math.isfinite(gradient.sum())):
-                return -math.inf, np.zeros(len(self.initial))
-        return float(value), np.concatenate([gradient @ self._axes, by_normals.ravel()])
+        value, gradient, by_normals = self._finite(*self._split(vector))
+        return value, np.concatenate([gradient @ self._axes, by_normals.ravel()])
 
     def parameters(self, vector: Any) -> Parameters:
         """Those that a vector stands for."""
         return self._parameters(self._point(self._split(vector)[0]))
 
     def weights(self, vector: Any) -> Floats:
-        """(subject, basis): the weights of the subjects' whole curves, in the order of their ids."""
+        """(subject, basis): the weights of the subjects' whole curves, in their ids' order."""
         numbers, normals = self._split(vector)
         given = self._given(self._point(numbers), normals)
         means, effects = (each[:, : normals.shape[1]] for each in self._effects.density(given)[2])
@@ -128,11 +123,12 @@ class LogDensity:
     def _point(self, numbers: Floats) -> _Point:
         (first, *places, last), values = self._places, self._effects.values
         placed = [each.at(numbers[own]) for each, own in zip(self._factors, places, strict=True)]
-        loadings, rank = [np.zeros(values.shape) for _ in placed], len(placed[0].factor)
+        loadings: list[Floats] = [np.zeros(values.shape) for _ in placed]
+        rank = len(placed[0].factor)
         for each, own in zip(placed, loadings, strict=True):
             own[:, :rank] = values[:, :rank] @ each.factor
         variances = [np.einsum("jk,jk->j", each, each) for each in loadings]
-        in_bins = sum(each[-len(self._shares) :] for each in variances) + 1e-300
+        in_bins = sum(variances[1:], variances[0])[self._bins] + 1e-300
         typical = math.exp(self._shares @ np.log(in_bins))
         noise = 1 / typical if self._is_open else math.exp(numbers[last].item())
         unit = math.sqrt(1 + noise if self._is_open else self._variance)
@@ -143,7 +139,10 @@ class LogDensity:
 
     def _parameters(self, point: _Point) -> Parameters:
         size = point.noise_variance if self._is_open else 1.0
-        shared = self._estimate.split(point.locations) | {"noise_variance": point.noise_variance}
+        shared: dict[str, Any] = {
+            **self._estimate.split(point.locations),
+            "noise_variance": point.noise_variance,
+        }
         return joined(
             [
                 Parameters(
@@ -163,6 +162,14 @@ class LogDensity:
         factors, scales = [each.factor for each in point.placed], (per_sd, frame, per_noise)
         return Given(factors, point.loadings[-1], *scales, point.locations, normals)
 
+    def _finite(self, numbers: Floats, normals: Floats) -> tuple[float, Floats, Floats]:
+        """Where the arithmetic fails, the density is 0."""
+        with np.errstate(all="ignore"), suppress(ArithmeticError, np.linalg.LinAlgError):
+            value, gradient, by_normals = self._evaluate(numbers, normals)
+            if math.isfinite(value) and math.isfinite(gradient.sum()):
+                return float(value), gradient, by_normals
+        return -math.inf, 0 * numbers, 0 * normals
+
     def _evaluate(self, numbers: Floats, normals: Floats) -> tuple[float, Floats, Floats]:
         """`by_noise` and `by_typical` are slopes in the logs of sigma^2 and the typical K(t, t)."""
         point, is_open, shares = self._point(numbers), self._is_open, self._shares
@@ -171,7 +178,7 @@ class LogDensity:
         if self._problem.is_pointwise:
             by_variances = by.per_sd / (-2 * sum(point.variances))
         if self._problem.is_pointwise or not is_open:
-            by_noise -= by.per_sd.sum() / 2
+            by_noise -= float(by.per_sd.sum()) / 2
         on_scales, noise_slope, by_typical, by_shares = self._on_scales(point)
         value += point.value + on_scales + sum(each.value for each in point.placed)
         by_noise, by_processes = by_noise + noise_slope, [0.0] * len(point.placed)
@@ -179,16 +186,15 @@ class LogDensity:
             added, noise_slope, by_processes = self._add_priors(point, by)
             value, by_noise = value + added, by_noise + noise_slope
         if is_open:
-            by_unit = by.locations @ point.offsets * point.noise_variance / (2 * point.unit)
+            by_unit = float(by.locations @ point.offsets) * point.noise_variance / (2 * point.unit)
             by_typical -= by_noise + by_unit
-        by_variances[-len(shares) :] += by_typical * shares / point.in_bins
+        by_variances[self._bins] += by_typical * shares / point.in_bins
         parts, rank = [point.pullback(point.unit * by.locations)], normals.shape[1]
         for index, (placed, loadings) in enumerate(zip(point.placed, point.loadings, strict=True)):
             by_loadings = 2 * by_variances[:, None] * loadings
             if by_shares:
-                by_loadings[-len(shares) :] += (
-                    2 * by_shares[index] * shares[:, None] * loadings[-len(shares) :]
-                )
+                by_bins = 2 * by_shares[index] * shares[:, None]
+                by_loadings[self._bins] += by_bins * loadings[self._bins]
             if index == len(point.placed) - 1:
                 by_loadings += by.loadings
             by_factor = by.factors[index] + (self._effects.values.T @ by_loadings)[:rank, :rank]
@@ -213,9 +219,7 @@ class LogDensity:
             by_typical = -by_noise - gap / _VARIANCE_SD * (1 - share)
             value, by_noise = value - gap**2 / 2, by_noise - gap / _VARIANCE_SD * share
         if len(point.placed) > 1:
-            means = np.array(
-                [each[-len(self._shares) :] @ self._shares for each in point.variances]
-            )
+            means = np.array([each[self._bins] @ self._shares for each in point.variances])
             value += UNIT_POWER * np.log(means / means.sum()).sum()
             by_shares = (UNIT_POWER * (1 / means - 1 / means.mean())).tolist()
         return value, by_noise, by_typical, by_shares
@@ -226,8 +230,7 @@ class LogDensity:
         problem, at, count = self._problem, self._parameters(point), len(point.placed)
         size, value = point.noise_variance if self._is_open else 1.0, 0.0
         found = {
-            field.name: np.zeros(np.shape(getattr(at, field.name)))
-            for field in attrs.fields(Parameters)
+            name: np.zeros(np.shape(each)) for name, each in attrs.asdict(at, recurse=False).items()
         }
         for prior in self._others:
             value += prior.log_density(problem, at)
@@ -240,27 +243,39 @@ class LogDensity:
             own = found["covariance"] + (found["units"][index] if count > 1 else 0)
             by_factor = size * (own + own.T) @ placed.factor
             by.factors[index] += by_factor
-            by_size += (
-                np.vdot(by_factor, placed.factor) / 2 + by_processes[index][:1] @ placed.process[:1]
-            )
-        return (
-            value,
-            found["noise_variance"] * at.noise_variance + by_size * self._is_open,
-            by_processes,
-        )
+            by_size += np.vdot(by_factor, placed.factor) / 2
+            by_size += by_processes[index][:1] @ placed.process[:1]
+        by_noise = float(found["noise_variance"]) * at.noise_variance + by_size * self._is_open
+        return value, by_noise, by_processes
 
     def _whitening(self) -> Floats:
-        """Steps of one standard deviation, from the curvature at typical effects."""
-        normals = np.random.default_rng(0).standard_normal(
-            (self._effects.n_units, self._problem.n_basis)
-        )
-        steps = np.vstack([np.zeros(len(self._origin)), _STEP * np.eye(len(self._origin))])
-        first, *moved = (self._evaluate(self._origin + step, normals)[1] for step in steps)
-        curvature = (first - moved) / _STEP
-        if not np.isfinite(curvature).all():
+        """Steps of one standard deviation, from the curvature at the mode for typical effects."""
+        from scipy.optimize import minimize  # slow to import
+
+        shape, size = (self._effects.n_units, self._problem.n_basis), len(self._origin)
+        normals = np.random.default_rng(0).standard_normal(shape)
+        reach = np.pad(own := self._locations.reach, (0, size - len(own)), constant_values=1)
+
+        def loss(step: Floats, start: Floats, axes: Floats) -> tuple[float, Floats]:
+            value, gradient, _ = self._finite(start + axes @ step, normals)
+            return min(-value, 1e300), -gradient @ axes
+
+        def axes_at(point: Floats) -> Floats:
+            steps = _STEP * np.eye(size + 1, size, -1)
+            first, *moved = (self._finite(point + step, normals)[1] for step in steps)
+            curvature = (first - moved) / _STEP * np.outer(reach, reach)
+            sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+            sds = np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5
+            axes, sds, _ = np.linalg.svd(reach[:, None] * axes * sds)
+            return axes * sds @ axes.T
+
+        if self._finite(self._origin, normals)[0] == -math.inf:
             raise ValueError("the density is not finite at the fit's estimate")
-        sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        return axes / np.sqrt(np.maximum(np.abs(sizes), _LEAST_CURVATURE)) @ axes.T
+        axes, options = axes_at(self._origin), {"maxfun": size}
+        found = minimize(
+            loss, 0 * self._origin, (self._origin, axes), "L-BFGS-B", True, options=options
+        )
+        return axes_at(self._origin + axes @ found.x)
 
 
 def _is_smooth(prior: Any) -> bool:

@@ -56,8 +56,8 @@ class FreeFactor:
         self._powers = 2.0 * np.arange(size, 0, -1)
         if kernel is not None:
             self._powers -= size + 1 + self._freedom
-        self.initial = np.zeros(size + len(self._below))
-        self.growth = len(self.initial) if kernel is None else 0.0
+        self.initial: Floats = np.zeros(size + len(self._below))
+        self.growth = float(len(self.initial) * (kernel is None))
 
     def at(self, vector: Floats) -> Placed:
         size = len(self._root)

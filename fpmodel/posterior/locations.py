@@ -20,7 +20,8 @@ class Locations:
 
     Under a `penalty`, the curves have independent normal coordinates, whose precisions are sums
     over the smoothing weights. Each weight's inverse root has an exponential law. As with the
-    effects, a coordinate is measured from its approximate posterior given the weights.
+    effects, a coordinate is measured from its approximate posterior given the weights. `reach`
+    is its prior standard deviation in that measure.
     """
 
     def __init__(
@@ -58,7 +59,9 @@ class Locations:
         offset = (estimate.locations - self.centre) / unit
         along, link = np.linalg.solve(self._axes, offset[:size]), offset[size:]
         self._pulls = self._told * along + unit * as_locations(found.gradient)[:size] @ self._axes
-        total = self._told + self._base + np.exp(-2 * np.array(logs)) @ self._forms
+        precisions = self._base + np.exp(-2 * np.array(logs)) @ self._forms
+        total = self._told + precisions
+        self.reach = np.sqrt(total / (precisions if penalty else VAGUE))
         link = np.log(np.diff(link, prepend=0)) if self._increasing else link
         self.initial = np.concatenate([(along - self._pulls / total) * np.sqrt(total), link, logs])
 

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from fpmodel.base.warnings import warn
-from fpmodel.model.parameters import joined
+from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.priors import FlatPrior
 from fpmodel.priors.base import resolved
@@ -16,7 +16,7 @@ _MODEL = ("process", "link", "prior", "constraint")
 
 def problem_of(record: Record) -> Problem:
     """The fit's problem under its prior, whose settings are chosen as the fit chose them."""
-    settings, problem, estimate = record.settings, record.problem, record.parameters
+    settings, problem = record.settings, record.problem
     require_present({role: settings[role] for role in _MODEL})
     if record.ending is None:
         raise ValueError("a fit from a file of version 1 has no prior: fit the model again")
@@ -27,34 +27,26 @@ def problem_of(record: Record) -> Problem:
         )
     if (cluster := record.schema.cluster) is not None:
         raise ValueError(
-            f"the model knows nothing of cluster={cluster!r}, so its posterior would be too narrow: "
-            f"fit with subject={[cluster, *record.schema.units]} instead"
+            f"the model knows nothing of cluster={cluster!r}, so its posterior would be too "
+            f"narrow: fit with subject={[cluster, *record.schema.units]} instead"
         )
-    if not problem.family:
-        rng, size = np.random.default_rng(0), problem.n_basis
-        moves = [
-            unit.covariance.trace() * np.cov(rng.random((size, 9 * size)))
-            for unit in estimate.by_unit
-        ]
-        moved = joined(
-            [
-                attrs.evolve(
-                    unit,
-                    coef=unit.coef + rng.random(unit.coef.shape),
-                    covariance=unit.covariance + move,
-                )
-                for unit, move in zip(estimate.by_unit, moves, strict=True)
-            ]
+    if not (problem.family or _is_unrestricted(problem, record.parameters)):
+        raise ValueError(
+            f"{type(problem.process).__name__}.restrict confines the parameters to a set that has "
+            "no density here: write the restriction as a KernelProcess, or as a Prior"
         )
-        if not problem.restrict(moved).is_close(moved):
-            raise ValueError(
-                f"{type(problem.process).__name__}.restrict confines the parameters to a set that "
-                "has no density here: write the restriction as a KernelProcess, or as a Prior"
-            )
     prior = settings["prior"] or settings["constraint"].default_prior(problem) or FlatPrior()
     if not prior._factors():
         warn(
-            "this fit has no prior, and under a flat one the posterior may not exist: if the chains "
-            "do not settle, fit with prior=fpmodel.SmoothPrior()"
+            "this fit has no prior, and under a flat one the posterior may not exist: if the "
+            "chains do not settle, fit with prior=fpmodel.SmoothPrior()"
         )
     return problem.under(resolved(prior, problem))
+
+
+def _is_unrestricted(problem: Problem, estimate: Parameters) -> bool:
+    """Whether the process leaves arbitrary parameters as they are."""
+    rng, size = np.random.default_rng(0), problem.n_basis
+    coef, covariance = rng.random(estimate.coef.shape), np.cov(rng.random((size, 9 * size)))
+    arbitrary = attrs.evolve(estimate.inner, coef=coef, covariance=np.atleast_2d(covariance))
+    return problem.restrict(arbitrary).is_close(arbitrary)
