@@ -32,7 +32,8 @@ class Locations:
         penalty: CurvePenalty | None,
         multiplier: float,
     ) -> None:
-        self.centre, self._is_proper = flat_guess(problem).locations, penalty is not None
+        self.centre = penalty.centre.copy() if penalty else flat_guess(problem).locations
+        self._is_proper = penalty is not None
         self._increasing = problem.link.increasing
         size = self._size = len(self.centre) - len(estimate.link)
         if self._increasing:

@@ -108,6 +108,8 @@ def resolved(prior: Prior, problem: Problem) -> Prior:
         raise ValueError(f"resolve of {name} must return a Prior, not {type(prior).__name__}")
     coordinates, rng = Coordinates.about(problem, flat_guess(problem)), np.random.default_rng(0)
     step, direction = rng.standard_normal((2, coordinates.size)) * coordinates.spreads
+    # A link may cut a long step short, and would then seem to have no slope.
+    step[coordinates.places["link"]] = 0
     parameters, pullback = coordinates.expanded(step)
     value = prior.log_density(problem, parameters)
     if not isinstance(value, Real) or np.isnan(float(value)):

@@ -216,7 +216,9 @@ def test_threads_files_and_checkpoints_change_nothing(table, tmp_path):
 
 
 def test_folds_and_resamples_hold_whole_outermost_units(table, usual):
-    runner = fp.AMCEM(fp.LatentGaussianProcess(fp.BSplineBasis(6)), stopping=fp.AfterIterations(0))
+    runner = fp.AMCEM(
+        process=fp.LatentGaussianProcess(fp.BSplineBasis(6)), stopping=fp.AfterIterations(0)
+    )
     folds = {subject: subject % 2 for subject in range(30)}
     options = {"subject": UNITS, "domain": (0, 1), "progress": False}
     scores = fp.cross_validate(runner, "y ~ x", table, folds=folds, n_jobs=1, **options)
