@@ -47,6 +47,7 @@ nav:
       - results.md
       - uncertainty.md
       - comparisons.md
+      - posterior.md
       - plots.md
       - checking.md
       - diagnostics.md

@@ -70,6 +70,7 @@ PAGE_PRINTS = {
     "components-run": ", converged>",
     "components-model": "process_length",
     "covariates": "\n0 ",
+    "posterior": r"(?s)R-hat at most 1\.00.*\n0\.\d+\n$",
     "stepping": ", converged>",
 }
 

@@ -221,9 +221,9 @@ def test_folds_and_resamples_hold_whole_outermost_units(table, usual):
     )
     folds = {subject: subject % 2 for subject in range(30)}
     options = {"subject": UNITS, "domain": (0, 1), "progress": False}
-    scores = fp.cross_validate(runner, "y ~ x", table, folds=folds, n_jobs=1, **options)
+    scores = fp.cross_validate(runner, "y ~ 1", table, folds=folds, n_jobs=1, **options)
     halves = [table[table["subject"] % 2 == k] for k in (0, 1)]
-    fits = [runner.fit("y ~ x", half, **options) for half in halves]
+    fits = [runner.fit("y ~ 1", half, **options) for half in halves]
     held_out = sum(
         fit.log_likelihood(half).sum() for fit, half in zip(fits, halves[::-1], strict=True)
     )
