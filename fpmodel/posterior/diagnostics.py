@@ -42,20 +42,22 @@ def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagn
     # A lone chain is judged by its halves.
     halves = places if len(places) > 1 else places[:, : places.size // 2 * 2].reshape(2, -1)
     found = reported(record, [[sets[index] for index in chain] for chain in halves], None)
-    r_hats = {name: float(each.max()) for name, each in az.rhat(found).data_vars.items()}
-    sizes = {name: float(each.min()) for name, each in az.ess(found).data_vars.items()}
+    # A chain that never moves gives NaN.
+    with np.errstate(all="ignore"):
+        r_hats = {n: float(v.fillna(np.inf).max()) for n, v in az.rhat(found).data_vars.items()}
+        sizes = {n: float(v.fillna(0).min()) for n, v in az.ess(found).data_vars.items()}
     slowest, scarcest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
     if n_divergent:
         troubles.append(
             f"{n_divergent:,} of {len(sets):,} draws diverged, so the chains may miss part of the "
             "posterior. Raise target_accept toward 1; if many remain, lower n_basis"
         )
-    if not r_hats[slowest] <= _MOST_R_HAT:
+    if r_hats[slowest] > _MOST_R_HAT:
         troubles.append(
             f"R-hat of {slowest} is {r_hats[slowest]:.3f}, over {_MOST_R_HAT}, so the chains "
             "disagree. Raise tune and draws"
         )
-    if not sizes[scarcest] >= _FEWEST_EFFECTIVE:
+    if sizes[scarcest] < _FEWEST_EFFECTIVE:
         troubles.append(
             f"{scarcest} has only {sizes[scarcest]:.0f} effective draws, and limits need "
             f"{_FEWEST_EFFECTIVE}. Raise draws"
