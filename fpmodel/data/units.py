@@ -81,6 +81,23 @@ def check_nesting(panel: Panel, ids: pd.Index) -> None:
         )
     if nesting.depth > 1:
         _warn_if_swapped(panel, ids)
+        _warn_if_end_to_end(panel)
+
+
+def _warn_if_end_to_end(panel: Panel) -> None:
+    """Timestamps give each day a stretch of time of its own."""
+    first, last = panel.times[panel.offsets[:-1]], panel.times[panel.offsets[1:] - 1]
+    # Two curves of four rows are apart by chance once in 35 times.
+    is_long = panel.counts >= 4
+    pairs = is_long[1:] & is_long[:-1] & (panel.nesting.shared[1:] == panel.nesting.depth - 1)
+    are_apart = (first[1:] > last[:-1]) | (first[:-1] > last[1:])
+    if pairs.sum() > 1 and are_apart[pairs].all():
+        outer, inner = panel.nesting.names[-2:]
+        warn(
+            f"within a {outer!r}, each {inner!r} has a stretch of time of its own, so their curves "
+            f"can hardly be told apart. Time should start again in each {inner!r}, as the hour of "
+            "the day does"
+        )
 
 
 def _warn_if_swapped(panel: Panel, ids: pd.MultiIndex) -> None:

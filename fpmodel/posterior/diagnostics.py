@@ -54,8 +54,8 @@ def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagn
         )
     if r_hats[slowest] > _MOST_R_HAT:
         troubles.append(
-            f"R-hat of {slowest} is {r_hats[slowest]:.3f}, over {_MOST_R_HAT}, so the chains "
-            "disagree. Raise tune and draws"
+            f"R-hat of {slowest} is {r_hats[slowest]:.3f}, over {_MOST_R_HAT}, so the draws "
+            "have not settled. Raise tune and draws"
         )
     if sizes[scarcest] < _FEWEST_EFFECTIVE:
         troubles.append(

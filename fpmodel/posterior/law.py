@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.law import LOG, PLAIN, Law, Quantity, Transform
+from fpmodel.results.law import PLAIN, RATIO, Law, Quantity, Transform
 from fpmodel.results.record import Record
 
 # Draws are thinned for a quantity that would hold more numbers than this, but to no fewer draws.
@@ -57,8 +57,7 @@ class SampledLaw(Law):
     ) -> dict[str, Floats]:
         check_between("level", level, 0, 1)
         values = np.sort(self.values(lambda each: transform.shown(quantity(each))), axis=0)
-        # A ratio of small chances may have no mean worth the name.
-        scale = LOG if transform is LOG else PLAIN
+        scale = RATIO if transform is RATIO else PLAIN
         limits, tails = (
             {"estimate": scale.back(scale.forward(values).mean(axis=0))},
             {"": (1 - level) / 2},

@@ -34,9 +34,9 @@ _N_FORECASTERS = 100
 class Posterior(Answers):
     """What `Fit.sample` returns. Its methods are called as those of `Fit` are.
 
-    An estimate is a posterior mean, except that ratios and `intervals`' noise variance are averaged
-    on the log scale. `se` is the posterior standard deviation, and limits are quantiles. The
-    `p_value` of a comparison is twice the posterior chance that it has the other sign.
+    An estimate is a posterior mean, which for a ratio is geometric. `se` is the posterior standard
+    deviation, and limits are quantiles. The `p_value` of a comparison is twice the posterior chance
+    that it has the other sign.
     """
 
     def __init__(self, record: Record, draws: xr.Dataset) -> None:

@@ -46,7 +46,8 @@ def sample(
     found = nuts.run(density, seed, chains, n_jobs, progress, **settings)
     sets = [*map(density._parameters_of, found["numbers"].values)]
     draws = found.drop_vars("numbers").assign(parameter_arrays(sets, "draw"))
-    text = "NUTS, {} chains of {draws:,} draws after {tune:,} of tuning".format(chains, **settings)
+    text = f"NUTS, {chains} chain{'s' * (chains > 1)} of "
+    text += "{draws:,} draws after {tune:,} of tuning".format(**settings)
     if len(sets) < chains * settings["draws"]:
         text += f", interrupted at {len(sets):,} draws"
         warn(f"the run was interrupted, and keeps its {len(sets):,} draws", ConvergenceWarning)

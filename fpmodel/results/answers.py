@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
@@ -163,6 +164,27 @@ class Answers(Uncertainty):
         """
         with self._threads():
             return residuals(self._record, kind)
+
+    def check(self) -> pd.DataFrame:
+        """Where the model misses the data: a row for each comparison, the clearest misses first.
+
+        Each outcome is compared with its forecast from the subject's earlier outcomes, so dropout
+        that depends on those raises no alarm. A large table is checked on some of its subjects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `what` is compared, in which `group` and at which `time`, on how many `rows`. The
+            `size` of a "mean" is outcomes less forecasts, in the units of `coef`, which are also
+            those of a "bend" or an "interaction" that the formula leaves out. "grades" is a share
+            of rows less its forecast, and "runs" the correlation of successive errors. A measured
+            outcome's residuals also have a "spread" (their sd over the expected one), a "skew"
+            (their skewness) and "tails" (their share beyond 3 sd), and an "outlier" names a wild
+            row. "units" is the sd of outer units' curves over the fitted one. `z` is for one
+            comparison, and `p_value` allows for them all. A miss is `flagged` if it is clear and
+            material, unless an outlier or long runs can explain it.
+        """
+        return self._record.check.copy()
 
     def predict(
         self, table: Any = None, times: Any = None, *, standardized: bool = True, curves: Any = None

@@ -16,7 +16,7 @@ from fpmodel.formula.sides import Formula
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.averages import averages
-from fpmodel.results.law import LOG, PLAIN, PROBIT, Difference, Quantity, Transform
+from fpmodel.results.law import PLAIN, PROBIT, RATIO, Difference, Quantity, Transform
 from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Record
 
@@ -93,7 +93,7 @@ class Comparison:
     def transform(self) -> Transform:
         """The scale on which bands are symmetric, and no effect is 0."""
         if self.kind != "difference":
-            return LOG
+            return RATIO
         scale = PROBIT if self.record.problem.link.standardized else PLAIN
         return Difference(scale.forward, scale.back)
 

@@ -66,6 +66,8 @@ class Difference(Transform):
 
 
 PLAIN, LOG = Transform(np.asarray, np.asarray), Transform(np.log, np.exp)
+# As LOG, but a posterior averages it on that scale: a ratio of small chances may have no mean.
+RATIO = Transform(np.log, np.exp)
 PROBIT = Transform(lambda p: ndtri(np.clip(p, _TINY, 1 - _TINY)), ndtr)
 LOGIT = Transform(lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
 

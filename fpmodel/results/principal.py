@@ -6,7 +6,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
@@ -52,7 +51,8 @@ class FittedCurves:
             curves = self.weights @ values.T
         if unit < nesting.depth - 1:
             inner = sum(self._deviations[unit + 1 :]) @ values.T
-            curves = pd.DataFrame(curves - inner).groupby(nesting.owners(unit)).mean().to_numpy()
+            offsets = nesting.offsets(unit)
+            curves = np.add.reduceat(curves - inner, offsets[:-1]) / np.diff(offsets)[:, None]
         found = xr.DataArray(curves, {"time": times}, ["subject", "time"], "fitted")
         return with_ids(found, ids_of(record.cohort.ids, nesting, unit))
 

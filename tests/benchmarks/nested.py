@@ -148,12 +148,13 @@ TABLES = {
 
 
 def new_day_scores(name):
-    """The log-likelihood of each person's last day, given their earlier days."""
+    """The log-likelihood of each person's last day, given their earlier days, and the Brier score
+    of its forecast from those alone."""
     table, (formula, clock, link) = pd.read_csv(data_file(f"nested/{name}.csv.gz")), TABLES[name]
     table["one"] = table.groupby(["id", "day"]).ngroup()
     days = table.groupby("id")["day"]
     is_new = (table["day"] == days.transform("max")) & (days.transform("nunique") > 1)
-    old = table[~is_new]
+    old, outcome = table[~is_new], formula.split()[0]
     intercepts = {"process": fp.LatentGaussianProcess(fp.PolynomialBasis(1))}
     # The intercepts' mean gets a spline in time, as a mixed model's would.
     with_spline = f"{formula} + bs({clock}, df={4 if name == 'mood' else 12})"
@@ -171,13 +172,19 @@ def new_day_scores(name):
     for label, (terms, units, settings) in models.items():
         fit = fitted(terms, old, units, clock, link=link, n_threads=None, **settings)
         gains = fit.log_likelihood(table).sum() - fit.log_likelihood(old).sum()
-        yield label, float(gains)
+        times, new = np.unique(table[clock]), table[is_new]
+        found = fit.predict(table.assign(**{outcome: table[outcome].mask(is_new)}), times)
+        keys = pd.MultiIndex.from_frame(new[units]) if isinstance(units, list) else new[units]
+        places = found.indexes["subject"].get_indexer(keys), np.searchsorted(times, new[clock])
+        chances = found["probability"].values[places].reshape(len(new), -1)
+        events = new[[outcome]].to_numpy() == (found["level"].values if "level" in found else 1)
+        yield f"{label} {gains:.1f} and {np.sum((chances - events) ** 2) / len(new):.4f}"
 
 
 def new_days(_):
     for name in TABLES:
         found = quietly(lambda name=name: list(new_day_scores(name)))
-        yield f"{name}: " + ", ".join(f"{label} {score:.1f}" for label, score in found)
+        yield f"{name}: " + ", ".join(found)
 
 
 def cost(_):

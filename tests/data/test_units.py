@@ -57,6 +57,11 @@ def test_a_flat_table_that_repeats_its_times_is_pointed_to_nesting():
         read(subject="subject")
 
 
+def test_times_that_do_not_start_again_are_noticed():
+    with pytest.warns(fp.DataWarning, match="Time should start again in each 'curve'"):
+        read(TABLE.eval("time = time + curve"))
+
+
 def test_inner_labels_may_repeat_or_not():
     unique = TABLE.assign(curve=pd.Categorical(TABLE.eval("100 + 4 * subject + curve").map(str)))
     first, second = read().panel, read(unique.sample(frac=1, random_state=1)).panel

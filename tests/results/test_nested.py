@@ -127,6 +127,7 @@ def test_draws_and_history_are_kept_by_unit(binary):
         history["unit_covariance"].sum("unit"), history["covariance"], atol=1e-9
     )
     assert binary.to_arviz().posterior["week_curve"].shape[2:] == (60, 5)
+    assert binary.to_arviz(subjects=["p01/1/0"]).posterior.sizes["subject"] == 1
     assert "variance_share" in binary.to_arviz(kind="history").posterior
 
 
@@ -182,3 +183,12 @@ def test_the_pictures_show_the_units(binary):
 def test_every_other_picture_is_drawn(binary, name, options):
     assert np.ravel(getattr(fp.plot, name)(binary, **options))[0].has_data()
     pyplot.close("all")
+
+
+def test_an_outer_curve_is_unknown_wherever_one_of_its_days_covariates_is():
+    truth = fp.Simulation(n_subjects=12, n_times=6, n_curves=3, terms=["changing"])
+    table = truth.sample(1).query("subject > 0 or curve > 0 or time <= 0.5")
+    fit = quick_fit(truth.formula, table, subject=truth.subject, constraint=fp.AdaptiveTruncation())
+    with pytest.warns(fp.DataWarning, match="NaN"):
+        found = fit.fitted([0.4, 0.8], unit="subject")
+    assert np.argwhere(np.isnan(found.values)).tolist() == [[0, 1]]

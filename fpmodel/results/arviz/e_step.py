@@ -85,9 +85,10 @@ def _unit_curves(record: Record, draws: xr.Dataset, on_grid: Floats) -> dict[str
 def _of_subjects(record: Record, draws: xr.Dataset, subjects: Sequence[Any] | None) -> xr.Dataset:
     if subjects is None:
         return draws
-    wanted = pd.Index(subjects if pd.api.types.is_list_like(subjects) else [subjects])
+    given, ids = subjects if pd.api.types.is_list_like(subjects) else [subjects], record.cohort.ids
+    by_text = dict(zip(as_text(ids), ids, strict=True)) if ids.nlevels > 1 else {}
+    wanted, kept = pd.Index([by_text.get(each, each) for each in given]), draws["subject"].values
     # An outer unit's id stands for all its subjects.
-    ids, kept = record.cohort.ids, draws["subject"].values
     ids = ids.droplevel(list(range(wanted.nlevels, ids.nlevels)))[kept]
     if (absent := wanted[~wanted.isin(ids)]).size:
         raise ValueError(

@@ -29,9 +29,14 @@ class _Rows:
         first = memo.setdefault(_Rows, self)
         # One fit may have transformed the times, or recoded the outcomes.
         is_alike = first.visits == self.visits or first.outcomes == self.outcomes
-        if first.grouping != self.grouping or not is_alike:
+        if first.grouping != self.grouping and first.outcomes == self.outcomes:
             warn(
-                f"these fits used different rows or clusters ({first.count:,} and {self.count:,} "
+                "these fits take different units as the independent ones, so their log-likelihoods "
+                "cannot be compared: give both the same cluster="
+            )
+        elif first.grouping != self.grouping or not is_alike:
+            warn(
+                f"these fits used different rows or units ({first.count:,} and {self.count:,} "
                 "rows), so their log-likelihoods cannot be compared: the one with fewer rows tends "
                 "to win. Drop the rows that either fit drops, and fit both again"
             )
@@ -41,6 +46,6 @@ class _Rows:
 def rows_used(cohort: Cohort) -> xr.Variable:
     """Their number, as a scalar coordinate. The digests are in its encoding, which is not saved."""
     panel, ids = cohort.panel, as_text(cohort.ids).astype(str)
-    parts = (panel.counts, cohort.independent), (ids, cohort.times), (panel.outcomes,)
+    parts = (cohort.independent[panel.owners()],), (ids, cohort.times), (panel.outcomes,)
     digests = (hashlib.sha256(b"".join(map(np.ndarray.tobytes, p))).hexdigest() for p in parts)
     return xr.Variable((), panel.n_rows, encoding={"rows": _Rows(panel.n_rows, *digests)})
