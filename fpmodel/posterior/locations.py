@@ -46,13 +46,13 @@ class Locations:
             )
             for places, weights in zip(group.places, group.weights, strict=True):
                 self._axes[np.ix_(places, places)], self._base[places] = group.axes, diagonals[0]
-                for own, weight, first in zip(
-                    diagonals[1:], weights, group.first_weights, strict=True
+                for own, weight, usual in zip(
+                    diagonals[1:], weights, group.usual_weights, strict=True
                 ):
                     if own.any():
                         forms.append(np.zeros(size))
-                        forms[-1][places] = multiplier * first * own.clip(0)
-                        logs.append(np.clip(np.log(first / weight) / 2, *_FIRST))
+                        forms[-1][places] = multiplier * usual * own.clip(0)
+                        logs.append(np.clip(np.log(usual / weight) / 2, *_FIRST))
         self._forms = np.reshape(forms, (len(forms), size))
         found = Likelihood(problem).information(estimate.of_full_rank(1e-8))
         information = unit**2 * found.about_locations[:size, :size]

@@ -26,6 +26,9 @@ _LEAST_UNIT = 0.1
 # The first and the largest weight. At its largest, a roughness weight leaves a straight line, and
 # any other leaves a tenth of a standard deviation.
 _ROUGHNESS, _SIZE = (1e-3, 1e3), (0.1, 1e2)
+# By default a curve is then about as large as a subject's own. With the first weight in its place,
+# a group without events runs far off, and the posterior's bands for rare events cover 90%.
+_USUAL_SIZE = 3.0
 # Bands are built on at most this share of the fitted weights, which leaves little bias.
 LIGHT = 0.03
 # A share of a weight that leaves a straight line still leaves one, and bands around a step or a
@@ -62,8 +65,9 @@ class _Group:
         return self.base + multiplier * np.tensordot(self.weights, self.forms, 1)
 
     @property
-    def first_weights(self) -> Floats:
-        return np.array([*(_ROUGHNESS[0] for _ in self.forms[1:]), _SIZE[0]])
+    def usual_weights(self) -> Floats:
+        """Where the posterior's prior centres them."""
+        return np.array([*(_ROUGHNESS[0] for _ in self.forms[1:]), _USUAL_SIZE])
 
     @cached_property
     def axes(self) -> Floats:

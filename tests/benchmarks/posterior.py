@@ -123,7 +123,7 @@ def small_study(kind, n, link, rng):
 
 def small_scores(study, index):
     """Forecasts are of 40 new subjects' later curves, from the first half of their rows."""
-    (n, kind), rng = STUDIES[study], np.random.default_rng([22, 7, study, index])
+    (n, kind), rng = STUDIES[study], np.random.default_rng([22, 8, study, index])
     link = "yes/no" if kind == "rare" else list(LINKS)[index % 3]
     (table, _, coef), (new, curves, _) = (small_study(kind, each, link, rng) for each in (n, 40))
     fit = fp.AMCEM(link=LINKS[link], n_threads=1).fit("y ~ x", table, seed=1, progress=False)

@@ -33,7 +33,7 @@ def model(problem, times):
     share = numpyro.sample("noise_share", dist.Beta(2, 2))
     noise, rows = numpyro.deterministic("noise_variance", share / (1 - share)), []
     for group in prior.on_curves.groups:
-        law = dist.Exponential(np.sqrt(prior.coef_penalty * group.first_weights))
+        law = dist.Exponential(np.sqrt(prior.coef_penalty * group.usual_weights))
         sds = numpyro.sample(f"{group.kind}_sds", law.expand(group.weights.shape))
         base, *forms = (
             np.diag(group.axes.T @ each @ group.axes) for each in [group.base, *group.forms]

@@ -79,7 +79,7 @@ def from_default_prior(problem, rng):
         variance = unit * rng.lognormal(0, 2)
     rows = []
     for group in prior.on_curves.groups:
-        sds = rng.exponential((prior.coef_penalty * group.first_weights) ** -0.5)
+        sds = rng.exponential((prior.coef_penalty * group.usual_weights) ** -0.5)
         precision = group.base + np.tensordot(sds**-2, group.forms, 1)
         rows.append(
             group.axes @ rng.normal(0, np.diag(group.axes.T @ precision @ group.axes) ** -0.5)
