@@ -19,7 +19,7 @@ def plain_objective(found, table):
     values = found.settings["process"].basis.evaluate(panel.times[: panel.counts[0]])
     outcomes, size = table["y"].to_numpy().reshape(panel.n_subjects, -1), values.shape[1]
     penalty = attrs.evolve(prior.on_curves, multiplier=0.3)
-    kernel = prior.on_covariance.kernel
+    kernel = prior.on_covariance.kernels[0]
 
     def objective(coef, covariance, noise):
         curves = values @ covariance @ values.T

@@ -49,7 +49,7 @@ def lognormal(n=200):
 def test_the_filter_conditions_on_earlier_rows_only():
     record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
     target = record.problem.target(record.problem.blocks(BLOCK_ROWS)[0], record.parameters)[0]
-    found = filter_rows(target.packed, record.problem.noise_law)[0]
+    found = filter_rows(target.packed, record.problem.noise_law, 0 * target.grids)[0]
     for one in target.subjects():
         root = np.linalg.cholesky(one.covariance)
         sd, errors = np.diag(root), np.linalg.solve(root, one.lower - one.mean)
