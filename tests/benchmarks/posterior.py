@@ -116,6 +116,8 @@ def small_study(kind, n, link, rng):
     z = np.column_stack([np.ones(n), x]) @ coef + rng.standard_normal((n, len(loadings))) @ loadings
     table = fp.from_wide(z + np.sqrt(0.3) * rng.standard_normal(z.shape), times=times)
     table = table.assign(x=x[table["subject"]], y=outcomes(link, table["y"]))
+    if not table["y"].any():
+        return small_study(kind, n, link, rng)
     # The first threshold is the origin.
     shift = CUTS.get(link, [0])[0]
     return table, z - shift, coef - [[shift], [0]]

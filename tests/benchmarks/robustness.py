@@ -84,7 +84,11 @@ def study(link, kind, n, rng):
 def fitted(cell, index, seed=20, **settings):
     """The fit, the variance of z, and whether the fit warned that it misses the data."""
     link, kind, _ = CELLS[cell]
-    table, variance = study(*CELLS[cell], np.random.default_rng([seed, cell, index]))
+    rng = np.random.default_rng([seed, cell, index])
+    # A table without any event is refused.
+    table, variance = next(
+        found for _ in range(9) if (found := study(*CELLS[cell], rng))[0]["y"].any()
+    )
     runner = fp.AMCEM(link=LINKS[link], n_threads=1, **settings)
     cluster = "clinic" if kind in CLUSTERINGS else None
     with warnings.catch_warnings(record=True) as caught:

@@ -70,7 +70,7 @@ def test_statistics_match_the_plain_e_step_with_and_without_bounds():
 def test_kept_draws_obey_the_intervals_and_the_bound(link):
     problem, parameters = small_problem(link, n_basis=4)
     (found,) = expectations(problem, parameters, 300.0, 1, Keep(200))
-    latent, weights, roughness = found.draws
+    latent, weights, roughness, _ = found.draws
     lower, upper = problem.link.intervals(problem.panel.outcomes, parameters.link)
     assert np.all((lower - 1e-9 <= latent) & (latent <= upper + 1e-9))
     plain = np.einsum("cdij,jk,cdik->cdi", weights, problem.roughness, weights)

@@ -14,7 +14,7 @@ def test_a_misspelled_outcome_in_new_rows(small_table, small_fit):
 def test_ids_reused_between_centres(small_table):
     with pytest.warns(fp.DataWarning, match="160 of 320 rows repeat"):
         quick_fit("y ~ 1", small_table.assign(subject=small_table["subject"] % 20))
-    with pytest.raises(ValueError, match="one id of several columns"):
+    with pytest.raises(ValueError, match="no column 'centre'"):
         quick_fit("y ~ 1", small_table, subject=["centre", "subject"])
 
 
