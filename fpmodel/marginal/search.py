@@ -79,6 +79,8 @@ class Search:
         # The first settings are a guess, so the first ascent is short.
         n_steps, n_taken = 3, 0
         n_allowed = min(_MAX_VISITS / self._panel.n_rows, MAX_STEPS)
+        # A kernel that only centres the prior need not be as exact as the outermost units allow.
+        count = self._panel.nesting.counts[0 if self._family is self._problem.family else -1]
         while True:
             origin = parameters.of_full_rank()
             coordinates = Coordinates(self._problem, origin, self._family)
@@ -95,7 +97,7 @@ class Search:
                 )
             own = coordinates.places["covariance"]
             gain = _GAIN if curvature[own, own].trace() > DAMPING else _GAIN_ON_A_PLATEAU
-            tolerance = gain * max(1, self._panel.nesting.n_outermost / MANY_SUBJECTS)
+            tolerance = gain * max(1, count / MANY_SUBJECTS)
             objective = Objective(coordinates, prior, self._log_likelihood)
             # Nothing changes along the scale, so any curvature there keeps the steps off it.
             whole = information + curvature + np.outer(coordinates.gauge, coordinates.gauge)

@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 import fpmodel as fp
 from tests.benchmarks.coverage import quietly
 from tests.benchmarks.fits import data_file
-from tests.benchmarks.robustness import LINKS, QUICK, _means, _percentages, outcomes
+from tests.benchmarks.robustness import LINKS, _means, _percentages, outcomes
 from tests.samplers.cases import simulation
 
 SEED, UNITS = 21, ["subject", "curve"]
@@ -167,7 +167,6 @@ def new_day_scores(name):
         ),
         "nested intercepts": (with_spline, ["id", "day"], intercepts),
         "days as subjects": (formula, "one", {}),
-        "people as subjects": (formula, "id", {}),
     }
     for label, (terms, units, settings) in models.items():
         fit = fitted(terms, old, units, clock, link=link, n_threads=None, **settings)
@@ -188,7 +187,7 @@ def new_days(_):
 
 
 def cost(_):
-    fitted("y ~ x", fp.Simulation(n_subjects=20, n_curves=2).sample(1), **QUICK)
+    fitted("y ~ x", fp.Simulation(n_subjects=20, n_curves=2).sample(1))
     for n_subjects, n_curves in [(400, 10), (1600, 10), (8, 1000), (32, 1000)]:
         table = fp.Simulation(n_subjects=n_subjects, n_curves=n_curves).sample(1)
         table["one"], found = table["subject"] * n_curves + table["curve"], {}

@@ -60,13 +60,11 @@ def against_numpyro(_):
     found = {
         name: xr.Dataset({"x": (("chain", "draw", "k"), each)}) for name, each in found.items()
     }
-    for moment in ("mean", "sd"):
-        values = [
-            (each.mean if moment == "mean" else each.std)(["chain", "draw"])
-            for each in found.values()
-        ]
-        error = np.hypot(*(az.mcse(each, method=moment)["x"] for each in found.values()))
-        z = (values[0]["x"] - values[1]["x"]) / error
+    over = ["chain", "draw"]
+    squares = [(each - each.mean(over)) ** 2 for each in found.values()]
+    for moment, pair in [("mean", list(found.values())), ("variance", squares)]:
+        error = np.hypot(*(az.mcse(each)["x"].values for each in pair))
+        z = (pair[0].mean(over) - pair[1].mean(over))["x"].values / error
         gaps = f"at most {abs(z).max():.1f}, and {np.sqrt((z**2).mean()):.1f} in RMS"
         yield f"gaps between {z.size} {moment}s, in Monte Carlo errors: {gaps}"
     for name, each in found.items():
