@@ -10,7 +10,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.record import Record
 
-_MOST_R_HAT, _FEWEST_EFFECTIVE = 1.01, 400
+_MOST_R_HAT, _FEWEST_EFFECTIVE, _MOST_DIVERGENT = 1.01, 400, 0.005
 # ArviZ's statistics need this many draws in a chain.
 _FEWEST_DRAWS = 4
 
@@ -20,6 +20,7 @@ class Diagnosis(NamedTuple):
 
     text: str
     troubles: list[str]
+    converged: bool
 
 
 def rectangle(chains: Ints) -> Ints:
@@ -38,7 +39,9 @@ def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagn
         [],
     )
     if places.shape[1] < _FEWEST_DRAWS:
-        return Diagnosis("too short to judge", ["the chains are too short to judge. Raise draws"])
+        return Diagnosis(
+            "too short to judge", ["the chains are too short to judge. Raise draws"], False
+        )
     # A lone chain is judged by its halves.
     halves = places if len(places) > 1 else places[:, : places.size // 2 * 2].reshape(2, -1)
     found = reported(record, [[sets[index] for index in chain] for chain in halves], None)
@@ -66,4 +69,5 @@ def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagn
         f"R-hat at most {r_hats[slowest]:.3f}, at least {sizes[scarcest]:,.0f} effective draws, "
         f"{n_divergent:,} divergent"
     )
-    return Diagnosis(text + ": NOT converged" * bool(troubles), troubles)
+    converged = len(troubles) == bool(n_divergent) and n_divergent < _MOST_DIVERGENT * len(sets)
+    return Diagnosis(text + ": NOT converged" * (not converged), troubles, converged)

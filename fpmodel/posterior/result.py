@@ -56,8 +56,8 @@ class Posterior(Answers):
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat, the effective draws and the divergences are all within their limits."""
-        return not self._diagnosis.troubles
+        """Whether R-hat is at most 1.01, with 400 effective draws and under 0.5% divergent."""
+        return self._diagnosis.converged
 
     def fpca(
         self,
