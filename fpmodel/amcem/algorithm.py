@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import attrs
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import Seed
 from fpmodel.constraints import ConstraintState, SmoothnessConstraint, Step
-from fpmodel.estep.block_draws import Chains, Sampling
-from fpmodel.estep.expectation import EStep, Expectation, Keep, first_chains
+from fpmodel.estep.block_draws import Sampling
+from fpmodel.estep.chains import HeldChains, first_chains
+from fpmodel.estep.expectation import EStep, Expectation, Keep
 from fpmodel.model.guess import completed
 from fpmodel.model.parameters import Parameters, check_shapes
 from fpmodel.model.problem import Problem
@@ -27,7 +29,7 @@ class State:
     iteration: int
     n_settled: int
     parameters: Parameters
-    chains: Chains
+    chains: HeldChains
     constraint: ConstraintState
     memory: Memory
 
@@ -52,8 +54,11 @@ class Algorithm:
     seed: Seed
 
     def step(self, state: State, rounds: int = 1, keep: Keep | None = None) -> tuple[State, Info]:
-        problem, e_step = self.problem, self.e_step(state, rounds)
-        expectation = e_step.run(state.constraint.bounds, keep)
+        problem, e_step = (
+            self.problem,
+            partial(self.e_step(state, rounds).run, self.problem, state.chains),
+        )
+        expectation = e_step(state.constraint.bounds, keep)
         update, proposal, memory = self._maximize(state, expectation)
         step = Step(
             iteration=state.iteration + 1,
@@ -62,7 +67,7 @@ class Algorithm:
             proposal=proposal,
             roughness=expectation.roughness,
             rejection_rate=expectation.diagnostics["rejection_rate"],
-            retry=lambda bounds: self._maximize(state, e_step.run(bounds))[1],
+            retry=lambda bounds: self._maximize(state, e_step(bounds))[1],
         )
         proposal, constraint = self.constraint.adapt(state.constraint, step)
         parameters, scale = self._allowed(proposal, update.target)
@@ -92,10 +97,8 @@ class Algorithm:
                 "for independent curves. With nested units, smooth by a prior, as the default does"
             )
         return EStep(
-            self.problem,
             self.sampling,
             state.parameters,
-            state.chains,
             seed=(*self.seed, state.iteration + 1),
             rounds=rounds,
             max_tries=state.constraint.max_tries,
@@ -114,7 +117,7 @@ class Algorithm:
             iteration=beginning.n_earlier,
             n_settled=0,
             parameters=parameters,
-            chains=first_chains(problem, parameters, self.sampling.n_chains, (*self.seed, 0)),
+            chains=first_chains(problem, parameters, self.sampling, (*self.seed, 0)),
             constraint=beginning.state.divided(scale),
             memory={},
         )
@@ -124,6 +127,7 @@ class Algorithm:
         update = Update(
             problem=problem,
             statistics=attrs.evolve(found.statistics, n_settled=state.n_settled),
+            means=found.means,
             rows=found.gradients,
             effects=found.effects,
             follows_scale=is_open and self.sampling.scale_gradient,
@@ -133,8 +137,7 @@ class Algorithm:
         check_shapes(proposal, state.parameters)
         if problem.is_pointwise and not update.follows_scale:
             # Equation (13) divides each row's squared noise by the new K(t, t).
-            old, new = map(problem.row_variances, (state.parameters, proposal))
-            ratio = np.average(old / new, weights=found.squared_noise)
+            ratio = found.variance_ratio(proposal)
             noise = proposal.noise_variance * problem.typical_variance(proposal.covariance)
             proposal = attrs.evolve(proposal, noise_variance=noise * ratio)
         return update, proposal, memory

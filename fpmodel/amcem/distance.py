@@ -7,7 +7,7 @@ import numpy as np
 
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal.errors import Errors, find_errors
-from fpmodel.marginal.propagation import log_likelihoods
+from fpmodel.marginal.likelihood import Likelihood
 from fpmodel.marginal.search import Mode, Search
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
@@ -34,12 +34,13 @@ class ErrorsAtMaximum:
 
     def __call__(self) -> Errors | str:
         problem = self.problem.under(self.problem.prior or FlatPrior())
+        likelihood = Likelihood(problem)
         try:
-            overall, in_a_group = distances_from_maximum(problem, self.entries)
+            overall, in_a_group = distances_from_maximum(likelihood, self.entries)
             if not (overall <= 1 and in_a_group <= _FARTHEST):
                 distance = f"{max(overall, in_a_group):.3g} standard errors"
                 return f"the estimate is {distance} from the objective's maximum"
-            return find_errors(problem, self.entries[-1].parameters, self.cohort)
+            return find_errors(likelihood, self.entries[-1].parameters, self.cohort)
         except NotImplementedError:
             name = type(problem.link).__name__
             return f"with this few subjects they need {name}.simulate, which is not defined"
@@ -47,16 +48,18 @@ class ErrorsAtMaximum:
             return f"the objective's maximum could not be found ({error})"
 
 
-def distances_from_maximum(problem: Problem, entries: Sequence[Entry]) -> tuple[float, float]:
+def distances_from_maximum(likelihood: Likelihood, entries: Sequence[Entry]) -> tuple[float, float]:
     """In standard errors: the root mean square over all parameters, and over the worst group.
 
     Expectation propagation places the maximum with a bias. The draws place it without one, but only
     from close by.
     """
+    problem = likelihood.problem
     mode, estimate = find_mode(problem), entries[-1].parameters
 
     def value(at: Parameters) -> float:
-        return float(log_likelihoods(problem, at).sum()) + problem.prior.log_density(problem, at)
+        own = likelihood.total(at, lambda solved: solved.found.log_likelihood.sum())
+        return float(own) + problem.prior.log_density(problem, at)
 
     best, own = value(mode.parameters), value(estimate)
     if own > best + _FARTHEST**2 / 2:

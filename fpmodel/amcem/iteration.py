@@ -16,11 +16,14 @@ from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
-from fpmodel.estep.block_draws import Draws
+from fpmodel.estep.block_draws import Chains, Draws
+from fpmodel.estep.chains import HeldChains, blocks_of
 from fpmodel.estep.expectation import EStep, Keep
 from fpmodel.marginal.search import MAX_STEPS
 from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.problem import Problem
 from fpmodel.priors import FlatPrior
+from fpmodel.results.check.comparisons import compare
 from fpmodel.results.check.wording import warn_of_misses
 from fpmodel.results.draws import FinalDraws, label
 from fpmodel.results.history import Entry, tabulate, with_curves
@@ -94,12 +97,21 @@ class Iteration:
         settings = settings | chosen
         if settings["prior"] and problem.prior:
             settings["prior"] = prior
-        errors = ErrorsAtMaximum(problem, cohort, self._entries)
+        is_over = not self._interrupted and (
+            trajectory.verdict.stop or self._is_out_of_iterations()
+        )
+        errors: Any = ErrorsAtMaximum(problem, cohort, self._entries)
+        if self._interrupted:
+            errors = "the run was interrupted"
+        elif problem.client is not None:
+            # A fit must outlive its cluster.
+            errors = errors()
+        seed = trajectory.algorithm.seed[0]
         record = Record(
             schema=schema,
             cohort=cohort,
             settings=settings,
-            seed=trajectory.algorithm.seed[0],
+            seed=seed,
             converged=trajectory.verdict.converged,
             status=self._status(),
             history=tabulate(self._entries, problem),
@@ -107,14 +119,15 @@ class Iteration:
             final=self._long_e_step(),
             ending=Beginning(state.parameters, state.constraint, state.iteration),
             prior=None if self._interrupted and problem.prior is None else used,
-            find_errors="the run was interrupted" if self._interrupted else errors,
+            find_errors=errors,
+            checked=compare(schema, cohort, problem, estimate, seed) if is_over else None,
         )
         if self._interrupted and trajectory.verdict.stop:
             warn("the run was interrupted as it ended, so the fit is whole", ConvergenceWarning)
         elif self._interrupted or (self._is_out_of_iterations() and not trajectory.verdict.stop):
             warn(f"the fit has {record.status}", ConvergenceWarning)
         self._warn_of_signs()
-        if not self._interrupted and (trajectory.verdict.stop or self._is_out_of_iterations()):
+        if is_over:
             warn_of_misses(record)
         return Fit(record)
 
@@ -125,14 +138,23 @@ class Iteration:
         return self.number >= self._setup.settings["max_iter"]
 
     def _long_e_step(self) -> FinalDraws:
-        trajectory, settings = self._trajectory, self._setup.settings
-        rounds = -(-_FINAL_SWEEPS // settings["n_draws"])
-        rounds = min(rounds, max(trajectory.rounds_within(_FINAL_WORK), 2))
-        state = attrs.evolve(trajectory.state, parameters=self._entries[-1].parameters)
-        keep = self._store.final_keep(rounds * settings["n_draws"])
-        e_step = trajectory.algorithm.e_step(state, rounds)
-        later = _Later(e_step, state.constraint.bounds, keep, settings["n_threads"])
-        return FinalDraws(keep.n_draws, later)
+        """On the subjects whose draws are kept, with the rest of their outermost units."""
+        algorithm, settings = self._trajectory.algorithm, self._setup.settings
+        state = attrs.evolve(self._trajectory.state, parameters=self._entries[-1].parameters)
+        panel, bounds = algorithm.problem.panel, state.constraint.bounds
+        outermost = np.unique(panel.nesting.owners()[:: self._store.keep.stride])
+        subjects = panel.nesting.members(outermost)
+        work = panel.counts[subjects].sum() * settings["n_chains"] * settings["n_draws"]
+        rounds = min(-(-_FINAL_SWEEPS // settings["n_draws"]), max(int(_FINAL_WORK // work), 2))
+        later = _Later(
+            whole=attrs.evolve(algorithm.problem, client=None),
+            e_step=attrs.evolve(algorithm.e_step(state, rounds), numbers=subjects),
+            chains=state.chains.fetch(subjects),
+            bounds=np.broadcast_to(bounds, panel.n_subjects)[subjects],
+            keep=self._store.final_keep(rounds * settings["n_draws"]),
+            n_threads=settings["n_threads"],
+        )
+        return FinalDraws(later.keep.n_draws, later)
 
     def _status(self) -> str:
         """How the run ended, and what to try if it has not converged."""
@@ -201,23 +223,29 @@ def finish(
 ) -> Iteration:
     """The last iteration: one E-step at the estimate."""
     state, keep = attrs.evolve(trajectory.state, parameters=trajectory.estimate), store.next_keep()
-    expectation = trajectory.algorithm.e_step(state, 1).run(state.constraint.bounds, keep)
+    e_step, problem = trajectory.algorithm.e_step(state, 1), trajectory.algorithm.problem
+    expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)
     assert expectation.draws
     entries, draws = (*trajectory.entries, trajectory.final_entry(expectation)), expectation.draws
     return Iteration(setup, trajectory, store, entries, store.add(draws), keep, interrupted)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, kw_only=True)
 class _Later:
     """The final E-step at full length. Most fits are never asked for its draws."""
 
+    whole: Problem
     e_step: EStep
-    bounds: Floats | float
+    chains: Chains
+    bounds: Floats
     keep: Keep
     n_threads: int | None
 
     def __call__(self) -> xr.Dataset:
+        assert self.e_step.numbers is not None
         with use_threads(self.n_threads):
-            draws = self.e_step.run(self.bounds, self.keep).draws
+            part = self.whole.take(self.e_step.numbers)
+            chains = HeldChains.of(blocks_of(part, self.e_step.sampling), self.chains)
+            draws = self.e_step.run(part, chains, self.bounds, self.keep).draws
         assert draws
-        return label(self.e_step.problem, draws, self.keep)
+        return label(self.whole, draws, self.keep)

@@ -151,6 +151,7 @@ class AMCEM:
         progress: bool = True,
         checkpoint: str | PathLike[str] | None = None,
         draws_file: str | PathLike[str] | None = None,
+        client: Any = None,
     ) -> Fit:
         """Fit the model. Ctrl-C returns the fit so far, marked as not converged.
 
@@ -181,6 +182,8 @@ class AMCEM:
             Save the run here as it goes. If the file exists, go on from it to the same answer.
         draws_file : path, optional
             A new netCDF file that takes the draws, unthinned. `fit.draws` then reads from it.
+        client : distributed.Client, optional
+            A Dask cluster that holds the rows and does the work on them. The answer is the same.
         """
         with watching():
             iterations = self.iterate(
@@ -195,6 +198,7 @@ class AMCEM:
                 progress=progress,
                 checkpoint=checkpoint,
                 draws_file=draws_file,
+                client=client,
             )
             return deque(iterations, maxlen=1)[0].fit()
 
@@ -212,6 +216,7 @@ class AMCEM:
         progress: bool = False,
         checkpoint: str | PathLike[str] | None = None,
         draws_file: str | PathLike[str] | None = None,
+        client: Any = None,
     ) -> Iterator[Iteration]:
         """Run as `fit` does, and yield every iteration. The arguments are `fit`'s.
 
@@ -219,13 +224,15 @@ class AMCEM:
         gives the fit as if the run had ended there. The last has the phase "final". Trial runs that
         choose the smoothing are not yielded.
         """
+        if client is not None and not (hasattr(client, "map") and hasattr(client, "gather")):
+            raise ValueError(f"client must be a dask.distributed.Client, not {client!r}")
         with watching():
             schema, cohort, runner = resolve(
                 self, formula, table, subject, time, domain, curves, cluster
             )
             stream = Path(draws_file) if draws_file else None
             saver = _checkpoint(runner, cohort.panel, checkpoint, stream)
-            algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),))
+            algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),), client)
             problem = algorithm.problem
             limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
             setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
@@ -273,11 +280,11 @@ def resolve(
     return schema, cohort, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
 
 
-def make_algorithm(runner: AMCEM, panel: Panel, seed: Seed) -> Algorithm:
+def make_algorithm(runner: AMCEM, panel: Panel, seed: Seed, client: Any = None) -> Algorithm:
     """For a runner that `resolve` returned."""
     fields = {name: getattr(runner, name) for name in attrs.fields_dict(Sampling)}
     return Algorithm(
-        problem=Problem(runner.process, runner.link, panel),
+        problem=Problem(runner.process, runner.link, panel, client=client),
         constraint=runner.constraint,
         mstep=runner.mstep,
         sampling=Sampling(**fields),

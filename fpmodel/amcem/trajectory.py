@@ -11,6 +11,7 @@ import numpy as np
 from fpmodel.amcem.algorithm import Algorithm, State
 from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint
 from fpmodel.estep.block_draws import Chains
+from fpmodel.estep.chains import HeldChains, blocks_of
 from fpmodel.estep.expectation import Expectation, Keep
 from fpmodel.model.guess import completed
 from fpmodel.model.parameters import Parameters
@@ -96,6 +97,7 @@ class Trajectory:
         """For a checkpoint."""
         state = attrs.asdict(self.state, recurse=False)
         state["constraint"] = attrs.asdict(self.state.constraint, recurse=False)
+        state["chains"] = self.state.chains.fetch()
         return {"state": state, "entries": self.entries, "verdict": attrs.asdict(self.verdict)}
 
     @classmethod
@@ -103,10 +105,11 @@ class Trajectory:
         cls, content: dict[str, Any], algorithm: Algorithm, stopping: StoppingRule, tolerance: float
     ) -> "Trajectory":
         saved, verdict = content["state"], Verdict(**content["verdict"])
+        blocks = blocks_of(algorithm.problem, algorithm.sampling)
         state = attrs.evolve(
             State(**saved),
             parameters=Parameters(*saved["parameters"]),
-            chains=Chains(*saved["chains"]),
+            chains=HeldChains.of(blocks, Chains(*saved["chains"])),
             constraint=ConstraintState(**saved["constraint"]),
         )
         entries = tuple(Entry(Parameters(*each), *rest) for each, *rest in content["entries"])

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import attrs
@@ -74,9 +75,13 @@ class Step:
     problem: Problem
     parameters: Parameters
     proposal: Parameters
-    roughness: Floats
+    _roughness: Floats | Callable[[], Floats]
     rejection_rate: float
     retry: Callable[[Floats], Parameters]
+
+    @cached_property
+    def roughness(self) -> Floats:
+        return self._roughness() if callable(self._roughness) else self._roughness
 
 
 class SmoothnessConstraint(ABC):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.data.nesting import Nesting
@@ -96,12 +95,19 @@ class Panel:
         return np.diff(self.offsets)
 
     @cached_property
+    def time_counts(self) -> tuple[Floats, Ints]:
+        """The distinct times in order, and the rows at each."""
+        return np.unique(self.times, return_counts=True)
+
+    @property
     def n_times(self) -> int:
         """Number of distinct times."""
-        return len(pd.unique(self.times))
+        return len(self.time_counts[0])
 
-    def owners(self) -> Ints:
-        """The subject of each row."""
+    def owners(self, rows: Ints | None = None) -> Ints:
+        """The subject of each row, or of each of these."""
+        if rows is not None:
+            return np.searchsorted(self.offsets, rows, "right") - 1
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
     def is_aliased(self) -> bool:

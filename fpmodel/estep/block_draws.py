@@ -16,7 +16,6 @@ from fpmodel.marginal import chain_rule
 from fpmodel.model.blocks import Block
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
 from fpmodel.msteps.update import EffectSums, RowGradients
 from fpmodel.samplers import Sampler
@@ -35,7 +34,7 @@ class Sampling:
 
 
 class Chains(NamedTuple):
-    """Where the chains stand, on the raw scale.
+    """Where a block's chains stand, on the raw scale.
 
     Attributes
     ----------
@@ -49,11 +48,11 @@ class Chains(NamedTuple):
     latent: Floats | None = None
 
     def divided(self, scale: float) -> "Chains":
-        return Chains(self.curves / scale, None if self.latent is None else self.latent / scale)
+        curves = self.curves.astype(float) / scale
+        return Chains(curves, None if self.latent is None else self.latent / scale)
 
-    def of(self, block: Block) -> "Chains":
-        latent = None if self.latent is None else self.latent[:, block.rows]
-        return Chains(self.curves[block.subjects], latent)
+    def of(self, subjects: Ints | slice, rows: Ints | slice) -> "Chains":
+        return Chains(self.curves[subjects], None if self.latent is None else self.latent[:, rows])
 
 
 class Draws(NamedTuple):
@@ -94,13 +93,12 @@ class BlockSums(NamedTuple):
     gradients: RowGradients
     chains: Chains
     roughness: Floats
-    counts: Counter[str]
+    counts: dict[str, float]
 
 
 class Task(NamedTuple):
-    """What one block's draws are made from. `bounds` and `leverages` are (subject,)."""
+    """What one block's draws are made from. `bounds` is (subject,)."""
 
-    problem: Problem
     parameters: Parameters
     sampling: Sampling
     block: Block
@@ -108,7 +106,7 @@ class Task(NamedTuple):
     scale: Floats
     bounds: Floats
     max_tries: int
-    leverages: Floats
+    roughness_root: Floats
 
 
 def evenly(total: int, count: int) -> Ints:
@@ -124,7 +122,7 @@ class BlockDraws:
         target, block, parameters = task.target, task.block, task.parameters
         self._noise_sd = target.grid_noise_sd[block.points]
         self._centres = mean_weights(block.panel.design, parameters)
-        rough = task.problem.roughness_root
+        rough = task.roughness_root
         offset, slope = self._centres @ rough.T, rough @ parameters.inner.factor
         self._bound = Bound(offset, slope, task.bounds, task.max_tries)
         if chains.latent is None:
@@ -135,9 +133,9 @@ class BlockDraws:
         self._shifts = Shifts.of(target) if task.sampling.refresh else None
         self._by_row = not (task.sampling.exact_moments and task.sampling.scale_gradient)
         self._rounds, self._squares = 0, np.zeros(len(task.scale) if self._by_row else 1)
-        self._moments = Moments(target, task.leverages, task.sampling.exact_moments)
+        self._moments = Moments(target, block.leverages, task.sampling.exact_moments)
         self._latent_sum = np.zeros(len(task.scale))
-        self._slopes = RowSlopes(task.problem, parameters, block, target, rng)
+        self._slopes = RowSlopes(parameters, block, target, rng)
         self._counts: Counter[str] = Counter()
 
     def advance(self) -> None:
@@ -188,7 +186,7 @@ class BlockDraws:
             RowGradients._make([*on_scale, *self._row_gradients(means)]),
             Chains(curves, None if refresh else self._state),
             self._last.roughness,
-            self._counts,
+            dict(self._counts),
         )
 
     def _draw_latent(self) -> Floats:

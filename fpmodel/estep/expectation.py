@@ -1,27 +1,26 @@
 """The Monte Carlo E-step: the expectations in equations (11) to (13)."""
 
-from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.seeds import Seed, generator
-from fpmodel.compiled.threads import in_parallel
-from fpmodel.estep.block_draws import BlockSums, Chains, Draws, Sampling, Task, evenly
+from fpmodel.compiled.held import Held
+from fpmodel.compiled.slopes import unless_gaussian
+from fpmodel.estep.block_draws import Draws, Sampling, Task, evenly
+from fpmodel.estep.chains import HeldChains, Left
 from fpmodel.estep.mixture_draws import MixtureDraws
 from fpmodel.estep.nested_draws import draws_of
-from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
 from fpmodel.model.blocks import Block
-from fpmodel.model.mean import mean_weights
+from fpmodel.model.links.base import stored_dtype
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.msteps import Statistics
-from fpmodel.msteps.update import EffectSums, RowGradients, add_up
+from fpmodel.msteps.base import CurveMeans, Statistics
+from fpmodel.msteps.update import EffectSums, RowGradients
 
-# Latent values in a block's round: enough to outweigh Python's overhead, few enough for the cache.
-_BLOCK_WORK = (2**15, 2**18)
 MAX_TRIES = 30
 
 
@@ -32,119 +31,162 @@ class Keep(NamedTuple):
     stride: int = 1
 
 
+class _Totals(NamedTuple):
+    """Over blocks. The first two are X'M and M'M, for the `means` M of `BlockSums`."""
+
+    by_design: Floats
+    scatter: Floats
+    covariances: Floats
+    effects: EffectSums
+    gradients: RowGradients
+    squared_noise: float
+    roughness: float
+    counts: dict[str, float]
+    kept: list[Draws]
+
+
 @attrs.frozen(eq=False)
 class Expectation:
-    """What an E-step found. See `BlockSums` for the squares."""
+    """What an E-step found. What it found of each subject is fetched only if it is asked for."""
 
     statistics: Statistics
+    means: CurveMeans
     gradients: RowGradients
     effects: EffectSums
-    squared_noise: Floats
-    chains: Chains
-    roughness: Floats
+    chains: HeldChains
     diagnostics: dict[str, float]
     draws: Draws | None
 
+    def roughness(self) -> Floats:
+        """(subject, draw)"""
+        return np.concatenate(self.chains.left.each(lambda left: left.roughness))
 
-def first_chains(problem: Problem, parameters: Parameters, n_chains: int, seed: Seed) -> Chains:
-    """Curves from a Gaussian approximation to each subject's posterior, in place of a burn-in."""
-    factor = parameters.inner.factor
-    shape = problem.panel.n_subjects, n_chains, factor.shape[1]
-    noise, curves = generator(seed).standard_normal(shape), np.empty((*shape[:2], problem.n_basis))
+    def variance_ratio(self, new: Parameters) -> float:
+        """The mean of the E-step's K(t, t) over the `new` one, weighted by the squared noise."""
+        old = self.statistics.parameters
 
-    def on_block(block: Block) -> None:
-        found = approximate(problem.target(block, parameters)[0], problem.noise_law, None, 1)
-        roots = np.linalg.cholesky(found.whole.covariances + 1e-9 * np.eye(shape[2]))
-        effects = found.whole.means[:, None] + noise[block.subjects] @ roots.swapaxes(1, 2)
-        centres = mean_weights(block.panel.design, parameters)
-        curves[block.subjects] = centres[:, None] + effects @ factor.T
+        def on_block(block: Block, left: Left) -> Floats:
+            ratios = old.variances(block.values) / new.variances(block.values)
+            return np.array([ratios[block.points], np.ones(len(block.points))]) @ left.squared_noise
 
-    in_parallel(on_block, problem.blocks(BLOCK_ROWS))
-    return Chains(curves)
+        weighted, total = self.chains.blocks.total(on_block, self.chains.left)
+        return float(weighted / total)
 
 
 @attrs.frozen(eq=False)
 class EStep:
-    """Draw W given the outcomes, then Z given W until its roughness is within the bounds."""
+    """Draw W given the outcomes, then Z given W until its roughness is within the bounds.
 
-    problem: Problem
+    It is sent to the workers, so it holds no rows. If it is run on part of a table, `numbers` gives
+    the subjects' places there.
+    """
+
     sampling: Sampling
     parameters: Parameters
-    chains: Chains
     seed: Seed
     rounds: int = 1
     max_tries: int = MAX_TRIES
+    numbers: Ints | None = None
 
-    def run(self, bounds: Floats | float, keep: Keep | None = None) -> Expectation:
+    def run(
+        self, problem: Problem, chains: HeldChains, bounds: Floats | float, keep: Keep | None = None
+    ) -> Expectation:
         """`rounds` times `n_draws` draws a chain. The same seed gives the same random numbers."""
-        problem, parameters, panel = self.problem, self.parameters, self.problem.panel
-        per_round = self.sampling.n_chains * self.sampling.n_draws
-        work = np.clip(panel.n_rows * per_round // 16, *_BLOCK_WORK)
-        blocks = problem.blocks(max(int(work) // per_round, 1))
-        limits = np.full(panel.n_subjects, bounds, dtype=float)
-        results = in_parallel(lambda block: self._on_block(block, limits, keep), blocks)
-        parts, factor = [sums for sums, _ in results], parameters.inner.factor
-        effects = np.concatenate([part.means for part in parts])
-        covariances = factor @ sum(part.covariances for part in parts) @ factor.T
-        squares = np.concatenate([part.squared_noise for part in parts])
+        at, blocks, factor = self.parameters, chains.blocks, self.parameters.inner.factor
+        on_block = partial(self._on_block, problem.roughness_root, chains.scale, keep)
+        limits = np.broadcast_to(np.asarray(bounds, dtype=float), problem.panel.n_subjects)
+        own = blocks.cut(lambda own, _: limits[own]) if np.any(np.less(bounds, np.inf)) else None
+        totals, left = blocks.sweep(on_block, chains.left, own)
+        means, covariances = (
+            self._means(problem, totals, left),
+            factor @ totals.covariances @ factor.T,
+        )
         statistics = Statistics(
-            panel.design,
-            problem.projection,
-            mean_weights(panel.design, parameters) + effects @ factor.T,
+            means.design,
+            means.projection,
+            means,
             covariances[0],
             covariances[1],
-            parameters.noise_variance * squares.sum() / panel.n_rows,
+            at.noise_variance * totals.squared_noise / problem.panel.n_rows,
             problem.gram,
             problem.roughness,
-            parameters,
+            at,
         )
-        chains = Chains(np.concatenate([part.chains.curves for part in parts]))
-        if not self.sampling.refresh:
-            chains = chains._replace(latent=np.hstack([part.chains[1] for part in parts]))  # type: ignore[misc]
-        roughness = np.concatenate([part.roughness for part in parts])
         return Expectation(
             statistics,
-            add_up([part.gradients for part in parts]),
-            add_up([part.effects for part in parts]),
-            squares,
-            chains,
-            roughness,
-            self._diagnostics(parts, roughness),
-            _join([_join(kept, axis=1) for _, kept in results], axis=2) if keep else None,
+            means,
+            totals.gradients,
+            totals.effects,
+            HeldChains(blocks, left),
+            self._diagnostics(totals, problem.panel.n_subjects),
+            _join(totals.kept, axis=2) if keep else None,
         )
 
-    def _diagnostics(self, parts: list[BlockSums], roughness: Floats) -> dict[str, float]:
-        counts: Counter[str] = Counter()
-        for part in parts:
-            counts.update(part.counts)
-        total = roughness.size * self.rounds
+    def _means(self, problem: Problem, totals: _Totals, left: Held) -> CurveMeans:
+        design, factor = problem.panel.design, self.parameters.inner.factor
+        inverse = np.linalg.pinv(problem.design_products, rtol=1e-12, hermitian=True)
+        step = inverse @ totals.by_design
+
+        def residuals() -> Floats:
+            return (np.concatenate(left.each(lambda own: own.means)) - design @ step) @ factor.T
+
+        coef = inverse @ problem.design_products @ self.parameters.coef + step @ factor.T
+        scatter = factor @ (totals.scatter - totals.by_design.T @ step) @ factor.T
+        return CurveMeans(design, problem.projection, coef, scatter, residuals)
+
+    def _diagnostics(self, totals: _Totals, n_subjects: int) -> dict[str, float]:
+        counts, sampling = dict(totals.counts), self.sampling
+        per_round = n_subjects * sampling.n_chains * sampling.n_draws
         return {
-            "n_draws": float(self.sampling.n_draws * self.rounds),
-            "mean_roughness": float(roughness.mean()),
-            "rejection_rate": counts.pop("rejected") / total,
-            "cap_rate": counts.pop("capped") / total,
+            "n_draws": float(sampling.n_draws * self.rounds),
+            "mean_roughness": float(totals.roughness / per_round),
+            "rejection_rate": counts.pop("rejected") / (per_round * self.rounds),
+            "cap_rate": counts.pop("capped") / (per_round * self.rounds),
             "move_rate": counts.pop("moved") / (counts.pop("free") or np.nan),
             **{name: float(count) for name, count in counts.items()},
         }
 
     def _on_block(
-        self, block: Block, bounds: Floats, keep: Keep | None
-    ) -> tuple[BlockSums, list[Draws]]:
-        problem, own, n_draws = self.problem, block.subjects, self.sampling.n_draws
-        target, scale = problem.target(block, self.parameters)
-        limits = bounds[own], self.max_tries, problem.leverages[own]
-        task = Task(problem, self.parameters, self.sampling, block, target, scale, *limits)
-        kind = draws_of if problem.has_gaussian_noise else MixtureDraws
-        draws = kind(task, self.chains.of(block), generator(self.seed, own.start))
+        self,
+        roughness_root: Floats,
+        divisor: float,
+        keep: Keep | None,
+        block: Block,
+        left: Left,
+        bounds: Floats | None,
+    ) -> tuple[_Totals, Left]:
+        own, n_draws = block.subjects, self.sampling.n_draws
+        bounds = np.full(block.panel.n_subjects, np.inf) if bounds is None else bounds
+        (target, scale), limits = (
+            block.target(self.parameters),
+            (bounds, self.max_tries, roughness_root),
+        )
+        task = Task(self.parameters, self.sampling, block, target, scale, *limits)
+        kind = draws_of if unless_gaussian(block.model.noise_law) is None else MixtureDraws
+        draws = kind(task, left.chains.divided(divisor), generator(self.seed, own.start))
+        numbers = np.arange(own.start, own.stop) if self.numbers is None else self.numbers[own]
         n_kept, stride = keep or Keep(0)
-        subjects = np.arange(-own.start % stride, block.panel.n_subjects, stride)
+        subjects, kept = np.flatnonzero(numbers % stride == 0), []
         rounds, places = np.divmod(evenly(self.rounds * n_draws, n_kept), n_draws)
-        kept = []
         for round_ in range(self.rounds):
             draws.advance()
-            if round_ in rounds:
+            if round_ in rounds and subjects.size:
                 kept.append(draws.kept(subjects, places[rounds == round_]))
-        return draws.sums(), kept
+        sums = draws.sums()
+        totals = _Totals(
+            by_design=block.panel.design.T @ sums.means,
+            scatter=sums.means.T @ sums.means,
+            covariances=sums.covariances,
+            effects=sums.effects,
+            gradients=sums.gradients,
+            squared_noise=sums.squared_noise.sum(),
+            roughness=sums.roughness.sum(),
+            counts=sums.counts,
+            kept=[_join(kept, axis=1)] if kept else [],
+        )
+        curves = sums.chains.curves.astype(stored_dtype(block.model.link))
+        chains = sums.chains._replace(curves=curves)
+        return totals, Left(chains, sums.means, sums.squared_noise, sums.roughness)
 
 
 def _join(parts: list[Draws], axis: int) -> Draws:

@@ -4,17 +4,17 @@ Each round first draws every row's variance. Given those the noise is Gaussian, 
 applies. The variances differ between chains, and so each chain is sampled as a copy of the block.
 """
 
-from collections import Counter
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
 from fpmodel.base.arrays import Ints
+from fpmodel.compiled.held import summed
 from fpmodel.compiled.mixture import draw_variances
 from fpmodel.estep.block_draws import BlockSums, Chains, Draws, Task
 from fpmodel.estep.nested_draws import draws_of
-from fpmodel.msteps.update import add_up
 
 
 class MixtureDraws:
@@ -22,14 +22,12 @@ class MixtureDraws:
 
     def __init__(self, task: Task, chains: Chains, rng: Generator) -> None:
         self._task, self._rng, self._n_chains = task, rng, chains.curves.shape[1]
-        count, problem = self._n_chains, task.problem
-        key = "repeated", task.block.subjects.start, task.block.subjects.stop, count
-        block = problem.once(key, lambda: task.block.repeated(count))
-        target, scale = problem.target(block, task.parameters)
-        bounds, leverages = np.tile(task.bounds, count), np.tile(task.leverages, count)
-        self._copies = task._replace(
-            block=block, target=target, scale=scale, bounds=bounds, leverages=leverages
+        block = task.block.repeated(self._n_chains)
+        (target, scale), bounds = (
+            block.target(task.parameters),
+            np.tile(task.bounds, self._n_chains),
         )
+        self._copies = task._replace(block=block, target=target, scale=scale, bounds=bounds)
         curves = chains.curves.swapaxes(0, 1).reshape(block.panel.n_subjects, 1, -1)
         self._chains = Chains(
             curves, None if chains.latent is None else chains.latent.reshape(1, -1)
@@ -42,7 +40,7 @@ class MixtureDraws:
         ends = target.lower, target.upper
         if latent is not None:
             ends = (np.clip(latent[0], *ends),) * 2
-        law = copies.problem.noise_law
+        law = copies.block.model.noise_law
         variances = draw_variances(
             *ends, target.grid_noise_sd, centres, law, self._rng.bit_generator
         )
@@ -58,7 +56,7 @@ class MixtureDraws:
         return Draws._make(np.stack(np.split(each[0], count, axis=1)) for each in found)
 
     def sums(self) -> BlockSums:
-        parts, count, leverages = self._parts, self._n_chains, self._task.leverages
+        parts, count, leverages = self._parts, self._n_chains, self._task.block.leverages
         n_copies, n_subjects = len(parts) * count, len(leverages)
         effects = np.array([part.means for part in parts]).reshape(n_copies, n_subjects, -1)
         means = effects.mean(axis=0)
@@ -68,16 +66,17 @@ class MixtureDraws:
         squares = squares.reshape(count, -1).sum(axis=0) if squares.size > 1 else squares
         curves, latent = self._chains
         curves = curves.reshape(count, n_subjects, -1).swapaxes(0, 1)
-        counts: Counter[str] = Counter()
-        for part in parts:
-            counts.update(part.counts)
         return BlockSums(
             means,
             (between + sum(part.covariances for part in parts)) / n_copies,
-            add_up([part.effects for part in parts], 1 / n_copies),
+            _mean([part.effects for part in parts], n_copies),
             squares / n_copies,
-            add_up([part.gradients for part in parts], 1 / n_copies),
+            _mean([part.gradients for part in parts], n_copies),
             Chains(curves, None if latent is None else latent.reshape(count, -1)),
             np.hstack(np.split(parts[-1].roughness, count)),
-            counts,
+            summed(part.counts for part in parts),
         )
+
+
+def _mean(parts: list[Any], count: int) -> Any:
+    return parts[0]._make(total / count for total in summed(parts))

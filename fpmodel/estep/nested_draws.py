@@ -86,7 +86,7 @@ class NestedDraws(BlockDraws):
             precisions = np.eye(task.target.rank) - alone
             own = [*outer, alone + precisions @ spread @ precisions]
             exact = scipy.linalg.block_diag(*(each.sum(axis=0) for each in own))
-            weights = [np.ones(len(alone)), task.leverages]
+            weights = [np.ones(len(alone)), task.block.leverages]
             covariances = covariances + np.tensordot(weights, alone @ spread @ alone, 1)
         return EffectSums(by_design, second + exact, exact), covariances
 

@@ -8,7 +8,6 @@ from fpmodel.compiled import slopes as column
 from fpmodel.marginal import chain_rule
 from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
 
 # These gradients cost more than a draw, so only some draws give them. Thresholds rest on them
@@ -22,12 +21,12 @@ class RowSlopes:
     """Their running sums."""
 
     def __init__(
-        self, problem: Problem, parameters: Parameters, block: Block, target: Target, rng: Generator
+        self, parameters: Parameters, block: Block, target: Target, rng: Generator
     ) -> None:
-        self._problem, self._block, self._target = problem, block, target
+        self._block, self._target, model = block, target, block.model
         self._link = parameters.link
-        self._step, self._rounds = -(-problem.panel.n_rows // _MAX_ROWS), 0
-        is_needed = problem.link.standardized or self._link.size > 0
+        self._step, self._rounds = -(-model.n_rows // _MAX_ROWS), 0
+        is_needed = model.link.standardized or self._link.size > 0
         # One row at random from each stretch, since a fixed stride could skip some visits.
         rows = np.arange(0, block.panel.n_rows * is_needed, self._step)
         rows += rng.integers(self._step, size=len(rows))
@@ -47,10 +46,10 @@ class RowSlopes:
 
     def gradients(self, scale: Floats) -> list[Floats]:
         """The first five fields of `RowGradients`. `scale` is the identified unit at each row."""
-        problem, block, rows, slopes = self._problem, self._block, self._rows, self._slopes
+        model, block, rows, slopes = self._block.model, self._block, self._rows, self._slopes
         link: tuple[Floats, Floats] = np.empty(0), np.empty((0, 0))
         if self._link.size:
-            moves = chain_rule.end_slopes(problem.link, block.panel.outcomes, self._link)
+            moves = chain_rule.end_slopes(model.link, block.panel.outcomes, self._link)
             lower, upper = (each[rows] * scale[rows, None] for each in moves)
             gradient = slopes[:, column.LOWER] @ lower + slopes[:, column.UPPER] @ upper
             link = gradient, chain_rule.link_information(lower, upper, slopes)
@@ -59,7 +58,7 @@ class RowSlopes:
             chain_rule.scale_gradient(
                 block, points, slopes[:, column.SCALE] / scale[rows] ** 2 / 2
             ),
-            np.bincount(block.grid_bins[points], slopes[:, column.SCALE_SCALE], problem.n_bins),
+            np.bincount(block.grid_bins[points], slopes[:, column.SCALE_SCALE], model.n_bins),
             slopes[:, column.NOISE].sum(),
             slopes[:, column.NOISE_NOISE].sum(),
             *link,

@@ -63,10 +63,11 @@ def coordinates_of(problem: Problem, estimate: Parameters) -> Coordinates:
     return Coordinates(problem, estimate.of_full_rank())
 
 
-def find_errors(problem: Problem, estimate: Parameters, cohort: Cohort) -> Errors:
+def find_errors(likelihood: Likelihood, estimate: Parameters, cohort: Cohort) -> Errors:
     """Raises NotImplementedError if the link cannot simulate and there are too few subjects."""
+    problem = likelihood.problem
     coordinates = Coordinates.about(problem, estimate.of_full_rank())
-    size, likelihood, light = coordinates.n_locations, Likelihood(problem), problem.prior.lighter()
+    size, light = coordinates.n_locations, problem.prior.lighter()
     # A scale that is not identified is held where it is.
     free = scipy.linalg.null_space(coordinates.gauge[None, size + 1 :]).T
     directions = scipy.linalg.block_diag(np.eye(size + 1), free)
@@ -143,7 +144,7 @@ def _typical_gradients(
             stand_ins = attrs.evolve(
                 problem, panel=attrs.evolve(stand_ins.panel, outcomes=outcomes)
             )
-        gradients += Likelihood(stand_ins, LOOSE_TOLERANCE).map(at, along.gradients)
+        gradients += Likelihood(stand_ins, LOOSE_TOLERANCE).each(at, along.gradients)
     return np.vstack(gradients) - np.vstack(gradients).mean(axis=0)
 
 

@@ -1,24 +1,25 @@
 """The marginal log-likelihood of equation (4) by EP, with its gradient and information."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled import slopes as column
-from fpmodel.compiled.threads import in_parallel
+from fpmodel.compiled.held import Held
 from fpmodel.marginal import chain_rule
 from fpmodel.marginal.ascent import root_of
-from fpmodel.marginal.propagation import BLOCK_ROWS, Approximation, approximate
+from fpmodel.marginal.propagation import Approximation, approximate
 from fpmodel.model.blocks import Block
+from fpmodel.model.links.base import stored_dtype
 from fpmodel.model.parameters import Gradient, Parameters, add_gradients, in_units
 from fpmodel.model.problem import Problem
 from fpmodel.model.structure import UnitStructures
 from fpmodel.model.target import Target
 
-_Result = TypeVar("_Result")
 # EP's error in the log-likelihood is of second order in this.
 _TOLERANCE = 1e-2
 # Enough for a climb, where each pass goes on from the last, and for a mean over many subjects.
@@ -52,7 +53,6 @@ class Evaluation(NamedTuple):
 class Solved:
     """EP's answer for a block, and the pieces of the chain rule that several results need."""
 
-    problem: Problem
     parameters: Parameters
     block: Block
     target: Target
@@ -62,7 +62,7 @@ class Solved:
 
     def ends(self) -> tuple[Floats, Floats]:
         """How the rows' raw lower and upper ends move with the link's parameters."""
-        link, outcomes = self.problem.link, self.block.panel.outcomes
+        link, outcomes = self.block.model.link, self.block.panel.outcomes
         lower, upper = chain_rule.end_slopes(link, outcomes, self.parameters.link)
         return lower * self.scale[:, None], upper * self.scale[:, None]
 
@@ -79,7 +79,7 @@ class Solved:
 
     def by_variance(self) -> Floats | None:
         """Each row's derivative in K(t, t), if the noise and the thresholds follow that."""
-        if not self.problem.is_pointwise:
+        if not self.block.model.is_pointwise:
             return None
         return self.found.slopes[:, column.SCALE] / (2 * self.scale**2)
 
@@ -182,7 +182,7 @@ class Solved:
     def _about_noise(self) -> float:
         """If the scale is open, with the locations held still relative to the sd of W."""
         slopes = self.found.slopes
-        if not self.problem.link.standardized:
+        if not self.block.model.link.standardized:
             return float(slopes[:, column.NOISE_NOISE].sum())
         by_noise, by_mean = (
             slopes[:, column.NOISE],
@@ -217,32 +217,40 @@ class Likelihood:
 
     def __init__(self, problem: Problem, tolerance: float = _TOLERANCE) -> None:
         self.problem, self._tolerance = problem, tolerance
-        self._sites = np.zeros((problem.panel.n_rows, 2))
+        self._sites: Held | None = None
 
-    def solve(self, block: Block, parameters: Parameters) -> Solved:
-        target, scale = self.problem.target(block, parameters)
-        if not np.all(target.lower <= target.upper):
-            raise FloatingPointError("the link's parameters leave an interval empty")
-        sites = self._sites[block.rows]
-        found = approximate(target, self.problem.noise_law, sites, self._tolerance)
-        if not np.isfinite(found.log_likelihood.sum()):
-            # They may be those of a far point that a line search has rejected.
-            sites[:] = 0
-            found = approximate(target, self.problem.noise_law, sites, self._tolerance)
-        return Solved(self.problem, parameters, block, target, scale, found, sites[:, 0])
+    def total(self, at: Parameters, function: Callable[..., Any], *others: Held) -> Any:
+        """One pass: the sum of `function(solved, *others)` over the blocks of subjects."""
+        visit = partial(_visit, at, self._tolerance, function)
+        total, self._sites = self.problem.blocks().sweep(visit, self._sites, *others)
+        return total
 
-    def map(self, parameters: Parameters, function: Callable[[Solved], _Result]) -> list[_Result]:
-        """One pass over the blocks of subjects."""
-        blocks = self.problem.blocks(BLOCK_ROWS)
-        return in_parallel(lambda block: function(self.solve(block, parameters)), blocks)
+    def each(self, at: Parameters, function: Callable[[Solved], Any]) -> list[Any]:
+        return self.total(at, lambda solved: [function(solved)])
 
-    def gradient(self, parameters: Parameters) -> Evaluation:
-        return _summed(self.map(parameters, Solved.gradient))
+    def gradient(self, at: Parameters) -> Evaluation:
+        return self.total(at, Solved.gradient)
 
-    def information(self, parameters: Parameters) -> Evaluation:
-        return _summed(self.map(parameters, Solved.information))
+    def information(self, at: Parameters) -> Evaluation:
+        return self.total(at, Solved.information)
 
 
-def _summed(parts: list[Evaluation]) -> Evaluation:
-    values, gradients, *rest = zip(*parts, strict=True)
-    return Evaluation(sum(values), add_gradients(gradients), *map(sum, rest))
+def _visit(
+    at: Parameters,
+    tolerance: float,
+    function: Callable[..., Any],
+    block: Block,
+    last: Floats | None,
+    *others: Any,
+) -> tuple[Any, Floats]:
+    (target, scale), law = block.target(at), block.model.noise_law
+    if not np.all(target.lower <= target.upper):
+        raise FloatingPointError("the link's parameters leave an interval empty")
+    sites = np.zeros((len(scale), 2)) if last is None else last.astype(float)
+    found = approximate(target, law, sites, tolerance)
+    if not np.isfinite(found.log_likelihood.sum()):
+        # They may be those of a far point that a line search has rejected.
+        sites[:] = 0
+        found = approximate(target, law, sites, tolerance)
+    result = function(Solved(at, block, target, scale, found, sites[:, 0]), *others)
+    return result, sites.astype(stored_dtype(block.model.link))

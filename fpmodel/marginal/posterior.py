@@ -14,8 +14,7 @@ from scipy.special import ndtri
 
 from fpmodel.base.arrays import Bools, Floats
 from fpmodel.compiled.mixture import log_probabilities
-from fpmodel.compiled.threads import in_parallel
-from fpmodel.marginal.propagation import BLOCK_ROWS, Approximation, Effects, approximate
+from fpmodel.marginal.propagation import Approximation, Effects, approximate
 from fpmodel.model.blocks import Block
 from fpmodel.model.links.base import event_probability, noise_of
 from fpmodel.model.mean import mean_weights
@@ -69,7 +68,7 @@ def map_posteriors(
     noise, factor = noise_of(problem.link), parameters.inner.factor
 
     def on_block(block: Block) -> list[_Result]:
-        target, scale = problem.target(block, parameters)
+        target, scale = block.target(parameters)
         # A few new rows cannot show by themselves which of them is far off.
         law = mixture_table(noise, target.reach)
         found, nesting = approximate(target, law), block.panel.nesting
@@ -101,7 +100,7 @@ def map_posteriors(
             results.append(function(block.subjects.start + i, posterior))
         return results
 
-    return [each for part in in_parallel(on_block, problem.blocks(BLOCK_ROWS)) for each in part]
+    return problem.blocks().total(on_block)
 
 
 def _given_others(found: Approximation) -> tuple[Floats, Floats, Effects]:
@@ -132,13 +131,16 @@ def outer_weights(problem: Problem, parameters: Parameters) -> list[tuple[Floats
     """For each outer kind of unit: their own curves' expected weights (unit, basis), and the mean
     covariance that those expectations have under the model."""
 
-    def on_block(block: Block) -> list[Effects]:
-        return approximate(problem.target(block, parameters)[0], problem.noise_law).own[:-1]
+    def on_block(block: Block) -> tuple[tuple[list[Floats], Floats], ...]:
+        own = approximate(block.target(parameters)[0], block.model.noise_law).own[:-1]
+        return tuple(([means], covariances.sum(axis=0)) for means, covariances in own)
 
-    found, parts = [], in_parallel(on_block, problem.blocks(BLOCK_ROWS))
-    for unit, own in zip(parameters.by_unit, zip(*parts, strict=True), strict=False):
-        means, covariances = map(np.concatenate, zip(*own, strict=True))
-        left = unit.factor @ covariances.mean(axis=0) @ unit.factor.T
+    found = []
+    for unit, (parts, total) in zip(
+        parameters.by_unit, problem.blocks().total(on_block), strict=False
+    ):
+        means = np.concatenate(parts)
+        left = unit.factor @ total @ unit.factor.T / len(means)
         found.append((means @ unit.factor.T, unit.covariance - left))
     return found
 

@@ -8,15 +8,12 @@ from fpmodel.base.arrays import Floats
 from fpmodel.compiled.propagation import gather, refine
 from fpmodel.compiled.simd import pad
 from fpmodel.compiled.slopes import N_SLOPES, unless_gaussian
-from fpmodel.compiled.threads import in_parallel
 from fpmodel.model.blocks import Block
 from fpmodel.model.outer import OuterLaw
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.target import Target
 
-# Small enough for the cache, and large enough to outweigh Python's overhead.
-BLOCK_ROWS = 2**14
 # Only noise with heavy tails has been seen to need over ten.
 _MAX_SWEEPS = 30
 
@@ -111,7 +108,6 @@ def log_likelihoods(problem: Problem, parameters: Parameters) -> Floats:
     """EP's, for every outermost unit of a problem."""
 
     def on_block(block: Block) -> Floats:
-        target = problem.target(block, parameters)[0]
-        return approximate(target, problem.noise_law).log_likelihood
+        return approximate(block.target(parameters)[0], block.model.noise_law).log_likelihood
 
-    return np.concatenate(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))
+    return np.concatenate(problem.blocks().each(on_block))

@@ -4,14 +4,14 @@ A unit draws the estimate toward itself, which shrinks its gradient. CR2 (Bell a
 undoes that by the unit's leverage, so that the variance is unbiased where the model is right.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.marginal.ascent import root_of
 from fpmodel.marginal.likelihood import Likelihood, Solved
+from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.structure import UnitStructures
@@ -60,20 +60,22 @@ def between_units(
 ) -> Meat:
     """`units` gives each subject's. `information` is `along` the directions, and `doubt` is the
     covariance of the estimates of the variances among them."""
-    size, shares = at.coef.size + at.row_coef.size, np.bincount(units) / len(units)
-    influential = np.flatnonzero(_design_shares(likelihood.problem, units) > _INFLUENTIAL)
-    gradients, each_root = _by_unit(likelihood, at, along, units, influential)
+    size = at.coef.size + at.row_coef.size
+    influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
+    gradients, shares, total, each_root = _by_unit(likelihood, at, along, units, influential)
     whitener = _whitener(information[:size, :size])
     of_mean = whitener @ information[:size]
     own = gradients[:, :size] @ whitener.T
-    rest = gradients[:, size:] - own @ of_mean[:, size:]
+    rest, own_total = gradients[:, size:] - own @ of_mean[:, size:], whitener @ total[:size]
     # All units are taken to know alike about the thresholds and the variances.
-    rest = (rest - np.outer(shares, rest.sum(axis=0))) / np.sqrt(1 - shares)[:, None]
+    rest -= np.outer(shares, total[size:] - own_total @ of_mean[:, size:])
+    first = slice(len(each_root))
+    rest[first] /= np.sqrt(1 - shares[first, None])
     roots = _orthogonal([root @ whitener.T for root in each_root], len(whitener))
     leverages = np.sum(roots**2, axis=2)
     # A Newton step to the fit without a prior leaves no smoothing bias in the gradients.
-    left = own[influential] - _times(roots, 1.0, own.sum(axis=0))
-    own[influential] = left + _times(roots, (magnified(leverages) - 1) / (leverages + 1e-30), left)
+    left = own[first] - _times(roots, 1.0, own_total)
+    own[first] = left + _times(roots, (magnified(leverages) - 1) / (leverages + 1e-30), left)
     remaining = information[size:, size:] - of_mean[:, size:].T @ of_mean[:, size:]
     of_rest = np.pad(root_of(remaining), ((0, 0), (size, 0)))
     of_mean = _for_estimated_weights(likelihood, at, along, doubt, whitener) @ of_mean
@@ -89,33 +91,47 @@ def magnified(leverages: Floats) -> Floats:
 
 def _design_shares(problem: Problem, units: Ints) -> Floats:
     """Each unit's leverage in least squares on the terms, plus its share of each time's rows."""
-    panel, bins = problem.panel, problem.bin_of(problem.panel.times)
-    counts = np.bincount(bins)
-    of_rows = np.einsum("nc,nc->n", panel.row_design, panel.row_design) / panel.n_rows
-    of_rows += 1 / (counts[bins] * np.count_nonzero(counts))
-    of_subjects = problem.leverages + np.add.reduceat(of_rows, panel.offsets[:-1])
+    used, _, shares = problem.bins
+    of_bins = np.zeros(problem.n_bins)
+    of_bins[used] = 1 / (shares * len(used))
+
+    def on_block(block: Block) -> Floats:
+        design = block.panel.row_design
+        of_rows = np.einsum("nc,nc->n", design, design) + of_bins[block.grid_bins[block.points]]
+        return np.add.reduceat(of_rows, block.panel.offsets[:-1]) / block.model.n_rows
+
+    of_subjects = problem.leverages + np.concatenate(problem.blocks().each(on_block))
     return np.bincount(units, of_subjects).astype(float)
 
 
 def _by_unit(
-    likelihood: Likelihood, at: Parameters, along: Directions, units: Ints, chosen: Ints
-) -> tuple[Floats, list[Floats]]:
-    """Every unit's gradient, and a root of each `chosen` unit's information about the mean."""
+    likelihood: Likelihood, at: Parameters, along: Directions, units: Ints, is_chosen: Bools
+) -> tuple[Floats, Floats, Floats, list[Floats]]:
+    """The units' gradients and shares of the subjects, the gradients' sum, and a root of each
+    chosen unit's information about the mean.
 
-    def on_block(solved: Solved) -> tuple[pd.DataFrame, list[tuple[int, Floats]]]:
-        own = units[solved.block.subjects][solved.block.panel.nesting.offsets()[:-1]]
-        sums = pd.DataFrame(along.gradients(solved)).groupby(own).sum()
-        places = np.flatnonzero(np.isin(own, chosen))
-        roots, owners = solved.outermost_roots(places), own[places]
-        return sums, [(unit, _shortest(roots[owners == unit])) for unit in np.unique(owners)]
+    The chosen units come first. For the rest stand a few rows with the same sum of outer products.
+    """
+    sizes = np.bincount(units)
 
-    gradients = np.zeros((units.max() + 1, len(at.locations) + 1 + len(along.free)))
-    pieces = {unit: list[Floats]() for unit in chosen}
-    for sums, roots in likelihood.map(at, on_block):
-        gradients[sums.index] += sums.to_numpy()
-        for unit, root in roots:
-            pieces[unit].append(root)
-    return gradients, [_shortest(np.vstack(each)) for each in pieces.values()]
+    def on_block(solved: Solved, of_subjects: tuple[Any, ...]) -> tuple[Any, ...]:
+        nesting = solved.block.panel.nesting
+        own, whole, chosen = (each[nesting.offsets()[:-1]] for each in of_subjects)
+        rows = np.column_stack([along.gradients(solved), np.diff(nesting.offsets())])
+        is_apart = chosen | (rows[:, -1] < whole)
+        apart = {unit: rows[own == unit].sum(axis=0) for unit in np.unique(own[is_apart]).tolist()}
+        roots, owners = solved.outermost_roots(np.flatnonzero(chosen)), own[chosen]
+        pieces = {unit: [_shortest(roots[owners == unit])] for unit in np.unique(owners).tolist()}
+        return rows.sum(axis=0), rows[~is_apart].T @ rows[~is_apart], apart, pieces
+
+    parts = likelihood.problem.blocks().cut(
+        lambda own, _: (units[own], sizes[units[own]], is_chosen[units[own]])
+    )
+    total, products, apart, pieces = likelihood.total(at, on_block, parts)
+    chosen = sorted(pieces)
+    rows = np.vstack([*map(apart.pop, chosen), *apart.values(), root_of(products)])
+    roots = [_shortest(np.vstack(pieces[unit])) for unit in chosen]
+    return rows[:, :-1], rows[:, -1] / len(units), total[:-1], roots
 
 
 def _for_estimated_weights(
@@ -129,8 +145,8 @@ def _for_estimated_weights(
     """
     if likelihood.problem.panel.n_subjects > _MANY_SUBJECTS or at.units.size:
         return np.eye(len(whitener))
-    solved = likelihood.map(
-        at, lambda each: each.information_roots(np.arange(len(each.target.grids)))
+    solved = likelihood.each(
+        at, lambda own: own.information_roots(np.arange(len(own.target.grids)))
     )
     roots, of_effects = map(np.concatenate, zip(*solved, strict=True))
     weights, jacobian = (

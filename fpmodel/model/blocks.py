@@ -1,14 +1,16 @@
 """Blocks of subjects: the unit of work of a thread, small enough to stay in cache."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.compiled.curves import evaluate_draws
+from fpmodel.compiled.held import Held
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link
@@ -17,18 +19,35 @@ from fpmodel.model.outer import OuterUnit
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.target import Target
 
+# Small enough for the cache, and large enough to outweigh Python's overhead.
+BLOCK_ROWS = 2**14
+
+
+class RowModel(NamedTuple):
+    """All that a block knows of its `Problem`, whose `n_rows` are the whole table's."""
+
+    basis: Basis
+    link: Link
+    is_pointwise: bool
+    noise_law: Floats
+    n_bins: int
+    n_rows: int
+
 
 @attrs.frozen(eq=False)
 class Block:
     """Whole outermost units, with the basis evaluated once for each distinct grid of times."""
 
+    model: RowModel
     subjects: slice
     rows: slice
     panel: Panel
+    leverages: Floats
     grids: Ints
     grid_offsets: Ints
     values: Floats
     grid_bins: Ints
+    _repeated: dict[int, "Block"] = attrs.field(init=False, factory=dict)
 
     @cached_property
     def points(self) -> Ints:
@@ -51,15 +70,15 @@ class Block:
         """The derivatives of `shift` in the coefficients: shape (row, coefficient)."""
         return shift_slopes(self.panel.layout, self.panel.row_design, self.values[self.points])
 
-    def target(self, link: Link, parameters: Parameters, pointwise: bool) -> tuple[Target, Floats]:
+    def target(self, parameters: Parameters) -> tuple[Target, Floats]:
         """The law of W given the outcomes, and the identified scale's unit at each row.
 
         The terms of the row are taken off W, and so off its interval.
         """
-        panel = self.panel
+        panel, link = self.panel, self.model.link
         inner, units = parameters.inner, parameters.by_unit[:-1]
         loadings, scale = self.values @ inner.factor, np.ones(len(self.values))
-        if pointwise:
+        if self.model.is_pointwise:
             own = np.einsum("jk,jk->j", loadings, loadings)
             scale = np.sqrt(sum((unit.variances(self.values) for unit in units), own))
         mean = self.curves(mean_weights(panel.design, parameters)[:, None])[0]
@@ -79,15 +98,33 @@ class Block:
 
     def repeated(self, count: int) -> "Block":
         """`count` copies of the subjects, one after another, each with a grid of its own."""
-        subjects = np.tile(np.arange(self.panel.n_subjects), count)
-        panel, points = self.panel.take(subjects), np.tile(self.points, count)
-        grids = np.arange(len(subjects)), panel.offsets, self.values[points], self.grid_bins[points]
-        return Block(self.subjects, self.rows, panel, *grids)
+        if count not in self._repeated:
+            subjects = np.tile(np.arange(self.panel.n_subjects), count)
+            panel, points = self.panel.take(subjects), np.tile(self.points, count)
+            self._repeated[count] = attrs.evolve(
+                self,
+                panel=panel,
+                leverages=self.leverages[subjects],
+                grids=np.arange(len(subjects)),
+                grid_offsets=panel.offsets,
+                values=self.values[points],
+                grid_bins=self.grid_bins[points],
+            )
+        return self._repeated[count]
 
 
-def split(
-    panel: Panel, basis: Basis, bin_of: Callable[[Floats], Ints], max_rows: int
-) -> list[Block]:
+@attrs.frozen(eq=False, kw_only=True)
+class Blocks(Held):
+    """A table's blocks, with the `spans` of their subjects and rows."""
+
+    spans: list[tuple[slice, slice]]
+
+    def cut(self, part: Callable[[slice, slice], Any]) -> Held:
+        """`part(subjects, rows)` for each block, so that a worker is sent only its own."""
+        return Held.of([part(*span) for span in self.spans], self.client)
+
+
+def split(model: RowModel, panel: Panel, leverages: Floats, max_rows: int, client: Any) -> Blocks:
     """Even blocks of about `max_rows` or fewer. They depend on the data alone, not on threads."""
     # A subject costs something even without rows.
     firsts = panel.nesting.offsets()
@@ -95,13 +132,20 @@ def split(
     n_blocks = -(-cost[-1] // max_rows)
     n_blocks += n_blocks > 1 and n_blocks % 2
     edges = firsts[np.unique(np.searchsorted(cost, np.linspace(0, cost[-1], n_blocks + 1)))]
-    return [_block(panel, basis, bin_of, *ends) for ends in pairwise(edges.tolist())]
+    spans = [
+        (slice(a, b), slice(*panel.offsets[[a, b]].tolist())) for a, b in pairwise(edges.tolist())
+    ]
+    parts = [(own, rows, panel.span(own.start, own.stop), leverages[own]) for own, rows in spans]
+    return Blocks(Held.of(parts, client).map(partial(_block, model)).shares, client, spans=spans)
 
 
-def _block(
-    whole: Panel, basis: Basis, bin_of: Callable[[Floats], Ints], first: int, stop: int
-) -> Block:
-    panel = whole.span(first, stop)
+def bins_of(basis: Basis, n_bins: int, times: Floats) -> Ints:
+    """Times are binned wherever a summary over the observed times will do."""
+    return np.minimum((basis.read_clock(times) * n_bins).astype(np.int16), n_bins - 1)
+
+
+def _block(model: RowModel, part: tuple[slice, slice, Panel, Floats]) -> Block:
+    basis, panel = model.basis, part[2]
     known: dict[bytes, int] = {}
     grids = np.array(
         [
@@ -116,6 +160,5 @@ def _block(
     # The compiled loops check no bounds.
     if values.ndim != 2 or len(values) != len(times) or not np.isfinite(values).all():
         raise ValueError(f"{type(basis).__name__} must give a row of finite values for each time")
-    rows = slice(whole.offsets[first], whole.offsets[stop])
     grid_offsets = offsets_of(panel.counts[examples])
-    return Block(slice(first, stop), rows, panel, grids, grid_offsets, values, bin_of(times))
+    return Block(model, *part, grids, grid_offsets, values, bins_of(basis, model.n_bins, times))

@@ -24,7 +24,7 @@ def _flat_guess(problem: Problem) -> Parameters:
     link = np.asarray(problem.link.initial_parameters(outcomes), dtype=float)
     level, variance = 0.0, 1.0
     if not problem.link.standardized:
-        ends, _, distances = problem.ends
+        ends, _, distances = problem.ends()
         if problem.noise_law[:, 1].max() > _OUTLYING**2:
             ends = ends[distances < _OUTLYING]
         level, variance = ends.mean(), ends.var() / 2 or 1.0

@@ -11,7 +11,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.slopes import unless_gaussian
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule, times_at
-from fpmodel.model.blocks import Block, split
+from fpmodel.model.blocks import BLOCK_ROWS, Blocks, RowModel, bins_of, split
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.links import Link
 from fpmodel.model.links.base import noise_of
@@ -19,7 +19,6 @@ from fpmodel.model.mean import row_curves
 from fpmodel.model.noise import mixture_table
 from fpmodel.model.parameters import NUDGE, Gradient, Parameters, joined
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents, components_of
-from fpmodel.model.target import Target
 
 _Result = TypeVar("_Result")
 # Enough to follow K(t, t) through each basis function.
@@ -52,6 +51,8 @@ class Problem:
     panel : Panel
     prior : Prior or None
         With its open settings chosen. None if the run has none, or has yet to choose it.
+    client : distributed.Client or None
+        The cluster that holds the blocks.
     gram, roughness : (basis, basis)
         The basis's Omega and P.
     """
@@ -60,6 +61,7 @@ class Problem:
     link: Link
     panel: Panel
     prior: Any = None
+    client: Any = attrs.field(default=None, repr=False)
     _known: dict[Hashable, Any] = attrs.field(init=False, factory=dict, repr=False)
 
     def take(self, subjects: Ints) -> "Problem":
@@ -78,22 +80,30 @@ class Problem:
             self._known[key] = compute()
         return self._known[key]
 
-    def target(self, block: Block, parameters: Parameters) -> tuple[Target, Floats]:
-        return block.target(self.link, parameters, self.is_pointwise)
+    def blocks(self, max_rows: int = BLOCK_ROWS) -> Blocks:
+        def made() -> Blocks:
+            rows = self.link, self.is_pointwise, self.noise_law, self.n_bins, self.panel.n_rows
+            model = RowModel(self.process.basis, *rows)
+            return split(model, self.panel, self.leverages, max_rows, self.client)
 
-    def blocks(self, max_rows: int) -> list[Block]:
-        arguments = self.panel, self.process.basis, self.bin_of, max_rows
-        return self.once(("blocks", max_rows), lambda: split(*arguments))
+        return self.once(("blocks", max_rows), made)
 
     @cached_property
     def noise_law(self) -> Floats:
         """The noise's mixture: a row of chance and variance for each part."""
-        reach = (
-            0.0 if self.link.standardized else _NOISE_MARGIN * self.ends.distances.max(initial=0)
-        )
+        reach = 0.0 if self.link.standardized else _NOISE_MARGIN * self.outcome_spread[1]
         return mixture_table(noise_of(self.link), reach)
 
-    @cached_property
+    @property
+    def outcome_spread(self) -> tuple[float, float]:
+        """The `spread` of the `ends`, and the greatest of their distances."""
+
+        def measured() -> tuple[float, float]:
+            _, spread, distances = self.ends()
+            return spread, distances.max(initial=0)
+
+        return self.once("outcome spread", measured)
+
     def ends(self) -> Ends:
         link, outcomes = self.link, self.panel.outcomes
         values = np.concatenate(link.intervals(outcomes, link.initial_parameters(outcomes)))
@@ -109,7 +119,11 @@ class Problem:
 
     def unmeasured_share(self, parameters: Parameters) -> float:
         """The share of the rows that give only an interval."""
-        return float(np.less(*self.link.intervals(self.panel.outcomes, parameters.link)).mean())
+        link = self.link
+        counts = self.blocks().total(
+            lambda block: np.less(*link.intervals(block.panel.outcomes, parameters.link)).sum()
+        )
+        return float(counts / self.panel.n_rows)
 
     @property
     def n_row_coef(self) -> int:
@@ -212,6 +226,11 @@ class Problem:
         return np.linalg.pinv(self.panel.design, rcond=1e-9)
 
     @cached_property
+    def design_products(self) -> Floats:
+        """X'X."""
+        return self.panel.design.T @ self.panel.design
+
+    @cached_property
     def leverages(self) -> Floats:
         return np.einsum("ik,ki->i", self.panel.design, self.projection)
 
@@ -219,30 +238,20 @@ class Problem:
     def n_bins(self) -> int:
         return _BINS_PER_FUNCTION * self.n_basis
 
-    def bin_of(self, times: Floats) -> Ints:
-        """Times are binned wherever a summary over the observed times will do."""
-        readings = self.process.basis.read_clock(times)
-        return np.minimum((readings * self.n_bins).astype(np.int64), self.n_bins - 1)
-
     @cached_property
     def bins(self) -> tuple[Ints, Floats, Floats]:
         """The bins that hold rows, the basis at their mean times, and their shares of the rows."""
-        times = self.panel.times
-        bins = self.bin_of(times)
-        counts = np.bincount(bins)
-        used = np.flatnonzero(counts)
-        centres = np.bincount(bins, times)[used] / counts[used]
-        return used, self.process.basis.evaluate(centres), counts[used] / len(times)
+        times, counts = self.panel.time_counts
+        bins = bins_of(self.process.basis, self.n_bins, times)
+        totals = np.bincount(bins, counts)
+        used = np.flatnonzero(totals)
+        centres = np.bincount(bins, times * counts)[used] / totals[used]
+        return used, self.process.basis.evaluate(centres), totals[used] / self.panel.n_rows
 
     def variances(self, covariance: Floats) -> Floats:
         """K(t, t) in each bin, for one matrix or a stack."""
         values = self.bins[1]
         return np.einsum("...nj,nj->...n", values @ covariance, values)
-
-    def row_variances(self, parameters: Parameters) -> Floats:
-        """K(t, t) at each row."""
-        blocks = self.blocks(self.panel.n_rows + self.panel.n_subjects)
-        return np.concatenate([parameters.variances(each.values)[each.points] for each in blocks])
 
     def typical_variance(self, covariance: Floats) -> float:
         """The geometric mean of K(t, t) over the rows."""
@@ -299,7 +308,7 @@ class Problem:
     def _floor(self, typical_variance: float) -> float:
         if self.link.standardized:
             return _MIN_NOISE_VARIANCE * typical_variance
-        return _MIN_MEASURED_NOISE * typical_variance + (_RESOLUTION * self.ends.spread) ** 2
+        return _MIN_MEASURED_NOISE * typical_variance + (_RESOLUTION * self.outcome_spread[0]) ** 2
 
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""

@@ -1,6 +1,9 @@
 """The contract of an M-step."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 
@@ -8,6 +11,24 @@ from fpmodel.base.arrays import Floats
 from fpmodel.model.parameters import Parameters
 
 Memory = dict[str, Floats | float]
+
+
+class CurveMeans(NamedTuple):
+    """E[z_i] as its regression on the design. The `residuals` are fetched if called for."""
+
+    design: Floats
+    projection: Floats
+    coef: Floats
+    scatter: Floats
+    residuals: Callable[[], Floats]
+
+    def moved(self, coef: Floats, stretch: Floats) -> "CurveMeans":
+        """About `coef`, with the residuals mapped by `stretch`."""
+        return self._replace(
+            coef=coef,
+            scatter=stretch @ self.scatter @ stretch.T,
+            residuals=lambda: self.residuals() @ stretch.T,
+        )
 
 
 @attrs.frozen(eq=False)
@@ -41,7 +62,7 @@ class Statistics:
 
     design: Floats
     projection: Floats
-    curve_means: Floats
+    _curve_means: Floats | CurveMeans
     curve_covariance: Floats
     leveraged_covariance: Floats
     mean_squared_noise: float
@@ -50,8 +71,22 @@ class Statistics:
     parameters: Parameters
     n_settled: int = 0
 
+    @cached_property
+    def curve_means(self) -> Floats:
+        means = self._curve_means
+        if isinstance(means, CurveMeans):
+            return means.design @ means.coef + means.residuals()
+        return means
+
     def regress(self) -> tuple[Floats, Floats]:
         """The least-squares B of equation (12), and the scatter R'R of the mean curves about it."""
+        means = self._curve_means
+        if (
+            isinstance(means, CurveMeans)
+            and means.design is self.design
+            and means.projection is self.projection
+        ):
+            return means.coef.copy(), means.scatter.copy()
         coef = self.projection @ self.curve_means
         residuals = self.curve_means - self.design @ coef
         return coef, residuals.T @ residuals

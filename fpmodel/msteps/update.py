@@ -9,7 +9,7 @@ is given those follows the objective, and still has the last word.
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -22,7 +22,7 @@ from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Gradient, Parameters, add_gradients, in_units
 from fpmodel.model.problem import Problem
-from fpmodel.msteps.base import Statistics
+from fpmodel.msteps.base import CurveMeans, Statistics
 from fpmodel.msteps.closed_form import MLStep
 from fpmodel.priors import FlatPrior
 
@@ -75,14 +75,6 @@ class EffectSums(NamedTuple):
     unexplained: Floats
 
 
-_Sums = TypeVar("_Sums", RowGradients, EffectSums)
-
-
-def add_up(parts: list[_Sums], weight: float = 1.0) -> _Sums:
-    totals: list[Any] = [weight * sum(values) for values in zip(*parts, strict=True)]
-    return type(parts[0])(*totals)
-
-
 @attrs.frozen(eq=False, kw_only=True)
 class Update:
     """What one E-step says of the objective. The parameters that it gives are not normalized.
@@ -92,6 +84,7 @@ class Update:
 
     problem: Problem
     statistics: Statistics
+    means: CurveMeans
     rows: RowGradients
     effects: EffectSums
     follows_scale: bool
@@ -121,11 +114,10 @@ class Update:
         # This is 0, unless rounding has taken a direction from the statistics.
         missing = target.covariance - stretch @ plain.covariance @ stretch.T
         spread = stretch @ statistics.curve_covariance @ stretch.T
-        residuals = statistics.curve_means - statistics.design @ plain.coef
         return attrs.evolve(
             statistics,
-            curve_means=statistics.design @ target.coef + residuals @ stretch.T,
-            curve_covariance=spread + len(residuals) * missing,
+            curve_means=self.means.moved(target.coef, stretch),
+            curve_covariance=spread + len(statistics.design) * missing,
             leveraged_covariance=stretch @ statistics.leveraged_covariance @ stretch.T,
             mean_squared_noise=target.noise_variance,
         )
@@ -213,13 +205,13 @@ class Update:
 
     def _information(self, inverses: list[Floats]) -> Floats:
         """If each unit's weights were seen, with the precision inverse' inverse of its kind."""
-        problem, rows, design = self.problem, self.rows, self.statistics.design
+        problem, rows, design = self.problem, self.rows, self.problem.design_products
         blocks, parts = [], self._coordinates.structure.parts
         for inverse, count, part in zip(inverses, problem.panel.nesting.counts, parts, strict=True):
             whitened = (inverse @ part.jacobian @ inverse.T).reshape(len(part.jacobian), -1)
             blocks.append(count / 2 * whitened @ whitened.T + DAMPING * np.eye(len(whitened)))
         about_structure = scipy.linalg.block_diag(*blocks)
-        about_coef = [np.kron(design.T @ design, inverses[0].T @ inverses[0])] * (len(parts) == 1)
+        about_coef = [np.kron(design, inverses[0].T @ inverses[0])] * (len(parts) == 1)
         if self.follows_scale:
             used, _, shares = problem.bins
             log_sds = self._coordinates.log_sd_jacobian

@@ -54,8 +54,8 @@ class Effects:
 
     def __init__(self, problem: Problem, estimate: Parameters) -> None:
         panel, self._estimate = problem.panel, estimate
-        (block,) = problem.blocks(panel.n_rows + panel.n_subjects)
-        target, sites = problem.target(block, estimate)[0], sites_of(problem, block, estimate)
+        (block,) = problem.blocks(panel.n_rows + panel.n_subjects).each(lambda whole: whole)
+        target, sites = block.target(estimate)[0], sites_of(problem, block, estimate)
         outcomes, kinds = np.unique(panel.outcomes, return_inverse=True, axis=0)
         self._ends = Ends(problem.link, outcomes, estimate.link)
         # The bins come last, for the typical variance.

@@ -55,7 +55,7 @@ def sites_of(problem: Problem, block: Block, estimate: Parameters) -> Floats:
         if problem.link.standardized:
             size = np.sqrt(problem.total_variance(moved) / problem.total_variance(estimate))
             moved = attrs.evolve(moved, **moved.split(size * moved.locations))
-        target, sites = problem.target(block, moved)[0], np.zeros((block.panel.n_rows, 2))
+        target, sites = block.target(moved)[0], np.zeros((block.panel.n_rows, 2))
         approximate(target, problem.noise_law, sites)
         sd, anchors = (
             target.grid_noise_sd[block.points],

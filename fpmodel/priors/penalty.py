@@ -161,7 +161,7 @@ class CurvePenalty(Prior):
         """With the likeliest weights, given the log-likelihood's derivatives in the locations."""
         variance, groups = problem.total_variance(parameters), self.groups
         if has_units := problem.scale_slope(parameters.covariance) is None:
-            variance = max(variance, (_LEAST_UNIT * problem.ends.spread) ** 2)
+            variance = max(variance, (_LEAST_UNIT * problem.outcome_spread[0]) ** 2)
         score = (gradient + information @ (parameters.locations - self.centre)) * np.sqrt(variance)
         for _ in range(min(int(_UPDATE_WORK / len(score) ** 3) + 1, _MAX_UPDATES)):
             precision = variance * information + 1e-8 * np.eye(len(score))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import Keep
+from fpmodel.model.links.base import stored_dtype
 from fpmodel.model.problem import Problem
 
 _DIMS = {
@@ -47,13 +48,9 @@ def by_position(problem: Problem, draws: xr.Dataset, keep: Keep) -> xr.Dataset:
     return draws.assign_coords(subject=subjects, observation=rows).assign_coords(coords)
 
 
-def stored_dtype(problem: Problem) -> np.dtype:
-    """Single precision is ample for standardized values, but not for arbitrary units."""
-    return np.dtype(np.float32 if problem.link.standardized else np.float64)
-
-
 def as_stored(problem: Problem, draws: Draws) -> Draws:
-    return Draws._make(np.ascontiguousarray(values, stored_dtype(problem)) for values in draws)
+    dtype = stored_dtype(problem.link)
+    return Draws._make(np.ascontiguousarray(values, dtype) for values in draws)
 
 
 def as_dataset(draws: Draws, *leading: str) -> xr.Dataset:

@@ -41,7 +41,8 @@ class Record:
     are positions in the cohort. The last iteration of `history` holds the estimate. `ending`
     is where another run could go on from; a file of version 1 has none. Files have `prior` from
     version 3. `find_errors` works the errors out, or is the errors, or says why there are none.
-    A posterior's mean, `centre`, takes the estimate's place.
+    A posterior's mean, `centre`, takes the estimate's place. `checked` is the estimate's check,
+    if the run made it.
     """
 
     schema: Schema
@@ -57,6 +58,7 @@ class Record:
     prior: UsedPrior | None
     find_errors: Callable[[], Errors | str] | Errors | str
     centre: Parameters | None = None
+    checked: pd.DataFrame | None = None
 
     @property
     def final_draws(self) -> xr.Dataset:
@@ -80,6 +82,8 @@ class Record:
 
     @cached_property
     def check(self) -> pd.DataFrame:
+        if self.checked is not None and self.centre is None:
+            return self.checked
         with use_threads(self.settings["n_threads"]):
             return compare(self.schema, self.cohort, self.problem, self.parameters, self.seed)
 

@@ -6,8 +6,7 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
 from fpmodel.compiled.mixture import expected_noise
-from fpmodel.compiled.threads import in_parallel
-from fpmodel.marginal.propagation import BLOCK_ROWS, approximate
+from fpmodel.marginal.propagation import approximate
 from fpmodel.model.blocks import Block
 from fpmodel.results.check.forecasts import quantile_residuals
 from fpmodel.results.record import Record, observation_coords
@@ -20,14 +19,14 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
     uniforms = generator((record.seed,)).random(problem.panel.n_rows)
 
     def on_block(block: Block) -> Floats:
-        target, scale = problem.target(block, record.parameters)
+        target, scale = block.target(record.parameters)
         cavities = approximate(target, law).cavities
         if kind == "latent":
             noise = target.grid_noise_sd[target.points] ** 2
             return expected_noise(target.lower, target.upper, noise, cavities, law) / scale
         return quantile_residuals(target, law, cavities, uniforms[block.rows])
 
-    values = np.concatenate(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))
+    values = np.concatenate(problem.blocks().each(on_block))
     coords = observation_coords(record.cohort)
     return xr.DataArray(values, coords, ["observation"], name=f"{kind}_residual").sortby(
         "observation"

@@ -8,8 +8,9 @@ import xarray as xr
 
 from fpmodel.estep.block_draws import Draws, evenly
 from fpmodel.estep.expectation import Keep
+from fpmodel.model.links.base import stored_dtype
 from fpmodel.model.problem import Problem
-from fpmodel.results.draws import as_dataset, as_stored, by_position, stored_dtype
+from fpmodel.results.draws import as_dataset, as_stored, by_position
 from fpmodel.storage.draws_file import DrawsFile
 
 _FINAL_SHARE = 1 / 3
@@ -84,7 +85,7 @@ class DrawStore:
         numbers = counts.sum() + len(counts) * (
             self._problem.n_basis * (1 + depth * (depth > 1)) + 1
         )
-        return int(numbers * self._n_chains * stored_dtype(self._problem).itemsize)
+        return int(numbers * self._n_chains * stored_dtype(self._problem.link).itemsize)
 
     def _thin_for(self, n_iterations: int) -> None:
         room = (1 - _FINAL_SHARE) * self._budget / n_iterations

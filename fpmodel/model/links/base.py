@@ -110,3 +110,8 @@ def event_probability(
             return None
         total = total + chance * part
     return total
+
+
+def stored_dtype(link: Link) -> np.dtype:
+    """Single precision is ample for standardized values, but not for arbitrary units."""
+    return np.dtype(np.float32 if link.standardized else np.float64)

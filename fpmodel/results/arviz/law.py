@@ -1,7 +1,6 @@
 """Draws of the parameters, with what each says of the data."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,9 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
 from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import warn
-from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.units import ids_of
-from fpmodel.marginal.likelihood import Likelihood
+from fpmodel.marginal.likelihood import Likelihood, Solved
 from fpmodel.marginal.posterior import log_likelihood
-from fpmodel.marginal.propagation import BLOCK_ROWS
-from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.simulation import draw_outcomes
 from fpmodel.results.arviz import Groups
@@ -90,16 +86,15 @@ def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:
     """(draw, outermost unit): EP's, plus what importance sampling adds to it at the estimate."""
     problem, likelihood = record.problem, Likelihood(record.problem)
 
-    def on_block(parameters: Parameters, block: Block) -> Floats:
-        solved = likelihood.solve(block, parameters)
+    def on_block(solved: Solved) -> Floats:
+        block = solved.block
         # The density of an exact row is reported on the identified scale.
         units = np.log(solved.scale) * (solved.target.lower == solved.target.upper)
         firsts = block.panel.offsets[block.panel.nesting.offsets()[:-1]]
         return solved.found.log_likelihood + np.add.reduceat(units, firsts)
 
     def by_ep(parameters: Parameters) -> Floats:
-        blocks = problem.blocks(BLOCK_ROWS)
-        return np.concatenate(in_parallel(partial(on_block, parameters), blocks))
+        return np.concatenate(likelihood.each(parameters, on_block))
 
     correction = log_likelihood(problem, record.parameters) - by_ep(record.parameters)
     return np.array([*map(by_ep, sets)]) + correction

@@ -117,8 +117,9 @@ def _runs(forecasts: Forecasts, noise_variance: float, panel: Panel) -> Comparis
 
 def run_length(panel: Panel) -> float:
     """For how many rows on end a subject's outcome stays the same, on average."""
-    outcomes, is_later = panel.outcomes.reshape(panel.n_rows, -1), np.diff(panel.owners()) == 0
-    repeats = np.count_nonzero((outcomes[1:] == outcomes[:-1]).all(axis=1) & is_later)
+    outcomes = panel.outcomes.reshape(panel.n_rows, -1)
+    is_same = (outcomes[1:] == outcomes[:-1]).all(axis=1)
+    repeats = np.count_nonzero(is_same) - np.count_nonzero(is_same[panel.offsets[1:-1] - 1])
     return panel.n_rows / (panel.n_rows - int(repeats))
 
 

@@ -14,9 +14,7 @@ from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.seeds import generator
 from fpmodel.compiled.filtering import filter_rows, whiten
 from fpmodel.compiled.simd import pad
-from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.panel import Panel
-from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -74,10 +72,10 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     """Of every row, or in a large table of the rows of a random subset of the subjects."""
     rng, law = generator((seed,)), problem.noise_law
     panel, rows = _choose(problem.panel, rng)
-    uniforms = rng.random(len(rows))
+    blocks, all_uniforms = attrs.evolve(problem, panel=panel).blocks(), rng.random(len(rows))
 
-    def on_block(block: Block) -> tuple[np.ndarray, ...]:
-        target, scale = problem.target(block, parameters)
+    def on_block(block: Block, uniforms: Floats) -> tuple[np.ndarray, ...]:
+        target, scale = block.target(parameters)
         inner = target.grid_loadings
         columns = [*(inner @ unit.loadings for unit in target.outer), inner]
         target = attrs.evolve(target, grid_loadings=np.hstack(columns), outer=())
@@ -87,8 +85,8 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
         residual: Floats = np.empty(0)
         if parameters.row_coef.size:
             mean += block.shift(parameters)
-        if not problem.link.standardized:
-            residual = quantile_residuals(target, law, found[:, :2], uniforms[block.rows])
+        if not block.model.link.standardized:
+            residual = quantile_residuals(target, law, found[:, :2], uniforms)
         sd = np.sqrt(np.sum(target.grid_loadings**2, axis=1) + target.grid_noise_sd**2)
         variance, pull = found[:, 1] / scale**2, found[:, 2] * scale
         # An outlier's curvature is negative under noise with heavy tails.
@@ -107,8 +105,8 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
             kept,
         )
 
-    parts = in_parallel(on_block, attrs.evolve(problem, panel=panel).blocks(BLOCK_ROWS))
-    subjects = problem.panel.owners()[rows]
+    parts = blocks.each(on_block, blocks.cut(lambda _, own: all_uniforms[own]))
+    subjects = problem.panel.owners(rows)
     return Forecasts(rows, subjects, *map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -6,12 +6,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.threads import in_parallel
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
-from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.model.blocks import Block
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -26,27 +24,32 @@ _MAX_WILD = 10
 def outliers(
     schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters
 ) -> Iterator[Comparison]:
-    def on_block(block: Block) -> Floats:
-        target = problem.target(block, parameters)[0]
+    def on_block(block: Block) -> tuple[list[Floats], float]:
+        """The row, error and K(t, t) of the farthest, and the others' sum of squared errors."""
+        target = block.target(parameters)[0]
         errors = np.clip(target.mean, target.lower, target.upper) - target.mean
-        return np.array([errors, parameters.variances(block.values)[block.points]])
+        far, near = np.split(np.argsort(-np.abs(errors)), [_MAX_WILD + 1])
+        spreads = parameters.variances(block.values[block.points[far]])
+        found = np.array([block.rows.start + far, errors[far], spreads])
+        return [found], float(errors[near] @ errors[near])
 
-    errors, spreads = np.hstack(in_parallel(on_block, problem.blocks(BLOCK_ROWS)))
-    order = np.argsort(-np.abs(errors))
-    sizes = np.abs(errors[order[: min(_MAX_WILD, len(order) // 10) + 1]])
+    farthest, squares = problem.blocks().total(on_block)
+    found, n_rows = np.hstack(farthest), problem.panel.n_rows
+    rows, errors, spreads = found[:, np.argsort(-np.abs(found[1]))]
+    sizes = np.abs(errors[: min(_MAX_WILD, n_rows // 10) + 1])
     if not (gaps := np.flatnonzero(sizes[:-1] > _GAP * sizes[1:])).size:
         return
-    wild, rest = np.split(order, [gaps[0] + 1])
-    chances, variances = problem.noise_law.T
-    sd, noise = np.sqrt(np.mean(errors[rest] ** 2)), parameters.noise_variance
+    count, (chances, variances), noise = gaps[0] + 1, problem.noise_law.T, parameters.noise_variance
+    sd = np.sqrt((squares + errors[count:] @ errors[count:]) / (n_rows - count))
+    wild, errors, spreads = rows[:count].astype(np.int64), errors[:count], spreads[:count, None]
     # The value inflates the fitted variances, so they are cut back to what the other rows allow.
-    shrink = np.minimum(1, (_GAP * sd) ** 2 / (spreads[wild, None] + noise))
-    sds = np.sqrt(shrink * (spreads[wild, None] + noise * variances))
-    z = normal_score(2 * ndtr(-np.abs(errors[wild, None]) / sds) @ chances) * np.sign(errors[wild])
+    shrink = np.minimum(1, (_GAP * sd) ** 2 / (spreads + noise))
+    sds = np.sqrt(shrink * (spreads + noise * variances))
+    z = normal_score(2 * ndtr(-np.abs(errors[:, None]) / sds) @ chances) * np.sign(errors)
     lower, upper = problem.link.intervals(cohort.panel.outcomes[wild], parameters.link)
     values, ids = (
-        np.where(errors[wild] > 0, lower, upper),
-        as_text(cohort.ids)[cohort.panel.owners()[wild]],
+        np.where(errors > 0, lower, upper),
+        as_text(cohort.ids[cohort.panel.owners(wild)]),
     )
     outcome, units = schema.design.formula.outcome_name, "/".join(map(str, schema.units))
     labels = [
@@ -56,4 +59,4 @@ def outliers(
         )
         for row, who, value in zip(wild, ids, values, strict=True)
     ]
-    yield Comparison("outlier", labels, np.ones_like(wild), errors[wild], z, np.ones(len(wild)))
+    yield Comparison("outlier", labels, np.ones_like(wild), errors, z, np.ones(len(wild)))

@@ -34,7 +34,7 @@ class Partition(NamedTuple):
 
 def covariates(design: Design, cohort: Cohort, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
     """Each covariate's name, and its value at the given rows of the cohort. Factors are typed."""
-    owners = np.searchsorted(cohort.panel.offsets, rows, "right") - 1
+    owners = cohort.panel.owners(rows)
     labelled = factors(design.formula, design.covariates)
     for name in design.covariates:
         column = design.covariates[name].iloc[owners]

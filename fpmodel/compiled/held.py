@@ -1,0 +1,112 @@
+"""Values that stay where they were made, and the one map that threads or Dask workers run on them.
+
+A pass never changes its inputs. So Dask can repeat whatever a lost worker held, to the same result.
+"""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any
+
+import attrs
+import numpy as np
+
+from fpmodel.compiled.threads import in_parallel, serial_blas
+
+# Each share sends one total, so a pass over any table moves at most this many.
+_MAX_SHARES = 64
+
+
+@attrs.frozen(eq=False)
+class _Share:
+    """Consecutive blocks' values, and the total of the pass that made them."""
+
+    values: list[Any]
+    total: Any = None
+
+    def __sizeof__(self) -> int:
+        """Dask moves what it takes to be small."""
+        return _size(self.values)
+
+
+@attrs.frozen(eq=False)
+class Held:
+    """One value for each block of subjects. With a Dask `client`, a pass leaves futures."""
+
+    shares: list[Any]
+    client: Any = None
+
+    @classmethod
+    def of(cls, values: Sequence[Any], client: Any = None) -> "Held":
+        """The shares depend on the number of values alone, and so does the order of any sum."""
+        edges = np.linspace(0, len(values), min(len(values), _MAX_SHARES) + 1).astype(int)
+        return cls([_Share(list(values[a:b])) for a, b in pairwise(edges)], client)
+
+    def sweep(self, function: Callable[..., Any], *others: "Held | None") -> tuple[Any, "Held"]:
+        """`function(value, *others)` gives a result to be `added`, and a value to be held."""
+        blank = [None] * len(self.shares)
+        columns = [self.shares, *(each.shares if each else blank for each in others)]
+        if self.client is None:
+            shares = in_parallel(lambda own: _sweep(function, *own), [*zip(*columns, strict=True)])
+            totals = [share.total for share in shares]
+        else:
+            shares = _submit(self.client, partial(_sweep_on_worker, function), columns)
+            totals = self.client.gather(_submit(self.client, attrgetter("total"), [shares]))
+        return summed(totals), Held(shares, self.client)
+
+    def total(self, function: Callable[..., Any], *others: "Held | None") -> Any:
+        return self.sweep(lambda *values: (function(*values), None), *others)[0]
+
+    def each(self, function: Callable[..., Any], *others: "Held | None") -> list[Any]:
+        """The results, in the blocks' order."""
+        return self.total(lambda *values: [function(*values)], *others)
+
+    def map(self, function: Callable[..., Any], *others: "Held | None") -> "Held":
+        return self.sweep(lambda *values: (None, function(*values)), *others)[1]
+
+
+def added(first: Any, second: Any) -> Any:
+    """Tuples add by place and dicts by key, lists are joined, and None is nothing."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple):
+        return getattr(first, "_make", tuple)(map(added, first, second))
+    if isinstance(first, dict):
+        return first | {key: added(first.get(key), each) for key, each in second.items()}
+    return first + second
+
+
+def summed(parts: Iterable[Any]) -> Any:
+    return reduce(added, parts, None)
+
+
+def _sweep(function: Callable[..., Any], own: _Share, *others: _Share | None) -> _Share:
+    values, total = [], None
+    for place, value in enumerate(own.values):
+        result, kept = function(value, *(each and each.values[place] for each in others))
+        values.append(kept)
+        total = added(total, result)
+    return _Share(values, total)
+
+
+def _sweep_on_worker(function: Callable[..., Any], *shares: Any) -> _Share:
+    with serial_blas():
+        return _sweep(function, *shares)
+
+
+def _submit(client: Any, function: Callable[..., Any], columns: list[list[Any]]) -> list[Any]:
+    import dask
+
+    # The rows go through the scheduler on purpose: what is scattered cannot be repeated.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
+        return client.map(function, *columns, key="fpmodel", pure=False)
+
+
+def _size(value: Any) -> int:
+    if attrs.has(type(value)):
+        value = attrs.astuple(value, recurse=False)
+    if isinstance(value, list | tuple):
+        return sum(map(_size, value))
+    return value.nbytes if isinstance(value, np.ndarray) else sys.getsizeof(value)
