@@ -1,8 +1,7 @@
 """Whole sets of parameters drawn from the estimates' normal law.
 
-The law holds to first order, but a draw goes a long way. Following Sigma = L exp(S) L' that far
-would inflate every variance, and overflow along an axis that the data leave open. So a draw takes
-a path that sets out in the same direction and bends less.
+The law holds to first order, but a draw goes a long way, and a log variance that the data leave
+open would overflow. So a draw takes a path that sets out in the same direction and bends less.
 """
 
 import attrs
@@ -12,7 +11,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import coordinates_of
 from fpmodel.model.parameters import Parameters, joined
 from fpmodel.model.problem import Problem
-from fpmodel.model.structure import symmetric_basis
+from fpmodel.model.structure import FreeStructure
 
 # The largest standard deviation of a relative change in the variances. Where the data leave one
 # open, the information says only that it is large.
@@ -24,21 +23,20 @@ def draw_parameters(
 ) -> list[Parameters]:
     """One set for each row of `normals`, from the law `offset` + z @ `axes`."""
     coordinates = coordinates_of(problem, estimate)
-    size, basis = coordinates.n_locations, symmetric_basis(problem.n_basis)
+    size = coordinates.n_locations
     turn, reach, _ = np.linalg.svd(axes[:, size:])
     axes = turn.T @ axes
     axes[: len(reach)] /= np.maximum(reach / _WIDEST, 1)[: len(axes), None]
-    units = [np.linalg.svd(unit.root) for unit in coordinates.origin.by_unit]
+    units = [*map(FreeStructure, coordinates.origin.by_unit)]
 
     def at(step: Floats) -> Parameters:
         moved, found = coordinates.expanded(step)[0].by_unit, []
-        for unit, (components, sds, back), own in zip(
+        for unit, structure, own in zip(
             moved, units, np.split(step[size + 1 :], len(units)), strict=True
         ):
-            change = back @ np.tensordot(own, basis, 1) @ back.T
-            # With the largest component first, a small one's doubt does not leak into a large one.
+            components, change = structure.principal(own)
             triangle = np.tril(change, -1) + np.diag(np.sqrt(_ratio(np.diag(change))))
-            half = components * sds @ triangle
+            half = components @ triangle
             found.append(attrs.evolve(unit, covariance=half @ half.T))
         return joined(found)
 

@@ -25,7 +25,7 @@ from fpmodel.model.target import SubjectTarget
 
 _Result = TypeVar("_Result")
 # One-sided intervals leave the prior's tails, so this share of the points is spread as widely.
-_WIDE_SHARE = 1 / 8
+WIDE_SHARE = 1 / 8
 
 
 class Posterior(NamedTuple):
@@ -166,10 +166,10 @@ def _reweight(
     size = 2 ** int(np.clip(16 - np.log2(len(subject.mean)), 7, 10))
     # The best coordinates go to the largest components, which come last. Turning the points onto
     # the axes makes the result independent of how tied axes were chosen.
-    steps = _normal_points(len(mean), size)[:, ::-1] @ axes
-    steps[: round(size * (1 - _WIDE_SHARE))] *= sds
-    narrow = np.log1p(-_WIDE_SHARE) - np.log(sds).sum() - 0.5 * _squares(steps / sds)
-    proposal = np.logaddexp(narrow, np.log(_WIDE_SHARE) - 0.5 * _squares(steps))
+    steps = normal_points(len(mean), size)[:, ::-1] @ axes
+    steps[: round(size * (1 - WIDE_SHARE))] *= sds
+    narrow = np.log1p(-WIDE_SHARE) - np.log(sds).sum() - 0.5 * _squares(steps / sds)
+    proposal = np.logaddexp(narrow, np.log(WIDE_SHARE) - 0.5 * _squares(steps))
     effects = mean + steps @ axes.T
     curves = subject.mean + effects @ subject.loadings.T
     fit = log_probabilities(subject.lower, subject.upper, subject.noise_sd, curves, law).sum(axis=1)
@@ -183,7 +183,7 @@ def _squares(rows: Floats) -> Floats:
 
 
 @cache
-def _normal_points(dimension: int, size: int) -> Floats:
+def normal_points(dimension: int, size: int) -> Floats:
     from scipy.stats import qmc  # slow to import
 
     return ndtri(qmc.Sobol(dimension, rng=0, bits=52).random(size))

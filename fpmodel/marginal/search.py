@@ -77,12 +77,12 @@ class Search:
     ) -> Mode:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
         # The first settings are a guess, so the first ascent is short.
-        n_steps, n_taken = 3, 0
+        n_steps, n_taken, reached = 3, 0, -np.inf
         n_allowed = min(_MAX_VISITS / self._panel.n_rows, MAX_STEPS)
         # A kernel that only centres the prior need not be as exact as the outermost units allow.
         count = self._panel.nesting.counts[0 if self._family is self._problem.family else -1]
         while True:
-            origin = parameters.of_full_rank()
+            last, origin = parameters, parameters.of_full_rank()
             coordinates = Coordinates(self._problem, origin, self._family)
             parameters, pullback = coordinates.at_origin
             found = self._likelihood.information(parameters)
@@ -104,7 +104,11 @@ class Search:
             start = objective.feasible(start, pullback)
             end, is_done = objective.ascend(start, whole, n_steps, tolerance)
             parameters, n_taken = end.parameters, n_taken + n_steps
-            is_done &= end.value - start.value < 5 * tolerance
+            # An ascent starts below the last one's end if a kernel's parameter was put back in range.
+            if np.isfinite(reached):
+                reached += prior.log_density(self._problem, last)
+            is_done &= end.value - max(start.value, reached) < 5 * tolerance
+            reached = end.value - prior.log_density(self._problem, parameters)
             if is_done or n_taken >= n_allowed:
                 break
             n_steps = 15

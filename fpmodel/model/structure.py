@@ -37,7 +37,11 @@ class Structure(Protocol):
 
 @attrs.frozen(eq=False)
 class FreeStructure:
-    """Sigma = L exp(S) L', with L the origin's Cholesky factor and S any symmetric matrix."""
+    """Sigma = L (I + S) L' to first order, for the origin's Cholesky factor L and a symmetric S.
+
+    A step changes the principal components' log variances, and regresses each on the larger ones.
+    So turning a large component leaves its variance alone, which the data know far better.
+    """
 
     origin: Parameters
 
@@ -51,22 +55,33 @@ class FreeStructure:
         return root @ symmetric_basis(len(root)) @ root.T
 
     def at(self, step: Floats) -> Placed:
-        size = len(self.origin.root)
-        basis = symmetric_basis(size).reshape(len(step), -1)
-        logs, vectors = np.linalg.eigh((step @ basis).reshape(size, size))
-        turned = self.origin.root @ vectors
-        loadings = turned * np.exp(logs / 2)
+        components, change = self.principal(step)
+        sds = np.exp(np.diag(change) / 2)
+        triangle = (np.tril(change, -1) + np.eye(len(sds))) * sds
+        loadings = components @ triangle
 
         def pullback(gradient: Gradient) -> Floats:
-            if "covariance" not in gradient:
+            if (own := gradient.get("covariance")) is None:
                 return np.zeros(len(step))
-            # The derivative of a matrix exponential, by the Daleckii-Krein formula.
-            gaps = (logs[:, None] - logs) / 2 + 1e-12
-            divided = np.exp((logs[:, None] + logs) / 2) * np.sinh(gaps) / gaps
-            by_logs = turned.T @ gradient["covariance"] @ turned * divided
-            return basis @ (vectors @ by_logs @ vectors.T).ravel()
+            moved, back = components.T @ (own + own.T) @ loadings, self._turned[1]
+            by_change = np.tril(moved, -1) * sds + np.diag(np.sum(moved * triangle, axis=0) / 2)
+            return self._basis @ (back.T @ by_change @ back).ravel()
 
         return Placed(loadings @ loadings.T, self.origin.process, pullback)
+
+    def principal(self, step: Floats) -> tuple[Floats, Floats]:
+        """The origin's principal components, largest first, and S in their terms."""
+        components, back = self._turned
+        return components, back @ (step @ self._basis).reshape(back.shape) @ back.T
+
+    @cached_property
+    def _turned(self) -> tuple[Floats, Floats]:
+        axes, sds, back = np.linalg.svd(self.origin.root)
+        return axes * sds, back
+
+    @property
+    def _basis(self) -> Floats:
+        return symmetric_basis(len(self.origin.root)).reshape(-1, self.origin.root.size)
 
 
 @attrs.frozen(eq=False)
