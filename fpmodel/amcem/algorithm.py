@@ -10,6 +10,7 @@ import numpy as np
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import Seed
 from fpmodel.constraints import ConstraintState, SmoothnessConstraint, Step
+from fpmodel.data.panel import Panel
 from fpmodel.estep.block_draws import Sampling
 from fpmodel.estep.chains import HeldChains, first_chains
 from fpmodel.estep.expectation import EStep, Expectation, Keep
@@ -20,6 +21,9 @@ from fpmodel.msteps import MStep
 from fpmodel.msteps.base import Memory
 from fpmodel.msteps.update import Update
 from fpmodel.starts import Beginning
+from fpmodel.stopping.settled import LARGE_TABLE
+
+_DENSE_ROWS = 100
 
 
 @attrs.frozen(eq=False)
@@ -32,6 +36,7 @@ class State:
     chains: HeldChains
     constraint: ConstraintState
     memory: Memory
+    is_plain: bool
 
 
 @attrs.frozen(eq=False)
@@ -85,6 +90,7 @@ class Algorithm:
             chains=expectation.chains.divided(scale),
             constraint=constraint.divided(scale),
             memory=memory,
+            is_plain=state.is_plain and is_plain,
         )
         return following, Info(
             expectation, None if state.constraint.has_bounds else update.gradient
@@ -120,6 +126,8 @@ class Algorithm:
             chains=first_chains(problem, parameters, self.sampling, (*self.seed, 0)),
             constraint=beginning.state.divided(scale),
             memory={},
+            # Without the one, EM has another fixed point. Without the other, a sampler is on trial.
+            is_plain=self.sampling.scale_gradient and self.sampling.refresh,
         )
 
     def _maximize(self, state: State, found: Expectation) -> tuple[Update, Parameters, Memory]:
@@ -154,9 +162,10 @@ class Algorithm:
         return self.problem.restrict(parameters), scale
 
 
-def default_draws(n_rows: int) -> int:
-    """Draws a chain. More rows average away more noise, so they need fewer."""
-    fewest = 4 if n_rows < 2**18 else 2 if n_rows < 2**20 else 1
+def default_draws(panel: Panel) -> int:
+    """Draws a chain. More rows average away more noise, and dense ones leave little to draw."""
+    n_rows, is_dense = panel.n_rows, panel.n_rows > _DENSE_ROWS * panel.n_subjects
+    fewest = 1 if is_dense and n_rows > LARGE_TABLE else 4
     return int(np.clip(2 ** round(np.log2(16_000 / n_rows)), fewest, 32))
 
 

@@ -34,8 +34,8 @@ class ErrorsAtMaximum:
 
     def __call__(self) -> Errors | str:
         problem = self.problem.under(self.problem.prior or FlatPrior())
-        likelihood = Likelihood(problem)
         try:
+            likelihood = Likelihood(problem, sites=find_mode(problem).sites)
             overall, in_a_group = distances_from_maximum(likelihood, self.entries)
             if not (overall <= 1 and in_a_group <= _FARTHEST):
                 distance = f"{max(overall, in_a_group):.3g} standard errors"
@@ -59,12 +59,16 @@ def distances_from_maximum(likelihood: Likelihood, entries: Sequence[Entry]) -> 
 
     def value(at: Parameters) -> float:
         own = likelihood.total(at, lambda solved: solved.found.log_likelihood.sum())
-        return float(own) + problem.prior.log_density(problem, at)
+        return (
+            float(own) + mode.correction.value(problem, at) + problem.prior.log_density(problem, at)
+        )
 
     best, own = value(mode.parameters), value(estimate)
     if own > best + _FARTHEST**2 / 2:
         # The search on a large table stops early, and the iterations have gone on climbing.
-        mode = Search(problem, problem, problem.family).maximize(estimate, problem.prior)
+        mode = Search(problem, problem, problem.family, mode.correction).maximize(
+            estimate, problem.prior
+        )
         best = value(mode.parameters)
     axes, recent = mode.axes, entries[len(entries) // 3 : -1]
     allowance, sampled = 0.0, mode.parameters

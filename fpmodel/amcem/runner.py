@@ -68,7 +68,7 @@ class AMCEM:
         Up to 64.
     n_draws : int, optional
         Draws a chain in an early E-step, up to 10,000; later ones make up to 64 times as many.
-        By default from 32 for a small table to 2 for a large one.
+        By default from 32 for a small table to 4 for a large one, or 1 if that is dense.
     tolerance : float, optional
         The Monte Carlo error allowed, in standard deviations of the latent values. By default
         about an eighth of a standard error, and less with under four basis functions.
@@ -276,7 +276,7 @@ def resolve(
             f"the basis is periodic, so the curves are forced to be equal at the first and last "
             f"times, {schema.axis}. Give the period as domain=(start, start + period)"
         )
-    n_draws = runner.n_draws or default_draws(panel.n_rows)
+    n_draws = runner.n_draws or default_draws(panel)
     return schema, cohort, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
 
 

@@ -51,8 +51,7 @@ class Trajectory:
         """Each iteration in turn. The last of `max_iter` is left for the E-step at the estimate."""
         run = self
         while not run.is_over(max_iter):
-            rounds = min(run.verdict.effort, run.rounds_within(_MAX_WORK))
-            state, info = run.algorithm.step(run.state, rounds, keep())
+            state, info = run.algorithm.step(run.state, run._rounds, keep())
             phase = "settle" if state.constraint.settled else "tighten"
             diagnostics = _diagnostics(state, info.expectation)
             entry = Entry(run.state.parameters, phase, diagnostics, info.gradient)
@@ -78,6 +77,7 @@ class Trajectory:
             diagnostics=[entry.diagnostics for entry in self.entries],
             tolerance=self.tolerance,
             previous=self.verdict,
+            is_plain=self.state.is_plain,
         )
 
     @property
@@ -89,9 +89,11 @@ class Trajectory:
         diagnostics = _diagnostics(self.state, expectation) | self.verdict.diagnostics
         return Entry(expectation.statistics.parameters, "final", diagnostics)
 
-    def rounds_within(self, work: int) -> int:
+    @property
+    def _rounds(self) -> int:
         sampling, n_rows = self.algorithm.sampling, self.algorithm.problem.panel.n_rows
-        return max(work // (n_rows * sampling.n_chains * sampling.n_draws), 1)
+        affordable = _MAX_WORK // (n_rows * sampling.n_chains * sampling.n_draws)
+        return min(self.verdict.effort, max(affordable, 1))
 
     def content(self) -> dict[str, Any]:
         """For a checkpoint."""

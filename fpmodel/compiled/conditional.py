@@ -6,7 +6,15 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.jit import compiled
-from fpmodel.compiled.simd import add_outer, add_scaled, multiply, pad, set_identity, set_zero
+from fpmodel.compiled.simd import (
+    add_outer,
+    add_scaled,
+    multiply,
+    pad,
+    set_identity,
+    set_zero,
+    zeros,
+)
 
 
 @compiled
@@ -50,8 +58,8 @@ def _invert_each(precisions: Floats, roots: Floats, log_determinants: Floats) ->
 def factorize(offsets: Ints, loadings: Floats, noise_sd: Floats) -> tuple[Floats, Floats]:
     """For each grid, R with R'R = V = (I + A' D^-1 A)^-1, and the gains D^-1/2 A R'."""
     width = loadings.shape[1]
-    roots, gains = np.empty((len(offsets) - 1, width, width)), np.empty(loadings.shape)
-    _factorize(offsets, loadings / noise_sd[:, None], np.empty((width, width)), roots, gains)
+    roots, gains = zeros(len(offsets) - 1, width, width), zeros(*loadings.shape)
+    _factorize(offsets, loadings / noise_sd[:, None], zeros(width, width), roots, gains)
     return roots, gains
 
 

@@ -7,7 +7,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.bits import standard_normal
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
-from fpmodel.compiled.simd import add_outer, dot, multiply, pad
+from fpmodel.compiled.simd import add_outer, dot, multiply, pad, zeros
 
 
 def evaluate_draws(offsets: Ints, grid_starts: Ints, values: Floats, weights: Floats) -> Floats:
@@ -50,7 +50,7 @@ def project(
 ) -> tuple[Floats, float]:
     """G'e (subject, draw, padded rank) for `latent` (draw, row), and the draws' mean |e|^2."""
     work = pad(np.zeros((1, len(latent))))
-    sums = np.zeros((len(grid_starts), work.shape[1], gains.shape[1]))
+    sums = zeros(len(grid_starts), work.shape[1], gains.shape[1])
     law = mean, noise_sd, gains
     squares = _project(offsets, grid_starts, *law, np.ascontiguousarray(latent), work, sums)
     return np.ascontiguousarray(sums[:, : len(latent)]), squares / len(latent)

@@ -63,6 +63,20 @@ def emitted_by(emit: Callable[..., Any]) -> Callable[[_Function], _Function]:
     return decorate
 
 
+@contextmanager
+def _short_loop(builder: Any, count: Any) -> Iterator[Any]:
+    """LLVM would unroll it for long runs, which makes a few turns a fifth slower."""
+    with cgutils.for_range(builder, count) as loop:
+        yield loop
+        last = builder.block
+    module = builder.module
+    option = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    # A loop's metadata must begin with itself, and the name keeps llvmlite from sharing it.
+    own = module.add_metadata([ir.MetaDataString(module, f"loop {len(module.metadata)}")])
+    own.operands = own, option
+    last.terminator.set_metadata("llvm.loop", own)
+
+
 def _load(builder: Any, pointer: Any) -> Any:
     return builder.load(pointer, align=8)
 
@@ -91,26 +105,32 @@ def _sum(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
 
-def _dots(builder: Any, left: _Matrix, rows: list[Any], right: _Matrix, j: Any) -> list[Any]:
+def _products(builder: Any, left: _Matrix, rows: list[Any], right: _Matrix, j: Any) -> list[Any]:
+    """For each row, a vector whose lanes add up to its dot product."""
     totals = _zeros(builder, len(rows))
-    with cgutils.for_range(builder, left.n_vectors) as loop:
+    with _short_loop(builder, left.n_vectors) as loop:
         other = _load(builder, right.vector(j, loop.index))
         for row, total in zip(rows, totals, strict=True):
             _add_product(builder, total, _load(builder, left.vector(row, loop.index)), other)
-    lanes = [*map(cgutils.int32_t, range(LANES))]
-    return [
-        _sum(builder, *(builder.extract_element(total, lane) for lane in lanes))
-        for total in map(builder.load, totals)
-    ]
+    return [*map(builder.load, totals)]
+
+
+def _fold(builder: Any, first: Any, second: Any, *picks: list[int]) -> Any:
+    """The sum of two picks of lanes from two vectors laid end to end."""
+    masks = map(ir.VectorType(cgutils.int32_t, LANES), picks)
+    return builder.fadd(*(builder.shuffle_vector(first, second, mask) for mask in masks))
 
 
 def dot(builder: Any, left: _Matrix, i: Any, right: _Matrix, j: Any) -> Any:
-    return _dots(builder, left, [i], right, j)[0]
+    (total,) = _products(builder, left, [i], right, j)
+    return _sum(
+        builder, *(builder.extract_element(total, cgutils.int32_t(k)) for k in range(LANES))
+    )
 
 
 def add_scaled(builder: Any, target: _Matrix, i: Any, source: _Matrix, j: Any, weight: Any) -> None:
     weights = _spread(builder, weight)
-    with cgutils.for_range(builder, target.n_vectors) as loop:
+    with _short_loop(builder, target.n_vectors) as loop:
         added = _load(builder, source.vector(j, loop.index))
         _add_product(builder, target.vector(i, loop.index), weights, added)
 
@@ -119,7 +139,7 @@ def add_scaled(builder: Any, target: _Matrix, i: Any, source: _Matrix, j: Any, w
 def _in_fours(builder: Any, count: Any) -> Iterator[list[Any]]:
     """A loop over `LANES` consecutive indices at a time."""
     lanes = count.type(LANES)
-    with cgutils.for_range(builder, builder.udiv(count, lanes)) as loop:
+    with _short_loop(builder, builder.udiv(count, lanes)) as loop:
         first = builder.mul(loop.index, lanes)
         yield [builder.add(first, count.type(offset)) for offset in range(LANES)]
 
@@ -129,7 +149,7 @@ def add_outer(
 ) -> None:
     with _in_fours(builder, target.n_rows) as rows:
         own = [builder.fmul(weight, builder.load(left.entry(i, row))) for row in rows]
-        with cgutils.for_range(builder, target.n_vectors) as loop:
+        with _short_loop(builder, target.n_vectors) as loop:
             added = _load(builder, right.vector(j, loop.index))
             for row, number in zip(rows, own, strict=True):
                 into = target.vector(row, loop.index)
@@ -140,8 +160,10 @@ def multiply(
     builder: Any, target: _Matrix, i: Any, matrix: _Matrix, source: _Matrix, j: Any
 ) -> None:
     with _in_fours(builder, matrix.n_rows) as rows:
-        for row, product in zip(rows, _dots(builder, matrix, rows, source, j), strict=True):
-            builder.store(product, target.entry(i, row))
+        a, b, c, d = _products(builder, matrix, rows, source, j)
+        pairs = [_fold(builder, *pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in ((a, b), (c, d))]
+        into = target.vector(i, builder.udiv(rows[0], i.type(LANES)))
+        builder.store(_fold(builder, pairs[0], pairs[1], [0, 1, 4, 5], [2, 3, 6, 7]), into, align=8)
 
 
 def set_zero(builder: Any, target: _Matrix) -> None:
@@ -152,7 +174,7 @@ def set_zero(builder: Any, target: _Matrix) -> None:
 
 def set_identity(builder: Any, target: _Matrix) -> None:
     set_zero(builder, target)
-    with cgutils.for_range(builder, target.n_rows) as loop:
+    with _short_loop(builder, target.n_rows) as loop:
         builder.store(ir.DoubleType()(1), target.entry(loop.index, loop.index))
 
 

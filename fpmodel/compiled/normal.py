@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
 from numpy.random import BitGenerator
+from scipy.special import log_ndtr
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import standard_normal, uniform
 from fpmodel.compiled.jit import compiled
 
@@ -12,6 +15,32 @@ _ROOT_HALF = math.sqrt(0.5)
 _FAR = 25.0
 # Across an interval this narrow the density is flat, and differences of tails are all rounding.
 _NARROW = 1e-8
+# Within so many sds a tail is read from pieces of polynomials, five times as fast as from erfc.
+_TABLED, _PIECES_EACH, _N_TERMS = 7, 16, 8
+
+
+def _tail_table() -> Floats:
+    """(function, piece, power): log P(X > x), and the density over that chance, to 11 digits."""
+    nodes = np.polynomial.chebyshev.chebpts1(_N_TERMS) / 2
+    x = (np.arange(2 * _TABLED * _PIECES_EACH + 1) + nodes[:, None]) / _PIECES_EACH - _TABLED
+    values = np.array([log_ndtr(-x), np.exp(-(x**2) / 2 - LOG_ROOT_TAU - log_ndtr(-x))])
+    return np.linalg.solve(np.vander(nodes, increasing=True), values).mT.copy()
+
+
+_TAILS = _tail_table()
+
+
+@compiled
+def _tail(function: int, x: float) -> float:
+    place = (x + _TABLED) * _PIECES_EACH
+    piece = int(place + 0.5)
+    c, t = _TAILS[function, piece], place - piece
+    square = t * t
+    low, high = (
+        c[0] + c[1] * t + (c[2] + c[3] * t) * square,
+        c[4] + c[5] * t + (c[6] + c[7] * t) * square,
+    )
+    return low + high * (square * square)
 
 
 @compiled
@@ -79,6 +108,8 @@ def log_mass(low: float, high: float) -> float:
         return math.log(high - low) - 0.125 * (low + high) ** 2 - LOG_ROOT_TAU
     if low + high < 0:
         low, high = -high, -low
+    if high == math.inf and low < _TABLED:
+        return _tail(0, low) if low > -_TABLED else 0.0
     if low < _FAR:
         return math.log(_mass(low, high))
     drop = math.exp(-0.5 * (high - low) * (high + low))
@@ -93,8 +124,11 @@ def end_densities(low: float, high: float) -> tuple[float, float]:
     flipped = low + high < 0
     if flipped:
         low, high = -high, -low
-    if low < -7:
+    if low < -_TABLED:
         return 0.0, 0.0
+    if high == math.inf and low < _TABLED:
+        near = _tail(1, low)
+        return (0.0, near) if flipped else (near, 0.0)
     drop = math.exp(-0.5 * (high - low) * (high + low)) if high < math.inf else 0.0
     if low < _FAR:
         near = math.exp(-0.5 * low * low - LOG_ROOT_TAU) / _mass(low, high)

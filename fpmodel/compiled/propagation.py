@@ -9,7 +9,15 @@ from fpmodel.compiled.conditional import invert_root
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import end_densities, finite
 from fpmodel.compiled.packed import Packed
-from fpmodel.compiled.simd import add_outer, add_scaled, dot, multiply, set_identity, set_zero
+from fpmodel.compiled.simd import (
+    add_outer,
+    add_scaled,
+    dot,
+    multiply,
+    set_identity,
+    set_zero,
+    zeros,
+)
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 
 
@@ -34,8 +42,8 @@ def gather(target: Packed, law: Floats, sites: Floats) -> tuple[Floats, Floats, 
         Half the covariances' log determinants.
     """
     count, width = len(target.grid_starts), target.loadings.shape[1]
-    found = np.empty((count, width)), np.empty((count, width, width)), np.empty(count)
-    scratch = np.empty((width, width)), np.empty((width, width)), np.empty((1, width))
+    found = zeros(count, width), zeros(count, width, width), np.empty(count)
+    scratch = zeros(width, width), zeros(width, width), zeros(1, width)
     _gather(target, unless_gaussian(law) is None, sites, *scratch, *found)
     return found
 
@@ -61,7 +69,6 @@ def _gather(
     for i in range(len(means)):
         shift, covariance = grid_starts[i] - offsets[i], covariances[i]
         set_zero(work)
-        set_zero(covariance)
         set_identity(precision)
         for j in range(offsets[i], offsets[i + 1]):
             if gaussian and lower[j] == upper[j]:

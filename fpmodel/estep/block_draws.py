@@ -138,9 +138,13 @@ class BlockDraws:
         self._slopes = RowSlopes(parameters, block, target, rng)
         self._counts: Counter[str] = Counter()
 
-    def advance(self) -> None:
-        """One round of Algorithm 1's draws: W given the intervals, then a smooth Z given each W."""
+    def advance(self, is_read: bool = True) -> None:
+        """One round of Algorithm 1's draws: W given the intervals, then a smooth Z given each W.
+
+        Exact moments without bounds need no Z, unless the round `is_read` by `kept` or `sums`.
+        """
         task, target = self._task, self._task.target
+        self._needs_curves = is_read or self._by_row or task.bounds.min() < np.inf
         self._latent = self._draw_latent()
         self._state = np.clip(self._latent[:, -1], target.lower, target.upper)
         flat = self._latent.reshape(-1, len(target.mean))
@@ -198,6 +202,8 @@ class BlockDraws:
     def _draw_curves(self, whitened: Floats) -> EffectDraws:
         """Given each draw's G'e."""
         roots = self._task.target.roots
+        if not self._needs_curves:
+            return EffectDraws.undrawn(whitened @ roots)
         return draw_effects(whitened @ roots, roots, self._bound, self._rng)
 
     def _effect_sums(self) -> tuple[EffectSums, Floats]:

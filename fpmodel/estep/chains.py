@@ -9,14 +9,15 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.seeds import Seed, generator
 from fpmodel.compiled.held import Held
 from fpmodel.estep.block_draws import Chains, Sampling
-from fpmodel.marginal.propagation import approximate
+from fpmodel.marginal.propagation import approximate, given_sites
+from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.blocks import BLOCK_ROWS, Block, Blocks
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
 # Latent values in a block's round: enough to outweigh Python's overhead, few enough for the cache.
-_BLOCK_WORK = (2**15, 2**18)
+_BLOCK_WORK = (2**16, 2**18)
 
 
 class Left(NamedTuple):
@@ -68,13 +69,18 @@ def blocks_of(problem: Problem, sampling: Sampling) -> Blocks:
 def first_chains(problem: Problem, at: Parameters, sampling: Sampling, seed: Seed) -> HeldChains:
     """Curves from a Gaussian approximation to each subject's posterior, in place of a burn-in."""
 
-    def on_block(block: Block) -> Left:
-        means, covariances = approximate(block.target(at)[0], block.model.noise_law, None, 1).whole
+    def on_block(block: Block, sites: Floats | None) -> Left:
+        target, law = block.target(at)[0], block.model.noise_law
+        if sites is None:
+            means, covariances = approximate(target, law, None, 1).whole
+        else:
+            means, covariances = given_sites(target, law, sites.astype(float)).whole
         rng, (count, rank) = generator(seed, block.subjects.start), means.shape
         roots = np.linalg.cholesky(covariances + 1e-9 * np.eye(rank))
         effects = means[:, None] + rng.standard_normal((count, sampling.n_chains, rank)) @ roots.mT
         centres = mean_weights(block.panel.design, at)
         return Left(Chains(centres[:, None] + effects @ at.inner.factor.T))
 
-    blocks = blocks_of(problem, sampling)
-    return HeldChains(blocks, blocks.map(on_block))
+    blocks, mode = blocks_of(problem, sampling), find_mode(problem) if problem.prior else None
+    is_known = mode and at.is_close(mode.parameters) and blocks is problem.blocks()
+    return HeldChains(blocks, blocks.map(on_block, mode.sites if mode and is_known else None))

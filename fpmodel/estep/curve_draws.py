@@ -48,6 +48,11 @@ class EffectDraws(NamedTuple):
     lengthening: float
     n_rejected: int
 
+    @classmethod
+    def undrawn(cls, centres: Floats) -> "EffectDraws":
+        none = np.empty(0, dtype=int)
+        return cls(centres, centres, centres, np.empty(0), (none, none), 0.0, 0)
+
 
 def draw_effects(centres: Floats, roots: Floats, bound: Bound, rng: Generator) -> EffectDraws:
     """`roots` holds each subject's R: shape (subject, rank, rank)."""
@@ -118,7 +123,7 @@ class Moments:
 
 def _squares(vectors: Floats, weights: Floats) -> Floats:
     """Weighted sums of the outer products of `vectors` (subject, any, rank)."""
+    if vectors.shape[1] > vectors.shape[2]:
+        return np.tensordot(weights, vectors.mT @ vectors, 1)
     flat = vectors.reshape(-1, vectors.shape[2])
-    return np.array(
-        [(vectors * each[:, None, None]).reshape(flat.shape).T @ flat for each in weights]
-    )
+    return np.array([(flat.T * np.repeat(each, vectors.shape[1])) @ flat for each in weights])

@@ -167,9 +167,11 @@ class EStep:
         numbers = np.arange(own.start, own.stop) if self.numbers is None else self.numbers[own]
         n_kept, stride = keep or Keep(0)
         subjects, kept = np.flatnonzero(numbers % stride == 0), []
-        rounds, places = np.divmod(evenly(self.rounds * n_draws, n_kept), n_draws)
+        # The last round alone gives them if it can.
+        span = n_draws * (self.rounds if n_kept > n_draws else 1)
+        rounds, places = np.divmod(evenly(span, n_kept) + self.rounds * n_draws - span, n_draws)
         for round_ in range(self.rounds):
-            draws.advance()
+            draws.advance(round_ in rounds or round_ == self.rounds - 1)
             if round_ in rounds and subjects.size:
                 kept.append(draws.kept(subjects, places[rounds == round_]))
         sums = draws.sums()

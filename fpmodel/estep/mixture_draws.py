@@ -34,7 +34,7 @@ class MixtureDraws:
         )
         self._parts: list[BlockSums] = []
 
-    def advance(self) -> None:
+    def advance(self, is_read: bool = True) -> None:
         copies, target, (curves, latent) = self._copies, self._copies.target, self._chains
         centres = copies.block.curves(curves)[0]
         ends = target.lower, target.upper

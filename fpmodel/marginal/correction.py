@@ -1,48 +1,90 @@
 """What expectation propagation leaves out of the log-likelihood, measured by importance sampling.
 
-That part grows as the noise shrinks and the intervals' ends get sharper, and it depends on little
-else. So it is taken to be linear in the noise's share of the variance, and one slope corrects it.
+That part grows as the noise shrinks and the intervals' ends get sharper, and depends on little
+else. So it is taken to be linear in the noise's sd over that of W, and one slope corrects it.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, ndtri
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
 from fpmodel.compiled.mixture import log_probabilities
-from fpmodel.marginal.posterior import WIDE_SHARE, _given_others, normal_points
-from fpmodel.marginal.propagation import approximate
+from fpmodel.marginal.ascent import inverse_of
+from fpmodel.marginal.posterior import WIDE_SHARE, given_others, sobol_points
+from fpmodel.marginal.propagation import approximate, half_squares
 from fpmodel.model.blocks import Block
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.parameters import Gradient, Parameters
+from fpmodel.model.problem import Problem
 
-import os
-_N_POINTS = int(os.environ.get("K", 256))
+# For each subject, and one row in so many of a large table. The slope is then within about 3%.
+_N_POINTS, _THINNING, _FEWEST_ROWS = 256, 128, 2**13
+_BLOCK_ROWS = 2**18 // _N_POINTS
+# Half the change in log sigma^2 over which it is measured.
+_REACH = 0.1
 
 
-def left_out(at: Parameters, seed, block: Block) -> Floats:
+class Correction(NamedTuple):
+    """To be added to EP's log-likelihood."""
+
+    slope: float = 0.0
+
+    @classmethod
+    def near(cls, problem: Problem, at: Parameters, curvature: Floats) -> "Correction":
+        """As the noise changes and the other parameters follow, by the objective's `curvature`."""
+        if problem.has_gaussian_noise and not problem.unmeasured_share(at):
+            return cls()
+        coordinates, panel = Coordinates.about(problem, at), problem.panel
+        axis = inverse_of(curvature) @ coordinates.at_origin[1](problem.share_gradient(at))
+        ends = [
+            coordinates.at(s * _REACH * axis / axis[coordinates.n_locations])[0] for s in (-1, 1)
+        ]
+        wanted = -(-panel.n_subjects * max(panel.n_rows // _THINNING, _FEWEST_ROWS) // panel.n_rows)
+        part = problem
+        if wanted < panel.n_subjects:
+            part = problem.take(panel.nesting.sample(wanted, 1, np.random.default_rng(0)))
+        low, high = (part.blocks(_BLOCK_ROWS).total(partial(_left_out, end)) for end in ends)
+        change = problem.noise_share(ends[1]) ** 0.5 - problem.noise_share(ends[0]) ** 0.5
+        slope = (high - low) / change * panel.n_subjects / part.panel.n_subjects
+        return cls(float(slope) if np.isfinite(slope) else 0.0)
+
+    def value(self, problem: Problem, at: Parameters) -> float:
+        return self.slope and self.slope * problem.noise_share(at) ** 0.5
+
+    def gradient(self, problem: Problem, at: Parameters) -> Gradient:
+        rate = self.slope / 2 / problem.noise_share(at) ** 0.5
+        return {name: rate * each for name, each in problem.share_gradient(at).items()}
+
+
+UNCORRECTED = Correction()
+
+
+def _left_out(at: Parameters, block: Block) -> float:
+    """The proposal is that of `marginal.posterior`, for all subjects at once."""
     target, law = block.target(at)[0], block.model.noise_law
     found = approximate(target, law)
-    shifts, roots, (means, covariances) = _given_others(found)
+    shifts, roots, (means, covariances) = given_others(found)
     (count, rank), n_narrow = means.shape, round(_N_POINTS * (1 - WIDE_SHARE))
-    # From the largest component on, which the best coordinates of the points go to.
-    own = np.linalg.cholesky(covariances[:, ::-1, ::-1] + 1e-12 * np.eye(rank))[:, ::-1]
-    signs = generator((seed,), block.subjects.start).choice([-1.0, 1.0], (count, 1, rank))
-    points = normal_points(rank, _N_POINTS) * signs
-    steps = np.concatenate([points[:, :n_narrow] @ own.mT, points[:, n_narrow:, ::-1]], axis=1)
-    points[:, n_narrow:] = steps[:, n_narrow:] @ np.linalg.inv(own).mT
-    log_volumes = np.linalg.slogdet(own)[1][:, None]
-    narrow = np.log1p(-WIDE_SHARE) - log_volumes - _half_squares(points)
-    proposal = np.logaddexp(narrow, np.log(WIDE_SHARE) - _half_squares(steps))
-    effects = means[:, None] + steps
+    # The best coordinates go to the largest components, which come last.
+    spreads = np.linalg.cholesky(covariances[:, ::-1, ::-1] + 1e-12 * np.eye(rank))[:, ::-1]
+    # Each subject's are shifted at random, or the subjects' errors would add up.
+    turns = generator((0,), block.subjects.start).random((count, 1, rank))
+    points = ndtri((sobol_points(rank, _N_POINTS) + turns) % 1)
+    narrow, wide = np.split(points, [n_narrow], axis=1)
+    steps = np.concatenate([narrow @ spreads.mT, wide[:, :, ::-1]], axis=1)
+    volumes, effects = np.linalg.slogdet(spreads)[1][:, None], means[:, None] + steps
+    gaussian = -volumes - half_squares(steps @ np.linalg.inv(spreads).mT)
+    proposal = np.logaddexp(
+        np.log1p(-WIDE_SHARE) + gaussian, np.log(WIDE_SHARE) - half_squares(steps)
+    )
     curves = target.mean + block.curves((shifts[:, None] + effects @ roots.mT) @ at.inner.factor.T)
     sd = target.grid_noise_sd[block.points]
     rows = log_probabilities(target.lower, target.upper, sd, curves, law)
-    logs = np.add.reduceat(rows, target.offsets[:-1], axis=1).T - _half_squares(effects) - proposal
-    logs -= (found.of_rows - _half_squares(means))[:, None] + log_volumes
-    peak = logs.max(axis=1)
-    return peak + np.log(np.exp(logs - peak[:, None]).mean(axis=1))
-
-
-def _half_squares(vectors: Floats) -> Floats:
-    return np.einsum("...k,...k->...", vectors, vectors) / 2
+    logs = np.add.reduceat(rows, target.offsets[:-1], axis=1).T - half_squares(effects) - proposal
+    by_ep = found.of_rows + volumes[:, 0] - half_squares(means)
+    # The Gaussian's own integral is 1, so its estimate is a control variate.
+    return float(np.sum(logsumexp(logs, axis=1) - logsumexp(gaussian - proposal, axis=1) - by_ep))

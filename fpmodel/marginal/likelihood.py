@@ -215,14 +215,15 @@ class Solved:
 class Likelihood:
     """Keeps EP's sites, so that a nearby evaluation takes few sweeps."""
 
-    def __init__(self, problem: Problem, tolerance: float = _TOLERANCE) -> None:
-        self.problem, self._tolerance = problem, tolerance
-        self._sites: Held | None = None
+    def __init__(
+        self, problem: Problem, tolerance: float = _TOLERANCE, sites: Held | None = None
+    ) -> None:
+        self.problem, self._tolerance, self.sites = problem, tolerance, sites
 
     def total(self, at: Parameters, function: Callable[..., Any], *others: Held) -> Any:
         """One pass: the sum of `function(solved, *others)` over the blocks of subjects."""
         visit = partial(_visit, at, self._tolerance, function)
-        total, self._sites = self.problem.blocks().sweep(visit, self._sites, *others)
+        total, self.sites = self.problem.blocks().sweep(visit, self.sites, *others)
         return total
 
     def each(self, at: Parameters, function: Callable[[Solved], Any]) -> list[Any]:

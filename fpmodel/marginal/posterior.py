@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from fpmodel.base.arrays import Bools, Floats
 from fpmodel.compiled.mixture import log_probabilities
-from fpmodel.marginal.propagation import Approximation, Effects, approximate
+from fpmodel.marginal.propagation import Approximation, Effects, approximate, half_squares
 from fpmodel.model.blocks import Block
 from fpmodel.model.links.base import event_probability, noise_of
 from fpmodel.model.mean import mean_weights
@@ -72,10 +72,10 @@ def map_posteriors(
         # A few new rows cannot show by themselves which of them is far off.
         law = mixture_table(noise, target.reach)
         found, nesting = approximate(target, law), block.panel.nesting
-        shifts, roots, (means, covariances) = _given_others(found)
+        shifts, roots, (means, covariances) = given_others(found)
         variances, axes = np.linalg.eigh(covariances)
         sds = np.sqrt(np.maximum(variances, 1e-300))
-        by_ep = found.of_rows + np.log(sds).sum(axis=1) - 0.5 * _squares(means)
+        by_ep = found.of_rows + np.log(sds).sum(axis=1) - half_squares(means)
         shares = (found.log_likelihood / np.diff(nesting.offsets()))[nesting.owners()]
         centres, results = mean_weights(block.panel.design, parameters) + shifts @ factor.T, []
         for i, subject in enumerate(target.subjects()):
@@ -103,7 +103,7 @@ def map_posteriors(
     return problem.blocks().total(on_block)
 
 
-def _given_others(found: Approximation) -> tuple[Floats, Floats, Effects]:
+def given_others(found: Approximation) -> tuple[Floats, Floats, Effects]:
     """Given only the other subjects' rows, a curve's effects are shift + root @ e, for standard
     normal e. Returns those two, and the law of e given all rows."""
     (centres, alone), whole = found.alone, found.whole
@@ -166,24 +166,20 @@ def _reweight(
     size = 2 ** int(np.clip(16 - np.log2(len(subject.mean)), 7, 10))
     # The best coordinates go to the largest components, which come last. Turning the points onto
     # the axes makes the result independent of how tied axes were chosen.
-    steps = normal_points(len(mean), size)[:, ::-1] @ axes
+    steps = ndtri(sobol_points(len(mean), size))[:, ::-1] @ axes
     steps[: round(size * (1 - WIDE_SHARE))] *= sds
-    narrow = np.log1p(-WIDE_SHARE) - np.log(sds).sum() - 0.5 * _squares(steps / sds)
-    proposal = np.logaddexp(narrow, np.log(WIDE_SHARE) - 0.5 * _squares(steps))
+    narrow = np.log1p(-WIDE_SHARE) - np.log(sds).sum() - half_squares(steps / sds)
+    proposal = np.logaddexp(narrow, np.log(WIDE_SHARE) - half_squares(steps))
     effects = mean + steps @ axes.T
     curves = subject.mean + effects @ subject.loadings.T
     fit = log_probabilities(subject.lower, subject.upper, subject.noise_sd, curves, law).sum(axis=1)
-    log_masses = fit - 0.5 * _squares(effects) - proposal
+    log_masses = fit - half_squares(effects) - proposal
     masses = np.exp(log_masses - log_masses.max())
     return masses / masses.sum(), effects, log_masses.max() + np.log(masses.mean())
 
 
-def _squares(rows: Floats) -> Floats:
-    return np.einsum("pk,pk->p", rows, rows)
-
-
 @cache
-def normal_points(dimension: int, size: int) -> Floats:
+def sobol_points(dimension: int, size: int) -> Floats:
     from scipy.stats import qmc  # slow to import
 
-    return ndtri(qmc.Sobol(dimension, rng=0, bits=52).random(size))
+    return qmc.Sobol(dimension, rng=0, bits=52).random(size)

@@ -56,6 +56,31 @@ class Approximation(NamedTuple):
     log_likelihood: Floats
 
 
+class Gaussian(NamedTuple):
+    """The law that some sites give. `padded` is the compiled loops' form of `whole`, and the last
+    two are the outer units' means, as `OuterLaw.effects` gives them."""
+
+    padded: tuple[Floats, Floats, Floats]
+    whole: Effects
+    alone: Effects
+    outer: OuterLaw
+    effects: list[Floats]
+    shifts: Floats
+
+
+def given_sites(target: Target, law: Floats, sites: Floats) -> Gaussian:
+    means, covariances, _ = padded = gather(target.packed, law, sites)
+    whole = Effects(means[:, : target.rank], covariances[:, : target.rank, : target.rank])
+    outer = OuterLaw(target.outer, whole.covariances)
+    if not target.outer:
+        return Gaussian(padded, whole, whole, outer, [], np.empty(0))
+    alone = Effects(whole.means.copy(), whole.covariances.copy())
+    effects, shifts = outer.effects(outer.whitened(alone.means[:, None]))
+    whole.means[:] += (shifts @ alone.covariances)[:, 0]
+    whole.covariances[:] += alone.covariances @ outer.covariances[1] @ alone.covariances
+    return Gaussian(padded, whole, alone, outer, effects, shifts)
+
+
 def approximate(
     target: Target, law: Floats, sites: Floats | None = None, tolerance: float = 1e-3
 ) -> Approximation:
@@ -73,14 +98,7 @@ def approximate(
     # Subjects that share an outer unit hear of each other between their sweeps.
     n_left = _MAX_SWEEPS if target.outer else 0
     while True:
-        means, covariances, log_volumes = padded = gather(packed, law, sites)
-        whole = alone = Effects(means[:, :rank], covariances[:, :rank, :rank])
-        outer = OuterLaw(target.outer, alone.covariances)
-        if target.outer:
-            alone = Effects(whole.means.copy(), whole.covariances.copy())
-            effects, shifts = outer.effects(outer.whitened(alone.means[:, None]))
-            whole.means[:] += (shifts @ alone.covariances)[:, 0]
-            whole.covariances[:] += alone.covariances @ outer.covariances[1] @ alone.covariances
+        padded, whole, alone, outer, effects, shifts = given_sites(target, law, sites)
         if not n_left:
             break
         moved = refine(*fixed, 1, work, *padded, *rows, of_rows[:0])
@@ -92,16 +110,16 @@ def approximate(
         own = [Effects(mean[:, 0], each) for mean, each in zip(effects, spreads, strict=True)]
         inner = alone.covariances + precisions @ spread @ precisions
         own.append(Effects(whole.means - shifts[:, 0], inner))
-    total = of_rows + log_volumes - _half_squares(own[-1])
+    total = of_rows + padded[2] - half_squares(own[-1].means)
     for unit, found, size in reversed(
         [*zip(target.outer, own, outer.log_determinants, strict=False)]
     ):
-        total = unit.sums(total) - size / 2 - _half_squares(found)
+        total = unit.sums(total) - size / 2 - half_squares(found.means)
     return Approximation(whole, own, alone, outer, *rows, of_rows, total)
 
 
-def _half_squares(effects: Effects) -> Floats:
-    return np.einsum("ik,ik->i", effects.means, effects.means) / 2
+def half_squares(effects: Floats) -> Floats:
+    return np.einsum("...k,...k->...", effects, effects) / 2
 
 
 def log_likelihoods(problem: Problem, parameters: Parameters) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import between
+from fpmodel.marginal.correction import Correction
 from fpmodel.marginal.likelihood import Evaluation
 from fpmodel.marginal.search import Mode, Search, stages
 from fpmodel.model.coordinates import Coordinates
@@ -91,11 +92,8 @@ def find_mode(problem: Problem) -> Mode:
     if prior is None or prior is smooth.prior:
         return smooth
 
-    def search() -> Mode:
-        part = stages(problem)[-1]
-        return Search(problem, part, problem.family).maximize(smooth.parameters, prior)
-
-    return problem.once(("mode", id(prior)), search)
+    search = Search(problem, problem, problem.family, smooth.correction)
+    return problem.once(("mode", id(prior)), lambda: search.maximize(smooth.parameters, prior))
 
 
 def surface_penalty(problem: Problem) -> Prior | None:
@@ -109,7 +107,7 @@ def surface_penalty(problem: Problem) -> Prior | None:
 def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
     """The maximum for each strength in turn, each found from the last under the same penalties."""
     modes = [_fit(problem, SmoothPrior(strengths[0], coef_penalty=1.0))]
-    search, first = Search(problem, problem, None), modes[0].prior
+    search, first = Search(problem, problem, None, modes[0].correction), modes[0].prior
     for strength in strengths[1:]:
         wishart = attrs.evolve(first.on_covariance, strength=strength)
         prior = attrs.evolve(first, strength=strength, on_covariance=wishart)
@@ -144,13 +142,17 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
         kernels = [unit.covariance for unit in parameters.of_full_rank().by_unit]
         wishart = InverseWishart(np.array(kernels), prior.strength)
         prior = attrs.evolve(mode.prior, on_covariance=wishart)
-        parameters = Search(problem, parts[0], None).maximize(parameters, prior).parameters
+        mode = Search(problem, parts[0], None).maximize(parameters, prior)
+        parameters = mode.parameters
     shape = parameters.covariance / problem.typical_variance(parameters.covariance)
     prior = attrs.evolve(prior, on_curves=prior.on_curves.relative_to(shape))
-    for part in parts:
+    for part in parts[:-1]:
         mode = Search(problem, part, problem.family).maximize(parameters, prior, reweighted)
         parameters, prior = mode.parameters, mode.prior
-    return mode
+    correction = Correction.near(problem, parameters, mode.curvature)
+    return Search(problem, problem, problem.family, correction).maximize(
+        parameters, prior, reweighted
+    )
 
 
 def _kernels(problem: Problem, cycles: bool) -> KernelFamily:

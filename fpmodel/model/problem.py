@@ -317,3 +317,9 @@ class Problem:
     def noise_share(self, parameters: Parameters) -> float:
         """The noise's share of that variance."""
         return parameters.noise_variance / self.total_variance(parameters)
+
+    def share_gradient(self, parameters: Parameters) -> Gradient:
+        """Of `noise_share`."""
+        share, slope = self.noise_share(parameters), self.variance_slope(parameters.covariance)
+        rate = share * (1 - share)
+        return {"noise_variance": rate / parameters.noise_variance, "covariance": -rate * slope}

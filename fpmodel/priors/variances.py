@@ -130,17 +130,11 @@ class NoiseShare(Prior):
         return NOISE_POWER * np.log(share * (1 - share))
 
     def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
-        by_logit = NOISE_POWER * (1 - 2 * problem.noise_share(parameters))
-        return {
-            name: by_logit * each for name, each in _logit_gradient(problem, parameters).items()
-        }
+        share = problem.noise_share(parameters)
+        by_share = NOISE_POWER * (1 / share - 1 / (1 - share))
+        return {name: by_share * each for name, each in problem.share_gradient(parameters).items()}
 
     def curvature(self, coordinates: Coordinates) -> Floats:
         share = coordinates.problem.noise_share(coordinates.origin)
-        along = coordinates.pullback(_logit_gradient(coordinates.problem, coordinates.origin))
-        return 2 * NOISE_POWER * share * (1 - share) * np.outer(along, along)
-
-
-def _logit_gradient(problem: Problem, parameters: Parameters) -> Gradient:
-    by_covariance = -problem.variance_slope(parameters.covariance)
-    return {"noise_variance": 1 / parameters.noise_variance, "covariance": by_covariance}
+        along = coordinates.pullback(coordinates.problem.share_gradient(coordinates.origin))
+        return 2 * NOISE_POWER / (share * (1 - share)) * np.outer(along, along)

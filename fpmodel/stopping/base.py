@@ -53,6 +53,8 @@ class Progress:
         The runner's.
     previous : Verdict
         The last one given.
+    is_plain : bool
+        Whether every iteration has only climbed the objective, as the default components do.
     """
 
     problem: Problem
@@ -61,6 +63,7 @@ class Progress:
     diagnostics: Sequence[dict[str, float]]
     tolerance: float
     previous: Verdict
+    is_plain: bool = False
 
     @property
     def iteration(self) -> int:

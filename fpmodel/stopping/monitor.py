@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.search import MANY_SUBJECTS, Mode
+from fpmodel.marginal.search import Mode
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.mean import row_curves
@@ -15,6 +15,10 @@ from fpmodel.model.problem import Problem
 _N_TIMES = 24
 # The noise has about half the standard error of the other groups.
 NOISE_WEIGHT = 2
+# Of the tolerances that a tiny basis gets.
+_LEAST = 0.0006
+# The share of expectation propagation's error that its correction leaves.
+_UNCORRECTED = 0.1
 
 
 def default_tolerance(problem: Problem) -> float:
@@ -22,11 +26,25 @@ def default_tolerance(problem: Problem) -> float:
 
     A tiny basis gets less, since it makes a mixed model that is compared with other software's.
     """
-    error = 0.8 / np.sqrt(min(problem.panel.nesting.n_outermost, MANY_SUBJECTS))
+    error = 0.8 / np.sqrt(problem.panel.nesting.n_outermost)
     if problem.prior is not None:
         errors = standard_errors(problem, find_mode(problem))
         error = max(error, min(rms(errors["covariance"]), NOISE_WEIGHT * rms(errors["noise"])))
-    return max(float(error / 8 * min(problem.n_basis / 4, 1) ** 2), 0.0006)
+    return float(np.clip(error / 8 * (problem.n_basis / 4) ** 2, min(_LEAST, error / 8), error / 8))
+
+
+def start_error(problem: Problem) -> float:
+    """Roughly how far the approximate maximum is from the true one, in the tolerance's units."""
+
+    def measured() -> float:
+        mode = find_mode(problem)
+        pullback = Coordinates.about(problem, mode.parameters).at_origin[1]
+        moved = np.linalg.norm(
+            mode.axes @ pullback(mode.correction.gradient(problem, mode.parameters))
+        )
+        return np.inf if mode.ran_out else _UNCORRECTED * moved * 8 * default_tolerance(problem)
+
+    return problem.once(("start error", id(problem.prior)), measured)
 
 
 def standard_errors(problem: Problem, mode: Mode) -> dict[str, Floats]:

@@ -7,11 +7,16 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import whole
+from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.parameters import Parameters, average
 from fpmodel.stopping.base import Progress, StoppingRule, Verdict
-from fpmodel.stopping.monitor import NOISE_WEIGHT, Monitor, rms
+from fpmodel.stopping.monitor import NOISE_WEIGHT, Monitor, rms, start_error
 from fpmodel.stopping.partial_steps import inherited_error
 
+# With fewer rows, a history that is long enough for ArviZ costs seconds at most.
+LARGE_TABLE = 2**18
+# Iterations before the first look: for that history, and to measure a Monte Carlo error at all.
+_USUAL, _FEWEST = 30, 15
 # A look costs about as much as an iteration on a small table. The draws double more rarely, so
 # that the window shows what the last doubling did.
 _CHECK_EVERY, _DOUBLE_EVERY = 5, 15
@@ -32,25 +37,34 @@ class Settled(StoppingRule):
     the window's two halves differ by no more than that error explains. A run that has come a long
     way must also have made more iterations, in proportion to the log of that distance.
 
+    On a large table, the start itself is the estimate if it is known to be within the tolerance of
+    the maximum, and the first iteration shows that the components seek that maximum too.
+
     Parameters
     ----------
     min_iterations : int
-        Settled iterations before the first look; at least 15.
+        Settled iterations before the first look; at least 15. Unless it is changed, a table of
+        over 262,144 rows needs only 15, or 1 if its start is the estimate.
     max_effort : int
         While Monte Carlo error is the obstacle the draws grow, up to this multiple.
     """
 
-    min_iterations: int = attrs.field(default=30, validator=whole(15))
+    min_iterations: int = attrs.field(default=_USUAL, validator=whole(_FEWEST))
     max_effort: int = attrs.field(default=64, validator=whole(1))
 
     def judge(self, progress: Progress) -> Verdict:
+        if self._keeps_start(progress):
+            return Verdict(converged=True, reason="the start was already within the tolerance")
         count, tolerance = progress.n_settled, progress.tolerance
-        if count < self.min_iterations:
+        least, every = (
+            (_FEWEST, 1) if self._is_hurried(progress) else (self.min_iterations, _CHECK_EVERY)
+        )
+        if count < least:
             effort = progress.previous.effort if count else 1
-            if count == self.min_iterations // 3:
-                effort = min(_effort_needed(progress, self.min_iterations - count), self.max_effort)
+            if count == least // 3:
+                effort = min(_effort_needed(progress, least - count), self.max_effort)
             reason = (
-                f"it takes {self.min_iterations} iterations after the smoothing has frozen to "
+                f"it takes {least} iterations after the smoothing has frozen to "
                 f"judge, and there were {count}. Raise max_iter"
             )
             return Verdict(
@@ -58,14 +72,14 @@ class Settled(StoppingRule):
                 effort=effort,
                 diagnostics={"drift": np.nan, "monte_carlo_error": np.nan},
             )
-        if (count - self.min_iterations) % _CHECK_EVERY:
+        if (count - least) % every:
             return progress.previous
         converged, drift, error = _look(progress)
         effort = progress.previous.effort
-        if (count - self.min_iterations) % _DOUBLE_EVERY == 0 and error > _AIM * tolerance:
+        if (count - least) % _DOUBLE_EVERY == 0 and error > _AIM * tolerance:
             effort = min(2 * effort, self.max_effort)
         figures = f"drift {drift:.2g}, Monte Carlo error {error:.2g}, tolerance {tolerance:.2g}"
-        if converged and count < (needed := self.min_iterations * _spans_needed(progress)):
+        if converged and count < (needed := least * _spans_needed(progress)):
             converged, reason = (
                 False,
                 f"it takes {needed:.0f} iterations to forget such a start. Raise max_iter",
@@ -83,7 +97,20 @@ class Settled(StoppingRule):
         return Verdict(converged=converged, reason=reason, effort=effort, diagnostics=diagnostics)
 
     def estimate(self, progress: Progress) -> Parameters:
+        if self._keeps_start(progress):
+            return progress.path[0]
         return average(_window(progress)) if progress.n_settled else progress.path[-1]
+
+    def _is_hurried(self, progress: Progress) -> bool:
+        return self.min_iterations == _USUAL and progress.problem.panel.n_rows > LARGE_TABLE
+
+    def _keeps_start(self, progress: Progress) -> bool:
+        """With dense rows the chains mix slowly, and would only add noise to such a start."""
+        problem, is_tried = progress.problem, progress.is_plain and progress.n_settled > 0
+        if not (is_tried and self._is_hurried(progress) and problem.prior):
+            return False
+        gap = progress.distance(progress.path[0], find_mode(problem).parameters)
+        return gap + start_error(problem) <= progress.tolerance
 
 
 def _effort_needed(progress: Progress, window: int) -> int:
