@@ -4,6 +4,8 @@ It costs a few dozen sweeps of a sampler, carries no noise and waits for no chai
 """
 
 from collections.abc import Callable
+from functools import partial
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import attrs
@@ -27,7 +29,7 @@ _GAIN, _MANY_SUBJECTS = 0.02, 400
 _GAIN_ON_A_PLATEAU = 1e-4
 # Added to the information about each variance, some of which have next to no effect.
 DAMPING = 0.1
-MAX_STEPS = 300
+MAX_STEPS, _N_SINGLE_STEPS = 300, 4
 # A large table is first fitted on this many rows, and then on eight times more at each stage.
 _FIRST_ROWS, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
 
@@ -79,11 +81,6 @@ class Search:
     ) -> None:
         self._problem, self._family, self._correction = problem, family, correction
         self._likelihood, self._panel = Likelihood(part, LOOSE_TOLERANCE), part.panel
-        import os
-
-        self._is_large = part.panel.n_rows > 3 * _FIRST_ROWS
-        self._lengths = eval(os.environ.get("LEN", "1,1")) if self._is_large else (3, 15)
-        self._last: tuple[Parameters, Evaluation] | None = None
 
     def maximize(
         self,
@@ -92,20 +89,19 @@ class Search:
         revise: Callable[[Any, Parameters, Evaluation], Any] | None = None,
     ) -> Mode:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
-        # The first settings are a guess, so the first ascent is short.
-        n_steps, n_taken, reached = self._lengths[0], 0, -np.inf
+        # The first settings are a guess, so the first ascents are short. Where a pass costs more
+        # than its curvature does, they are single steps, each of which yields the next curvature.
+        is_large = self._panel.n_rows > 3 * _FIRST_ROWS
+        lengths = chain([1] * _N_SINGLE_STEPS if is_large else [3], repeat(15))
+        n_taken, reached, ahead = 0, -np.inf, list[tuple[Parameters, Evaluation]]()
         # A kernel that only centres the prior need not be as exact as the outermost units allow.
         count = self._panel.nesting.counts[0 if self._family is self._problem.family else -1]
-        while True:
+        for n_steps in lengths:
             last, origin = parameters, parameters.of_full_rank()
             coordinates = Coordinates(self._problem, origin, self._family)
             parameters, pullback = coordinates.at_origin
-            is_known = self._last and self._last[0] is last and not self._family
-            found = (
-                self._last[1]
-                if self._last and is_known
-                else self._likelihood.information(parameters)
-            )
+            known = [found for at, found in ahead if at is last and at.is_close(parameters)]
+            found = known[0] if known else self._likelihood.information(parameters)
             prior = revise(prior, parameters, found) if revise else prior
             information = _information(coordinates, found, self._panel.nesting.counts)
             curvature = coordinates.through_scale(prior.curvature(coordinates))
@@ -118,7 +114,9 @@ class Search:
             own = coordinates.places["covariance"]
             gain = _GAIN if curvature[own, own].trace() > DAMPING else _GAIN_ON_A_PLATEAU
             tolerance = gain * max(1, count / _MANY_SUBJECTS)
-            objective = Objective(coordinates, prior, self._log_likelihood)
+            ahead = []
+            log_likelihood = partial(self._log_likelihood, ahead if n_steps == 1 else None)
+            objective = Objective(coordinates, prior, log_likelihood)
             # Nothing changes along the scale, so any curvature there keeps the steps off it.
             whole = information + curvature + np.outer(coordinates.gauge, coordinates.gauge)
             start = objective.feasible(start, pullback)
@@ -131,7 +129,6 @@ class Search:
             reached = end.value - prior.log_density(self._problem, parameters)
             if is_done or n_taken >= MAX_STEPS:
                 break
-            n_steps = self._lengths[1]
         return Mode(
             parameters,
             prior,
@@ -144,14 +141,15 @@ class Search:
         )
 
     def _log_likelihood(
-        self, step: Floats, parameters: Parameters, pullback: Pullback
+        self, ahead: list[Any] | None, step: Floats, parameters: Parameters, pullback: Pullback
     ) -> tuple[float, Floats]:
+        """If there is a list `ahead`, the information is found too, and left there."""
         if any(len(each) < len(parameters.covariance) for each in parameters.to_unit_effects):
             raise FloatingPointError("Sigma is singular, which hides part of B's gradient")
-        if not self._is_large:
+        if ahead is None:
             return self._corrected(self._likelihood.gradient(parameters), parameters, pullback)
-        self._last = parameters, self._likelihood.information(parameters)
-        return self._corrected(self._last[1], parameters, pullback)
+        ahead.append((parameters, self._likelihood.information(parameters)))
+        return self._corrected(ahead[-1][1], parameters, pullback)
 
     def _corrected(
         self, found: Evaluation, at: Parameters, pullback: Pullback
