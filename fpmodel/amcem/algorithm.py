@@ -21,7 +21,7 @@ from fpmodel.msteps import MStep
 from fpmodel.msteps.base import Memory
 from fpmodel.msteps.update import Update
 from fpmodel.starts import Beginning
-from fpmodel.stopping.settled import LARGE_TABLE
+from fpmodel.stopping.monitor import LARGE_TABLE
 
 _DENSE_ROWS = 100
 

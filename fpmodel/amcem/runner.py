@@ -31,6 +31,7 @@ from fpmodel.estep.block_draws import Sampling
 from fpmodel.model.aliasing import refuse_spanned
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.links import Link, ProbitLink
+from fpmodel.model.links.base import finite_ends
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.msteps import MLStep, MStep, REMLStep
@@ -259,9 +260,7 @@ def resolve(
         formula, table, subject, time, runner.link, domain, curves, cluster
     )
     panel = cohort.panel
-    lower, upper = link.intervals(panel.outcomes, link.initial_parameters(panel.outcomes))
-    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-        raise ValueError(f"{type(link).__name__} gave an interval that is empty or NaN")
+    has_lower, has_upper = finite_ends(link, panel.outcomes)
     if (covered := np.ptp(panel.times)) < 0.5:
         warn(
             f"the times cover only {covered:.0%} of the domain, which leaves them few of the basis "
@@ -269,7 +268,7 @@ def resolve(
         )
     process = runner.process.resolve(panel)
     refuse_spanned(panel, process.basis)
-    check_separation(schema, cohort, lower, upper)
+    check_separation(schema, cohort, has_lower, has_upper)
     at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
     if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
         warn(

@@ -23,6 +23,11 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
+def pieces(count: int, size: int = 2**16) -> list[slice]:
+    """For work on all rows whose temporary arrays would be a large table's peak in memory."""
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
 _legendre = cache(np.polynomial.legendre.leggauss)
 
 

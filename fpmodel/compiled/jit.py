@@ -10,18 +10,23 @@ from numba.core import event
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: _Function, *, allocates: bool = False) -> _Function:
+def compiled(function: _Function, *, allocates: bool = False, inline: bool = False) -> _Function:
     """Compile a loop, cached on disk if possible. Infinities keep their meaning.
 
     Unless it `allocates` arrays, numba counts no references in it. That shortens compiling.
     It must not be handed a Generator: see `bits`.
     """
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
-    options |= {"_nrt": allocates, "no_cfunc_wrapper": True}
+    options |= {"_nrt": allocates, "no_cfunc_wrapper": True, "forceinline": inline}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it can write to
         return numba.njit(**options)(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """`compiled`, for a step that is taken for every row and returns many numbers."""
+    return compiled(function, inline=True)
 
 
 def allocating(function: _Function) -> _Function:

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import standard_normal, uniform
-from fpmodel.compiled.jit import compiled
+from fpmodel.compiled.jit import compiled, inlined
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF = math.sqrt(0.5)
@@ -30,7 +30,7 @@ def _tail_table() -> Floats:
 _TAILS = _tail_table()
 
 
-@compiled
+@inlined
 def _tail(function: int, x: float) -> float:
     place = (x + _TABLED) * _PIECES_EACH
     piece = int(place + 0.5)

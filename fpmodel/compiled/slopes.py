@@ -2,8 +2,8 @@
 
 import math
 
-from fpmodel.base.arrays import Floats, Ints
-from fpmodel.compiled.jit import compiled
+from fpmodel.base.arrays import Floats
+from fpmodel.compiled.jit import compiled, inlined
 from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import dot
@@ -29,7 +29,7 @@ def row_log_probability(lower: float, upper: float, mean: float, sd: float) -> f
     return log_mass(a, (upper - mean) / sd)
 
 
-@compiled
+@inlined
 def row_slopes(
     lower: float, upper: float, mean: float, noise: float, spread: float
 ) -> tuple[float, ...]:
@@ -119,27 +119,24 @@ def slopes_given_others(
     latent: Floats,
     expected: Floats,
     stride: int,
-    rows: Ints,
-    owners: Ints,
     slopes: Floats,
 ) -> None:
-    """Add to `slopes` their mean at some `rows` over every `stride`-th draw of `latent`.
+    """Add to `slopes` their mean over every `stride`-th draw of `latent`.
 
     Each row is taken given its subject's other latent values, as in the Gibbs sampler. That is far
-    less noisy than taking it given the curve. `expected` (subject, draw, rank) holds G'e, and
-    `owners` the rows' subjects.
+    less noisy than taking it given the curve. `expected` (subject, draw, rank) holds G'e.
     """
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
     draws = range(len(latent) - 1, -1, -stride)
     weight = 1 / len(draws)
-    for place in range(len(rows)):
-        j, i = rows[place], owners[place]
-        point, own = j + grid_starts[i] - offsets[i], expected[i]
-        sd, leverage = noise_sd[point], leverages[point]
-        left = 1 / (1 - leverage)
-        for draw in draws:
-            fitted = sd * dot(gains, point, own, draw)
-            centre = mean[j] + (fitted - leverage * (latent[draw, j] - mean[j])) * left
-            values = row_slopes(lower[j], upper[j], centre, sd * sd, sd * sd * leverage * left)
-            for k in range(N_SLOPES):
-                slopes[place, k] += weight * values[k]
+    for i in range(len(grid_starts)):
+        shift, own = grid_starts[i] - offsets[i], expected[i]
+        for j in range(offsets[i], offsets[i + 1]):
+            sd, leverage = noise_sd[j + shift], leverages[j + shift]
+            origin, low, high, left = mean[j], lower[j], upper[j], 1 / (1 - leverage)
+            for draw in draws:
+                fitted = sd * dot(gains, j + shift, own, draw)
+                centre = origin + (fitted - leverage * (latent[draw, j] - origin)) * left
+                values = row_slopes(low, high, centre, sd * sd, sd * sd * leverage * left)
+                for k in range(N_SLOPES):
+                    slopes[j, k] += weight * values[k]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Bools, Floats, Ints, pieces
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.design import Design, factors
@@ -27,10 +27,10 @@ _ROUNDING = 1e-6
 _MARGIN = 1e-3
 
 
-def check_separation(schema: Schema, cohort: Cohort, lower: Floats, upper: Floats) -> None:
+def check_separation(schema: Schema, cohort: Cohort, has_lower: Bools, has_upper: Bools) -> None:
     """Warn where the data put no limit on the latent mean; refuse if that is everywhere."""
     unnamed = np.ones(cohort.panel.n_subjects, dtype=bool)
-    for bounded, extreme in zip((np.isfinite(lower), np.isfinite(upper)), _EXTREMES, strict=True):
+    for bounded, extreme in zip((has_lower, has_upper), _EXTREMES, strict=True):
         if not bounded.any():
             raise ValueError(
                 f"the outcome {schema.design.formula.outcome_name!r} never varies: "
@@ -46,7 +46,7 @@ def check_separation(schema: Schema, cohort: Cohort, lower: Floats, upper: Float
                 f"{extreme} for {'; '.join(places[:6])}{' and more' * (len(places) > 6)}. The "
                 "estimates there are finite, but the data may put no limit on their size"
             )
-    sides = np.isinf(upper).astype(np.int8) - np.isinf(lower)
+    sides = has_lower.astype(np.int8) - has_upper
     if terms := _separating_terms(schema.design, cohort.panel, sides, unnamed):
         shown = ", ".join(terms[:6]) + " and more" * (len(terms) > 6)
         warn(
@@ -90,8 +90,11 @@ def _groups(design: Design, has_any: pd.Series) -> Iterator[tuple[str, np.ndarra
 
 
 def _stretches(schema: Schema, cohort: Cohort, bounded: np.ndarray) -> Iterator[str]:
-    bins: Ints = np.minimum(cohort.panel.times * _N_STRETCHES, _N_STRETCHES - 1).astype(np.int64)
-    runs = np.cumsum(np.bincount(bins, bounded, _N_STRETCHES) > 0)
+    bins, has_any = np.empty(len(bounded), dtype=np.int8), np.zeros(_N_STRETCHES, dtype=bool)
+    for rows in pieces(len(bins)):
+        bins[rows] = np.minimum(cohort.panel.times[rows] * _N_STRETCHES, _N_STRETCHES - 1)
+        has_any[bins[rows][bounded[rows]]] = True
+    runs = np.cumsum(has_any)
     empty = np.flatnonzero(np.diff(runs, prepend=0) == 0)
     for run in np.unique(runs[empty]):
         times = cohort.times[np.isin(bins, empty[runs[empty] == run])]

@@ -94,7 +94,10 @@ def prepare(
     check_nesting(panel, ids)
     _warn_of_time_outliers(time, times, unit, owners)
     _warn_of_ties(panel)
-    labels = ids, times, np.flatnonzero(usable)[order], int((~usable).sum())
+    positions = np.arange(
+        len(usable), dtype=np.result_type(np.int32, np.min_scalar_type(-len(usable)))
+    )
+    labels = ids, times, positions[usable][order], int((~usable).sum())
     link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
     cohort = Cohort(panel, *labels, known, link_columns, clusters)
     return Schema(units, time, axis, design, outcomes.shape[1:], cluster), cohort, link

@@ -135,7 +135,7 @@ class BlockDraws:
         self._rounds, self._squares = 0, np.zeros(len(task.scale) if self._by_row else 1)
         self._moments = Moments(target, block.leverages, task.sampling.exact_moments)
         self._latent_sum = np.zeros(len(task.scale))
-        self._slopes = RowSlopes(parameters, block, target, rng)
+        self._slopes = RowSlopes(parameters, block, target)
         self._counts: Counter[str] = Counter()
 
     def advance(self, is_read: bool = True) -> None:

@@ -22,7 +22,7 @@ from fpmodel.model.parameters import Gradient, Parameters
 from fpmodel.model.problem import Problem
 
 # For each subject, and one row in so many of a large table. The slope is then within about 3%.
-_N_POINTS, _THINNING, _FEWEST_ROWS = 256, 128, 2**13
+_N_POINTS, _THINNING, _FEWEST_ROWS = 256, 256, 2**13
 _BLOCK_ROWS = 2**18 // _N_POINTS
 # Half the change in log sigma^2 over which it is measured.
 _REACH = 0.1

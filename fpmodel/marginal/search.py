@@ -122,7 +122,7 @@ class Search:
             start = objective.feasible(start, pullback)
             end, is_done = objective.ascend(start, whole, n_steps, tolerance)
             parameters, n_taken = end.parameters, n_taken + n_steps
-            # An ascent starts below the last one's end if a kernel's parameter was put back in range.
+            # An ascent starts below the last one's end if a kernel's logit was clipped.
             if np.isfinite(reached):
                 reached += prior.log_density(self._problem, last)
             is_done &= end.value - max(start.value, reached) < 5 * tolerance

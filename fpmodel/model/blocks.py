@@ -51,8 +51,9 @@ class Block:
 
     @cached_property
     def points(self) -> Ints:
-        """The grid point of each row. A block outlives its targets, so this is kept in 32 bits."""
-        return ranges(self.grid_offsets[self.grids], self.panel.counts).astype(np.int32)
+        """The grid point of each row. A block outlives its targets, so its type is narrow."""
+        points = ranges(self.grid_offsets[self.grids], self.panel.counts)
+        return points.astype(np.min_scalar_type(-len(self.values)))
 
     def curves(self, weights: Floats) -> Floats:
         """At the rows, (draw, row), for `weights` (subject, draw, basis)."""

@@ -3,15 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, pieces
 from fpmodel.model.links.base import noise_of
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.noise import draw_noise
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.rows import row_mean
-
-_ROWS_AT_ONCE = 2**16
 
 
 def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generator) -> Floats:
@@ -23,8 +21,7 @@ def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generat
         weights += (effects @ unit.factor.T)[nesting.owners(index)]
     latent = draw_noise(noise_of(problem.link), panel.n_rows, rng) * parameters.noise_variance**0.5
     owners = panel.owners()
-    for first in range(0, panel.n_rows, _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
+    for rows in pieces(panel.n_rows):
         own = weights.take(owners[rows], axis=0)
         latent[rows] += row_mean(problem, parameters, rows).given(own)
     return latent

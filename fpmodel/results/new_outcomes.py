@@ -48,7 +48,7 @@ def _fitted_table(record: Record) -> pd.DataFrame:
         columns[schema.cluster] = cohort.independent[owners]
     for frame in (cohort.link_columns, covariates.fixed.iloc[owners], covariates.changing):
         columns |= {name: column.array for name, column in ({} if frame is None else frame).items()}
-    return pd.DataFrame(columns).set_axis(cohort.positions).sort_index()
+    return pd.DataFrame(columns).set_axis(cohort.positions.astype(np.int64)).sort_index()
 
 
 def _outcomes(record: Record, rows: pd.DataFrame, latent: Floats) -> pd.Series:

@@ -115,7 +115,7 @@ class Record:
 def observation_coords(cohort: Cohort, rows: Any = slice(None)) -> dict[str, Any]:
     """Labels for rows of the cohort: their place in the user's table, subject and time."""
     return {
-        "observation": cohort.positions[rows],
+        "observation": cohort.positions[rows].astype(np.int64),
         "observation_subject": ("observation", as_text(cohort.ids)[cohort.panel.owners()[rows]]),
         "observation_time": ("observation", cohort.times[rows]),
     }

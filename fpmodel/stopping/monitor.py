@@ -12,25 +12,24 @@ from fpmodel.model.mean import row_curves
 from fpmodel.model.parameters import NUDGE, Parameters
 from fpmodel.model.problem import Problem
 
+# With fewer rows, a precise run with a long history costs seconds at most.
+LARGE_TABLE = 2**18
 _N_TIMES = 24
 # The noise has about half the standard error of the other groups.
 NOISE_WEIGHT = 2
 # Of the tolerances that a tiny basis gets.
 _LEAST = 0.0006
 # The share of expectation propagation's error that its correction leaves.
-_UNCORRECTED = 0.1
+_UNCORRECTED = 0.15
 
 
 def default_tolerance(problem: Problem) -> float:
-    """An eighth of a correlation's standard error, which is at least about 0.8 / sqrt(subjects).
+    """An eighth of a standard error, or a quarter on a large table.
 
     A tiny basis gets less, since it makes a mixed model that is compared with other software's.
     """
-    error = 0.8 / np.sqrt(problem.panel.nesting.n_outermost)
-    if problem.prior is not None:
-        errors = standard_errors(problem, find_mode(problem))
-        error = max(error, min(rms(errors["covariance"]), NOISE_WEIGHT * rms(errors["noise"])))
-    return float(np.clip(error / 8 * (problem.n_basis / 4) ** 2, min(_LEAST, error / 8), error / 8))
+    usual = _usual_error(problem) / (4 if problem.panel.n_rows > LARGE_TABLE else 8)
+    return float(np.clip(usual * (problem.n_basis / 4) ** 2, min(_LEAST, usual), usual))
 
 
 def start_error(problem: Problem) -> float:
@@ -39,12 +38,20 @@ def start_error(problem: Problem) -> float:
     def measured() -> float:
         mode = find_mode(problem)
         pullback = Coordinates.about(problem, mode.parameters).at_origin[1]
-        moved = np.linalg.norm(
-            mode.axes @ pullback(mode.correction.gradient(problem, mode.parameters))
-        )
-        return np.inf if mode.ran_out else _UNCORRECTED * moved * 8 * default_tolerance(problem)
+        gradient = pullback(mode.correction.gradient(problem, mode.parameters))
+        left = _UNCORRECTED * float(np.linalg.norm(mode.axes @ gradient))
+        return np.inf if mode.ran_out else left * _usual_error(problem)
 
     return problem.once(("start error", id(problem.prior)), measured)
+
+
+def _usual_error(problem: Problem) -> float:
+    """A correlation's standard error, which is at least about 0.8 / sqrt(subjects)."""
+    least = float(0.8 / np.sqrt(problem.panel.nesting.n_outermost))
+    if problem.prior is None:
+        return least
+    errors = standard_errors(problem, find_mode(problem))
+    return max(least, min(rms(errors["covariance"]), NOISE_WEIGHT * rms(errors["noise"])))
 
 
 def standard_errors(problem: Problem, mode: Mode) -> dict[str, Floats]:

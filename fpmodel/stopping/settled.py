@@ -10,13 +10,11 @@ from fpmodel.base.validators import whole
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.parameters import Parameters, average
 from fpmodel.stopping.base import Progress, StoppingRule, Verdict
-from fpmodel.stopping.monitor import NOISE_WEIGHT, Monitor, rms, start_error
+from fpmodel.stopping.monitor import LARGE_TABLE, NOISE_WEIGHT, Monitor, rms, start_error
 from fpmodel.stopping.partial_steps import inherited_error
 
-# With fewer rows, a history that is long enough for ArviZ costs seconds at most.
-LARGE_TABLE = 2**18
-# Iterations before the first look: for that history, and to measure a Monte Carlo error at all.
-_USUAL, _FEWEST = 30, 15
+# Iterations before the first look: for ArviZ's diagnostics, and to measure an error at all.
+_USUAL, _FEWEST = 30, 9
 # A look costs about as much as an iteration on a small table. The draws double more rarely, so
 # that the window shows what the last doubling did.
 _CHECK_EVERY, _DOUBLE_EVERY = 5, 15
@@ -44,12 +42,12 @@ class Settled(StoppingRule):
     ----------
     min_iterations : int
         Settled iterations before the first look; at least 15. Unless it is changed, a table of
-        over 262,144 rows needs only 15, or 1 if its start is the estimate.
+        over 262,144 rows needs only 9, or 1 if its start is the estimate.
     max_effort : int
         While Monte Carlo error is the obstacle the draws grow, up to this multiple.
     """
 
-    min_iterations: int = attrs.field(default=_USUAL, validator=whole(_FEWEST))
+    min_iterations: int = attrs.field(default=_USUAL, validator=whole(15))
     max_effort: int = attrs.field(default=64, validator=whole(1))
 
     def judge(self, progress: Progress) -> Verdict:

@@ -3,6 +3,7 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.data.separation import check_separation
+from fpmodel.model.links.base import finite_ends
 from tests.data.tables import PROBIT, read, visits
 
 TABLE = visits(60)
@@ -11,7 +12,7 @@ TABLE = visits(60)
 def check(formula, table, link=PROBIT):
     schema, sample, link = read(formula, table, link)
     outcomes = sample.panel.outcomes
-    check_separation(schema, sample, *link.intervals(outcomes, link.initial_parameters(outcomes)))
+    check_separation(schema, sample, *finite_ends(link, outcomes))
 
 
 @pytest.mark.parametrize(

@@ -4,16 +4,17 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.estep.block_draws import Sampling
-from fpmodel.estep.expectation import EStep, Keep, first_chains
+from fpmodel.estep.chains import first_chains
+from fpmodel.estep.expectation import EStep, Keep
 from tests.samplers.cases import LINKS, dense_laws, small_problem
 
 
 def expectations(problem, parameters, bounds, count, keep=None, **settings):
     """Successive E-steps at fixed parameters, after a burn-in."""
     sampling = attrs.evolve(Sampling(fp.GibbsSampler(), 4, 100), **settings)
-    chains = first_chains(problem, parameters, 4, (1,))
+    chains = first_chains(problem, parameters, sampling, (1,))
     for iteration in range(count + 1):
-        found = EStep(problem, sampling, parameters, chains, (1, iteration), 2).run(bounds, keep)
+        found = EStep(sampling, parameters, (1, iteration), 2).run(problem, chains, bounds, keep)
         chains = found.chains
         if iteration:
             yield found
@@ -79,21 +80,12 @@ def test_kept_draws_obey_the_intervals_and_the_bound(link):
     assert found.diagnostics["rejection_rate"] > found.diagnostics["cap_rate"]
 
 
-def test_some_rows_give_the_gradients_of_all(monkeypatch):
+def test_the_regression_from_sums_is_that_of_the_subjects_means():
     problem, parameters = small_problem("ordinal", n_basis=4)
-    # Away from the truth, so that the gradients are far from 0.
-    parameters = attrs.evolve(parameters, noise_variance=4 * parameters.noise_variance)
-
-    def gradients(count):
-        runs = expectations(problem, parameters, np.inf, count, n_draws=8)
-        found = [each.gradients for each in runs]
-        return np.array(
-            [[each.covariance.trace(), *each.link, each.link_information.sum()] for each in found]
-        )
-
-    whole = gradients(30)
-    monkeypatch.setattr("fpmodel.estep.row_slopes._MAX_ROWS", problem.panel.n_rows // 3 + 1)
-    thinned = gradients(300)
-    assert thinned[:, 0].std() > 2 * whole[:, 0].std(), "the rows must have been thinned"
-    assert z_scores(whole, thinned).max() < 4
-    assert z_scores(whole, thinned / 3).max() > 10
+    (found,) = expectations(problem, parameters, np.inf, 1)
+    lazy = found.statistics
+    plain = attrs.evolve(lazy, curve_means=lazy.curve_means)
+    for ours, theirs in zip(lazy.regress(), plain.regress(), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-10)
+    weighted = attrs.evolve(lazy, projection=2 * lazy.projection)
+    np.testing.assert_allclose(weighted.regress()[0], 2 * plain.regress()[0], atol=1e-10)

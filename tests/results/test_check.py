@@ -7,7 +7,6 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.compiled.filtering import filter_rows
-from fpmodel.marginal.propagation import BLOCK_ROWS
 from fpmodel.results.check import comparisons, forecasts
 from fpmodel.results.check.partitions import by_stretch, by_value
 from tests.benchmarks import checks as benchmark
@@ -48,7 +47,7 @@ def lognormal(n=200):
 
 def test_the_filter_conditions_on_earlier_rows_only():
     record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
-    target = record.problem.target(record.problem.blocks(BLOCK_ROWS)[0], record.parameters)[0]
+    target = record.problem.blocks().each(lambda block: block.target(record.parameters)[0])[0]
     found = filter_rows(target.packed, record.problem.noise_law, 0 * target.grids)[0]
     for one in target.subjects():
         root = np.linalg.cholesky(one.covariance)
@@ -103,7 +102,7 @@ def test_a_curve_that_is_wrong_for_one_arm_at_baseline(outcome, link):
 
 def test_the_score_of_a_term_is_that_of_generalized_least_squares():
     record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
-    target = record.problem.target(record.problem.blocks(BLOCK_ROWS)[0], record.parameters)[0]
+    target = record.problem.blocks().each(lambda block: block.target(record.parameters)[0])[0]
     found = forecasts.forecast(record.problem, record.parameters, 1)
     columns = np.random.default_rng(1).normal(size=(280, 3))
     for one in target.subjects():

@@ -4,7 +4,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.panel import Panel
@@ -24,8 +23,7 @@ def visit_clock(panel: Panel) -> Clock:
 
     A shared schedule is spaced evenly, whatever the dropout. Outside the times it is the identity.
     """
-    # Sorting all rows, as np.unique does, would be a large table's peak in memory.
-    times = np.sort(pd.unique(panel.times))
+    times = panel.time_counts[0]
     gaps = np.diff(times)
     if not len(gaps) or np.abs(gaps / gaps.mean() - 1).max() <= _EVEN:
         return IDENTITY

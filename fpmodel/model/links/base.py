@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Bools, Floats, pieces
 from fpmodel.model.noise import GaussianNoise, Noise, mixture_table
 
 
@@ -115,3 +115,14 @@ def event_probability(
 def stored_dtype(link: Link) -> np.dtype:
     """Single precision is ample for standardized values, but not for arbitrary units."""
     return np.dtype(np.float32 if link.standardized else np.float64)
+
+
+def finite_ends(link: Link, outcomes: Floats) -> Bools:
+    """(2, row): whether the lower and the upper end are finite. Refuses an empty interval."""
+    parameters, found = link.initial_parameters(outcomes), np.empty((2, len(outcomes)), dtype=bool)
+    for rows in pieces(len(outcomes)):
+        lower, upper = link.intervals(outcomes[rows], parameters)
+        if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+            raise ValueError(f"{type(link).__name__} gave an interval that is empty or NaN")
+        found[0, rows], found[1, rows] = np.isfinite(lower), np.isfinite(upper)
+    return found
