@@ -4,19 +4,18 @@ A pass never changes its inputs. So Dask can repeat whatever a lost worker held,
 """
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import attrs
 import numpy as np
 
-from fpmodel.compiled.threads import in_parallel, serial_blas
+from fpmodel.compiled.threads import in_parallel, n_cores, serial_blas
 
-# Each share sends one total, so a pass over any table moves at most this many.
-_MAX_SHARES = 64
+# Enough to even out the threads' work. Each share costs Dask two tasks and one total a pass.
+_SHARES_A_THREAD = 4
 
 
 @attrs.frozen(eq=False)
@@ -39,10 +38,15 @@ class Held:
     client: Any = None
 
     @classmethod
-    def of(cls, values: Sequence[Any], client: Any = None) -> "Held":
-        """The shares depend on the number of values alone, and so does the order of any sum."""
-        edges = np.linspace(0, len(values), min(len(values), _MAX_SHARES) + 1).astype(int)
-        return cls([_Share(list(values[a:b])) for a, b in pairwise(edges)], client)
+    def of(cls, values: Sequence[Any], client: Any, n_shares: int | None = None) -> "Held":
+        """Halved again and again, as `summed` does, so the number of shares changes no sum."""
+        if n_shares is None:
+            n_threads = n_cores() if client is None else sum(client.nthreads().values())
+            n_shares = min(_SHARES_A_THREAD * max(n_threads, 2), len(values))
+        parts = [list(values)]
+        while len(parts) < n_shares:
+            parts = [half for each in parts for half in _halves(each)]
+        return cls([*map(_Share, parts)], client)
 
     def sweep(self, function: Callable[..., Any], *others: "Held | None") -> tuple[Any, "Held"]:
         """`function(value, *others)` gives a result to be `added`, and a value to be held."""
@@ -78,17 +82,26 @@ def added(first: Any, second: Any) -> Any:
     return first + second
 
 
-def summed(parts: Iterable[Any]) -> Any:
-    return reduce(added, parts, None)
+def summed(items: Sequence[Any], function: Callable[[Any], Any] = lambda item: item) -> Any:
+    """Of `function(item)`, by halves."""
+    if len(items) < 2:
+        return function(items[0]) if items else None
+    return added(*(summed(half, function) for half in _halves(items)))
+
+
+def _halves(items: Any) -> tuple[Any, Any]:
+    return items[: len(items) // 2], items[len(items) // 2 :]
 
 
 def _sweep(function: Callable[..., Any], own: _Share, *others: _Share | None) -> _Share:
-    values, total = [], None
-    for place, value in enumerate(own.values):
-        result, kept = function(value, *(each and each.values[place] for each in others))
+    values: list[Any] = []
+
+    def visit(place: int) -> Any:
+        result, kept = function(*(each and each.values[place] for each in (own, *others)))
         values.append(kept)
-        total = added(total, result)
-    return _Share(values, total)
+        return result
+
+    return _Share(values, summed(range(len(own.values)), visit))
 
 
 def _sweep_on_worker(function: Callable[..., Any], *shares: Any) -> _Share:

@@ -17,7 +17,7 @@ from fpmodel.compiled.interrupts import take_interrupt, watching
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _n_threads: ContextVar[int] = ContextVar("n_threads", default=1)
-_cores = cache(joblib.cpu_count)
+n_cores = cache(joblib.cpu_count)
 _blas = cache(ThreadpoolController)
 _blas_lock = threading.Lock()
 if hasattr(os, "register_at_fork"):
@@ -56,7 +56,7 @@ def use_threads(n_threads: int | None) -> Iterator[None]:
     BLAS is held to one thread: its matrices here are small, and its sums would otherwise depend
     on the number of cores.
     """
-    token = _n_threads.set(n_threads or _cores())
+    token = _n_threads.set(n_threads or n_cores())
     try:
         with watching(), serial_blas():
             yield

@@ -74,7 +74,7 @@ class MixtureDraws:
             _mean([part.gradients for part in parts], n_copies),
             Chains(curves, None if latent is None else latent.reshape(count, -1)),
             np.hstack(np.split(parts[-1].roughness, count)),
-            summed(part.counts for part in parts),
+            summed([part.counts for part in parts]),
         )
 
 

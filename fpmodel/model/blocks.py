@@ -122,7 +122,7 @@ class Blocks(Held):
 
     def cut(self, part: Callable[[slice, slice], Any]) -> Held:
         """`part(subjects, rows)` for each block, so that a worker is sent only its own."""
-        return Held.of([part(*span) for span in self.spans], self.client)
+        return Held.of([part(*span) for span in self.spans], self.client, len(self.shares))
 
 
 def split(model: RowModel, panel: Panel, leverages: Floats, max_rows: int, client: Any) -> Blocks:

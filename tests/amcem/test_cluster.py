@@ -73,7 +73,6 @@ def test_the_driver_makes_no_pass_over_the_rows(client, monkeypatch):
 
 
 def test_an_iterations_traffic_does_not_grow_with_the_rows(client, monkeypatch):
-    monkeypatch.setattr("fpmodel.compiled.held._MAX_SHARES", 2)
     moved, submit, gather = [], client.map, client.gather
 
     def counting_map(function, *columns, **options):
@@ -96,7 +95,7 @@ def test_an_iterations_traffic_does_not_grow_with_the_rows(client, monkeypatch):
         next(iterations)
         return sum(moved)
 
-    assert 0 < traffic(8000) < 1.1 * traffic(1000)
+    assert 0 < traffic(20_000) < 1.1 * traffic(5000)
 
 
 def test_a_lost_worker_costs_only_time_and_the_fit_outlives_the_cluster(tmp_path):
