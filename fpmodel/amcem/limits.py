@@ -52,8 +52,10 @@ def check_size(problem: Problem, n_chains: int, n_draws: int, streaming: bool) -
     points = 0 if panel.counts.min() == panel.n_times else panel.n_rows
     per_draw = 2 * panel.n_subjects + 8 * int(panel.counts.max())
     per_draw += 3 * (panel.n_rows + panel.n_subjects * n_basis) * streaming
-    numbers = 10 * panel.n_rows + 2 * points * n_basis + n_chains * n_draws * per_draw
-    numbers += panel.n_subjects * n_basis * (3 * n_basis + 3 * n_chains)
+    numbers = 3 * panel.n_rows
+    if problem.client is None or streaming:
+        numbers += 3 * panel.n_rows + points * n_basis + n_chains * n_draws * per_draw
+        numbers += panel.n_subjects * n_basis * (2 + 3 * n_chains)
     if (needed := 8 * numbers / 1e6) > machine_megabytes():
         raise ValueError(
             f"this run needs about {needed / 1e3:,.1f} GB of memory, and it may use "

@@ -75,7 +75,8 @@ def first_chains(problem: Problem, at: Parameters, sampling: Sampling, seed: See
             means, covariances = approximate(target, law, None, 1).whole
         else:
             means, covariances = given_sites(target, law, sites.astype(float)).whole
-        rng, (count, rank) = generator(seed, block.subjects.start), means.shape
+        first, (count, rank) = block.subjects.start, means.shape
+        rng = generator(seed, first) if first else generator(seed)
         roots = np.linalg.cholesky(covariances + 1e-9 * np.eye(rank))
         effects = means[:, None] + rng.standard_normal((count, sampling.n_chains, rank)) @ roots.mT
         centres = mean_weights(block.panel.design, at)

@@ -30,11 +30,12 @@ Pullback = Callable[[Gradient], Floats]
 
 @attrs.frozen(eq=False)
 class Coordinates:
-    """About `origin`. Sigma stays in the `family`, or without one is free."""
+    """About `origin`. Sigma stays in the `family`, or without one is `free`."""
 
     problem: Problem
     origin: Parameters
     family: KernelFamily | None = None
+    free: type[FreeStructure] = FreeStructure
 
     @classmethod
     def about(cls, problem: Problem, origin: Parameters) -> "Coordinates":
@@ -48,7 +49,7 @@ class Coordinates:
             return UnitStructures(
                 tuple(KernelStructure(family, family.position_of(u)) for u in units)
             )
-        return UnitStructures(tuple(map(FreeStructure, units)))
+        return UnitStructures(tuple(map(self.free, units)))
 
     @cached_property
     def places(self) -> dict[str, slice]:

@@ -85,6 +85,27 @@ class FreeStructure:
 
 
 @attrs.frozen(eq=False)
+class GeodesicStructure(FreeStructure):
+    """Sigma = L exp(S) L'. A curvature along this path adds to a Fisher information."""
+
+    def at(self, step: Floats) -> Placed:
+        logs, vectors = np.linalg.eigh((step @ self._basis).reshape(self.origin.root.shape))
+        turned = self.origin.root @ vectors
+        loadings = turned * np.exp(logs / 2)
+
+        def pullback(gradient: Gradient) -> Floats:
+            if "covariance" not in gradient:
+                return np.zeros(len(step))
+            # The derivative of a matrix exponential, by the Daleckii-Krein formula.
+            gaps = (logs[:, None] - logs) / 2 + 1e-12
+            divided = np.exp((logs[:, None] + logs) / 2) * np.sinh(gaps) / gaps
+            by_logs = turned.T @ gradient["covariance"] @ turned * divided
+            return self._basis @ (vectors @ by_logs @ vectors.T).ravel()
+
+        return Placed(loadings @ loadings.T, self.origin.process, pullback)
+
+
+@attrs.frozen(eq=False)
 class KernelStructure:
     """A kernel's log variance, and the logits of its parameters within their ranges."""
 

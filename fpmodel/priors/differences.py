@@ -10,7 +10,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import LOCATIONS, NUDGE, Gradient, Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.model.structure import symmetric_basis
+from fpmodel.model.structure import GeodesicStructure, symmetric_basis
 
 
 def derivative(function: Callable[[float], float]) -> float:
@@ -39,6 +39,7 @@ def gradient(
 
 def curvature(gradient_at: Callable[[Parameters], Gradient], coordinates: Coordinates) -> Floats:
     """Across a step like a standard error, so that a kink gives a finite answer."""
+    coordinates = attrs.evolve(coordinates, free=GeodesicStructure)
     size, spreads = coordinates.size, coordinates.spreads
     is_read = np.zeros(size, dtype=bool)
     for name in gradient_at(coordinates.origin):

@@ -52,8 +52,8 @@ def test_a_table_gives_a_finite_fit_or_a_reason(seed):
 
 @pytest.mark.parametrize("stay", [0.995, 1])
 def test_sequences_that_seldom_switch_give_the_raw_shares(stay, monkeypatch):
-    rng, table, passes, solve = np.random.default_rng(1), visits(60, 200), [], Likelihood.solve
-    monkeypatch.setattr(Likelihood, "solve", lambda *given: passes.append(1) or solve(*given))
+    rng, table, passes, total = np.random.default_rng(1), visits(60, 200), [], Likelihood.total
+    monkeypatch.setattr(Likelihood, "total", lambda *given: passes.append(1) or total(*given))
     fresh = rng.random(len(table)) < 0.3 + 0.4 * table["arm"]
     is_drawn = (table["time"] == 0) | (rng.random(len(table)) > stay)
     table["y"] = (1.0 * fresh).where(is_drawn).ffill()

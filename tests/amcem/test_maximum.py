@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import fpmodel as fp
+from fpmodel.marginal.correction import Correction
 from tests.samplers.cases import simulation
 
 
@@ -103,8 +104,10 @@ def test_a_flat_start_ends_where_the_default_does():
     assert flat.log_posterior() == pytest.approx(usual.log_posterior(), abs=0.5)
 
 
-def test_a_large_table_has_shed_the_starts_bias_when_it_stops():
-    table = fp.Simulation(n_subjects=20_000).sample(1)
+def test_a_large_table_has_shed_the_starts_bias_when_it_stops(monkeypatch):
+    table = fp.Simulation(n_subjects=22_000).sample(1)
+    corrected = fit(table)
+    monkeypatch.setattr(Correction, "near", lambda *_: Correction())
     usual = fit(table)
     path = usual.history["noise_variance"].values
     later = fit(table, start=fp.StartAt(usual), stopping=fp.AfterIterations(40))
@@ -112,6 +115,10 @@ def test_a_large_table_has_shed_the_starts_bias_when_it_stops():
     error = usual.intervals()["se"].sel(parameter="noise_variance").item()
     assert path[0] - limit > 3 * error
     assert abs(usual.noise_variance - limit) < error / 2
+    assert abs(corrected.history["noise_variance"][0] - limit) < error
+    assert abs(corrected.noise_variance - limit) < error / 4
+    assert corrected.converged
+    assert corrected.history.sizes["iteration"] < 20
     assert later.has_errors, "the draws place the maximum, where the approximation is far off"
 
 

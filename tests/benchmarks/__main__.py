@@ -7,6 +7,7 @@ from tests.benchmarks import (
     accuracy,
     additions,
     checks,
+    cohorts,
     coverage,
     field,
     fits,
@@ -25,10 +26,12 @@ SUITE = {
     "madras": fits.madras,
     "coordinate": samplers.coordinate_update,
     "samplers": samplers.effective_draws,
-    "nhanes": fits.nhanes,
+    "nhanes": release.nhanes,
     "scaling": fits.scaling,
-    "many": fits.many_subjects,
-    "dense": fits.dense,
+    "sparse": cohorts.sparse,
+    "dense": cohorts.dense,
+    "weeks": cohorts.weeks,
+    "seeds": maximum.between_seeds,
     "bootstrap": fits.bootstrap,
     "held-out": accuracy.held_out,
     "dfrr": accuracy.against_dfrr,
@@ -54,7 +57,6 @@ SUITE = {
     "additions": additions.additions,
     "row-terms": row_terms.changing_covariates,
     "release": release.twelve_tables,
-    "release-large": release.large_tables,
 }
 
 

@@ -64,6 +64,7 @@ def fit_gpboost(formula, rows):
         cov_function="matern",
         cov_fct_shape=1.5,
         likelihood="bernoulli_probit",
+        num_parallel_threads=1,
     )
     # The splines add up to 1, but GPBoost looks for a column of ones.
     splines[:, 0] = 1
@@ -73,24 +74,20 @@ def fit_gpboost(formula, rows):
 
 
 def against_gpboost(_):
-    """The start alone on the binary tables. GPBoost's held-out figures are the stored ones."""
+    """Whole fits to the binary tables, on one thread each, which is GPBoost's faster setting."""
     if not importlib.util.find_spec("gpboost"):
         raise Absent("gpboost is not installed")
-    known, quick = (
-        pd.read_csv(data_file("field/scores.csv"), index_col="table"),
-        fp.AfterIterations(0),
-    )
     cases = {name: case for name, case in tables() if case[2] == fp.ProbitLink()}
-    fit(*cases["bacteria"], stopping=quick)
-    fit_gpboost(*cases["bacteria"][:2])
-    found = {
-        name: {
-            "seconds": timed(fit, *case, stopping=quick)[1],
-            "GPBoost's seconds": timed(fit_gpboost, *case[:2])[1],
-            "held out": held_out(*case, stopping=quick)[0],
-            "GPBoost's": known["gpboost"][name],
-        }
-        for name, case in cases.items()
+    runs = {
+        "fpmodel": lambda case: fit(*case, n_threads=1),
+        "its start": lambda case: fit(*case, n_threads=1, stopping=fp.AfterIterations(0)),
+        "GPBoost": lambda case: fit_gpboost(*case[:2]),
     }
-    found = pd.DataFrame(found).T
-    yield pd.concat([found, found.sum().to_frame("total").T]).round(2).to_string()
+    found = [
+        {"table": name, "run": label, "seconds": timed(run, case)[1]}
+        for _ in range(3)
+        for name, case in cases.items()
+        for label, run in runs.items()
+    ]
+    best = pd.DataFrame(found).pivot_table("seconds", "table", "run", "min")
+    yield pd.concat([best, best.sum().to_frame("total").T]).round(2).to_string()

@@ -108,16 +108,6 @@ def _nuts():
     return sample(pd.read_csv(data_file("madras.csv")))
 
 
-def _nhanes():
-    table = pd.read_csv(data_file("nhanes_activity.csv.gz"))
-    return measure("active ~ age + gender", table, subject="id", time="minute")[2]
-
-
-def nhanes(_):
-    data_file("nhanes_activity.csv.gz")
-    yield f"50 x 1,440: {in_fresh_process(_nhanes)}"
-
-
 def scaling(_):
     yield in_fresh_process(simulated, "regular", 100, 12)[1]
     base, report = in_fresh_process(simulated, "irregular", 1000, 12)
@@ -125,15 +115,6 @@ def scaling(_):
     for size in ((10_000, 12), (1000, 120)):
         seconds, report = in_fresh_process(simulated, "irregular", *size)
         yield f"{report}; {seconds / base:.1f} times the time"
-
-
-def many_subjects(_):
-    for design in ("regular", "irregular"):
-        yield in_fresh_process(simulated, design, 100_000, 12)[1]
-
-
-def dense(_):
-    yield in_fresh_process(simulated, "regular", 8700, 1440)[1]
 
 
 def bootstrap(_):

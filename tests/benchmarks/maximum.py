@@ -10,6 +10,11 @@ from tests.benchmarks import field
 SEEDS = range(1, 6)
 
 
+def spread(estimates, errors):
+    """The standard deviation between seeds in standard errors, as a root mean square."""
+    return float(np.sqrt(np.mean(np.var(estimates, axis=0, ddof=1) / np.square(errors))))
+
+
 def measure(case):
     """The worst of the seeds, in standard errors and in units of the objective."""
     start = field.fit(*case, stopping=fp.AfterIterations(0))
@@ -24,6 +29,8 @@ def measure(case):
         "start's noise": abs(start.noise_variance - long.noise_variance) / noise,
         "noise": max(abs(fit.noise_variance - long.noise_variance) / noise for fit in fits),
         "curves": max(float(np.abs((fit.coef() - long.coef()) / errors).max()) for fit in fits),
+        "curves' spread": spread([fit.coef() for fit in fits], errors),
+        "noise's spread": spread([fit.noise_variance for fit in fits], noise),
         "gain on the start": min(fit.log_posterior() for fit in fits) - start.log_posterior(),
     }
 
@@ -32,3 +39,19 @@ def against_a_long_run(_):
     cases = {name: case for name, case in field.tables() if case[2].standardized}
     found = Parallel(-1)(delayed(measure)(case) for case in cases.values())
     yield pd.DataFrame(found, list(cases)).round(2).to_string()
+
+
+def between_seeds(_):
+    """On a large table, which gets fewer draws."""
+    table = fp.Simulation(n_subjects=100_000).sample(1)
+    fits = [fp.AMCEM().fit("y ~ x", table, seed=seed, progress=False) for seed in (1, 2, 3)]
+    longer = fp.AMCEM(stopping=fp.Settled(30, max_effort=1), n_draws=8, start=fp.StartAt(fits[0]))
+    long = longer.fit("y ~ x", table, seed=0, progress=False)
+    errors = {
+        "curves": (lambda fit: fit.coef(), long.bands()["se"].values),
+        "noise": (lambda fit: fit.noise_variance, long.intervals()["se"].values[0]),
+    }
+    for name, (read, error) in errors.items():
+        gaps = np.array([read(fit) - read(long) for fit in fits]) / error
+        between = spread([*map(read, fits)], error)
+        yield f"{name}: spread {between:.2f}, distance {np.sqrt(np.mean(gaps**2)):.2f}"

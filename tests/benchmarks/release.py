@@ -18,14 +18,9 @@ import pandas as pd
 
 import fpmodel as fp
 
-SIZES = {"100,000 x 12": (100_000, 12), "8,700 x 1,440": (8700, 1440)}
-
 
 def case(name):
     """The link, the formula, the table and the other arguments of a fit."""
-    if name in SIZES:
-        cell = fp.Simulation(n_subjects=SIZES[name][0], n_times=SIZES[name][1])
-        return cell.link, "y ~ x", cell.sample(1), {"domain": (0, 1)}
     folder = Path(os.environ["FPMODEL_DATA"])
     if name == "NHANES":
         table, options = pd.read_csv(folder / "nhanes_activity.csv.gz"), {"time": "minute"}
@@ -99,9 +94,8 @@ def twelve_tables(_):
     yield f"mean spread between seeds: {spread.mean().round(4).to_dict()}"
 
 
-def large_tables(_):
-    for name in ("NHANES", *SIZES):
-        yield side_by_side([[name]], n_seeds=1).drop(columns="spread", level=1).round(2).to_string()
+def nhanes(_):
+    yield side_by_side([["NHANES"]], n_seeds=1).drop(columns="spread", level=1).round(2).to_string()
 
 
 if __name__ == "__main__":

@@ -79,3 +79,11 @@ def test_end_densities(low, high):
 
 def test_finite_zeroes_only_infinite_ends():
     assert [finite(value) for value in (-INF, -2.5, 1e300, INF)] == [0, -2.5, 1e300, 0]
+
+
+def test_tabled_tails_hold_between_their_nodes_and_at_the_tables_ends():
+    ends = np.append(np.random.default_rng(0).uniform(-7, 7.5, 3000), [-6.999999, 6.999999, 7])
+    logs = stats.norm.logsf(ends)
+    np.testing.assert_allclose([log_mass(end, INF) for end in ends], logs, rtol=1e-10)
+    hazards = np.exp(stats.norm.logpdf(ends) - logs)
+    np.testing.assert_allclose([end_densities(-INF, -end)[1] for end in ends], hazards, rtol=1e-10)

@@ -89,3 +89,12 @@ def test_the_regression_from_sums_is_that_of_the_subjects_means():
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
     weighted = attrs.evolve(lazy, projection=2 * lazy.projection)
     np.testing.assert_allclose(weighted.regress()[0], 2 * plain.regress()[0], atol=1e-10)
+
+
+def test_chains_in_single_precision_change_no_estimate(monkeypatch, small_table):
+    def fitted():
+        return fp.AMCEM(stopping=fp.AfterIterations(10)).fit("y ~ x", small_table, seed=1).coef()
+
+    single = fitted()
+    monkeypatch.setattr("fpmodel.estep.expectation.stored_dtype", lambda _: np.dtype(float))
+    assert 0 < np.abs(single - fitted()).max() < 1e-5

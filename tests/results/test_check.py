@@ -241,7 +241,8 @@ def test_tied_rows_sorted_by_outcome_raise_no_alarm():
 def test_a_large_table_is_checked_on_a_repeatable_subset(monkeypatch):
     record = checked("z ~ trt", lognormal())[0]._record
     monkeypatch.setattr(forecasts, "MAX_ROWS", 600)
-    table = attrs.evolve(record).check
+    record = attrs.evolve(record, checked=None)
+    table = record.check
     assert table["rows"].max() == 600
     pd.testing.assert_frame_equal(table, attrs.evolve(record).check)
 
