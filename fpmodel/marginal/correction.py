@@ -21,7 +21,7 @@ from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Gradient, Parameters
 from fpmodel.model.problem import Problem
 
-# For each subject, and one row in so many of a large table. The slope is then within about 3%.
+# For each subject, and one row in so many of a large table. The slope is then within about 5%.
 _N_POINTS, _THINNING, _FEWEST_ROWS = 256, 256, 2**13
 _BLOCK_ROWS = 2**18 // _N_POINTS
 # Half the change in log sigma^2 over which it is measured.
@@ -39,7 +39,7 @@ class Correction(NamedTuple):
         if problem.has_gaussian_noise and not problem.unmeasured_share(at):
             return cls()
         coordinates, panel = Coordinates.about(problem, at), problem.panel
-        axis = inverse_of(curvature) @ coordinates.at_origin[1](problem.share_gradient(at))
+        axis = inverse_of(curvature) @ coordinates.at_origin[1](problem.noise_logit_gradient(at))
         ends = [
             coordinates.at(s * _REACH * axis / axis[coordinates.n_locations])[0] for s in (-1, 1)
         ]
@@ -53,11 +53,11 @@ class Correction(NamedTuple):
         return cls(float(slope) if np.isfinite(slope) else 0.0)
 
     def value(self, problem: Problem, at: Parameters) -> float:
-        return self.slope and self.slope * problem.noise_share(at) ** 0.5
+        return self.slope * problem.noise_share(at) ** 0.5
 
     def gradient(self, problem: Problem, at: Parameters) -> Gradient:
-        rate = self.slope / 2 / problem.noise_share(at) ** 0.5
-        return {name: rate * each for name, each in problem.share_gradient(at).items()}
+        rate = self.value(problem, at) * (1 - problem.noise_share(at)) / 2
+        return {name: rate * each for name, each in problem.noise_logit_gradient(at).items()}
 
 
 UNCORRECTED = Correction()

@@ -318,8 +318,7 @@ class Problem:
         """The noise's share of that variance."""
         return parameters.noise_variance / self.total_variance(parameters)
 
-    def share_gradient(self, parameters: Parameters) -> Gradient:
-        """Of `noise_share`."""
-        share, slope = self.noise_share(parameters), self.variance_slope(parameters.covariance)
-        rate = share * (1 - share)
-        return {"noise_variance": rate / parameters.noise_variance, "covariance": -rate * slope}
+    def noise_logit_gradient(self, parameters: Parameters) -> Gradient:
+        """Of the logit of `noise_share`."""
+        by_covariance = -self.variance_slope(parameters.covariance)
+        return {"noise_variance": 1 / parameters.noise_variance, "covariance": by_covariance}

@@ -130,11 +130,11 @@ class NoiseShare(Prior):
         return NOISE_POWER * np.log(share * (1 - share))
 
     def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
-        share = problem.noise_share(parameters)
-        by_share = NOISE_POWER * (1 / share - 1 / (1 - share))
-        return {name: by_share * each for name, each in problem.share_gradient(parameters).items()}
+        by_logit = NOISE_POWER * (1 - 2 * problem.noise_share(parameters))
+        logits = problem.noise_logit_gradient(parameters)
+        return {name: by_logit * each for name, each in logits.items()}
 
     def curvature(self, coordinates: Coordinates) -> Floats:
         share = coordinates.problem.noise_share(coordinates.origin)
-        along = coordinates.pullback(coordinates.problem.share_gradient(coordinates.origin))
-        return 2 * NOISE_POWER / (share * (1 - share)) * np.outer(along, along)
+        along = coordinates.pullback(coordinates.problem.noise_logit_gradient(coordinates.origin))
+        return 2 * NOISE_POWER * share * (1 - share) * np.outer(along, along)

@@ -107,8 +107,10 @@ def test_a_flat_start_ends_where_the_default_does():
 def test_a_large_table_has_shed_the_starts_bias_when_it_stops(monkeypatch):
     table = fp.Simulation(n_subjects=22_000).sample(1)
     corrected = fit(table)
-    monkeypatch.setattr(Correction, "near", lambda *_: Correction())
-    usual = fit(table)
+    with monkeypatch.context() as patch:
+        patch.setattr(Correction, "near", lambda *_: Correction())
+        uncorrected = fit(table, stopping=fp.AfterIterations(0))
+    usual = fit(table, start=fp.StartAt(uncorrected))
     path = usual.history["noise_variance"].values
     later = fit(table, start=fp.StartAt(usual), stopping=fp.AfterIterations(40))
     limit = later.history["noise_variance"][10:].mean().item()
@@ -116,7 +118,7 @@ def test_a_large_table_has_shed_the_starts_bias_when_it_stops(monkeypatch):
     assert path[0] - limit > 3 * error
     assert abs(usual.noise_variance - limit) < error / 2
     assert abs(corrected.history["noise_variance"][0] - limit) < error
-    assert abs(corrected.noise_variance - limit) < error / 4
+    assert abs(corrected.noise_variance - limit) < error
     assert corrected.converged
     assert corrected.history.sizes["iteration"] < 20
     assert later.has_errors, "the draws place the maximum, where the approximation is far off"

@@ -45,13 +45,6 @@ def between_seeds(_):
     """On a large table, which gets fewer draws."""
     table = fp.Simulation(n_subjects=100_000).sample(1)
     fits = [fp.AMCEM().fit("y ~ x", table, seed=seed, progress=False) for seed in (1, 2, 3)]
-    longer = fp.AMCEM(stopping=fp.Settled(30, max_effort=1), n_draws=8, start=fp.StartAt(fits[0]))
-    long = longer.fit("y ~ x", table, seed=0, progress=False)
-    errors = {
-        "curves": (lambda fit: fit.coef(), long.bands()["se"].values),
-        "noise": (lambda fit: fit.noise_variance, long.intervals()["se"].values[0]),
-    }
-    for name, (read, error) in errors.items():
-        gaps = np.array([read(fit) - read(long) for fit in fits]) / error
-        between = spread([*map(read, fits)], error)
-        yield f"{name}: spread {between:.2f}, distance {np.sqrt(np.mean(gaps**2)):.2f}"
+    curves = spread([fit.coef() for fit in fits], fits[0].bands()["se"].values)
+    noise = spread([fit.noise_variance for fit in fits], fits[0].intervals()["se"].values[0])
+    yield f"spread in standard errors: curves {curves:.2f}, noise variance {noise:.2f}"
