@@ -146,8 +146,9 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
         parameters = mode.parameters
     shape = parameters.covariance / problem.typical_variance(parameters.covariance)
     prior = attrs.evolve(prior, on_curves=prior.on_curves.relative_to(shape))
-    for part in parts[:-1]:
-        mode = Search(problem, part, problem.family).maximize(parameters, prior, reweighted)
+    # Each part's blocks are let go before the next is begun.
+    while len(parts) > 1:
+        mode = Search(problem, parts.pop(0), problem.family).maximize(parameters, prior, reweighted)
         parameters, prior = mode.parameters, mode.prior
     correction = Correction.near(problem, parameters, mode.curvature)
     return Search(problem, problem, problem.family, correction).maximize(

@@ -137,7 +137,9 @@ def split(model: RowModel, panel: Panel, leverages: Floats, max_rows: int, clien
         (slice(a, b), slice(*panel.offsets[[a, b]].tolist())) for a, b in pairwise(edges.tolist())
     ]
     parts = [(own, rows, panel.span(own.start, own.stop), leverages[own]) for own, rows in spans]
-    return Blocks(Held.of(parts, client).map(partial(_block, model)).shares, client, spans=spans)
+    return Blocks(
+        Held.of(parts, client).map(partial(_block, model, {})).shares, client, spans=spans
+    )
 
 
 def bins_of(basis: Basis, n_bins: int, times: Floats) -> Ints:
@@ -145,7 +147,10 @@ def bins_of(basis: Basis, n_bins: int, times: Floats) -> Ints:
     return np.minimum((basis.read_clock(times) * n_bins).astype(np.int16), n_bins - 1)
 
 
-def _block(model: RowModel, part: tuple[slice, slice, Panel, Floats]) -> Block:
+def _block(
+    model: RowModel, shared: dict[bytes, Floats], part: tuple[slice, slice, Panel, Floats]
+) -> Block:
+    """Blocks of one schedule have the same basis values, which are `shared`."""
     basis, panel = model.basis, part[2]
     known: dict[bytes, int] = {}
     grids = np.array(
@@ -162,4 +167,6 @@ def _block(model: RowModel, part: tuple[slice, slice, Panel, Floats]) -> Block:
     if values.ndim != 2 or len(values) != len(times) or not np.isfinite(values).all():
         raise ValueError(f"{type(basis).__name__} must give a row of finite values for each time")
     grid_offsets = offsets_of(panel.counts[examples])
+    if len(examples) == 1:
+        values = shared.setdefault(times.tobytes(), values)
     return Block(model, *part, grids, grid_offsets, values, bins_of(basis, model.n_bins, times))
