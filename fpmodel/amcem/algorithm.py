@@ -59,10 +59,8 @@ class Algorithm:
     seed: Seed
 
     def step(self, state: State, rounds: int = 1, keep: Keep | None = None) -> tuple[State, Info]:
-        problem, e_step = (
-            self.problem,
-            partial(self.e_step(state, rounds).run, self.problem, state.chains),
-        )
+        problem = self.problem
+        e_step = partial(self.e_step(state, rounds).run, problem, state.chains)
         expectation = e_step(state.constraint.bounds, keep)
         update, proposal, memory = self._maximize(state, expectation)
         step = Step(

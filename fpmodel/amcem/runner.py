@@ -72,7 +72,8 @@ class AMCEM:
         By default from 32 for a small table to 4 for a large one, or 1 if that is dense.
     tolerance : float, optional
         The Monte Carlo error allowed, in standard deviations of the latent values. By default
-        about an eighth of a standard error, and less with under four basis functions.
+        about an eighth of a standard error: twice that for a table of over 262,144 rows, and less
+        with under four basis functions.
     draws_megabytes : float
         The memory for `fit.draws`, up to the machine's. Draws, then subjects, are thinned to fit.
     n_threads : int, optional
