@@ -16,14 +16,14 @@ import fpmodel as fp
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-def mixed_model(formula, table, link, n_basis, subject, time):
+def mixed_model(formula, table, link, n_basis, subject, time, seed=1):
     runner = fp.AMCEM(
         process=fp.LatentGaussianProcess(fp.PolynomialBasis(n_basis)),
         link=link,
         constraint=fp.Unconstrained(),
         mstep=fp.MLStep(),
     )
-    fit = runner.fit(formula, table, subject=subject, time=time, seed=1, progress=False)
+    fit = runner.fit(formula, table, subject=subject, time=time, seed=seed, progress=False)
     assert fit.converged
     return fit
 
@@ -101,7 +101,7 @@ def test_random_slopes(name, formula, time, coef, covariance, noise_variance, lo
 
 def test_probit_slopes_reach_the_maximum_of_the_quadrature_likelihood(madras):
     """Here the noise follows K(t, t), which no outside package does, so maximize directly."""
-    fit = mixed_model("y ~ 1", madras, fp.ProbitLink(), 2, "id", "month")
+    fits = [mixed_model("y ~ 1", madras, fp.ProbitLink(), 2, "id", "month", s) for s in (1, 2, 3)]
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     scores = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
     log_weights = np.log(np.outer(weights, weights).ravel() / weights.sum() ** 2)
@@ -123,6 +123,9 @@ def test_probit_slopes_reach_the_maximum_of_the_quadrature_likelihood(madras):
 
     best = minimize(loss, [-0.5, -1, 0, 1, -1]).x
     mean, loadings = standardized(best)
-    assert_matches(fit.coef(np.arange(12)), mean)
-    assert_matches(fit.covariance(np.arange(12)), loadings @ loadings.T)
-    assert_matches(fit.noise_variance, np.exp(best[4]))
+    for fit in fits:
+        assert_matches(fit.coef(np.arange(12)), mean)
+        assert_matches(fit.noise_variance, np.exp(best[4]))
+    # One run's far correlations have a Monte Carlo error of up to 0.01, the whole allowance.
+    covariance = np.mean([fit.covariance(np.arange(12)) for fit in fits], axis=0)
+    assert_matches(covariance, loadings @ loadings.T)

@@ -27,10 +27,14 @@ def gap(first, second):
 def test_the_answer_stays_the_same(link, setting):
     cell = simulation(link, n_subjects=60, n_times=8)
     runner = attrs.evolve(QUICK, link=cell.link, constraint=fp.KernelShrinkage(10), n_draws=16)
-    usual = quick_fit("y ~ x", cell.sample(1), runner)
-    other = quick_fit("y ~ x", cell.sample(1), runner, seed=2, **{setting: False})
-    assert other.settings[setting] is False
-    assert gap(usual, other) < 3
+    gaps = []
+    # A run's reported error has few degrees of freedom, so one pair would often pass 3 by chance.
+    for seed in (1, 3, 5):
+        usual = quick_fit("y ~ x", cell.sample(1), runner, seed=seed)
+        other = quick_fit("y ~ x", cell.sample(1), runner, seed=seed + 1, **{setting: False})
+        assert other.settings[setting] is False
+        gaps.append(gap(usual, other))
+    assert np.sqrt(np.mean(np.square(gaps))) < 3
 
 
 def test_without_the_scale_gradient_em_leaves_the_maximum():
