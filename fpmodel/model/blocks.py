@@ -114,11 +114,11 @@ class Block:
         return self._repeated[count]
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False)
 class Blocks(Held):
     """A table's blocks, with the `spans` of their subjects and rows."""
 
-    spans: list[tuple[slice, slice]]
+    spans: list[tuple[slice, slice]] = attrs.field(kw_only=True)
 
     def cut(self, part: Callable[[slice, slice], Any]) -> Held:
         """`part(subjects, rows)` for each block, so that a worker is sent only its own."""
