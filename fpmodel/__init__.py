@@ -2,6 +2,10 @@
 
 from importlib.metadata import version
 
+# pandas and joblib import these, which Python refuses once the main thread has ended.
+import concurrent.futures.process
+import concurrent.futures.thread  # noqa: F401
+
 import lazy_loader
 
 __version__ = version("fpmodel")

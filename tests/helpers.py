@@ -1,5 +1,10 @@
 """Fits that take a fraction of a second, for tests that are not about the defaults."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import attrs
 
 import fpmodel as fp
@@ -18,3 +23,16 @@ def quick_fit(formula, table, runner=QUICK, **options):
     parts = {name: options.pop(name) for name in attrs.fields_dict(fp.AMCEM) if name in options}
     options = {"seed": 1, "progress": False} | options
     return attrs.evolve(runner, **parts).fit(formula, table, **options)
+
+
+def in_new_python(code, **environment):
+    """What the code prints."""
+    run = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    return run.stdout

@@ -1,22 +1,22 @@
 """Driving a trajectory: the progress bar, the draws, checkpoints and Ctrl-C."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from fpmodel.amcem.algorithm import Algorithm, explaining_breakdowns
 from fpmodel.amcem.iteration import Iteration, Setup, finish
 from fpmodel.amcem.trajectory import Trajectory, tuned
-from fpmodel.compiled.interrupts import Insistent, in_one_piece
+from fpmodel.base.progress import progress_bar
+from fpmodel.compiled.pool import uninterrupted
 from fpmodel.compiled.propagation import is_compiled
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import ConstraintState
 from fpmodel.estep.block_draws import Draws
 from fpmodel.estep.expectation import Expectation, Keep
 from fpmodel.model.guess import flat_guess
+from fpmodel.results.history import Entry
 from fpmodel.starts import Beginning
 from fpmodel.stopping.monitor import default_tolerance
 from fpmodel.storage.checkpoint import Checkpoint
@@ -26,7 +26,7 @@ _BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
 
 
 class Driver:
-    """Threads and the Ctrl-C handler are held only while it works, never across a `yield`."""
+    """Ctrl-C drops the iteration in hand, which changes nothing until it is recorded."""
 
     def __init__(
         self, setup: Setup, algorithm: Algorithm, saver: Checkpoint | None, stream: Path | None
@@ -36,24 +36,31 @@ class Driver:
         sizes = sampling.n_chains, sampling.n_draws, self._settings["draws_megabytes"]
         self._store = DrawStore(algorithm.problem, *sizes, stream)
         self._trajectory: Trajectory | None = None
-        self._latest: Iteration | None = None
-        self._interrupted = False
+        self._unseen: list[Iteration] = []
 
     def iterations(self, progress: bool) -> Iterator[Iteration]:
-        with tqdm(disable=not progress, bar_format=_BAR) as bar:
-            self._work(self._begin, bar)
-            if self._trajectory is None:
-                self._begin_flat()
-            steps = self._now.steps(self._settings["max_iter"], self._store.next_keep)
-            while not (self._interrupted or self._now.is_over(self._settings["max_iter"])):
-                self._latest = None
-                self._work(partial(self._step, steps), bar)
-                if self._latest:
-                    yield self._latest
-            with use_threads(self._settings["n_threads"]), explaining_breakdowns():
-                if self._saver and not (self._interrupted and not self._now.entries):
+        max_iter, interrupted = self._settings["max_iter"], False
+        with progress_bar(progress, bar_format=_BAR) as bar:
+            try:
+                with self._working():
+                    self._begin(bar)
+                steps = self._now.steps(max_iter, self._store.next_keep)
+                while not self._now.is_over(max_iter):
+                    with self._working():
+                        uninterrupted(self._record, *next(steps))
+                    _show(self._now.entries[-1], bar)
+                    yield self._unseen.pop()
+            except KeyboardInterrupt:
+                if self._trajectory is None and self._saver and self._saver.saved:
+                    raise
+                interrupted = True
+            yield from self._unseen
+            with self._working():
+                if self._trajectory is None:
+                    self._begin_flat()
+                if self._saver and not (interrupted and not self._now.entries):
                     self._saver.write(self._content())
-                last = finish(self._setup, self._now, self._store, self._interrupted)
+                last = finish(self._setup, self._now, self._store, interrupted)
             bar.update()
             bar.set_description_str("converged" if self._now.verdict.converged else "not converged")
         yield last
@@ -63,16 +70,11 @@ class Driver:
         assert self._trajectory
         return self._trajectory
 
-    def _work(self, stage: Callable[[Any], None], bar: Any) -> None:
-        """A first Ctrl-C ends the run with what it has, even one that comes before `stage`."""
-        try:
-            with use_threads(self._settings["n_threads"]), explaining_breakdowns():
-                stage(bar)
-        except KeyboardInterrupt as interrupt:
-            is_resuming = self._trajectory is None and self._saver and self._saver.saved
-            if isinstance(interrupt, Insistent) or is_resuming:
-                raise KeyboardInterrupt from None
-            self._interrupted = True
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Never held across a `yield`, where the user's own code runs."""
+        with use_threads(self._settings["n_threads"]), explaining_breakdowns():
+            yield
 
     def _begin(self, bar: Any) -> None:
         settings, saver = self._settings, self._saver
@@ -96,26 +98,26 @@ class Driver:
     def _begin_flat(self) -> None:
         """Interrupted before there were starting values."""
         algorithm, settings = self._algorithm, self._settings
-        with use_threads(settings["n_threads"]):
-            state = algorithm.state_at(Beginning(flat_guess(algorithm.problem), ConstraintState()))
+        state = algorithm.state_at(Beginning(flat_guess(algorithm.problem), ConstraintState()))
         tolerance = settings["tolerance"] or default_tolerance(algorithm.problem.under(None))
         self._trajectory = Trajectory(algorithm, settings["stopping"], tolerance, state)
 
-    @in_one_piece()
-    def _step(self, steps: Iterator[tuple[Trajectory, Expectation]], bar: Any) -> None:
-        trajectory, expectation = next(steps)
+    def _record(self, trajectory: Trajectory, expectation: Expectation) -> None:
         keep = self._store.keep
         assert expectation.draws
         self._trajectory, draws = trajectory, self._store.add(expectation.draws)
         entries = trajectory.entries
-        self._latest = Iteration(self._setup, trajectory, self._store, entries, draws, keep)
-        if not bar.disable:
-            bar.set_postfix(noise_variance=entries[-1].parameters.noise_variance, refresh=False)
-            bar.set_description_str(entries[-1].phase, refresh=bar.desc != entries[-1].phase)
-            bar.update()
+        self._unseen.append(Iteration(self._setup, trajectory, self._store, entries, draws, keep))
         if self._saver and self._saver.is_due():
             self._saver.write(self._content())
 
     def _content(self) -> dict[str, Any]:
         draws = {"keep": self._store.keep, "kept": self._store.kept}
         return self._now.content() | draws | {"seed": self._algorithm.seed[0]}
+
+
+def _show(entry: Entry, bar: Any) -> None:
+    if not bar.disable:
+        bar.set_postfix(noise_variance=entry.parameters.noise_variance, refresh=False)
+        bar.set_description_str(entry.phase, refresh=bar.desc != entry.phase)
+        bar.update()

@@ -14,7 +14,6 @@ import xarray as xr
 from fpmodel.amcem.limits import machine_megabytes
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import root_seed
-from fpmodel.compiled.interrupts import watching
 from fpmodel.data.units import ids_of
 from fpmodel.marginal import posterior
 from fpmodel.posterior import sampling
@@ -281,6 +280,5 @@ def load(
     trust_formula : bool
         Let `predict` evaluate a formula that calls more than the usual transforms.
     """
-    with watching():
-        record, draws = netcdf.read(Path(path), components, trust_formula)
-        return Fit(record) if draws is None else Posterior(record, draws)
+    record, draws = netcdf.read(Path(path), components, trust_formula)
+    return Fit(record) if draws is None else Posterior(record, draws)

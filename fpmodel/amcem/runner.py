@@ -19,7 +19,6 @@ from fpmodel.amcem.trajectory import Trajectory, tuned
 from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.validators import between, check_whole, role, whole
 from fpmodel.base.warnings import warn
-from fpmodel.compiled.interrupts import watching
 from fpmodel.compiled.threads import use_threads
 from fpmodel.constraints import AdaptiveTruncation, SmoothnessConstraint
 from fpmodel.data.cohort import Cohort
@@ -187,22 +186,21 @@ class AMCEM:
         client : distributed.Client, optional
             A Dask cluster that holds the rows and does the work on them. The answer is the same.
         """
-        with watching():
-            iterations = self.iterate(
-                formula,
-                table,
-                subject=subject,
-                time=time,
-                seed=seed,
-                domain=domain,
-                curves=curves,
-                cluster=cluster,
-                progress=progress,
-                checkpoint=checkpoint,
-                draws_file=draws_file,
-                client=client,
-            )
-            return deque(iterations, maxlen=1)[0].fit()
+        iterations = self.iterate(
+            formula,
+            table,
+            subject=subject,
+            time=time,
+            seed=seed,
+            domain=domain,
+            curves=curves,
+            cluster=cluster,
+            progress=progress,
+            checkpoint=checkpoint,
+            draws_file=draws_file,
+            client=client,
+        )
+        return deque(iterations, maxlen=1)[0].fit()
 
     def iterate(
         self,
@@ -228,17 +226,16 @@ class AMCEM:
         """
         if client is not None and not (hasattr(client, "map") and hasattr(client, "gather")):
             raise ValueError(f"client must be a dask.distributed.Client, not {client!r}")
-        with watching():
-            schema, cohort, runner = resolve(
-                self, formula, table, subject, time, domain, curves, cluster
-            )
-            stream = Path(draws_file) if draws_file else None
-            saver = _checkpoint(runner, cohort.panel, checkpoint, stream)
-            algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),), client)
-            problem = algorithm.problem
-            limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
-            setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
-            return Driver(setup, algorithm, saver, stream).iterations(progress)
+        schema, cohort, runner = resolve(
+            self, formula, table, subject, time, domain, curves, cluster
+        )
+        stream = Path(draws_file) if draws_file else None
+        saver = _checkpoint(runner, cohort.panel, checkpoint, stream)
+        algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),), client)
+        problem = algorithm.problem
+        limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
+        setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
+        return Driver(setup, algorithm, saver, stream).iterations(progress)
 
 
 def resolve(
@@ -312,12 +309,10 @@ def _checkpoint(
 ) -> Checkpoint | None:
     saver = None
     if path:
-        parts = [runner.process, runner.process.basis, runner.link, runner.constraint]
-        parts += [runner.sampler, runner.mstep, runner.start, runner.prior]
-        numbers = [runner.n_chains, runner.n_draws, runner.tolerance, runner.draws_megabytes]
-        numbers += [runner.refresh, runner.exact_moments, runner.scale_gradient, runner.accelerate]
-        identity = fingerprint(panel, parts, [*numbers, bool(stream)])
-        saver = Checkpoint(Path(path), identity)
+        settings = attrs.asdict(runner, recurse=False) | {"draws_file": bool(stream)}
+        for free in ("stopping", "max_iter", "n_threads"):
+            del settings[free]
+        saver = Checkpoint(Path(path), *fingerprint(panel, settings))
     if stream:
         check_writable(stream)
         resuming = bool(saver and saver.saved)

@@ -2,6 +2,10 @@
 
 import inspect
 import warnings
+from contextvars import ContextVar
+
+# The standard filters are the whole process's, so they cannot silence one thread.
+is_silent = ContextVar("is_silent", default=False)
 
 
 class DataWarning(UserWarning):
@@ -14,6 +18,8 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line outside this package, which is the one the user can change."""
+    if is_silent.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "fpmodel":
         level, frame = level + 1, frame.f_back

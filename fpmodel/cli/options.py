@@ -60,4 +60,4 @@ def add_run_arguments(parser: argparse.ArgumentParser, seed: int) -> None:
 
 
 def shows_progress() -> bool:
-    return sys.stderr.isatty()
+    return sys.stderr is not None and sys.stderr.isatty()

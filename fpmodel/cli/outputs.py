@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from numbers import Number
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 
 from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.evaluation.replicates import Bootstrap
-from fpmodel.storage.files import check_writable, real_path, replacing
+from fpmodel.storage.files import check_writable, real_path, write_together
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 
@@ -30,9 +29,7 @@ def check_outputs(paths: Sequence[Path], *, force: bool, source: Path | None = N
 
 def write_all(writers: Mapping[Path, Callable[[Path], None]]) -> str:
     """Put the files in place once all have been written, and say so."""
-    with ExitStack() as stack:
-        for path, write in writers.items():
-            write(stack.enter_context(replacing(path)))
+    write_together(writers)
     return f"Wrote {', '.join(map(str, writers))}"
 
 

@@ -1,10 +1,9 @@
 """Curves given the latent values, and latent values given the curves."""
 
 import numpy as np
-from numpy.random import BitGenerator
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.compiled.bits import standard_normal
+from fpmodel.compiled.bits import Bits, standard_normal
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.simd import add_outer, dot, multiply, pad, zeros
@@ -34,7 +33,7 @@ def _evaluate(
 
 
 @compiled
-def add_noise(lower: Floats, upper: Floats, sd: Floats, curves: Floats, bits: BitGenerator) -> None:
+def add_noise(lower: Floats, upper: Floats, sd: Floats, curves: Floats, bits: Bits) -> None:
     """Turn draws of Z, `curves` (draw, row), into draws of W given Z and the intervals."""
     for draw in range(len(curves)):
         for j in range(len(lower)):
@@ -80,7 +79,7 @@ def _project(
 
 
 @compiled
-def fill_with_normals(out: Floats, bits: BitGenerator) -> None:
+def fill_with_normals(out: Floats, bits: Bits) -> None:
     """For a flat array. This takes half the time of NumPy's own loop."""
     for j in range(len(out)):
         out[j] = standard_normal(bits)
@@ -96,7 +95,7 @@ def redraw(
     rank: int,
     normals: Floats,
     roughness: Floats,
-    bits: BitGenerator,
+    bits: Bits,
 ) -> None:
     """Draw each row z of `normals` afresh until |offset + slope @ z|^2 is within its limit.
 

@@ -1,27 +1,40 @@
 """Compiling a loop with numba."""
 
 import gc
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+
+from fpmodel.compiled.pool import uninterrupted
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+FOLDERS = ("compiled", "samplers")
 
 
 def compiled(function: _Function, *, allocates: bool = False, inline: bool = False) -> _Function:
     """Compile a loop, cached on disk if possible. Infinities keep their meaning.
 
     Unless it `allocates` arrays, numba counts no references in it. That shortens compiling.
-    It must not be handed a Generator: see `bits`.
+    Python must not run while it is entered or left, or Ctrl-C could crash the interpreter there.
+    So it takes no Generator (see `bits`), and gives Python only numbers.
     """
+    if numba.config.DISABLE_JIT:
+        return function
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
     options |= {"_nrt": allocates, "no_cfunc_wrapper": True, "forceinline": inline}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found no folder that it can write to
-        return numba.njit(**options)(function)
+    loop = numba.njit(**options)(function)
+    loop._compile_for_args = partial(uninterrupted, _without_collecting, loop._compile_for_args)
+    with suppress(RuntimeError):  # numba found no folder that it can write to
+        loop.enable_caching()
+        # numba looks at a loop's own file only, though the code of those it calls is in its cache.
+        index = loop._cache._cache_file
+        index._source_stamp = index._source_stamp, _digest_of_sources()
+    return loop
 
 
 def inlined(function: _Function) -> _Function:
@@ -30,25 +43,23 @@ def inlined(function: _Function) -> _Function:
 
 
 def allocating(function: _Function) -> _Function:
-    """`compiled`, for a loop that makes arrays."""
+    """`compiled`, for a loop that makes arrays for its own use."""
     return compiled(function, allocates=True)
 
 
-class _WithoutCollecting(event.Listener):
-    """Pauses the garbage collector while one of our loops compiles, which saves a tenth."""
+@cache
+def _digest_of_sources() -> str:
+    package = Path(__file__).parents[1]
+    files = sorted(file for folder in FOLDERS for file in (package / folder).glob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
-    _loop: Any = None
 
-    def on_start(self, started: Any) -> None:
-        loop = started.data["dispatcher"]
-        if gc.isenabled() and (loop.py_func.__module__ or "").startswith("fpmodel."):
-            self._loop = loop
-            gc.disable()
-
-    def on_end(self, ended: Any) -> None:
-        if ended.data["dispatcher"] is self._loop:
-            self._loop = None
+def _without_collecting(compile_for: Callable[..., Any], *arguments: Any) -> Any:
+    """Pausing the garbage collector saves a tenth of the time of compiling."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(*arguments)
+    finally:
+        if was_on:
             gc.enable()
-
-
-event.register("numba:compile", _WithoutCollecting())

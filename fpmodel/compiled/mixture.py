@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from numpy.random import BitGenerator
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.bits import uniform
+from fpmodel.compiled.bits import Bits, uniform
 from fpmodel.compiled.jit import allocating, compiled
 from fpmodel.compiled.slopes import LOWER, UPPER, row_log_probability, row_slopes
 
@@ -26,12 +25,20 @@ def _shares(lower: float, upper: float, mean: float, sd: float, law: Floats, out
     return peak + math.log(total)
 
 
-@allocating
 def log_probabilities(
     lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats
 ) -> Floats:
     """log P(interval), or the log density at an exact row, for `centres` (draw, row) of W."""
-    result, shares = np.empty(centres.shape), np.empty(len(law))
+    result = np.empty(centres.shape)
+    _log_probabilities(lower, upper, sd, centres, law, result)
+    return result
+
+
+@allocating
+def _log_probabilities(
+    lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats, result: Floats
+) -> None:
+    shares = np.empty(len(law))
     for draw in range(len(centres)):
         for j in range(len(lower)):
             if len(law) == 1:
@@ -39,15 +46,20 @@ def log_probabilities(
                 result[draw, j] = row_log_probability(lower[j], upper[j], centres[draw, j], own)
             else:
                 result[draw, j] = _shares(lower[j], upper[j], centres[draw, j], sd[j], law, shares)
-    return result
 
 
 @allocating
 def draw_variances(
-    lower: Floats, upper: Floats, sd: Floats, centres: Floats, law: Floats, bits: BitGenerator
-) -> Floats:
+    lower: Floats,
+    upper: Floats,
+    sd: Floats,
+    centres: Floats,
+    law: Floats,
+    result: Floats,
+    bits: Bits,
+) -> None:
     """Each row's variance from the mixture, given its interval and Z, `centres` (row,)."""
-    result, shares = np.empty(len(lower)), np.empty(len(law))
+    shares = np.empty(len(law))
     for j in range(len(lower)):
         _shares(lower[j], upper[j], centres[j], sd[j], law, shares)
         part, left = 0, uniform(bits) - shares[0]
@@ -55,17 +67,16 @@ def draw_variances(
             part += 1
             left -= shares[part]
         result[j] = law[part, 1]
-    return result
 
 
 @allocating
 def expected_noise(
-    lower: Floats, upper: Floats, noise: Floats, cavities: Floats, law: Floats
-) -> Floats:
+    lower: Floats, upper: Floats, noise: Floats, cavities: Floats, law: Floats, result: Floats
+) -> None:
     """E[W - Z] at each row, where Z has the mean and variance in `cavities` (row, 2)."""
-    result, shares, spread_law = np.zeros(len(lower)), np.empty(len(law)), law.copy()
+    shares, spread_law = np.empty(len(law)), law.copy()
     for j in range(len(lower)):
-        mean, spread = cavities[j, 0], cavities[j, 1]
+        mean, spread, result[j] = cavities[j, 0], cavities[j, 1], 0.0
         for part in range(len(law)):
             spread_law[part, 1] = spread + noise[j] * law[part, 1]
         _shares(lower[j], upper[j], mean, 1.0, spread_law, shares)
@@ -73,4 +84,3 @@ def expected_noise(
             variance = noise[j] * law[part, 1]
             slopes = row_slopes(lower[j], upper[j], mean, variance, spread)
             result[j] -= shares[part] * variance * (slopes[LOWER] + slopes[UPPER])
-    return result

@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
-from numpy.random import BitGenerator
 from scipy.special import log_ndtr
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.bits import standard_normal, uniform
+from fpmodel.compiled.bits import Bits, standard_normal, uniform
 from fpmodel.compiled.jit import compiled, inlined
 
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
@@ -50,7 +49,7 @@ def _accepts(draw: float, square: float) -> bool:
 
 
 @compiled
-def truncated_normal(low: float, high: float, bits: BitGenerator) -> float:
+def truncated_normal(low: float, high: float, bits: Bits) -> float:
     """One draw, by rejection from a normal, exponential or uniform proposal (Robert 1995)."""
     sign = 1.0
     if low + high < 0:
@@ -78,9 +77,7 @@ def truncated_normal(low: float, high: float, bits: BitGenerator) -> float:
 
 
 @compiled
-def normal_within(
-    centre: float, sd: float, lower: float, upper: float, bits: BitGenerator
-) -> float:
+def normal_within(centre: float, sd: float, lower: float, upper: float, bits: Bits) -> float:
     """One draw of any normal, inside [lower, upper] even after rounding.
 
     A loop saves time by first trying an untruncated draw, which is exact if it lands inside.

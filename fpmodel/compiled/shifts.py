@@ -2,9 +2,8 @@
 
 import math
 
-from numpy.random import BitGenerator
-
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.compiled.bits import Bits
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import truncated_normal
 from fpmodel.compiled.packed import Packed
@@ -19,7 +18,7 @@ def shift_latent(
     precisions: Floats,
     effects: Floats,
     latent: Floats,
-    bits: BitGenerator,
+    bits: Bits,
 ) -> None:
     """Add to `latent` (chain, row) a multiple of each of some `columns` of the loadings in turn.
 

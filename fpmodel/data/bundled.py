@@ -9,7 +9,8 @@ def load_pbcseq() -> pd.DataFrame:
     """Follow-up visits of the Mayo Clinic trial in primary biliary cirrhosis.
 
     312 patients and 1,945 irregular visits. From Therneau and Grambsch (2000), *Modeling Survival
-    Data: Extending the Cox Model*, as distributed in the R package `survival`.
+    Data: Extending the Cox Model*, as distributed in the R package `survival` under the GNU
+    LGPL, version 2 or later.
 
     Returns
     -------

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +12,11 @@ import attrs
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.covariates import Covariates
 from fpmodel.formula import names
-from fpmodel.formula.expression import Expression
+from fpmodel.formula.expression import Expression, UnknownLevel, refuse_unknown
 from fpmodel.formula.limits import MAX_COLUMNS
 from fpmodel.formula.sides import Formula
 
@@ -73,6 +71,9 @@ class Coding:
     def columns(self, covariates: pd.DataFrame) -> Floats:
         table = _table(self.formula, covariates)
         values = {e.label: _evaluate(e, table, self.learned) for e in self.formula.right.used}
+        for label, (_, state) in self.spec.encoder_state.items():
+            if "categories" in state:
+                refuse_unknown(values[label], state["categories"])
         return np.asarray(_materialize(self.spec, values, table.index), dtype=float)
 
 
@@ -86,10 +87,9 @@ def _table(formula: Formula, covariates: pd.DataFrame) -> pd.DataFrame:
 @contextmanager
 def _computing(what: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             yield
-    except DataMismatchWarning:
+    except UnknownLevel:
         raise
     except Exception as error:
         raise ValueError(f"cannot compute {what}: {names.reveal(str(error))}") from error

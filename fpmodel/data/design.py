@@ -6,7 +6,6 @@ from functools import cached_property
 import attrs
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.coding import Coding, version_1_coding
@@ -15,6 +14,7 @@ from fpmodel.data.functional import Functional
 from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize
 from fpmodel.data.panel import Layout, Surface
 from fpmodel.data.timeaxis import TimeAxis
+from fpmodel.formula.expression import UnknownLevel
 from fpmodel.formula.limits import MAX_COLUMNS
 from fpmodel.formula.sides import Formula
 
@@ -68,7 +68,7 @@ class Design:
         _refuse_constants(known)
         try:
             coding, matrix = Coding.learn(formula, known)
-        except DataMismatchWarning as mismatch:
+        except UnknownLevel as mismatch:
             raise ValueError(f"the formula's levels= leave some out: {mismatch}") from None
         terms, groups, kinds = _describe(formula, coding, list(known.changing))
         values, n_subjects, n_own = _finite(matrix, terms), len(known.fixed), kinds.count(SUBJECT)
@@ -179,7 +179,7 @@ class Design:
                     )
         try:
             return _finite(self._coding.columns(covariates), self.terms)
-        except DataMismatchWarning as mismatch:
+        except UnknownLevel as mismatch:
             for name in self.formula.factor_columns:
                 self._refuse_unseen(covariates, name)
             raise ValueError(f"a factor has a level that the fit never saw: {mismatch}") from None

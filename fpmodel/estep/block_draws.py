@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.curves import add_noise
 from fpmodel.estep.curve_draws import Bound, EffectDraws, Moments, draw_effects
 from fpmodel.estep.row_slopes import RowSlopes
@@ -127,7 +128,7 @@ class BlockDraws:
         self._bound = Bound(offset, slope, task.bounds, task.max_tries)
         if chains.latent is None:
             self._state = block.curves(chains.curves)
-            add_noise(target.lower, target.upper, self._noise_sd, self._state, rng.bit_generator)
+            add_noise(target.lower, target.upper, self._noise_sd, self._state, bits_of(rng))
         else:
             self._state = np.clip(np.ascontiguousarray(chains.latent), target.lower, target.upper)
         self._shifts = Shifts.of(target) if task.sampling.refresh else None

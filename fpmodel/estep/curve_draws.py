@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.curves import fill_with_normals, redraw
 from fpmodel.compiled.simd import pad
 from fpmodel.model.target import Target
@@ -57,7 +58,7 @@ class EffectDraws(NamedTuple):
 def draw_effects(centres: Floats, roots: Floats, bound: Bound, rng: Generator) -> EffectDraws:
     """`roots` holds each subject's R: shape (subject, rank, rank)."""
     normals, rank = np.empty(centres.shape), centres.shape[2]
-    fill_with_normals(normals.ravel(), rng.bit_generator)
+    fill_with_normals(normals.ravel(), bits_of(rng))
     first = normals @ roots
     first += centres
     bends = (first.reshape(-1, rank) @ bound.slope.T).reshape(*first.shape[:2], -1)
@@ -71,9 +72,7 @@ def draw_effects(centres: Floats, roots: Floats, bound: Bound, rng: Generator) -
     limits = bound.limit[subjects]
     slopes = pad(bound.slope @ roots[distinct].swapaxes(1, 2))
     again, found = pad(normals[rejected]), roughness[rejected]
-    redraw(
-        offsets, slopes, places, limits, bound.max_tries - 1, rank, again, found, rng.bit_generator
-    )
+    redraw(offsets, slopes, places, limits, bound.max_tries - 1, rank, again, found, bits_of(rng))
     met = found <= limits
     replaced, again, accepted = (subjects[met], draws[met]), again[met, :rank], first.copy()
     accepted[replaced] = centres[replaced] + (again[:, None] @ roots[subjects[met]])[:, 0]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from fpmodel.base.arrays import Ints
+from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.held import summed
 from fpmodel.compiled.mixture import draw_variances
 from fpmodel.estep.block_draws import BlockSums, Chains, Draws, Task
@@ -41,9 +42,8 @@ class MixtureDraws:
         if latent is not None:
             ends = (np.clip(latent[0], *ends),) * 2
         law = copies.block.model.noise_law
-        variances = draw_variances(
-            *ends, target.grid_noise_sd, centres, law, self._rng.bit_generator
-        )
+        variances = np.empty(len(centres))
+        draw_variances(*ends, target.grid_noise_sd, centres, law, variances, bits_of(self._rng))
         target = attrs.evolve(target, grid_noise_sd=target.grid_noise_sd * np.sqrt(variances))
         self._round = draws_of(copies._replace(target=target), self._chains, self._rng)
         self._round.advance()

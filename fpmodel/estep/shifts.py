@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from fpmodel.base.arrays import Bools, Floats, Ints
+from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.curves import project
 from fpmodel.compiled.shifts import shift_latent
 from fpmodel.compiled.simd import pad
@@ -54,4 +55,4 @@ class Shifts:
         if taken is not None:
             effects[:, :, : len(self._columns)] -= taken[self._subjects][:, :, self._columns]
         moves = self._subjects, self._columns, self._precisions, effects
-        shift_latent(self._target.packed, *moves, latent, rng.bit_generator)
+        shift_latent(self._target.packed, *moves, latent, bits_of(rng))

@@ -95,8 +95,24 @@ class Expression:
     def transform(self, table: pd.DataFrame, learned: dict[str, Any]) -> Any:
         """The values of a term's factor. Transforms keep in `learned` what they first see."""
         columns = {names.stand_in(name): table[name] for name in self.columns}
-        scope = TRANSFORMS | FUNCTIONS | OPERATIONS | columns
+        scope = TRANSFORMS | {"C": _factor} | FUNCTIONS | OPERATIONS | columns
         return stateful_eval(self._code, scope, None, learned, None)
+
+
+class UnknownLevel(ValueError):
+    """formulaic would code it as the reference level, with only a warning."""
+
+
+def refuse_unknown(values: Any, levels: Any) -> None:
+    column = pd.Series(getattr(values, "__wrapped__", values))
+    if unknown := column[~column.isin(levels)].unique().tolist():
+        raise UnknownLevel(", ".join(map(repr, unknown[:5])))
+
+
+def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
+    if levels is not None:
+        refuse_unknown(data, levels)
+    return TRANSFORMS["C"](data, contrasts, levels=levels, **options)
 
 
 class _Columns(ast.NodeTransformer):

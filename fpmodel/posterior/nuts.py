@@ -12,11 +12,10 @@ from typing import Any
 import joblib
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.progress import progress_bar
 from fpmodel.base.seeds import Seed, generator
-from fpmodel.compiled.interrupts import take_interrupt
 from fpmodel.compiled.threads import use_threads
 from fpmodel.posterior.density import LogDensity
 
@@ -56,7 +55,7 @@ def run(
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         ThreadPoolExecutor(1) as helper,
-        tqdm(total=total, desc="tuning and drawing", disable=not progress) as bar,
+        progress_bar(progress, total=total, desc="tuning and drawing") as bar,
     ):
         # Each chain's count of draws, and then a flag that stops them all.
         board = np.memmap(path := Path(folder, "board"), np.int64, "w+", shape=chains + 1)
@@ -65,7 +64,6 @@ def run(
         running = helper.submit(joblib.Parallel(n_jobs, max_nbytes=None), jobs)
         try:
             while not wait([running], _SECONDS_BETWEEN_LOOKS).done:
-                take_interrupt()
                 bar.update(int(board[:-1].sum()) - bar.n)
             bar.update(total - bar.n)
         except KeyboardInterrupt:

@@ -23,7 +23,9 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
         cavities = approximate(target, law).cavities
         if kind == "latent":
             noise = target.grid_noise_sd[target.points] ** 2
-            return expected_noise(target.lower, target.upper, noise, cavities, law) / scale
+            expected = np.empty(len(noise))
+            expected_noise(target.lower, target.upper, noise, cavities, law, expected)
+            return expected / scale
         return quantile_residuals(target, law, cavities, uniforms[block.rows])
 
     values = np.concatenate(problem.blocks().each(on_block))

@@ -2,10 +2,10 @@
 
 import attrs
 import numpy as np
-from numpy.random import BitGenerator, Generator
+from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.bits import standard_normal
+from fpmodel.compiled.bits import Bits, bits_of, standard_normal
 from fpmodel.compiled.jit import allocating
 from fpmodel.compiled.normal import normal_within
 from fpmodel.compiled.packed import Packed
@@ -23,13 +23,13 @@ class BlockedGibbsSampler(Sampler):
     ) -> tuple[Floats, dict[str, float]]:
         draws = np.empty((len(start), n_draws, start.shape[1]))
         law = target.packed, target.conditional[1], target.rank
-        _alternate(*law, target.project(start)[0], draws, rng.bit_generator)
+        _alternate(*law, target.project(start)[0], draws, bits_of(rng))
         return draws, {}
 
 
 @allocating
 def _alternate(
-    target: Packed, gains: Floats, rank: int, projected: Floats, draws: Floats, bits: BitGenerator
+    target: Packed, gains: Floats, rank: int, projected: Floats, draws: Floats, bits: Bits
 ) -> None:
     offsets, grid_starts, mean, _, noise_sd, lower, upper = target
     n_chains, n_draws, _ = draws.shape

@@ -2,10 +2,10 @@
 
 import attrs
 import numpy as np
-from numpy.random import BitGenerator, Generator
+from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.bits import standard_normal
+from fpmodel.compiled.bits import Bits, bits_of, standard_normal
 from fpmodel.compiled.instructions import LANES
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
@@ -31,7 +31,7 @@ class GibbsSampler(Sampler):
             state = np.array(start[first : first + LANES], dtype=float, order="C")
             effects = pad(target.project(state)[0].swapaxes(1, 2))
             own, work = draws[first : first + LANES], np.empty((1, LANES))
-            _sweep(*law, effects, state, own, work, rng.bit_generator)
+            _sweep(*law, effects, state, own, work, bits_of(rng))
         return draws, {}
 
 
@@ -44,7 +44,7 @@ def _sweep(
     state: Floats,
     draws: Floats,
     work: Floats,
-    bits: BitGenerator,
+    bits: Bits,
 ) -> None:
     """With e = (W - mean) / noise_sd, carry the effects' conditional mean m = G'e.
 

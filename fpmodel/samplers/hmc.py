@@ -4,11 +4,11 @@ import math
 
 import attrs
 import numpy as np
-from numpy.random import BitGenerator, Generator
+from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import between, whole
-from fpmodel.compiled.bits import standard_normal
+from fpmodel.compiled.bits import Bits, bits_of, standard_normal
 from fpmodel.compiled.conditional import factorize
 from fpmodel.compiled.jit import allocating, compiled
 from fpmodel.compiled.simd import dot
@@ -50,7 +50,7 @@ class ExactHMCSampler(Sampler):
             float(self.travel_time),
             self.max_bounces,
             moved,
-            rng.bit_generator,
+            bits_of(rng),
         )
         draws[..., free] = np.clip(moved + mean[free], target.lower[free], target.upper[free])
         return draws, {"bounces": bounces, "rejected": rejected}
@@ -95,7 +95,7 @@ def _travel(
     travel_time: float,
     max_bounces: int,
     draws: Floats,
-    bits: BitGenerator,
+    bits: Bits,
 ) -> tuple[int, int]:
     """Positions are centred, and velocities have the target's covariance C = A A' + D."""
     n_chains, n_draws, n_rows = draws.shape

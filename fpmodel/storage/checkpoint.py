@@ -12,49 +12,35 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fpmodel.base.warnings import warn
 from fpmodel.data.panel import Panel
 from fpmodel.model.parameters import Parameters
-from fpmodel.starts import StartAt
-from fpmodel.storage.components import describe, is_nested
 from fpmodel.storage.files import check_writable, real_path, replacing
+from fpmodel.storage.identity import digests
 
-_VERSION = 3
+_VERSION = 4
 _BAD_ZIP = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, MemoryError)
 # Run this many times longer than the last write took before writing again.
 _WORK_PER_WRITE = 10
 
 
-def fingerprint(panel: Panel, components: list[Any], numbers: list[Any]) -> str:
-    """Tells runs apart by their data and settings."""
+def fingerprint(panel: Panel, settings: dict[str, Any]) -> tuple[str, str]:
+    """Tells runs apart by their data and settings, and by the code of the user's components."""
     digest = hashlib.sha256()
     designs = (each.round(8) + 0.0 for each in (panel.design, panel.row_design))
     for array in (panel.offsets, panel.nesting.shared, panel.times, panel.outcomes, *designs):
         digest.update(np.ascontiguousarray(array).ravel().data)
-    for start in (each for each in components if isinstance(each, StartAt)):
-        digest.update(np.append(start.fit.parameters.coef, start.fit.parameters.covariance).data)
-    described = [_identity(each) for each in map(describe, components)]
-    if panel.row_design.size:
-        # A term has the same column whether or not it is constant.
-        numbers = [*numbers, panel.layout.n_changing, panel.layout.n_curved]
-    digest.update(json.dumps([described, numbers], default=str).encode())
-    return digest.hexdigest()
-
-
-def _identity(described: dict[str, Any]) -> list[Any]:
-    """Without any repr, which may hold an address."""
-    settings = {
-        name: _identity(value["component"]) if is_nested(value) else value
-        for name, value in described["settings"].items()
-    }
-    return [described["class"], settings, described.get("mixture")]
+    # A term has the same column whether or not it is constant.
+    kinds = panel.layout.n_changing, panel.layout.n_curved
+    return digests([digest.digest(), kinds, settings])
 
 
 class Checkpoint:
     """A NumPy archive of plain arrays, which holds no pickle."""
 
-    def __init__(self, path: Path, identity: str) -> None:
+    def __init__(self, path: Path, identity: str, code: str) -> None:
         check_writable(path)
-        self._path, self._identity, self._due = real_path(path), identity, 0.0
+        self._path, self._identity, self._code, self._due = real_path(path), identity, code, 0.0
         self.saved: dict[str, Any] | None = self._read() if path.exists() else None
 
     def is_due(self) -> bool:
@@ -72,10 +58,14 @@ class Checkpoint:
             arrays[name := f"array{len(arrays)}"] = np.asarray(value, order="C")
             return {"__array__": name}
 
-        content = content | {"version": _VERSION, "identity": self._identity}
+        content = content | {"version": _VERSION, "identity": self._identity, "code": self._code}
         text = np.frombuffer(json.dumps(content, default=set_aside).encode(), dtype=np.uint8)
-        with replacing(self._path) as draft, draft.open("wb") as file:
-            np.savez(file, content=text, **arrays)
+        try:
+            with replacing(self._path) as draft, draft.open("wb") as file:
+                np.savez(file, content=text, **arrays)
+        except OSError as error:
+            cause = error.strerror or error
+            warn(f"the run goes on, but cannot write {self._path}: {cause}", UserWarning)
         self._due = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - began)
 
     def _read(self) -> dict[str, Any]:
@@ -109,4 +99,12 @@ class Checkpoint:
                 f"{self._path} is the checkpoint of a run with other data or settings, or of "
                 "another version: delete it, or choose another path"
             )
+        if saved["code"] != self._code:
+            warn(
+                f"the code of your own components, or a variable that it reads, has changed since "
+                f"{self._path} was begun. The run goes on from the old code's "
+                f"{len(saved['entries'])} iterations: delete the file for the new code's answer",
+                UserWarning,
+            )
+            self._code = saved["code"]
         return saved

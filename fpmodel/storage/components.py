@@ -116,12 +116,12 @@ def _nested_role(value: Any) -> str | None:
     return next((role for role in _NESTED if isinstance(value, _CONTRACTS[role])), None)
 
 
-def is_nested(value: Any) -> bool:
+def _is_nested(value: Any) -> bool:
     return isinstance(value, dict) and "component" in value
 
 
 def _own_classes(saved: dict[str, Any]) -> set[str]:
-    nested = [each["component"] for each in saved["settings"].values() if is_nested(each)]
+    nested = [each["component"] for each in saved["settings"].values() if _is_nested(each)]
     return set().union(*map(_own_classes, nested), () if saved["shipped"] else [saved["class"]])
 
 
@@ -174,7 +174,9 @@ def restore(
     def build(role: str, described: dict[str, Any], **parts: Any) -> Any:
         name = described["class"]
         settings = {
-            key: build(value["role"], value["component"]) if is_nested(value) else from_plain(value)
+            key: build(value["role"], value["component"])
+            if _is_nested(value)
+            else from_plain(value)
             for key, value in described["settings"].items()
         } | parts
         if described["shipped"]:

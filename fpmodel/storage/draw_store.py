@@ -93,16 +93,18 @@ class DrawStore:
             n_draws, stride = self.keep
             one_subject = stride >= self._problem.panel.n_subjects
             if n_draws >= 2 * _MIN_DRAWS or (one_subject and n_draws > 1):
-                self.keep, chosen = Keep(n_draws // 2, stride), evenly(n_draws, n_draws // 2)
-                self.kept = [Draws._make(each[:, chosen] for each in one) for one in self.kept]
+                keep, chosen = Keep(n_draws // 2, stride), evenly(n_draws, n_draws // 2)
+                kept = [Draws._make(each[:, chosen] for each in one) for one in self.kept]
             elif one_subject:
                 return
             else:
                 counts = self._problem.panel.counts[::stride]
                 stays = np.arange(len(counts)) % 2 == 0
                 masks = np.repeat(stays, counts), stays, stays, stays
-                self.keep = Keep(n_draws, 2 * stride)
-                self.kept = [
+                keep = Keep(n_draws, 2 * stride)
+                kept = [
                     Draws._make(each[:, :, mask] for each, mask in zip(one, masks, strict=True))
                     for one in self.kept
                 ]
+            # Together, so that Ctrl-C cannot part them.
+            self.keep, self.kept = keep, kept

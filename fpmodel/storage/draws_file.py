@@ -13,10 +13,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from fpmodel.base.warnings import warn
-from fpmodel.storage.files import real_path, replacing
+from fpmodel.storage.files import PAUSES, real_path, replacing
 
-# Long enough for another program to open the file, look and close it.
-_PAUSES = (0.1, 0.2, 0.4, 0.8, 1.5)
 _RUN_KEY = "fpmodel_run"
 
 
@@ -89,7 +87,7 @@ class DrawsFile:
                 file.variables[name][index] = one.values
 
     def _append_when_free(self, index: int, draws: xr.Dataset) -> bool:
-        for pause in (0, *_PAUSES):
+        for pause in (0, *PAUSES):
             time.sleep(pause)
             try:
                 self._append(index, draws)

@@ -2,10 +2,14 @@
 
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+# Long enough for another program to open a file, look and close it.
+PAUSES = (0.1, 0.2, 0.4, 0.8, 1.5)
 
 
 def real_path(path: Path) -> Path:
@@ -26,25 +30,63 @@ def check_writable(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path beside `path`, and rename it into place if all went well.
-
-    A symbolic link is written through, and a file that was there keeps its permissions.
-    """
-    check_writable(path)
-    target = real_path(path)
-    draft = target.with_name(f".{path.stem}-{uuid.uuid4().hex[:8]}{path.suffix}")
+    """Yield a path beside `path`, and rename it into place if all went well."""
+    draft = _draft_for(path)
     try:
-        if target.exists():
-            # The old file may be private, so its successor is private from the first byte.
-            draft.touch(0o600)
         yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            _copy_permissions(target, draft)
-        draft.replace(target)
+        _put_in_place(draft, path)
     finally:
-        draft.unlink(missing_ok=True)
+        _discard(draft)
+
+
+def write_together(writers: Mapping[Path, Callable[[Path], None]]) -> None:
+    """Put results in place once all are written. One whose place is held stays beside it."""
+    drafts, held = {}, []
+    try:
+        for path, write in writers.items():
+            drafts[path] = _draft_for(path)
+            write(drafts[path])
+        for path in writers:
+            try:
+                _put_in_place(drafts[path], path)
+            except PermissionError:
+                held.append(f"{path}, whose new content is in {drafts.pop(path)}")
+    finally:
+        for draft in drafts.values():
+            _discard(draft)
+    if held:
+        raise PermissionError(
+            f"cannot replace {', or '.join(held)}. Close any program that has it open, and rename"
+        )
+
+
+def _draft_for(path: Path) -> Path:
+    check_writable(path)
+    draft = real_path(path).with_name(f".{path.stem}-{uuid.uuid4().hex[:8]}{path.suffix}")
+    if path.exists():
+        # The old file may be private, so its successor is private from the first byte.
+        draft.touch(0o600)
+    return draft
+
+
+def _put_in_place(draft: Path, path: Path) -> None:
+    """A symbolic link is written through, and a file that was there keeps its permissions."""
+    target = real_path(path)
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    if target.exists():
+        _copy_permissions(target, draft)
+    for pause in PAUSES:
+        # On Windows, a virus scanner or an indexer holds a new file for a moment.
+        with suppress(PermissionError):
+            return os.replace(draft, target)
+        time.sleep(pause)
+    os.replace(draft, target)
+
+
+def _discard(draft: Path) -> None:
+    with suppress(OSError):
+        draft.unlink()
 
 
 def _copy_permissions(source: Path, draft: Path) -> None:

@@ -14,9 +14,9 @@ from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, UsedPrior
 from fpmodel.storage import components, ending, plain, tables
+from fpmodel.storage.legacy.unsealed import check_format_1
+from fpmodel.storage.legacy.versions import upgraded
 from fpmodel.storage.trees import read_tree, write_tree
-from fpmodel.storage.unsealed import check_format_1
-from fpmodel.storage.versions import upgraded
 
 FORMAT_VERSION = 3
 _VERSION_KEY = "fpmodel_format_version"

@@ -1,36 +1,27 @@
-"""A trial reading of an untrusted HDF5 file, in a process of its own.
+"""Refusing an HDF5 file that is not whole, reaches outside itself, or declares too much."""
 
-One wrong bit can make the HDF5 library loop for ever or crash, which Python cannot catch. So this
-file is also the script that tries first. It imports nothing from fpmodel, to start quickly.
-"""
-
-import faulthandler
 import math
+import mmap
 import os
-import subprocess
-import sys
+import re
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import pairwise, product
 from typing import Any, BinaryIO
 
 import h5netcdf
 import h5py
-import psutil
 
 # Arrays may take this many times the file's size, plus the allowance. Draws of a binary outcome
 # shrink by less than half, and `write_tree` does not compress what would pass the limit.
 MAX_EXPANSION, ALLOWANCE = 20, 64 * 10**6
 # A fit has about 70 groups and arrays, and xarray's time grows faster than their number.
 MAX_OBJECTS = 2_000
-# A sound file is read over ten times faster than this.
-_SECONDS, _BYTES_A_SECOND = 5, 20e6
 _BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
-_STARTED, _PASSED = "started", "passed"
+_HEAP = re.compile(b"GCOL\x01")
 
 
-class _Refused(Exception):
+class _Refused(ValueError):
     """Says why, in words that follow "the file is damaged:"."""
 
 
@@ -43,21 +34,43 @@ def declared_bytes(file: h5py.File) -> int:
     return sum(_padded_bytes(each) for each in _objects(file) if isinstance(each, h5py.Dataset))
 
 
-def screen(file: BinaryIO) -> None:
+def screen(source: BinaryIO) -> None:
     """Raise ValueError unless the open file is whole, self-contained and within the limits."""
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path))),
-        "HDF5_PLUGIN_PRELOAD": "::",  # no plug-ins
-        "OPENBLAS_NUM_THREADS": "1",
-    }
-    command = [sys.executable, "-P", __file__]
-    trial = subprocess.run(command, stdin=file, capture_output=True, env=environment)
-    _, started, verdict = trial.stdout.decode(errors="replace").partition(_STARTED)
-    if not started:
-        cause = trial.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise OSError(f"cannot start {sys.executable} to check the file: {cause}")
-    if verdict.strip() != _PASSED:
-        raise ValueError(verdict.strip() or "reading it crashes or does not end")
+    limit = size_limit(source.seek(0, os.SEEK_END))
+    with mmap.mmap(source.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        for start in [found.start() for found in _HEAP.finditer(content)]:
+            _check_heap(content, start)
+    try:
+        with h5py.File(source, "r") as file:
+            if (declared := declared_bytes(file)) > limit:
+                raise _Refused(
+                    f"it declares {declared / 1e6:,.0f} MB of arrays, and the limit for a file of "
+                    f"its size is {limit / 1e6:,.0f} MB"
+                )
+            _read_all(file, limit - declared)
+            with h5netcdf.File(source, "r", phony_dims="sort") as root:
+                _check_dimensions(root, file)
+    except (_Refused, MemoryError):
+        raise
+    except Exception as error:  # h5py raises nearly every kind
+        raise _Refused(f"{type(error).__name__} {error}") from error
+
+
+def _check_heap(content: mmap.mmap, start: int) -> None:
+    """A heap of text has no checksum, and HDF5 loops for ever on an object of no size."""
+
+    def number(at: int, n_bytes: int) -> int:
+        return int.from_bytes(content[at : at + n_bytes], "little")
+
+    at, end = start + 16, start + number(start + 8, 8)
+    # HDF5 refuses a heap that ends past the file, so the mark may be a chance in an array.
+    while at + 16 <= end <= len(content):
+        index, size = number(at, 2), number(at + 8, 8)
+        # Index 0 is the free space, whose size counts its header.
+        step = 16 + size + -size % 8 if index else size
+        if not 0 < step <= end - at:
+            raise _Refused("a heap of its text is broken")
+        at += step
 
 
 def _objects(file: h5py.File) -> Iterator[Any]:
@@ -125,7 +138,7 @@ def _read_all(file: h5py.File, room: int) -> None:
                 extents += _read_chunks(each)
             elif not each.id.get_storage_size():
                 raise _Refused(f"the values of {each.name} are missing")
-            room -= _text_bytes(each[()])
+            room -= _text_bytes(each[()]) if each.dtype == "O" else 0
         if room < 0:
             raise _Refused("it declares more text than it can hold")
     if any(end > start for (_, end), (start, _) in pairwise(sorted(extents))):
@@ -150,42 +163,3 @@ def _check_dimensions(group: h5netcdf.Group, file: h5py.File) -> None:
             raise _Refused(f"{variable.name} does not match its dimensions")
     for child in group.groups.values():
         _check_dimensions(child, file)
-
-
-def _confine(limit: int) -> None:
-    """The watchdog is a C thread, so it ends this process even while HDF5 is looping."""
-    faulthandler.dump_traceback_later(_SECONDS + limit / _BYTES_A_SECOND, exit=True)
-    if sys.platform != "win32":
-        import resource
-
-        # An array, and HDF5's buffers for its chunk before and after each filter.
-        most = psutil.Process().memory_info().vms + 4 * limit
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_AS, (most, most))
-
-
-def _verdict(source: BinaryIO) -> str:
-    limit = size_limit(source.seek(0, os.SEEK_END))
-    _confine(limit)
-    try:
-        with h5py.File(source, "r") as file:
-            if (declared := declared_bytes(file)) > limit:
-                raise _Refused(
-                    f"it declares {declared / 1e6:,.0f} MB of arrays, and the limit for a file of "
-                    f"its size is {limit / 1e6:,.0f} MB"
-                )
-            _read_all(file, limit - declared)
-            with h5netcdf.File(source, "r", phony_dims="sort") as root:
-                _check_dimensions(root, file)
-    except _Refused as refusal:
-        return str(refusal)
-    except Exception as error:  # h5py raises nearly every kind
-        return f"{type(error).__name__} {error}"
-    return _PASSED
-
-
-if __name__ == "__main__":
-    print(_STARTED, flush=True)
-    sys.stdout.buffer.write(_verdict(sys.stdin.buffer).encode(errors="replace"))
-    sys.stdout.flush()

@@ -1,13 +1,15 @@
 """Any tree of arrays as a netCDF file that is compressed, sealed, and safe to open."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from fpmodel.compiled.pool import uninterrupted
 from fpmodel.storage import seal
-from fpmodel.storage.files import replacing
+from fpmodel.storage.files import write_together
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # A chunk index takes 2 to 4 kB, which a smaller array cannot win back.
@@ -16,22 +18,29 @@ _CHUNK_BYTES = 2**20
 
 
 def write_tree(tree: xr.DataTree, path: Path) -> None:
-    with replacing(path) as draft:
-        encoding = {node.path: _compression(node.to_dataset(False)) for node in tree.subtree}
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
-        if not _is_within_limit(draft):
-            tree.to_netcdf(draft, engine="h5netcdf")
-        seal.seal(draft)
+    write_together({path: partial(uninterrupted, _write, tree)})
+
+
+def _write(tree: xr.DataTree, path: Path) -> None:
+    encoding = {node.path: _compression(node.to_dataset(False)) for node in tree.subtree}
+    tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    if not _is_within_limit(path):
+        tree.to_netcdf(path, engine="h5netcdf")
+    seal.seal(path)
 
 
 def read_tree(path: Path) -> tuple[xr.DataTree, bool]:
     """The whole tree, and whether a seal vouched for it. Raises ValueError for a bad file."""
-    from fpmodel.storage.screening import screen  # h5py is slow to import
-
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     if not path.is_file():
         raise ValueError(f"{path} is not a saved fpmodel fit: it is not an ordinary file")
+    return uninterrupted(_read, path)
+
+
+def _read(path: Path) -> tuple[xr.DataTree, bool]:
+    from fpmodel.storage.screening import screen  # h5py is slow to import
+
     # One handle for all steps, so that the file that was checked is the one that is read.
     with path.open("rb", buffering=0) as file:
         if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:

@@ -8,7 +8,6 @@ from numpy.random import default_rng
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_whole
-from fpmodel.compiled.interrupts import watching
 from fpmodel.model.target import Target
 from fpmodel.samplers import Sampler
 from fpmodel.testing.contract import Contract
@@ -46,9 +45,8 @@ def check_sampler(
     check_whole("n_draws", n_draws, 1)
     contract, target, rng = Contract(sampler, Sampler), example_target(), default_rng(seed)
     law = exact_law(target, n_chains, rng)
-    with watching():
-        _check_calls(contract, target, law.draws)
-        result = contract.call_once("sample", target, law.draws, n_draws, rng)
+    _check_calls(contract, target, law.draws)
+    result = contract.call_once("sample", target, law.draws, n_draws, rng)
     draws = _valid_draws(contract, result, target, n_chains, n_draws)
     _check_moments(contract, target, law, draws)
 

@@ -2,11 +2,14 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats
 
 import fpmodel as fp
+from fpmodel.storage.identity import digests
 from tests.amcem.test_runs import assert_same
-from tests.helpers import QUICK, quick_fit
+from tests.helpers import QUICK, in_new_python, quick_fit
 
 SHORT = attrs.evolve(QUICK, stopping=fp.AfterIterations(2))
 
@@ -64,3 +67,73 @@ def test_a_damaged_checkpoint_is_refused_by_name_and_kept(small_table, tmp_path)
         np.save(file, np.zeros(3))
     with pytest.raises(ValueError, match="not an fpmodel checkpoint"):
         quick_fit("y ~ x", small_table, SHORT, checkpoint=path)
+
+
+class Plain(fp.MLStep):
+    def __init__(self, setting):
+        super().__init__()
+        object.__setattr__(self, "_setting", setting)
+
+
+class Slotted:
+    __slots__ = ("value",)
+
+    def __init__(self, value):
+        self.value = value
+
+
+@attrs.frozen
+class Declared(fp.MLStep):
+    setting: object = None
+
+
+SETTINGS = {
+    "number": lambda k: Plain(k / 2),
+    "array": lambda k: Plain(np.r_[np.zeros(5000), k, np.zeros(5000)]),
+    "object": lambda k: Plain(Slotted(k)),
+    "dict": lambda k: Declared({"weights": {"a", k}}),
+    "closure": lambda k: Declared(lambda value: k * value),
+    "function": lambda k: Declared([np.exp, np.log][k - 1]),
+    "table": lambda k: Declared(pd.DataFrame({"a": ["x", "y"], "b": k})),
+    "distribution": lambda k: Declared(scipy.stats.t(k)),
+    "class attribute": lambda k: type("Own", (fp.MLStep,), {"strength": k})(),
+    "nested": lambda k: fp.SAEMStep(step=Plain(k)),
+}
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+def test_a_changed_setting_is_refused_however_it_is_held(small_table, tmp_path, kind):
+    def run(k):
+        mstep = SETTINGS[kind](k)
+        return quick_fit("y ~ x", small_table, SHORT, mstep=mstep, checkpoint=tmp_path / "run")
+
+    assert_same(run(1), run(1))
+    with pytest.raises(ValueError, match="other data or settings"):
+        run(2)
+
+
+def test_another_process_finds_the_same_settings():
+    code = "from tests.amcem.test_checkpoints import *\n"
+    code += "print(digests([each(1) for each in SETTINGS.values()]))"
+    assert in_new_python(code).strip() == str(digests([each(1) for each in SETTINGS.values()]))
+
+
+@pytest.mark.parametrize("change", [("0.9 *", "0.8 *"), ("SHARE = 1", "SHARE = 0.5")])
+def test_edited_code_does_not_go_on_in_silence(small_table, tmp_path, change):
+    cell = """
+SHARE = 1
+class Own(fp.MLStep):
+    def maximize(self, statistics):
+        found = super().maximize(statistics)
+        return attrs.evolve(found, noise_variance=0.9 * SHARE * found.noise_variance)
+"""
+
+    def run(text):
+        exec(text, space := {"fp": fp, "attrs": attrs, "__name__": "notebook"})
+        path = tmp_path / "run"
+        return quick_fit("y ~ x", small_table, SHORT, mstep=space["Own"](), checkpoint=path)
+
+    assert_same(run(cell), run(f"# A comment moves the lines.\n{cell}"))
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="goes on from the old code's 2 iterations"):
+            run(cell.replace(*change))

@@ -49,6 +49,7 @@ CALLS = {
     "to_arviz": lambda n: afresh(n).to_arviz(),
     "bootstrap": bootstrap,
     "save": lambda n: FITS[n].save(FOLDER / "fit.nc"),
+    "load": lambda n: fp.load(FOLDER / "fit.nc"),
 }
 
 
@@ -74,11 +75,16 @@ def outcome(call, n_threads, is_waiting):
             return "raised" if len(frames) > 1 else "late"
 
 
-# A shell may have started the tests with the signal ignored.
-signal.signal(signal.SIGINT, signal.default_int_handler)
+def hosts_handler(*_):
+    """As Spyder and reticulate have."""
+    raise KeyboardInterrupt
+
+
+signal.signal(signal.SIGINT, hosts_handler)
+FITS[1].save(FOLDER / "fit.nc")
 for line in sys.stdin:
     name, n_threads, is_waiting = line.split()
     found = outcome(CALLS[name], int(n_threads), int(is_waiting))
-    is_restored = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    is_restored = signal.getsignal(signal.SIGINT) is hosts_handler
     say(found if is_restored else "handler left behind")
 fp.load(FOLDER / "fit.nc")

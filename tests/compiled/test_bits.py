@@ -7,7 +7,7 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.base import seeds
-from fpmodel.compiled.bits import standard_normal, uniform
+from fpmodel.compiled.bits import bits_of, standard_normal, uniform
 from fpmodel.compiled.jit import compiled
 from tests.helpers import quick_fit
 
@@ -21,7 +21,7 @@ def test_a_loop_draws_what_numpy_draws_and_moves_its_stream_on():
     ours, numpys = (seeds.generator((1,)) for _ in range(2))
     for _ in range(1000):
         expected = numpys.standard_normal(), numpys.random()
-        assert pair(ours.bit_generator) == pytest.approx(expected, rel=1e-12)
+        assert pair(bits_of(ours)) == pytest.approx(expected, rel=1e-12)
     assert ours.random() == numpys.random()
 
 

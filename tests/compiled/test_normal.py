@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.normal import end_densities, finite, log_mass, truncated_normal
 
 INF = np.inf
@@ -27,7 +28,7 @@ def integrated_log_mass(low, high):
 
 
 def draw(low, high, n=5000):
-    bits = np.random.PCG64(0)
+    bits = bits_of(_kept_alive := np.random.default_rng(0))
     return np.array([truncated_normal(low, high, bits) for _ in range(n)])
 
 

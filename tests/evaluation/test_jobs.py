@@ -5,6 +5,7 @@ import joblib
 import scipy.linalg  # noqa: F401  (loads its BLAS)
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from fpmodel.base.warnings import warn
 from fpmodel.compiled.threads import use_threads
 from fpmodel.evaluation.jobs import run_jobs
 
@@ -21,7 +22,7 @@ def test_overlapping_jobs_leave_warnings_and_blas_as_they_were():
         with use_threads(1):
             (first_in if is_first else second_in).set()
             assert (second_in if is_first else first_out).wait(60)
-            warnings.warn("not for the user", stacklevel=1)
+            warn("not for the user")
             return blas_threads()
 
     with warnings.catch_warnings(action="error"), threadpool_limits(2, "blas"):

@@ -1,0 +1,95 @@
+"""What pip installs."""
+
+import re
+import shutil
+import site
+import subprocess
+import sys
+import tomllib
+import venv
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+
+from fpmodel.compiled import jit
+from tests.test_layers import imported_names
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+SOURCES = {file: file.read_text("utf-8") for file in ROOT.glob("fpmodel/**/*.py")}
+
+
+def test_every_import_is_declared():
+    extras = PROJECT["optional-dependencies"]
+    wanted = [*PROJECT["dependencies"], *extras["dask"], *extras["posterior"]]
+    declared = {Requirement(each).name.replace("-", "_") for each in wanted}
+    imported = {name.split(".")[0] for text in SOURCES.values() for name in imported_names(text)}
+    assert "llvmlite" in imported
+    assert imported - declared - sys.stdlib_module_names == {"fpmodel"}
+
+
+@pytest.mark.parametrize(
+    ("name", "last_wheel", "later"), [("numba", "0.62.1", "0.63.0"), ("llvmlite", "0.45.1", "0.46")]
+)
+def test_an_intel_mac_gets_versions_that_have_wheels(name, last_wheel, later):
+    def allows(version, machine):
+        system = {"sys_platform": "darwin", "platform_machine": machine}
+        rules = [each for each in map(Requirement, PROJECT["dependencies"]) if each.name == name]
+        rules = [each for each in rules if not each.marker or each.marker.evaluate(system)]
+        return all(version in each.specifier for each in rules)
+
+    assert allows(last_wheel, "x86_64")
+    assert not allows(later, "x86_64")
+    assert allows(later, "arm64")
+
+
+def test_the_bundled_tables_licence_is_named_and_shipped():
+    assert "LGPL" in PROJECT["license"]
+    assert "LGPL" in (ROOT / "README.md").read_text("utf-8")
+    texts = [(ROOT / each).read_text() for each in PROJECT["license-files"]]
+    assert any("LIBRARY GENERAL PUBLIC LICENSE" in text for text in texts)
+
+
+def test_all_compiled_code_is_in_the_folders_that_key_its_cache():
+    pattern = r"import numba|from numba|compiled\.jit import"
+    folders = {file.parent.name for file, text in SOURCES.items() if re.search(pattern, text)}
+    assert folders == set(jit.FOLDERS)
+
+
+@pytest.mark.slow
+def test_an_upgrade_of_a_helper_alone_is_not_served_from_the_old_cache(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    copy, environment = tmp_path / "copy", tmp_path / "environment"
+    shutil.copytree(
+        ROOT / "fpmodel", copy / "fpmodel", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+    venv.create(environment, symlinks=sys.platform != "win32")
+    packages = next(environment.glob("**/site-packages"))
+    (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+
+    def python(*arguments):
+        program = environment / ("Scripts" if sys.platform == "win32" else "bin") / "python"
+        run = subprocess.run([program, *arguments], cwd=tmp_path, capture_output=True, text=True)
+        assert run.returncode == 0, run.stderr
+        return run.stdout
+
+    def install_and_use():
+        offline = "--no-deps", "--no-index", "--no-build-isolation"
+        python("-m", "pip", "install", *offline, "--force-reinstall", copy)
+        code = """
+from numpy import ones, zeros
+from fpmodel.compiled.mixture import log_probabilities
+rows = log_probabilities(zeros(1), 1e9 * ones(1), ones(1), zeros((1, 1)), ones((1, 2)))
+print(round(rows.item(), 3))
+"""
+        return float(python("-c", code))
+
+    assert install_and_use() == -0.693
+    assert list(packages.glob("fpmodel/compiled/__pycache__/*.nbi"))
+    with (copy / "fpmodel/compiled/slopes.py").open("a") as helper:
+        helper.write("@compiled\ndef row_log_probability(a, b, c, d):\n    return -7.0\n")
+    assert install_and_use() == -7
