@@ -1,10 +1,9 @@
 """Latent Gaussian curve models for binary, ordinal and censored longitudinal outcomes."""
 
-from importlib.metadata import version
-
 # pandas and joblib import these, which Python refuses once the main thread has ended.
 import concurrent.futures.process
 import concurrent.futures.thread  # noqa: F401
+from importlib.metadata import version
 
 import lazy_loader
 

@@ -14,7 +14,7 @@ _ROOT_HALF = math.sqrt(0.5)
 _FAR = 25.0
 # Across an interval this narrow the density is flat, and differences of tails are all rounding.
 _NARROW = 1e-8
-# Within so many sds a tail is read from pieces of polynomials, five times as fast as from erfc.
+# Within so many sds a tail is read from pieces of polynomials, which is faster than erfc.
 _TABLED, _PIECES_EACH, _N_TERMS = 7, 16, 8
 
 
@@ -35,10 +35,8 @@ def _tail(function: int, x: float) -> float:
     piece = int(place + 0.5)
     c, t = _TAILS[function, piece], place - piece
     square = t * t
-    low, high = (
-        c[0] + c[1] * t + (c[2] + c[3] * t) * square,
-        c[4] + c[5] * t + (c[6] + c[7] * t) * square,
-    )
+    low = c[0] + c[1] * t + (c[2] + c[3] * t) * square
+    high = c[4] + c[5] * t + (c[6] + c[7] * t) * square
     return low + high * (square * square)
 
 

@@ -97,10 +97,8 @@ class EStep:
         limits = np.broadcast_to(np.asarray(bounds, dtype=float), problem.panel.n_subjects)
         own = blocks.cut(lambda own, _: limits[own]) if np.any(np.less(bounds, np.inf)) else None
         totals, left = blocks.sweep(on_block, chains.left, own)
-        means, covariances = (
-            self._means(problem, totals, left),
-            factor @ totals.covariances @ factor.T,
-        )
+        means = self._means(problem, totals, left)
+        covariances = factor @ totals.covariances @ factor.T
         statistics = Statistics(
             means.design,
             means.projection,
@@ -157,10 +155,8 @@ class EStep:
     ) -> tuple[_Totals, Left]:
         own, n_draws = block.subjects, self.sampling.n_draws
         bounds = np.full(block.panel.n_subjects, np.inf) if bounds is None else bounds
-        (target, scale), limits = (
-            block.target(self.parameters),
-            (bounds, self.max_tries, roughness_root),
-        )
+        target, scale = block.target(self.parameters)
+        limits = bounds, self.max_tries, roughness_root
         task = Task(self.parameters, self.sampling, block, target, scale, *limits)
         kind = draws_of if unless_gaussian(block.model.noise_law) is None else MixtureDraws
         draws = kind(task, left.chains.divided(divisor), generator(self.seed, own.start))

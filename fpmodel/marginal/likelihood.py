@@ -69,7 +69,7 @@ class Solved:
     def row_gradients(self) -> Floats:
         """Each row's gradient in the terms of the row and the link's parameters."""
         slopes, parts = self.found.slopes, [np.empty((len(self.scale), 0))]
-        by_lower, by_upper = slopes[:, [column.LOWER]], slopes[:, [column.UPPER]]
+        by_lower, by_upper = slopes[:, column.LOWER, None], slopes[:, column.UPPER, None]
         if self.parameters.row_coef.size:
             parts.append(self.block.shift_slopes() * (-(by_lower + by_upper) * self.scale[:, None]))
         if self.parameters.link.size:
@@ -184,10 +184,8 @@ class Solved:
         slopes = self.found.slopes
         if not self.block.model.link.standardized:
             return float(slopes[:, column.NOISE_NOISE].sum())
-        by_noise, by_mean = (
-            slopes[:, column.NOISE],
-            -slopes[:, column.LOWER] - slopes[:, column.UPPER],
-        )
+        by_noise = slopes[:, column.NOISE]
+        by_mean = -slopes[:, column.LOWER] - slopes[:, column.UPPER]
         by_locations = by_mean * self.target.mean + slopes[:, column.SCALE] - 2 * by_noise
         share = self.parameters.noise_variance / (1 + self.parameters.noise_variance)
         return float(np.sum((by_noise + share / 2 * by_locations) ** 2))
@@ -207,9 +205,8 @@ class Solved:
         link = with_mean * (1 + self.precisions * spread)[:, None]
         own = chain_rule.link_information(lower, upper, slopes) + (with_mean.T * spread) @ link
         mixed = shifts.T @ link
-        return np.block([[shifts.T @ with_curve, mixed], [mixed.T, own]]), np.hstack(
-            [with_curve, link]
-        )
+        whole = np.block([[shifts.T @ with_curve, mixed], [mixed.T, own]])
+        return whole, np.hstack([with_curve, link])
 
 
 class Likelihood:

@@ -87,11 +87,8 @@ def map_posteriors(
                 masses, effects, log_likelihood = np.ones(1), means[[i]], by_ep[i]
                 spread = own @ axes[i] * sds[i]
             else:
-                mean, loadings = (
-                    subject.mean + subject.loadings @ shifts[i],
-                    subject.loadings @ roots[i],
-                )
-                subject = subject._replace(mean=mean, loadings=loadings)
+                mean = subject.mean + subject.loadings @ shifts[i]
+                subject = subject._replace(mean=mean, loadings=subject.loadings @ roots[i])
                 masses, effects, log_likelihood = _reweight(subject, law, means[i], axes[i], sds[i])
                 spread = own[:, :0]
             # The density of an exact row is reported on the identified scale.
@@ -166,7 +163,7 @@ def _reweight(
     size = 2 ** int(np.clip(16 - np.log2(len(subject.mean)), 7, 10))
     # The best coordinates go to the largest components, which come last. Turning the points onto
     # the axes makes the result independent of how tied axes were chosen.
-    steps = ndtri(sobol_points(len(mean), size))[:, ::-1] @ axes
+    steps = _normal_points(len(mean), size)[:, ::-1] @ axes
     steps[: round(size * (1 - WIDE_SHARE))] *= sds
     narrow = np.log1p(-WIDE_SHARE) - np.log(sds).sum() - half_squares(steps / sds)
     proposal = np.logaddexp(narrow, np.log(WIDE_SHARE) - half_squares(steps))
@@ -176,6 +173,11 @@ def _reweight(
     log_masses = fit - half_squares(effects) - proposal
     masses = np.exp(log_masses - log_masses.max())
     return masses / masses.sum(), effects, log_masses.max() + np.log(masses.mean())
+
+
+@cache
+def _normal_points(dimension: int, size: int) -> Floats:
+    return ndtri(sobol_points(dimension, size))
 
 
 @cache

@@ -90,10 +90,8 @@ def approximate(
     """
     n_rows, packed, rank = len(target.mean), target.packed, target.rank
     sites = np.zeros((n_rows, 2)) if sites is None else sites
-    rows, of_rows = (
-        (np.empty((n_rows, 2)), np.empty((n_rows, N_SLOPES))),
-        np.empty(len(target.grids)),
-    )
+    rows = np.empty((n_rows, 2)), np.empty((n_rows, N_SLOPES))
+    of_rows = np.empty(len(target.grids))
     fixed, work = (packed, unless_gaussian(law), sites, float(tolerance)), pad(np.empty((2, rank)))
     # Subjects that share an outer unit hear of each other between their sweeps.
     n_left = _MAX_SWEEPS if target.outer else 0

@@ -69,6 +69,8 @@ class Block:
 
     def shift_slopes(self) -> Floats:
         """The derivatives of `shift` in the coefficients: shape (row, coefficient)."""
+        if not self.panel.row_design.size:
+            return self.panel.row_design
         return shift_slopes(self.panel.layout, self.panel.row_design, self.values[self.points])
 
     def target(self, parameters: Parameters) -> tuple[Target, Floats]:

@@ -1,13 +1,14 @@
 """The parameters that EM updates."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats
+from fpmodel.compiled.held import added
 
 # Partial derivatives under the names of the fields of `Parameters`. One that is left out is 0.
 Gradient = dict[str, Any]
@@ -186,7 +187,4 @@ def as_locations(gradient: Gradient) -> Floats:
 
 
 def add_gradients(parts: Iterable[Gradient]) -> Gradient:
-    total: Gradient = {}
-    for part in parts:
-        total |= {name: total.get(name, 0) + each for name, each in part.items()}
-    return total
+    return reduce(added, parts, {})

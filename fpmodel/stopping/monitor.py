@@ -50,7 +50,8 @@ def _usual_error(problem: Problem) -> float:
     least = float(0.8 / np.sqrt(problem.panel.nesting.n_outermost))
     if problem.prior is None:
         return least
-    errors = standard_errors(problem, find_mode(problem))
+    key = "standard errors", id(problem.prior)
+    errors = problem.once(key, lambda: standard_errors(problem, find_mode(problem)))
     return max(least, min(rms(errors["covariance"]), NOISE_WEIGHT * rms(errors["noise"])))
 
 

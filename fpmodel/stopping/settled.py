@@ -78,10 +78,8 @@ class Settled(StoppingRule):
             effort = min(2 * effort, self.max_effort)
         figures = f"drift {drift:.2g}, Monte Carlo error {error:.2g}, tolerance {tolerance:.2g}"
         if converged and count < (needed := least * _spans_needed(progress)):
-            converged, reason = (
-                False,
-                f"it takes {needed:.0f} iterations to forget such a start. Raise max_iter",
-            )
+            converged = False
+            reason = f"it takes {needed:.0f} iterations to forget such a start. Raise max_iter"
         elif converged:
             reason = f"Monte Carlo error {error:.2g}"
         elif error > tolerance:
@@ -146,10 +144,8 @@ def _look(progress: Progress) -> tuple[bool, float, float]:
     pace = float(sizes[-len(window) :].mean())
     inherited = 0.0
     if pace < 1:
-        groups, draws = (
-            _watched(progress, progress.path[-count - 1 :]),
-            [s["n_draws"] for s in steps],
-        )
+        groups = _watched(progress, progress.path[-count - 1 :])
+        draws = [each["n_draws"] for each in steps]
         inherited = inherited_error(groups, sizes, np.array(draws), len(window))
     return steadiness(_watched(progress, window), tolerance, pace, inherited)
 
