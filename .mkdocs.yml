@@ -30,45 +30,43 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Tutorials:
-      - tutorials/first_fit.md
-      - tutorials/changing_covariates.md
-      - tutorials/functional_covariate.md
-      - tutorials/ordinal_and_censored.md
-      - tutorials/nested_curves.md
-      - tutorials/diagnosing_a_run.md
-      - tutorials/madras.md
-      - tutorials/algorithm_1.md
-      - tutorials/writing_a_component.md
-  - How to:
-      - tables.md
-      - covariates.md
-      - nested.md
-      - results.md
-      - uncertainty.md
-      - comparisons.md
-      - posterior.md
-      - plots.md
+  - Guide:
+      - data.md
+      - fitting.md
       - checking.md
-      - diagnostics.md
-      - arviz.md
-      - stepping.md
-      - long-runs.md
-      - command-line.md
+      - reporting.md
+      - nested.md
+      - posterior.md
+      - Tutorials:
+          - tutorials/first_fit.md
+          - tutorials/changing_covariates.md
+          - tutorials/functional_covariate.md
+          - tutorials/ordinal_and_censored.md
+          - tutorials/nested_curves.md
+          - tutorials/madras.md
+  - Extending:
       - components.md
       - components-model.md
       - components-prior.md
       - components-run.md
-      - troubleshooting.md
-      - from-dfrr.md
+      - diagnostics.md
+      - arviz.md
+      - Tutorials:
+          - tutorials/writing_a_component.md
+          - tutorials/diagnosing_a_run.md
+          - tutorials/algorithm_1.md
+  - Reference:
+      - tables.md
+      - uncertainty.md
+      - plots.md
+      - long-runs.md
+      - command-line.md
+      - from-r.md
       - upgrading.md
-  - Background:
+      - api.md
       - model.md
       - differences.md
+      - constants.md
       - architecture.md
-  - Measurements:
       - accuracy.md
-      - samplers.md
       - performance.md
-  - api.md
-  - constants.md

@@ -39,6 +39,7 @@ def test_control_c_while_loading_does_not_blame_the_file(monkeypatch):
         fp.load(FIXTURES / "fit-format-2.nc")
 
 
+@pytest.mark.slow
 def test_files_of_every_version_load_where_no_process_can_be_started():
     code = """
 import pathlib, sys, fpmodel as fp
@@ -124,6 +125,7 @@ def test_an_unseen_level_is_refused_whatever_the_warnings_filters(small_table, t
     assert not caught
 
 
+@pytest.mark.slow
 def test_after_a_fit_another_thread_can_limit_blas():
     code = """
 import threading, fpmodel as fp
@@ -157,6 +159,9 @@ def test_the_users_limit_is_back_after_a_fit(small_table):
         assert blas_threads() <= {2}
 
 
+@pytest.mark.filterwarnings("ignore:a simultaneous band")
+@pytest.mark.filterwarnings("ignore:the bands' centre")
+@pytest.mark.slow
 def test_no_console(small_table, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stderr", None)
     monkeypatch.setattr(sys, "stdout", None)
@@ -166,6 +171,7 @@ def test_no_console(small_table, tmp_path, monkeypatch):
     assert main(["fit", str(tmp_path / "visits.csv"), *MODEL, "--out", str(tmp_path)]) == 0
 
 
+@pytest.mark.slow
 def test_a_fit_goes_on_after_the_main_thread_has_ended():
     code = """
 import threading, fpmodel as fp
@@ -185,6 +191,7 @@ def test_no_signal_handler_is_set(small_table, tmp_path, monkeypatch):
     assert fp.load(tmp_path / "fit.nc").to_arviz()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_the_tests_of_control_c_pass_in_a_background_job():
     chosen = "tests/amcem/test_runs.py::test_control_c_leaves_a_component_that_never_returns"

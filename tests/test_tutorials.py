@@ -12,7 +12,7 @@ import pytest
 from docs.hooks import examples
 
 ROOT = Path(__file__).parents[1]
-RELEASED = ROOT / "tests/released/cd1a539"
+RELEASED = ROOT / "tests/released"
 # What each prints when its last steps have worked.
 PRINTS = {
     "algorithm_1": r"noise variance: plain 0\.\d+, as_published 0\.\d",
@@ -47,7 +47,8 @@ def label(path):
     return f"{path.parent.name}/{path.stem}"
 
 
-@pytest.mark.parametrize("script", sorted(RELEASED.glob("*.py")), ids=label)
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(RELEASED.glob("*/*.py")), ids=label)
 def test_tutorial_runs(script, tmp_path, request):
     if "FPMODEL_DATA" in script.read_text():
         request.getfixturevalue("data_folder")
@@ -59,22 +60,24 @@ def test_madras_says_why_it_skips(tmp_path):
     assert output.startswith("Skipped: FPMODEL_DATA")
 
 
-def test_the_released_pages_examples_run(tmp_path):
-    script, page = tmp_path / "page.py", RELEASED / "components.md"
+@pytest.mark.slow
+@pytest.mark.parametrize("page", sorted(RELEASED.glob("*/*.md")), ids=label)
+def test_the_released_pages_examples_run(page, tmp_path):
+    script = tmp_path / "page.py"
     script.write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text())))
-    assert ", converged>" in run(script, tmp_path)
+    assert re.search(PAGE_PRINTS[page.stem], run(script, tmp_path))
 
 
 PAGE_PRINTS = {
     "components": "(?s)True\n.*, converged>",
     "components-run": ", converged>",
     "components-model": "process_length",
-    "covariates": "\n0 ",
     "posterior": r"(?s)R-hat at most 1\.00.*\n0\.\d+\n$",
-    "stepping": ", converged>",
+    "diagnostics": ", converged>",
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", examples.sources(), ids=lambda path: path.relative_to(ROOT).as_posix()
 )
@@ -106,7 +109,10 @@ def test_a_faulty_example_fails_and_is_not_cached(code, message, tmp_path, monke
     assert not list(examples.CACHE.iterdir())
 
 
-def test_the_released_files_are_unchanged():
-    files = [*sorted(RELEASED.glob("*.py")), RELEASED / "components.md"]
+@pytest.mark.parametrize(
+    ("release", "digest"), [("cd1a539", "18dfe3e00a81118f"), ("de4b51e", "4ad8203ead0d6bf6")]
+)
+def test_the_released_files_are_unchanged(release, digest):
+    files = [*sorted(RELEASED.glob(f"{release}/*.py")), *sorted(RELEASED.glob(f"{release}/*.md"))]
     text = "".join(path.read_text(encoding="utf-8") for path in files)
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == "18dfe3e00a81118f"
+    assert hashlib.sha256(text.encode()).hexdigest()[:16] == digest

@@ -38,6 +38,7 @@ class SamePrior(fp.SmoothPrior):
         return super().log_density(problem, parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("role", "kind"),
     [
@@ -53,6 +54,7 @@ def test_a_subclass_that_changes_nothing_has_the_same_errors(small_table, role, 
     xr.testing.assert_identical(ours.bands(), theirs.bands())
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_an_m_step_has_the_last_word():
     class UnitNoise(fp.MLStep):
         def maximize(self, statistics):
@@ -86,6 +88,7 @@ def test_an_earlier_fit_with_another_link_leaves_no_trace():
     assert abs(warm.noise_variance - cold.noise_variance) < error / 4
 
 
+@pytest.mark.slow
 def test_a_run_from_an_earlier_fit_keeps_its_own_constraint(small_table):
     earlier = plain_fit(small_table, constraint=fp.AdaptiveTruncation(0.2, 10))
     later = plain_fit(small_table, start=fp.StartAt(earlier))
@@ -98,6 +101,7 @@ class Idle(fp.SmoothnessConstraint):
         return step.proposal, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "runner",
     [
@@ -131,6 +135,7 @@ def test_a_constraint_may_remember_anything(small_table):
     assert (fit.history["constraint_anchor_weight"] == 3).all()
 
 
+@pytest.mark.filterwarnings("ignore:the noise variance is almost 0")
 @pytest.mark.parametrize(("n_subjects", "n_arms"), [(2000, 2), (100, 5)])
 def test_the_folds_hold_every_arm(n_subjects, n_arms):
     counts = []
@@ -153,6 +158,7 @@ def test_a_start_that_runs_out_of_steps_says_so():
         runner.fit("hepato ~ trt", table, subject="id", time="day", progress=False)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_a_flat_start_alone_has_no_errors(small_table):
     fit = plain_fit(small_table, start=fp.FlatStart(), stopping=fp.AfterIterations(0))
     assert not fit.has_errors
@@ -169,6 +175,7 @@ def test_no_strength_is_tuned_that_would_be_ignored(small_table, monkeypatch, pa
         quick_fit("y ~ x", small_table, constraint=fp.KernelShrinkage())
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_what_programs_read_from_a_default_fit_is_still_there(small_table):
     fit = plain_fit(small_table)
     names = {"constraint_rate", "constraint_tightened", "constraint_distance", "roughness_bound"}

@@ -112,6 +112,7 @@ def test_a_changed_setting_is_refused_however_it_is_held(small_table, tmp_path, 
         run(2)
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same_settings():
     code = "from tests.amcem.test_checkpoints import *\n"
     code += "print(digests([each(1) for each in SETTINGS.values()]))"

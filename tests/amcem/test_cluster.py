@@ -11,6 +11,7 @@ import xarray as xr
 import fpmodel as fp
 from tests.helpers import QUICK, quick_fit
 
+pytestmark = pytest.mark.slow
 distributed = pytest.importorskip("distributed")
 CELLS = {
     "yes/no": fp.Simulation(n_subjects=3000, n_times=12),

@@ -41,6 +41,7 @@ def assert_intercept_model(fit, coef, noise_variance, log_likelihood):
     assert fit.log_likelihood().sum() == pytest.approx(log_likelihood, abs=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "term", "reference"),
     [
@@ -54,11 +55,13 @@ def test_pbcseq_probit(outcome, term, reference):
     assert_intercept_model(fit, *reference)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_madras_probit(madras):
     fit = mixed_model("y ~ age * gender", madras, fp.ProbitLink(), 1, "id", "month")
     assert_intercept_model(fit, [-0.4523, -0.3148, -0.8503, 0.9317], 1.5411, -507.697)
 
 
+@pytest.mark.slow
 def test_pbcseq_ordinal():
     fit = mixed_model("edema ~ trt", fp.load_pbcseq(), fp.OrdinalLink(), 1, "id", "day")
     assert_intercept_model(fit, [-0.6458, -0.0147], 0.5363, -1240.702)
@@ -99,6 +102,8 @@ def test_random_slopes(name, formula, time, coef, covariance, noise_variance, lo
     assert fit.log_likelihood(table).sum() == pytest.approx(log_likelihood, abs=1.5)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
+@pytest.mark.slow
 def test_probit_slopes_reach_the_maximum_of_the_quadrature_likelihood(madras):
     """Here the noise follows K(t, t), which no outside package does, so maximize directly."""
     fits = [mixed_model("y ~ 1", madras, fp.ProbitLink(), 2, "id", "month", s) for s in (1, 2, 3)]

@@ -50,6 +50,7 @@ def mixed_model(folder, name):
     return runner.fit(formula, table, subject="id", time="t", seed=1, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_coefficients_errors_and_likelihood(data_folder, name):
     fit, (coef, errors, log_likelihood) = mixed_model(data_folder, name), CASES[name][1]

@@ -22,6 +22,7 @@ def visits(n_subjects, n_times):
     return pd.DataFrame({"subject": subject, "time": time, "arm": subject % 2})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fpmodel.ConvergenceWarning")
 @pytest.mark.parametrize("seed", [*range(36), 1016, 1057, 1083, 1111])
 def test_a_table_gives_a_finite_fit_or_a_reason(seed):
@@ -50,6 +51,7 @@ def test_a_table_gives_a_finite_fit_or_a_reason(seed):
     found.check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stay", [0.995, 1])
 def test_sequences_that_seldom_switch_give_the_raw_shares(stay, monkeypatch):
     rng, table, passes, total = np.random.default_rng(1), visits(60, 200), [], Likelihood.total
@@ -68,6 +70,7 @@ def test_sequences_that_seldom_switch_give_the_raw_shares(stay, monkeypatch):
     assert len(passes) < 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "df", "lower"),
     [([999999], 4, None), ([99999, -1e12, 1e12], 4, None), ([1e12], 10, None), ([1e9], 4, 0)],

@@ -74,6 +74,7 @@ def test_a_bad_table_is_refused_before_the_first_step(small_table):
         QUICK.iterate("y ~ nothere", small_table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["memory", "draws file", "saved"])
 def test_a_fit_can_be_pickled(small_table, tmp_path, source):
     file = source == "draws file" and tmp_path / "draws.nc"

@@ -9,6 +9,8 @@ import fpmodel as fp
 from fpmodel.marginal.correction import Correction
 from tests.samplers.cases import simulation
 
+pytestmark = pytest.mark.slow
+
 
 def fit(table, **settings):
     return fp.AMCEM(**settings).fit("y ~ x", table, domain=(0, 1), seed=1, progress=False)
@@ -79,6 +81,7 @@ def test_a_run_a_hundred_times_as_long_adds_little(link):
     assert usual.log_posterior() > start.log_posterior() - 0.5
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_acceleration_leaves_the_answer_and_shortens_the_way():
     table = fp.Simulation(n_subjects=200, n_times=8, link=fp.TobitLink()).sample(1)
     best = fit(table, link=fp.TobitLink()).log_posterior()

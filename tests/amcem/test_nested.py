@@ -32,6 +32,7 @@ def mixed_model(folder, name, formula, subject, time, link, n_basis=1):
     return fitted(table, formula, subject, process=process, **settings)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_schools_against_lme4(data_folder):
     units = ["school", "child"]
     fit = mixed_model(data_folder, "schools", "math ~ lowinc", units, "year", fp.TobitLink(), 2)
@@ -65,6 +66,7 @@ QUADRATURE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUADRATURE)
 def test_nested_intercepts_against_quadrature(data_folder, name):
     model, (coef, errors, sds, log_likelihood) = QUADRATURE[name]
@@ -93,6 +95,7 @@ def assert_recovers(fit, truth):
         assert bands["se"].median() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [
@@ -112,6 +115,7 @@ def test_every_link_and_noise(link):
     assert_recovers(fitted(truth.sample(1), link=link), truth)
 
 
+@pytest.mark.slow
 def test_every_kind_of_term():
     truth = truth_of(terms=["changing", "constant", "functional"])
     table = truth.sample(1)
@@ -149,6 +153,7 @@ class PlainGibbs(fp.Sampler):
         return draws, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -172,6 +177,7 @@ def test_other_algorithms_reach_the_same_estimate(table, usual, settings):
         assert (gaps < bands(TIMES)["se"] / 2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -204,6 +210,7 @@ def test_a_start_from_an_earlier_fit(table, usual):
     xr.testing.assert_allclose(fit.variance_shares(), usual.variance_shares())
 
 
+@pytest.mark.slow
 def test_threads_files_and_checkpoints_change_nothing(table, tmp_path):
     options = {"constraint": fp.AdaptiveTruncation(), "subject": UNITS}
     plain, paths = quick_fit("y ~ x", table, **options), {"draws_file": tmp_path / "draws.nc"}
@@ -215,6 +222,7 @@ def test_threads_files_and_checkpoints_change_nothing(table, tmp_path):
     xr.testing.assert_equal(quick_fit("y ~ x", table, **options).coef(), plain.coef())
 
 
+@pytest.mark.slow
 def test_folds_and_resamples_hold_whole_outermost_units(table, usual):
     runner = fp.AMCEM(
         process=fp.LatentGaussianProcess(fp.BSplineBasis(6)), stopping=fp.AfterIterations(0)
@@ -244,6 +252,7 @@ def test_clusters_hold_whole_outermost_units(table):
         fitted(table.eval("clinic = curve"), cluster="clinic")
 
 
+@pytest.mark.slow
 def test_a_variance_that_changes_over_time_is_noticed_and_can_be_fitted():
     rng, times = np.random.default_rng(1), np.linspace(0, 1, 20)
     sd = 1.5 - 1.2 * times

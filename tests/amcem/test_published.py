@@ -13,6 +13,7 @@ from fpmodel.model.problem import Problem
 from tests.estep.test_estep import expectations, z_scores
 from tutorials import algorithm_1 as plain
 
+pytestmark = pytest.mark.slow
 N_ITERATIONS, N_DRAWS, N_RUNS = 8, 40, 24
 # Of up to 200 ratios with about 45 degrees of freedom, the largest passes this once in 100 times.
 MAX_ERRORS = 4.5

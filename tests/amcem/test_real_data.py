@@ -11,6 +11,7 @@ import fpmodel as fp
 from tests.benchmarks import field
 from tests.benchmarks.accuracy import mean_scores
 
+pytestmark = pytest.mark.slow
 GROUPS = pd.DataFrame({"age": [0, 1, 0, 1], "gender": [0, 0, 1, 1]})
 MONTHS = np.arange(12)
 PAPER = fp.AMCEM(process=fp.LatentGaussianProcess(basis=fp.BSplineBasis(n_basis=11)))

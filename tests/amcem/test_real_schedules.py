@@ -40,6 +40,7 @@ def test_a_probability_halfway_through_a_year_without_visits():
     assert abs(chance - truth) < 3 * np.sqrt(truth * (1 - truth) / 150)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_a_concentration_falls_between_the_last_two_samples():
     table = pd.read_csv(FIXTURES / "theoph.csv")
     fit = plain_fit("conc ~ 1", table, fp.TobitLink(), subject="Subject", time="Time")
@@ -74,6 +75,7 @@ def test_the_first_drop_of_a_depression_trial():
     assert abs(np.diff(fit.coef([0, 2]).sel(term="Intercept")).item() - drops.mean()) < drops.sem()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_levels", [50, 101, 200])
 def test_a_long_ordinal_scale(n_levels):
     table = trial(range(6), 150, onset)
@@ -92,6 +94,7 @@ def test_rare_events():
     assert 0.56 / 3 < fit.noise_variance < 0.56 * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(0, 216, 19))
 def test_a_random_design_is_as_good_as_the_raw_means(index):
     found = schedules.score(index)

@@ -11,6 +11,7 @@ from fpmodel.evaluation.simulation import DESIGNS
 from tests.helpers import quick_fit
 from tests.samplers.cases import LINKS, simulation
 
+pytestmark = pytest.mark.slow
 TIMES = np.linspace(0.1, 0.95, 18)
 SAMPLERS = [fp.GibbsSampler(), fp.BlockedGibbsSampler(), fp.ExactHMCSampler()]
 CONSTRAINTS = [fp.AdaptiveTruncation(freeze_after=3), fp.KernelShrinkage(5), fp.Unconstrained()]

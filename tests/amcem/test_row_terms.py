@@ -63,6 +63,7 @@ def reference(**parts):
     return fit, fit.bands(3).sel(term=["v", "constant(c)"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [
@@ -92,6 +93,7 @@ def test_every_component_gives_the_same_terms(parts):
     assert xr.corr(fit.surface("f"), exact.surface("f")) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "link"),
     [
@@ -110,6 +112,7 @@ def test_every_standardized_link_finds_them(outcome, link):
     assert (fit.tests()["p_value"].sel(term=bands["term"]) < 0.05).all()
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_start_at_carries_the_terms_into_other_units_and_another_basis():
     earlier = start_fit(f"event ~ {TERMS}")
     table, curves = TABLE.assign(v=TABLE.v + 3), {"f": CURVES["f"] - 1}
@@ -157,6 +160,7 @@ def errors_of(runner, truth, seed):
     return [*curves, relative_error(fit.surface("f", S, TIMES), truth.surface(S, TIMES))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "thresholds", "kind"),
     [

@@ -117,6 +117,7 @@ def test_control_c_leaves_a_component_that_never_returns(small_table):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_to_the_same_answer(small_table, small_fit, tmp_path):
     script = f"""
 import os, fpmodel as fp
@@ -185,6 +186,7 @@ def test_a_broken_component_is_named_before_compiled_code_sees_it(parts, message
         quick_fit("y ~ x", table, **parts)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_a_domain_far_wider_than_the_data_gets_a_warning(small_table):
     with pytest.warns(fp.DataWarning, match="cover only 29% of the domain"):
         quick_fit("y ~ x", small_table, domain=(0, 3))

@@ -22,6 +22,7 @@ def gap(first, second):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["refresh", "exact_moments"])
 @pytest.mark.parametrize("link", ["probit", "ordinal", "tobit"])
 def test_the_answer_stays_the_same(link, setting):
@@ -37,6 +38,7 @@ def test_the_answer_stays_the_same(link, setting):
     assert np.sqrt(np.mean(np.square(gaps))) < 3
 
 
+@pytest.mark.slow
 def test_without_the_scale_gradient_em_leaves_the_maximum():
     table = fp.Simulation(n_subjects=150, n_times=8).sample(1)
     parts = {"constraint": fp.Unconstrained(), "mstep": fp.MLStep(), "n_draws": 16}

@@ -50,6 +50,7 @@ def test_fit_writes_three_files_and_repeats_itself(capsys):
     assert files()["visits-fit.csv"] == first["visits-fit.csv"]
 
 
+@pytest.mark.slow
 def test_tobit_limits_and_bootstrap(capsys):
     table = fp.Simulation(n_subjects=20, n_times=6, link=fp.TobitLink()).sample(1)
     table.assign(top=2).to_csv("visits.csv", index=False)
@@ -194,6 +195,7 @@ def test_a_failed_write_keeps_all_old_results(monkeypatch, capsys):
     assert files() == before
 
 
+@pytest.mark.slow
 def test_an_ascii_locale(small_table):
     small_table.rename(columns={"x": "âge"}).to_csv("données.csv", index=False)
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
@@ -217,6 +219,7 @@ def test_demo_is_quiet_and_replaces_its_own_files(capsys):
     assert fit.draws.sizes["draw"] >= 4
 
 
+@pytest.mark.slow
 def test_study_prints_the_means_of_its_file(capsys):
     grid = "--design regular --n-subjects 20 --n-times 6 --noise-variance 0.8 --decay 0.4"
     command = f"study s.nc {grid} --effect simple none --replicates 1 --constraint shrinkage"

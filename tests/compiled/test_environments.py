@@ -28,6 +28,7 @@ def test_a_loop_with_nowhere_to_be_cached_still_runs(monkeypatch):
     assert compiled(lambda number: number + 1)(1) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_without_the_compiler_a_fit_is_the_same(capsys):
     plain = subprocess.run(
@@ -43,6 +44,7 @@ def test_without_the_compiler_a_fit_is_the_same(capsys):
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_progress_bar_says_that_the_first_fit_compiles():
     code = """
 import sys, fpmodel as fp

@@ -23,6 +23,7 @@ def test_the_papers_validation_function_picks_the_rate(small_table):
     assert history.roughness_bound[5] < history.roughness_bound[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", [fp.AdaptiveTruncation(), fp.KernelShrinkage()])
 def test_the_chosen_smoothing_does_not_depend_on_the_seed(constraint, small_table):
     fits = [quick_fit("y ~ x", small_table, constraint=constraint, seed=seed) for seed in (1, 2)]
@@ -80,6 +81,7 @@ def test_a_low_rate_is_honoured_with_few_draws(small_table):
     assert fit.history.rejection_rate[1] < 0.5 / 17
 
 
+@pytest.mark.slow
 def test_frozen_bounds_do_not_hand_the_curves_to_the_noise(small_table):
     parts = {"constraint": fp.AdaptiveTruncation(0.1, 8), "stopping": fp.AfterIterations(200)}
     history = quick_fit("y ~ x", small_table, **parts).history
@@ -89,6 +91,8 @@ def test_frozen_bounds_do_not_hand_the_curves_to_the_noise(small_table):
     assert noise[150:].mean() < noise[20:70].mean() + noise[20:70].std()
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
+@pytest.mark.filterwarnings("ignore:subjects hardly differ")
 def test_bounds_that_cannot_be_met_are_released(small_table):
     def rejection_rate(release):
         constraint = fp.AdaptiveTruncation(0.4, 25, release=release)

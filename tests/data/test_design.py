@@ -130,6 +130,7 @@ def test_refusals_name_the_cause(terms, columns, message):
         read(f"y ~ {terms}", TABLE.assign(**columns))
 
 
+@pytest.mark.filterwarnings("ignore:the level .* is in only")
 @pytest.mark.parametrize(
     ("terms", "message"),
     [("C(`my x`)", "'my x' has 150 levels"), ("a * C(b)", "2,000 columns or more")],

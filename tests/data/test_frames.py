@@ -34,6 +34,7 @@ def test_fit_and_what_reads_new_rows(kind, fit):
         quick_fit("y ~ doze", table)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_evaluation(fit):
     table, options = pl.LazyFrame(TABLE.to_dict("list")), {"seed": 1, "progress": False}
@@ -85,6 +86,7 @@ def test_from_wide(kind):
     assert by_position.to_dict("list") == long | {"subject": [0, 1, 1]}
 
 
+@pytest.mark.slow
 def test_polars_needs_no_pyarrow():
     code = f"""
 import sys

@@ -156,6 +156,7 @@ def test_a_column_may_share_its_name_with_a_contrast():
     assert_same_panel(one, panel_of("y ~ C(arm, Treatment('b')) + C(dose, Sum)", table))
 
 
+@pytest.mark.slow
 def test_alike_names_predict_alike_in_any_process(tmp_path):
     table = T.assign(**{"CD4+": 500 + 100 * T.x, "CD4-": T.dose})
     fit = quick_fit("z ~ scale(`CD4+`) + scale(`CD4-`)", table, link=TOBIT)

@@ -11,6 +11,7 @@ TABLE = visits()
 LINKS = {"y": PROBIT, "grade": fp.OrdinalLink(), "value": fp.TobitLink(-0.5, 1.0)}
 
 
+@pytest.mark.filterwarnings("ignore:.* rows repeat a subject")
 @pytest.mark.parametrize("outcome", LINKS)
 @seeded
 @given(seed=st.integers(0, 1000))

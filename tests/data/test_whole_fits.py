@@ -60,6 +60,7 @@ def test_gaps_in_a_long_or_wide_table_equal_filtering_by_hand():
         xr.testing.assert_identical(quick_fit("y ~ x", same).coef(), gappy.coef())
 
 
+@pytest.mark.filterwarnings("ignore:.* rows repeat a subject")
 def test_three_times_fit_on_a_smaller_basis_and_every_row_is_kept():
     table = TABLE.assign(time=TABLE.time // 2, y=TABLE.y.mask(TABLE.subject == 1, 0)).iloc[5:]
     with pytest.warns(fp.DataWarning, match="3 basis functions are used"):

@@ -9,6 +9,7 @@ from fpmodel.base.seeds import generator
 from tests.helpers import QUICK, quick_fit
 from tests.samplers.cases import simulation
 
+pytestmark = pytest.mark.slow
 TIMES = [0.25, 0.5, 0.75]
 
 

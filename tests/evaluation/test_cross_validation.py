@@ -42,10 +42,12 @@ def held_out_with_shrinkage(formula, table, time):
     return fp.cross_validate(runner, formula, table, **options)["log_likelihood"].item()
 
 
+@pytest.mark.slow
 def test_shrinkage_beats_random_slopes_on_madras(madras):
     assert held_out_with_shrinkage("y ~ age * gender", madras, "month") >= -363  # glmer: -366.3
 
 
+@pytest.mark.slow
 def test_shrinkage_beats_random_slopes_on_pbcseq():
     table = fp.load_pbcseq().dropna(subset="hepato").query("day <= 3650")
     assert held_out_with_shrinkage("hepato ~ trt + age", table, "day") >= -974.5  # glmer: -977.1

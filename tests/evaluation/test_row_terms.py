@@ -52,6 +52,7 @@ def test_folds_keep_clusters_whole():
         score(cluster="clinic", folds=21)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_copies_within_a_cluster_add_no_precision():
     copies = pd.concat(
         TABLE.assign(subject=TABLE.subject + 60 * k, of=TABLE.subject) for k in range(4)
@@ -65,6 +66,7 @@ def test_copies_within_a_cluster_add_no_precision():
     assert abs(np.log(ratio / 2)) < 3 / np.sqrt(60)
 
 
+@pytest.mark.slow
 def test_resamples_keep_clusters_whole(monkeypatch):
     fit = start_fit("y ~ v", TABLE.assign(clinic=TABLE.subject % 20), cluster="clinic")
     seen, estimate = [], resampling.estimate
@@ -81,6 +83,7 @@ def test_resamples_keep_clusters_whole(monkeypatch):
     assert (counts == counts[:, :1]).all()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_spread_over_new_samples():
     truth, n = attrs.evolve(TRUTH, terms=KINDS[:2]), 19
     # Replicates are smoothed less than their fit, so only unsmoothed fits are like for like.
@@ -92,12 +95,15 @@ def test_the_bootstrap_agrees_with_the_spread_over_new_samples():
     assert (np.abs(np.log(errors / spread)) < 3 / np.sqrt(n - 1)).all()
 
 
+@pytest.mark.filterwarnings("ignore:.* rests on a few subjects")
+@pytest.mark.slow
 def test_the_bootstrap_tests_a_surface():
     tests = fp.bootstrap(start_fit(), 10, **QUIET).tests().to_pandas()
     assert tests.loc["functional(f)", "p_value"] == pytest.approx(1 / 11)
     assert np.isnan(tests.loc["constant(c)", "constant_p_value"])
 
 
+@pytest.mark.slow
 def test_the_bootstrap_warns_of_a_thin_constant_term():
     fit = start_fit("y ~ v + constant(rare)", TABLE.assign(rare=TABLE.subject < 3))
     with pytest.warns(fp.DataWarning, match=r"estimate of constant\(rare\) rests on fewer"):

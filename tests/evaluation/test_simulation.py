@@ -49,6 +49,7 @@ def test_ordinal_cells_need_their_thresholds():
         fp.Simulation(link=fp.OrdinalLink(levels=[1, 2, 3]))
 
 
+@pytest.mark.slow
 def test_a_study_goes_on_from_its_file(tmp_path, monkeypatch):
     monkeypatch.setattr(study, "_N_NEW_SUBJECTS", 200)
     options = {"path": tmp_path / "study.nc", "progress": False}

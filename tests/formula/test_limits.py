@@ -35,16 +35,17 @@ WIDE = [
 
 
 @pytest.fixture(scope="module")
-def fit():
-    return quick_fit("y ~ x", TABLE)
+def saved(tmp_path_factory):
+    quick_fit("y ~ x", TABLE).save(path := tmp_path_factory.mktemp("saved") / "fit.nc", draws=False)
+    return path.read_bytes()
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("terms", "message"), COSTLY)
-def test_at_fit_and_at_load(terms, message, fit, tmp_path):
+def test_at_fit_and_at_load(terms, message, saved, tmp_path):
     with pytest.raises(ValueError, match=message):
         fp.AMCEM().fit(f"y ~ {terms}", TABLE)
-    fit.save(path := tmp_path / "fit.nc")
+    (path := tmp_path / "fit.nc").write_bytes(saved)
     edit(path, lambda about: about.update(formula=f"y ~ {terms}"))
     with pytest.raises(ValueError, match=message):
         fp.load(path)
@@ -52,8 +53,8 @@ def test_at_fit_and_at_load(terms, message, fit, tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("terms", WIDE)
-def test_columns_are_counted_before_they_are_made(terms, fit, tmp_path, monkeypatch):
-    fit.save(path := tmp_path / "fit.nc")
+def test_columns_are_counted_before_they_are_made(terms, saved, tmp_path, monkeypatch):
+    (path := tmp_path / "fit.nc").write_bytes(saved)
     edit(path, lambda about: about.update(formula=f"y ~ {terms}"))
     monkeypatch.delattr(coding, "_materialize")
     with pytest.raises(ValueError, match=r"1 to 100 are allowed|limit is 100"):

@@ -18,6 +18,7 @@ def test_ids_reused_between_centres(small_table):
         quick_fit("y ~ 1", small_table, subject=["centre", "subject"])
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.filterwarnings("ignore::fpmodel.ConvergenceWarning")
 def test_baseline_as_both_covariate_and_outcome():
     table = fp.Simulation(n_subjects=60, n_times=5, link=fp.TobitLink()).sample(1)

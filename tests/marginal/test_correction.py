@@ -9,6 +9,7 @@ from fpmodel.model.coordinates import Coordinates
 from tests.samplers.cases import exact_log_likelihood, small_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["probit", "ordinal", "tobit"])
 def test_the_correction_follows_what_multivariate_normal_integrals_add(link):
     problem, at = small_problem(link, n_subjects=200, n_times=3)

@@ -44,6 +44,7 @@ def test_a_bad_size_is_refused(size):
         fp.BSplineBasis(size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_basis_fits_at_its_own_size(kind, small_table):
     fit = quick_fit("y ~ x", small_table, process=fp.LatentGaussianProcess(kind()), domain=(0, 1))
@@ -144,6 +145,7 @@ def test_a_periodic_basis_without_a_domain_asks_for_the_period(basis):
         resolved(basis, trial(np.arange(0, 24, 3), 20, onset))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", [fp.BSplineBasis(), fp.BSplineBasis(knots=[1, 4, 24])])
 def test_a_fit_on_uneven_visits_is_saved_with_its_knots(basis, tmp_path):
     process = fp.LatentGaussianProcess(basis)

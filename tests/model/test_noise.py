@@ -125,6 +125,7 @@ def test_the_residuals(name):
     assert np.sqrt(np.mean(errors**2)) < 0.005 * exact.sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refresh", [True, False])
 @pytest.mark.parametrize(
     "sampler",
@@ -210,6 +211,8 @@ def test_a_measured_outcome_keeps_its_units_on_the_links_scale():
     xr.testing.assert_identical(fit.coef(scale="link"), fit.coef())
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
+@pytest.mark.slow
 def test_student_noise_resists_gross_outliers():
     cell, rng = fp.Simulation(n_subjects=100, link=fp.TobitLink()), np.random.default_rng(0)
     clean, times = cell.sample(1), np.arange(1, 13) / 12

@@ -53,6 +53,7 @@ def own(fit, process):
     return np.array([fit.history[f"process_{n}"][-1] for n in ["variance", *process.ranges]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "kernel", "truth"),
     [
@@ -68,6 +69,7 @@ def test_known_parameters_are_recovered(process, kernel, truth):
     assert np.all(np.abs(own(fit, process) - truth) < 3 * standard_errors(kernel, truth, 600))
 
 
+@pytest.mark.slow
 def test_em_climbs_to_the_maximum_from_a_flat_start():
     table, process = sample(smooth(2, 0.25, 0.3), 200), SquaredExponential(BASIS)
     parts = {"link": fp.TobitLink(), "constraint": fp.Unconstrained(), "mstep": fp.MLStep()}
@@ -124,6 +126,7 @@ class Percent(fp.LatentGaussianProcess):
         return super().covariance(times, parameters, standardized) * 100
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_every_result_uses_a_process_that_overrides_coef_and_covariance(small_table):
     runner = attrs.evolve(QUICK, stopping=fp.AfterIterations(0), constraint=fp.Unconstrained())
     runner = attrs.evolve(runner, link=fp.TobitLink())

@@ -30,6 +30,7 @@ def test_steps_of_one_over_k_pool_the_e_steps():
     assert memory["step_size"] == 1 / 4
 
 
+@pytest.mark.slow
 def test_it_has_the_same_answer(small_table):
     usual = quick_fit("y ~ x", small_table, RUNNER, mstep=fp.REMLStep(), n_draws=64)
     fit = quick_fit("y ~ x", small_table, RUNNER, seed=2)
@@ -38,6 +39,7 @@ def test_it_has_the_same_answer(small_table):
     np.testing.assert_allclose(sizes, np.maximum(np.arange(len(sizes)) - 9, 1) ** -0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mstep", [fp.REMLStep(), fp.SAEMStep(), fp.SAEMStep(decay=1)], ids=str)
 def test_the_reported_error_is_the_spread_between_seeds(small_table, mstep):
     fits = [quick_fit("y ~ x", small_table, RUNNER, mstep=mstep, seed=seed) for seed in range(12)]

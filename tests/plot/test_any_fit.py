@@ -94,6 +94,8 @@ def test_means_are_compared_where_nothing_is_censored():
     )
 
 
+@pytest.mark.filterwarnings("ignore:the noise variance is almost 0")
+@pytest.mark.slow
 def test_thousands_of_subjects():
     table = fp.Simulation(n_subjects=2000, n_times=5).sample(1)
     fit = quick_fit("y ~ x", table, max_iter=2, constraint=fp.Unconstrained())
@@ -103,6 +105,7 @@ def test_thousands_of_subjects():
     np.testing.assert_allclose(fp.plot.probabilities(fit)[0].lines[0].get_ydata(), expected)
 
 
+@pytest.mark.slow
 def test_importing_loads_neither_pyplot_nor_arviz():
     code = "import sys, fpmodel.cli, fpmodel.plot; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -13,6 +13,7 @@ from tests.plot.drawn import assert_band, start_only
 from tests.trials import trial
 
 
+@pytest.mark.slow
 def test_coef_draws_both_bands_of_its_own_bootstrap(small_fit, small_table):
     boot = fp.bootstrap(small_fit, 12, seed=1, progress=False)
     (axes,) = fp.plot.coef(small_fit, boot, terms="x", level=0.8)
@@ -85,6 +86,7 @@ def test_the_fits_own_bands_are_the_default_and_can_be_left_out(small_fit):
     assert len(fp.plot.probabilities(small_fit, bands=False)[0].collections) == 1
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_a_fit_without_errors_is_drawn_without_bands(small_table):
     fit = start_only("y ~ x", small_table, start=fp.FlatStart())
     assert not fit.has_errors

@@ -92,6 +92,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
 @pytest.mark.parametrize("n_curves", [1, 4], ids=["flat", "nested"])
 @pytest.mark.parametrize("case", CASES)
@@ -107,6 +108,7 @@ def test_the_gradient(case, n_curves):
     np.testing.assert_allclose(directions @ density(point)[1], differences, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
 @pytest.mark.parametrize("name", LINKS)
 def test_it_is_the_plain_joint_density_on_the_manuals_measure(name):
@@ -161,11 +163,13 @@ def test_every_real_vector_has_an_answer_and_no_other_does():
         density(density.initial[1:])
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration():
     found = [calibration.ranks("censored", index) for index in range(30)]
     assert calibration.p_value(found) > 0.01
 
 
+@pytest.mark.slow
 def test_a_wrong_jacobian_fails_it(monkeypatch):
     calibration.with_a_wrong_jacobian(monkeypatch)
     found = [calibration.ranks("censored", index) for index in range(30)]

@@ -20,6 +20,7 @@ from fpmodel.posterior.diagnostics import rectangle
 from tests.helpers import quick_fit
 from tests.samplers.cases import simulation
 
+pytestmark = pytest.mark.slow
 TIMES = [0.2, 0.5, 0.9]
 PLAIN = {"constraint": fp.AdaptiveTruncation(), "domain": (0, 1)}
 BRIEF = {"chains": 1, "tune": 20, "seed": 1, "progress": False}
@@ -155,6 +156,7 @@ def test_a_seed_fixes_the_draws_of_a_fit_or_of_its_file_on_any_cores(fit, tmp_pa
     assert not np.allclose(first["lp"][:10], first["lp"][10:])
 
 
+@pytest.mark.filterwarnings("ignore:the rows leave v open")
 def test_every_picture_of_a_nested_posterior(tmp_path):
     truth = simulation("tobit", n_subjects=10, n_times=5, n_curves=3, terms=["changing"])
     fit = quick_fit(truth.formula, truth.sample(1), link=truth.link, subject=truth.subject, **PLAIN)

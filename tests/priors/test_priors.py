@@ -51,6 +51,7 @@ def test_the_default_priors_derivatives_agree_with_differences(link, kind):
         np.testing.assert_allclose(exact, differenced, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_noise_combines_with_the_data_as_normal_laws_do():
     table = fp.Simulation(n_subjects=40, link=fp.TobitLink()).sample(1)
 
@@ -67,6 +68,7 @@ def test_a_prior_on_the_noise_combines_with_the_data_as_normal_laws_do():
         assert abs(found - usual - 0.2 * 100 / (precision + 100)) < joint**-0.5 / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 def test_a_prior_far_from_the_data_holds_for_every_link(link):
     cell = simulation(link, n_subjects=20, n_times=5)
@@ -78,6 +80,7 @@ def test_a_prior_far_from_the_data_holds_for_every_link(link):
     assert fit.has_errors
 
 
+@pytest.mark.slow
 def test_a_lasso_drops_a_useless_covariate_and_keeps_a_real_one():
     table = trial(range(5), 80, lambda t, trt: 2.0 * trt).rename(columns={"trt": "x"})
     table["junk"] = np.random.default_rng(1).integers(2, size=80)[table["subject"]]
@@ -100,6 +103,7 @@ def test_the_curves_that_a_prior_reads_are_those_of_the_fit():
     np.testing.assert_allclose(problem.curves(fit._record.parameters), expected, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_no_prior_is_the_same_under_any_name(small_table):
     parts = {"process": fp.LatentGaussianProcess(fp.PolynomialBasis(2))}
     flat = quick_fit("y ~ x", small_table, fp.AMCEM(prior=fp.FlatPrior(), **parts))
@@ -107,6 +111,7 @@ def test_no_prior_is_the_same_under_any_name(small_table):
     xr.testing.assert_identical(flat.bands(), free.bands())
 
 
+@pytest.mark.slow
 def test_a_prior_is_saved_and_resampled(small_table, tmp_path):
     prior, path = fp.SmoothPrior(5) + NoiseNear(0.5), tmp_path / "fit.nc"
     fit = quick_fit("y ~ x", small_table, prior=prior)

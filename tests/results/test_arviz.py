@@ -140,6 +140,7 @@ def quick_law(formula, table, **options):
     return fit.to_arviz(kind="parameters", n_draws=25)
 
 
+@pytest.mark.filterwarnings("ignore:n_basis=5 is more than")
 @pytest.mark.parametrize("method", ["stacking", "pseudo-BMA"])
 def test_compare_warns_of_different_rows(method):
     table = trial(range(5), 40, lambda t, trt: trt)
@@ -168,6 +169,7 @@ def test_compare_warns_of_different_rows(method):
         assert len(az.compare(models, method=method)) == 3
 
 
+@pytest.mark.filterwarnings("ignore:n_basis=5 is more than")
 @pytest.mark.parametrize("cluster", [None, "site"])
 def test_rows_are_not_paired_with_other_subjects_likelihoods(cluster, tmp_path):
     table = trial(range(4), 40, lambda t, trt: trt).assign(site=lambda rows: rows["subject"] % 20)
@@ -183,6 +185,7 @@ def test_rows_are_not_paired_with_other_subjects_likelihoods(cluster, tmp_path):
     assert elpd(az.from_netcdf(str(tmp_path / "law.nc"))) == pytest.approx(elpd(data))
 
 
+@pytest.mark.slow
 def test_loo_charges_idle_covariates_what_cross_validation_does():
     table = fp.load_pbcseq().dropna(subset="hepato").query("day <= 3650")
     options = {"subject": "id", "time": "day", "seed": 1, "progress": False}

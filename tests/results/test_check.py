@@ -56,6 +56,7 @@ def test_the_filter_conditions_on_earlier_rows_only():
         np.testing.assert_allclose(found[one.rows].T, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(14))
 def test_true_models_pass(index):
     about, fit = true_fit(index, **QUICK)
@@ -88,6 +89,7 @@ def test_growing_noise_is_placed_in_time():
     assert "residuals spread" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "link"), [("y", fp.ProbitLink()), ("z", fp.TobitLink())])
 def test_a_curve_that_is_wrong_for_one_arm_at_baseline(outcome, link):
     table = trial(YEAR, 300, lambda t, trt: 0.8 - 1.6 * trt * (t > 0))
@@ -112,6 +114,7 @@ def test_the_score_of_a_term_is_that_of_generalized_least_squares():
         np.testing.assert_allclose((slopes.T * found.bend[one.rows]) @ slopes, own.T @ solved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRONG)
 def test_a_planted_fault_is_the_clearest_miss(name):
     # These two are sometimes missed in yes/no outcomes, which are the first of each case.
@@ -120,6 +123,7 @@ def test_a_planted_fault_is_the_clearest_miss(name):
     assert fit.check()["what"][0] == WRONG[name][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUE)
 def test_true_models_with_covariates_pass(name):
     assert not case(name, 0, **QUICK)[1]

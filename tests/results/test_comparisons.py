@@ -36,6 +36,7 @@ def predicted(fit, table, times=TIMES, curves=None, **setting):
     return found["population_probability"].mean("subject", skipna=False).values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "link"),
     [
@@ -77,6 +78,7 @@ def test_a_probit_has_a_closed_form():
     np.testing.assert_allclose(swapped["lower"], 1 / found["upper"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_measurement_has_its_coefficients_bands(measured):
     for errors in (
         measured,
@@ -263,6 +265,7 @@ def test_bad_input(fit, variable, options, cause):
         fit.comparisons(variable, **options)
 
 
+@pytest.mark.filterwarnings("ignore:only events")
 def test_what_a_model_cannot_compare(measured, monkeypatch):
     with pytest.raises(ValueError, match="no odds"):
         measured.comparisons("arm", kind="odds_ratio")

@@ -20,6 +20,7 @@ def test_draws_cover_every_iteration_and_agree_with_the_outcomes(small_table, sm
     assert "thinned" not in draws.attrs["kept"]
 
 
+@pytest.mark.slow
 def test_a_budget_thins_and_says_so_but_changes_no_estimate(small_table):
     options = {"n_draws": 16, "tolerance": 1e-9, "max_iter": 70}
     with pytest.warns(fp.ConvergenceWarning):
@@ -43,6 +44,7 @@ def test_a_file_takes_the_draws_in_place_of_thinning(small_table, small_fit, tmp
     assert fp.load(tmp_path / "fit.nc").draws.sizes == fit.draws.sizes
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("link", LINKS)
 def test_arviz_takes_any_iteration(link):

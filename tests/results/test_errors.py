@@ -58,6 +58,7 @@ def test_clusters_give_the_errors_of_the_clusters_means(balanced):
         named.with_model_errors()
 
 
+@pytest.mark.slow
 def test_errors_agree_with_the_bootstraps_and_mirror_its_results():
     fit = fp.AMCEM(**APPROXIMATE).fit(
         "y ~ trt", trial([0, 1, 3, 8, 20], 200, onset), progress=False
@@ -96,6 +97,7 @@ def test_the_two_tests_tell_a_constant_effect_from_a_changing_one():
     assert f"{fit.bands(0)['se'].sel(term='constant(null)').item():.3f}" in constants
 
 
+@pytest.mark.slow
 def test_bands_cover_on_uneven_visits_with_dropout():
     study = coverage.uneven_with_dropout
     found = pd.DataFrame([coverage.quietly(study, index, APPROXIMATE) for index in range(72)])
@@ -105,6 +107,7 @@ def test_bands_cover_on_uneven_visits_with_dropout():
     assert found[["rejects no effect", "rejects constant"]].mean().max() < 0.05 + 3 * error
 
 
+@pytest.mark.slow
 def test_bands_hold_a_step_or_a_peak_that_the_estimate_smooths_away():
     """Beside covariates with flat curves, a yes/no outcome's effect can be fitted as a line."""
     probit_plateaus_and_peaks = [i for i in range(1, 360, 3) if i // 18 % 4 in (1, 2)]
@@ -150,6 +153,7 @@ class Damped(fp.Unconstrained):
         return attrs.evolve(step.proposal, coef=step.proposal.coef / 2), state
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.parametrize(
     "parts",
     [
@@ -169,6 +173,7 @@ def test_a_fit_says_when_errors_do_not_apply(small_table, parts):
         fit.bands()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.05, -1], ids=["noise collapses", "Sigma collapses"])
 def test_a_collapsed_estimate_cannot_hide_behind_its_own_wide_errors(share):
     class Shrinking(fp.MLStep):
@@ -195,6 +200,7 @@ def test_a_component_of_any_class_has_errors_at_the_maximum(small_table, small_f
     xr.testing.assert_identical(own.bands(), small_fit.bands())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_subjects", [40, 2000])
 @pytest.mark.parametrize("mstep", [fp.REMLStep(), fp.SAEMStep()], ids=str)
 def test_the_other_shipped_m_steps_are_close_enough(mstep, n_subjects):

@@ -65,6 +65,7 @@ def test_gaussian_residuals_are_observed_less_fitted():
     np.testing.assert_allclose(fit.residuals(), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 def test_quantile_residuals_are_standard_normal(link):
     cell = simulation(link, n_subjects=150)

@@ -51,6 +51,7 @@ def kriged(fit, rows, labels):
     return mean[n:] + gain @ (rows["y"].to_numpy() - mean[:n]), np.sqrt(np.abs(variance))
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.parametrize("depth", [1, 2, 3])
 def test_each_units_fitted_curve(measured, table, depth):
     labels = ("p01", 1, 0)[:depth]
@@ -108,6 +109,7 @@ def test_an_unknown_unit_is_named(binary):
         binary.fpca(unit="month")
 
 
+@pytest.mark.filterwarnings("ignore:.*Pareto")
 def test_the_outermost_unit_is_the_independent_one(binary):
     ids = [f"p{k:02}" for k in range(30)]
     assert binary.log_likelihood()["subject"].values.tolist() == ids
@@ -140,6 +142,7 @@ def test_simulated_tables_have_the_fitted_covariances(measured):
     np.testing.assert_allclose(found, expected, atol=4 * expected[0] * np.sqrt(2 / 4000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["measured", "binary"])
 def test_a_saved_fit_answers_alike(name, request, tmp_path):
     fit = request.getfixturevalue(name)

@@ -63,6 +63,7 @@ def test_labels_are_kept_and_can_be_fitted_again(outcome, link):
         assert fit_of("y ~ age", new, link=link).settings["link"] == fit.settings["link"]
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.parametrize(
     ("left", "compute", "lower"),
     [
@@ -97,6 +98,7 @@ def test_functional_terms_and_an_old_file():
     assert old.simulate(seed=1)["y"].cat.categories.tolist() == ["low", "mid", "high"]
 
 
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.parametrize(
     ("formula", "link", "table", "cause"),
     [

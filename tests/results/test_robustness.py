@@ -167,6 +167,7 @@ def test_nor_are_visits_at_which_a_small_group_has_none():
     assert found.tests()[["p_value", "constant_p_value"]].isel(term=1).to_array().min() > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell",
     [

@@ -35,6 +35,7 @@ def test_n_iterations_report_the_last(small_table, small_fit):
         quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(7), max_iter=5)
 
 
+@pytest.mark.slow
 def test_a_flat_start_is_flat_and_is_forgotten():
     # Five splines cannot follow the simulated curves, and the fit rightly says so.
     warnings.filterwarnings("ignore", "the model misses the data")
@@ -67,6 +68,7 @@ def test_the_scale_of_a_start_does_not_matter_where_outcomes_cannot_see_it():
         np.testing.assert_allclose(first.history[name], second.history[name], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved", [False, True])
 @pytest.mark.parametrize(
     "constraint", [fp.AdaptiveTruncation(), fp.KernelShrinkage()], ids=["truncation", "shrinkage"]

@@ -20,6 +20,7 @@ def fit(table=DENSE, **parts):
     return attrs.evolve(RUNNER, **parts).fit("y ~ x", table, seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_a_dense_tables_start_is_kept_and_is_near_a_long_runs_estimate():
     found = fit()
     assert found.converged
@@ -32,6 +33,7 @@ def test_a_dense_tables_start_is_kept_and_is_near_a_long_runs_estimate():
     assert np.all(np.abs(ours["estimate"] - theirs["estimate"]) <= theirs["se"] / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [

@@ -89,7 +89,8 @@ def test_an_open_file_that_cannot_be_replaced_as_on_windows(file, monkeypatch):
     def refuse(*_):
         raise PermissionError
 
-    monkeypatch.setattr(Path, "replace", refuse)
+    monkeypatch.setattr("os.replace", refuse)
+    monkeypatch.setattr("fpmodel.storage.files.PAUSES", ())
     with h5py.File(file.path), pytest.warns(UserWarning, match=r"the copy .*draws-\w+\.nc"):
         write(file, 2, 3)
     xr.testing.assert_identical(file.dataset(4), DRAWS)

@@ -33,20 +33,24 @@ def fit():
     return quick_fit("y ~ x", TABLE)
 
 
+@pytest.fixture(scope="module")
+def saved(fit, tmp_path_factory):
+    fit.save(path := tmp_path_factory.mktemp("saved") / "fit.nc")
+    return path.read_bytes()
+
+
 @pytest.fixture
-def path(fit, tmp_path):
-    fit.save(tmp_path / "fit.nc")
+def path(saved, tmp_path):
+    (tmp_path / "fit.nc").write_bytes(saved)
     return tmp_path / "fit.nc"
 
 
 def edit(path, change):
-    with xr.open_datatree(path, engine="h5netcdf") as stored:
-        tree = stored.load()
-    about = json.loads(tree["about"].values.tobytes())
-    change(about)
-    text = np.frombuffer(json.dumps(about).encode(), np.uint8)
-    tree.dataset = xr.Dataset({"about": ("byte", text)}, attrs=tree.attrs)
-    tree.to_netcdf(path, engine="h5netcdf")
+    with h5py.File(path, "r+") as file:
+        about = json.loads(file["about"][()].tobytes())
+        change(about)
+        del file["about"], file["byte"]
+        file["about"] = np.frombuffer(json.dumps(about).encode(), np.uint8)
     seal.seal(path)
 
 

@@ -31,6 +31,7 @@ def test_format_1():
     assert fit.to_arviz().posterior["subject"][0] == "p00"
 
 
+@pytest.mark.filterwarnings("ignore:.* have a gap of over")
 def test_format_2():
     """The numbers are those that the fit gave before it was saved."""
     fit = fp.load(FIXTURES / "fit-format-2.nc")

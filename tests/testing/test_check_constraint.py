@@ -13,6 +13,7 @@ class Idle(fp.SmoothnessConstraint):
         return step.proposal, state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint",
     [

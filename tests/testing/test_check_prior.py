@@ -16,6 +16,7 @@ class Ridge(fp.Prior):
         return {"coef": -parameters.coef}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [fp.SmoothPrior(), fp.FlatPrior(), NoiseNear(), Ridge(), fp.SmoothPrior() + Ridge()],
@@ -48,6 +49,7 @@ WRONG = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize("message", WRONG)
 def test_wrong_priors_are_rejected(message):
     with pytest.raises(ContractError, match=f"^Wrong: .*({message})"):
