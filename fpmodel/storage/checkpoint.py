@@ -70,7 +70,7 @@ class Checkpoint:
 
     def _read(self) -> dict[str, Any]:
         try:
-            with np.load(self._path, allow_pickle=False) as archive:
+            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 # NumPy stops short of a member's checksum if the damage is in the array's shape.
                 if archive.zip.testzip():
                     raise zipfile.BadZipFile

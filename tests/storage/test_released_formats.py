@@ -61,6 +61,29 @@ def test_format_3():
     np.testing.assert_allclose(fit.bands(0.5)["se"], np.c_[[0.338065, 0.224117]], rtol=1e-3)
 
 
+def test_format_3_with_nested_units():
+    """The numbers are those that the fit gave before it was saved."""
+    fit = fp.load(FIXTURES / "fit-format-3-nested.nc")
+    expected = {
+        "se": [0.246303, 0.202879, 0.071343],
+        "df": [8.724455, 3.151355, 12.787917],
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(fit.bands(0.5)[name].squeeze(), values, rtol=1e-3)
+    shares = fit.variance_shares(0.5).sel(unit=["id", "day"]).squeeze()
+    np.testing.assert_allclose(shares, [0.667343, 0.332657], atol=1e-6)
+    assert fit.fitted(0.6).sel(id=2, day=1).item() == pytest.approx(1.052375, abs=1e-3)
+    assert fit.draws["unit_weights"].sizes["iteration"] == fit.history.sizes["iteration"] == 4
+
+
+def test_a_posterior_in_format_3():
+    posterior = fp.load(FIXTURES / "posterior-format-3.nc")
+    bands = posterior.bands(0.5).squeeze()
+    np.testing.assert_allclose(bands["estimate"], [0.586617, -0.041375, 0.251653], atol=1e-5)
+    np.testing.assert_allclose(bands["se"], [0.210245, 0.13381, 0.078644], atol=1e-5)
+    assert posterior.to_arviz()["sample_stats"]["energy"].shape == (2, 20)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_older_fit_says_that_it_lacks_its_prior_and_can_be_saved_again(version, tmp_path):
     fp.load(FIXTURES / f"fit-format-{version}.nc").save(tmp_path / "fit.nc")
