@@ -140,6 +140,7 @@ def quick_law(formula, table, **options):
     return fit.to_arviz(kind="parameters", n_draws=25)
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # ArviZ's, which pytest.warns repeats
 @pytest.mark.filterwarnings("ignore:n_basis=5 is more than")
 @pytest.mark.parametrize("method", ["stacking", "pseudo-BMA"])
 def test_compare_warns_of_different_rows(method):
