@@ -54,15 +54,16 @@ fp.plot.components(fit, unit="day", ax=axes[2])
 # ## Forecast a new day
 #
 # A row without an outcome names the new day. With the person's earlier days in the same table, the
-# forecast is that person's. Without them, it is the population's.
+# forecast is that person's. For a stranger, it is the population's.
 
 # %%
 scores = fit.fpca(unit="id")["score"].sel(component=1)
 earlier = diary[diary["id"] == scores.idxmax().item()]
 monday = earlier[:1].assign(day=7, weekend=False, tired=None)
 
+tables = {"a stranger": monday.assign(id=-1), "known": pd.concat([earlier, monday])}
 forecasts = {
     name: fit.predict(table, [8, 15, 22])["probability"].sel(day=7).squeeze().to_pandas()
-    for name, table in {"a stranger": monday, "known": pd.concat([earlier, monday])}.items()
+    for name, table in tables.items()
 }
 print(pd.DataFrame(forecasts).T.round(2))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fpmodel.amcem.fit import Fit, record_of
 from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.results.comparisons import quantity_name
 from fpmodel.storage.files import check_writable, real_path, write_together
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
@@ -55,12 +56,13 @@ def write_comparisons(
 
 def describe_comparisons(fit: Fit, bootstrap: Bootstrap | None, asked: dict[str, Any]) -> str:
     """The comparisons' means over the whole domain, as text."""
-    schema, errors = record_of(fit, "a comparison").schema, bootstrap or fit
+    record = record_of(fit, "a comparison")
+    schema, errors = record.schema, bootstrap or fit
     found = errors.comparisons(over=schema.axis.ends, **asked)
     table = found[["estimate", "lower", "upper", "p_value"]].to_dataframe(found["estimate"].dims)
     return (
-        f"Comparison by {found.variable}: {found.kind.replace('_', ' ')} in the {found.quantity} "
-        f"of {schema.design.formula.outcome_name}, with 95% limits,\naveraged over the subjects "
+        f"Comparison by {found.variable}: {found.kind.replace('_', ' ')} in the "
+        f"{quantity_name(record)}, with 95% limits,\naveraged over the subjects "
         f"and over {schema.time} {schema.axis}\n"
         + table.reset_index().to_string(index=False, float_format="{:.4g}".format)
     )

@@ -8,7 +8,7 @@ from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.estimates import BANDS, MARGIN
 from fpmodel.results.answers import Answers, record_of
-from fpmodel.results.comparisons import Kind
+from fpmodel.results.comparisons import Kind, quantity_name
 
 
 def comparisons(
@@ -44,7 +44,7 @@ def comparisons(
         variable, times, level, values=values, by=by, kind=kind, table=table, curves=curves
     )
     outcome, x = canvas.outcome_name(record), canvas.positions(record, times)
-    what = {f"{found.attrs['quantity']} of {outcome}": found}
+    what = {canvas.text(quantity_name(record)): found}
     if "level" in found.dims:
         grades = found["level"].values
         what = {

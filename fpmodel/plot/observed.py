@@ -63,7 +63,9 @@ def subject(
     axes: Axes = canvas.panels(ax, 1)[0]
     changing = [name for name in cohort.covariates.changing if name != record.schema.time]
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
-    _curve(axes, fit, (index, len(rows)), grid, level, f"all rows, {level:.0%} band", 0)
+    _curve(
+        axes, fit, (index, len(rows)), grid, level, f"all rows, {level:.0%} band\nwithout noise", 0
+    )
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"

@@ -204,7 +204,9 @@ class Answers(Uncertainty):
         xarray.Dataset
             Over (subject, time): `latent` and `latent_sd`, the curve's mean and uncertainty;
             `probability`, the subject's own chance of the event; and `population_probability`, the
-            average over all subjects with the same covariates. An ordinal link adds `level`.
+            average over all subjects with the same covariates. An ordinal link adds `level`, and
+            a measurement without limits has neither. A new measurement's variance about `latent`
+            is `latent_sd` squared plus the noise's.
         """
         with self._threads():
             return predictions.predict(

@@ -137,7 +137,8 @@ class Uncertainty(ABC):
             The reference, and then those to compare with it. By default a factor's levels, a
             number's only two values, or else its lower and upper quartile.
         by : str, optional
-            A discrete covariate, within whose subgroups to average. It names a dimension.
+            A discrete covariate, within whose subgroups to average. It names a dimension. Their
+            effects differ on the latent scale only if the formula has that interaction.
         kind : {"difference", "ratio", "odds_ratio"}
         over : (start, end), optional
             In place of `times`: average over this stretch of time too, and add a `p_value`.

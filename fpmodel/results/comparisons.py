@@ -222,3 +222,13 @@ def _subgroups(formula: Formula, covariates: Covariates, by: str) -> tuple[Ints,
             f"table= with up to {_MAX_SUBGROUPS} of its values, or with one subgroup's rows"
         )
     return groups, np.asarray(labels)
+
+
+def quantity_name(record: Record) -> str:
+    """Such as "probability of status = good". An event that is 1 or True goes without saying."""
+    link, outcome = record.problem.link, record.schema.design.formula.outcome_name
+    if not link.standardized:
+        return f"mean of {outcome}"
+    levels = getattr(link, "levels", None) if link.event_labels is None else None
+    event = f" = {levels[-1]}" if levels and levels[-1] != 1 else ""
+    return f"probability of {outcome}{event}"

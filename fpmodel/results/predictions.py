@@ -28,6 +28,7 @@ def predict(
     """Averaged over the `sets` of parameters. Many leave no time for importance sampling."""
     (times, unit), problem = record.times(times), record.problem_on(cohort.panel)
     rows, scale = row_design_at(record.schema, cohort, times), scale_named(None, standardized)
+    _warn_of_strangers(record, cohort)
 
     def at(parameters: Parameters) -> list[Any]:
         shown, identified = (
@@ -65,6 +66,19 @@ def predict(
             population_probability=((*dims, *events), chances[1]),
         ).assign_coords(events)
     return with_ids(result, cohort.ids)
+
+
+def _warn_of_strangers(record: Record, cohort: Cohort) -> None:
+    """A mixed model would remember a fitted person's effect for their new day."""
+    if cohort.ids.nlevels == 1 or cohort is record.cohort:
+        return
+    outer, fitted = cohort.ids.get_level_values(0), record.cohort.ids
+    is_new_part = outer.isin(fitted.get_level_values(0)) & ~cohort.ids.isin(fitted)
+    if len(strangers := outer[is_new_part].difference(outer[cohort.panel.counts > 0])):
+        warn(
+            f"{record.schema.units[0]} {strangers.tolist()[0]!r} was in the fit, but is predicted "
+            "as a stranger, since this table has none of its outcomes. Add its earlier rows"
+        )
 
 
 def row_design_at(

@@ -2,6 +2,7 @@ import numpy as np
 
 import fpmodel as fp
 from tests.arms import fit_of
+from tests.helpers import quick_fit
 from tests.plot.drawn import assert_band
 
 
@@ -27,3 +28,10 @@ def test_a_panel_for_each_grade_and_a_line_for_each_subgroup():
     assert (men.get_label(), null.get_ydata()[0]) == ("sex = m", 1)
     np.testing.assert_allclose(men.get_ydata(), expected["estimate"])
     assert_band(axes[2].collections[1], expected)
+
+
+def test_an_event_that_is_not_1_is_named(small_table, small_fit):
+    words = small_table.assign(y=np.where(small_table["y"], "good", "poor"))
+    fit = quick_fit("y ~ x", words, link=fp.ProbitLink(levels=["poor", "good"]))
+    labels = [fp.plot.comparisons(each, "x")[0].get_ylabel() for each in (fit, small_fit)]
+    assert labels == ["probability of y = good: difference", "probability of y: difference"]

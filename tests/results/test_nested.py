@@ -195,3 +195,14 @@ def test_an_outer_curve_is_unknown_wherever_one_of_its_days_covariates_is():
     with pytest.warns(fp.DataWarning, match="NaN"):
         found = fit.fitted([0.4, 0.8], unit="subject")
     assert np.argwhere(np.isnan(found.values)).tolist() == [[0, 1]]
+
+
+def test_a_fitted_person_without_their_rows_is_said_to_be_a_stranger(table, measured):
+    earlier = table.query("id == 'p03'")
+    new = earlier[:1].assign(day=99, y=np.nan)
+    with pytest.warns(fp.DataWarning, match="id 'p03' was in the fit, but is predicted as a str"):
+        alone = measured.predict(new, TIMES)
+    stranger = measured.predict(new.assign(id="unknown"), TIMES)
+    known = measured.predict(pd.concat([earlier, new]), TIMES).sel(day=99)
+    np.testing.assert_array_equal(alone["latent"], stranger["latent"])
+    assert np.all(known["latent_sd"].values < stranger["latent_sd"].values)
