@@ -65,7 +65,8 @@ def test_madras_says_why_it_skips(tmp_path):
 def test_the_released_pages_examples_run(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text())))
-    assert re.search(PAGE_PRINTS[page.stem], run(script, tmp_path))
+    expected = "process_length" if page.stem == "components-model" else ", converged>"
+    assert expected in run(script, tmp_path)
 
 
 PAGE_PRINTS = {

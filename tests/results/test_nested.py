@@ -1,5 +1,7 @@
 """What a nested fit answers, against the dense Gaussian law of its own estimates."""
 
+import warnings
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -24,7 +26,9 @@ def table():
 
 @pytest.fixture(scope="module")
 def measured(table):
-    return quick_fit("y ~ x", table, link=fp.TobitLink(), **SETTINGS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the model misses the data")
+        return quick_fit("y ~ x", table, link=fp.TobitLink(), **SETTINGS)
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +55,6 @@ def kriged(fit, rows, labels):
     return mean[n:] + gain @ (rows["y"].to_numpy() - mean[:n]), np.sqrt(np.abs(variance))
 
 
-@pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.parametrize("depth", [1, 2, 3])
 def test_each_units_fitted_curve(measured, table, depth):
     labels = ("p01", 1, 0)[:depth]
