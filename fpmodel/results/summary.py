@@ -12,6 +12,7 @@ from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
 
+_OFF_CENTRE = "smoothed less than the estimates, and so not always centred on them"
 _RUN = ("start", "sampler", "mstep")
 
 
@@ -115,6 +116,7 @@ def _describe_run(record: Record) -> dict[str, str]:
         "Run": record.status,
         "Check": describe_check(record),
         "Standard errors": _describe_errors(record),
+        "Bands and tests": "" if isinstance(record.errors, str) else _OFF_CENTRE,
         "Draws kept": describe_draws(record),
     }
 

@@ -41,8 +41,6 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
             for name, each in pointwise_limits(errors, coef, 0.95).items()
         }
         caption = f"Coefficient curves ({scale}) and {doubt}, by {record.schema.time}"
-        if not is_posterior:
-            caption += "\n(bands and tests are smoothed less, and need not be centred on these)"
         yield caption, (cells + " (" + limits["se"] + ")")[~is_constant]
         for name, heading in (("se", "se"), ("lower", "2.5%"), ("upper", "97.5%")):
             constants[heading] = limits[name].iloc[is_constant, 0]

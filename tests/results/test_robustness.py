@@ -84,8 +84,8 @@ def test_a_term_that_the_clusters_absorb_has_no_p_value_and_a_reason():
     assert tests["df"].sel(term="trt") > 10
     with pytest.warns(fp.DataWarning, match="rest on single clusters"):
         bands = found.bands(2).squeeze()
-    assert np.isnan(bands[["se", "lower", "upper"]].isel(term=slice(2, None)).to_array()).all()
-    assert np.isfinite(bands.sel(term="trt").to_array()).all()
+    assert np.isnan(bands[["se", "lower", "upper"]].isel(term=slice(2, None)).to_dataarray()).all()
+    assert np.isfinite(bands.sel(term="trt").to_dataarray()).all()
     assert "has no p-value" in found.summary()
 
 
@@ -93,7 +93,9 @@ def test_a_term_that_the_clusters_absorb_has_no_p_value_and_a_reason():
 def test_one_treated_cluster_cannot_be_judged(outcome):
     table = in_clinics().eval("trt = clinic == 0")
     found = fit(f"{outcome} ~ trt", table, fp.ProbitLink() if outcome == "y" else None, "clinic")
-    assert np.isnan(found.tests()[["p_value", "constant_p_value"]].isel(term=1).to_array()).all()
+    assert np.isnan(
+        found.tests()[["p_value", "constant_p_value"]].isel(term=1).to_dataarray()
+    ).all()
     assert np.isnan(found.comparisons("trt", over=(0, 4))["p_value"]).all()
 
 
@@ -164,7 +166,7 @@ def test_nor_are_visits_at_which_a_small_group_has_none():
     table.loc[table["small"] & (table["time"] > 2), "y"] = 0
     found = fit("y ~ small", table, fp.ProbitLink())
     # At the others' rate of 10%, its 40 rows there would hold none in a few trials of a hundred.
-    assert found.tests()[["p_value", "constant_p_value"]].isel(term=1).to_array().min() > 0.02
+    assert found.tests()[["p_value", "constant_p_value"]].isel(term=1).to_dataarray().min() > 0.02
 
 
 @pytest.mark.slow
