@@ -99,7 +99,7 @@ class NormalLaw(Law):
         A group without events has gradients that are all alike, and so a sandwich of nothing.
         Measured rows always show their spread, and need no floor.
         """
-        df = freedom - size + 1
+        df = np.maximum(freedom - size + 1, 1)
         needed = fdtri(size, df, 1 - _LEVEL) * size * freedom / df
         return np.nan_to_num(chdtri(size, _MODEL_LEVEL) / needed) * self._share_unmeasured
 

@@ -17,9 +17,9 @@ from fpmodel.results.curves import column_curves
 from fpmodel.results.law import Law, Wald
 
 _N_TIMES = 200
-# By the number of cosines. These lose about as much against a level to the t test as against
-# other shapes to Hotelling's.
-_WEIGHTS = {1: 0.5, 3: 0.25, 8: 0.25}
+# By the number of cosines. At five visits these lose 5 points of power to the t test against a
+# level, and none to Hotelling's against a trend, a crossing or a bump.
+_WEIGHTS = {1: 0.4, 3: 0.4, 8: 0.2}
 # One p-value next to 1 would outweigh any number of small ones.
 _HIGHEST = 0.9
 # With fewer degrees of freedom a test at 5% rejects about 10% if the covariance is wrong.
