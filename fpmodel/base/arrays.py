@@ -36,3 +36,8 @@ def gauss_rule(edges: Floats, order: int = 4) -> tuple[Floats, Floats]:
     nodes, weights = _legendre(order)
     widths = np.diff(edges)[:, None]
     return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()
+
+
+def narrow(indices: Ints) -> Ints:
+    """In the smallest signed type that holds them."""
+    return indices.astype(np.min_scalar_type(-1 - int(indices.max(initial=0))))

@@ -1,12 +1,33 @@
 """A table that has been read: its arrays, and the user's labels for them."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Ints
+from fpmodel.base.arrays import Ints, narrow
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.panel import Panel
+
+
+@attrs.frozen(eq=False)
+class Times:
+    """Each row's time, as a narrow code for one of the `distinct` ones, which are in order.
+
+    So a fit neither copies the user's column nor shares its memory.
+    """
+
+    distinct: np.ndarray
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, times: np.ndarray) -> "Times":
+        codes, distinct = pd.factorize(times, sort=True, use_na_sentinel=False)
+        return cls(distinct, narrow(codes))
+
+    def __getitem__(self, rows: Any) -> Any:
+        return self.distinct[self.codes[rows]]
 
 
 @attrs.frozen(eq=False)
@@ -17,7 +38,7 @@ class Cohort:
     ----------
     ids : (subject,), sorted; with nested units, a MultiIndex
     times : (row,), in the user's units
-    positions : (row,), each row's place in the user's table, counted from 0
+    moved : (row,), the `positions`, or None if every row is where the table had it
     n_dropped : rows of the table that had a missing value
     covariates : what the panel's two designs were made from
     link_columns : (row, column), the other columns that the link reads, if they are known
@@ -26,12 +47,17 @@ class Cohort:
 
     panel: Panel
     ids: pd.Index
-    times: np.ndarray
-    positions: Ints
+    times: Times
+    moved: Ints | None
     n_dropped: int
     covariates: Covariates
     link_columns: pd.DataFrame | None = None
     clusters: Ints | None = None
+
+    @property
+    def positions(self) -> Ints:
+        """Each row's place in the user's table, counted from 0."""
+        return narrow(np.arange(self.panel.n_rows)) if self.moved is None else self.moved
 
     @property
     def independent(self) -> Ints:

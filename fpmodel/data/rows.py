@@ -62,7 +62,7 @@ def per_subject(
 
 
 def encode(link: Coder, outcome: pd.Series, rows: pd.DataFrame) -> Floats:
-    outcomes = np.asarray(link.encode(outcome, rows), dtype=float)
+    outcomes = np.array(link.encode(outcome, rows), dtype=float)
     if len(outcomes) != len(rows):
         raise ValueError(f"the link encoded {len(rows)} rows as {len(outcomes)}")
     return outcomes

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fpmodel.base.arrays import Ints, offsets_of
 from fpmodel.base.warnings import warn
-from fpmodel.data.cohort import Cohort
+from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.columns import as_frame, complete, report_dropped, select
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
@@ -86,7 +86,8 @@ class Schema:
             design.layout(axis),
             nesting,
         )
-        return Cohort(panel, ids, times[seen], positions[order][seen], n_dropped, covariates)
+        labels = ids, Times.of(times[seen]), positions[order][seen]
+        return Cohort(panel, *labels, n_dropped, covariates)
 
     def _usable_rows(
         self, table: Any, link: Coder, wides: dict[str, pd.DataFrame]

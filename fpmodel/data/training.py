@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Floats, Ints, offsets_of
+from fpmodel.base.arrays import Floats, Ints, narrow, offsets_of
 from fpmodel.base.warnings import warn
-from fpmodel.data.cohort import Cohort
+from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.columns import as_frame, complete, number_subjects, report_dropped, select
 from fpmodel.data.covariates import (
     Covariates,
@@ -70,22 +70,23 @@ def prepare(
             f"every value of {units[-1]!r} has one row, so a subject's curve cannot be told from "
             "noise. The table must be long, with repeated rows for its subjects"
         )
-    times = as_times(rows[time], f"the time column {time!r}")
-    axis = TimeAxis.covering(times, domain, time)
+    times = Times.of(as_times(rows[time], f"the time column {time!r}"))
+    axis = TimeAxis.covering(times.distinct, domain, time)
     outcome = _rowwise_outcome(formula, rows)
     link = link.resolve(outcome)
     outcomes = encode(link, outcome, rows)
     changing = changing_columns(rows, formula.covariates, owners, ids)
     moving = _plain_frame(rows[changing])
-    order = row_order(owners, times, outcomes, moving)
+    order = row_order(owners, times.codes, outcomes, moving)
     fixed = per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
     clusters = None if cluster is None else _number_clusters(rows[cluster], owners, ids, nesting)
-    owners, times, moving = owners[order], times[order], moving.iloc[order].reset_index(drop=True)
+    owners, moving = owners[order], moving.iloc[order].reset_index(drop=True)
+    times = Times(times.distinct, times.codes[order])
     functionals = [Functional.covering(name, wide) for name, wide in wides.items()]
-    unit, integrals = axis.to_unit(times), integrals_of(functionals, wides, ids)
-    known = Covariates(
-        _plain_frame(fixed), moving, owners[: len(owners) * bool(changing)], unit, integrals
-    )
+    unit = axis.to_unit(times.distinct)[times.codes]
+    integrals, entries = integrals_of(functionals, wides, ids), owners if changing else owners[:0]
+    # A view of none of the owners would keep them all in memory.
+    known = Covariates(_plain_frame(fixed), moving, entries.copy(), unit, integrals)
     for name in (*factors(formula, known.fixed), *factors(formula, known.changing)):
         warn_of_odd_levels(rows[name])
     design, by_subject, by_row = Design.learn(formula, known, functionals, owners)
@@ -94,10 +95,9 @@ def prepare(
     check_nesting(panel, ids)
     _warn_of_time_outliers(time, times, unit, owners)
     _warn_of_ties(panel)
-    positions = np.arange(
-        len(usable), dtype=np.result_type(np.int32, np.min_scalar_type(-len(usable)))
-    )
-    labels = ids, times, positions[usable][order], int((~usable).sum())
+    is_in_place = usable.all() and isinstance(order, slice)
+    moved = None if is_in_place else narrow(np.flatnonzero(usable)[order])
+    labels = ids, times, moved, int((~usable).sum())
     link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
     cohort = Cohort(panel, *labels, known, link_columns, clusters)
     return Schema(units, time, axis, design, outcomes.shape[1:], cluster), cohort, link
@@ -155,7 +155,7 @@ def _number_clusters(column: pd.Series, owners: Ints, ids: pd.Index, nesting: Ne
     return clusters
 
 
-def _warn_of_time_outliers(name: str, times: np.ndarray, unit: Floats, owners: Ints) -> None:
+def _warn_of_time_outliers(name: str, times: Times, unit: Floats, owners: Ints) -> None:
     """`unit` is `times` on [0, 1], and `owners` numbers each row's subject from 0."""
     n_subjects = owners.max() + 1
     few_subjects = max(1, min(3, n_subjects // 5), int(_OUTLIER_SHARE * n_subjects))

@@ -13,7 +13,7 @@ from fpmodel.compiled.held import Held
 from fpmodel.marginal import chain_rule
 from fpmodel.marginal.ascent import root_of
 from fpmodel.marginal.propagation import Approximation, approximate
-from fpmodel.model.blocks import Block
+from fpmodel.model.blocks import Block, RowModel
 from fpmodel.model.links.base import stored_dtype
 from fpmodel.model.parameters import Gradient, Parameters, add_gradients, in_units
 from fpmodel.model.problem import Problem
@@ -24,6 +24,8 @@ from fpmodel.model.target import Target
 _TOLERANCE = 1e-2
 # Enough for a climb, where each pass goes on from the last, and for a mean over many subjects.
 LOOSE_TOLERANCE = 0.1
+# Past so many rows, sites that fit half precision are held in it.
+_MANY_ROWS, _HALF_RANGE = 2**22, np.finfo(np.float16).max
 
 
 class Evaluation(NamedTuple):
@@ -251,4 +253,11 @@ def _visit(
         sites[:] = 0
         found = approximate(target, law, sites, tolerance)
     result = function(Solved(at, block, target, scale, found, sites[:, 0]), *others)
-    return result, sites.astype(stored_dtype(block.model.link))
+    return result, _stored(sites, block.model)
+
+
+def _stored(sites: Floats, model: RowModel) -> Floats:
+    """They only begin the next pass, so rounding them costs at most a sweep."""
+    if model.n_rows > _MANY_ROWS and model.link.standardized and np.abs(sites).max() < _HALF_RANGE:
+        return sites.astype(np.float16)
+    return sites.astype(stored_dtype(model.link))

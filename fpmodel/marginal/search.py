@@ -4,7 +4,6 @@ It costs a few dozen sweeps of a sampler, carries no noise and waits for no chai
 """
 
 from collections.abc import Callable
-from functools import partial
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
@@ -14,9 +13,10 @@ import scipy.linalg
 
 from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.compiled.held import Held
-from fpmodel.marginal.ascent import Objective, inverse_of, prior_at, root_of
+from fpmodel.marginal.ascent import Objective, Point, inverse_of, prior_at, root_of
 from fpmodel.marginal.correction import UNCORRECTED, Correction
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Evaluation, Likelihood
+from fpmodel.marginal.quadratic import Quadratic
 from fpmodel.model.coordinates import Coordinates, Pullback
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Parameters, add_gradients
@@ -29,7 +29,7 @@ _GAIN, _MANY_SUBJECTS = 0.02, 400
 _GAIN_ON_A_PLATEAU = 1e-4
 # Added to the information about each variance, some of which have next to no effect.
 DAMPING = 0.1
-MAX_STEPS, _N_SINGLE_STEPS = 300, 4
+MAX_STEPS = 300
 # A large table is first fitted on this many rows, and then on eight times more at each stage.
 _FIRST_ROWS, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
 
@@ -80,7 +80,10 @@ class Search:
         correction: Correction = UNCORRECTED,
     ) -> None:
         self._problem, self._family, self._correction = problem, family, correction
-        self._likelihood, self._panel = Likelihood(part, LOOSE_TOLERANCE), part.panel
+        self._panel, self._is_large = part.panel, part.panel.n_rows > 3 * _FIRST_ROWS
+        # Loose sites lag behind in the same direction for all subjects, which misleads a long step.
+        self._likelihood = Likelihood(part) if self._is_large else Likelihood(part, LOOSE_TOLERANCE)
+        self._passes: list[tuple[Parameters, Evaluation]] = []
 
     def maximize(
         self,
@@ -89,21 +92,19 @@ class Search:
         revise: Callable[[Any, Parameters, Evaluation], Any] | None = None,
     ) -> Mode:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
-        # The first settings are a guess, so the first ascents are short. Where a pass costs more
-        # than its curvature does, they are single steps, each of which yields the next curvature.
-        is_large = self._panel.n_rows > 3 * _FIRST_ROWS
-        lengths = chain([1] * _N_SINGLE_STEPS if is_large else [3], repeat(15))
-        n_taken, reached, ahead = 0, -np.inf, list[tuple[Parameters, Evaluation]]()
+        # The first settings are a guess, so the first ascent is short.
+        lengths = repeat(1) if self._is_large else chain([3], repeat(15))
+        n_taken, reached, counts, self._passes = 0, -np.inf, self._panel.nesting.counts, []
         # A kernel that only centres the prior need not be as exact as the outermost units allow.
-        count = self._panel.nesting.counts[0 if self._family is self._problem.family else -1]
+        count = counts[0 if self._family is self._problem.family else -1]
         for n_steps in lengths:
             last, origin = parameters, parameters.of_full_rank()
             coordinates = Coordinates(self._problem, origin, self._family)
             parameters, pullback = coordinates.at_origin
-            known = [found for at, found in ahead if at is last and at.is_close(parameters)]
-            found = known[0] if known else self._likelihood.information(parameters)
+            is_known = self._is_large and n_taken and last.is_close(parameters)
+            found = self._passes[-1][1] if is_known else self._pass(parameters)
             prior = revise(prior, parameters, found) if revise else prior
-            information = _information(coordinates, found, self._panel.nesting.counts)
+            information = _information(coordinates, found, counts, DAMPING)
             curvature = coordinates.through_scale(prior.curvature(coordinates))
             start = prior_at(self._problem, prior, np.zeros(coordinates.size), parameters, pullback)
             start = start.plus(*self._corrected(found, parameters, pullback))
@@ -114,13 +115,14 @@ class Search:
             own = coordinates.places["covariance"]
             gain = _GAIN if curvature[own, own].trace() > DAMPING else _GAIN_ON_A_PLATEAU
             tolerance = gain * max(1, count / _MANY_SUBJECTS)
-            ahead = []
-            log_likelihood = partial(self._log_likelihood, ahead if n_steps == 1 else None)
-            objective = Objective(coordinates, prior, log_likelihood)
+            objective = self._objective(coordinates, prior, self._likelihood.gradient)
             # Nothing changes along the scale, so any curvature there keeps the steps off it.
             whole = information + curvature + np.outer(coordinates.gauge, coordinates.gauge)
             start = objective.feasible(start, pullback)
-            end, is_done = objective.ascend(start, whole, n_steps, tolerance)
+            if self._is_large:
+                end, is_done = self._leap(coordinates, prior, start, whole, tolerance)
+            else:
+                end, is_done = objective.ascend(start, whole, n_steps, tolerance)
             parameters, n_taken = end.parameters, n_taken + n_steps
             # An ascent starts below the last one's end if a kernel's logit was clipped.
             if np.isfinite(reached):
@@ -129,27 +131,39 @@ class Search:
             reached = end.value - prior.log_density(self._problem, parameters)
             if is_done or n_taken >= MAX_STEPS:
                 break
+        sites = self._likelihood.sites
         return Mode(
-            parameters,
-            prior,
-            end.value,
-            whole,
-            curvature,
-            not is_done,
-            self._correction,
-            self._likelihood.sites,
+            parameters, prior, end.value, whole, curvature, not is_done, self._correction, sites
         )
 
-    def _log_likelihood(
-        self, ahead: list[Any] | None, step: Floats, parameters: Parameters, pullback: Pullback
-    ) -> tuple[float, Floats]:
-        """If there is a list `ahead`, the information is found too, and left there."""
-        if any(len(each) < len(parameters.covariance) for each in parameters.to_unit_effects):
-            raise FloatingPointError("Sigma is singular, which hides part of B's gradient")
-        if ahead is None:
-            return self._corrected(self._likelihood.gradient(parameters), parameters, pullback)
-        ahead.append((parameters, self._likelihood.information(parameters)))
-        return self._corrected(ahead[-1][1], parameters, pullback)
+    def _leap(
+        self, coordinates: Coordinates, prior: Any, start: Point, whole: Floats, tolerance: float
+    ) -> tuple[Point, bool]:
+        """To the maximum of the prior plus a `Quadratic`. No pass checks a leap that ends it."""
+        free, found = attrs.evolve(coordinates, family=None), self._passes[-1][1]
+        information = _information(free, found, self._panel.nesting.counts, 0.0)
+        quadratic = Quadratic(free, found, information).learned(self._passes)
+        near = self._objective(coordinates, prior, quadratic.gradient)
+        best = near.ascend(start, whole, MAX_STEPS, tolerance / 10)[0]
+        if best.value - start.value < tolerance:
+            return best, True
+        exact = self._objective(coordinates, prior, self._pass)
+        higher = exact.line_search(start, best.step, tolerance)[0]
+        return higher or start, higher is None
+
+    def _pass(self, at: Parameters) -> Evaluation:
+        self._passes.append((at, self._likelihood.information(at)))
+        return self._passes[-1][1]
+
+    def _objective(
+        self, coordinates: Coordinates, prior: Any, evaluate: Callable[[Parameters], Evaluation]
+    ) -> Objective:
+        def log_likelihood(_: Floats, at: Parameters, pullback: Pullback) -> tuple[float, Floats]:
+            if any(len(each) < len(at.covariance) for each in at.to_unit_effects):
+                raise FloatingPointError("Sigma is singular, which hides part of B's gradient")
+            return self._corrected(evaluate(at), at, pullback)
+
+        return Objective(coordinates, prior, log_likelihood)
 
     def _corrected(
         self, found: Evaluation, at: Parameters, pullback: Pullback
@@ -158,7 +172,9 @@ class Search:
         return found.log_likelihood + self._correction.value(self._problem, at), pullback(gradient)
 
 
-def _information(coordinates: Coordinates, found: Evaluation, counts: Ints) -> Floats:
+def _information(
+    coordinates: Coordinates, found: Evaluation, counts: Ints, damping: float
+) -> Floats:
     """The Fisher information if EP's Gaussian stand-ins for the rows were the data."""
     problem, at, size = coordinates.problem, coordinates.origin, coordinates.n_locations
     structure, seen = coordinates.structure, np.eye(coordinates.size)
@@ -189,8 +205,8 @@ def _information(coordinates: Coordinates, found: Evaluation, counts: Ints) -> F
         about_variances = scipy.linalg.block_diag(found.about_noise, about_variances[1:, 1:])
         seen[:size, size] *= problem.noise_share(at)
     own = scipy.linalg.block_diag(found.about_locations, about_variances)
-    damping = np.diag(np.arange(len(own)) >= size) * DAMPING
-    return coordinates.through_scale(seen.T @ own @ seen + damping)
+    damped = np.diag(np.arange(len(own)) >= size) * damping
+    return coordinates.through_scale(seen.T @ own @ seen + damped)
 
 
 def stages(problem: Problem) -> list[Problem]:

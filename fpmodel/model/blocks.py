@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.base.arrays import Floats, Ints, narrow, offsets_of, ranges
 from fpmodel.compiled.curves import evaluate_draws
 from fpmodel.compiled.held import Held
 from fpmodel.data.panel import Panel
@@ -52,8 +52,7 @@ class Block:
     @cached_property
     def points(self) -> Ints:
         """The grid point of each row. A block outlives its targets, so its type is narrow."""
-        points = ranges(self.grid_offsets[self.grids], self.panel.counts)
-        return points.astype(np.min_scalar_type(-len(self.values)))
+        return narrow(ranges(self.grid_offsets[self.grids], self.panel.counts))
 
     def curves(self, weights: Floats) -> Floats:
         """At the rows, (draw, row), for `weights` (subject, draw, basis)."""

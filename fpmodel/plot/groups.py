@@ -90,7 +90,7 @@ def probabilities(
     with use_threads(record.settings["n_threads"]):
         groups = _at_rows(record, by, bins, average) if at_rows else _whole(record, by, average)
     axes = canvas.panels(ax, len(observed.labels))
-    row_x = canvas.positions(record, record.cohort.times)
+    row_x = canvas.positions(record, record.cohort.times[:])
     busiest = max(np.bincount(bins[group.rows]).max() for group in groups.values())
     for column, (each, label) in enumerate(zip(axes, observed.labels, strict=True)):
         for index, (name, (own, x, curves)) in enumerate(groups.items()):
@@ -136,7 +136,7 @@ def _at_rows(record: Record, by: _By, bins: Ints, average: _Average) -> dict[str
     groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by)
     cells = [own[bins[own] == each] for own in groups.values() for each in np.unique(bins[own])]
     found = average(averages.of_rows(record), cells)
-    row_x, first, result = canvas.positions(record, record.cohort.times), 0, {}
+    row_x, first, result = canvas.positions(record, record.cohort.times[:]), 0, {}
     for name, own in groups.items():
         x = canvas.bin_means(bins[own], row_x[own])[0]
         result[name] = _Group(own, x, list(found[:, first : first + len(x), 0]))

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from fpmodel.base.arrays import Ints, ranges
 from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.cohort import Cohort
+from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
@@ -106,7 +106,7 @@ def _alone(cohort: Cohort, index: int, n_rows: int) -> tuple[Cohort, int]:
         np.tile(panel.times[entries], len(same)),
         known.integrals[same],
     )
-    labels = cohort.ids[subjects], cohort.times[rows], cohort.positions[rows]
+    labels = cohort.ids[subjects], Times.of(cohort.times[rows]), cohort.positions[rows]
     return Cohort(panel.pick(subjects, counts, rows), *labels, 0, covariates), index - subjects[0]
 
 

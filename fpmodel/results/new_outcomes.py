@@ -43,7 +43,7 @@ def _fitted_table(record: Record) -> pd.DataFrame:
     schema, cohort = record.schema, record.cohort
     covariates, owners = cohort.covariates, cohort.panel.owners()
     columns = {name: cohort.ids.get_level_values(k)[owners] for k, name in enumerate(schema.units)}
-    columns[schema.time] = cohort.times
+    columns[schema.time] = cohort.times[:]
     if schema.cluster not in (None, *schema.units):
         columns[schema.cluster] = cohort.independent[owners]
     for frame in (cohort.link_columns, covariates.fixed.iloc[owners], covariates.changing):

@@ -85,7 +85,7 @@ def _p_value(value: float) -> str:
 
 def _times(record: Record) -> np.ndarray:
     """Times that follow the visits, and one inside each long gap, where no data hold the curves."""
-    axis, visits = record.schema.axis, np.sort(pd.unique(record.cohort.times))
+    axis, visits = record.schema.axis, record.cohort.times.distinct
     unit, steps = axis.to_unit(visits), np.linspace(0, 1, _N_TIMES)
     if len(visits) > 4 * _N_TIMES:
         known = np.union1d(unit, [0, 1])

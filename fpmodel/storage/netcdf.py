@@ -158,7 +158,7 @@ def _check_shapes(record: Record) -> None:
     """The compiled loops trust these, and a name that is no saved column would find a builtin."""
     cohort, panel, design = record.cohort, record.cohort.panel, record.schema.design
     n_columns, n_basis = record.parameters.coef.shape
-    rows = panel.times, panel.outcomes, panel.row_design, cohort.times, cohort.positions
+    rows = panel.times, panel.outcomes, panel.row_design, cohort.times.codes, cohort.positions
     basis = record.settings["process"].basis.evaluate(np.zeros(1))
     sizes = (
         {0, panel.offsets[0]},

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel.data.cohort import Cohort
+from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
 from fpmodel.data.functional import Functional
@@ -29,9 +29,12 @@ def store(
         {
             "offsets": ("offset", panel.offsets),
             "unit_times": ("row", panel.times),
-            "times": ("row", _as_numbers(cohort.times)),
+            "times": ("row", _as_numbers(cohort.times[:])),
             "domain": ("end", _as_numbers(schema.axis.ends)),
-            "positions": ("row", cohort.positions),
+            "positions": (
+                "row",
+                cohort.positions.astype(np.result_type(np.int32, cohort.positions)),
+            ),
             "outcomes": (("row", "part")[: outcomes.ndim], outcomes),
             "design": (("subject", "subject_column"), panel.design),
             "to_terms": (("term", "column"), design.transform),
@@ -47,7 +50,7 @@ def store(
         "formula": design.formula.text,
         "formula_version": design.formula.version,
         **{name: plain.to_plain(getattr(schema, name)) for name in ("units", "time", "cluster")},
-        "time_kind": cohort.times.dtype.kind,
+        "time_kind": cohort.times.distinct.dtype.kind,
         "terms": design.terms,
         "groups": design.groups,
         "kinds": design.kinds,
@@ -108,7 +111,7 @@ def restore(
         design.layout(axis),
         nesting,
     )
-    labels = ids, times, data["positions"], about["n_dropped"]
+    labels = ids, Times.of(times), data["positions"], about["n_dropped"]
     link_columns = _restore_rows(about["link_columns"], "link_column", data)
     return (
         Schema(units, time, axis, design, panel.outcomes.shape[1:], cluster),

@@ -8,12 +8,22 @@ import xarray as xr
 
 import fpmodel as fp
 from fpmodel.amcem import limits, runner
+from tests.arms import BareLink
 from tests.data.tables import visits
 from tests.helpers import QUICK, quick_fit
 
 TABLE = visits()
 TIMES = np.arange(6)
 ASSERT_CLOSE = {"rtol": 0, "atol": 1e-6}
+
+
+def test_a_fit_is_unmoved_by_later_changes_to_its_table():
+    table = fp.Simulation(n_subjects=30).sample(1).astype({"y": float})
+    fit = quick_fit("y ~ x", table, link=BareLink())
+    before = fit.draws["observation_time"].copy(), fit.log_likelihood().copy()
+    table.loc[:, ["time", "y"]] = 0.0
+    xr.testing.assert_identical(fit.draws["observation_time"], before[0])
+    xr.testing.assert_identical(fit.log_likelihood(), before[1])
 
 
 @pytest.fixture(scope="module")

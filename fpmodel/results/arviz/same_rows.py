@@ -46,6 +46,6 @@ class _Rows:
 def rows_used(cohort: Cohort) -> xr.Variable:
     """Their number, as a scalar coordinate. The digests are in its encoding, which is not saved."""
     panel, ids = cohort.panel, as_text(cohort.ids).astype(str)
-    parts = (cohort.independent[panel.owners()],), (ids, cohort.times), (panel.outcomes,)
+    parts = (cohort.independent[panel.owners()],), (ids, cohort.times[:]), (panel.outcomes,)
     digests = (hashlib.sha256(b"".join(map(np.ndarray.tobytes, p))).hexdigest() for p in parts)
     return xr.Variable((), panel.n_rows, encoding={"rows": _Rows(panel.n_rows, *digests)})
