@@ -8,6 +8,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.compiled.propagation import gather, refine
 from fpmodel.compiled.simd import pad
 from fpmodel.compiled.slopes import N_SLOPES, unless_gaussian
+from fpmodel.compiled.windows import local
 from fpmodel.model.blocks import Block
 from fpmodel.model.outer import OuterLaw
 from fpmodel.model.parameters import Parameters
@@ -69,7 +70,7 @@ class Gaussian(NamedTuple):
 
 
 def given_sites(target: Target, law: Floats, sites: Floats) -> Gaussian:
-    means, covariances, _ = padded = gather(target.packed, law, sites)
+    means, covariances, _ = padded = gather(target.packed, target.windows, law, sites)
     whole = Effects(means[:, : target.rank], covariances[:, : target.rank, : target.rank])
     outer = OuterLaw(target.outer, whole.covariances)
     if not target.outer:
@@ -92,16 +93,17 @@ def approximate(
     sites = np.zeros((n_rows, 2)) if sites is None else sites
     rows = np.empty((n_rows, 2)), np.empty((n_rows, N_SLOPES))
     of_rows = np.empty(len(target.grids))
-    fixed, work = (packed, unless_gaussian(law), sites, float(tolerance)), pad(np.empty((2, rank)))
+    fixed = packed, target.windows, unless_gaussian(law), sites, float(tolerance)
+    work = pad(np.empty((2, rank))), local(packed.loadings.shape[1])
     # Subjects that share an outer unit hear of each other between their sweeps.
     n_left = _MAX_SWEEPS if target.outer else 0
     while True:
         padded, whole, alone, outer, effects, shifts = given_sites(target, law, sites)
         if not n_left:
             break
-        moved = refine(*fixed, 1, work, *padded, *rows, of_rows[:0])
+        moved = refine(*fixed, 1, *work, *padded, *rows, of_rows[:0])
         n_left = n_left - 1 if moved > tolerance else 0
-    refine(*fixed, 0 if target.outer else _MAX_SWEEPS, work, *padded, *rows, of_rows)
+    refine(*fixed, 0 if target.outer else _MAX_SWEEPS, *work, *padded, *rows, of_rows)
     own = [whole]
     if target.outer:
         (spreads, spread), precisions = outer.covariances, np.eye(rank) - alone.covariances

@@ -11,6 +11,9 @@ import numpy as np
 from fpmodel.base.arrays import Floats, Ints, narrow, offsets_of, ranges
 from fpmodel.compiled.curves import evaluate_draws
 from fpmodel.compiled.held import Held
+from fpmodel.compiled.instructions import LANES
+from fpmodel.compiled.simd import pad, zeros
+from fpmodel.compiled.windows import NO_WINDOWS, Windows
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis
 from fpmodel.model.links import Link
@@ -21,6 +24,8 @@ from fpmodel.model.target import Target
 
 # Small enough for the cache, and large enough to outweigh Python's overhead.
 BLOCK_ROWS = 2**14
+# With fewer rows for each basis function, `Windows` cost more than they save.
+_ROWS_A_WINDOW = 8
 
 
 class RowModel(NamedTuple):
@@ -96,7 +101,26 @@ class Block:
         grids = self.grids, self.grid_offsets, loadings, noise_sd
         pairs = zip(panel.nesting.children, units, strict=True)
         outer = tuple(OuterUnit(offsets, inner.to_effects @ u.factor) for offsets, u in pairs)
-        return Target(panel.offsets, mean, lower, upper, *grids, outer), row_scale
+        windows = self._windows(inner.factor)
+        return Target(panel.offsets, mean, lower, upper, *grids, outer, windows), row_scale
+
+    def _windows(self, factor: Floats) -> Windows:
+        if (firsts := self._firsts) is None:
+            return NO_WINDOWS
+        values = zeros(len(firsts), 2 * LANES)
+        values[:, :LANES] = np.take_along_axis(self.values, firsts[:, None] + np.arange(LANES), 1)
+        return Windows(firsts.astype(np.int64), values, pad(factor))
+
+    @cached_property
+    def _firsts(self) -> Ints | None:
+        """Each point's first basis function, if it has few and its subjects have many rows."""
+        panel, n_basis = self.panel, self.values.shape[1]
+        if n_basis <= 2 * LANES or panel.n_rows < _ROWS_A_WINDOW * n_basis * panel.n_subjects:
+            return None
+        is_used = self.values != 0
+        firsts = np.minimum(is_used.argmax(axis=1), n_basis - LANES)
+        is_beyond = np.arange(n_basis) >= firsts[:, None] + LANES
+        return None if np.any(is_used & is_beyond) else narrow(firsts)
 
     def repeated(self, count: int) -> "Block":
         """`count` copies of the subjects, one after another, each with a grid of its own."""

@@ -11,6 +11,7 @@ from fpmodel.compiled.conditional import factorize
 from fpmodel.compiled.curves import project
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import pad
+from fpmodel.compiled.windows import NO_WINDOWS, Windows
 from fpmodel.model.outer import OuterUnit
 
 
@@ -59,6 +60,8 @@ class Target:
     grid_noise_sd : (point,)
     outer : tuple
         Any outer units, whose effects add to u. A sampler's target has their curves in `mean`.
+    windows : tuple
+        For dense rows, `grid_loadings` again, in a form that is quicker to approximate with.
     """
 
     offsets: Ints
@@ -70,6 +73,7 @@ class Target:
     grid_loadings: Floats
     grid_noise_sd: Floats
     outer: tuple[OuterUnit, ...] = ()
+    windows: Windows = NO_WINDOWS
 
     def given(self, mean: Floats) -> "Target":
         """With the outer units' curves fixed, which makes this the mean."""

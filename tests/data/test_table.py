@@ -23,7 +23,7 @@ def test_row_order_changes_nothing_even_with_tied_times(outcome, seed):
     assert sample.panel.n_rows == len(table)
     pointed_at = shuffled.iloc[sample.positions]
     assert pointed_at.subject.tolist() == sample.ids[sample.panel.owners()].tolist()
-    assert pointed_at.time.tolist() == sample.times.tolist()
+    assert pointed_at.time.tolist() == sample.times[:].tolist()
 
 
 @pytest.mark.parametrize("dtype", ["int64", "Int64", "uint64", "category", "object", "string"])

@@ -100,8 +100,8 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
             pull,
             bend,
             residual,
-            loadings.astype(np.float32),
-            gains.astype(np.float32),
+            loadings,
+            gains,
             kept,
         )
 
