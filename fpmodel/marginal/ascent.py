@@ -76,7 +76,7 @@ class Objective:
                 return point, True
             step /= max(1, math.sqrt(abs(step @ curvature @ step)) / radius)
             tried = within_reach(self.coordinates, step)
-            higher, was_cut = self.line_search(point, tried, tolerance)
+            higher, was_cut = self._line_search(point, tried, _LEAST_PROMISE * tolerance)
             if not higher:
                 return point, True
             taken = higher.step - point.step
@@ -86,12 +86,10 @@ class Objective:
             inverse, point = _bfgs(inverse, taken, point.gradient - higher.gradient), higher
         return point, False
 
-    def line_search(
-        self, point: Point, step: Floats, tolerance: float
-    ) -> tuple[Point | None, bool]:
+    def _line_search(self, point: Point, step: Floats, least: float) -> tuple[Point | None, bool]:
         """A higher point in this direction, if one is found, and whether the step was cut."""
         for cuts in range(_MAX_CUTS):
-            if cuts and step @ point.gradient / 3**cuts <= _LEAST_PROMISE * tolerance:
+            if cuts and step @ point.gradient / 3**cuts <= least:
                 break
             try:
                 moved = self.at(point.step + step / 3**cuts)

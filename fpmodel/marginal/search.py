@@ -4,7 +4,6 @@ It costs a few dozen sweeps of a sampler, carries no noise and waits for no chai
 """
 
 from collections.abc import Callable
-from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import attrs
@@ -30,6 +29,8 @@ _GAIN_ON_A_PLATEAU = 1e-4
 # Added to the information about each variance, some of which have next to no effect.
 DAMPING = 0.1
 MAX_STEPS = 300
+# Where the model fits, a leap gains about what it promised. On real minutes of activity it may not.
+_KEPT_PROMISE = 0.5
 # A large table is first fitted on this many rows, and then on eight times more at each stage.
 _FIRST_ROWS, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
 
@@ -92,16 +93,15 @@ class Search:
         revise: Callable[[Any, Parameters, Evaluation], Any] | None = None,
     ) -> Mode:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
-        # The first settings are a guess, so the first ascent is short.
-        lengths = repeat(1) if self._is_large else chain([3], repeat(15))
         n_taken, reached, counts, self._passes = 0, -np.inf, self._panel.nesting.counts, []
+        is_leaping = self._is_large
         # A kernel that only centres the prior need not be as exact as the outermost units allow.
         count = counts[0 if self._family is self._problem.family else -1]
-        for n_steps in lengths:
+        while True:
             last, origin = parameters, parameters.of_full_rank()
             coordinates = Coordinates(self._problem, origin, self._family)
             parameters, pullback = coordinates.at_origin
-            is_known = self._is_large and n_taken and last.is_close(parameters)
+            is_known = is_leaping and n_taken and last.is_close(parameters)
             found = self._passes[-1][1] if is_known else self._pass(parameters)
             prior = revise(prior, parameters, found) if revise else prior
             information = _information(coordinates, found, counts, DAMPING)
@@ -119,10 +119,10 @@ class Search:
             # Nothing changes along the scale, so any curvature there keeps the steps off it.
             whole = information + curvature + np.outer(coordinates.gauge, coordinates.gauge)
             start = objective.feasible(start, pullback)
-            if self._is_large:
-                end, is_done = self._leap(coordinates, prior, start, whole, tolerance)
-            else:
-                end, is_done = objective.ascend(start, whole, n_steps, tolerance)
+            leap = self._leap(coordinates, prior, start, whole, tolerance) if is_leaping else None
+            # The first settings are a guess, so the first ascent is short.
+            is_leaping, n_steps = bool(leap), 1 if leap else 15 if n_taken else 3
+            end, is_done = leap or objective.ascend(start, whole, n_steps, tolerance)
             parameters, n_taken = end.parameters, n_taken + n_steps
             # An ascent starts below the last one's end if a kernel's logit was clipped.
             if np.isfinite(reached):
@@ -138,8 +138,11 @@ class Search:
 
     def _leap(
         self, coordinates: Coordinates, prior: Any, start: Point, whole: Floats, tolerance: float
-    ) -> tuple[Point, bool]:
-        """To the maximum of the prior plus a `Quadratic`. No pass checks a leap that ends it."""
+    ) -> tuple[Point, bool] | None:
+        """To the maximum of the prior plus a `Quadratic`, or None if that proves a poor guide.
+
+        No pass checks a leap so short that it ends the search.
+        """
         free, found = attrs.evolve(coordinates, family=None), self._passes[-1][1]
         information = _information(free, found, self._panel.nesting.counts, 0.0)
         quadratic = Quadratic(free, found, information).learned(self._passes)
@@ -147,9 +150,12 @@ class Search:
         best = near.ascend(start, whole, MAX_STEPS, tolerance / 10)[0]
         if best.value - start.value < tolerance:
             return best, True
-        exact = self._objective(coordinates, prior, self._pass)
-        higher = exact.line_search(start, best.step, tolerance)[0]
-        return higher or start, higher is None
+        try:
+            end = self._objective(coordinates, prior, self._pass).at(best.step)
+        except FloatingPointError:
+            return None
+        is_kept = end.value - start.value > _KEPT_PROMISE * (best.value - start.value)
+        return (end, False) if is_kept else None
 
     def _pass(self, at: Parameters) -> Evaluation:
         self._passes.append((at, self._likelihood.information(at)))

@@ -31,8 +31,9 @@ def problem_of(formula, table, parts):
     return last._trajectory.algorithm.problem
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_leaps_reach_the_maximum_that_small_steps_do(case, monkeypatch):
+@pytest.mark.parametrize(("case", "trust"), [*((case, 1) for case in CASES), ("yes/no", 30)])
+def test_leaps_reach_the_maximum_that_small_steps_do(case, trust, monkeypatch):
+    """With too much `trust` the quadratic is far too flat, as where the model misses the data."""
     problem = problem_of(*CASES[case])
     mode = find_mode(problem)
     coordinates = Coordinates.about(problem, mode.parameters)
@@ -43,6 +44,7 @@ def test_leaps_reach_the_maximum_that_small_steps_do(case, monkeypatch):
         return climber.maximize(coordinates.at(away)[0], problem.prior)
 
     monkeypatch.setattr(search, "_FIRST_ROWS", 1)
+    monkeypatch.setattr(search, "Quadratic", lambda *about: Quadratic(*about[:2], about[2] / trust))
     leapt = climb()
     monkeypatch.undo()
     monkeypatch.setattr(search, "LOOSE_TOLERANCE", 1e-4)
