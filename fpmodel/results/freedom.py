@@ -2,6 +2,7 @@
 
 They are Satterthwaite's for one quantity, and Hotelling's for several at once (Tipton and
 Pustejovsky 2015). Both match the variance that the sandwich would have if the model were right.
+Where subjects vary more than it allows, the largest count for more (Imbens and Kolesar 2016).
 """
 
 import attrs
@@ -25,15 +26,20 @@ class Shares:
     """How the variance of sets of quantities is shared among the units.
 
     `weights` (set, coordinate, quantity) has orthonormal columns, in the rows of `Meat.model`.
+    `explained` (set,) is the model's variance over the sandwich's. It is 1 for clusters, of which
+    the model claims nothing.
     """
 
     sandwich: Sandwich
     weights: Floats
+    explained: Floats
 
     @classmethod
-    def of(cls, sandwich: Sandwich, deviations: Floats) -> "Shares":
+    def of(cls, sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> "Shares":
         """For `deviations` (set, axis, quantity) along the model's axes."""
-        return cls(sandwich, np.linalg.qr(sandwich.model @ deviations).Q)
+        model, found = (each @ deviations for each in (sandwich.model, sandwich.sampling))
+        ratios = np.sum(model**2, axis=(1, 2)) / (np.sum(found**2, axis=(1, 2)) + 1e-300)
+        return cls(sandwich, np.linalg.qr(model).Q, np.where(has_clusters, 1.0, ratios))
 
     def _parts(self) -> tuple[Floats, Floats, Floats]:
         roots = self.sandwich.roots.astype(float)
@@ -60,7 +66,12 @@ class Shares:
             traces = _gram_size(ties.reshape(n_sets, n_held, size * width))
             traces -= np.sum(np.sum(ties**2, axis=(2, 3)) ** 2, axis=1)
         wobble += traces + np.minimum(traces, squares)
-        return size * (size + 1) / np.maximum(wobble, 1e-12)
+        freedom = size * (size + 1) / np.maximum(wobble, 1e-12)
+        # Only what lies beyond the sandwich's own standard error counts.
+        excess = np.maximum(1 - self.explained * (1 + np.sqrt(2 / (size * freedom))), 0)
+        shares = np.einsum("suqq->su", np.concatenate([own, even[:, None]], axis=1))
+        counts = np.append(np.ones(len(roots)), count - len(roots))
+        return freedom / _unevenness(np.maximum(shares, 1e-100), counts, excess)
 
     def absorbed(self) -> Floats:
         """(set,): the share of the variance for which the model stands in."""
@@ -71,7 +82,7 @@ class Shares:
 def judged(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> Floats:
     """(quantity, combination): those combinations of the quantities that enough units inform."""
     weights, triangle = np.linalg.qr(sandwich.model @ deviations)
-    _, leverages, (parts,) = Shares(sandwich, weights[None])._parts()
+    _, leverages, (parts,) = Shares(sandwich, weights[None], np.ones(1))._parts()
     own, absorbed = parts.swapaxes(1, 2) @ parts, parts[leverages > ABSORBED]
     doubt = (
         _FEWEST * np.sum(own @ own, axis=0) + has_clusters * absorbed.T @ absorbed / MOST_ABSORBED
@@ -80,13 +91,23 @@ def judged(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> Floats
     return np.linalg.solve(triangle, axes[:, sizes < 1])
 
 
-def pointwise(sandwich: Sandwich, deviations: Floats) -> tuple[Floats, Floats]:
+def pointwise(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> tuple[Floats, Floats]:
     """Each quantity's `freedom` and `absorbed`, for `deviations` (axis, ...)."""
     sets = deviations.reshape(len(deviations), deviations[0].size).T[:, :, None]
     count = 1 + len(sets) * sandwich.roots[:, :1].size // _NUMBERS_AT_ONCE
-    chunks = (Shares.of(sandwich, np.nan_to_num(each)) for each in np.array_split(sets, count))
+    parts = np.array_split(np.nan_to_num(sets), count)
+    chunks = (Shares.of(sandwich, each, has_clusters) for each in parts)
     freedom, absorbed = np.hstack([[each.freedom(), each.absorbed()] for each in chunks])
     return freedom.reshape(deviations.shape[1:]), absorbed.reshape(deviations.shape[1:])
+
+
+def _unevenness(shares: Floats, counts: Floats, excess: Floats) -> Floats:
+    """What multiplies the wobble if effects that differ between units make an `excess` share of
+    the variance. A unit adds to that as the square of its share. `counts` units have each share."""
+    shares = shares / (shares @ counts)[:, None]
+    squares = shares**2 @ counts
+    tilted = shares + excess[:, None] * (shares**2 / squares[:, None] - shares)
+    return tilted**2 @ counts / squares
 
 
 def _wobble(shares: Floats) -> Floats:

@@ -116,11 +116,11 @@ class NormalLaw(Law):
     def _freedoms(self, deviations: Floats) -> Floats:
         if not (sandwich := self.errors.sandwich):
             return super()._freedoms(deviations)
-        freedom, absorbed = pointwise(sandwich, deviations)
+        cluster = self._record.schema.cluster
+        freedom, absorbed = pointwise(sandwich, deviations, cluster is not None)
         # The allowance for smoothing bias is known, and so adds to them.
         sampled = np.sum(np.tensordot(self.errors.sampling, deviations, 1) ** 2, axis=0)
         share = (sampled + 1e-300) / (np.sum(deviations**2, axis=0) + 1e-300)
-        cluster = self._record.schema.cluster
         is_open = (absorbed * share > MOST_ABSORBED) & (cluster is not None)
         if is_open.any():
             warn(
@@ -133,7 +133,8 @@ class NormalLaw(Law):
         if not (sandwich := self.errors.sandwich):
             statistic = wald_statistic(estimates, self.errors.sampling @ deviations)
             return hotelling(statistic, len(estimates), self._freedom + len(estimates) - 1)
-        kept = judged(sandwich, deviations, self._record.schema.cluster is not None)
+        has_clusters = self._record.schema.cluster is not None
+        kept = judged(sandwich, deviations, has_clusters)
         if not kept.size:
             return None
         estimates, deviations = estimates @ kept, deviations @ kept
@@ -141,7 +142,8 @@ class NormalLaw(Law):
             wald_statistic(estimates, each @ deviations)
             for each in (sandwich.sampling, sandwich.model)
         )
-        freedom = min(Shares.of(sandwich, deviations[None]).freedom().item(), self._freedom)
+        shares = Shares.of(sandwich, deviations[None], has_clusters)
+        freedom = min(shares.freedom().item(), self._freedom)
         floor = float(self._floor(freedom, len(estimates)))
         wald = hotelling(own if own * floor <= model else model / floor, len(estimates), freedom)
         return wald and wald._replace(left_out=len(kept) - len(estimates))

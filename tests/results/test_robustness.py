@@ -59,7 +59,7 @@ HOTELLING = {"clinic": (6.6901, 0.33317), None: (60.996, 0.18632)}
 
 @pytest.mark.parametrize(("formula", "n_basis", "cluster"), CLUB_SANDWICH)
 def test_a_linear_mixed_model_has_the_errors_of_club_sandwich(formula, n_basis, cluster):
-    found = mixed_model(formula, clinics(), n_basis, cluster)
+    found = mixed_model(formula, clinics(), n_basis, cluster or "subject")
     errors, freedoms = CLUB_SANDWICH[formula, n_basis, cluster]
     bands = found.bands(0).squeeze()
     # Only ours allow for the covariance being estimated, which adds up to 1% here.
@@ -68,6 +68,36 @@ def test_a_linear_mixed_model_has_the_errors_of_club_sandwich(formula, n_basis, 
     if formula == INTERCEPTS:
         test = found.tests().sel(term="g")
         np.testing.assert_allclose([test["df"], test["p_value"]], HOTELLING[cluster], rtol=0.01)
+
+
+def test_subjects_have_those_degrees_of_freedom_too_unless_they_vary_beyond_the_model():
+    bands = mixed_model(SLOPES, clinics(), 2, None).bands(0).squeeze()
+    errors, freedoms = CLUB_SANDWICH[SLOPES, 2, None]
+    np.testing.assert_allclose(bands["se"], errors, rtol=0.015)
+    np.testing.assert_allclose(bands["df"][:2], freedoms[:2], rtol=0.002)
+    # Subjects differ in v's effect.
+    assert bands["df"][2] < 0.9 * freedoms[2]
+
+
+def test_degrees_of_freedom_follow_the_few_large_subjects_whose_slopes_differ():
+    """Against Satterthwaite's, from the spread of a plain within-subject sandwich."""
+    rng, counts = np.random.default_rng(1), np.where(np.arange(80) % 10 == 0, 60, 4)
+    subject = np.repeat(np.arange(80), counts)
+    time = np.concatenate([np.linspace(0, 1, count) for count in counts])
+    v = np.concatenate([rng.permutation(count) % 2 - 0.5 for count in counts])
+    slopes, noise = rng.standard_normal((4000, 80)), rng.standard_normal((4000, len(v)))
+    z = slopes[:, subject] * v + 0.6 * noise
+    scores = np.add.reduceat((z - np.outer(z @ v / (v @ v), v)) * v, np.cumsum(counts) - counts, 1)
+    sandwiches = np.sum(scores**2 / (1 - counts / counts.sum()), axis=1)
+    exact = 2 * sandwiches.mean() ** 2 / sandwiches.var()
+    table = pd.DataFrame({"subject": subject, "time": time, "v": v})
+    table["z"] = z[0] + rng.standard_normal(80)[subject]
+    ours, clubs = (
+        mixed_model("z ~ constant(v)", table, 1, cluster).tests()["df"].values[-1]
+        for cluster in (None, "subject")
+    )
+    assert ours == pytest.approx(exact, rel=0.2)
+    assert clubs > 1.5 * exact
 
 
 def in_clinics(seed=1):
