@@ -27,7 +27,8 @@ def as_arviz(groups: Groups) -> Any:
     import arviz as az  # slow, and loads pyplot
 
     if hasattr(az, "from_datatree"):
-        return az.from_datatree(xr.DataTree.from_dict(groups))
+        # Not by way of a tree, which in early xarray refuses two indexes on one dimension.
+        return az.InferenceData(**groups)
     # The summary of 1.x fails on a coordinate that only some of the variables have.
     posterior = groups["posterior"].reset_coords(drop=True)
     return xr.DataTree.from_dict(groups | {"posterior": posterior})
