@@ -28,7 +28,7 @@ def as_arviz(groups: Groups) -> Any:
 
     if hasattr(az, "from_datatree"):
         # Not by way of a tree, which in early xarray refuses two indexes on one dimension.
-        return az.InferenceData(**groups)
+        return az.InferenceData(**dict[str, Any](groups))
     # The summary of 1.x fails on a coordinate that only some of the variables have.
     posterior = groups["posterior"].reset_coords(drop=True)
     return xr.DataTree.from_dict(groups | {"posterior": posterior})
