@@ -84,9 +84,10 @@ def prepare(
     times = Times(times.distinct, times.codes[order])
     functionals = [Functional.covering(name, wide) for name, wide in wides.items()]
     unit = axis.to_unit(times.distinct)[times.codes]
-    integrals, entries = integrals_of(functionals, wides, ids), owners if changing else owners[:0]
+    integrals = integrals_of(functionals, wides, ids)
     # A view of none of the owners would keep them all in memory.
-    known = Covariates(_plain_frame(fixed), moving, entries.copy(), unit, integrals)
+    entries = owners if changing else owners[:0].copy()
+    known = Covariates(_plain_frame(fixed), moving, entries, unit, integrals)
     for name in (*factors(formula, known.fixed), *factors(formula, known.changing)):
         warn_of_odd_levels(rows[name])
     design, by_subject, by_row = Design.learn(formula, known, functionals, owners)

@@ -54,9 +54,9 @@ def outliers(
     outcome, units = schema.design.formula.outcome_name, "/".join(map(str, schema.units))
     labels = [
         (
-            f"row {cohort.positions[row]} ({units} = {who}, {outcome} = {value:.10g})",
+            f"row {place} ({units} = {who}, {outcome} = {value:.10g})",
             f"{schema.time} = {show(cohort.times[row])}",
         )
-        for row, who, value in zip(wild, ids, values, strict=True)
+        for row, place, who, value in zip(wild, cohort.positions[wild], ids, values, strict=True)
     ]
     yield Comparison("outlier", labels, np.ones_like(wild), errors, z, np.ones(len(wild)))
