@@ -3,16 +3,26 @@
 numba unpacks a Generator by calling Python, and a Ctrl-C there crashes the interpreter.
 """
 
+import math
 from collections.abc import Callable
 from ctypes import c_void_p, cast
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import config
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
-from numba.np.random.distributions import random_standard_normal
-from numba.np.random.generator_core import next_double
+from numba.np.random import _constants as ziggurat
+from numba.np.random.generator_core import next_double, next_uint64
 from numpy.random import Generator
+
+from fpmodel.compiled.jit import compiled, inlined
+
+# NumPy's layers, so that the stream is NumPy's. A word's ninth bit is the sign, which is read with
+# the width: a branch on it is mispredicted half of the time, and makes a draw four times as slow.
+_WIDTHS = np.concatenate([ziggurat.wi_double, -ziggurat.wi_double])
+_CORES, _HEIGHTS = ziggurat.ki_double.astype(np.int64), ziggurat.fi_double
+_BASE = ziggurat.ziggurat_nor_r
 
 
 class Bits(NamedTuple):
@@ -32,12 +42,43 @@ def bits_of(rng: Generator) -> Any:
     return Bits._make([own.state_address, *(cast(each, c_void_p).value for each in functions)])
 
 
-def standard_normal(bits: Any) -> float:
-    return bits.standard_normal()
-
-
 def uniform(bits: Any) -> float:
     return bits.random()
+
+
+def _word(bits: Any) -> int:
+    return int(bits.bit_generator.random_raw())
+
+
+@inlined
+def standard_normal(bits: Bits) -> float:
+    """By the ziggurat of Marsaglia and Tsang (2000)."""
+    word = _word(bits)
+    if _place(word) < _CORES[word & 255]:
+        return _place(word) * _WIDTHS[word & 511]
+    return _past_the_core(word, bits)
+
+
+@inlined
+def _place(word: int) -> int:
+    return (word >> 9) & (2**52 - 1)
+
+
+@compiled
+def _past_the_core(word: int, bits: Bits) -> float:
+    """The one draw in 70 that falls in a layer's wedge, or in the tail."""
+    while True:
+        layer, value = word & 255, _place(word) * _WIDTHS[word & 511]
+        if _place(word) < _CORES[layer]:
+            return value
+        while not layer:
+            excess = -math.log1p(-uniform(bits)) / _BASE
+            if excess * excess < -2 * math.log1p(-uniform(bits)):
+                return -_BASE - excess if _place(word) & 256 else _BASE + excess
+        height = _HEIGHTS[layer] + (_HEIGHTS[layer - 1] - _HEIGHTS[layer]) * uniform(bits)
+        if height < math.exp(-0.5 * value * value):
+            return value
+        word = _word(bits)
 
 
 @intrinsic
@@ -54,9 +95,9 @@ def _bit_generator(typing_context: Any, bits: Any) -> Any:
 
 
 # A strict overload would want the lambda to have the same annotations.
-@overload(standard_normal, strict=False)
-def _compiled_normal(bits: Any) -> Callable[..., float]:
-    return lambda bits: random_standard_normal(_bit_generator(bits))
+@overload(_word, strict=False)
+def _compiled_word(bits: Any) -> Callable[..., Any]:
+    return lambda bits: np.int64(next_uint64(_bit_generator(bits)))
 
 
 @overload(uniform, strict=False)

@@ -38,7 +38,7 @@ def compiled(function: _Function, *, allocates: bool = False, inline: bool = Fal
 
 
 def inlined(function: _Function) -> _Function:
-    """`compiled`, for a step that is taken for every row and returns many numbers."""
+    """`compiled`, for a short step that is taken for every row."""
     return compiled(function, inline=True)
 
 

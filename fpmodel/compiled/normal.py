@@ -111,19 +111,26 @@ def log_mass(low: float, high: float) -> float:
     return math.log(_mills(low) - drop * _mills(high)) - 0.5 * low * low - LOG_ROOT_TAU
 
 
-@compiled
+@inlined
 def end_densities(low: float, high: float) -> tuple[float, float]:
     """The truncated normal's density at each end of its interval."""
+    # A one-sided interval's other end is infinite, so no branch depends on the side.
+    near, is_above = max(low, -high), high == math.inf
+    if min(low, -high) == -math.inf and abs(near) < _TABLED:
+        density = _tail(1, near)
+        return density * is_above, density * (not is_above)
+    return _untabled_densities(low, high)
+
+
+@compiled
+def _untabled_densities(low: float, high: float) -> tuple[float, float]:
     if high - low < _NARROW:
         return 1 / (high - low) + low / 2, 1 / (high - low) - high / 2
     flipped = low + high < 0
     if flipped:
         low, high = -high, -low
-    if low < -_TABLED:
+    if low <= -_TABLED:
         return 0.0, 0.0
-    if high == math.inf and low < _TABLED:
-        near = _tail(1, low)
-        return (0.0, near) if flipped else (near, 0.0)
     drop = math.exp(-0.5 * (high - low) * (high + low)) if high < math.inf else 0.0
     if low < _FAR:
         near = math.exp(-0.5 * low * low - LOG_ROOT_TAU) / _mass(low, high)

@@ -8,6 +8,7 @@ import pytest
 import fpmodel as fp
 from fpmodel.base import seeds
 from fpmodel.compiled.bits import bits_of, standard_normal, uniform
+from fpmodel.compiled.curves import fill_with_normals
 from fpmodel.compiled.jit import compiled
 from tests.helpers import quick_fit
 
@@ -23,6 +24,14 @@ def test_a_loop_draws_what_numpy_draws_and_moves_its_stream_on():
         expected = numpys.standard_normal(), numpys.random()
         assert pair(bits_of(ours)) == pytest.approx(expected, rel=1e-12)
     assert ours.random() == numpys.random()
+
+
+def test_the_wedges_and_the_tail_are_numpys_too():
+    ours, numpys = (seeds.generator((2,)) for _ in range(2))
+    found = np.empty(10**6)
+    fill_with_normals(found, bits_of(ours))
+    assert np.count_nonzero(np.abs(found) > 3.66) > 100
+    np.testing.assert_allclose(found, numpys.standard_normal(len(found)), rtol=1e-12)
 
 
 def count_streams():
