@@ -6,7 +6,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.conditional import invert_root
-from fpmodel.compiled.jit import compiled
+from fpmodel.compiled.jit import compiled, inlined
 from fpmodel.compiled.normal import end_densities, finite
 from fpmodel.compiled.packed import Packed
 from fpmodel.compiled.simd import (
@@ -22,15 +22,16 @@ from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 from fpmodel.compiled.windows import Local, Windows, enter, hand_over, local, run_end
 
 
-@compiled
+@inlined
 def _pull_and_bend(lower: float, upper: float, variance: float) -> tuple[float, float]:
     """The slope in its mean of log P(lower < N(0, variance) < upper), and minus the curvature."""
-    inverse = 1 / math.sqrt(variance)
+    precision = 1 / variance
+    inverse = math.sqrt(variance) * precision
     a, b = lower * inverse, upper * inverse
     at_a, at_b = end_densities(a, b)
     pull = at_a - at_b
     bend = pull * pull + finite(b) * at_b - finite(a) * at_a
-    return pull * inverse, min(bend, 1.0) / variance
+    return pull * inverse, min(bend, 1.0) * precision
 
 
 def gather(
@@ -200,16 +201,15 @@ def _sweep(
                 pull, bend = in_the_mean(slopes[j])
             # An outlier's curvature is negative, and could leave no Gaussian at all.
             bend = max(bend, 0.0)
-            gain = 1 / max(1 - bend * spread, 1e-12)
-            new_tau, new_nu = bend * gain, (pull + bend * cavity) * gain
-            sites[j, 0], sites[j, 1] = new_tau, new_nu + new_tau * mean[j]
-            damping = 1 / (1 + (new_tau - tau) * variance)
-            step = (new_nu - nu - (new_tau - tau) * centre) * damping
-            shrink = (new_tau - tau) * damping
+            kept = max(1 - bend * spread, 1e-12)
+            new_tau = bend / kept
+            sites[j, 0], sites[j, 1] = new_tau, (pull + bend * cavity) / kept + new_tau * mean[j]
+            # From the moments, and not from the new site, so that the next row waits for no division.
+            step, shrink = left * (pull + tau * centre - nu), left * (bend * left - tau)
             add_scaled(centres, 0, work, 1, step)
             add_outer(covariance, work, 1, work, 1, -shrink)
             moved += step**2 * variance + (shrink * variance) ** 2
-            volume *= damping
+            volume *= left * kept
         if not 1e-100 < volume < 1e100:
             total, volume = total + 0.5 * math.log(volume), 1.0
     return moved, total + 0.5 * math.log(volume)
