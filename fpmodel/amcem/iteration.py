@@ -1,6 +1,6 @@
 """One iteration as a user sees it, and the fit that a run would end with there."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -18,9 +18,10 @@ from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
 from fpmodel.estep.block_draws import Chains, Draws
 from fpmodel.estep.chains import HeldChains, blocks_of
-from fpmodel.estep.expectation import EStep, Keep
+from fpmodel.estep.expectation import EStep, Expectation, Keep
 from fpmodel.marginal.search import MAX_STEPS
 from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.priors import FlatPrior
 from fpmodel.results.check.comparisons import compare
@@ -138,23 +139,13 @@ class Iteration:
         return self.number >= self._setup.settings["max_iter"]
 
     def _long_e_step(self) -> FinalDraws:
-        """On the subjects whose draws are kept, with the rest of their outermost units."""
-        algorithm, settings = self._trajectory.algorithm, self._setup.settings
-        state = attrs.evolve(self._trajectory.state, parameters=self._entries[-1].parameters)
-        panel, bounds = algorithm.problem.panel, state.constraint.bounds
-        outermost = np.unique(panel.nesting.owners()[:: self._store.keep.stride])
-        subjects = panel.nesting.members(outermost)
-        work = panel.counts[subjects].sum() * settings["n_chains"] * settings["n_draws"]
+        trajectory, settings = self._trajectory, self._setup.settings
+        later = _OnKept.of(trajectory, self._entries[-1].parameters, self._store.keep)
+        n_rows = later.whole.panel.counts[later.e_step.numbers].sum()
+        work = n_rows * settings["n_chains"] * settings["n_draws"]
         rounds = min(-(-_FINAL_SWEEPS // settings["n_draws"]), max(int(_FINAL_WORK // work), 2))
-        later = _Later(
-            whole=attrs.evolve(algorithm.problem, client=None),
-            e_step=attrs.evolve(algorithm.e_step(state, rounds), numbers=subjects),
-            chains=state.chains.fetch(subjects),
-            bounds=np.broadcast_to(bounds, panel.n_subjects)[subjects],
-            keep=self._store.final_keep(rounds * settings["n_draws"]),
-            n_threads=settings["n_threads"],
-        )
-        return FinalDraws(later.keep.n_draws, later)
+        keep = self._store.final_keep(rounds * settings["n_draws"])
+        return FinalDraws(keep.n_draws, partial(later.dataset, keep, rounds, settings["n_threads"]))
 
     def _status(self) -> str:
         """How the run ended, and what to try if it has not converged."""
@@ -221,31 +212,48 @@ class Iteration:
 def finish(
     setup: Setup, trajectory: Trajectory, store: DrawStore, interrupted: bool = False
 ) -> Iteration:
-    """The last iteration: one E-step at the estimate."""
+    """The last iteration: one E-step at the estimate, which serves only for its draws."""
     state, keep = attrs.evolve(trajectory.state, parameters=trajectory.estimate), store.next_keep()
-    e_step, problem = trajectory.algorithm.e_step(state, 1), trajectory.algorithm.problem
-    expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)
+    if keep.stride > 1:
+        expectation = _OnKept.of(trajectory, state.parameters, keep).run(keep)
+    else:
+        e_step, problem = trajectory.algorithm.e_step(state, 1), trajectory.algorithm.problem
+        expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)
     assert expectation.draws
     entries, draws = (*trajectory.entries, trajectory.final_entry(expectation)), expectation.draws
     return Iteration(setup, trajectory, store, entries, store.add(draws), keep, interrupted)
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class _Later:
-    """The final E-step at full length. Most fits are never asked for its draws."""
+class _OnKept:
+    """An E-step on the subjects whose draws are kept, with the rest of their outermost units."""
 
     whole: Problem
     e_step: EStep
     chains: Chains
     bounds: Floats
-    keep: Keep
-    n_threads: int | None
 
-    def __call__(self) -> xr.Dataset:
+    @classmethod
+    def of(cls, trajectory: Trajectory, at: Parameters, keep: Keep) -> "_OnKept":
+        algorithm, state = trajectory.algorithm, attrs.evolve(trajectory.state, parameters=at)
+        panel = algorithm.problem.panel
+        subjects = panel.nesting.members(np.unique(panel.nesting.owners()[:: keep.stride]))
+        return cls(
+            whole=attrs.evolve(algorithm.problem, client=None),
+            e_step=attrs.evolve(algorithm.e_step(state, 1), numbers=subjects),
+            chains=state.chains.fetch(subjects),
+            bounds=np.broadcast_to(state.constraint.bounds, panel.n_subjects)[subjects],
+        )
+
+    def run(self, keep: Keep, rounds: int = 1) -> Expectation:
         assert self.e_step.numbers is not None
-        with use_threads(self.n_threads):
-            part = self.whole.take(self.e_step.numbers)
-            chains = HeldChains.of(blocks_of(part, self.e_step.sampling), self.chains)
-            draws = self.e_step.run(part, chains, self.bounds, self.keep).draws
+        part = self.whole.take(self.e_step.numbers)
+        chains = HeldChains.of(blocks_of(part, self.e_step.sampling), self.chains)
+        return attrs.evolve(self.e_step, rounds=rounds).run(part, chains, self.bounds, keep)
+
+    def dataset(self, keep: Keep, rounds: int, n_threads: int | None) -> xr.Dataset:
+        """At full length. Most fits are never asked for these draws."""
+        with use_threads(n_threads):
+            draws = self.run(keep, rounds).draws
         assert draws
-        return label(self.whole, draws, self.keep)
+        return label(self.whole, draws, keep)

@@ -64,7 +64,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for side in ("lower", "upper"):
         add(f"--{side}", type=_limit, metavar="LIMIT", help="tobit: a number or a column")
     add("--n-basis", type=whole(1), metavar="N", help="B-splines; by default chosen from the data")
-    add("--free-variance", action="store_true", help="standardize once, and not at each time")
+    add(
+        "--pointwise",
+        action=argparse.BooleanOptionalAction,
+        help="standardize at each time, or once; by default once for nested units",
+    )
     add("--constraint", choices=CONSTRAINTS, default="truncation", help="default: %(default)s")
     add("--max-iter", type=whole(1), default=AMCEM().max_iter, metavar="N", help="most iterations")
     add_run_arguments(parser, seed=1)
@@ -86,7 +90,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> str:
     runner = AMCEM(
         process=LatentGaussianProcess(
-            BSplineBasis(options.n_basis), pointwise=not options.free_variance
+            BSplineBasis(options.n_basis), pointwise=options.pointwise
         ),
         link=_link(options),
         constraint=CONSTRAINTS[options.constraint](),

@@ -95,8 +95,6 @@ class Search:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
         n_taken, reached, counts, self._passes = 0, -np.inf, self._panel.nesting.counts, []
         is_leaping = self._is_large
-        # A kernel that only centres the prior need not be as exact as the outermost units allow.
-        count = counts[0 if self._family is self._problem.family else -1]
         while True:
             last, origin = parameters, parameters.of_full_rank()
             coordinates = Coordinates(self._problem, origin, self._family)
@@ -114,7 +112,10 @@ class Search:
                 )
             own = coordinates.places["covariance"]
             gain = _GAIN if curvature[own, own].trace() > DAMPING else _GAIN_ON_A_PLATEAU
-            tolerance = gain * max(1, count / _MANY_SUBJECTS)
+            # The last leap takes most of what is left, and a kernel only centres the prior. So
+            # neither need be as exact as the outermost units allow.
+            is_rough = is_leaping or self._family is not self._problem.family
+            tolerance = gain * max(1, counts[-1 if is_rough else 0] / _MANY_SUBJECTS)
             objective = self._objective(coordinates, prior, self._likelihood.gradient)
             # Nothing changes along the scale, so any curvature there keeps the steps off it.
             whole = information + curvature + np.outer(coordinates.gauge, coordinates.gauge)

@@ -29,7 +29,7 @@ class KernelProcess(LatentGaussianProcess):
     Parameters
     ----------
     basis : Basis
-    pointwise : bool
+    pointwise : bool, optional
         As for `LatentGaussianProcess`.
 
     Attributes

@@ -169,7 +169,7 @@ class Problem:
     @property
     def is_pointwise(self) -> bool:
         """Whether the noise and the thresholds are in proportion to sqrt(K(t, t))."""
-        return self.link.standardized and self.process.pointwise
+        return self.link.standardized and self.process.pointwise is not False
 
     @property
     def terms(self) -> tuple[str, ...]:

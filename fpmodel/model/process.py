@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
-from attrs.validators import instance_of
+from attrs.validators import instance_of, optional
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import role
@@ -40,18 +40,25 @@ class LatentGaussianProcess:
     Parameters
     ----------
     basis : Basis
-    pointwise : bool
-        Yes/no and graded outcomes are standardized at each time, as in the paper, so the noise has
-        the same share of the variance at all times. With False they are standardized once, by the
-        geometric mean of K(t, t) over the rows. K(t, t) is then free, as in a mixed model.
+    pointwise : bool, optional
+        With True, yes/no and graded outcomes are standardized at each time, as in the paper, so the
+        noise has the same share of the variance at all times. With False they are standardized
+        once, by the geometric mean of K(t, t) over the rows, and K(t, t) is free, as in a mixed
+        model. The default is True for independent curves, and False for nested ones.
     """
 
     basis: Basis = attrs.field(factory=BSplineBasis, validator=role(Basis))
-    pointwise: bool = attrs.field(default=True, validator=instance_of(bool), kw_only=True)
+    pointwise: bool | None = attrs.field(
+        default=None, validator=optional(instance_of(bool)), kw_only=True
+    )
 
     def resolve(self, panel: Panel) -> Self:
         """A copy with any setting that was left open chosen from the data."""
-        return attrs.evolve(self, basis=self.basis.resolve(panel))
+        resolved = attrs.evolve(self, basis=self.basis.resolve(panel))
+        if self.pointwise is None and panel.nesting.depth > 1:
+            # Many inner curves would bend the few outer ones' variance to keep the total fixed.
+            return attrs.evolve(resolved, pointwise=False)
+        return resolved
 
     def own_parameters(self, parameters: Parameters) -> dict[str, float]:
         """The named values of `parameters.process`, which the history records."""

@@ -184,7 +184,7 @@ def test_other_algorithms_reach_the_same_estimate(table, usual, settings):
         {"process": fp.KernelProcess()},
         {"process": own.AnchoredOU()},
         {"process": fp.LatentGaussianProcess(fp.FourierBasis(7))},
-        {"process": fp.LatentGaussianProcess(pointwise=False)},
+        {"process": fp.LatentGaussianProcess(pointwise=True)},
         {"constraint": fp.KernelShrinkage()},
         {"mstep": own.SmoothCovarianceStep()},
     ],
@@ -253,15 +253,15 @@ def test_clusters_hold_whole_outermost_units(table):
 
 
 @pytest.mark.slow
-def test_a_variance_that_changes_over_time_is_noticed_and_can_be_fitted():
+def test_a_variance_that_changes_over_time_is_fitted_and_the_papers_model_warns_of_it():
     rng, times = np.random.default_rng(1), np.linspace(0, 1, 20)
     sd = 1.5 - 1.2 * times
     z = 0.5 * zscore(rng.normal(size=(15, 1, 1)), ddof=1) + rng.normal(size=(15, 60, 1)) * sd
     index = pd.MultiIndex.from_product([range(15), range(60), times], names=[*UNITS, "time"])
     table = pd.DataFrame({"y": (z + rng.normal(size=z.shape)).ravel() > 0}, index).reset_index()
     with pytest.warns(fp.DataWarning, match="curves of subject spread.*pointwise=False"):
-        fitted(table, "y ~ 1")
-    fit = fitted(table, "y ~ 1", process=fp.LatentGaussianProcess(pointwise=False))
+        fitted(table, "y ~ 1", process=fp.LatentGaussianProcess(pointwise=True))
+    fit = fitted(table, "y ~ 1")
     bands = fit.variance_share_bands(times).sel(unit="subject")
     assert not fit.check()["flagged"].any()
     assert (

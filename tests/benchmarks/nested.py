@@ -25,7 +25,7 @@ LOADINGS = np.array([np.sqrt(2) * np.array(_WAVES), _POLYNOMIALS]) * 0.5 ** (np.
 VERSIONS = {
     "measured": {"link": fp.TobitLink()},
     "yes/no": {},
-    "yes/no, standardized once": {"process": fp.LatentGaussianProcess(pointwise=False)},
+    "yes/no, pointwise": {"process": fp.LatentGaussianProcess(pointwise=True)},
 }
 
 
@@ -62,7 +62,7 @@ def eigenfunction_error(covariance, truth):
 def published_scores(version, index):
     table, owners, curves = published_set(version, index)
     fit = fitted("y ~ 1", table, **VERSIONS[version])
-    sd = np.sqrt(np.sum(LOADINGS**2, axis=(0, 1))) if version == "yes/no" else 1
+    sd = np.sqrt(np.sum(LOADINGS**2, axis=(0, 1))) if "pointwise" in version else 1
     truths, rivals = (LOADINGS / sd).mT @ (LOADINGS / sd), moment_estimator(owners, curves / sd)
     found = {"converged": fit.converged}
     for unit, truth, rival in zip(UNITS, truths, rivals, strict=True):
@@ -160,11 +160,7 @@ def new_day_scores(name):
     with_spline = f"{formula} + bs({clock}, df={4 if name == 'mood' else 12})"
     models = {
         "nested curves": (formula, ["id", "day"], {}),
-        "nested curves, standardized once": (
-            formula,
-            ["id", "day"],
-            VERSIONS["yes/no, standardized once"],
-        ),
+        "nested curves, pointwise": (formula, ["id", "day"], VERSIONS["yes/no, pointwise"]),
         "nested intercepts": (with_spline, ["id", "day"], intercepts),
         "days as subjects": (formula, "one", {}),
     }

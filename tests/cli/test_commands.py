@@ -108,10 +108,10 @@ def test_a_comparison_that_fails_keeps_the_fit(capsys):
 def test_a_comma_parts_nested_units_unless_it_is_in_a_name(name):
     table = fp.Simulation(n_subjects=15, n_times=6, n_curves=3).sample(1)
     table.assign(**{"who, which": table["subject"]}).to_csv("visits.csv", index=False)
-    assert main([*FIT, "--subject", name, "--free-variance"]) == 0
+    assert main([*FIT, "--subject", name, "--no-pointwise"]) == 0
     fit, units = fp.load("visits-fit.nc"), [name] if "who" in name else ["subject", "curve"]
     assert fit.variance_shares()["unit"].values.tolist() == units
-    assert not fit.settings["process"].pointwise
+    assert fit.settings["process"].pointwise is False
 
 
 def test_grades_that_are_mostly_numbers(small_table, capsys):

@@ -87,7 +87,8 @@ def _comparisons(
     yield from grades(problem, parameters, forecasts, [stretches, *groups], units)
     yield _runs(forecasts, parameters.noise_variance, cohort.panel)
     if parameters.units.size:
-        yield from unit_spreads(problem, parameters, cohort.panel.times[forecasts.rows], stretches)
+        checked, times = np.unique(forecasts.subjects), cohort.panel.times[forecasts.rows]
+        yield from unit_spreads(problem.take(checked), parameters, times, stretches)
     if (residual := forecasts.residual).size:
         by_forecast = by_value("forecast", pd.Series(forecasts.mean))
         yield from (_spread(residual, each) for each in [*cells, *groups, by_forecast])
