@@ -98,7 +98,10 @@ class BlockSums(NamedTuple):
 
 
 class Task(NamedTuple):
-    """What one block's draws are made from. `bounds` is (subject,)."""
+    """What one block's draws are made from. `bounds` is (subject,).
+
+    Without `all_curves`, exact moments draw a curve only to keep it or to carry a chain on.
+    """
 
     parameters: Parameters
     sampling: Sampling
@@ -108,11 +111,17 @@ class Task(NamedTuple):
     bounds: Floats
     max_tries: int
     roughness_root: Floats
+    all_curves: bool
 
 
 def evenly(total: int, count: int) -> Ints:
     """`count` evenly spaced indices below `total`, ending with the last."""
     return np.arange(1, count + 1) * total // count - 1
+
+
+def _picked(values: Floats, rows: Ints, columns: Ints) -> Floats:
+    """Several times as quick as indexing both at once."""
+    return values.take(rows, axis=0).take(columns, axis=1)
 
 
 class BlockDraws:
@@ -145,7 +154,8 @@ class BlockDraws:
         Exact moments without bounds need no Z, unless the round `is_read` by `kept` or `sums`.
         """
         task, target = self._task, self._task.target
-        self._needs_curves = is_read or self._by_row or task.bounds.min() < np.inf
+        is_bounded = task.bounds.min() < np.inf
+        self._needs_curves = (is_read and task.all_curves) or self._by_row or is_bounded
         self._latent = self._draw_latent()
         self._state = np.clip(self._latent[:, -1], target.lower, target.upper)
         flat = self._latent.reshape(-1, len(target.mean))
@@ -168,20 +178,34 @@ class BlockDraws:
 
     def kept(self, subjects: Ints, draws: Ints) -> Draws:
         """Some of the last round's draws."""
-        task, shape = self._task, (len(self._centres), *self._latent.shape[:2])
-        own = self._last.accepted.reshape(*shape, -1)[subjects[:, None], :, draws]
-        weights = self._weights(own.transpose(2, 1, 0, 3)) + self._centres[subjects]
-        roughness = self._last.roughness.reshape(shape)[subjects[:, None], :, draws]
-        rows = task.block.panel.rows_of(subjects)
-        latent = self._latent[:, draws[:, None], rows] / task.scale[rows]
+        task, (n_chains, n_draws, _) = self._task, self._latent.shape
+        places = (n_draws * np.arange(n_chains)[:, None] + draws).ravel()
+        own, roughness = _picked(self._last.accepted, subjects, places), self._last.roughness
+        if self._needs_curves:
+            roughness = _picked(roughness, subjects, places)
+        else:
+            # On a stream of their own, so that what is kept changes no estimate.
+            law = task.target.roots[subjects], self._bound.of(subjects), self._rng.spawn(1)[0]
+            found = draw_effects(own, *law)
+            own, roughness = found.accepted, found.roughness
+        shape, rows = (n_chains, len(draws), -1), task.block.panel.rows_of(subjects)
+        weights = self._weights(own) + self._centres[subjects, None]
+        weights = weights.swapaxes(0, 1).reshape(*shape, weights.shape[2])
+        latent = _picked(self._latent.reshape(n_chains * n_draws, -1), places, rows)
+        latent /= task.scale[rows]
         if task.parameters.row_coef.size:
             latent += task.block.shift(task.parameters)[rows]
-        return Draws(latent, weights, roughness.T, np.empty((*weights.shape[:3], 0, 0)))
+        no_units = np.empty((*weights.shape[:3], 0, 0))
+        return Draws(latent.reshape(shape), weights, roughness.T.reshape(shape), no_units)
 
     def sums(self) -> BlockSums:
         means, (effects, covariances) = self._moments.means, self._effect_sums()
         n_draws, refresh = self._latent.shape[1], self._task.sampling.refresh
-        curves = self._weights(self._last.first[:, n_draws - 1 :: n_draws]) + self._centres[:, None]
+        ends, roughness = self._last.first[:, n_draws - 1 :: n_draws], self._last.roughness
+        if not self._needs_curves:
+            found = draw_effects(ends, self._task.target.roots, self._bound, self._rng)
+            ends, roughness = found.first, found.roughness
+        curves = self._weights(ends) + self._centres[:, None]
         on_scale = self._slopes.gradients(self._task.scale)
         return BlockSums(
             means,
@@ -190,7 +214,7 @@ class BlockDraws:
             self._squares / self._rounds - (0 if self._by_row else effects.second.trace()),
             RowGradients._make([*on_scale, *self._row_gradients(means)]),
             Chains(curves, None if refresh else self._state),
-            self._last.roughness,
+            roughness,
             dict(self._counts),
         )
 
@@ -215,7 +239,8 @@ class BlockDraws:
 
     def _weights(self, effects: Floats) -> Floats:
         """L u, along the last axis."""
-        return np.tensordot(effects, self._task.parameters.inner.factor.T, 1)
+        weights = effects.reshape(-1, effects.shape[-1]) @ self._task.parameters.inner.factor.T
+        return weights.reshape(*effects.shape[:-1], -1)
 
     def _curves(self, effects: Floats) -> Floats:
         """Z at the rows, (draw, row), for `effects` (subject, draw, rank)."""

@@ -23,6 +23,9 @@ class Bound(NamedTuple):
     limit: Floats
     max_tries: int
 
+    def of(self, subjects: Ints) -> "Bound":
+        return self._replace(offset=self.offset[subjects], limit=self.limit[subjects])
+
 
 class EffectDraws(NamedTuple):
     """Draws of the effects, u = centres + z @ R for standard normal z.
@@ -122,7 +125,5 @@ class Moments:
 
 def _squares(vectors: Floats, weights: Floats) -> Floats:
     """Weighted sums of the outer products of `vectors` (subject, any, rank)."""
-    if vectors.shape[1] > vectors.shape[2]:
-        return np.tensordot(weights, vectors.mT @ vectors, 1)
-    flat = vectors.reshape(-1, vectors.shape[2])
-    return np.array([(flat.T * np.repeat(each, vectors.shape[1])) @ flat for each in weights])
+    scaled = (vectors * np.sqrt(each)[:, None, None] for each in weights)
+    return np.array([(flat := each.reshape(-1, each.shape[2])).T @ flat for each in scaled])

@@ -1,5 +1,6 @@
 """The Monte Carlo E-step: the expectations in equations (11) to (13)."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from fpmodel.estep.block_draws import Draws, Sampling, Task, evenly
 from fpmodel.estep.chains import HeldChains, Left
 from fpmodel.estep.mixture_draws import MixtureDraws
 from fpmodel.estep.nested_draws import draws_of
-from fpmodel.model.blocks import Block
+from fpmodel.model.blocks import BLOCK_ROWS, Block
 from fpmodel.model.links.base import stored_dtype
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -56,10 +57,7 @@ class Expectation:
     chains: HeldChains
     diagnostics: dict[str, float]
     draws: Draws | None
-
-    def roughness(self) -> Floats:
-        """(subject, draw)"""
-        return np.concatenate(self.chains.left.each(lambda left: left.roughness))
+    roughness: Callable[[], Floats]
 
     def variance_ratio(self, new: Parameters) -> float:
         """The mean of the E-step's K(t, t) over the `new` one, weighted by the squared noise."""
@@ -78,7 +76,8 @@ class EStep:
     """Draw W given the outcomes, then Z given W until its roughness is within the bounds.
 
     It is sent to the workers, so it holds no rows. If it is run on part of a table, `numbers` gives
-    the subjects' places there.
+    the subjects' places there. Few of a large table's curves are kept, so the others are drawn only
+    for bounds, or if `all_curves` are asked for.
     """
 
     sampling: Sampling
@@ -87,16 +86,24 @@ class EStep:
     rounds: int = 1
     max_tries: int = MAX_TRIES
     numbers: Ints | None = None
+    all_curves: bool = False
 
     def run(
         self, problem: Problem, chains: HeldChains, bounds: Floats | float, keep: Keep | None = None
     ) -> Expectation:
         """`rounds` times `n_draws` draws a chain. The same seed gives the same random numbers."""
         at, blocks, factor = self.parameters, chains.blocks, self.parameters.inner.factor
-        on_block = partial(self._on_block, problem.roughness_root, chains.scale, keep)
         limits = np.broadcast_to(np.asarray(bounds, dtype=float), problem.panel.n_subjects)
         own = blocks.cut(lambda own, _: limits[own]) if np.any(np.less(bounds, np.inf)) else None
+        all_curves = self.all_curves or bool(own) or problem.panel.n_rows <= BLOCK_ROWS
+        on_block = partial(self._on_block, problem.roughness_root, all_curves, chains.scale, keep)
         totals, left = blocks.sweep(on_block, chains.left, own)
+
+        def roughness() -> Floats:
+            if all_curves:
+                return np.concatenate(left.each(lambda own: own.roughness))
+            return attrs.evolve(self, all_curves=True).run(problem, chains, bounds).roughness()
+
         means = self._means(problem, totals, left)
         covariances = factor @ totals.covariances @ factor.T
         statistics = Statistics(
@@ -118,6 +125,7 @@ class EStep:
             HeldChains(blocks, left),
             self._diagnostics(totals, problem.panel.n_subjects),
             _join(totals.kept, axis=2) if keep else None,
+            roughness,
         )
 
     def _means(self, problem: Problem, totals: _Totals, left: Held) -> CurveMeans:
@@ -137,7 +145,7 @@ class EStep:
         per_round = n_subjects * sampling.n_chains * sampling.n_draws
         return {
             "n_draws": float(sampling.n_draws * self.rounds),
-            "mean_roughness": float(totals.roughness / per_round),
+            "mean_roughness": float(totals.roughness / n_subjects),
             "rejection_rate": counts.pop("rejected") / (per_round * self.rounds),
             "cap_rate": counts.pop("capped") / (per_round * self.rounds),
             "move_rate": counts.pop("moved") / (counts.pop("free") or np.nan),
@@ -147,6 +155,7 @@ class EStep:
     def _on_block(
         self,
         roughness_root: Floats,
+        all_curves: bool,
         divisor: float,
         keep: Keep | None,
         block: Block,
@@ -156,7 +165,7 @@ class EStep:
         own, n_draws = block.subjects, self.sampling.n_draws
         bounds = np.full(block.panel.n_subjects, np.inf) if bounds is None else bounds
         target, scale = block.target(self.parameters)
-        limits = bounds, self.max_tries, roughness_root
+        limits = bounds, self.max_tries, roughness_root, all_curves
         task = Task(self.parameters, self.sampling, block, target, scale, *limits)
         kind = draws_of if unless_gaussian(block.model.noise_law) is None else MixtureDraws
         draws = kind(task, left.chains.divided(divisor), generator(self.seed, own.start))
@@ -178,7 +187,7 @@ class EStep:
             effects=sums.effects,
             gradients=sums.gradients,
             squared_noise=sums.squared_noise.sum(),
-            roughness=sums.roughness.sum(),
+            roughness=sums.roughness.mean(axis=1).sum(),
             counts=sums.counts,
             kept=[_join(kept, axis=1)] if kept else [],
         )

@@ -81,7 +81,7 @@ class Search:
         correction: Correction = UNCORRECTED,
     ) -> None:
         self._problem, self._family, self._correction = problem, family, correction
-        self._panel, self._is_large = part.panel, part.panel.n_rows > 3 * _FIRST_ROWS
+        self._panel, self._is_large = part.panel, part.panel.n_rows > 2 * _FIRST_ROWS
         # Loose sites lag behind in the same direction for all subjects, which misleads a long step.
         self._likelihood = Likelihood(part) if self._is_large else Likelihood(part, LOOSE_TOLERANCE)
         self._passes: list[tuple[Parameters, Evaluation]] = []
@@ -219,7 +219,7 @@ def _information(
 def stages(problem: Problem) -> list[Problem]:
     """Ever larger parts of the table, ending with the whole."""
     panel, parts, size = problem.panel, [], _FIRST_ROWS
-    while 3 * size < panel.n_rows:
+    while 2 * size < panel.n_rows:
         # Dense subjects lose rows first, staggered so that no time is left out.
         strides = np.clip(panel.counts // _MIN_ROWS_EACH, 1, -(-panel.n_rows // size))
         firsts = np.arange(panel.n_subjects) % strides

@@ -136,7 +136,7 @@ class Target:
     @cached_property
     def roots(self) -> Floats:
         """Each subject's R, without padding: shape (subject, rank, rank)."""
-        return self.conditional[0][self.grids, : self.rank, : self.rank]
+        return self.conditional[0][:, : self.rank, : self.rank].take(self.grids, axis=0)
 
     @cached_property
     def leverages(self) -> Floats:
