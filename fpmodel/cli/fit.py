@@ -89,9 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> str:
     runner = AMCEM(
-        process=LatentGaussianProcess(
-            BSplineBasis(options.n_basis), pointwise=options.pointwise
-        ),
+        process=LatentGaussianProcess(BSplineBasis(options.n_basis), pointwise=options.pointwise),
         link=_link(options),
         constraint=CONSTRAINTS[options.constraint](),
         max_iter=options.max_iter,

@@ -204,7 +204,7 @@ def _sweep(
             kept = max(1 - bend * spread, 1e-12)
             new_tau = bend / kept
             sites[j, 0], sites[j, 1] = new_tau, (pull + bend * cavity) / kept + new_tau * mean[j]
-            # From the moments, and not from the new site, so that the next row waits for no division.
+            # From the moments and not the new site, so that the next row waits for no division.
             step, shrink = left * (pull + tau * centre - nu), left * (bend * left - tau)
             add_scaled(centres, 0, work, 1, step)
             add_outer(covariance, work, 1, work, 1, -shrink)

@@ -125,5 +125,7 @@ class Moments:
 
 def _squares(vectors: Floats, weights: Floats) -> Floats:
     """Weighted sums of the outer products of `vectors` (subject, any, rank)."""
-    scaled = (vectors * np.sqrt(each)[:, None, None] for each in weights)
-    return np.array([(flat := each.reshape(-1, each.shape[2])).T @ flat for each in scaled])
+    if vectors.shape[1] > vectors.shape[2]:
+        return np.tensordot(weights, vectors.mT @ vectors, 1)
+    flat = vectors.reshape(-1, vectors.shape[2])
+    return np.array([(flat.T * np.repeat(each, vectors.shape[1])) @ flat for each in weights])

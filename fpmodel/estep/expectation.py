@@ -130,13 +130,13 @@ class EStep:
 
     def _means(self, problem: Problem, totals: _Totals, left: Held) -> CurveMeans:
         design, factor = problem.panel.design, self.parameters.inner.factor
-        inverse = np.linalg.pinv(problem.design_products, rtol=1e-12, hermitian=True)
-        step = inverse @ totals.by_design
+        step = problem.design_inverse @ totals.by_design
 
         def residuals() -> Floats:
             return (np.concatenate(left.each(lambda own: own.means)) - design @ step) @ factor.T
 
-        coef = inverse @ problem.design_products @ self.parameters.coef + step @ factor.T
+        coef = problem.design_inverse @ problem.design_products @ self.parameters.coef
+        coef += step @ factor.T
         scatter = factor @ (totals.scatter - totals.by_design.T @ step) @ factor.T
         return CurveMeans(design, problem.projection, coef, scatter, residuals)
 

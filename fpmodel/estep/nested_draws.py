@@ -6,10 +6,9 @@ target, which differs between chains.
 """
 
 import numpy as np
-import scipy.linalg
 from numpy.random import Generator
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints, block_diagonal
 from fpmodel.estep.block_draws import BlockDraws, Chains, Draws, Task
 from fpmodel.estep.curve_draws import EffectDraws
 from fpmodel.marginal import chain_rule
@@ -72,7 +71,7 @@ class NestedDraws(BlockDraws):
         if not task.sampling.exact_moments:
             own = [*self._outer, found.accepted - drawn]
         rows = [each.reshape(-1, each.shape[2]) for each in own]
-        second = scipy.linalg.block_diag(*(each.T @ each for each in rows)) / whole.shape[1]
+        second = block_diagonal(*(each.T @ each for each in rows)) / whole.shape[1]
         self._own_sums.append((task.block.panel.design.T @ own[-1].mean(axis=1), second))
         # Each outer effect adds to the noise's sum of squares as a subject's does.
         lengthening = sum(each.size - np.vdot(each, each) for each in outer)
@@ -85,7 +84,7 @@ class NestedDraws(BlockDraws):
         if task.sampling.exact_moments:
             precisions = np.eye(task.target.rank) - alone
             own = [*outer, alone + precisions @ spread @ precisions]
-            exact = scipy.linalg.block_diag(*(each.sum(axis=0) for each in own))
+            exact = block_diagonal(*(each.sum(axis=0) for each in own))
             weights = [np.ones(len(alone)), task.block.leverages]
             covariances = covariances + np.tensordot(weights, alone @ spread @ alone, 1)
         return EffectSums(by_design, second + exact, exact), covariances

@@ -4,11 +4,11 @@ That part grows as the noise shrinks and the intervals' ends get sharper, and de
 else. So it is taken to be linear in the noise's sd over that of W, and one slope corrects it.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
@@ -73,11 +73,13 @@ def _left_out(at: Parameters, block: Block) -> float:
     spreads = np.linalg.cholesky(covariances[:, ::-1, ::-1] + 1e-12 * np.eye(rank))[:, ::-1]
     # Each subject's are shifted at random, or the subjects' errors would add up.
     turns = generator((0,), block.subjects.start).random((count, 1, rank))
-    points = ndtri((sobol_points(rank, _N_POINTS) + turns) % 1)
+    places = [(each * 2**16).astype(np.uint16) for each in (sobol_points(rank, _N_POINTS), turns)]
+    points = _normal_quantiles().take(places[0] + places[1])
     narrow, wide = np.split(points, [n_narrow], axis=1)
     steps = np.concatenate([narrow @ spreads.mT, wide[:, :, ::-1]], axis=1)
     volumes, effects = np.linalg.slogdet(spreads)[1][:, None], means[:, None] + steps
-    gaussian = -volumes - half_squares(steps @ np.linalg.inv(spreads).mT)
+    whitened = [narrow, steps[:, n_narrow:] @ np.linalg.inv(spreads).mT]
+    gaussian = -volumes - np.hstack([*map(half_squares, whitened)])
     proposal = np.logaddexp(
         np.log1p(-WIDE_SHARE) + gaussian, np.log(WIDE_SHARE) - half_squares(steps)
     )
@@ -87,4 +89,11 @@ def _left_out(at: Parameters, block: Block) -> float:
     logs = np.add.reduceat(rows, target.offsets[:-1], axis=1).T - half_squares(effects) - proposal
     by_ep = found.of_rows + volumes[:, 0] - half_squares(means)
     # The Gaussian's own integral is 1, so its estimate is a control variate.
-    return float(np.sum(logsumexp(logs, axis=1) - logsumexp(gaussian - proposal, axis=1) - by_ep))
+    weights = np.exp(logs - (peaks := logs.max(axis=1))[:, None]), np.exp(gaussian - proposal)
+    return float(np.sum(peaks + np.log(weights[0].sum(axis=1) / weights[1].sum(axis=1)) - by_ep))
+
+
+@cache
+def _normal_quantiles() -> Floats:
+    """One for each 16-bit place, whose sums wrap round as the shifts must."""
+    return ndtri((np.arange(2**16) + 0.5) / 2**16)

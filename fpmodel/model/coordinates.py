@@ -96,7 +96,7 @@ class Coordinates:
 
         def through_the_scale(gradient: Gradient) -> Floats:
             growth = self._growth(parameters)
-            by_scale = sum(np.sum(growth[name] * each) for name, each in gradient.items())
+            by_scale = sum(np.multiply(growth[name], each).sum() for name, each in gradient.items())
             gradient = add_gradients([gradient, {"covariance": -by_scale * slope}])
             return pullback({name: each * rates[name] for name, each in gradient.items()})
 

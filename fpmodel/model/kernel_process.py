@@ -138,7 +138,7 @@ class KernelFamily:
     def values_at(self, position: Floats) -> Floats:
         logged, low, high = self._ends
         values = low + (high - low) * expit(position[1:])
-        return np.append(np.exp(position[0]), np.exp(values, out=values, where=logged))
+        return np.concatenate([np.exp(position[:1]), np.exp(values, out=values, where=logged)])
 
     def value_derivatives(self, position: Floats) -> Floats:
         """Of each of `values_at`, in its own entry of the position."""
@@ -171,8 +171,8 @@ class KernelFamily:
             raise ValueError(
                 f"a kernel must be finite, with the shape of s - t; it is not at {named}"
             )
-        kernel = kernel + _JITTER * kernel.trace() / len(times) * np.eye(len(times))
-        return variance * projector @ kernel @ projector.T
+        jitter = _JITTER * kernel.trace() / len(times)
+        return variance * (projector @ kernel + jitter * projector) @ projector.T
 
     def jacobian(self, position: Floats) -> Floats:
         """The derivatives of `covariance`: shape (parameter, basis, basis)."""

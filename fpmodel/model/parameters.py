@@ -54,14 +54,14 @@ class Parameters:
     @property
     def by_unit(self) -> tuple["Parameters", ...]:
         """For each kind of unit, these parameters with only its own covariance and process."""
-        return self._nested or (self,)
+        return self._nested if self.units.size else (self,)
 
     @cached_property
     def _nested(self) -> tuple["Parameters", ...]:
-        own = np.array_split(self.process, len(self.units) or 1)
+        own = np.array_split(self.process, len(self.units))
         return tuple(
             attrs.evolve(self, covariance=covariance, process=process, units=np.empty(0))
-            for covariance, process in zip(self.units, own, strict=False)
+            for covariance, process in zip(self.units, own, strict=True)
         )
 
     @property
@@ -91,9 +91,9 @@ class Parameters:
     @cached_property
     def root(self) -> Floats:
         """Sigma's Cholesky factor, with columns of zeros past its rank: shape (basis, basis)."""
-        triangle = np.linalg.qr(self.factor.T).R.T
-        triangle = triangle * np.where(np.diag(triangle) < 0, -1, 1)
-        return np.pad(triangle, ((0, 0), (0, len(triangle) - triangle.shape[1])))
+        triangle, root = np.linalg.qr(self.factor.T, "r").T, np.zeros(self.covariance.shape)
+        root[:, : triangle.shape[1]] = triangle * np.where(triangle.diagonal() < 0, -1, 1)
+        return root
 
     @cached_property
     def to_effects(self) -> Floats:

@@ -1,5 +1,6 @@
 """A model and its data, with all that stays the same between iterations."""
 
+import math
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -231,6 +232,11 @@ class Problem:
         return self.panel.design.T @ self.panel.design
 
     @cached_property
+    def design_inverse(self) -> Floats:
+        """The pseudo-inverse of X'X."""
+        return np.linalg.pinv(self.design_products, rtol=1e-12, hermitian=True)
+
+    @cached_property
     def leverages(self) -> Floats:
         return np.einsum("ik,ki->i", self.panel.design, self.projection)
 
@@ -251,20 +257,21 @@ class Problem:
     def variances(self, covariance: Floats) -> Floats:
         """K(t, t) in each bin, for one matrix or a stack."""
         values = self.bins[1]
-        return np.einsum("...nj,nj->...n", values @ covariance, values)
+        return np.vecdot(values @ covariance, values)
 
     def typical_variance(self, covariance: Floats) -> float:
         """The geometric mean of K(t, t) over the rows."""
-        variances = self.variances(covariance)
-        # A basis may vanish at a time, and very few draws can leave an estimate indefinite.
-        variances = np.maximum(variances, 1e-6 * np.abs(variances).max())
-        return float(np.exp(self.bins[2] @ np.log(variances)))
+        return math.exp(self.bins[2] @ np.log(self._positive_variances(covariance)))
 
     def variance_slope(self, covariance: Floats) -> Floats:
         """The derivative of log `typical_variance` in Sigma: shape (basis, basis)."""
         _, values, shares = self.bins
+        return (values.T * (shares / self._positive_variances(covariance))) @ values
+
+    def _positive_variances(self, covariance: Floats) -> Floats:
+        """A basis may vanish at a time, and very few draws can leave an estimate indefinite."""
         variances = self.variances(covariance)
-        return (values.T * (shares / np.maximum(variances, 1e-6 * variances.max()))) @ values
+        return np.maximum(variances, 1e-6 * abs(variances).max())
 
     def scale(self, values: Floats, parameters: Parameters) -> Floats:
         """The identified scale's unit on the raw scale, where the basis has these `values`."""

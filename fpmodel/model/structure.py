@@ -56,15 +56,15 @@ class FreeStructure:
 
     def at(self, step: Floats) -> Placed:
         components, change = self.principal(step)
-        sds = np.exp(np.diag(change) / 2)
-        triangle = (np.tril(change, -1) + np.eye(len(sds))) * sds
+        sds, (identity, below) = np.exp(change.diagonal() / 2), _masks(len(change))
+        triangle = (change * below + identity) * sds
         loadings = components @ triangle
 
         def pullback(gradient: Gradient) -> Floats:
             if (own := gradient.get("covariance")) is None:
                 return np.zeros(len(step))
             moved, back = components.T @ (own + own.T) @ loadings, self._turned[1]
-            by_change = np.tril(moved, -1) * sds + np.diag(np.sum(moved * triangle, axis=0) / 2)
+            by_change = moved * below * sds + identity * ((moved * triangle).sum(axis=0) / 2)
             return self._basis @ (back.T @ by_change @ back).ravel()
 
         return Placed(loadings @ loadings.T, self.origin.process, pullback)
@@ -128,7 +128,7 @@ class KernelStructure:
             if "covariance" not in gradient:
                 return by_position
             jacobian = self.family.jacobian(position) if step.any() else self.jacobian
-            return by_position + np.tensordot(jacobian, gradient["covariance"], 2)
+            return by_position + (jacobian * gradient["covariance"]).sum(axis=(1, 2))
 
         return Placed(self.family.covariance(position), self.family.values_at(position), pullback)
 
@@ -161,12 +161,18 @@ class UnitStructures:
         shares: list[Gradient] = [{} for _ in placed]
         for unit, share in enumerate(shares):
             if "process" in gradient:
-                share["process"] = np.array_split(gradient["process"], len(placed))[unit]
+                share["process"] = np.reshape(gradient["process"], (len(placed), -1))[unit]
             if np.size(gradient.get("units", ())):
                 share["covariance"] = gradient["units"][unit]
         whole = {"covariance": gradient["covariance"]} if "covariance" in gradient else {}
         pairs = zip(placed, shares, strict=True)
         return np.concatenate([each.pullback(add_gradients([own, whole])) for each, own in pairs])
+
+
+@cache
+def _masks(size: int) -> tuple[Floats, Floats]:
+    """Ones on the diagonal, and ones below it."""
+    return np.eye(size), np.tri(size, k=-1)
 
 
 @cache

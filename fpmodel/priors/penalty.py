@@ -62,7 +62,7 @@ class _Group:
         return self.places[:, :, None], self.places[:, None]
 
     def precisions(self, multiplier: float = 1.0) -> Floats:
-        return self.base + multiplier * np.tensordot(self.weights, self.forms, 1)
+        return self.base + multiplier * np.einsum("ka,ajm->kjm", self.weights, self.forms)
 
     @property
     def usual_weights(self) -> Floats:
@@ -173,7 +173,7 @@ class CurvePenalty(Prior):
                 tuple(g.updated(covariance @ score, covariance) for g in groups),
             )
             pairs = zip(before, groups, strict=True)
-            if all(np.allclose(a.weights, b.weights, _WEIGHT_TOLERANCE, 0) for a, b in pairs):
+            if all((abs(a.weights / b.weights - 1) <= _WEIGHT_TOLERANCE).all() for a, b in pairs):
                 break
         return attrs.evolve(self, groups=groups, variance=variance if has_units else None)
 

@@ -4,9 +4,9 @@ from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
-import scipy.linalg
+from scipy.special import expit
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, block_diagonal
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Gradient, Parameters, in_units
@@ -35,7 +35,7 @@ class InverseWishart(Prior):
 
     def log_density(self, problem: Problem, parameters: Parameters) -> float:
         units = (ratios for ratios, _ in self._relative(parameters))
-        return -self.strength / 2 * sum(np.sum(np.log(r * np.mean(1 / r))) for r in units)
+        return -self.strength / 2 * sum(np.log(r * (1 / r).mean()).sum() for r in units)
 
     def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
         gradients = []
@@ -56,7 +56,7 @@ class InverseWishart(Prior):
             means = np.einsum("ajj,j->a", changes, weights)
             squares = np.tensordot(changes * weights, changes, ((1, 2), (1, 2)))
             blocks.append(self.strength / 2 * len(ratios) * (squares - np.outer(means, means)))
-        return scipy.linalg.block_diag(*blocks)
+        return block_diagonal(*blocks)
 
     @cached_property
     def _whiteners(self) -> Floats:
@@ -90,6 +90,14 @@ class WithinRanges(Prior):
             parts.append(np.append(0, by_shares / self.family.widths(unit.process)))
         return {"process": np.concatenate(parts)}
 
+    def curvature(self, coordinates: Coordinates) -> Floats:
+        """The coordinates are the shares' logits."""
+        diagonal = [np.zeros(coordinates.n_locations + 1)]
+        for unit in coordinates.origin.by_unit:
+            shares = expit(self.family.position_of(unit)[1:])
+            diagonal.append(np.append(0, 2 * KERNEL_POWER * shares * (1 - shares)))
+        return np.diag(np.concatenate(diagonal))
+
 
 @attrs.frozen
 class UnitShares(Prior):
@@ -115,7 +123,7 @@ class UnitShares(Prior):
         changes = [
             problem.variances(u.jacobian) @ problem.bins[2] for u in coordinates.structure.parts
         ]
-        logs = np.pad(scipy.linalg.block_diag(*changes), ((0, 0), (coordinates.n_locations + 1, 0)))
+        logs = np.pad(block_diagonal(*changes), ((0, 0), (coordinates.n_locations + 1, 0)))
         logs, shares = logs / variances[:, None], variances / variances.sum()
         logs -= shares @ logs
         return UNIT_POWER * len(units) * (logs.T * shares) @ logs
