@@ -81,9 +81,9 @@ class Monitor:
         covariance = values @ np.array([each.covariance for each in path]) @ values.T
         noise = np.array([[each.noise_variance] for each in path])
         unit, sd = np.full_like(noise, self._sd.mean()), np.tile(self._sd, (len(path), 1))
-        if self._problem.is_pointwise:
-            unit = np.sqrt(1 + noise)
-            sd = unit * np.sqrt(np.einsum("itt->it", covariance))
+        if self._problem.link.standardized:
+            unit, variances = np.sqrt(1 + noise), np.einsum("itt->it", covariance)
+            sd = np.sqrt(variances + noise * variances**self._problem.is_pointwise)
         groups = {
             "coef": np.array([each.coef for each in path]) @ values.T / sd[:, None],
             "covariance": (covariance / (sd[:, None] * sd[:, :, None])).reshape(len(path), -1),
