@@ -8,7 +8,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
@@ -47,7 +47,7 @@ class Correction(NamedTuple):
         part = problem
         if wanted < panel.n_subjects:
             part = problem.take(panel.nesting.sample(wanted, 1, np.random.default_rng(0)))
-        low, high = (part.blocks(_BLOCK_ROWS).total(partial(_left_out, end)) for end in ends)
+        low, high = part.blocks(_BLOCK_ROWS).total(partial(_at_each, ends))
         change = problem.noise_share(ends[1]) ** 0.5 - problem.noise_share(ends[0]) ** 0.5
         slope = (high - low) / change * panel.n_subjects / part.panel.n_subjects
         return cls(float(slope) if np.isfinite(slope) else 0.0)
@@ -63,18 +63,24 @@ class Correction(NamedTuple):
 UNCORRECTED = Correction()
 
 
-def _left_out(at: Parameters, block: Block) -> float:
+def _at_each(ends: list[Parameters], block: Block) -> tuple[float, ...]:
+    @cache
+    def points(rank: int) -> Floats:
+        # Each subject's are shifted at random, or the subjects' errors would add up.
+        turns = generator((0,), block.subjects.start).random((block.panel.n_subjects, 1, rank))
+        return ndtri((sobol_points(rank, _N_POINTS) + turns) % 1)
+
+    return tuple(_left_out(at, block, points(at.inner.factor.shape[1])) for at in ends)
+
+
+def _left_out(at: Parameters, block: Block, points: Floats) -> float:
     """The proposal is that of `marginal.posterior`, for all subjects at once."""
     target, law = block.target(at)[0], block.model.noise_law
     found = approximate(target, law)
     shifts, roots, (means, covariances) = given_others(found)
-    (count, rank), n_narrow = means.shape, round(_N_POINTS * (1 - WIDE_SHARE))
+    rank, n_narrow = means.shape[1], round(_N_POINTS * (1 - WIDE_SHARE))
     # The best coordinates go to the largest components, which come last.
     spreads = np.linalg.cholesky(covariances[:, ::-1, ::-1] + 1e-12 * np.eye(rank))[:, ::-1]
-    # Each subject's are shifted at random, or the subjects' errors would add up.
-    turns = generator((0,), block.subjects.start).random((count, 1, rank))
-    places = [(each * 2**16).astype(np.uint16) for each in (sobol_points(rank, _N_POINTS), turns)]
-    points = _normal_quantiles().take(places[0] + places[1])
     narrow, wide = np.split(points, [n_narrow], axis=1)
     steps = np.concatenate([narrow @ spreads.mT, wide[:, :, ::-1]], axis=1)
     volumes, effects = np.linalg.slogdet(spreads)[1][:, None], means[:, None] + steps
@@ -89,11 +95,4 @@ def _left_out(at: Parameters, block: Block) -> float:
     logs = np.add.reduceat(rows, target.offsets[:-1], axis=1).T - half_squares(effects) - proposal
     by_ep = found.of_rows + volumes[:, 0] - half_squares(means)
     # The Gaussian's own integral is 1, so its estimate is a control variate.
-    weights = np.exp(logs - (peaks := logs.max(axis=1))[:, None]), np.exp(gaussian - proposal)
-    return float(np.sum(peaks + np.log(weights[0].sum(axis=1) / weights[1].sum(axis=1)) - by_ep))
-
-
-@cache
-def _normal_quantiles() -> Floats:
-    """One for each 16-bit place, whose sums wrap round as the shifts must."""
-    return ndtri((np.arange(2**16) + 0.5) / 2**16)
+    return float(np.sum(logsumexp(logs, axis=1) - logsumexp(gaussian - proposal, axis=1) - by_ep))

@@ -186,7 +186,7 @@ def _information(
     structure, seen = coordinates.structure, np.eye(coordinates.size)
     # For the noise and then each step of the structure: what it does to a curve's weights.
     stretches = np.zeros((1 + len(structure.scaling), *at.covariance.shape))
-    about_variances = np.zeros((len(stretches), len(stretches)))
+    about_variances: Floats = np.zeros((len(stretches), len(stretches)))
     if coordinates.gauge.any():
         # The data see the curves only relative to the noise's sd, which follows sqrt(K(t, t)).
         _, values, shares = problem.bins

@@ -23,7 +23,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.target import Target
 
 # Small enough for the cache, and large enough to outweigh Python's overhead.
-BLOCK_ROWS = 2**14
+BLOCK_ROWS, _FEW_SUBJECTS = 2**14, 16
 # With fewer rows for each basis function, `Windows` cost more than they save.
 _ROWS_A_WINDOW = 8
 
@@ -148,6 +148,11 @@ class Blocks(Held):
     def cut(self, part: Callable[[slice, slice], Any]) -> Held:
         """`part(subjects, rows)` for each block, so that a worker is sent only its own."""
         return Held.of([part(*span) for span in self.spans], self.client, len(self.shares))
+
+
+def block_rows(panel: Panel) -> int:
+    """A block's subjects share the work on their grid, so it is doubled if they would be few."""
+    return BLOCK_ROWS * (2 if BLOCK_ROWS * panel.n_subjects < _FEW_SUBJECTS * panel.n_rows else 1)
 
 
 def split(model: RowModel, panel: Panel, leverages: Floats, max_rows: int, client: Any) -> Blocks:

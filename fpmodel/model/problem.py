@@ -12,7 +12,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.slopes import unless_gaussian
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule, times_at
-from fpmodel.model.blocks import BLOCK_ROWS, Blocks, RowModel, bins_of, split
+from fpmodel.model.blocks import Blocks, RowModel, bins_of, block_rows, split
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.links import Link
 from fpmodel.model.links.base import noise_of
@@ -81,7 +81,10 @@ class Problem:
             self._known[key] = compute()
         return self._known[key]
 
-    def blocks(self, max_rows: int = BLOCK_ROWS) -> Blocks:
+    def blocks(self, most_rows: int | None = None) -> Blocks:
+        """Of the usual size, or of `most_rows` if that is less."""
+        max_rows = min(usual := block_rows(self.panel), most_rows or usual)
+
         def made() -> Blocks:
             rows = self.link, self.is_pointwise, self.noise_law, self.n_bins, self.panel.n_rows
             model = RowModel(self.process.basis, *rows)

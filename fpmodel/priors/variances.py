@@ -4,7 +4,6 @@ from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
-from scipy.special import expit
 
 from fpmodel.base.arrays import Floats, block_diagonal
 from fpmodel.model.coordinates import Coordinates
@@ -89,14 +88,6 @@ class WithinRanges(Prior):
             by_shares = KERNEL_POWER * (1 / shares - 1 / (1 - shares))
             parts.append(np.append(0, by_shares / self.family.widths(unit.process)))
         return {"process": np.concatenate(parts)}
-
-    def curvature(self, coordinates: Coordinates) -> Floats:
-        """The coordinates are the shares' logits."""
-        diagonal = [np.zeros(coordinates.n_locations + 1)]
-        for unit in coordinates.origin.by_unit:
-            shares = expit(self.family.position_of(unit)[1:])
-            diagonal.append(np.append(0, 2 * KERNEL_POWER * shares * (1 - shares)))
-        return np.diag(np.concatenate(diagonal))
 
 
 @attrs.frozen

@@ -212,7 +212,8 @@ def test_demo_is_quiet_and_replaces_its_own_files(capsys):
     fit = fp.load("fpmodel-demo.nc")
     assert fit.converged
     assert fit.summary() in out
-    assert f"1 - 0  {fit.comparisons('trt', over=(0, 10))['estimate'].item():.4g}" in out
+    difference = fit.comparisons("trt", over=(0, 10))["estimate"].item()
+    assert f"1 - 0 {difference:.4g} " in " ".join(out.split())
     assert not err
     assert files()["fpmodel-demo.png"].startswith(PNG)
     assert Path("fpmodel-demo.nc").stat().st_size < 10e6

@@ -75,12 +75,18 @@ def test_a_forecast_uses_all_rows_of_the_outermost_unit(measured, table, labels)
     np.testing.assert_allclose([found["latent"], found["latent_sd"]], expected, atol=1e-4)
 
 
-def test_the_units_add_up_to_a_whole_curve_of_unit_variance(binary):
+@pytest.mark.parametrize("pointwise", [None, True])
+def test_the_units_add_up_to_a_whole_curve_of_unit_variance(table, pointwise):
+    """At each time, or by default in the geometric mean over the rows, taken in bins of time."""
+    process = fp.LatentGaussianProcess(fp.BSplineBasis(5), pointwise=pointwise)
+    binary = quick_fit("y ~ x", table.assign(y=table["y"] > 0.5), process=process, **SETTINGS)
     parts = np.array([binary.covariance(TIMES, unit=unit) for unit in UNITS])
     np.testing.assert_allclose(parts.sum(axis=0), binary.covariance(TIMES), atol=1e-10)
     shares, bands = binary.variance_shares(TIMES), binary.variance_share_bands(TIMES)
     assert shares["unit"].values.tolist() == UNITS
-    np.testing.assert_allclose(shares, np.einsum("utt->ut", parts))
+    total = 1 if pointwise else np.diag(binary.covariance(TIMES))
+    np.testing.assert_allclose(shares * total, np.einsum("utt->ut", parts))
+    assert abs(np.log(np.diag(binary.covariance(table["time"]))).mean()) < 0.01
     np.testing.assert_allclose(shares.sum("unit"), 1)
     assert ((bands["lower"] > 0) & (bands["lower"] < shares) & (shares < bands["upper"])).all()
 
