@@ -91,7 +91,7 @@ class Parameters:
     @cached_property
     def root(self) -> Floats:
         """Sigma's Cholesky factor, with columns of zeros past its rank: shape (basis, basis)."""
-        triangle, root = np.linalg.qr(self.factor.T, mode="r").T, np.zeros(self.covariance.shape)
+        triangle, root = np.linalg.qr(self.factor.T).R.T, np.zeros(self.covariance.shape)
         root[:, : triangle.shape[1]] = triangle * np.where(triangle.diagonal() < 0, -1, 1)
         return root
 
