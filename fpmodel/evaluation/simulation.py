@@ -42,7 +42,7 @@ class _TrueBasis(Basis):
         return np.column_stack([*waves, 1 - 2 * times, np.ones_like(times)])
 
 
-_PROCESS = LatentGaussianProcess(_TrueBasis())
+_PROCESS = LatentGaussianProcess(_TrueBasis(), pointwise=True)
 # The true curves depend on no data.
 _NO_SUBJECTS = Panel(np.zeros(1, np.int64), np.empty(0), np.empty(0), np.empty((0, 2)))
 

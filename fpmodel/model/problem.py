@@ -173,7 +173,10 @@ class Problem:
     @property
     def is_pointwise(self) -> bool:
         """Whether the noise and the thresholds are in proportion to sqrt(K(t, t))."""
-        return self.link.standardized and self.process.pointwise is not False
+        if (pointwise := self.process.pointwise) is None:
+            # Many inner curves would bend the few outer ones' variance to keep the total fixed.
+            pointwise = self.panel.nesting.depth == 1
+        return self.link.standardized and pointwise
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -54,11 +54,12 @@ class LatentGaussianProcess:
 
     def resolve(self, panel: Panel) -> Self:
         """A copy with any setting that was left open chosen from the data."""
-        resolved = attrs.evolve(self, basis=self.basis.resolve(panel))
-        if self.pointwise is None and panel.nesting.depth > 1:
-            # Many inner curves would bend the few outer ones' variance to keep the total fixed.
-            return attrs.evolve(resolved, pointwise=False)
-        return resolved
+        fields = [each for each in attrs.fields(type(self)) if each.init]
+        settings = {each.alias: getattr(self, each.name) for each in fields}
+        if self.pointwise is None:
+            del settings["pointwise"]  # which a subclass's own __init__ need not take
+        settings["basis"] = self.basis.resolve(panel)
+        return type(self)(**settings)
 
     def own_parameters(self, parameters: Parameters) -> dict[str, float]:
         """The named values of `parameters.process`, which the history records."""

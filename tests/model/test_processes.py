@@ -142,3 +142,22 @@ def test_every_result_uses_a_process_that_overrides_coef_and_covariance(small_ta
     with pytest.warns(fp.ConvergenceWarning):
         bands = [fp.bootstrap(f, 10, seed=1, progress=False).bands(level=0.9) for f in (fit, plain)]
     xr.testing.assert_allclose(bands[0].drop_vars("df"), bands[1].drop_vars("df") * 100)
+
+
+class PlainlyMade(fp.LatentGaussianProcess):
+    def __init__(self, basis=QUICK.process.basis):
+        super().__init__(basis)
+
+
+@pytest.mark.parametrize("n_curves", [1, 3])
+def test_a_subclass_whose_own_init_takes_only_a_basis(n_curves, tmp_path):
+    truth = fp.Simulation(n_subjects=30, n_times=6, n_curves=n_curves)
+    options = {"subject": truth.subject, "constraint": fp.AdaptiveTruncation()}
+    plain, fit = (
+        quick_fit("y ~ x", truth.sample(1), process=each, stopping=fp.AfterIterations(0), **options)
+        for each in (QUICK.process, PlainlyMade())
+    )
+    fit.save(tmp_path / "fit.nc", draws=False)
+    loaded = [fp.load(tmp_path / "fit.nc", components=each) for each in ([], [PlainlyMade()])]
+    for each in (fit, *loaded):
+        xr.testing.assert_allclose(each.covariance(), plain.covariance())
