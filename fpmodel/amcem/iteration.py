@@ -1,7 +1,7 @@
 """One iteration as a user sees it, and the fit that a run would end with there."""
 
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -11,10 +11,11 @@ from fpmodel.amcem.algorithm import explaining_breakdowns
 from fpmodel.amcem.distance import ErrorsAtMaximum
 from fpmodel.amcem.fit import Fit
 from fpmodel.amcem.trajectory import Trajectory
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
+from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.estep.block_draws import Chains, Draws
 from fpmodel.estep.chains import HeldChains, blocks_of
@@ -140,9 +141,10 @@ class Iteration:
 
     def _long_e_step(self) -> FinalDraws:
         trajectory, settings = self._trajectory, self._setup.settings
-        later = _OnKept.of(trajectory, self._entries[-1].parameters, self._store.keep)
-        n_rows = later.whole.panel.counts[later.e_step.numbers].sum()
-        work = n_rows * settings["n_chains"] * settings["n_draws"]
+        problem = attrs.evolve(trajectory.algorithm.problem, client=None)
+        subjects = _drawn_for(problem.panel, self._store.keep)
+        later = _OnSome.of(trajectory, problem, self._entries[-1].parameters, subjects)
+        work = problem.panel.counts[subjects].sum() * settings["n_chains"] * settings["n_draws"]
         rounds = min(-(-_FINAL_SWEEPS // settings["n_draws"]), max(int(_FINAL_WORK // work), 2))
         keep = self._store.final_keep(rounds * settings["n_draws"])
         return FinalDraws(keep.n_draws, partial(later.dataset, keep, rounds, settings["n_threads"]))
@@ -214,19 +216,24 @@ def finish(
 ) -> Iteration:
     """The last iteration: one E-step at the estimate, which serves only for its draws."""
     state, keep = attrs.evolve(trajectory.state, parameters=trajectory.estimate), store.next_keep()
-    if keep.stride > 1:
-        expectation = _OnKept.of(trajectory, state.parameters, keep).run(keep)
+    e_step, problem = trajectory.algorithm.e_step(state, 1), trajectory.algorithm.problem
+    if len(subjects := _drawn_for(problem.panel, keep)) < problem.panel.n_subjects:
+        expectation = _OnSome.of(trajectory, problem, state.parameters, subjects).run(keep)
     else:
-        e_step, problem = trajectory.algorithm.e_step(state, 1), trajectory.algorithm.problem
         expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)
     assert expectation.draws
     entries, draws = (*trajectory.entries, trajectory.final_entry(expectation)), expectation.draws
     return Iteration(setup, trajectory, store, entries, store.add(draws), keep, interrupted)
 
 
+def _drawn_for(panel: Panel, keep: Keep) -> Ints:
+    """The subjects whose draws are kept, with the rest of their outermost units."""
+    return panel.nesting.members(np.unique(panel.nesting.owners()[:: keep.stride]))
+
+
 @attrs.frozen(eq=False, kw_only=True)
-class _OnKept:
-    """An E-step on the subjects whose draws are kept, with the rest of their outermost units."""
+class _OnSome:
+    """An E-step on some subjects of the `whole` problem."""
 
     whole: Problem
     e_step: EStep
@@ -234,15 +241,13 @@ class _OnKept:
     bounds: Floats
 
     @classmethod
-    def of(cls, trajectory: Trajectory, at: Parameters, keep: Keep) -> "_OnKept":
-        algorithm, state = trajectory.algorithm, attrs.evolve(trajectory.state, parameters=at)
-        panel = algorithm.problem.panel
-        subjects = panel.nesting.members(np.unique(panel.nesting.owners()[:: keep.stride]))
+    def of(cls, run: Trajectory, whole: Problem, at: Parameters, subjects: Ints) -> Self:
+        state = attrs.evolve(run.state, parameters=at)
         return cls(
-            whole=attrs.evolve(algorithm.problem, client=None),
-            e_step=attrs.evolve(algorithm.e_step(state, 1), numbers=subjects),
+            whole=whole,
+            e_step=attrs.evolve(run.algorithm.e_step(state, 1), numbers=subjects),
             chains=state.chains.fetch(subjects),
-            bounds=np.broadcast_to(state.constraint.bounds, panel.n_subjects)[subjects],
+            bounds=np.broadcast_to(state.constraint.bounds, whole.panel.n_subjects)[subjects],
         )
 
     def run(self, keep: Keep, rounds: int = 1) -> Expectation:

@@ -28,7 +28,8 @@ class NestedDraws(BlockDraws):
 
     def __init__(self, task: Task, chains: Chains, rng: Generator) -> None:
         super().__init__(task, chains, rng)
-        self._alone = task.target.roots.mT @ task.target.roots
+        roots = task.target.conditional[0][:, : task.target.rank, : task.target.rank]
+        self._alone = (roots.mT @ roots).take(task.target.grids, axis=0)
         self._law = OuterLaw(task.target.outer, self._alone)
         self._own_sums: list[tuple[Floats, Floats]] = []
 
@@ -72,7 +73,8 @@ class NestedDraws(BlockDraws):
             own = [*self._outer, found.accepted - drawn]
         rows = [each.reshape(-1, each.shape[2]) for each in own]
         second = block_diagonal(*(each.T @ each for each in rows)) / whole.shape[1]
-        self._own_sums.append((task.block.panel.design.T @ own[-1].mean(axis=1), second))
+        by_design = np.tensordot(task.block.panel.design, own[-1], (0, 0)).mean(axis=1)
+        self._own_sums.append((by_design, second))
         # Each outer effect adds to the noise's sum of squares as a subject's does.
         lengthening = sum(each.size - np.vdot(each, each) for each in outer)
         return found._replace(centres=whole, lengthening=float(lengthening))
@@ -82,11 +84,13 @@ class NestedDraws(BlockDraws):
         by_design, second = (np.mean(each, axis=0) for each in zip(*self._own_sums, strict=True))
         covariances, exact = self._moments.second()[1], np.zeros_like(second)
         if task.sampling.exact_moments:
-            precisions = np.eye(task.target.rank) - alone
-            own = [*outer, alone + precisions @ spread @ precisions]
-            exact = block_diagonal(*(each.sum(axis=0) for each in own))
-            weights = [np.ones(len(alone)), task.block.leverages]
-            covariances = covariances + np.tensordot(weights, alone @ spread @ alone, 1)
+            carried, weights = alone @ spread, [np.ones(len(alone)), task.block.leverages]
+            added = np.tensordot(weights, carried @ alone, 1)
+            # The sum of V + (I - V) S (I - V), where S is the spread.
+            between = carried.sum(axis=0)
+            inner = alone.sum(axis=0) + spread.sum(axis=0) - between - between.T + added[0]
+            exact = block_diagonal(*(each.sum(axis=0) for each in outer), inner)
+            covariances = covariances + added
         return EffectSums(by_design, second + exact, exact), covariances
 
     def _row_information(self, slopes: Floats) -> Floats:

@@ -53,20 +53,23 @@ def location_information(
     information about those parameters is `own`, and `across` (subject, rank, parameter) is that
     between them and the effects.
     """
-    (count, n_terms), n_basis = design.shape, inverse.shape[1]
-    with_effects = inverse.T @ (np.eye(len(inverse)) - alone)
+    (count, n_terms), rank = design.shape, len(inverse)
+    precisions, moved, size = np.eye(rank) - alone, alone @ across, n_terms * rank
     products = (design[:, :, None] * design[:, None]).reshape(count, -1)
-    coef = products.T @ (with_effects @ inverse).reshape(count, -1)
-    coef = coef.reshape(n_terms, n_terms, n_basis, n_basis).swapaxes(1, 2)
-    information, moved = coef.reshape(n_terms * n_basis, -1), alone @ across
+    coef = (products.T @ precisions.reshape(count, -1)).reshape(n_terms, n_terms, rank, rank)
+    information = coef.swapaxes(1, 2).reshape(size, size)
     if own.size:
         own = own - across.reshape(-1, len(own)).T @ moved.reshape(-1, len(own))
-        mixed = (design.T @ (inverse.T @ moved).reshape(count, -1)).reshape(-1, len(own))
+        mixed = (design.T @ moved.reshape(count, -1)).reshape(size, -1)
         information = np.block([[information, mixed], [mixed.T, own]])
     if outer.is_nested:
-        columns = (design[:, :, None, None] * with_effects[:, None]).reshape(
-            count, -1, len(inverse)
-        )
+        columns = (design[:, :, None, None] * precisions[:, None]).reshape(count, size, rank)
         for each in outer.whitened(np.concatenate([columns, moved.mT], axis=1)):
             information = information - np.tensordot(each, each, ((0, 2), (0, 2)))
-    return information
+
+    def in_weights(matrix: Floats) -> Floats:
+        """Its columns, which so far are in each term's effects."""
+        coef = matrix[:, :size].reshape(-1, rank) @ inverse
+        return np.hstack([coef.reshape(len(matrix), -1), matrix[:, size:]])
+
+    return in_weights(in_weights(information).T)
