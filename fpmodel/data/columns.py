@@ -19,7 +19,8 @@ def as_frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame):
         raise ValueError(
             f"the table must be a pandas, polars or Arrow table with one row for each observation, "
-            f"not a {type(table).__name__}. For a matrix or a DataArray, use fpmodel.from_wide"
+            f"not a {type(table).__name__}. For a matrix or a DataArray, use fpmodel.from_wide. "
+            "Any times come after the table"
         )
     if len(table) == 0:
         raise ValueError("the table has no rows")

@@ -163,7 +163,8 @@ def variance_shares(
     axes.set(title="Shares of the variance", ylabel="share, without the noise")
     axes.set(ylim=(0, 1), xmargin=MARGIN)
     canvas.label_time(record, axes.xaxis)
-    canvas.legend(axes, title=None if limits is None else f"{100 * level:g}% pointwise")
+    title = None if limits is None else f"{100 * level:g}% pointwise"
+    canvas.legend(axes, beside=True, title=title)
     return axes
 
 

@@ -70,6 +70,7 @@ def describe_draws(record: Record) -> str:
     )
     if dropped:
         text += f" (thinned to {' and '.join(dropped)} to fit {settings['draws_megabytes']:g} MB)"
+        text += "; the estimates use all"
     return text
 
 
