@@ -38,6 +38,10 @@ class NormalLaw(Law):
     def _freedom(self) -> float:
         return self.errors.freedom
 
+    @property
+    def _has_clusters(self) -> bool:
+        return self._record.schema.cluster is not None
+
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets of parameters from the law, centred as the bands are."""
         axes = self.errors.axes
@@ -116,13 +120,13 @@ class NormalLaw(Law):
     def _freedoms(self, deviations: Floats) -> Floats:
         if not (sandwich := self.errors.sandwich):
             return super()._freedoms(deviations)
-        cluster = self._record.schema.cluster
-        freedom, absorbed = pointwise(sandwich, deviations, cluster is not None)
+        freedom, absorbed = pointwise(sandwich, deviations, self._has_clusters)
         # The allowance for smoothing bias is known, and so adds to them.
         sampled = np.sum(np.tensordot(self.errors.sampling, deviations, 1) ** 2, axis=0)
         share = (sampled + 1e-300) / (np.sum(deviations**2, axis=0) + 1e-300)
-        is_open = (absorbed * share > MOST_ABSORBED) & (cluster is not None)
+        is_open = (absorbed * share > MOST_ABSORBED) & self._has_clusters
         if is_open.any():
+            cluster = self._record.schema.cluster
             warn(
                 f"some errors are NaN, because they rest on single clusters of {cluster!r}, "
                 "and so there is no spread between clusters to judge them by"
@@ -133,8 +137,7 @@ class NormalLaw(Law):
         if not (sandwich := self.errors.sandwich):
             statistic = wald_statistic(estimates, self.errors.sampling @ deviations)
             return hotelling(statistic, len(estimates), self._freedom + len(estimates) - 1)
-        has_clusters = self._record.schema.cluster is not None
-        kept = judged(sandwich, deviations, has_clusters)
+        kept = judged(sandwich, deviations, self._has_clusters)
         if not kept.size:
             return None
         estimates, deviations = estimates @ kept, deviations @ kept
@@ -142,7 +145,7 @@ class NormalLaw(Law):
             wald_statistic(estimates, each @ deviations)
             for each in (sandwich.sampling, sandwich.model)
         )
-        shares = Shares.of(sandwich, deviations[None], has_clusters)
+        shares = Shares.of(sandwich, deviations[None], self._has_clusters)
         freedom = min(shares.freedom().item(), self._freedom)
         floor = float(self._floor(freedom, len(estimates)))
         wald = hotelling(own if own * floor <= model else model / floor, len(estimates), freedom)

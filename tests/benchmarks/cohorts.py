@@ -31,6 +31,12 @@ def memory(kind):
     return int(re.search(rf"{kind}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
 
 
+def forget_peak():
+    """Returns the memory now."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return memory("VmRSS")
+
+
 def warm_up(subject):
     """Loads the compiled loops."""
     table = fp.Simulation(n_subjects=40).sample(0)
@@ -54,9 +60,9 @@ def measure(path, way):
 
         more["client"] = Client(n_workers=2, threads_per_worker=1, dashboard_address=None)
         more["client"].run(warm_up, subject)
+        at_workers = more["client"].run(forget_peak)
     warm_up(subject)
-    Path("/proc/self/clear_refs").write_text("5")
-    before, began = memory("VmRSS"), time.perf_counter()
+    before, began = forget_peak(), time.perf_counter()
     fit = fp.AMCEM().fit("y ~ x", table, seed=1, progress=False, **options(subject), **more)
     found = {
         "seconds": time.perf_counter() - began,
@@ -70,6 +76,9 @@ def measure(path, way):
     found["seconds with errors"] = time.perf_counter() - began
     found["bytes a row with errors"] = (memory("VmHWM") - before) / len(table)
     if more:
+        peaks = more["client"].run(memory, "VmHWM")
+        added = sum(peaks.values()) - sum(at_workers.values())
+        found["workers' bytes a row"] = added / len(table)
         more["client"].close()
     return found
 

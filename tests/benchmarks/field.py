@@ -73,6 +73,20 @@ def fit_gpboost(formula, rows):
     )
 
 
+def sampling_seconds(case):
+    """What a default fit spends in its sampler."""
+    spent = []
+
+    class Timed(fp.GibbsSampler):
+        def sample(self, *arguments):
+            found, seconds = timed(super().sample, *arguments)
+            spent.append(seconds)
+            return found
+
+    fit(*case, n_threads=1, sampler=Timed())
+    return sum(spent)
+
+
 def against_gpboost(_):
     """Whole fits to the binary tables, on one thread each, which is GPBoost's faster setting."""
     if not importlib.util.find_spec("gpboost"):
@@ -90,4 +104,5 @@ def against_gpboost(_):
         for label, run in runs.items()
     ]
     best = pd.DataFrame(found).pivot_table("seconds", "table", "run", "min")
-    yield pd.concat([best, best.sum().to_frame("total").T]).round(2).to_string()
+    best["its draws"] = [min(sampling_seconds(cases[n]) for _ in range(3)) for n in best.index]
+    yield pd.concat([best, best.sum().to_frame("total").T]).round(3).to_string()
