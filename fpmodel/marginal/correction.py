@@ -2,11 +2,15 @@
 
 That part grows as the noise shrinks and the intervals' ends get sharper, and depends on little
 else. So it is taken to be linear in the noise's sd over that of W, and one slope corrects it.
+
+Each kind of nested unit counts toward that sd in proportion to their number, as its part of the
+error does. Otherwise the search could gain the whole correction by inflating a few outer curves.
 """
 
 from functools import cache, partial
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
@@ -18,7 +22,7 @@ from fpmodel.marginal.posterior import WIDE_SHARE, given_others, sobol_points
 from fpmodel.marginal.propagation import approximate, half_squares
 from fpmodel.model.blocks import Block
 from fpmodel.model.coordinates import Coordinates
-from fpmodel.model.parameters import Gradient, Parameters
+from fpmodel.model.parameters import Gradient, Parameters, in_units
 from fpmodel.model.problem import Problem
 
 # For each subject, and one row in so many of a large table. The slope is then within about 5%.
@@ -39,7 +43,7 @@ class Correction(NamedTuple):
         if problem.has_gaussian_noise and not problem.unmeasured_share(at):
             return cls()
         coordinates, panel = Coordinates.about(problem, at), problem.panel
-        axis = inverse_of(curvature) @ coordinates.at_origin[1](problem.noise_logit_gradient(at))
+        axis = inverse_of(curvature) @ coordinates.at_origin[1](_logit_gradient(problem, at))
         ends = [
             coordinates.at(s * _REACH * axis / axis[coordinates.n_locations])[0] for s in (-1, 1)
         ]
@@ -48,19 +52,37 @@ class Correction(NamedTuple):
         if wanted < panel.n_subjects:
             part = problem.take(panel.nesting.sample(wanted, 1, np.random.default_rng(0)))
         low, high = part.blocks(_BLOCK_ROWS).total(partial(_at_each, ends))
-        change = problem.noise_share(ends[1]) ** 0.5 - problem.noise_share(ends[0]) ** 0.5
+        change = _share(problem, ends[1]) ** 0.5 - _share(problem, ends[0]) ** 0.5
         slope = (high - low) / change * panel.n_subjects / part.panel.n_subjects
         return cls(float(slope) if np.isfinite(slope) else 0.0)
 
     def value(self, problem: Problem, at: Parameters) -> float:
-        return self.slope * problem.noise_share(at) ** 0.5
+        return self.slope * _share(problem, at) ** 0.5
 
     def gradient(self, problem: Problem, at: Parameters) -> Gradient:
-        rate = self.value(problem, at) * (1 - problem.noise_share(at)) / 2
-        return {name: rate * each for name, each in problem.noise_logit_gradient(at).items()}
+        rate = self.value(problem, at) * (1 - _share(problem, at)) / 2
+        return {name: rate * each for name, each in _logit_gradient(problem, at).items()}
 
 
 UNCORRECTED = Correction()
+
+
+def _share(problem: Problem, at: Parameters) -> float:
+    return problem.noise_share(_weighted(problem, at)[1])
+
+
+def _logit_gradient(problem: Problem, at: Parameters) -> Gradient:
+    weights, weighted = _weighted(problem, at)
+    gradient = problem.noise_logit_gradient(weighted)
+    by_units = np.multiply.outer(weights, gradient.pop("covariance"))
+    return gradient | in_units([*by_units])
+
+
+def _weighted(problem: Problem, at: Parameters) -> tuple[Floats, Parameters]:
+    """Each kind of unit's number over the subjects', and `at` with Sigma summed in those shares."""
+    weights = problem.panel.nesting.counts / problem.panel.n_subjects
+    covariance = np.tensordot(weights, [unit.covariance for unit in at.by_unit], 1)
+    return weights, attrs.evolve(at, covariance=covariance)
 
 
 def _at_each(ends: list[Parameters], block: Block) -> tuple[float, ...]:

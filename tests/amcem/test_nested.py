@@ -268,3 +268,12 @@ def test_a_variance_that_changes_over_time_is_fitted_and_the_papers_model_warns_
         np.mean((bands["lower"] < 0.25 / (0.25 + sd**2)) & (0.25 / (0.25 + sd**2) < bands["upper"]))
         > 0.9
     )
+
+
+@pytest.mark.slow
+def test_many_curves_do_not_inflate_their_few_subjects():
+    truth = fp.Simulation(n_subjects=32, n_curves=1000)
+    fit = fitted(truth.sample(1))
+    assert_recovers(fit, truth)
+    noise = fit.intervals().sel(parameter="noise_variance")
+    assert noise["lower"] < truth.noise_variance < noise["upper"]

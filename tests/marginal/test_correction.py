@@ -6,6 +6,7 @@ from fpmodel.marginal.correction import Correction
 from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
+from tests import nested
 from tests.samplers.cases import exact_log_likelihood, small_problem
 
 
@@ -27,8 +28,9 @@ def test_the_correction_follows_what_multivariate_normal_integrals_add(link):
     assert link == "tobit" or high - low < -0.05
 
 
-def test_the_corrections_gradient_is_its_values():
-    problem, at = small_problem("tobit")
+@pytest.mark.parametrize("make", [small_problem, nested.small_problem])
+def test_the_corrections_gradient_is_its_values(make):
+    problem, at = make("tobit")
     correction, coordinates = Correction(-7.0), Coordinates.about(problem, at)
     step = 1e-6 * np.random.default_rng(0).normal(size=coordinates.size)
     low, high = (correction.value(problem, coordinates.at(each)[0]) for each in (-step, step))
