@@ -31,6 +31,7 @@ from fpmodel.results.draws import FinalDraws, label
 from fpmodel.results.history import Entry, tabulate, with_curves
 from fpmodel.results.record import Record, UsedPrior, labelled
 from fpmodel.starts import Beginning
+from fpmodel.stopping.monitor import LARGE_TABLE
 from fpmodel.storage.draw_store import DrawStore
 
 # Sweeps that the final E-step makes for ArviZ, unless they would draw more than so many values.
@@ -217,7 +218,8 @@ def finish(
     """The last iteration: one E-step at the estimate, which serves only for its draws."""
     state, keep = attrs.evolve(trajectory.state, parameters=trajectory.estimate), store.next_keep()
     e_step, problem = trajectory.algorithm.e_step(state, 1), trajectory.algorithm.problem
-    if len(subjects := _drawn_for(problem.panel, keep)) < problem.panel.n_subjects:
+    subjects = _drawn_for(problem.panel, keep)
+    if problem.panel.n_rows > LARGE_TABLE and len(subjects) < problem.panel.n_subjects:
         expectation = _OnSome.of(trajectory, problem, state.parameters, subjects).run(keep)
     else:
         expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)

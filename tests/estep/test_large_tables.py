@@ -27,6 +27,7 @@ def fitted(truth, **options):
 @pytest.fixture
 def as_large(monkeypatch):
     monkeypatch.setattr(expectation, "BLOCK_ROWS", 0)
+    monkeypatch.setattr("fpmodel.amcem.iteration.LARGE_TABLE", 0)
 
 
 def test_the_kept_curves_have_their_exact_law_given_the_latent_values(as_large):
