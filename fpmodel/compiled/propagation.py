@@ -21,6 +21,10 @@ from fpmodel.compiled.simd import (
 from fpmodel.compiled.slopes import in_the_mean, mixed_slopes, unless_gaussian
 from fpmodel.compiled.windows import Local, Windows, enter, hand_over, local, run_end
 
+# A row may hold nearly all that is known of its Z, as without noise. Rounding in its cavity then
+# grows as the square of this ratio of variances, so the law must follow the site, not the moments.
+_DOMINANT = 1e4
+
 
 @inlined
 def _pull_and_bend(lower: float, upper: float, variance: float) -> tuple[float, float]:
@@ -202,16 +206,19 @@ def _sweep(
             # An outlier's curvature is negative, and could leave no Gaussian at all.
             bend = max(bend, 0.0)
             kept = max(1 - bend * spread, 1e-12)
-            new_tau, new_nu = bend / kept, pull + bend * cavity
-            sites[j, 0], sites[j, 1] = new_tau, new_nu / kept + new_tau * mean[j]
-            # The site's change is taken times `kept`, so that the next row waits for one division.
-            change = bend - tau * kept
-            damping = 1 / (kept + change * variance)
-            step, shrink = (new_nu - nu * kept - change * centre) * damping, change * damping
+            new_tau = bend / kept
+            sites[j, 0], sites[j, 1] = new_tau, (pull + bend * cavity) / kept + new_tau * mean[j]
+            # From the moments and not the new site, so that the next row waits for no division.
+            step, shrink = left * (pull + tau * centre - nu), left * (bend * left - tau)
+            damping = left * kept
+            if left > _DOMINANT:
+                damping = 1 / (1 + (new_tau - tau) * variance)
+                shrink = (new_tau - tau) * damping
+                step = ((pull + bend * cavity) / kept - nu) * damping - shrink * centre
             add_scaled(centres, 0, work, 1, step)
             add_outer(covariance, work, 1, work, 1, -shrink)
             moved += step**2 * variance + (shrink * variance) ** 2
-            volume *= damping * kept
+            volume *= damping
         if not 1e-100 < volume < 1e100:
             total, volume = total + 0.5 * math.log(volume), 1.0
     return moved, total + 0.5 * math.log(volume)
