@@ -217,11 +217,12 @@ def finish(
 ) -> Iteration:
     """The last iteration: one E-step at the estimate, which serves only for its draws."""
     state, keep = attrs.evolve(trajectory.state, parameters=trajectory.estimate), store.next_keep()
-    e_step, problem = trajectory.algorithm.e_step(state, 1), trajectory.algorithm.problem
+    problem = trajectory.algorithm.problem
     subjects = _drawn_for(problem.panel, keep)
     if problem.panel.n_rows > LARGE_TABLE and len(subjects) < problem.panel.n_subjects:
         expectation = _OnSome.of(trajectory, problem, state.parameters, subjects).run(keep)
     else:
+        e_step = trajectory.algorithm.e_step(state, 1)
         expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)
     assert expectation.draws
     entries, draws = (*trajectory.entries, trajectory.final_entry(expectation)), expectation.draws

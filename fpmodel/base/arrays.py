@@ -23,15 +23,6 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
-def block_diagonal(*blocks: Floats | float) -> Floats:
-    """As SciPy's `block_diag`, whose checks take ten times as long as the work."""
-    matrices = [*map(np.atleast_2d, blocks)]
-    whole, row, column = np.zeros(np.sum([each.shape for each in matrices], axis=0)), 0, 0
-    for each in matrices:
-        whole[row : (row := row + len(each)), column : (column := column + each.shape[1])] = each
-    return whole
-
-
 def pieces(count: int, size: int = 2**16) -> list[slice]:
     """For work on all rows whose temporary arrays would be a large table's peak in memory."""
     return [slice(first, first + size) for first in range(0, count, size)]

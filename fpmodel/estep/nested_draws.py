@@ -7,8 +7,9 @@ target, which differs between chains.
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg import block_diag
 
-from fpmodel.base.arrays import Floats, Ints, block_diagonal
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.estep.block_draws import BlockDraws, Chains, Draws, Task
 from fpmodel.estep.curve_draws import EffectDraws
 from fpmodel.marginal import chain_rule
@@ -72,7 +73,7 @@ class NestedDraws(BlockDraws):
         if not task.sampling.exact_moments:
             own = [*self._outer, found.accepted - drawn]
         rows = [each.reshape(-1, each.shape[2]) for each in own]
-        second = block_diagonal(*(each.T @ each for each in rows)) / whole.shape[1]
+        second = block_diag(*(each.T @ each for each in rows)) / whole.shape[1]
         by_design = np.tensordot(task.block.panel.design, own[-1], (0, 0)).mean(axis=1)
         self._own_sums.append((by_design, second))
         # Each outer effect adds to the noise's sum of squares as a subject's does.
@@ -89,7 +90,7 @@ class NestedDraws(BlockDraws):
             # The sum of V + (I - V) S (I - V), where S is the spread.
             between = carried.sum(axis=0)
             inner = alone.sum(axis=0) + spread.sum(axis=0) - between - between.T + added[0]
-            exact = block_diagonal(*(each.sum(axis=0) for each in outer), inner)
+            exact = block_diag(*(each.sum(axis=0) for each in outer), inner)
             covariances = covariances + added
         return EffectSums(by_design, second + exact, exact), covariances
 

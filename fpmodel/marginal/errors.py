@@ -8,9 +8,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 import pandas as pd
-import scipy.linalg
+from scipy.linalg import block_diag, null_space
 
-from fpmodel.base.arrays import Floats, block_diagonal
+from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
 from fpmodel.marginal.ascent import inverse_of, root_of
 from fpmodel.marginal.likelihood import LOOSE_TOLERANCE, Likelihood
@@ -69,8 +69,8 @@ def find_errors(likelihood: Likelihood, estimate: Parameters, cohort: Cohort) ->
     coordinates = Coordinates.about(problem, estimate.of_full_rank())
     size, light = coordinates.n_locations, problem.prior.lighter()
     # A scale that is not identified is held where it is.
-    free = scipy.linalg.null_space(coordinates.gauge[None, size + 1 :]).T
-    directions = block_diagonal(np.eye(size + 1), free)
+    free = null_space(coordinates.gauge[None, size + 1 :]).T
+    directions = block_diag(np.eye(size + 1), free)
     along = Directions(coordinates.structure, free)
     # B's gradient is lost in any direction where Sigma is next to nothing.
     found = likelihood.information(at := estimate.of_full_rank(1e-8))
@@ -105,7 +105,7 @@ def find_errors(likelihood: Likelihood, estimate: Parameters, cohort: Cohort) ->
     for unit, part in zip(coordinates.origin.by_unit, coordinates.structure.parts, strict=True):
         inverse = np.linalg.inv(unit.root)
         in_basis.append(np.tensordot(inverse @ part.jacobian @ inverse.T, basis, ((1, 2), (1, 2))))
-    to_free = directions @ block_diagonal(*in_basis)
+    to_free = directions @ block_diag(*in_basis)
     return Errors(
         offset=offset @ to_free[:size],
         axes=axes @ to_free,
@@ -159,7 +159,7 @@ def _joined(
     own, others = gradients[:, :size], gradients[:, size:]
     if not problem.unmeasured_share(at):
         # The noise is symmetric, so measurements tell the mean and the variances apart.
-        return block_diagonal(observed, others.T @ others * n_subjects / count), 1.0
+        return block_diag(observed, others.T @ others * n_subjects / count), 1.0
     coupling = (inverse_of(own.T @ own) @ (own.T @ others)).T
     rest = others - own @ coupling.T
     alone = rest.T @ rest * n_subjects / (count - size)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from scipy.linalg import block_diag
 
-from fpmodel.base.arrays import Floats, Ints, block_diagonal, ranges
+from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.compiled.held import Held
 from fpmodel.marginal.ascent import Objective, Point, inverse_of, prior_at, root_of
 from fpmodel.marginal.correction import UNCORRECTED, Correction
@@ -208,9 +209,9 @@ def _information(
     # Both measures overstate what is known of the noise: the rows' own with dense rows, and the
     # stand-ins' with sparse ones. The rows' holds the locations still relative to the sd of W.
     if not 0 < about_variances[0, 0] < found.about_noise:
-        about_variances = block_diagonal(found.about_noise, about_variances[1:, 1:])
+        about_variances = block_diag(found.about_noise, about_variances[1:, 1:])
         seen[:size, size] *= problem.noise_share(at)
-    own = block_diagonal(found.about_locations, about_variances)
+    own = block_diag(found.about_locations, about_variances)
     damped = np.diag(np.arange(len(own)) >= size) * damping
     return coordinates.through_scale(seen.T @ own @ seen + damped)
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+from scipy.linalg import block_diag
 
-from fpmodel.base.arrays import Floats, block_diagonal
+from fpmodel.base.arrays import Floats
 from fpmodel.marginal.ascent import Objective, Point, inverse_of, prior_at, within_reach
 from fpmodel.marginal.search import DAMPING
 from fpmodel.marginal.smoothing import find_mode
@@ -209,14 +210,14 @@ class Update:
         for inverse, count, part in zip(inverses, problem.panel.nesting.counts, parts, strict=True):
             whitened = (inverse @ part.jacobian @ inverse.T).reshape(len(part.jacobian), -1)
             blocks.append(count / 2 * whitened @ whitened.T + DAMPING * np.eye(len(whitened)))
-        about_structure = block_diagonal(*blocks)
+        about_structure = block_diag(*blocks)
         about_coef = [np.kron(design, inverses[0].T @ inverses[0])] * (len(parts) == 1)
         if self.follows_scale:
             used, _, shares = problem.bins
             log_sds = self._coordinates.log_sd_jacobian
             log_sds = log_sds - (log_sds @ shares)[:, None]
             about_structure += log_sds * rows.scale_information[used] @ log_sds.T
-        return block_diagonal(
+        return block_diag(
             *about_coef,
             rows.row_information,
             rows.link_information,

@@ -4,8 +4,9 @@ from functools import cached_property, lru_cache
 
 import attrs
 import numpy as np
+from scipy.linalg import block_diag
 
-from fpmodel.base.arrays import Floats, block_diagonal
+from fpmodel.base.arrays import Floats
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Gradient, Parameters, in_units
@@ -55,7 +56,7 @@ class InverseWishart(Prior):
             means = np.einsum("ajj,j->a", changes, weights)
             squares = np.tensordot(changes * weights, changes, ((1, 2), (1, 2)))
             blocks.append(self.strength / 2 * len(ratios) * (squares - np.outer(means, means)))
-        return block_diagonal(*blocks)
+        return block_diag(*blocks)
 
     @cached_property
     def _whiteners(self) -> Floats:
@@ -114,7 +115,7 @@ class UnitShares(Prior):
         changes = [
             problem.variances(u.jacobian) @ problem.bins[2] for u in coordinates.structure.parts
         ]
-        logs = np.pad(block_diagonal(*changes), ((0, 0), (coordinates.n_locations + 1, 0)))
+        logs = np.pad(block_diag(*changes), ((0, 0), (coordinates.n_locations + 1, 0)))
         logs, shares = logs / variances[:, None], variances / variances.sum()
         logs -= shares @ logs
         return UNIT_POWER * len(units) * (logs.T * shares) @ logs
