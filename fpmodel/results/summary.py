@@ -48,8 +48,8 @@ def summarize(answers: Answers, chains: dict[str, str] | None = None) -> Summary
 def describe_units(nesting: Nesting) -> str:
     if nesting.depth == 1:
         return f"{nesting.n_outermost:,} subjects"
-    counts = (f"{n:,} of {name}" for n, name in zip(nesting.counts, nesting.names, strict=True))
-    return " holding ".join(counts)
+    units = zip(nesting.counts, nesting.names, strict=True)
+    return " holding ".join(f"{count:,} '{name}' units" for count, name in units)
 
 
 def describe_draws(record: Record) -> str:
@@ -97,7 +97,7 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
         "Component shares": _describe_components(record, None),
     }
     for unit, name in enumerate(schema.units if parameters.units.size else ()):
-        facts[f"Components of {name}"] = _describe_components(record, unit)
+        facts[f"  of '{name}' alone"] = _describe_components(record, unit)
     if answers.has_errors:
         noise = answers.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"

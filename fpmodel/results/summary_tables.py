@@ -65,7 +65,7 @@ def _shares(answers: Answers, doubt: str, times: np.ndarray) -> tuple[str, pd.Da
             "{:.2f}".format
         )
 
-    caption, table = "Shares of the variance, without the noise", cells(answers._mean(shares))
+    caption, table = "Shares of the variance (noise left out)", cells(answers._mean(shares))
     if answers.has_errors:
         caption += f" and {doubt}"
         table += " (" + cells(pointwise_limits(answers, shares, 0.95, LOGIT)["se"]) + ")"

@@ -118,6 +118,17 @@ def test_an_unknown_unit_is_named(binary):
         binary.fpca(unit="month")
 
 
+def test_the_summary_counts_each_unit_and_gives_its_share(binary, table):
+    text = binary.summary()
+    counts = [f"{table.groupby(UNITS[:n]).ngroups} '{UNITS[n - 1]}' units" for n in (1, 2, 3)]
+    assert " holding ".join(counts) in text
+    heading, *rows = text.split("Shares of the variance (noise left out)")[1].splitlines()[1:5]
+    shares = binary.variance_shares([float(heading.split()[0])]).values[:, 0]
+    assert [row.split()[:2] for row in rows] == [
+        [unit, f"{share:.2f}"] for unit, share in zip(UNITS, shares, strict=True)
+    ]
+
+
 @pytest.mark.filterwarnings("ignore:.*Pareto")
 def test_the_outermost_unit_is_the_independent_one(binary):
     ids = [f"p{k:02}" for k in range(30)]
