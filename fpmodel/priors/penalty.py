@@ -163,8 +163,10 @@ class CurvePenalty(Prior):
         if has_units := problem.scale_slope(parameters.covariance) is None:
             variance = max(variance, (_LEAST_UNIT * problem.outcome_spread[0]) ** 2)
         score = (gradient + information @ (parameters.locations - self.centre)) * np.sqrt(variance)
+        # Outcomes that are fitted exactly give information whose rounding exceeds the whole prior.
+        jitter = max(1e-8, len(score) * np.finfo(float).eps * variance * information.trace())
         for _ in range(min(int(_UPDATE_WORK / len(score) ** 3) + 1, _MAX_UPDATES)):
-            precision = variance * information + 1e-8 * np.eye(len(score))
+            precision = variance * information + jitter * np.eye(len(score))
             for group in groups:
                 precision[group.blocks] += group.precisions()
             covariance = np.linalg.inv(precision)
