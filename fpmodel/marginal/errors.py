@@ -160,7 +160,10 @@ def _joined(
     if not problem.unmeasured_share(at):
         # The noise is symmetric, so measurements tell the mean and the variances apart.
         return block_diag(observed, others.T @ others * n_subjects / count), 1.0
-    coupling = (inverse_of(own.T @ own) @ (own.T @ others)).T
+    # Where the data say nothing the gradients are rounding errors, which must predict nothing.
+    products = own.T @ own
+    products += UNINFORMED * products.diagonal().max() * np.eye(size)
+    coupling = (inverse_of(products) @ (own.T @ others)).T
     rest = others - own @ coupling.T
     alone = rest.T @ rest * n_subjects / (count - size)
     n_free = np.sum(inverse_of(alone + penalty[size:, size:]) * alone)

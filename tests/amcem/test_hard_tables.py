@@ -23,8 +23,8 @@ def visits(n_subjects, n_times):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::fpmodel.ConvergenceWarning")
-@pytest.mark.parametrize("seed", [*range(36), 1016, 1057, 1083, 1111])
+@pytest.mark.filterwarnings("ignore::fpmodel.ConvergenceWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("seed", [*range(36), 1016, 1057, 1083, 1111, 2084, 2145])
 def test_a_table_gives_a_finite_fit_or_a_reason(seed):
     runner, formula, table, cluster, about = case(seed)
     print(about)
@@ -99,6 +99,20 @@ def test_a_covariate_that_explains_everything_keeps_its_effect(sd):
     found = fit("y ~ x", table, link=fp.TobitLink())
     np.testing.assert_allclose(found.coef([0, 4]), [[0, 0], [1, 1]], atol=1e-4)
     assert found.converged
+
+
+def test_a_basis_function_that_vanishes_at_every_visit_leaves_the_errors_right():
+    rng, table = np.random.default_rng(0), visits(200, 4)
+    level = rng.normal(size=200)[table["subject"]]
+    table["y"] = 1 * (table["arm"] + level + rng.normal(size=800) > 0.5)
+    # The second sine is zero at each quarter of the period.
+    runner = fp.AMCEM(process=fp.LatentGaussianProcess(fp.FourierBasis(5)), n_threads=1)
+    found = runner.fit("y ~ arm", table, domain=(0, 4), seed=1, progress=False)
+    means = table.groupby(["arm", "subject"])["y"].mean().groupby("arm")
+    raw = np.sqrt(np.sum(means.sem() ** 2))
+    at_visits = found.comparisons("arm", over=(0, 3))
+    assert at_visits["se"].item() == pytest.approx(raw, rel=0.2)
+    assert np.isfinite(found.intervals()["upper"]).all()
 
 
 @pytest.mark.parametrize(("unit", "message"), [(1e200, "row 1.*too large"), (1e-200, "too little")])
