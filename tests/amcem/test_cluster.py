@@ -27,6 +27,8 @@ BRIEF = fp.AMCEM(process=QUICK.process, stopping=fp.AfterIterations(4))
 
 def cluster(n_workers):
     options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+    # Even without a dashboard, the scheduler would listen on a fixed port of every interface.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     return distributed.Client(n_workers=n_workers, host="127.0.0.1", **options)
 
 

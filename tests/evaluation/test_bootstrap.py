@@ -106,6 +106,7 @@ def test_a_dask_cluster_gives_the_serial_results(small_table):
         )
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             remote = everything()
