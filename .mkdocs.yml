@@ -2,6 +2,8 @@ site_name: fpmodel
 theme: readthedocs
 hooks:
   - docs/hooks/examples.py
+extra_css:
+  - site.css
 exclude_docs: hooks/
 markdown_extensions:
   - tables
