@@ -11,7 +11,7 @@ from fpmodel.compiled.held import Held
 from fpmodel.estep.block_draws import Chains, Sampling
 from fpmodel.marginal.propagation import approximate, given_sites
 from fpmodel.marginal.smoothing import find_mode
-from fpmodel.model.blocks import Block, Blocks
+from fpmodel.model.blocks import Block, Blocks, block_rows
 from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -63,7 +63,7 @@ def blocks_of(problem: Problem, sampling: Sampling) -> Blocks:
     """On a large table they are the start's, so its rows are held once."""
     per_round = sampling.n_chains * sampling.n_draws
     work = int(np.clip(problem.panel.n_rows * per_round // 16, *_BLOCK_WORK))
-    return problem.blocks(max(work // per_round, 1))
+    return problem.blocks(min(max(work // per_round, 1), block_rows(problem.panel)))
 
 
 def first_chains(problem: Problem, at: Parameters, sampling: Sampling, seed: Seed) -> HeldChains:

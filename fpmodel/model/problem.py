@@ -81,9 +81,9 @@ class Problem:
             self._known[key] = compute()
         return self._known[key]
 
-    def blocks(self, most_rows: int | None = None) -> Blocks:
-        """Of the usual size, or of `most_rows` if that is less."""
-        max_rows = min(usual := block_rows(self.panel), most_rows or usual)
+    def blocks(self, max_rows: int | None = None) -> Blocks:
+        """Of about `max_rows` or fewer, and by default of the usual size."""
+        max_rows = max_rows or block_rows(self.panel)
 
         def made() -> Blocks:
             rows = self.link, self.is_pointwise, self.noise_law, self.n_bins, self.panel.n_rows

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import fpmodel as fp
+from fpmodel.model import blocks
 from tests import test_own_components as own
 from tests.posterior import calibration
 from tests.samplers.cases import LINKS, simulation
@@ -110,8 +111,10 @@ def test_the_gradient(case, n_curves):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
+@pytest.mark.parametrize("block_rows", [blocks.BLOCK_ROWS, 8], ids=["one block", "several"])
 @pytest.mark.parametrize("name", LINKS)
-def test_it_is_the_plain_joint_density_on_the_manuals_measure(name):
+def test_it_is_the_plain_joint_density_on_the_manuals_measure(name, block_rows, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", block_rows)
     process, prior = fp.LatentGaussianProcess(fp.PolynomialBasis(2)), calibration.OwnPrior()
     fit, density = density_of(name, terms=["constant"], process=process, prior=prior)
     problem = fit._record.problem
