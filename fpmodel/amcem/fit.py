@@ -19,7 +19,6 @@ from fpmodel.marginal import posterior
 from fpmodel.posterior import sampling
 from fpmodel.posterior.density import LogDensity
 from fpmodel.posterior.result import Posterior
-from fpmodel.posterior.scope import problem_of
 from fpmodel.results import new_outcomes
 from fpmodel.results.answers import Answers
 from fpmodel.results.arviz import as_arviz, check_arguments
@@ -121,7 +120,7 @@ class Fit(Answers):
     def log_density(self) -> LogDensity:
         """The joint log density of the parameters and the subjects' effects, for any sampler."""
         with self._threads():
-            return LogDensity(problem_of(self._record), self._record.parameters)
+            return sampling.density_of(self._record)
 
     def sample(
         self,

@@ -53,7 +53,7 @@ class LogDensity:
         The fit's estimate, with each unit's curve at its expected value.
     """
 
-    def __init__(self, problem: Problem, estimate: Parameters) -> None:
+    def __init__(self, problem: Problem, estimate: Parameters, log_noise_sd: float = 0.0) -> None:
         self._problem, self._estimate = problem, estimate
         self._is_open, self._shares = problem.link.standardized, problem.bins[2]
         self._bins = slice(-len(self._shares), None)
@@ -65,7 +65,8 @@ class LogDensity:
         self._variance = (smooth and smooth.on_curves.variance) or problem.total_variance(estimate)
         penalty = (smooth.on_curves, smooth.coef_penalty) if smooth else (None, 0.0)
         self._locations = Locations(problem, estimate, self._variance**0.5, *penalty)
-        self._effects, self._factors = Effects(problem, estimate), self._unit_factors(smooth)
+        self._effects = Effects(problem, _with_mean_noise(estimate, log_noise_sd * self._is_open))
+        self._factors = self._unit_factors(smooth)
         noise = np.log([] if self._is_open else [estimate.noise_variance])
         parts = [self._locations.initial, *(each.initial for each in self._factors), noise]
         self._origin = np.concatenate(parts)
@@ -276,6 +277,16 @@ class LogDensity:
             loss, 0 * self._origin, (self._origin, axes), "L-BFGS-B", True, options=options
         )
         return axes_at(self._origin + axes @ found.x)
+
+
+def _with_mean_noise(estimate: Parameters, sd: float) -> Parameters:
+    """With the noise's share at its mean, if its logit is normal with this `sd` (MacKay 1992).
+
+    The rows' stand-ins are best where they were made, and the draws of a noise variance that the
+    data hardly bound lie far from its mode.
+    """
+    power = (1 + np.pi * sd**2 / 8) ** -0.5
+    return attrs.evolve(estimate, noise_variance=estimate.noise_variance**power)
 
 
 def _is_smooth(prior: Any) -> bool:

@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 import joblib
+import numpy as np
 
 from fpmodel.base.validators import check_between, check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
@@ -16,6 +17,14 @@ from fpmodel.results.record import Record
 
 # Copies of the vector that a chain's tree of states holds.
 _STATES = 150
+
+
+def density_of(record: Record) -> LogDensity:
+    problem, errors = problem_of(record), record.errors
+    if isinstance(errors, str):
+        return LogDensity(problem, record.parameters)
+    log_noise_sd = np.linalg.norm(errors.predictive_axes[:, errors.n_locations])
+    return LogDensity(problem, record.parameters, float(log_noise_sd))
 
 
 def sample(
@@ -37,7 +46,7 @@ def sample(
     n_jobs = min(joblib.effective_n_jobs(n_jobs or record.settings["n_threads"] or -1), chains)
     _check_size(record, chains * settings["draws"], n_jobs, megabytes)
     nuts.require_nutpie()
-    density = LogDensity(problem_of(record), record.parameters)
+    density = density_of(record)
     if isinstance(record.errors, str) and "from the objective's maximum" in record.errors:
         warn(
             f"the posterior is that of the model and the prior alone, while {record.errors}: any "
