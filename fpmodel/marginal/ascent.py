@@ -131,5 +131,7 @@ def inverse_of(curvature: Floats) -> Floats:
 def root_of(covariance: Floats) -> Floats:
     """Rows whose outer products add up to `covariance`, whatever the units of its entries."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    # A variance that rounding has left at 0 or less can have no covariances.
+    varies = np.diag(covariance) > 0
+    values, vectors = np.linalg.eigh(covariance * np.outer(varies, varies) / scale / scale[:, None])
     return (vectors * np.sqrt(np.maximum(values, 1e-14))).T * scale

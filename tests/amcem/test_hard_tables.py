@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import fpmodel as fp
+from fpmodel.marginal.ascent import root_of
 from fpmodel.marginal.likelihood import Likelihood
 from tests.degenerate import case
 
@@ -113,6 +114,12 @@ def test_a_basis_function_that_vanishes_at_every_visit_leaves_the_errors_right()
     at_visits = found.comparisons("arm", over=(0, 3))
     assert at_visits["se"].item() == pytest.approx(raw, rel=0.2)
     assert np.isfinite(found.intervals()["upper"]).all()
+
+
+@pytest.mark.parametrize("lost", [0, -1e-17])
+def test_a_variance_lost_to_rounding_does_not_inflate_the_others(lost):
+    root = root_of(np.array([[2, 1e-17], [1e-17, lost]]))
+    np.testing.assert_allclose(root.T @ root, np.diag([2, 0]), atol=1e-12)
 
 
 @pytest.mark.parametrize(("unit", "message"), [(1e200, "row 1.*too large"), (1e-200, "too little")])
