@@ -1,35 +1,41 @@
 from . import plot, testing
-from .amcem import AMCEM
-from .amcem.fit import Fit, load
-from .base.warnings import ConvergenceWarning, DataWarning
-from .constraints import (
+from .amcem.constraints import (
     AdaptiveTruncation,
     ConstraintState,
     KernelShrinkage,
     SmoothnessConstraint,
     Unconstrained,
 )
+from .amcem.msteps import MLStep, MStep, REMLStep, SAEMStep
+from .amcem.samplers import (
+    BlockedGibbsSampler,
+    ExactHMCSampler,
+    GibbsSampler,
+    MetropolisSampler,
+    Sampler,
+)
+from .amcem.starts import FlatStart, PropagationStart, Start, StartAt
+from .amcem.stopping import AfterIterations, Settled, StoppingRule, Verdict
+from .base.warnings import ConvergenceWarning, DataWarning
 from .data.bundled import load_pbcseq
+from .data.reader import read_table
 from .data.wide import from_wide
 from .evaluation.cross_validation import cross_validate
 from .evaluation.replicates import Bootstrap
 from .evaluation.resampling import bootstrap
 from .evaluation.simulation import Simulation
 from .evaluation.study import simulation_study
+from .fitting.fit import Fit, load
+from .fitting.posterior import Posterior
+from .fitting.runner import AMCEM
 from .marginal.smoothing import SmoothPrior
 from .model.bases import Basis, BSplineBasis, FourierBasis, PolynomialBasis
 from .model.kernel_process import KernelProcess
-from .model.links import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
-from .model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
+from .model.likelihoods import Likelihood, Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
+from .model.likelihoods.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from .model.parameters import Parameters
+from .model.priors import FlatPrior, Prior
 from .model.process import LatentGaussianProcess
-from .msteps import MLStep, MStep, REMLStep, SAEMStep
-from .posterior.result import Posterior
-from .priors import FlatPrior, Prior
-from .reader import read_table
-from .samplers import BlockedGibbsSampler, ExactHMCSampler, GibbsSampler, Sampler
-from .starts import FlatStart, PropagationStart, Start, StartAt
-from .stopping import AfterIterations, Settled, StoppingRule, Verdict
 
 __version__: str
 __all__ = [
@@ -53,11 +59,13 @@ __all__ = [
     "KernelProcess",
     "KernelShrinkage",
     "LatentGaussianProcess",
+    "Likelihood",
     "Link",
     "LogisticNoise",
     "LogitLink",
     "MLStep",
     "MStep",
+    "MetropolisSampler",
     "Noise",
     "OrdinalLink",
     "Parameters",

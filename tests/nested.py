@@ -7,7 +7,7 @@ import fpmodel as fp
 from fpmodel.data.training import prepare
 from fpmodel.model.parameters import joined
 from fpmodel.model.problem import Problem
-from tests.samplers.cases import simulation
+from tests.amcem.samplers.cases import simulation
 
 UNITS = ["id", "week", "day"]
 

@@ -18,7 +18,7 @@ import fpmodel as fp
 from fpmodel.cli import main
 from fpmodel.compiled import threads
 from fpmodel.storage import files, screening
-from tests.amcem.test_runs import assert_same
+from tests.fitting.test_runs import assert_same
 from tests.evaluation.test_jobs import blas_threads
 from tests.helpers import in_new_python, quick_fit
 

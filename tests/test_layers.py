@@ -63,14 +63,14 @@ def test_neither_packages_nor_modules_import_in_a_circle():
         packages[own] |= {each.split(".")[1] for each in found if each.startswith("fpmodel.")} - {
             own
         }
-    assert modules["fpmodel.amcem.runner"]
+    assert modules["fpmodel.fitting.runner"]
     assert packages["starts"] >= {"constraints"}
     for graph in (modules, packages):
         TopologicalSorter(graph).prepare()
 
 
 def test_an_upward_import_would_be_seen():
-    source = "def f():\n    from fpmodel.amcem import AMCEM\n    from fpmodel import Fit"
+    source = "def f():\n    from fpmodel.fitting.runner import AMCEM\n    from fpmodel import Fit"
     assert list(imported_heights(source)) == [HEIGHT["amcem"], HEIGHT["cli"]]
 
 

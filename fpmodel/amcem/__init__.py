@@ -1,5 +1,1 @@
-"""The runner."""
-
-from fpmodel.amcem.runner import AMCEM
-
-__all__ = ["AMCEM"]
+"""Adaptive Monte Carlo EM: the E-step, the iteration, and the components that steer it."""

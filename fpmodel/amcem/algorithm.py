@@ -1,32 +1,36 @@
-"""The paper's Algorithm 1."""
+"""The paper's Algorithm 1, with a Newton step between its E-step and its M-step."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats
+from fpmodel.amcem import constraints
+from fpmodel.amcem.constraints import ConstraintState, SmoothnessConstraint
+from fpmodel.amcem.estep.chains import HeldChains
+from fpmodel.amcem.estep.expectation import EStep, Expectation, Keep, Sampling
+from fpmodel.amcem.msteps import MLStep, MStep
+from fpmodel.amcem.msteps.base import Memory
+from fpmodel.amcem.newton import LocalObjective, Step
+from fpmodel.amcem.starts import Beginning
+from fpmodel.amcem.stopping.monitor import LARGE_TABLE
 from fpmodel.base.seeds import Seed
-from fpmodel.constraints import ConstraintState, SmoothnessConstraint, Step
 from fpmodel.data.panel import Panel
-from fpmodel.estep.block_draws import Sampling
-from fpmodel.estep.chains import HeldChains, first_chains
-from fpmodel.estep.expectation import EStep, Expectation, Keep
+from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import completed
-from fpmodel.model.parameters import Parameters, check_shapes
+from fpmodel.model.model import Model
+from fpmodel.model.parameters import Parameters, check_shapes, stretch
 from fpmodel.model.problem import Problem
-from fpmodel.msteps import MStep
-from fpmodel.msteps.base import Memory
-from fpmodel.msteps.update import Update
-from fpmodel.starts import Beginning
-from fpmodel.stopping.monitor import LARGE_TABLE
 
+# A subject with more rows than this leaves little to draw.
 _DENSE_ROWS = 100
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, kw_only=True)
 class State:
     """All that the next iteration needs. `iteration` also counts those of an earlier run."""
 
@@ -39,12 +43,11 @@ class State:
     is_plain: bool
 
 
-@attrs.frozen(eq=False)
-class Info:
-    """What an iteration found on its way. `gradient` is the objective's, unless bounds bent it."""
+class Info(NamedTuple):
+    """What an iteration found on its way: the `objective` where it drew, and its `step`."""
 
-    expectation: Expectation
-    gradient: Floats | None
+    objective: LocalObjective
+    step: Step
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -58,53 +61,58 @@ class Algorithm:
     accelerate: bool
     seed: Seed
 
-    def step(self, state: State, rounds: int = 1, keep: Keep | None = None) -> tuple[State, Info]:
+    def iterate(
+        self, state: State, effort: int = 1, keep: Keep | None = None
+    ) -> tuple[State, Info]:
+        """One E-step, one Newton step on its score, and one M-step, which the constraint may adjust."""
         problem = self.problem
-        e_step = partial(self.e_step(state, rounds).run, problem, state.chains)
+        point = Coordinates.about(problem, state.parameters).at_origin
+        e_step = partial(self.e_step(state, point.model, effort).run, problem, state.chains)
+
         expectation = e_step(state.constraint.bounds, keep)
-        update, proposal, memory = self._maximize(state, expectation)
-        step = Step(
+        objective = LocalObjective(point, expectation)
+        step = self._step(objective)
+        proposal, memory = self._m_step(state, expectation, step)
+
+        as_seen = constraints.Step(
             iteration=state.iteration + 1,
             problem=problem,
             parameters=state.parameters,
             proposal=proposal,
             roughness=expectation.roughness,
             rejection_rate=expectation.diagnostics["rejection_rate"],
-            retry=lambda bounds: self._maximize(state, e_step(bounds))[1],
+            retry=lambda bounds: self._m_step(state, e_step(bounds), step)[0],
         )
-        proposal, constraint = self.constraint.adapt(state.constraint, step)
-        parameters, scale = self._allowed(proposal, update.target)
-        # A longer step would weaken whatever a component has added, and so move the fixed point.
-        is_plain = not state.constraint.has_bounds and parameters.is_close(
-            problem.normalized(update.target)[0]
-        )
-        if self.accelerate and is_plain:
-            proposal = update.accelerated()
-            parameters, scale = self._allowed(proposal, proposal)
+        proposal, constraint = self.constraint.adapt(state.constraint, as_seen)
+        parameters, scale = self._allowed(proposal, step.rest)
+        is_plain = not state.constraint.has_bounds and parameters.is_close(step.rest)
         following = State(
-            iteration=step.iteration,
+            iteration=state.iteration + 1,
             n_settled=state.n_settled + 1 if constraint.settled else 0,
             parameters=parameters,
-            chains=expectation.chains.divided(scale),
+            chains=attrs.evolve(expectation.chains, sites=step.sites),
             constraint=constraint.divided(scale),
             memory=memory,
             is_plain=state.is_plain and is_plain,
         )
-        return following, Info(
-            expectation, None if state.constraint.has_bounds else update.gradient
-        )
+        return following, Info(objective, step)
 
-    def e_step(self, state: State, rounds: int) -> EStep:
-        if state.constraint.has_bounds and state.parameters.units.size:
+    def e_step(self, state: State, model: Model, effort: int = 1) -> EStep:
+        problem = self.problem
+        is_paper = problem.link.has_noise and not (
+            model.parameters.units.size or model.parameters.slopes.size
+        )
+        if state.constraint.has_bounds and not is_paper:
             raise ValueError(
                 f"{self.constraint!r} bounds the roughness of each curve, which is defined only "
-                "for independent curves. With nested units, smooth by a prior, as the default does"
+                "for independent curves under a Link. With nested units or another likelihood, "
+                "smooth by a prior, as the default does"
             )
         return EStep(
-            self.sampling,
-            state.parameters,
+            sampling=self.sampling,
+            model=model,
             seed=(*self.seed, state.iteration + 1),
-            rounds=rounds,
+            effort=effort,
             max_tries=state.constraint.max_tries,
         )
 
@@ -113,40 +121,70 @@ class Algorithm:
         given = problem.restrict(completed(problem, beginning.parameters))
         # Only B and Sigma of a start are on the raw scale.
         scaled, scale = problem.normalized(given)
-        scaled = attrs.evolve(
-            given, coef=scaled.coef, covariance=scaled.covariance, units=scaled.units
+        parameters = problem.restrict(
+            attrs.evolve(given, coef=scaled.coef).with_levels(scaled.levels)
         )
-        parameters = problem.restrict(scaled)
+        mode = problem.prior and find_mode(problem)
         return State(
             iteration=beginning.n_earlier,
             n_settled=0,
             parameters=parameters,
-            chains=first_chains(problem, parameters, self.sampling, (*self.seed, 0)),
+            chains=HeldChains(
+                sites=mode.sites if mode and parameters.is_close(mode.parameters) else None
+            ),
             constraint=beginning.state.divided(scale),
             memory={},
-            # Without the one, EM has another fixed point. Without the other, a sampler is on trial.
-            is_plain=self.sampling.scale_gradient and self.sampling.refresh,
+            is_plain=self.sampling.scale_gradient,
         )
 
-    def _maximize(self, state: State, found: Expectation) -> tuple[Update, Parameters, Memory]:
-        problem, is_open = self.problem, self.problem.link.standardized
-        update = Update(
-            problem=problem,
-            statistics=attrs.evolve(found.statistics, n_settled=state.n_settled),
-            means=found.means,
-            rows=found.gradients,
-            effects=found.effects,
-            follows_scale=is_open and self.sampling.scale_gradient,
-            has_frozen_bounds=state.constraint.has_bounds and state.constraint.settled,
+    @property
+    def takes_newton_steps(self) -> bool:
+        """They need the whole score."""
+        return self.accelerate and (self.sampling.scale_gradient or not self.problem.is_pointwise)
+
+    def _step(self, objective: LocalObjective) -> Step:
+        if self.takes_newton_steps:
+            return objective.newton_step()
+        return objective.published_step() if self._statistics_suffice else objective.em_step()
+
+    @property
+    def _statistics_suffice(self) -> bool:
+        """Whether they hold all that is sought of B, Sigma and sigma^2, as in the paper."""
+        problem, panel = self.problem, self.problem.panel
+        is_plain = not (problem.family or panel.nesting.depth > 1 or panel.slope_design.size)
+        follows_scale = problem.is_pointwise and self.sampling.scale_gradient
+        return is_plain and not follows_scale and (problem.prior is None or problem.prior._is_flat)
+
+    def _m_step(
+        self, state: State, expectation: Expectation, step: Step
+    ) -> tuple[Parameters, Memory]:
+        """The statistics are moved so that, but for bounds, their own maximum is the step's target.
+
+        So an M-step that is given them follows the whole objective, and still has the last word.
+        """
+        problem, statistics = (
+            self.problem,
+            attrs.evolve(expectation.statistics, n_settled=state.n_settled),
         )
-        proposal, memory = self.mstep.remember(update.pseudo_data(), dict(state.memory))
+        if step.target:
+            plain = MLStep().maximize(expectation.unbounded)
+            statistics = statistics.moved(
+                shift=step.target.coef - plain.coef,
+                stretch=stretch(plain.covariance, step.target.covariance),
+                noise_ratio=step.target.noise_variance / plain.noise_variance,
+            )
+        proposal, memory = self.mstep.remember(statistics, dict(state.memory))
         check_shapes(proposal, state.parameters)
-        if problem.is_pointwise and not update.follows_scale:
-            # Equation (13) divides each row's squared noise by the new K(t, t).
-            ratio = found.variance_ratio(proposal)
-            noise = proposal.noise_variance * problem.typical_variance(proposal.covariance)
-            proposal = attrs.evolve(proposal, noise_variance=noise * ratio)
-        return update, proposal, memory
+        if problem.is_pointwise and not step.target:
+            # Equation (13) divides each row's squared noise by the new K(t, t), where `normalized`
+            # will divide by the typical one.
+            ratios = problem.variances(state.parameters.covariance) / problem.variances(
+                proposal.covariance
+            )
+            ratio = np.average(ratios, weights=expectation.squared_noise[problem.bins.numbers])
+            noise = proposal.noise_variance * ratio * problem.typical_variance(proposal.covariance)
+            proposal = attrs.evolve(proposal, noise_variance=noise)
+        return proposal, memory
 
     def _allowed(self, proposal: Parameters, rest: Parameters) -> tuple[Parameters, float]:
         """The next parameters, and the factor that the raw scale was divided by."""

@@ -1,25 +1,28 @@
 """The run loop: a run's iterations so far, and what its stopping rule makes of them."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from fpmodel.amcem.algorithm import Algorithm, State
-from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint
-from fpmodel.estep.block_draws import Chains
-from fpmodel.estep.chains import HeldChains, blocks_of
-from fpmodel.estep.expectation import Expectation, Keep
+from fpmodel.amcem.constraints import ConstraintState, Pilot, SmoothnessConstraint
+from fpmodel.amcem.estep.chains import HeldChains, StoredChains
+from fpmodel.amcem.estep.expectation import Expectation, Keep
+from fpmodel.amcem.newton import LocalObjective
+from fpmodel.amcem.starts import PropagationStart, Start
+from fpmodel.amcem.stopping import AfterIterations, Progress, StoppingRule, Verdict
+from fpmodel.amcem.stopping.decrement import Metric
+from fpmodel.base.arrays import Floats
+from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import completed
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors.base import Prior, resolved
 from fpmodel.model.problem import Problem
-from fpmodel.priors.base import Prior, resolved
-from fpmodel.results.history import Entry
-from fpmodel.starts import PropagationStart, Start
-from fpmodel.stopping import AfterIterations, Progress, StoppingRule, Verdict
 
 # Latent values that one E-step may grow to draw.
 _MAX_WORK = 2**22
@@ -27,9 +30,21 @@ _MAX_WORK = 2**22
 _PILOT_DRAWS = 8
 
 
+class Entry(NamedTuple):
+    """One iteration: the `parameters` that its E-step drew at, and where its draws put the `maximum`."""
+
+    parameters: Parameters
+    phase: str
+    diagnostics: dict[str, float]
+    maximum: Parameters
+
+
 @attrs.frozen(eq=False)
 class Trajectory:
-    """It never changes: `steps` yields the ones that follow."""
+    """It never changes: `steps` yields the ones that follow.
+
+    `curvature` is the objective's at the last entry's parameters.
+    """
 
     algorithm: Algorithm
     stopping: StoppingRule
@@ -37,6 +52,7 @@ class Trajectory:
     state: State
     entries: tuple[Entry, ...] = ()
     verdict: Verdict = attrs.Factory(Verdict)
+    curvature: Floats | None = None
 
     @classmethod
     def begin(
@@ -51,13 +67,14 @@ class Trajectory:
         """Each iteration in turn. The last of `max_iter` is left for the E-step at the estimate."""
         run = self
         while not run.is_over(max_iter):
-            state, info = run.algorithm.step(run.state, run._rounds, keep())
+            began = time.perf_counter()
+            state, info = run.algorithm.iterate(run.state, run._effort, keep())
             phase = "settle" if state.constraint.settled else "tighten"
-            diagnostics = _diagnostics(state, info.expectation)
-            entry = Entry(run.state.parameters, phase, diagnostics, info.gradient)
-            run = attrs.evolve(run, state=state, entries=(*run.entries, entry))._judged()
-            diagnostics.update(run.verdict.diagnostics)
-            yield run, info.expectation
+            entry = _entry(info.objective, state, phase, began, info.step.failed)
+            entries, curvature = (*run.entries, entry), info.objective.curvature
+            run = attrs.evolve(run, state=state, entries=entries, curvature=curvature)._judged()
+            entry.diagnostics.update(run.verdict.diagnostics)
+            yield run, info.objective.expectation
 
     def finished(self, max_iter: int) -> "Trajectory":
         run = self
@@ -70,14 +87,19 @@ class Trajectory:
 
     @property
     def progress(self) -> Progress:
+        problem, metric = self.algorithm.problem, None
+        if self.curvature is not None:
+            metric = Metric(Coordinates.about(problem, self.entries[-1].parameters), self.curvature)
         return Progress(
-            problem=self.algorithm.problem,
+            problem=problem,
             path=[*(entry.parameters for entry in self.entries), self.state.parameters],
             n_settled=self.state.n_settled,
             diagnostics=[entry.diagnostics for entry in self.entries],
             tolerance=self.tolerance,
             previous=self.verdict,
             is_plain=self.state.is_plain,
+            takes_newton_steps=self.algorithm.takes_newton_steps,
+            metric=metric,
         )
 
     @property
@@ -85,37 +107,48 @@ class Trajectory:
         problem, estimate = self.algorithm.problem, self.stopping.estimate(self.progress)
         return problem.restrict(completed(problem, estimate, self.state.parameters))
 
-    def final_entry(self, expectation: Expectation) -> Entry:
-        diagnostics = _diagnostics(self.state, expectation) | self.verdict.diagnostics
-        return Entry(expectation.statistics.parameters, "final", diagnostics)
+    def final(self, keep: Keep) -> tuple[Entry, Expectation]:
+        """One more E-step, at the estimate."""
+        began, state, problem = time.perf_counter(), self.state, self.algorithm.problem
+        point = Coordinates.about(problem, self.estimate).at_origin
+        e_step = self.algorithm.e_step(state, point.model)
+        expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)
+        entry = _entry(LocalObjective(point, expectation), state, "final", began)
+        entry.diagnostics.update(self.verdict.diagnostics)
+        return entry, expectation
 
     @property
-    def _rounds(self) -> int:
+    def _effort(self) -> int:
         sampling, n_rows = self.algorithm.sampling, self.algorithm.problem.panel.n_rows
         affordable = _MAX_WORK // (n_rows * sampling.n_chains * sampling.n_draws)
         return min(self.verdict.effort, max(affordable, 1))
 
     def content(self) -> dict[str, Any]:
         """For a checkpoint."""
-        state = attrs.asdict(self.state, recurse=False)
+        state, chains = attrs.asdict(self.state, recurse=False), self.state.chains
         state["constraint"] = attrs.asdict(self.state.constraint, recurse=False)
-        state["chains"] = self.state.chains.fetch()
-        return {"state": state, "entries": self.entries, "verdict": attrs.asdict(self.verdict)}
+        stored = chains.fetch_chains(self.algorithm.problem)
+        state["chains"] = {"chains": stored and stored._asdict(), "sites": chains.fetch_sites()}
+        return {
+            "state": state,
+            "entries": [entry._asdict() for entry in self.entries],
+            "verdict": attrs.asdict(self.verdict),
+            "curvature": self.curvature,
+        }
 
     @classmethod
     def from_content(
         cls, content: dict[str, Any], algorithm: Algorithm, stopping: StoppingRule, tolerance: float
     ) -> "Trajectory":
         saved, verdict = content["state"], Verdict(**content["verdict"])
-        blocks = blocks_of(algorithm.problem, algorithm.sampling)
+        stored = saved["chains"]["chains"] and StoredChains(**saved["chains"]["chains"])
         state = attrs.evolve(
             State(**saved),
-            parameters=Parameters(*saved["parameters"]),
-            chains=HeldChains.of(blocks, Chains(*saved["chains"])),
+            chains=HeldChains.of(algorithm.problem, stored, saved["chains"]["sites"]),
             constraint=ConstraintState(**saved["constraint"]),
         )
-        entries = tuple(Entry(Parameters(*each), *rest) for each, *rest in content["entries"])
-        run = cls(algorithm, stopping, tolerance, state, entries, verdict)
+        entries = tuple(Entry(**entry) for entry in content["entries"])
+        run = cls(algorithm, stopping, tolerance, state, entries, verdict, content["curvature"])
         if not verdict.stop:
             return run
         # The rule may be another one, which wants to go on where the last had stopped.
@@ -158,10 +191,18 @@ def _trial(
     yield from (later.state.parameters for later, _ in run.steps(sys.maxsize))
 
 
-def _diagnostics(state: State, expectation: Expectation) -> dict[str, float]:
-    bound = float(np.median(state.constraint.bounds))
-    diagnostics = expectation.diagnostics | {"roughness_bound": bound}
+def _entry(
+    objective: LocalObjective, state: State, phase: str, began: float, failed: bool = False
+) -> Entry:
+    """`state` is the one that followed."""
+    diagnostics = objective.expectation.diagnostics | {
+        "log_posterior": objective.log_posterior,
+        "newton_decrement": objective.newton_decrement,
+        "failed_line_searches": float(failed),
+        "roughness_bound": float(np.median(state.constraint.bounds)),
+    }
     for prefix, memory in (("constraint", state.constraint.memory), ("mstep", state.memory)):
         numbers = {name: value for name, value in memory.items() if np.ndim(value) == 0}
         diagnostics |= {f"{prefix}_{name}": float(value) for name, value in numbers.items()}
-    return diagnostics
+    diagnostics["seconds"] = time.perf_counter() - began
+    return Entry(objective.point.coordinates.origin, phase, diagnostics, objective.maximum)

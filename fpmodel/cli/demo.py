@@ -4,10 +4,10 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from fpmodel.amcem import AMCEM
 from fpmodel.cli.options import shows_progress
 from fpmodel.cli.outputs import check_outputs, describe_comparisons, write_all, write_figure
 from fpmodel.data.bundled import load_pbcseq
+from fpmodel.fitting.runner import AMCEM
 
 HELP = "fit the bundled liver trial, and write fpmodel-demo.png and fpmodel-demo.nc here"
 _FIGURE, _FIT = Path("fpmodel-demo.png"), Path("fpmodel-demo.nc")

@@ -14,8 +14,6 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from fpmodel.amcem import AMCEM
-from fpmodel.amcem.fit import Fit
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, text, whole
 from fpmodel.cli.outputs import (
     check_outputs,
@@ -25,14 +23,16 @@ from fpmodel.cli.outputs import (
     write_csv,
     write_figure,
 )
+from fpmodel.data.formula.sides import Formula
+from fpmodel.data.reader import read_table
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
-from fpmodel.formula.sides import Formula
+from fpmodel.fitting.fit import Fit
+from fpmodel.fitting.runner import AMCEM
 from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.links import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
-from fpmodel.model.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
+from fpmodel.model.likelihoods import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
+from fpmodel.model.likelihoods.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.reader import read_table
 from fpmodel.results.comparisons import KINDS, check_names
 
 HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="standardize at each time, or once; by default once for nested units",
     )
-    add("--constraint", choices=CONSTRAINTS, default="truncation", help="default: %(default)s")
+    add("--constraint", choices=CONSTRAINTS, default="prior", help="default: %(default)s")
     add("--max-iter", type=whole(1), default=AMCEM().max_iter, metavar="N", help="most iterations")
     add_run_arguments(parser, seed=1)
     add = parser.add_argument_group("a comparison").add_argument

@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 
-from fpmodel.constraints import (
+from fpmodel.amcem.constraints import (
     AdaptiveTruncation,
     KernelShrinkage,
     SmoothnessConstraint,
@@ -13,7 +13,8 @@ from fpmodel.constraints import (
 )
 from fpmodel.evaluation.resampling import MIN_REPLICATES
 
-CONSTRAINTS: dict[str, Callable[[], SmoothnessConstraint]] = {
+CONSTRAINTS: dict[str, Callable[[], SmoothnessConstraint | None]] = {
+    "prior": lambda: None,
     "truncation": AdaptiveTruncation,
     "shrinkage": KernelShrinkage,
     "none": Unconstrained,

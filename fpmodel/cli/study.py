@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
-from fpmodel.amcem import AMCEM
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, whole
 from fpmodel.cli.outputs import check_outputs
 from fpmodel.evaluation.study import PAPER_LEVELS, grid_of, simulation_study
+from fpmodel.fitting.runner import AMCEM
 
 HELP = "run the paper's simulation study, or a part of it"
 
@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--constraint",
         nargs="+",
         choices=CONSTRAINTS,
-        default=["truncation"],
-        help="the smoothing methods to compare (default: truncation)",
+        default=["prior"],
+        help="the smoothing methods to compare (default: prior)",
     )
     add_run_arguments(parser, seed=0)
     grid = parser.add_argument_group("the grid, which is every combination of")

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from fpmodel.amcem.fit import load
+from fpmodel.fitting.fit import load
 
 HELP = "print the summary of a saved fit"
 

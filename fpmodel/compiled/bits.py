@@ -16,6 +16,7 @@ from numba.np.random import _constants as ziggurat
 from numba.np.random.generator_core import next_double, next_uint64
 from numpy.random import Generator
 
+from fpmodel.base.arrays import Floats
 from fpmodel.compiled.jit import compiled, inlined
 
 # NumPy's layers, so that the stream is NumPy's. A word's ninth bit is the sign, which is read with
@@ -103,3 +104,16 @@ def _compiled_word(bits: Any) -> Callable[..., Any]:
 @overload(uniform, strict=False)
 def _compiled_uniform(bits: Any) -> Callable[..., float]:
     return lambda bits: next_double(_bit_generator(bits))
+
+
+def standard_normals(shape: tuple[int, ...], rng: Generator) -> Floats:
+    """`rng.standard_normal(shape)`, in half of its time."""
+    result = np.empty(shape)
+    _fill_with_normals(result.ravel(), bits_of(rng))
+    return result
+
+
+@compiled
+def _fill_with_normals(result: Floats, bits: Bits) -> None:
+    for j in range(len(result)):
+        result[j] = standard_normal(bits)

@@ -13,7 +13,7 @@ import numba
 from fpmodel.compiled.pool import uninterrupted
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-FOLDERS = ("compiled", "samplers")
+FOLDERS = ("compiled", "amcem/samplers")
 
 
 def compiled(function: _Function, *, allocates: bool = False, inline: bool = False) -> _Function:

@@ -15,10 +15,10 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.covariates import Covariates
-from fpmodel.formula import names
-from fpmodel.formula.expression import Expression, UnknownLevel, refuse_unknown
-from fpmodel.formula.limits import MAX_COLUMNS
-from fpmodel.formula.sides import Formula
+from fpmodel.data.formula import names
+from fpmodel.data.formula.expression import Expression, UnknownLevel, refuse_unknown
+from fpmodel.data.formula.limits import MAX_COLUMNS
+from fpmodel.data.formula.sides import Formula
 
 _MAX_TRIALS = 256
 

@@ -10,13 +10,13 @@ import pandas as pd
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.coding import Coding, version_1_coding
 from fpmodel.data.covariates import Covariates
+from fpmodel.data.formula.expression import UnknownLevel
+from fpmodel.data.formula.limits import MAX_COLUMNS
+from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional
 from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize
 from fpmodel.data.panel import Layout, Surface
 from fpmodel.data.timeaxis import TimeAxis
-from fpmodel.formula.expression import UnknownLevel
-from fpmodel.formula.limits import MAX_COLUMNS
-from fpmodel.formula.sides import Formula
 
 
 def plain(column: pd.Series) -> pd.Series:

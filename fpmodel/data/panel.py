@@ -1,7 +1,7 @@
 """The validated data, as ragged arrays."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -34,6 +34,8 @@ class Layout:
         Of the formula's columns, in the order of the subjects' design and then the rows'.
     transform : (name, column)
         The designs, side by side, are the formula's columns times this.
+    slope_levels : tuple of int
+        The level of nesting whose units differ in each random slope.
     """
 
     axis: TimeAxis = attrs.field(factory=lambda: TimeAxis(np.array([0.0, 1.0])))
@@ -41,11 +43,15 @@ class Layout:
     surfaces: tuple[Surface, ...] = ()
     names: tuple[str, ...] = ()
     transform: Floats = attrs.field(factory=lambda: np.empty((0, 0)))
+    slope_levels: tuple[int, ...] = ()
 
     @property
     def n_curved(self) -> int:
         """The columns of the rows' design that each have a whole curve."""
         return self.n_changing + sum(len(surface.gram) for surface in self.surfaces)
+
+
+_NO_COLUMNS = attrs.Factory(lambda panel: np.empty((len(panel.times), 0)), takes_self=True)
 
 
 @attrs.frozen(eq=False)
@@ -67,19 +73,23 @@ class Panel:
     layout : Layout
     nesting : Nesting
         With nested units, the subjects are the innermost ones.
+    offset_terms : (row, term)
+        What is added to each row's latent value, with no coefficient.
+    slope_design : (row, slope)
+        The covariates that have random slopes.
     """
 
     offsets: Ints
     times: Floats
     outcomes: Floats
     design: Floats
-    row_design: Floats = attrs.field(
-        default=attrs.Factory(lambda self: np.empty((len(self.times), 0)), takes_self=True)
-    )
+    row_design: Floats = attrs.field(default=_NO_COLUMNS)
     layout: Layout = attrs.field(factory=Layout)
     nesting: Nesting = attrs.field(
         default=attrs.Factory(lambda self: Nesting.flat(len(self.design)), takes_self=True)
     )
+    offset_terms: Floats = attrs.field(default=_NO_COLUMNS)
+    slope_design: Floats = attrs.field(default=_NO_COLUMNS)
 
     @property
     def n_subjects(self) -> int:
@@ -140,5 +150,14 @@ class Panel:
 
     def pick(self, subjects: Ints | slice, counts: Ints, rows: Ints | slice) -> "Panel":
         """The given subjects, who own `counts` of the given rows in turn."""
-        arrays = self.times[rows], self.outcomes[rows], self.design[subjects], self.row_design[rows]
-        return Panel(offsets_of(counts), *arrays, self.layout, self.nesting.take(subjects))
+        return Panel(
+            offsets=offsets_of(counts),
+            times=self.times[rows],
+            outcomes=self.outcomes[rows],
+            design=self.design[subjects],
+            row_design=self.row_design[rows],
+            layout=self.layout,
+            nesting=self.nesting.take(subjects),
+            offset_terms=self.offset_terms[rows],
+            slope_design=self.slope_design[rows],
+        )

@@ -13,12 +13,12 @@ from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.columns import as_frame, complete, report_dropped, select
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
+from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.data.units import number_units
-from fpmodel.formula.sides import Formula
 
 
 @attrs.frozen(eq=False)

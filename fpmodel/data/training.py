@@ -17,6 +17,7 @@ from fpmodel.data.covariates import (
     warn_of_odd_levels,
 )
 from fpmodel.data.design import Design, factors, plain
+from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional, read_curves
 from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
@@ -24,7 +25,6 @@ from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_orde
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import TimeAxis, as_times, show
 from fpmodel.data.units import check_nesting, ids_of, number_units, unit_names
-from fpmodel.formula.sides import Formula
 
 _Coder = TypeVar("_Coder", bound=Coder)
 _FEW_CLUSTERS = 20
@@ -75,6 +75,7 @@ def prepare(
     outcome = _rowwise_outcome(formula, rows)
     link = link.resolve(outcome)
     outcomes = encode(link, outcome, rows)
+    link.validate(outcome, rows)
     changing = changing_columns(rows, formula.covariates, owners, ids)
     moving = _plain_frame(rows[changing])
     order = row_order(owners, times.codes, outcomes, moving)

@@ -7,7 +7,6 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.amcem.runner import AMCEM, estimate, resolve
 from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.validators import check_whole
@@ -16,7 +15,8 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.marginal import posterior
+from fpmodel.fitting.runner import AMCEM, estimate, resolve
+from fpmodel.marginal import importance
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.rows import row_mean
@@ -129,7 +129,7 @@ def _score_fold(runner: AMCEM, panel: Panel, held_out: np.ndarray, seed: Seed) -
     run = estimate(runner, training, seed)
     problem = attrs.evolve(run.algorithm.problem, panel=panel.take(np.flatnonzero(held_out)))
     with use_threads(1):
-        log_likelihood = posterior.log_likelihood(problem, run.estimate)
+        log_likelihood = importance.log_likelihood(problem, run.estimate)
         errors, counts = _forecast_errors(problem, run.estimate)
     scores = {"log_likelihood": log_likelihood, "errors": errors, "counts": counts}
     return pd.DataFrame(scores | {"converged": run.verdict.converged, "stopped": run.verdict.stop})
@@ -161,14 +161,14 @@ def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, 
     pasts = panel.pick(copies, n_past, ranges(panel.offsets[copies], n_past))
     values, shifts = row_mean(problem, parameters, rows)
 
-    def error(copy: int, given_past: posterior.Posterior) -> float:
+    def error(copy: int, given_past: importance.SubjectPosterior) -> float:
         at = values[places[[copy]]], shifts[places[[copy]]]
-        forecast = posterior.expected_probability(problem, parameters, given_past, *at)
+        forecast = importance.expected_probability(problem, parameters, given_past, *at)
         event = events[rows[places[copy]]]
         return np.nan if forecast is None else float(np.sum((forecast - event) ** 2))
 
     is_last = copies == subjects[rows][places]
-    errors = posterior.map_posteriors(
+    errors = importance.map_posteriors(
         attrs.evolve(problem, panel=pasts), parameters, error, is_last
     )
     return np.bincount(owners[rows], errors, nesting.n_outermost).astype(float), counts

@@ -11,13 +11,13 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.amcem.fit import Fit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
+from fpmodel.fitting.fit import Fit
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.answers import Answers
 from fpmodel.results.bands import Uncertainty, coef_at
-from fpmodel.results.law import Law, Quantity, Wald, hotelling, wald_statistic
+from fpmodel.results.distribution import Law, Quantity, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked
 

@@ -5,8 +5,8 @@ from collections import Counter
 import attrs
 import numpy as np
 
-from fpmodel.amcem.fit import Fit, record_of
-from fpmodel.amcem.runner import AMCEM, estimate
+from fpmodel.amcem.constraints.base import NoConstraint
+from fpmodel.amcem.stopping.monitor import default_tolerance
 from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.base.seeds import Seed, generator, root_seed
 from fpmodel.base.validators import check_whole
@@ -15,10 +15,11 @@ from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.fitting.fit import Fit, record_of
+from fpmodel.fitting.runner import AMCEM, estimate
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.record import Record
-from fpmodel.stopping.monitor import default_tolerance
-from fpmodel.storage.stand_ins import require_present
+from fpmodel.storage.absent import require_present
 
 MIN_REPLICATES = 10
 # A replicate needs to be precise only next to the sampling error, so it gets fewer draws.
@@ -56,10 +57,11 @@ def bootstrap(
     require_present(record.settings)
     _warn_of_thin_terms(record)
     fitted, panel = AMCEM(**record.settings), record.cohort.panel
-    prior = fitted.prior and fitted.prior.lighter()
-    runner = attrs.evolve(fitted, constraint=fitted.constraint.lighter(), prior=prior)
+    constraint = fitted.constraint or NoConstraint()
+    prior = fitted.prior or constraint.default_prior(record.problem)
+    runner = attrs.evolve(fitted, constraint=constraint.lighter(), prior=prior and prior.lighter())
     centre, converged = record.parameters, fit.converged
-    if (runner.constraint, runner.prior) != (fitted.constraint, fitted.prior):
+    if (runner.constraint, runner.prior) != (constraint, prior):
         run = estimate(runner, panel, (root, n))
         centre, converged = run.estimate, converged and run.verdict.converged
     if not converged:
@@ -117,4 +119,6 @@ def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Paramete
         run = estimate(runner, resample, seed)
     except FloatingPointError as error:
         return f"broke down ({error})"
+    if run.verdict.failed:
+        return "did not converge"
     return run.estimate if run.verdict.stop else "did not converge within max_iter"

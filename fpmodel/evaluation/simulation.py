@@ -18,10 +18,10 @@ from fpmodel.data.panel import Panel
 from fpmodel.data.training import prepare
 from fpmodel.data.units import ids_of
 from fpmodel.evaluation import true_terms
-from fpmodel.marginal import posterior
+from fpmodel.marginal import importance
 from fpmodel.model.bases import Basis
-from fpmodel.model.links import Link, ProbitLink
-from fpmodel.model.parameters import Parameters, joined
+from fpmodel.model.likelihoods import Link, ProbitLink
+from fpmodel.model.parameters import LevelCovariance, Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.model.simulation import draw_latent
@@ -138,10 +138,8 @@ class Simulation:
         design = np.column_stack([np.ones_like(x), x])[owners]
         nesting = Nesting.of(tuple(self.subject), owners[None][: self.n_curves - 1])
         panel = Panel(offsets, times, np.empty(len(times)), design, nesting=nesting)
-        latent, subjects = (
-            draw_latent(Problem(_PROCESS, self.link, panel), truth, rng),
-            owners[curves],
-        )
+        latent = draw_latent(Problem(_PROCESS, self.link, panel), truth, rng)
+        latent, subjects = self.link.add_noise(latent, truth, rng), owners[curves]
         ids = dict(zip(self.subject, (subjects, curves % self.n_curves), strict=False))
         table = pd.DataFrame({**ids, "time": times, "x": x[subjects]}, copy=False)
         if self.terms:
@@ -193,12 +191,10 @@ class Simulation:
         coef = np.linalg.solve(schema.design.to_terms, self._truth.coef)
         panel, truth = cohort.panel, attrs.evolve(self._truth, coef=coef)
         if self.terms:
-            # All that the terms add is one constant term of the row, whose coefficient is 1.
             shift = true_terms.shift(self.terms, table.iloc[cohort.positions])
-            panel = attrs.evolve(panel, row_design=shift[:, None])
-            truth = attrs.evolve(truth, row_coef=np.ones(1))
+            panel = attrs.evolve(panel, offset_terms=shift[:, None])
         with use_threads(None):
-            values = posterior.log_likelihood(Problem(_PROCESS, link, panel), truth)
+            values = importance.log_likelihood(Problem(_PROCESS, link, panel), truth)
         ids = ids_of(cohort.ids, panel.nesting, 0)
         return xr.DataArray(values, {"subject": ids.to_numpy()}, name="log_likelihood")
 
@@ -209,7 +205,8 @@ class Simulation:
         of_subject = np.diag([*(2 * 1.5 * self.decay ** np.arange(4)), 0, 0])
         units = [of_subject, np.diag([0, 0, 0, 0, 1.0, 1.0]) * self.curve_variance][: self.n_curves]
         link = np.array(self.link_parameters, dtype=float)
-        return joined([Parameters(coef, each, self.noise_variance, link) for each in units])
+        levels = [LevelCovariance(each, process=np.empty(0), slopes=np.empty(0)) for each in units]
+        return Parameters.of(levels, self.noise_variance, coef=coef, link=link)
 
     def _times(self, rng: np.random.Generator) -> tuple[np.ndarray, Floats]:
         shape, steps = (self.n_subjects * self.n_curves, self.n_times), np.arange(self.n_times) + 1

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel.amcem.runner import AMCEM
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import Seed, generator
 from fpmodel.base.validators import check_whole
@@ -21,6 +20,7 @@ from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap
 from fpmodel.evaluation.simulation import DESIGNS, FORMULA, Simulation
+from fpmodel.fitting.runner import AMCEM
 from fpmodel.storage.files import check_writable, replacing
 
 PAPER_LEVELS: dict[str, tuple[Any, ...]] = {
@@ -71,7 +71,8 @@ def simulation_study(
     Parameters
     ----------
     runner : AMCEM, or a dict of them by name, optional
-        All see the same data sets, and take each cell's link. By default, `AMCEM()`.
+        All see the same data sets, and each keeps its link. Only the default link gives way to a
+        cell's own, where the outcomes are not yes/no. By default, `AMCEM()`.
     cells : sequence of Simulation, optional
         By default, the paper's 128.
     n_replicates : int
@@ -127,8 +128,10 @@ def simulation_study(
 
 
 def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dict[str, float]:
-    runner = attrs.evolve(runner, link=cell.link, n_threads=1, draws_megabytes=1)
     table = _with_null_term(cell, generator(seed, 0))
+    is_unreadable = runner.link == AMCEM().link and not table["y"].isin([0, 1]).all()
+    link = cell.link if is_unreadable else runner.link
+    runner = attrs.evolve(runner, link=link, n_threads=1, draws_megabytes=1)
     formula = f"{FORMULA} + null" if n_bootstrap else FORMULA
     fit = runner.fit(formula, table, domain=(0, 1), seed=generator(seed, 1), progress=False)
     times = np.linspace(0, 1, 101)

@@ -1,4 +1,4 @@
-"""Quasi-Newton ascent of a log-likelihood, or of a stand-in for one, plus the log prior."""
+"""Newton's method on a log-likelihood plus the log prior, with BFGS updates and a line search."""
 
 import math
 from collections.abc import Callable
@@ -6,132 +6,142 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-import scipy.linalg
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.coordinates import Coordinates, Pullback
-from fpmodel.model.parameters import Parameters
-from fpmodel.model.problem import Problem
-from fpmodel.priors import Prior
+from fpmodel.marginal.matrices import inverse_of
+from fpmodel.model.coordinates import Coordinates, Point
+from fpmodel.model.priors import Prior
 
-# No step changes a log-variance by more than this; the curvature is only local.
-_REACH = 1.5
+# Added to the information about each log variance, some of which have next to no effect.
+_DAMPING = 0.1
+# No step changes a log variance by more than this, since the curvature is only local.
+_MAX_LOG_STEP = 1.5
 # A step that does not rise is cut to a third, so many times.
 _MAX_CUTS = 8
-# Nor is it cut until it promises under this share of the gain that is worth taking. EP goes on from
-# its last pass, so such a step can seem to rise without moving, and would limit all later ones.
-_LEAST_PROMISE = 0.01
+# EP goes on from its last pass, so its values are not quite those of one function. A step that falls
+# by less than this for each subject is judged by its gradients (Hager and Zhang 2005).
+_VALUE_NOISE = 1e-4
 
 
-class Point(NamedTuple):
-    """A step, the normalized parameters there, and the objective's value and gradient."""
+class Iterate(NamedTuple):
+    """A `point`, with the objective's `value` and `gradient` there."""
 
-    step: Floats
-    parameters: Parameters
+    point: Point
     value: float
     gradient: Floats
 
-    def plus(self, value: float, gradient: Floats) -> "Point":
-        return self._replace(value=self.value + value, gradient=self.gradient + gradient)
+
+class Ascent(NamedTuple):
+    """Where an ascent ended, and why.
+
+    Attributes
+    ----------
+    end : Iterate
+    converged : bool
+        Whether no further step promises enough.
+    failed : bool
+        Whether a step that promised enough found no higher point.
+    """
+
+    end: Iterate
+    converged: bool = False
+    failed: bool = False
 
 
-def prior_at(
-    problem: Problem, prior: Prior, step: Floats, at: Parameters, pullback: Pullback
-) -> Point:
-    return Point(step, at, prior.log_density(problem, at), pullback(prior.gradient(problem, at)))
+def curvature_of(coordinates: Coordinates, information: Floats, prior: Prior) -> Floats:
+    """Minus the objective's Hessian, from the log-likelihood's `information`."""
+    damping = _DAMPING * (np.arange(coordinates.size) >= coordinates.first_log_scale)
+    return information + prior.curvature(coordinates) + np.diag(damping)
 
 
 @attrs.frozen(eq=False)
 class Objective:
-    """`log_likelihood(step, parameters, pullback)` gives a value, and its gradient in the step."""
+    """The `prior` plus `log_likelihood(point)`, which gives a value and its gradient in the step."""
 
     coordinates: Coordinates
     prior: Prior
-    log_likelihood: Callable[[Floats, Parameters, Pullback], tuple[float, Floats]]
+    log_likelihood: Callable[[Point], tuple[float, Floats]]
 
-    def at(self, step: Floats) -> Point:
-        parameters, pullback = self.coordinates.at(step)
-        point = prior_at(self.coordinates.problem, self.prior, step, parameters, pullback)
-        return self.feasible(point.plus(*self.log_likelihood(step, parameters, pullback)), pullback)
+    def at(self, step: Floats) -> Iterate:
+        """A step that would take sigma^2 below its floor ends on that floor."""
+        point = self.coordinates.at(step)
+        if (shortfall := _log_floor_ratio(point)) > 0:
+            step = step.copy()
+            step[self.coordinates.places["noise_variance"]] += shortfall
+            point = self.coordinates.at(step)
+        return with_prior(self.prior, point, *self.log_likelihood(point))
 
-    def feasible(self, point: Point, pullback: Pullback) -> Point:
-        """Without the part of the gradient that promises a gain from noise below its floor."""
-        if (gradient := self.coordinates.problem.floor_gradient(point.parameters)) is None:
-            return point
-        along, own = pullback(gradient), self.coordinates.n_locations
-        return point.plus(0.0, -min(point.gradient[own], 0) / along[own] * along)
+    def ascend(self, start: Iterate, curvature: Floats, max_steps: int, tolerance: float) -> Ascent:
+        """Newton steps H^-1 g, for the gradient g and the `curvature` H, which BFGS improves.
 
-    def ascend(
-        self, point: Point, curvature: Floats, n_steps: int, tolerance: float, share: float = 0.0
-    ) -> tuple[Point, bool]:
-        """Where up to `n_steps` BFGS steps lead, and whether no further one is worth taking.
-
-        One is not if it promises a gain under `tolerance`, or under this `share` of the first's.
+        They end when the gain that one promises, g' H^-1 g / 2, is under the `tolerance`. That gain
+        is half the square of the Newton decrement.
         """
-        inverse, radius = inverse_of(curvature), np.inf
-        tolerance = max(tolerance, share * float(point.gradient @ inverse @ point.gradient) / 2)
-        for _ in range(n_steps):
-            step = inverse @ point.gradient
-            if not step @ point.gradient > 2 * tolerance:
-                return point, True
+        inverse, radius, current = inverse_of(curvature), np.inf, start
+        for _ in range(max_steps):
+            step = inverse @ current.gradient
+            if step @ current.gradient <= 2 * tolerance:
+                return Ascent(current, converged=True)
             step /= max(1, math.sqrt(abs(step @ curvature @ step)) / radius)
-            tried = within_reach(self.coordinates, step)
-            higher, was_cut = self._line_search(point, tried, _LEAST_PROMISE * tolerance)
-            if not higher:
-                return point, True
-            taken = higher.step - point.step
+            higher, was_cut = self._line_search(current, within_reach(self.coordinates, step))
+            if higher is None:
+                return Ascent(current, failed=True)
+            taken = higher.point.step - current.point.step
             # In a curved valley BFGS keeps overshooting, so a step that was cut limits the next.
             length = math.sqrt(abs(taken @ curvature @ taken))
             radius = length if was_cut else max(radius, 2 * length)
-            inverse, point = _bfgs(inverse, taken, point.gradient - higher.gradient), higher
-        return point, False
+            inverse, current = _bfgs(inverse, taken, current.gradient - higher.gradient), higher
+        return Ascent(current)
 
-    def _line_search(self, point: Point, step: Floats, least: float) -> tuple[Point | None, bool]:
+    def _line_search(self, start: Iterate, step: Floats) -> tuple[Iterate | None, bool]:
         """A higher point in this direction, if one is found, and whether the step was cut."""
-        for cuts in range(_MAX_CUTS):
-            if cuts and step @ point.gradient / 3**cuts <= least:
-                break
+        noise = _VALUE_NOISE * self.coordinates.problem.panel.n_subjects
+        for n_cuts in range(_MAX_CUTS):
             try:
-                moved = self.at(point.step + step / 3**cuts)
+                moved = self.at(start.point.step + step / 3**n_cuts)
             except FloatingPointError:
                 continue
-            if moved.value > point.value and np.isfinite(moved.gradient).all():
-                return moved, cuts > 0
+            rise = moved.value - start.value
+            by_gradients = (start.gradient + moved.gradient) @ step / 3**n_cuts / 2
+            is_higher = rise > 0 or (rise > -noise and 0 < by_gradients < noise)
+            if is_higher and np.isfinite(moved.gradient).all():
+                return moved, n_cuts > 0
         return None, True
 
 
+def with_prior(prior: Prior, point: Point, log_likelihood: float, score: Floats) -> Iterate:
+    """If sigma^2 is on its floor and would fall, the gradient is that along the floor."""
+    problem, parameters = point.coordinates.problem, point.parameters
+    density = prior._density(problem, parameters)
+    gradient = score + point.pullback_fields(density.gradient)
+    by_noise = gradient[point.coordinates.places["noise_variance"]].sum()
+    if by_noise < 0 and _log_floor_ratio(point) > -1e-6:
+        floor = problem.least_noise_variance(parameters.covariance)
+        curves_part = 1 - problem.least_noise_variance(1e-200 * parameters.covariance) / floor
+        by_covariance = -curves_part * problem.log_variance_gradient(parameters.covariance)
+        normal = {"noise_variance": 1 / parameters.noise_variance, "covariance": by_covariance}
+        gradient = gradient - by_noise * point.pullback_fields(normal)
+    return Iterate(point, log_likelihood + density.value, gradient)
+
+
+def _log_floor_ratio(point: Point) -> float:
+    floor = point.coordinates.problem.least_noise_variance(point.parameters.covariance)
+    return math.log(floor / point.parameters.noise_variance) if floor else -math.inf
+
+
 def within_reach(coordinates: Coordinates, step: Floats) -> Floats:
-    return step / max(1, np.abs(step[coordinates.n_locations :]).max() / _REACH)
+    longest = np.abs(step[coordinates.first_log_scale :]).max(initial=0)
+    return step / max(1, longest / _MAX_LOG_STEP)
 
 
 def _bfgs(inverse: Floats, step: Floats, fall: Floats) -> Floats:
-    """The next inverse curvature, after a `step` along which the gradient fell by `fall`."""
-    if (bend := step @ fall) <= 1e-10:
+    """The next inverse curvature, after a `step` along which the gradient fell by `fall`.
+
+    Nocedal and Wright (2006), equation 6.17.
+    """
+    if (curvature := step @ fall) <= 1e-10:
         return inverse
     moved = inverse @ fall
     mixed = np.outer(moved, step)
-    return inverse + ((1 + fall @ moved / bend) * np.outer(step, step) - mixed - mixed.T) / bend
-
-
-def inverse_of(curvature: Floats) -> Floats:
-    """With its eigenvalues made positive, on a scale that gives it a unit diagonal."""
-    diagonal = np.abs(np.diag(curvature))
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    scaled, identity = curvature * scale * scale[:, None], np.eye(len(scale))
-    try:
-        inverse = scipy.linalg.cho_solve(
-            scipy.linalg.cho_factor(scaled + 1e-10 * identity), identity
-        )
-    except ValueError:
-        values, vectors = np.linalg.eigh(scaled)
-        inverse = vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T
-    return inverse * scale * scale[:, None]
-
-
-def root_of(covariance: Floats) -> Floats:
-    """Rows whose outer products add up to `covariance`, whatever the units of its entries."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    # A variance that rounding has left at 0 or less can have no covariances.
-    varies = np.diag(covariance) > 0
-    values, vectors = np.linalg.eigh(covariance * np.outer(varies, varies) / scale / scale[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 1e-14))).T * scale
+    along = (1 + fall @ moved / curvature) * np.outer(step, step)
+    return inverse + (along - mixed - mixed.T) / curvature

@@ -1,7 +1,10 @@
-"""The variance of the log-likelihood's gradient, from the independent units' own gradients.
+"""The variance J of the score, from the independent units' own scores.
 
-A unit draws the estimate toward itself, which shrinks its gradient. CR2 (Bell and McCaffrey 2002)
-undoes that by the unit's leverage, so that the variance is unbiased where the model is right.
+A unit draws the estimate toward itself, which shrinks its score s. CR2 (Bell and McCaffrey 2002)
+undoes that by the unit's leverage, so that J is unbiased where the model is right. In coordinates
+where the information about the mean is the identity, and the unit's part of it is H_i:
+
+    J = sum over units of (I - H_i)^-1/2 s_i s_i' (I - H_i)^-1/2
 """
 
 from typing import Any, NamedTuple
@@ -9,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpmodel.base.arrays import Bools, Floats, Ints
-from fpmodel.marginal.ascent import root_of
-from fpmodel.marginal.likelihood import Likelihood, Solved
-from fpmodel.model.blocks import Block
-from fpmodel.model.parameters import Parameters
+from fpmodel.marginal.likelihood import MarginalLikelihood
+from fpmodel.marginal.matrices import root_of
+from fpmodel.marginal.propagation import Approximation
+from fpmodel.marginal.unit_information import outermost_roots, subject_roots
+from fpmodel.model.blocks import Block, Span
+from fpmodel.model.coordinates import Point
 from fpmodel.model.problem import Problem
-from fpmodel.model.structure import UnitStructures
 
 # A unit with a smaller share of the design changes no standard error by more than about 0.2%.
 _INFLUENTIAL = 1 / 250
@@ -22,142 +26,153 @@ _INFLUENTIAL = 1 / 250
 _MANY_SUBJECTS = 500
 # Directions with a smaller share of the largest information are not informed by the data.
 UNINFORMED = 1e-9
-# Past this leverage a unit is fitted almost exactly, and its gradient says nothing of its variance.
+# Past this leverage a unit is fitted almost exactly, and its score says nothing of its variance.
 ABSORBED = 0.9
 
 
-class Directions(NamedTuple):
-    """The locations, log sigma^2, and these `free` (direction, step) steps of the `structure`."""
-
-    structure: UnitStructures
-    free: Floats
-
-    def gradients(self, solved: Solved) -> Floats:
-        """Each outermost unit's."""
-        rest, own = np.split(solved.by_outermost(self.structure), [-self.free.shape[1]], axis=1)
-        return np.hstack([rest, own @ self.free.T])
-
-
-class Meat(NamedTuple):
-    """Rows whose outer products add up to the gradient's variance: as `found`, and by the `model`.
+class ScoreVariance(NamedTuple):
+    """Rows whose outer products add up to J: the `empirical` one, and that of the `model`.
 
     In the coordinates that the first rows of `model` give, the information about the mean is the
     identity, and `roots` (unit, row, coordinate) has orthogonal rows for each influential unit's.
     """
 
-    found: Floats
+    empirical: Floats
     model: Floats
     roots: Floats
 
 
-def between_units(
-    likelihood: Likelihood,
-    at: Parameters,
-    along: Directions,
+class _UnitScores(NamedTuple):
+    """The units' `scores` and `shares` of the subjects, and the scores' `total`.
+
+    The influential units come first, and `roots` has a root of each one's information about the
+    mean. For the other units stand a few rows with the same sum of outer products.
+    """
+
+    scores: Floats
+    shares: Floats
+    total: Floats
+    roots: list[Floats]
+
+
+def score_variance(
+    likelihood: MarginalLikelihood,
+    point: Point,
     units: Ints,
     information: Floats,
-    doubt: Floats,
-) -> Meat:
-    """`units` gives each subject's. `information` is `along` the directions, and `doubt` is the
-    covariance of the estimates of the variances among them."""
-    size = at.coef.size + at.row_coef.size
-    influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
-    gradients, shares, total, each_root = _by_unit(likelihood, at, along, units, influential)
-    whitener = _whitener(information[:size, :size])
-    of_mean = whitener @ information[:size]
-    own = gradients[:, :size] @ whitener.T
-    rest, own_total = gradients[:, size:] - own @ of_mean[:, size:], whitener @ total[:size]
+    of_variances: Floats,
+) -> ScoreVariance:
+    """`units` gives each subject's independent unit, and `of_variances` is the covariance of the
+    estimates of the noise and of Sigma."""
+    size = point.coordinates.places["link"].start
+    is_influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
+    by_unit = _unit_scores(likelihood, point, units, is_influential)
+    whitener, influential = _whitener(information[:size, :size]), slice(len(by_unit.roots))
+    mean_root = whitener @ information[:size]
+    of_mean, mean_total = by_unit.scores[:, :size] @ whitener.T, whitener @ by_unit.total[:size]
+
     # All units are taken to know alike about the thresholds and the variances.
-    rest -= np.outer(shares, total[size:] - own_total @ of_mean[:, size:])
-    first = slice(len(each_root))
-    rest[first] /= np.sqrt(1 - shares[first, None])
-    roots = _orthogonal([root @ whitener.T for root in each_root], len(whitener))
+    of_rest = by_unit.scores[:, size:] - of_mean @ mean_root[:, size:]
+    of_rest -= np.outer(by_unit.shares, by_unit.total[size:] - mean_total @ mean_root[:, size:])
+    of_rest[influential] /= np.sqrt(1 - by_unit.shares[influential, None])
+    remaining = information[size:, size:] - mean_root[:, size:].T @ mean_root[:, size:]
+    rest_root = np.pad(root_of(remaining), ((0, 0), (size, 0)))
+
+    roots = _orthogonal([root @ whitener.T for root in by_unit.roots], len(whitener))
     leverages = np.sum(roots**2, axis=2)
-    # A Newton step to the fit without a prior leaves no smoothing bias in the gradients.
-    left = own[first] - _times(roots, 1.0, own_total)
-    own[first] = left + _times(roots, (magnified(leverages) - 1) / (leverages + 1e-30), left)
-    remaining = information[size:, size:] - of_mean[:, size:].T @ of_mean[:, size:]
-    of_rest = np.pad(root_of(remaining), ((0, 0), (size, 0)))
-    of_mean = _for_estimated_weights(likelihood, at, along, doubt, whitener) @ of_mean
-    found = np.vstack([own, roots[leverages > ABSORBED]]) @ of_mean
-    found[: len(rest), size:] += rest
-    return Meat(root_of(found.T @ found), np.vstack([of_mean, of_rest]), roots)
+    # A Newton step to the fit without a prior leaves no smoothing bias in the scores.
+    centred = of_mean[influential] - _times(roots, 1.0, mean_total)
+    excess = (magnified(leverages) - 1) / (leverages + 1e-30)
+    of_mean[influential] = centred + _times(roots, excess, centred)
+
+    mean_root = _kenward_roger(likelihood, point, of_variances, whitener) @ mean_root
+    empirical = np.vstack([of_mean, roots[leverages > ABSORBED]]) @ mean_root
+    empirical[: len(of_rest), size:] += of_rest
+    return ScoreVariance(root_of(empirical.T @ empirical), np.vstack([mean_root, rest_root]), roots)
 
 
 def magnified(leverages: Floats) -> Floats:
-    """What CR2 multiplies a gradient by. Where it is 0, the model's variance stands in."""
+    """What CR2 multiplies a score by. Where it is 0, the model's variance stands in."""
     return (leverages <= ABSORBED) / np.sqrt(1 - np.minimum(leverages, ABSORBED))
 
 
 def _design_shares(problem: Problem, units: Ints) -> Floats:
     """Each unit's leverage in least squares on the terms, plus its share of each time's rows."""
-    used, _, shares = problem.bins
-    of_bins = np.zeros(problem.n_bins)
-    of_bins[used] = 1 / (shares * len(used))
+    bins, of_bins, n_rows = problem.bins, np.zeros(problem.n_bins), problem.panel.n_rows
+    of_bins[bins.numbers] = 1 / (bins.shares * len(bins.numbers))
 
     def on_block(block: Block) -> Floats:
         design = block.panel.row_design
         of_rows = np.einsum("nc,nc->n", design, design) + of_bins[block.grid_bins[block.points]]
-        return np.add.reduceat(of_rows, block.panel.offsets[:-1]) / block.model.n_rows
+        return np.add.reduceat(of_rows, block.panel.offsets[:-1]) / n_rows
 
     of_subjects = problem.leverages + np.concatenate(problem.blocks().each(on_block))
     return np.bincount(units, of_subjects).astype(float)
 
 
-def _by_unit(
-    likelihood: Likelihood, at: Parameters, along: Directions, units: Ints, is_chosen: Bools
-) -> tuple[Floats, Floats, Floats, list[Floats]]:
-    """The units' gradients and shares of the subjects, the gradients' sum, and a root of each
-    chosen unit's information about the mean.
+def _unit_scores(
+    likelihood: MarginalLikelihood, point: Point, units: Ints, is_influential: Bools
+) -> _UnitScores:
+    sizes, jacobian = np.bincount(units), point.jacobian
 
-    The chosen units come first. For the rest stand a few rows with the same sum of outer products.
-    """
-    sizes = np.bincount(units)
+    def labels(span: Span) -> Ints:
+        """Each subject's unit, that unit's size, and whether it is influential."""
+        its_units = units[span.subjects]
+        return np.array([its_units, sizes[its_units], is_influential[its_units]])
 
-    def on_block(solved: Solved, of_subjects: tuple[Any, ...]) -> tuple[Any, ...]:
-        nesting = solved.block.panel.nesting
-        own, whole, chosen = (each[nesting.offsets()[:-1]] for each in of_subjects)
-        rows = np.column_stack([along.gradients(solved), np.diff(nesting.offsets())])
-        is_apart = chosen | (rows[:, -1] < whole)
-        apart = {unit: rows[own == unit].sum(axis=0) for unit in np.unique(own[is_apart]).tolist()}
-        roots, owners = solved.outermost_roots(np.flatnonzero(chosen)), own[chosen]
-        pieces = {unit: [_shortest(roots[owners == unit])] for unit in np.unique(owners).tolist()}
-        return rows.sum(axis=0), rows[~is_apart].T @ rows[~is_apart], apart, pieces
+    def on_block(approximation: Approximation, of_subjects: Ints) -> dict[str, Any]:
+        offsets = approximation.model.block.panel.nesting.offsets()
+        unit, unit_size, is_chosen = of_subjects[:, offsets[:-1]]
+        chosen = np.flatnonzero(is_chosen)
+        rows = np.column_stack([approximation.scores(by_unit=True) @ jacobian, np.diff(offsets)])
+        # A cluster may go on in other blocks, so it is summed before it is squared.
+        is_apart = (is_chosen > 0) | (rows[:, -1] < unit_size)
+        roots = outermost_roots(approximation, chosen)
+        return {
+            "total": rows.sum(axis=0),
+            "products": rows[~is_apart].T @ rows[~is_apart],
+            "apart": {k: rows[unit == k].sum(axis=0) for k in np.unique(unit[is_apart]).tolist()},
+            "roots": {
+                k: [_shortest(roots[unit[chosen] == k])] for k in np.unique(unit[chosen]).tolist()
+            },
+        }
 
-    parts = likelihood.problem.blocks().cut(
-        lambda own, _: (units[own], sizes[units[own]], is_chosen[units[own]])
+    sums = likelihood.total(point.model, on_block, likelihood.problem.blocks().cut(labels))
+    influential, apart = sorted(sums["roots"]), sums["apart"]
+    rows = np.vstack([*map(apart.pop, influential), *apart.values(), root_of(sums["products"])])
+    return _UnitScores(
+        scores=rows[:, :-1],
+        shares=rows[:, -1] / len(units),
+        total=sums["total"][:-1],
+        roots=[_shortest(np.vstack(sums["roots"][unit])) for unit in influential],
     )
-    total, products, apart, pieces = likelihood.total(at, on_block, parts)
-    chosen = sorted(pieces)
-    rows = np.vstack([*map(apart.pop, chosen), *apart.values(), root_of(products)])
-    roots = [_shortest(np.vstack(pieces[unit])) for unit in chosen]
-    return rows[:, :-1], rows[:, -1] / len(units), total[:-1], roots
 
 
-def _for_estimated_weights(
-    likelihood: Likelihood, at: Parameters, along: Directions, doubt: Floats, whitener: Floats
+def _kenward_roger(
+    likelihood: MarginalLikelihood, point: Point, of_variances: Floats, whitener: Floats
 ) -> Floats:
-    """What the whitened gradient is multiplied by, because rows are weighted by a fitted Sigma.
+    """What the whitened score is multiplied by, because rows are weighted by a fitted Sigma.
 
     The estimate then varies more, and its errors come out too small by as much again (Kenward and
-    Roger 1997). That is nothing for a curve on a common schedule, and most for a changing term.
-    Nested units hold their level without it.
+    Roger 1997), so the multiplier is (I + 2 U)^1/2. U is the sum of D'D - (X'D)^2 over independent
+    errors in Sigma, where D is the change that one makes in the weighted design X. That is nothing
+    for a curve on a common schedule, and most for a changing term. Nested units hold their level
+    without it.
     """
-    if likelihood.problem.panel.n_subjects > _MANY_SUBJECTS or at.units.size:
+    panel = likelihood.problem.panel
+    if panel.n_subjects > _MANY_SUBJECTS or panel.nesting.depth > 1:
         return np.eye(len(whitener))
-    solved = likelihood.each(
-        at, lambda own: own.information_roots(np.arange(len(own.target.grids)))
+    parts = likelihood.each(
+        point.model, lambda each: subject_roots(each, np.arange(each.model.block.panel.n_subjects))
     )
-    roots, of_effects = map(np.concatenate, zip(*solved, strict=True))
-    weights, jacobian = (
-        of_effects @ at.to_effects,
-        np.tensordot(along.free, along.structure.jacobian, 1),
-    )
-    roots, excess = roots @ whitener.T, np.zeros((len(whitener), len(whitener)))
-    rows = roots.reshape(-1, len(whitener))
+    roots = np.concatenate([part.mean for part in parts]) @ whitener.T
+    weights = np.concatenate([part.weights for part in parts])
     # More noise weights the rows as a smaller Sigma does.
-    for change in np.tensordot(root_of(doubt), [-at.covariance, *jacobian], 1):
-        moved = (weights @ change @ weights.swapaxes(1, 2) @ roots).reshape(rows.shape)
+    by_noise = [-point.parameters.levels[0].joint] * likelihood.problem.link.has_noise
+    derivatives = np.array([*by_noise, *point.covariance_derivatives[0]])
+    rows, excess = roots.reshape(-1, len(whitener)), np.zeros((len(whitener), len(whitener)))
+    for change in np.tensordot(root_of(of_variances), derivatives, 1):
+        moved = (weights @ change @ weights.mT @ roots).reshape(rows.shape)
         shared = rows.T @ moved
         excess += moved.T @ moved - shared @ shared
     values, vectors = np.linalg.eigh(excess)

@@ -8,17 +8,16 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import between
-from fpmodel.marginal.correction import Correction
 from fpmodel.marginal.likelihood import Evaluation
 from fpmodel.marginal.search import Mode, Search, stages
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import flat_guess, in_family
 from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
-from fpmodel.model.parameters import Gradient, Parameters, as_locations
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors.base import AnalyticPrior, Density, Prior, product_of
+from fpmodel.model.priors.penalty import LIGHT, CurvePenalty
+from fpmodel.model.priors.variances import InverseWishart, NoiseShare, UnitShares, WithinRanges
 from fpmodel.model.problem import Problem
-from fpmodel.priors import Prior
-from fpmodel.priors.penalty import LIGHT, CurvePenalty
-from fpmodel.priors.variances import InverseWishart, NoiseShare, UnitShares, WithinRanges
 
 # On twelve public tables and on the paper's design, held-out likelihood is level from about 7 to
 # 30, and choosing it anew for each table gained nothing.
@@ -31,7 +30,7 @@ _CYCLE_CORRELATION = 0.2
 
 
 @attrs.frozen
-class SmoothPrior(Prior):
+class SmoothPrior(AnalyticPrior):
     """Draws Sigma toward a kernel, penalizes the coefficient curves, and keeps sigma^2 off 0.
 
     The kernel is a random line plus a Matern 3/2 that may oscillate. Its parameters, and each
@@ -53,14 +52,8 @@ class SmoothPrior(Prior):
     on_curves: CurvePenalty = attrs.field(default=None, kw_only=True, eq=False, repr=False)
     on_covariance: Prior = attrs.field(default=None, kw_only=True, eq=False, repr=False)
 
-    def log_density(self, problem: Problem, parameters: Parameters) -> float:
-        return self._sum.log_density(problem, parameters)
-
-    def gradient(self, problem: Problem, parameters: Parameters) -> Gradient:
-        return self._sum.gradient(problem, parameters)
-
     def curvature(self, coordinates: Coordinates) -> Floats:
-        return self._sum.curvature(coordinates)
+        return np.sum([part.curvature(coordinates) for part in self._parts], axis=0)
 
     def lighter(self) -> Self:
         return attrs.evolve(self, coef_penalty=min(self.coef_penalty, LIGHT))
@@ -73,12 +66,23 @@ class SmoothPrior(Prior):
             return mode.prior
         return attrs.evolve(mode.prior, coef_penalty=self.coef_penalty)
 
+    def _evaluate(
+        self, problem: Problem, parameters: Parameters, hyperparameters: Floats | None
+    ) -> Density:
+        return product_of(
+            part._density(problem, parameters, hyperparameters) for part in self._parts
+        )
+
+    @property
+    def _penalty(self) -> Prior:
+        return self._parts[0]
+
     @cached_property
-    def _sum(self) -> Prior:
+    def _parts(self) -> list[Prior]:
         if self.on_curves is None:
             raise ValueError("SmoothPrior has yet to choose its settings: call resolve(problem)")
         on_curves = attrs.evolve(self.on_curves, multiplier=self.coef_penalty)
-        return on_curves + self.on_covariance + NoiseShare() + UnitShares()
+        return [on_curves, self.on_covariance, NoiseShare(), UnitShares()]
 
 
 def smooth_fit(problem: Problem) -> Mode:
@@ -92,7 +96,7 @@ def find_mode(problem: Problem) -> Mode:
     if prior is None or prior is smooth.prior:
         return smooth
 
-    search = Search(problem, problem, problem.family, smooth.correction)
+    search = Search(problem, problem, problem.family, smooth.sites)
     return problem.once(("mode", id(prior)), lambda: search.maximize(smooth.parameters, prior))
 
 
@@ -107,7 +111,7 @@ def surface_penalty(problem: Problem) -> Prior | None:
 def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
     """The maximum for each strength in turn, each found from the last under the same penalties."""
     modes = [_fit(problem, SmoothPrior(strengths[0], coef_penalty=1.0))]
-    search, first = Search(problem, problem, None, modes[0].correction), modes[0].prior
+    search, first = Search(problem, problem, None, modes[0].sites), modes[0].prior
     for strength in strengths[1:]:
         wishart = attrs.evolve(first.on_covariance, strength=strength)
         prior = attrs.evolve(first, strength=strength, on_covariance=wishart)
@@ -118,10 +122,13 @@ def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
 def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
     """First with Sigma held to a kernel, and then with Sigma drawn toward that kernel."""
 
-    def reweighted(prior: SmoothPrior, at: Parameters, found: Evaluation) -> SmoothPrior:
-        gradient = as_locations(found.gradient)
-        on_curves = prior.on_curves.reweighted(problem, at, gradient, found.about_locations)
-        return attrs.evolve(prior, on_curves=on_curves)
+    def reweighted(prior: SmoothPrior, at: Parameters, evaluation: Evaluation) -> SmoothPrior:
+        assert evaluation.information
+        size = len(at.locations)
+        score, information = evaluation.score[:size], evaluation.information.locations[:size, :size]
+        return attrs.evolve(
+            prior, on_curves=prior.on_curves.reweighted(problem, at, score, information)
+        )
 
     def with_kernel(family: KernelFamily, start: Parameters) -> Mode:
         first = attrs.evolve(prior, on_curves=penalty, on_covariance=WithinRanges(family))
@@ -139,21 +146,21 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
             if is_likelier and _lowest_correlation(problem, cyclic) < -_CYCLE_CORRELATION:
                 mode = cyclic
         parameters = attrs.evolve(mode.parameters, process=np.empty(0))
-        kernels = [unit.covariance for unit in parameters.of_full_rank().by_unit]
+        kernels = [level.covariance for level in parameters.of_full_rank().levels]
         wishart = InverseWishart(np.array(kernels), prior.strength)
         prior = attrs.evolve(mode.prior, on_covariance=wishart)
-        mode = Search(problem, parts[0], None).maximize(parameters, prior)
+        mode = Search(problem, parts[0], None, mode.sites).maximize(parameters, prior)
         parameters = mode.parameters
     shape = parameters.covariance / problem.typical_variance(parameters.covariance)
     prior = attrs.evolve(prior, on_curves=prior.on_curves.relative_to(shape))
+    sites = mode.sites
     # Each part's blocks are let go before the next is begun.
-    while len(parts) > 1:
-        mode = Search(problem, parts.pop(0), problem.family).maximize(parameters, prior, reweighted)
-        parameters, prior = mode.parameters, mode.prior
-    correction = Correction.near(problem, parameters, mode.curvature)
-    return Search(problem, problem, problem.family, correction).maximize(
-        parameters, prior, reweighted
-    )
+    while parts:
+        mode = Search(problem, parts.pop(0), problem.family, sites).maximize(
+            parameters, prior, reweighted
+        )
+        parameters, prior, sites = mode.parameters, mode.prior, None
+    return mode
 
 
 def _kernels(problem: Problem, cycles: bool) -> KernelFamily:
@@ -167,6 +174,6 @@ def _kernels(problem: Problem, cycles: bool) -> KernelFamily:
 
 
 def _lowest_correlation(problem: Problem, mode: Mode) -> float:
-    units = [problem.bins[1] @ unit.factor for unit in mode.parameters.by_unit]
+    units = [problem.bins.values @ unit.factor for unit in mode.parameters.by_unit]
     units = [each / (np.linalg.norm(each, axis=1, keepdims=True) + 1e-300) for each in units]
     return min(float(np.min(loadings @ loadings.T)) for loadings in units)

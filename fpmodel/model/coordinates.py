@@ -1,41 +1,32 @@
-"""The parameters near a point as one unconstrained vector, in which every step is taken.
+"""All parameters as one unconstrained vector, in which the search, AMCEM and NUTS take their steps.
 
-A step holds the changes in the locations, in log sigma^2, and in the latent structure. Where the
-outcomes say nothing of the latent scale, a step may change it, and `normalized` brings it back.
-That is parameter expansion (Liu, Rubin and Wu 1998).
+A step holds the changes in B and gamma, in the likelihood's parameters, in log sigma^2, and in each
+level's `Covariance`. Where the outcomes say nothing of the latent scale, three things differ. The
+factors L are divided so that a typical K(t, t) is 1. One log variance is then redundant, and is left
+out. And the locations follow the standard deviation of W, which the data fix far better than sigma.
 """
 
-from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, Ints, offsets_of
+from fpmodel.model.covariances import Covariance, Factor, covariance_about
 from fpmodel.model.kernel_process import KernelFamily
-from fpmodel.model.parameters import (
-    LOCATIONS,
-    NUDGE,
-    Gradient,
-    Parameters,
-    add_gradients,
-    as_locations,
-    joined,
-)
+from fpmodel.model.model import Model
+from fpmodel.model.parameters import LOCATIONS, Gradient, LevelCovariance, Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.model.structure import FreeStructure, KernelStructure, Placed, UnitStructures
-
-Pullback = Callable[[Gradient], Floats]
 
 
 @attrs.frozen(eq=False)
 class Coordinates:
-    """About `origin`. Sigma stays in the `family`, or without one is `free`."""
+    """About normalized parameters, the `origin`. Each Sigma stays in the `family`, if there is one."""
 
     problem: Problem
     origin: Parameters
-    family: KernelFamily | None = None
-    free: type[FreeStructure] = FreeStructure
+    family: KernelFamily | None
 
     @classmethod
     def about(cls, problem: Problem, origin: Parameters) -> "Coordinates":
@@ -43,126 +34,244 @@ class Coordinates:
         return cls(problem, origin, problem.family)
 
     @cached_property
-    def structure(self) -> UnitStructures:
-        units, family = self.origin.by_unit, self.family
-        if family:
-            return UnitStructures(
-                tuple(KernelStructure(family, family.position_of(u)) for u in units)
-            )
-        return UnitStructures(tuple(map(self.free, units)))
+    def covariances(self) -> list[Covariance]:
+        return [covariance_about(level, self.family) for level in self.origin.levels]
 
     @cached_property
     def places(self) -> dict[str, slice]:
         """The part of a step that moves each field of `Parameters`."""
         sizes = {name: np.size(getattr(self.origin, name)) for name in LOCATIONS}
-        sizes |= {"noise_variance": 1, "covariance": len(self.structure.scaling)}
-        stops = dict(zip(sizes, np.cumsum([*sizes.values()]).tolist(), strict=True))
-        places = {name: slice(stop - sizes[name], stop) for name, stop in stops.items()}
-        return places | dict.fromkeys(["process", "units"], places["covariance"])
+        sizes["noise_variance"] = int(self.problem.link.has_noise)
+        sizes["covariance"] = len(self.free_positions)
+        ends = offsets_of(np.array([*sizes.values()])).tolist()
+        places = {name: slice(*pair) for name, pair in zip(sizes, pairwise(ends), strict=True)}
+        return places | dict.fromkeys(["process", "units", "slopes"], places["covariance"])
 
     @property
     def n_locations(self) -> int:
-        return self.places["noise_variance"].start
+        return self.places["link"].stop
 
     @property
     def size(self) -> int:
         return self.places["covariance"].stop
 
-    def expanded(self, step: Floats) -> tuple[Parameters, Pullback]:
-        """The parameters after `step`, not yet normalized, and the chain rule back to the step."""
-        origin, parts = self.origin, {name: step[place] for name, place in self.places.items()}
-        placed, link = self.structure.at(parts["covariance"]), origin.link
-        coef = origin.coef + parts["coef"].reshape(origin.coef.shape)
-        rest = (
-            origin.noise_variance * np.exp(parts["noise_variance"].item()),
-            self.problem.link.update(link, parts["link"], 1.0) if link.size else link,
-            origin.row_coef + parts["row_coef"],
-        )
-        parameters = joined([Parameters(coef, u.covariance, *rest, u.process) for u in placed])
-        return parameters, lambda gradient: self._pulled(gradient, parameters, placed)
-
-    def at(self, step: Floats) -> tuple[Parameters, Pullback]:
-        """As `expanded`, for the normalized parameters."""
-        expanded, pullback = self.expanded(step)
-        parameters, scale = self.problem.normalized(expanded)
-        if (slope := self.problem.scale_slope(parameters.covariance)) is None:
-            return parameters, pullback
-        # The change in each field for a change in the expanded one, were the scale to stay.
-        rates: Gradient = dict.fromkeys(LOCATIONS, 1 / scale)
-        rates |= dict.fromkeys(["covariance", "units", "noise_variance", "process"], 1 / scale**2)
-        if self.family:
-            rates["process"] = scale ** (-2 * self.structure.scaling)
-            parameters = attrs.evolve(parameters, process=expanded.process * rates["process"])
-
-        def through_the_scale(gradient: Gradient) -> Floats:
-            growth = self._growth(parameters)
-            by_scale = sum(np.multiply(growth[name], each).sum() for name, each in gradient.items())
-            gradient = add_gradients([gradient, {"covariance": -by_scale * slope}])
-            return pullback({name: each * rates[name] for name, each in gradient.items()})
-
-        return parameters, through_the_scale
+    @cached_property
+    def position_offsets(self) -> Ints:
+        """Where each level's position begins, when they are laid end to end."""
+        return offsets_of(np.array([covariance.size for covariance in self.covariances]))
 
     @cached_property
-    def at_origin(self) -> tuple[Parameters, Pullback]:
+    def free_positions(self) -> Ints:
+        """The entries of the positions that a step moves."""
+        return np.delete(np.arange(self.position_offsets[-1]), self._held_position)
+
+    def at(self, step: Floats) -> "Point":
+        positions = np.zeros(self.position_offsets[-1])
+        positions[self.free_positions] = step[self.places["covariance"]]
+        ends = pairwise(self.position_offsets.tolist())
+        pairs = zip(self.covariances, ends, strict=True)
+        return Point(self, step, [each.at(positions[a:b]) for each, (a, b) in pairs])
+
+    @cached_property
+    def at_origin(self) -> "Point":
         return self.at(np.zeros(self.size))
 
-    @cached_property
-    def pullback(self) -> Pullback:
-        """From a gradient at the origin, as if no step changed the scale."""
-        return self.expanded(np.zeros(self.size))[1]
+    def step_to(self, other: Parameters) -> Floats:
+        """The reverse of `at`, or nearly so for parameters that no step reaches."""
+        origin, places = self.origin, self.places
+        locations = other.locations / self.latent_sd_ratio(other.noise_variance)
+        step = np.zeros(self.size)
+        step[: self.n_locations] = locations - origin.locations
+        if self.problem.link.increasing:
+            gaps = np.diff([locations[places["link"]], origin.link], prepend=0)
+            step[places["link"]] = np.log(gaps[0] / gaps[1])
+        step[places["noise_variance"]] = np.log(other.noise_variance / origin.noise_variance)
+
+        def positions(ratio: float) -> Floats:
+            pairs = zip(self.covariances, other.levels, strict=True)
+            return np.concatenate([each.position_of(level.times(ratio)) for each, level in pairs])
+
+        ratio = np.exp(-positions(1.0)[self._held_position].sum())
+        step[places["covariance"]] = positions(ratio)[self.free_positions]
+        return step
+
+    def latent_sd_ratio(self, noise_variance: float) -> float:
+        """The standard deviation of W over the origin's, if the outcomes are standardized."""
+        if not self.problem.link.standardized:
+            return 1.0
+        return float(np.sqrt((1 + noise_variance) / (1 + self.origin.noise_variance)))
 
     @cached_property
-    def gauge(self) -> Floats:
-        """The gradient of the log of the variance that `normalized` divides by."""
-        slope = self.problem.scale_slope(self.origin.covariance)
-        return np.zeros(self.size) if slope is None else self.pullback({"covariance": slope})
+    def typical_variance(self) -> float:
+        """The origin's. It is 1, unless a restriction or an average has moved it a little."""
+        return self.problem.typical_variance(self.origin.covariance)
 
     @cached_property
-    def scaling(self) -> Floats:
-        """The direction that changes only the scale, at the rate 1 in that log variance."""
-        locations = as_locations(self._growth(self.origin))
-        return np.concatenate([locations, [1.0], self.structure.scaling])
-
-    @cached_property
-    def log_sd_jacobian(self) -> Floats:
-        """Of the log of the identified scale's unit, in the structure: shape (coordinate, bin)."""
-        variances = self.problem.variances
-        changes = variances(self.structure.jacobian) * self.problem.is_pointwise
-        return changes / (2 * variances(self.origin.covariance))
-
-    def through_scale(self, curvature: Floats) -> Floats:
-        """A curvature in the expanded parameters, as one in the normalized."""
-        across = np.outer(self.gauge, self.scaling @ curvature)
-        along = np.outer(self.gauge, self.gauge) * (self.scaling @ curvature @ self.scaling)
-        return curvature - across - across.T + along
-
-    @cached_property
-    def spreads(self) -> Floats:
+    def least_errors(self) -> Floats:
         """Roughly the least standard error that each coordinate can have."""
         units = np.ones(self.size)
-        units[: self.n_locations] = np.sqrt(self.problem.total_variance(self.origin))
+        units[: self.first_log_scale] = np.sqrt(self.problem.total_variance(self.origin))
         return units / np.sqrt(self.problem.panel.n_subjects)
 
-    def _pulled(self, gradient: Gradient, parameters: Parameters, placed: list[Placed]) -> Floats:
-        vector, places = np.zeros(self.size), self.places
-        for name in gradient.keys() & LOCATIONS:
-            vector[places[name]] = np.ravel(gradient[name])
-        by_noise = gradient.get("noise_variance", 0.0)
-        vector[places["noise_variance"]] = by_noise * parameters.noise_variance
-        vector[places["covariance"]] = self.structure.pulled(placed, gradient)
-        return vector
+    @property
+    def first_log_scale(self) -> int:
+        """The coordinates from here on are logs or ratios, and so have no units."""
+        return self.places["link"].start if self.problem.link.increasing else self.n_locations
 
-    def _growth(self, parameters: Parameters) -> Gradient:
-        """Each field's derivative in the log of the variance that `normalized` divides by."""
-        link = parameters.link
-        if link.size:
-            link = (self.problem.link.update(link, 0 * link, 1 - NUDGE) - link) / NUDGE
-        return {
-            "coef": parameters.coef / 2,
-            "row_coef": parameters.row_coef / 2,
-            "link": link / 2,
-            "noise_variance": parameters.noise_variance,
-            "covariance": parameters.covariance,
-            "units": parameters.units,
-            "process": parameters.process * self.structure.scaling if self.family else 0,
-        }
+    @cached_property
+    def _held_position(self) -> list[int]:
+        """The leading log variance of the most variable level, if the scale is open."""
+        if not self.problem.link.standardized:
+            return []
+        largest = np.argmax([level.covariance.trace() for level in self.origin.levels])
+        return [int(self.position_offsets[largest])]
+
+
+class Point:
+    """The `parameters` and the `model` after a `step`, with the chain rule back to the step."""
+
+    def __init__(self, coordinates: Coordinates, step: Floats, factors: list[Factor]) -> None:
+        self.coordinates, self.step, self._factors = coordinates, step, factors
+        problem, origin, places = coordinates.problem, coordinates.origin, coordinates.places
+        n_basis = len(origin.covariance)
+
+        self._variance = 1.0  # what Sigma is divided by
+        if problem.link.standardized:
+            curves = np.hstack([each.factor[:n_basis] for each in factors])
+            self._variance = (
+                problem.typical_variance(curves @ curves.T) / coordinates.typical_variance
+            )
+        self.factors = [each.factor / np.sqrt(self._variance) for each in factors]
+        levels = [
+            LevelCovariance.of(each.factor, n_basis, each.process).times(1 / self._variance)
+            for each in factors
+        ]
+
+        noise_variance = origin.noise_variance * np.exp(step[places["noise_variance"]].sum())
+        self._ratio = coordinates.latent_sd_ratio(noise_variance)
+        locations = origin.locations + step[: coordinates.n_locations]
+        if problem.link.increasing:
+            self._gaps = np.diff(origin.link, prepend=0) * np.exp(step[places["link"]])
+            locations[places["link"]] = np.cumsum(self._gaps)
+        self._locations = self._ratio * locations
+        self.parameters = Parameters.of(levels, noise_variance, **origin.split(self._locations))
+
+    @property
+    def model(self) -> Model:
+        problem = self.coordinates.problem
+        return Model(problem.link, problem.is_pointwise, self.parameters, self.factors)
+
+    def pullback(self, score: Floats, by_process: Floats | None = None) -> Floats:
+        """From a score in the order of `BlockModel.scores`, along the last axis, to the step."""
+        coordinates, n_locations = self.coordinates, self.coordinates.n_locations
+        by_locations, by_noise = score[..., :n_locations], score[..., n_locations]
+        by_factors, first = [], n_locations + 1
+        for factor in self.factors:
+            entries = score[..., first : (first := first + factor.size)]
+            by_factors.append(entries.reshape(*score.shape[:-1], *factor.shape))
+
+        gradient = np.empty((*score.shape[:-1], coordinates.size))
+        gradient[..., :n_locations] = self._ratio * by_locations
+        if coordinates.problem.link.increasing:
+            by_link = gradient[..., coordinates.places["link"]]
+            by_link[:] = np.cumsum(by_link[..., ::-1], axis=-1)[..., ::-1] * self._gaps
+        by_noise = by_noise + by_locations @ self._locations * self._ratio_derivative
+        gradient[..., coordinates.places["noise_variance"]] = np.asarray(by_noise)[..., None]
+        gradient[..., coordinates.places["covariance"]] = self._in_positions(by_factors, by_process)
+        return gradient
+
+    def pullback_fields(self, gradient: Gradient) -> Floats:
+        """From a gradient in the fields of the parameters, as a prior gives it, to the step."""
+        return self.pullback(self.as_score(gradient), gradient.get("process"))
+
+    def as_score(self, gradient: Gradient) -> Floats:
+        """A gradient in the fields, but for `process`, in the order of `BlockModel.scores`."""
+        parameters, n_basis = self.parameters, len(self.parameters.covariance)
+        parts = [
+            np.ravel(gradient[name])
+            if name in gradient
+            else np.zeros(getattr(parameters, name).size)
+            for name in LOCATIONS
+        ]
+        parts.append([gradient.get("noise_variance", 0.0) * parameters.noise_variance])
+        for level, factor in enumerate(self.factors):
+            by_covariance = np.zeros((len(factor), len(factor)))
+            by_covariance[:n_basis, :n_basis] = gradient.get("covariance", 0.0)
+            if np.size(gradient.get("units", ())):
+                by_covariance[:n_basis, :n_basis] += gradient["units"][level]
+            if np.size(gradient.get("slopes", ())):
+                by_covariance[n_basis:] = gradient["slopes"][level]
+            parts.append(((by_covariance + by_covariance.T) @ factor).ravel())
+        return np.concatenate(parts)
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """(entry of a score, coordinate): `pullback` as a matrix."""
+        size = self.coordinates.n_locations + 1 + sum(factor.size for factor in self.factors)
+        return self.pullback(np.eye(size))
+
+    @cached_property
+    def covariance_derivatives(self) -> list[Floats]:
+        """Of each level's L L' in the coordinates of the covariances: (coordinate, column, column)."""
+        derivatives, first = [], self.coordinates.n_locations + 1
+        columns = self.jacobian[:, self.coordinates.places["covariance"]].T
+        for factor in self.factors:
+            entries = columns[:, first : (first := first + factor.size)]
+            half = entries.reshape(len(columns), *factor.shape) @ factor.T
+            derivatives.append(half + half.mT)
+        return derivatives
+
+    def log_jacobian(self) -> tuple[float, Floats]:
+        """Of the map from the step to the measure on which priors are densities, and its gradient."""
+        coordinates, places = self.coordinates, self.coordinates.places
+        degree = sum(each.degree for each in coordinates.covariances)
+        value = sum(each.log_jacobian for each in self._factors) - degree * np.log(self._variance)
+        value += coordinates.n_locations * np.log(self._ratio)
+        gradient = np.zeros(coordinates.size)
+        gradient[places["noise_variance"]] = coordinates.n_locations * self._ratio_derivative
+        by_positions = np.concatenate([each.log_jacobian_gradient for each in self._factors])
+        gradient[places["covariance"]] = by_positions[coordinates.free_positions]
+        if coordinates.problem.link.standardized and degree:
+            gradient[places["covariance"]] -= degree * self._log_variance_gradient
+        if coordinates.problem.link.increasing:
+            value += np.log(self._gaps).sum()
+            gradient[places["link"]] = 1
+        return float(value), gradient
+
+    @property
+    def _ratio_derivative(self) -> float:
+        """Of the log of `latent_sd_ratio`, in log sigma^2."""
+        noise = self.parameters.noise_variance
+        return self.coordinates.problem.link.standardized * noise / (1 + noise) / 2
+
+    def _in_positions(self, by_factors: list[Floats], by_process: Floats | None) -> Floats:
+        """From the gradients in the divided factors and in the kernels' parameters."""
+        by_log_variance = 0.0
+        by_processes = np.zeros((len(by_factors), len(self._factors[0].process)))
+        if by_process is not None and by_processes.size:
+            by_processes[:] = np.reshape(by_process, by_processes.shape)
+            by_processes[:, 0] /= self._variance
+            by_log_variance -= by_processes[:, 0] @ [each.process[0] for each in self._factors]
+        parts = [
+            each.pullback(by_factor / np.sqrt(self._variance), by_kernel)
+            for each, by_factor, by_kernel in zip(
+                self._factors, by_factors, by_processes, strict=True
+            )
+        ]
+        gradient = np.concatenate(parts, axis=-1)[..., self.coordinates.free_positions]
+        if not self.coordinates.problem.link.standardized:
+            return gradient
+        for by_factor, factor in zip(by_factors, self.factors, strict=True):
+            by_log_variance = by_log_variance - np.sum(by_factor * factor, axis=(-2, -1)) / 2
+        return gradient + np.multiply.outer(by_log_variance, self._log_variance_gradient)
+
+    @cached_property
+    def _log_variance_gradient(self) -> Floats:
+        """Of the log of the typical variance that Sigma is divided by, in the positions."""
+        by_covariance = self.coordinates.problem.log_variance_gradient(self.parameters.covariance)
+        parts, n_basis = [], len(by_covariance)
+        for each in self._factors:
+            by_factor = np.zeros(each.factor.shape)
+            by_factor[:n_basis] = 2 * by_covariance @ each.factor[:n_basis] / self._variance
+            parts.append(each.pullback(by_factor, 0.0))
+        return np.concatenate(parts)[self.coordinates.free_positions]

@@ -7,51 +7,50 @@ import attrs
 import numpy as np
 
 from fpmodel.model.kernel_process import KernelFamily, line_and_wander
-from fpmodel.model.parameters import Parameters, check_shapes, joined
+from fpmodel.model.parameters import LevelCovariance, Parameters, check_shapes, stretch
 from fpmodel.model.problem import Problem
 
-# In median deviations. A value this far off is left out, if the noise can account for it.
-_OUTLYING = 30
+_MATERN: dict[str, Any] = {"rough_share": 1, "length": 0.3, "slope_share": 0, "correlation": 0}
 
 
 def flat_guess(problem: Problem) -> Parameters:
-    """A flat mean and a smooth covariance, in the outcome's units if it has any."""
+    """A flat mean, a smooth covariance, and noise and slopes that are half as variable."""
     return problem.once("flat guess", lambda: _flat_guess(problem))
 
 
 def _flat_guess(problem: Problem) -> Parameters:
-    outcomes, basis = problem.panel.outcomes, problem.process.basis
-    link = np.asarray(problem.link.initial_parameters(outcomes), dtype=float)
-    level, variance = 0.0, 1.0
-    if not problem.link.standardized:
-        ends, _, distances = problem.ends()
-        if problem.noise_law[:, 1].max() > _OUTLYING**2:
-            ends = ends[distances < _OUTLYING]
-        level, variance = ends.mean(), ends.var() / 2 or 1.0
-    plain: dict[str, Any] = {
-        "rough_share": 1.0,
-        "length": 0.3,
-        "slope_share": 0.0,
-        "correlation": 0.0,
-    }
-    matern = KernelFamily(basis, partial(line_and_wander, **plain), {}, takes_readings=True)
+    panel, likelihood, scale = problem.panel, problem.link, problem.latent_scale
+    matern = KernelFamily(
+        problem.process.basis, partial(line_and_wander, **_MATERN), {}, takes_readings=True
+    )
     covariance = matern.covariance(np.zeros(1))
-    covariance *= variance / problem.typical_variance(covariance)
-    coef = np.outer(problem.projection.sum(axis=1), level * matern.projection[1].sum(axis=1))
-    depth, row_coef = problem.panel.nesting.depth, np.zeros(problem.n_row_coef)
-    guess = joined([Parameters(coef, covariance / depth, variance / 2, link, row_coef)] * depth)
+    covariance *= scale.variance / problem.typical_variance(covariance) / panel.nesting.depth
+    slope_levels, levels = np.array(panel.layout.slope_levels), []
+    for level in range(panel.nesting.depth):
+        of_slopes = np.diag((slope_levels == level) / np.mean(panel.slope_design**2, axis=0))
+        slopes = np.pad(of_slopes * scale.variance / 2, ((0, 0), (problem.n_basis, 0)))
+        levels.append(LevelCovariance(covariance, np.empty(0), slopes))
+    level = scale.level - panel.offset_terms.mean(axis=0).sum()
+    guess = Parameters.of(
+        levels,
+        noise_variance=scale.variance / 2 if likelihood.has_noise else 1.0,
+        coef=np.outer(problem.projection.sum(axis=1), level * matern.projection.matrix.sum(axis=1)),
+        row_coef=np.zeros(problem.n_row_coef),
+        link=np.asarray(likelihood.initial_parameters(panel.outcomes), dtype=float),
+    )
     return in_family(problem, problem.family, guess) if problem.family else guess
 
 
 def in_family(problem: Problem, family: KernelFamily, parameters: Parameters) -> Parameters:
-    """With Sigma at the kernel's starting values, and as variable as it was."""
-    if parameters.units.size:
-        return joined([in_family(problem, family, unit) for unit in parameters.by_unit])
-    position = family.position_of(attrs.evolve(parameters, process=np.empty(0)))
-    typical = problem.typical_variance
-    position[0] += np.log(typical(parameters.covariance) / typical(family.covariance(position)))
-    own = family.values_at(position)
-    return attrs.evolve(parameters, covariance=family.covariance(position), process=own)
+    """With each Sigma at the kernel's starting values, and as variable as it was."""
+    levels, typical = [], problem.typical_variance
+    for level in parameters.levels:
+        position = family.position_of(np.empty(0))
+        position[0] += np.log(typical(level.covariance) / typical(family.covariance(position)))
+        covariance = family.covariance(position)
+        slopes = level.mapped(stretch(level.covariance, covariance)).slopes
+        levels.append(LevelCovariance(covariance, family.values_at(position), slopes))
+    return parameters.with_levels(levels)
 
 
 def completed(problem: Problem, given: Parameters, usual: Parameters | None = None) -> Parameters:
@@ -66,4 +65,4 @@ def completed(problem: Problem, given: Parameters, usual: Parameters | None = No
     check_shapes(given, usual, ("coef", "covariance", "link", "row_coef"))
     if not (given.is_finite() and given.noise_variance > 0 and given.factor.size):
         raise ValueError("a start or a stopping rule gave a variance of 0, or a value not finite")
-    return given.shared_like(usual)
+    return given if given.slopes.size else given.with_levels_like(usual)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import Basis, gauss_rule, times_at
-from fpmodel.model.parameters import NUDGE, Parameters
+from fpmodel.model.parameters import DIFFERENCE_STEP, Parameters
 from fpmodel.model.process import LatentGaussianProcess
 
 Ranges = Mapping[str, tuple[float, float, float]]
@@ -64,9 +64,9 @@ class KernelProcess(LatentGaussianProcess):
     def restrict(self, parameters: Parameters) -> Parameters:
         """The kernel that is likeliest for curves whose covariance is the given one."""
         family = self.kernel_family()
-        position = family.nearest(parameters.covariance, family.position_of(parameters))
-        own = family.values_at(position)
-        return attrs.evolve(parameters, covariance=family.covariance(position), process=own)
+        position = family.nearest(parameters.covariance, family.position_of(parameters.process))
+        values = family.values_at(position)
+        return attrs.evolve(parameters, covariance=family.covariance(position), process=values)
 
 
 def line_and_wander(
@@ -95,6 +95,13 @@ def line_and_wander(
     return (1 - rough_share) * line + rough_share * wander
 
 
+class Projection(NamedTuple):
+    """The `matrix` takes a function's values at the `times` to its nearest basis weights."""
+
+    times: Floats
+    matrix: Floats
+
+
 @attrs.frozen(eq=False)
 class KernelFamily:
     """Sigma as a function of a position, in which every real vector is allowed.
@@ -121,13 +128,12 @@ class KernelFamily:
                 )
 
     @cached_property
-    def projection(self) -> tuple[Floats, Floats]:
-        """Times, and the matrix that takes a function's values there to its nearest weights."""
+    def projection(self) -> Projection:
         n_basis = self.basis.evaluate(np.zeros(1)).shape[1]
         readings, weights = gauss_rule(np.linspace(0, 1, max(n_basis, 4) + 1))
         times, root = times_at(self.basis, readings), np.sqrt(weights)
         projector = np.linalg.pinv(self.basis.evaluate(times) * root[:, None]) * root
-        return readings if self.takes_readings else times, projector
+        return Projection(readings if self.takes_readings else times, projector)
 
     @cached_property
     def _ends(self) -> tuple[np.ndarray, Floats, Floats]:
@@ -155,16 +161,16 @@ class KernelFamily:
         logged, low, high = self._ends
         return (_log_where(logged, values[1:]) - low) / (high - low)
 
-    def position_of(self, parameters: Parameters) -> Floats:
-        """Of the process's own parameters, or of their starting values if there are none yet."""
-        values = parameters.process
+    def position_of(self, values: Floats) -> Floats:
+        """Of the kernel's parameters, or of their starting values if there are none yet."""
         if len(values) != len(self.ranges) + 1:
             values = np.array([1, *(start for _, start, _ in self.ranges.values())])
         logits = logit(np.clip(self.shares(values), 0, 1))
         return np.append(np.log(values[0]), np.clip(logits, -self.LIMIT, self.LIMIT))
 
     def covariance(self, position: Floats) -> Floats:
-        (times, projector), (variance, *values) = self.projection, self.values_at(position)
+        times, projector = self.projection.times, self.projection.matrix
+        variance, *values = self.values_at(position)
         named = dict(zip(self.ranges, values, strict=True))
         kernel = np.asarray(self.kernel(times[:, None], times[None], **named), dtype=float)
         if kernel.shape != (len(times), len(times)) or not np.isfinite(kernel).all():
@@ -174,11 +180,11 @@ class KernelFamily:
         jitter = _JITTER * kernel.trace() / len(times)
         return variance * (projector @ kernel + jitter * projector) @ projector.T
 
-    def jacobian(self, position: Floats) -> Floats:
-        """The derivatives of `covariance`: shape (parameter, basis, basis)."""
-        covariance = self.covariance(position)
-        moved = [self.covariance(position + step) for step in NUDGE * np.eye(len(position))[1:]]
-        return np.array([covariance, *((each - covariance) / NUDGE for each in moved)])
+    def jacobian(self, position: Floats, covariance: Floats) -> Floats:
+        """The derivatives of the `covariance` at this position: shape (parameter, basis, basis)."""
+        steps = DIFFERENCE_STEP * np.eye(len(position))[1:]
+        rises = [self.covariance(position + step) - covariance for step in steps]
+        return np.array([covariance, *(rise / DIFFERENCE_STEP for rise in rises)])
 
     def nearest(self, scatter: Floats, position: Floats) -> Floats:
         """Maximize -log |Sigma| - tr(Sigma^-1 scatter), from `position`."""

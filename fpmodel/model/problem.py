@@ -9,46 +9,41 @@ import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.compiled.slopes import unless_gaussian
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule, times_at
-from fpmodel.model.blocks import Blocks, RowModel, bins_of, block_rows, split
+from fpmodel.model.blocks import Blocks, bins_of, n_bins_of, split
 from fpmodel.model.kernel_process import KernelFamily
-from fpmodel.model.links import Link
-from fpmodel.model.links.base import noise_of
-from fpmodel.model.mean import row_curves
-from fpmodel.model.noise import mixture_table
-from fpmodel.model.parameters import NUDGE, Gradient, Parameters, joined
+from fpmodel.model.likelihoods.base import LatentScale, Likelihood
+from fpmodel.model.model import Model
+from fpmodel.model.parameters import Gradient, Parameters
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents, components_of
+from fpmodel.model.terms import row_curves
 
 _Result = TypeVar("_Result")
-# Enough to follow K(t, t) through each basis function.
-_BINS_PER_FUNCTION = 6
 # On the standardized scale. Below it the samplers hardly move.
 _MIN_NOISE_VARIANCE = 1e-4
 # Exact measurements leave the objective no maximum. Below this share of K(t, t), or this share of
 # the outcomes' spread for sigma, the likelihood is rounding error.
 _MIN_MEASURED_NOISE, _RESOLUTION = 1e-8, 1e-7
-# How much smaller than the outcomes' typical deviation sigma may be, with no value out of reach.
-_NOISE_MARGIN = 100
 
 
-class Ends(NamedTuple):
-    """The intervals' finite ends, their median deviation, and each one's deviation in that unit."""
+class Bins(NamedTuple):
+    """The bins of time that hold rows: their `numbers`, the basis `values` at their mean times, and
+    their `shares` of the rows."""
 
+    numbers: Ints
     values: Floats
-    spread: float
-    distances: Floats
+    shares: Floats
 
 
 @attrs.frozen(eq=False)
 class Problem:
-    """What is being fitted.
+    """What is being fitted, as components see it.
 
     Attributes
     ----------
     process : LatentGaussianProcess
-    link : Link
+    link : Likelihood
     panel : Panel
     prior : Prior or None
         With its open settings chosen. None if the run has none, or has yet to choose it.
@@ -59,7 +54,7 @@ class Problem:
     """
 
     process: LatentGaussianProcess
-    link: Link
+    link: Likelihood
     panel: Panel
     prior: Any = None
     client: Any = attrs.field(default=None, repr=False)
@@ -81,53 +76,25 @@ class Problem:
             self._known[key] = compute()
         return self._known[key]
 
+    def model(self, parameters: Parameters) -> Model:
+        return Model(self.link, self.is_pointwise, parameters)
+
     def blocks(self, max_rows: int | None = None) -> Blocks:
         """Of about `max_rows` or fewer, and by default of the usual size."""
-        max_rows = max_rows or block_rows(self.panel)
-
-        def made() -> Blocks:
-            rows = self.link, self.is_pointwise, self.noise_law, self.n_bins, self.panel.n_rows
-            model = RowModel(self.process.basis, *rows)
-            return split(model, self.panel, self.leverages, max_rows, self.client)
-
-        return self.once(("blocks", max_rows), made)
-
-    @cached_property
-    def noise_law(self) -> Floats:
-        """The noise's mixture: a row of chance and variance for each part."""
-        reach = 0.0 if self.link.standardized else _NOISE_MARGIN * self.outcome_spread[1]
-        return mixture_table(noise_of(self.link), reach)
+        return self.once(
+            ("blocks", max_rows),
+            lambda: split(self.panel, self.process.basis, self.leverages, max_rows, self.client),
+        )
 
     @property
-    def outcome_spread(self) -> tuple[float, float]:
-        """The `spread` of the `ends`, and the greatest of their distances."""
-
-        def measured() -> tuple[float, float]:
-            _, spread, distances = self.ends()
-            return spread, distances.max(initial=0)
-
-        return self.once("outcome spread", measured)
-
-    def ends(self) -> Ends:
-        link, outcomes = self.link, self.panel.outcomes
-        values = np.concatenate(link.intervals(outcomes, link.initial_parameters(outcomes)))
-        values = values[np.isfinite(values)]
-        gaps = np.abs(values - np.median(values)) if values.size else values
-        # Most values may be tied, say at a limit.
-        spread = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
-        return Ends(values, spread, gaps / spread)
-
-    @property
-    def has_gaussian_noise(self) -> bool:
-        return unless_gaussian(self.noise_law) is None
+    def latent_scale(self) -> LatentScale:
+        return self.once("latent scale", lambda: self.link.latent_scale(self.panel.outcomes))
 
     def unmeasured_share(self, parameters: Parameters) -> float:
-        """The share of the rows that give only an interval."""
-        link = self.link
-        counts = self.blocks().total(
-            lambda block: np.less(*link.intervals(block.panel.outcomes, parameters.link)).sum()
-        )
-        return float(counts / self.panel.n_rows)
+        """The share of the rows that do not measure their latent value."""
+        model = self.model(parameters)
+        count = self.blocks().total(lambda block: np.sum(~model.on(block).rows.is_measured))
+        return float(count / self.panel.n_rows)
 
     @property
     def n_row_coef(self) -> int:
@@ -140,8 +107,9 @@ class Problem:
         return self.process.kernel_family()
 
     def restrict(self, parameters: Parameters) -> Parameters:
-        """The nearest parameters that the process allows, for each kind of unit."""
-        return joined([self.process.restrict(u).with_rest_of(u) for u in parameters.by_unit])
+        """The nearest parameters that the process allows, for each level of nesting."""
+        restricted = [self.process.restrict(each).with_rest_of(each) for each in parameters.by_unit]
+        return restricted[-1].with_levels([each.levels[0] for each in restricted])
 
     def values(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
         """(time, basis): takes weights to curves on the identified scale, or else on the raw."""
@@ -153,7 +121,7 @@ class Problem:
     def covariance(
         self, times: Floats, at: Parameters, standardized: bool = True, unit: int | None = None
     ) -> Floats:
-        """Of a whole curve, or of one kind of unit's part of it."""
+        """Of a whole curve, or of one level's part of it."""
         if unit is None:
             return self.process.covariance(times, at, self._divides(standardized))
         loadings = self.values(times, at, standardized) @ at.by_unit[unit].factor
@@ -172,11 +140,11 @@ class Problem:
 
     @property
     def is_pointwise(self) -> bool:
-        """Whether the noise and the thresholds are in proportion to sqrt(K(t, t))."""
+        """Whether the curves are divided by sqrt(K(t, t)) at each time."""
         if (pointwise := self.process.pointwise) is None:
             # Many inner curves would bend the few outer ones' variance to keep the total fixed.
             pointwise = self.panel.nesting.depth == 1
-        return self.link.standardized and pointwise
+        return self.link.standardized and pointwise and not self.panel.slope_design.size
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -248,30 +216,29 @@ class Problem:
 
     @property
     def n_bins(self) -> int:
-        return _BINS_PER_FUNCTION * self.n_basis
+        return n_bins_of(self.n_basis)
 
     @cached_property
-    def bins(self) -> tuple[Ints, Floats, Floats]:
-        """The bins that hold rows, the basis at their mean times, and their shares of the rows."""
+    def bins(self) -> Bins:
         times, counts = self.panel.time_counts
         bins = bins_of(self.process.basis, self.n_bins, times)
         totals = np.bincount(bins, counts)
         used = np.flatnonzero(totals)
         centres = np.bincount(bins, times * counts)[used] / totals[used]
-        return used, self.process.basis.evaluate(centres), totals[used] / self.panel.n_rows
+        return Bins(used, self.process.basis.evaluate(centres), totals[used] / self.panel.n_rows)
 
     def variances(self, covariance: Floats) -> Floats:
         """K(t, t) in each bin, for one matrix or a stack."""
-        values = self.bins[1]
+        values = self.bins.values
         return np.vecdot(values @ covariance, values)
 
     def typical_variance(self, covariance: Floats) -> float:
         """The geometric mean of K(t, t) over the rows."""
-        return math.exp(self.bins[2] @ np.log(self._positive_variances(covariance)))
+        return math.exp(self.bins.shares @ np.log(self._positive_variances(covariance)))
 
-    def variance_slope(self, covariance: Floats) -> Floats:
-        """The derivative of log `typical_variance` in Sigma: shape (basis, basis)."""
-        _, values, shares = self.bins
+    def log_variance_gradient(self, covariance: Floats) -> Floats:
+        """The gradient of log `typical_variance` in Sigma: shape (basis, basis)."""
+        values, shares = self.bins.values, self.bins.shares
         return (values.T * (shares / self._positive_variances(covariance))) @ values
 
     def _positive_variances(self, covariance: Floats) -> Floats:
@@ -285,43 +252,37 @@ class Problem:
             return np.ones(len(values))
         return np.sqrt(np.einsum("nj,nj->n", values @ parameters.covariance, values))
 
-    def scale_slope(self, covariance: Floats) -> Floats | None:
-        """`variance_slope` if the outcomes leave the latent scale open, and otherwise None."""
-        return self.variance_slope(covariance) if self.link.standardized else None
-
     def normalized(self, parameters: Parameters) -> tuple[Parameters, float]:
         """With a typical K(t, t) of 1 if the scale is open, and what W was divided by.
 
         The noise, the link's parameters and the terms of the row are divided along with the curves.
         """
-        covariance, link = (parameters.covariance + parameters.covariance.T) / 2, parameters.link
-        variance = self.typical_variance(covariance)
-        if not self.link.standardized:
-            noise = max(parameters.noise_variance, self._floor(variance))
-            return attrs.evolve(parameters, covariance=covariance, noise_variance=noise), 1.0
-        scale = float(np.sqrt(variance))
-        return Parameters(
+        variance = self.typical_variance(parameters.covariance) if self.link.standardized else 1.0
+        scale, link = math.sqrt(variance), parameters.link
+        levels = [
+            level._replace(covariance=(level.covariance + level.covariance.T) / 2).times(
+                1 / variance
+            )
+            for level in parameters.levels
+        ]
+        scaled = Parameters.of(
+            levels,
+            noise_variance=parameters.noise_variance / variance if self.link.has_noise else 1.0,
             coef=parameters.coef / scale,
-            covariance=covariance / variance,
-            noise_variance=max(parameters.noise_variance / variance, self._floor(1.0)),
-            link=self.link.update(link, 0 * link, scale) if link.size else link,
             row_coef=parameters.row_coef / scale,
-            process=parameters.process,
-            units=parameters.units / variance,
-        ), scale
+            link=self.link.update(link, 0 * link, scale) if link.size else link,
+        )
+        floor = self.least_noise_variance(scaled.covariance)
+        return attrs.evolve(scaled, noise_variance=max(scaled.noise_variance, floor)), scale
 
-    def floor_gradient(self, parameters: Parameters) -> Gradient | None:
-        """Of log(sigma^2 / its floor) if normalized parameters are on that floor, or else None."""
-        typical, noise = self.typical_variance(parameters.covariance), parameters.noise_variance
-        if noise > (floor := self._floor(typical)) * (1 + NUDGE):
-            return None
-        slope = self.variance_slope(parameters.covariance) * (1 - self._floor(0.0) / floor)
-        return {"noise_variance": 1 / noise, "covariance": -slope}
-
-    def _floor(self, typical_variance: float) -> float:
+    def least_noise_variance(self, covariance: Floats) -> float:
+        """For a normalized Sigma."""
+        if not self.link.has_noise:
+            return 0.0
         if self.link.standardized:
-            return _MIN_NOISE_VARIANCE * typical_variance
-        return _MIN_MEASURED_NOISE * typical_variance + (_RESOLUTION * self.outcome_spread[0]) ** 2
+            return _MIN_NOISE_VARIANCE
+        rounding = (_RESOLUTION * self.latent_scale.spread) ** 2
+        return _MIN_MEASURED_NOISE * self.typical_variance(covariance) + rounding
 
     def total_variance(self, parameters: Parameters) -> float:
         """The typical variance of W about its mean."""
@@ -333,5 +294,5 @@ class Problem:
 
     def noise_logit_gradient(self, parameters: Parameters) -> Gradient:
         """Of the logit of `noise_share`."""
-        by_covariance = -self.variance_slope(parameters.covariance)
+        by_covariance = -self.log_variance_gradient(parameters.covariance)
         return {"noise_variance": 1 / parameters.noise_variance, "covariance": by_covariance}

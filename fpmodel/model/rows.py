@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.model.mean import mean_weights, row_curves, row_shift
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.terms import mean_weights, row_curves, row_term_design
 
 
 class RowMean(NamedTuple):
@@ -29,10 +29,10 @@ def row_mean(problem: Problem, parameters: Parameters, rows: Ints | slice) -> Ro
     """At rows of the panel, each with its own time and covariates."""
     panel = problem.panel
     where, times = pd.factorize(panel.times[rows])
-    shift: Floats = np.zeros(len(where))
+    shift = panel.offset_terms[rows].sum(axis=1)
     if parameters.row_coef.size:
         raw = problem.process.basis.evaluate(times)[where]
-        shift = row_shift(panel.layout, panel.row_design[rows], raw, parameters.row_coef)
+        shift += row_term_design(panel.layout, panel.row_design[rows], raw) @ parameters.row_coef
     return RowMean(problem.values(times, parameters).take(where, axis=0), shift)
 
 

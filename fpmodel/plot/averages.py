@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.model.links.base import event_probability
-from fpmodel.model.mean import mean_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.rows import population_moments, row_mean
+from fpmodel.model.terms import mean_weights
 from fpmodel.results.bands import Uncertainty, pointwise_limits
-from fpmodel.results.law import PLAIN, PROBIT
+from fpmodel.results.distribution import PLAIN, PROBIT
 from fpmodel.results.record import Record
 
 # For some members: the mean of their latent curves (member, time), and the variance about it.
@@ -61,8 +60,7 @@ def average(
         mean, spread = moments(parameters, members)
         if not of_events:
             return mean[..., None]
-        own = parameters.noise_variance, parameters.link
-        chances = event_probability(record.problem.link, mean, spread, *own)
+        chances = record.problem.link.event_probability(mean, spread, parameters)
         assert chances is not None
         return chances.reshape(*mean.shape, -1)
 

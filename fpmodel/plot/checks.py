@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from fpmodel.amcem.fit import Fit
+from fpmodel.fitting.fit import Fit
 from fpmodel.plot import canvas
 from fpmodel.results.answers import Answers, record_of
 

@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from fpmodel.amcem.fit import Fit
 from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.fitting.fit import Fit
 from fpmodel.plot import canvas
 from fpmodel.plot.checks import history
 from fpmodel.plot.estimates import coef, components, surface, variance_shares

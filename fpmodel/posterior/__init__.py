@@ -1,1 +1,1 @@
-"""The joint density of parameters and effects, its draws by NUTS, and what they answer."""
+"""The joint density of the parameters and the effects, and its draws by NUTS."""

@@ -15,7 +15,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.results import predictions
 from fpmodel.results.bands import Uncertainty
 from fpmodel.results.curves import coef_curves, column_curves, unit_shares
-from fpmodel.results.law import Quantity
+from fpmodel.results.distribution import Quantity
 from fpmodel.results.principal import FittedCurves
 from fpmodel.results.record import Record
 from fpmodel.results.residuals import residuals

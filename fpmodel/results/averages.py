@@ -9,10 +9,9 @@ from scipy.sparse import csr_array
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.schema import Schema
-from fpmodel.model.links.base import event_probability
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import column_curves
-from fpmodel.results.law import Quantity
+from fpmodel.results.distribution import Quantity
 from fpmodel.results.record import Record
 
 # Past so many distinct latent means, subjects are pooled in bins of this share of W's sd. That
@@ -46,8 +45,7 @@ def averages(
         mean = np.einsum("nc,nc->n", rows, column_curves(problem, parameters, unit).T[when])
         if problem.link.standardized:
             spread = parameters.variances(problem.values(unit, parameters))[when]
-            own = parameters.noise_variance, parameters.link
-            mean = event_probability(problem.link, mean, spread, *own)
+            mean = problem.link.event_probability(mean, spread, parameters)
         sums = np.add.reduceat(
             shares[:, None] * mean.reshape(len(rows), -1), sizes.cumsum() - sizes
         )

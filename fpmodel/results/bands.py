@@ -16,7 +16,7 @@ from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.comparisons import Comparison, Kind
 from fpmodel.results.curves import coef_curves, component_shares, unit_shares
-from fpmodel.results.law import LOG, LOGIT, PLAIN, PROBIT, Law, Quantity, Transform
+from fpmodel.results.distribution import LOG, LOGIT, PLAIN, PROBIT, Law, Quantity, Transform
 from fpmodel.results.predictions import event_coords, population_probability, row_design_at
 from fpmodel.results.record import Record, with_ids
 from fpmodel.results.scales import Asked, scale_named
@@ -176,12 +176,12 @@ class Uncertainty(ABC):
         problem, fitted = self._record.problem, self._record.parameters
         link, n_shares = problem.link, min(_N_SHARES, problem.n_basis)
         names = [
-            "noise_variance",
+            *["noise_variance"] * link.has_noise,
             *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
             *(f"share[{index + 1}]" for index in range(n_shares)),
         ]
         quantities: list[tuple[Quantity, Transform]] = [
-            (lambda each: np.array([each.noise_variance]), LOG),
+            (lambda each: np.full(int(link.has_noise), each.noise_variance), LOG),
             (lambda each: np.array([*link.thresholds(each.link).values()]), PLAIN),
             (lambda each: component_shares(problem, each, n_shares), LOGIT),
         ]

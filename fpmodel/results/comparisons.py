@@ -11,12 +11,12 @@ from fpmodel.base.warnings import warn
 from fpmodel.data.columns import as_frame
 from fpmodel.data.covariates import Covariates, changes
 from fpmodel.data.design import Design, factors
+from fpmodel.data.formula.sides import Formula
 from fpmodel.data.timeaxis import show
-from fpmodel.formula.sides import Formula
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.averages import averages
-from fpmodel.results.law import PLAIN, PROBIT, RATIO, Difference, Quantity, Transform
+from fpmodel.results.distribution import PLAIN, PROBIT, RATIO, Difference, Quantity, Transform
 from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Record
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.design import Design
-from fpmodel.model.mean import row_curves
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.terms import row_curves
 from fpmodel.results.scales import Scale, rescaling
 
 

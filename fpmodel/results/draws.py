@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.estep.block_draws import Draws
-from fpmodel.estep.expectation import Keep
-from fpmodel.model.links.base import stored_dtype
+from fpmodel.amcem.estep.expectation import Keep
+from fpmodel.amcem.estep.record import Draws
+from fpmodel.model.likelihoods.base import stored_dtype
 from fpmodel.model.problem import Problem
 
 _DIMS = {

@@ -1,11 +1,12 @@
 """The parameters and diagnostics of every iteration."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from fpmodel.amcem.trajectory import Entry
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -21,16 +22,8 @@ _FIELDS = {
     "row_coef": ("row_weights", "row_weight"),
     "process": ("process_parameters", "process_parameter"),
     "units": ("unit_covariance_weights", "unit", "basis", "other_basis"),
+    "slopes": ("slope_covariance_weights", "slope_unit", "slope", "random_column"),
 }
-
-
-class Entry(NamedTuple):
-    """One iteration, with the parameters that its E-step drew at, and any gradient there."""
-
-    parameters: Parameters
-    phase: str
-    diagnostics: dict[str, float]
-    gradient: Any = None
 
 
 def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
@@ -46,9 +39,11 @@ def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
         },
         coords={"iteration": np.arange(1, len(entries) + 1)},
     )
-    own = [[*map(problem.process.own_parameters, each.by_unit)] for each in path]
-    for name in own[-1][-1]:
-        values = xr.Variable(("iteration", "unit"), [[unit[name] for unit in each] for each in own])
+    by_level = [[*map(problem.process.own_parameters, each.by_unit)] for each in path]
+    for name in by_level[-1][-1]:
+        values = xr.Variable(
+            ("iteration", "unit"), [[unit[name] for unit in each] for each in by_level]
+        )
         history[f"process_{name}"] = values if path[-1].units.size else values.isel(unit=0)
     if thresholds[0]:
         history["thresholds"] = ("iteration", "threshold"), [list(t.values()) for t in thresholds]

@@ -31,7 +31,7 @@ def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame
         cohort = record.read(table.assign(**{name: blank.array}), curves)
         rows = cohort.positions
     problem, rng = record.problem_on(cohort.panel), generator((seed,), _STREAM)
-    latent = draw_latent(problem, record.parameters, rng)
+    latent = link.add_noise(draw_latent(problem, record.parameters, rng), record.parameters, rng)
     outcomes = _outcomes(record, table.iloc[rows], latent)
     if link.standardized:
         outcomes = _as_labels(outcomes, latent, table.get(name))

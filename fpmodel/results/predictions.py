@@ -12,9 +12,8 @@ from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
-from fpmodel.marginal.posterior import Posterior, expected_probability, map_posteriors
-from fpmodel.model.links import Link
-from fpmodel.model.links.base import event_probability
+from fpmodel.marginal.importance import SubjectPosterior, expected_probability, map_posteriors
+from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.rows import grid_shift, population_moments
@@ -37,7 +36,9 @@ def predict(
         shifts = grid_shift(problem, parameters, rows, unit)
         factor = rescaling(problem, parameters, unit, scale)
 
-        def summarize(subject: int, posterior: Posterior) -> tuple[Floats, Floats, Floats | None]:
+        def summarize(
+            subject: int, posterior: SubjectPosterior
+        ) -> tuple[Floats, Floats, Floats | None]:
             (means, variance), shift = posterior.at(shown), shifts[subject]
             latent = posterior.masses @ means
             variance = variance + posterior.masses @ (means - latent) ** 2
@@ -116,11 +117,9 @@ def population_probability(
 ) -> Floats | None:
     """Averaged over all subjects with these covariates: shape (subject, time[, level])."""
     means, spread = population_moments(problem, parameters, design, rows, unit)
-    return event_probability(
-        problem.link, means, spread, parameters.noise_variance, parameters.link
-    )
+    return problem.link.event_probability(means, spread, parameters)
 
 
-def event_coords(link: Link) -> dict[str, np.ndarray]:
+def event_coords(link: Likelihood) -> dict[str, np.ndarray]:
     levels = link.event_labels
     return {} if levels is None else {"level": pd.Index(levels).to_numpy()}

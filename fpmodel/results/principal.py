@@ -10,9 +10,9 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.units import ids_of
-from fpmodel.marginal import posterior
-from fpmodel.model.mean import mean_weights
+from fpmodel.marginal import importance
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.terms import mean_weights
 from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record, with_ids
 
@@ -31,13 +31,13 @@ class FittedCurves:
     def weights(self) -> Floats:
         """(subject, basis): each subject's expected ones, given the outcomes."""
         problem, parameters = self.record.problem, self.record.parameters
-        return np.array(posterior.map_posteriors(problem, parameters, lambda _, one: one.mean))
+        return np.array(importance.map_posteriors(problem, parameters, lambda _, one: one.mean))
 
     @cached_property
     def _deviations(self) -> list[Floats]:
         """(subject, basis): what each kind of unit adds to the subjects' means."""
         problem, parameters = self.record.problem, self.record.parameters
-        found = posterior.outer_weights(problem, parameters) if parameters.units.size else []
+        found = importance.outer_curves(problem, parameters) if parameters.units.size else []
         outer = [each[problem.panel.nesting.owners(unit)] for unit, (each, _) in enumerate(found)]
         return [*outer, self.weights - mean_weights(problem.panel.design, parameters) - sum(outer)]
 

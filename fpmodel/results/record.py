@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fpmodel.amcem.starts import Beginning
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
@@ -21,7 +22,6 @@ from fpmodel.model.problem import Problem
 from fpmodel.results.check.comparisons import compare
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
-from fpmodel.starts import Beginning
 
 _Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
 

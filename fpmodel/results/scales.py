@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.links.base import noise_of
+from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 

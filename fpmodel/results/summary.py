@@ -2,10 +2,9 @@
 
 from html import escape
 
-import numpy as np
-
 from fpmodel.data.nesting import Nesting
-from fpmodel.model.links.base import noise_of
+from fpmodel.model.likelihoods.link import noise_of
+from fpmodel.model.likelihoods.noise import GaussianNoise
 from fpmodel.results.answers import Answers
 from fpmodel.results.check.wording import describe_check
 from fpmodel.results.record import Record
@@ -62,14 +61,14 @@ def describe_draws(record: Record) -> str:
         f"{sizes['chain']} chains; {sizes['draw']} draws each at every iteration, "
         f"{record.final.n_draws} at the last"
     )
-    dropped = [f"{sizes['draw']} of {settings['n_draws']} draws"] * (
+    dropped = [f"the last {sizes['draw']} of {settings['n_draws']} draws"] * (
         sizes["draw"] < settings["n_draws"]
     )
     dropped += [f"{sizes['subject']:,} of {n_subjects:,} subjects"] * (
         sizes["subject"] < n_subjects
     )
     if dropped:
-        text += f" (thinned to {' and '.join(dropped)} to fit {settings['draws_megabytes']:g} MB)"
+        text += f" (cut to {' and '.join(dropped)} to fit {settings['draws_megabytes']:g} MB)"
         text += "; the estimates use all"
     return text
 
@@ -88,20 +87,21 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
             f"{each.label} over {each.axis}" for each in schema.design.functionals
         ),
         "Link": ": ".join(filter(None, [type(link).__name__, link.describe()])),
-        "Noise": "" if record.problem.has_gaussian_noise else repr(noise_of(link)),
+        "Noise": "" if noise_of(link) == GaussianNoise() else repr(noise_of(link)),
         "Basis": repr(settings["process"].basis),
         "Kernel": "" if chains else _describe_kernel(record),
         "Prior": record.prior.text if record.prior else "",
         **(chains | {"Check": describe_check(record)} if chains else _describe_run(record)),
-        "Noise variance": f"{answers.noise_variance:.4g}",
+        "Noise variance": f"{answers.noise_variance:.4g}" * link.has_noise,
         "Component shares": _describe_components(record, None),
     }
     for unit, name in enumerate(schema.units if parameters.units.size else ()):
         facts[f"  of '{name}' alone"] = _describe_components(record, unit)
-    if answers.has_errors:
+    if answers.has_errors and link.has_noise:
         noise = answers.intervals().sel(parameter="noise_variance")
         facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
-    if n_censored := np.less(*link.intervals(cohort.panel.outcomes, parameters.link)).sum():
+    n_censored = round(record.problem.unmeasured_share(parameters) * cohort.panel.n_rows)
+    if n_censored and link.has_noise:
         facts["Link"] += presentation(record.problem).censored.format(count=n_censored)
     if "thresholds" in record.history:
         last = answers.thresholds.to_series()
@@ -110,10 +110,12 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
 
 
 def _describe_run(record: Record) -> dict[str, str]:
-    parts = [*(repr(record.settings[role]) for role in _RUN), f"seed {record.seed}"]
+    """Without a Monte Carlo iteration, only the start has acted."""
+    settings, has_iterated = record.settings, record.history.sizes["iteration"] > 1
+    parts = [repr(settings[role]) for role in (_RUN if has_iterated else _RUN[:1])]
     return {
-        "Smoothing": repr(record.settings["constraint"]),
-        "Algorithm": ", ".join(parts),
+        "Constraint": repr(settings["constraint"]) if settings["constraint"] else "",
+        "Algorithm": ", ".join([*parts, f"seed {record.seed}"]),
         "Run": record.status,
         "Check": describe_check(record),
         "Standard errors": _describe_errors(record),

@@ -12,7 +12,7 @@ from fpmodel.data.timeaxis import show
 from fpmodel.results.answers import Answers
 from fpmodel.results.bands import coef_at, pointwise_limits
 from fpmodel.results.curves import unit_shares
-from fpmodel.results.law import LOGIT
+from fpmodel.results.distribution import LOGIT
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.term_tests import term_tests

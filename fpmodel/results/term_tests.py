@@ -14,7 +14,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import column_curves
-from fpmodel.results.law import Law, Wald
+from fpmodel.results.distribution import Law, Wald
 
 _N_TIMES = 200
 # By the number of cosines. At five visits these lose 5 points of power to the t test against a

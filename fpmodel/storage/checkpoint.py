@@ -6,6 +6,7 @@ import time
 import tokenize
 import zipfile
 import zlib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.storage.files import check_writable, real_path, replacing
 from fpmodel.storage.identity import digests
 
-_VERSION = 4
+_VERSION = 5
 _BAD_ZIP = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, MemoryError)
 # Run this many times longer than the last write took before writing again.
 _WORK_PER_WRITE = 10
@@ -27,7 +28,10 @@ _WORK_PER_WRITE = 10
 def fingerprint(panel: Panel, settings: dict[str, Any]) -> tuple[str, str]:
     """Tells runs apart by their data and settings, and by the code of the user's components."""
     digest = hashlib.sha256()
-    designs = (each.round(8) + 0.0 for each in (panel.design, panel.row_design))
+    designs = (
+        each.round(8) + 0.0
+        for each in (panel.design, panel.row_design, panel.offset_terms, panel.slope_design)
+    )
     for array in (panel.offsets, panel.nesting.shared, panel.times, panel.outcomes, *designs):
         digest.update(np.ascontiguousarray(array).ravel().data)
     # A term has the same column whether or not it is constant.
@@ -52,7 +56,7 @@ class Checkpoint:
 
         def set_aside(value: Any) -> Any:
             if isinstance(value, Parameters):
-                return attrs.astuple(value, recurse=False)
+                return {"__parameters__": attrs.asdict(value, recurse=False)}
             if isinstance(value, np.generic):
                 return value.item()
             arrays[name := f"array{len(arrays)}"] = np.asarray(value, order="C")
@@ -75,8 +79,7 @@ class Checkpoint:
                 if archive.zip.testzip():
                     raise zipfile.BadZipFile
                 saved = json.loads(
-                    archive["content"].tobytes(),
-                    object_hook=lambda d: archive[d["__array__"]] if "__array__" in d else d,
+                    archive["content"].tobytes(), object_hook=partial(_restored, archive)
                 )
             matches = saved["version"] == _VERSION and saved["identity"] == self._identity
         except PermissionError:
@@ -108,3 +111,9 @@ class Checkpoint:
             )
             self._code = saved["code"]
         return saved
+
+
+def _restored(archive: Any, saved: dict[str, Any]) -> Any:
+    if "__parameters__" in saved:
+        return Parameters(**saved["__parameters__"])
+    return archive[saved["__array__"]] if "__array__" in saved else saved

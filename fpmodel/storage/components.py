@@ -8,16 +8,17 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel import constraints, msteps, priors, samplers, starts, stopping
+from fpmodel.amcem import constraints, msteps, samplers, starts, stopping
+from fpmodel.amcem.constraints.truncation import PublishedTruncation
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.smoothing import SmoothPrior
-from fpmodel.model import bases, links, noise
+from fpmodel.model import bases, likelihoods, priors
 from fpmodel.model.kernel_process import KernelProcess
-from fpmodel.model.links.base import noise_of
+from fpmodel.model.likelihoods import noise
+from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.results.record import Record
-from fpmodel.storage.plain import from_plain, to_plain
-from fpmodel.storage.stand_ins import (
+from fpmodel.storage.absent import (
     Absent,
     AbsentBasis,
     AbsentLink,
@@ -28,6 +29,7 @@ from fpmodel.storage.stand_ins import (
     AbsentStart,
     stands_in_for,
 )
+from fpmodel.storage.plain import from_plain, to_plain
 
 ROLES = ("process", "link", "prior", "constraint", "sampler", "mstep", "start", "stopping")
 # The only classes that a file can ask for.
@@ -36,11 +38,17 @@ _SHIPPED: dict[str, Any] = {
     for kind in (
         *(bases.BSplineBasis, bases.FourierBasis, bases.PolynomialBasis),
         *(LatentGaussianProcess, KernelProcess),
-        *(links.ProbitLink, links.LogitLink, links.OrdinalLink, links.TobitLink),
+        *(
+            likelihoods.ProbitLink,
+            likelihoods.LogitLink,
+            likelihoods.OrdinalLink,
+            likelihoods.TobitLink,
+        ),
         *(noise.GaussianNoise, noise.LogisticNoise, noise.StudentNoise),
         *(SmoothPrior, priors.FlatPrior, priors.SumOfPriors),
         *(msteps.MLStep, msteps.REMLStep, msteps.SAEMStep),
         *(samplers.GibbsSampler, samplers.BlockedGibbsSampler, samplers.ExactHMCSampler),
+        *(samplers.MetropolisSampler, PublishedTruncation),
         *(constraints.AdaptiveTruncation, constraints.KernelShrinkage, constraints.Unconstrained),
         *(starts.PropagationStart, starts.FlatStart, stopping.Settled, stopping.AfterIterations),
     )
@@ -48,7 +56,7 @@ _SHIPPED: dict[str, Any] = {
 _CONTRACTS: dict[str, type] = {
     "basis": bases.Basis,
     "process": LatentGaussianProcess,
-    "link": links.Link,
+    "link": likelihoods.Likelihood,
     "noise": noise.Noise,
     "prior": priors.Prior,
     "constraint": constraints.SmoothnessConstraint,
@@ -107,7 +115,7 @@ def describe(component: Any) -> dict[str, Any]:
         "text": repr(component),
     }
     if isinstance(component, noise.Noise):
-        saved["mixture"] = noise.mixture_table(component).tolist()
+        saved["mixture"] = np.column_stack(noise.mixture_of(component)).tolist()
         saved["link_unit"] = float(component.link_unit)
     return saved
 
@@ -154,7 +162,7 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
                 "roughness": (("basis", "other_basis"), problem.roughness),
             }
         )
-    if not saved["link"]["shipped"]:
+    if isinstance(link, likelihoods.Link) and not saved["link"]["shipped"]:
         ends = np.column_stack(link.intervals(panel.outcomes, record.parameters.link))
         tables["link"] = xr.Dataset({"intervals": (("row", "end"), ends)})
     return saved, tables
@@ -192,6 +200,8 @@ def restore(
             return AbsentProcess(
                 **parts, pointwise=described.get("pointwise", True), saved=described
             )
+        if role == "link" and "link" not in tree.children:
+            Absent(described).refuse()
         if role == "link":
             return AbsentLink(described, link_parameters, np.asarray(tree["data/outcomes"]))
         kinds = {
@@ -214,7 +224,7 @@ def outcomes_to_store(record: Record) -> Floats:
     return link.outcomes if isinstance(link, AbsentLink) else record.cohort.panel.outcomes
 
 
-def outcomes_for(link: links.Link, tree: xr.DataTree) -> Floats:
+def outcomes_for(link: likelihoods.Likelihood, tree: xr.DataTree) -> Floats:
     """An absent link cannot turn codes into intervals, so it is given the intervals."""
     return np.asarray(tree["link/intervals" if isinstance(link, AbsentLink) else "data/outcomes"])
 

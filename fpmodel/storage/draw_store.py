@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from fpmodel.estep.block_draws import Draws, evenly
-from fpmodel.estep.expectation import Keep
-from fpmodel.model.links.base import stored_dtype
+from fpmodel.amcem.estep.expectation import Keep
+from fpmodel.amcem.estep.record import Draws
+from fpmodel.model.likelihoods.base import stored_dtype
 from fpmodel.model.problem import Problem
 from fpmodel.results.draws import as_dataset, as_stored, by_position
 from fpmodel.storage.draws_file import DrawsFile
 
 _FINAL_SHARE = 1 / 3
-_FINAL_DRAWS = 250
+_FINAL_DRAWS = 1000
 _USUAL_ITERATIONS = 64
 # ArviZ needs four draws a chain, so past that it is subjects that are thinned.
 _MIN_DRAWS = 4
@@ -23,8 +23,9 @@ _MIN_DRAWS = 4
 class DrawStore:
     """Holds equally many draws of the same subjects for every iteration.
 
-    With a `path`, they go to that file. Otherwise, whenever the budget is reached, every second
-    draw or subject is dropped, from earlier iterations too.
+    With a `path`, they go to that file. Otherwise, whenever the budget is reached, the earlier
+    half of the draws or every second subject is dropped, from earlier iterations too. Draws are never
+    thinned, which would hide how their chains mix.
     """
 
     def __init__(
@@ -36,10 +37,10 @@ class DrawStore:
         self.count, self._is_borrowed = 0, False
         self._thin_for(_USUAL_ITERATIONS)
 
-    def final_keep(self, n_made: int) -> Keep:
+    def final_keep(self, most: int) -> Keep:
         """What the last, long E-step may keep."""
         affordable = int(_FINAL_SHARE * self._budget / self._bytes_per_draw())
-        n_draws = max(min(_FINAL_DRAWS, affordable, n_made), self.keep.n_draws)
+        n_draws = max(min(_FINAL_DRAWS, affordable, most), self.keep.n_draws)
         return Keep(n_draws, self.keep.stride)
 
     def add(self, draws: Draws) -> Draws:
@@ -93,7 +94,7 @@ class DrawStore:
             n_draws, stride = self.keep
             one_subject = stride >= self._problem.panel.n_subjects
             if n_draws >= 2 * _MIN_DRAWS or (one_subject and n_draws > 1):
-                keep, chosen = Keep(n_draws // 2, stride), evenly(n_draws, n_draws // 2)
+                keep, chosen = Keep(n_draws // 2, stride), np.arange(-(n_draws // 2), 0)
                 kept = [Draws._make(each[:, chosen] for each in one) for one in self.kept]
             elif one_subject:
                 return

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fpmodel.constraints import ConstraintState
+from fpmodel.amcem.constraints import ConstraintState
+from fpmodel.amcem.starts import Beginning
 from fpmodel.model.parameters import Parameters
-from fpmodel.starts import Beginning
 
 
 def store(ending: Beginning) -> tuple[dict[str, Any], xr.Dataset]:
@@ -16,9 +16,13 @@ def store(ending: Beginning) -> tuple[dict[str, Any], xr.Dataset]:
     values = [np.asarray(each) for each in (state.bounds, *state.memory.values())]
     for index, each in enumerate(values):
         arrays[f"array{index}"] = f"entry{index}", each.ravel().astype(float)
-    numbers = [ending.n_earlier, float(state.prior_subjects), bool(state.settled), state.max_tries]
+    numbers = {
+        "n_earlier": ending.n_earlier,
+        "settled": bool(state.settled),
+        "max_tries": state.max_tries,
+    }
     kinds = [[each.shape, each.dtype.kind] for each in values]
-    return {"numbers": numbers, "names": list(state.memory), "kinds": kinds}, arrays
+    return numbers | {"names": list(state.memory), "kinds": kinds}, arrays
 
 
 def restore(about: Any, tree: xr.DataTree, parameters: Parameters) -> Beginning | None:
@@ -31,7 +35,8 @@ def restore(about: Any, tree: xr.DataTree, parameters: Parameters) -> Beginning 
         np.asarray(tree[f"ending/array{index}"]).reshape(shape).astype(types[kind])[()]
         for index, (shape, kind) in enumerate(about["kinds"])
     )
-    n_earlier, prior_subjects, settled, max_tries = about["numbers"]
     memory: dict[str, Any] = dict(zip(about["names"], values, strict=True))
-    state = ConstraintState(bounds, prior_subjects, settled, memory, max_tries)
-    return Beginning(parameters, state, n_earlier)
+    state = ConstraintState(
+        bounds=bounds, settled=about["settled"], memory=memory, max_tries=about["max_tries"]
+    )
+    return Beginning(parameters, state, about["n_earlier"])

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from fpmodel.starts import StartAt
+from fpmodel.amcem.starts import StartAt
 
 _VALUES = (str, bytes, int, float, complex, type(None))
 _Seen = dict[int, tuple[Any, str]]

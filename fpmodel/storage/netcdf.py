@@ -18,7 +18,7 @@ from fpmodel.storage.legacy.unsealed import check_format_1
 from fpmodel.storage.legacy.versions import upgraded
 from fpmodel.storage.trees import read_tree, write_tree
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_KEY = "fpmodel_format_version"
 _DAMAGE = (
     LookupError,
@@ -66,7 +66,7 @@ def write(
     if isinstance(errors := record.errors, str):
         about["errors"] = errors
     else:
-        about["errors"] = [errors.n_locations, errors.freedom]
+        about["errors"] = [errors.n_locations, errors.degrees_of_freedom]
         extra["errors"] = _as_group(errors, _ERRORS)
         if errors.sandwich:
             extra["sandwich"] = _as_group(errors.sandwich, _SANDWICH)
@@ -169,7 +169,7 @@ def _check_shapes(record: Record) -> None:
         {len(design.terms), len(design.kinds)},
         {record.parameters.row_coef.size, record.problem.n_row_coef if design.has_row_terms else 0},
         {n_basis, basis.shape[1], *record.parameters.covariance.shape},
-        {len(record.parameters.by_unit), panel.nesting.depth},
+        {len(record.parameters.levels), panel.nesting.depth},
         {n_basis, *record.parameters.units.shape[1:]},
     )
     if panel.counts.min() < 0 or any(len(each) > 1 for each in sizes):

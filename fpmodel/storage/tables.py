@@ -9,12 +9,12 @@ import xarray as xr
 from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
+from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional
 from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import TimeAxis
-from fpmodel.formula.sides import Formula
 from fpmodel.storage import plain
 
 _TIME_TYPES = {"M": "datetime64[ns]", "m": "timedelta64[ns]"}

@@ -1,17 +1,16 @@
 """The check of a smoothness constraint."""
 
-from numbers import Real
 from typing import Any
 
 import attrs
 import numpy as np
 
+from fpmodel.amcem.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
 from fpmodel.base.validators import check_whole
 from fpmodel.compiled.threads import use_threads
-from fpmodel.constraints import ConstraintState, Pilot, SmoothnessConstraint, Step
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors import Prior
 from fpmodel.model.problem import Problem
-from fpmodel.priors import Prior
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.examples import example_problems, example_run
 
@@ -82,9 +81,5 @@ class _Watched(SmoothnessConstraint):
         bounds, what = np.asarray(state.bounds), f"bounds from {method}"
         contract.array(bounds, what, (n_subjects,) if bounds.ndim else (), finite=False)
         contract.require(np.all(bounds >= 0), f"{what} must not be negative")
-        contract.require(
-            isinstance(state.prior_subjects, Real) and 0 <= float(state.prior_subjects) < np.inf,
-            f"prior_subjects from {method} must be a finite number, 0 or more",
-        )
         contract.memory(state.memory, method)
         return parameters, state

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special, stats
 
+from fpmodel.amcem.samplers.target import SubjectTarget, Target
 from fpmodel.base.arrays import Floats, offsets_of
-from fpmodel.model.target import SubjectTarget, Target
 
 _INF = np.inf
 # Two scores keep the quadrature small. They are spread over more, so that every column matters.

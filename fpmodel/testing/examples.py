@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fpmodel.amcem.runner import AMCEM, begin
+from fpmodel.amcem.constraints import Unconstrained
+from fpmodel.amcem.stopping import AfterIterations
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.base.arrays import Floats
-from fpmodel.constraints import Unconstrained
 from fpmodel.data.panel import Panel
 from fpmodel.data.training import prepare
 from fpmodel.evaluation.simulation import FORMULA, Simulation
+from fpmodel.fitting.runner import AMCEM, begin
 from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.links import Link, OrdinalLink, ProbitLink, TobitLink
+from fpmodel.model.likelihoods import Link, OrdinalLink, ProbitLink, TobitLink
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.stopping import AfterIterations
 
 _BINARY = ProbitLink()
 

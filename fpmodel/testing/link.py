@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.links import Link
+from fpmodel.model.likelihoods import Link
 from fpmodel.testing.contract import Contract
 
 _N_SINGLE_ROWS = 20

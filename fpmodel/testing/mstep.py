@@ -5,10 +5,10 @@ from typing import Any
 import attrs
 import numpy as np
 
+from fpmodel.amcem.msteps.base import MStep, Statistics
 from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.parameters import Parameters
-from fpmodel.msteps.base import MStep, Statistics
 from fpmodel.testing.contract import Contract
 
 _N_BASIS, _N_TERMS, _MANY = 4, 3, 20_000

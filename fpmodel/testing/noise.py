@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.noise import MAX_PARTS, Noise
+from fpmodel.model.likelihoods.noise import MAX_PARTS, Noise
 from fpmodel.testing.contract import Contract
 
 

@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 
 from fpmodel.compiled.threads import use_threads
+from fpmodel.marginal.search import RAN_OUT
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors.base import Prior, resolved
 from fpmodel.model.problem import Problem
-from fpmodel.priors.base import Prior, resolved
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.examples import example_problems
 
@@ -31,7 +32,10 @@ def check_prior(prior: Prior) -> None:
             for contract in (chosen, chosen.successor("lighter")):
                 _check_density(contract, problem, at)
             chosen.require(
-                not find_mode(problem.under(chosen.component + find_mode(problem).prior)).ran_out,
+                RAN_OUT
+                not in find_mode(
+                    problem.under(chosen.component + find_mode(problem).prior)
+                ).failure,
                 "the objective must have a maximum, but it kept rising",
             )
 

@@ -5,12 +5,12 @@ from numbers import Real
 import attrs
 import numpy as np
 
+from fpmodel.amcem.constraints import AdaptiveTruncation
+from fpmodel.amcem.starts import Start
+from fpmodel.amcem.stopping import Progress, StoppingRule, Verdict
 from fpmodel.base.validators import check_whole
 from fpmodel.compiled.threads import use_threads
-from fpmodel.constraints import AdaptiveTruncation
 from fpmodel.model.parameters import Parameters
-from fpmodel.starts import Start
-from fpmodel.stopping import Progress, StoppingRule, Verdict
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.examples import example_problems, example_run
 

@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 from numpy.random import default_rng
 
+from fpmodel.amcem.samplers import Sampler
+from fpmodel.amcem.samplers.target import Target
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_whole
-from fpmodel.model.target import Target
-from fpmodel.samplers import Sampler
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.exact import CASES, Law, exact_law, example_target
 

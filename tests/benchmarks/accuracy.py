@@ -6,7 +6,7 @@ from scipy.interpolate import make_interp_spline
 
 import fpmodel as fp
 from fpmodel.data.training import prepare
-from fpmodel.marginal.posterior import log_likelihood
+from fpmodel.marginal.importance import log_likelihood
 from fpmodel.model.problem import Problem
 from tests.benchmarks.fits import data_file
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import fpmodel as fp
-from fpmodel.model.noise import GaussianNoise, draw_noise
+from fpmodel.model.likelihoods.noise import GaussianNoise, draw_noise
 from tests.benchmarks.schedules import CUTS, SCHEDULES, SHAPES, schedule, truth
 from tests.trials import NOISE_SD, SUBJECT_SD
 

@@ -12,7 +12,7 @@ import xarray as xr
 from joblib import Parallel, delayed
 
 import fpmodel as fp
-from fpmodel.posterior.scope import problem_of
+from fpmodel.fitting.scope import problem_of
 from tests.benchmarks import field
 from tests.benchmarks.coverage import quietly
 from tests.benchmarks.fits import Absent, data_file, timed

@@ -11,7 +11,7 @@ import xarray as xr
 
 import fpmodel as fp
 from fpmodel.cli import main
-from fpmodel.reader import read_table
+from fpmodel.data.reader import read_table
 
 COLUMNS = ["--subject", "subject", "--time", "time"]
 SHORT = ["--n-basis", "4", "--constraint", "none", "--max-iter", "3"]

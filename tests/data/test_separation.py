@@ -3,7 +3,7 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.data.separation import check_separation
-from fpmodel.model.links.base import finite_ends
+from fpmodel.model.likelihoods.link import finite_ends
 from tests.data.tables import PROBIT, read, visits
 
 TABLE = visits(60)

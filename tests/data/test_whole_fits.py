@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from fpmodel.amcem import limits, runner
+from fpmodel.fitting import limits, runner
 from tests.arms import BareLink
 from tests.data.tables import visits
 from tests.helpers import QUICK, quick_fit

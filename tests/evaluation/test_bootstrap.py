@@ -7,7 +7,7 @@ import xarray as xr
 import fpmodel as fp
 from fpmodel.base.seeds import generator
 from tests.helpers import QUICK, quick_fit
-from tests.samplers.cases import simulation
+from tests.amcem.samplers.cases import simulation
 
 pytestmark = pytest.mark.slow
 TIMES = [0.25, 0.5, 0.75]

@@ -1,4 +1,4 @@
-from fpmodel.marginal.posterior import log_likelihood
+from fpmodel.marginal.importance import log_likelihood
 
 
 def test_lighter_smoothing_fits_the_data_better(small_fit):

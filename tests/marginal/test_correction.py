@@ -7,7 +7,7 @@ from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from tests import nested
-from tests.samplers.cases import exact_log_likelihood, small_problem
+from tests.amcem.samplers.cases import exact_log_likelihood, small_problem
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from fpmodel.data.panel import Layout
 from fpmodel.marginal.likelihood import Likelihood
 from fpmodel.model.parameters import as_locations
 from fpmodel.model.structure import symmetric_basis
-from tests.samplers.cases import LINKS, small_problem
+from tests.amcem.samplers.cases import LINKS, small_problem
 
 STEP = 1e-4
 CASES = [(name, fp.GaussianNoise()) for name in LINKS] + [("ordinal", fp.LogisticNoise())]

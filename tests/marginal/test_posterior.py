@@ -4,7 +4,7 @@ from scipy.special import ndtr
 
 from fpmodel.marginal import posterior
 from fpmodel.marginal.propagation import log_likelihoods
-from tests.samplers.cases import LINKS, dense_laws, exact_log_likelihood, small_problem
+from tests.amcem.samplers.cases import LINKS, dense_laws, exact_log_likelihood, small_problem
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -9,7 +9,7 @@ from fpmodel.marginal import likelihood, search
 from fpmodel.marginal.quadratic import Quadratic
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
-from fpmodel.stopping.monitor import Monitor, rms, standard_errors
+from fpmodel.amcem.stopping.monitor import Monitor, rms, standard_errors
 from tests.arms import TABLE
 
 BASIS = fp.BSplineBasis(5)

@@ -7,7 +7,7 @@ import pytest
 import fpmodel as fp
 from fpmodel.compiled.windows import NO_WINDOWS
 from fpmodel.marginal.propagation import approximate
-from tests.samplers.cases import LINKS, small_problem
+from tests.amcem.samplers.cases import LINKS, small_problem
 
 SIZE = {"n_subjects": 6, "n_times": 150, "n_basis": 11}
 

@@ -6,7 +6,7 @@ import fpmodel as fp
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import in_family
 from tests.marginal.test_likelihood import case, exact
-from tests.samplers.cases import LINKS
+from tests.amcem.samplers.cases import LINKS
 
 
 def coordinates_for(name, kind):

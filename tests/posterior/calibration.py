@@ -21,7 +21,7 @@ from fpmodel.model.simulation import draw_outcomes
 from fpmodel.posterior import nuts
 from fpmodel.posterior.density import LogDensity
 from fpmodel.posterior.factors import FreeFactor
-from tests.samplers.cases import simulation
+from tests.amcem.samplers.cases import simulation
 
 SEED, N_DRAWS, THINNING = 22, 49, 3
 # The link, the curves of each subject, and the prior.

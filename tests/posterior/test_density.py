@@ -9,7 +9,7 @@ import fpmodel as fp
 from fpmodel.model import blocks
 from tests import test_own_components as own
 from tests.posterior import calibration
-from tests.samplers.cases import LINKS, simulation
+from tests.amcem.samplers.cases import LINKS, simulation
 
 
 @attrs.frozen

@@ -16,9 +16,9 @@ from matplotlib import pyplot
 from scipy import stats
 
 import fpmodel as fp
-from fpmodel.posterior.diagnostics import rectangle
+from fpmodel.results.chains import rectangle
 from tests.helpers import quick_fit
-from tests.samplers.cases import simulation
+from tests.amcem.samplers.cases import simulation
 
 pytestmark = pytest.mark.slow
 TIMES = [0.2, 0.5, 0.9]

@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from fpmodel.marginal.posterior import log_likelihood
-from fpmodel.results.arviz.law import _log_likelihoods
+from fpmodel.marginal.importance import log_likelihood
+from fpmodel.results.arviz.parameters import _log_likelihoods
 from tests.helpers import quick_fit
 from tests.trials import trial
 

@@ -7,7 +7,7 @@ from scipy.stats import kstest
 
 import fpmodel as fp
 from tests.helpers import quick_fit
-from tests.samplers.cases import LINKS, simulation
+from tests.amcem.samplers.cases import LINKS, simulation
 
 
 def test_standardization_is_pointwise(small_fit):

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
-from fpmodel.compiled.mixture import log_probabilities
 from fpmodel.data.units import as_text, ids_of
+from fpmodel.model.likelihoods import Link
 from fpmodel.model.rows import row_mean
 from fpmodel.results.arviz import Groups
 from fpmodel.results.draws import require_draws
@@ -41,10 +41,11 @@ def e_step_groups(
     owners = np.searchsorted(draws["subject"].values, problem.panel.owners()[rows])
     mean = row_mean(problem, parameters, rows)
     curves = np.array([mean.given(draw[owners]) for chain in weights for draw in chain])
-    ends = problem.link.intervals(problem.panel.outcomes[rows], parameters.link)
-    lower, upper = (np.ascontiguousarray(end) for end in ends)
-    sd = np.full(len(rows), np.sqrt(parameters.noise_variance))
-    pointwise = log_probabilities(lower, upper, sd, curves, problem.noise_law)
+    outcomes = problem.panel.outcomes[rows]
+    pointwise = problem.link.rows(outcomes, parameters, curves.mean(axis=0)).log_probability(curves)
+    lower = upper = outcomes.reshape(len(rows), -1)[:, 0]
+    if isinstance(problem.link, Link):
+        lower, upper = problem.link.intervals(outcomes, parameters.link)
 
     by_unit = _unit_curves(record, draws, on_grid)
     coords = observation_coords(record.cohort, rows) | {"time": times}

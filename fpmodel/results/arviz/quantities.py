@@ -60,7 +60,8 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     if record.parameters.units.size:
         by_unit = [unit_shares(problem, each, unit) for each in sets]
         add("variance_share", by_unit, unit=list(record.schema.units), time=times)
-    add("noise_variance", [each.noise_variance for each in sets])
+    if problem.link.has_noise:
+        add("noise_variance", [each.noise_variance for each in sets])
     add("thresholds", cuts[:, is_free], threshold=names[is_free])
     shares = [component_shares(problem, each, n_shares) for each in sets]
     add("share", shares, component=np.arange(1, n_shares + 1))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpmodel.model.bases.base import MAX_BASIS
 from fpmodel.model.bases.clock import IDENTITY, visit_clock
-from fpmodel.model.links.base import noise_of
+from fpmodel.model.likelihoods.link import Link, noise_of
 from fpmodel.results.check.omitted import quoted
 from fpmodel.results.check.partitions import MAX_LEVELS, covariates
 from fpmodel.results.record import Record
@@ -52,6 +52,7 @@ def remedy(record: Record, miss: Any, skewness: float) -> str:
 
 def _rescaling(record: Record, skewness: float) -> str:
     outcomes, link = record.cohort.panel.outcomes, record.problem.link
+    assert isinstance(link, Link)
     lower, upper = link.intervals(outcomes, record.parameters.link)
     # On a side that is censored already, the extreme is infinite.
     for side, ends, end in (("lower", lower, lower.min()), ("upper", upper, upper.max())):

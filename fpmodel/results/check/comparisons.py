@@ -98,14 +98,14 @@ def _comparisons(
 
 def _mean(forecasts: Forecasts, partition: Partition, units: Ints) -> Comparison:
     """The score test of a shift in the cell's forecasts, and one Newton step toward that shift."""
-    total, z = partition.total, cell_z(forecasts.pull, forecasts.bend, partition, units)
-    shift, sd = total(forecasts.pull) / total(forecasts.bend), total(forecasts.sd) / total()
+    total, z = partition.total, cell_z(forecasts.score, forecasts.information, partition, units)
+    shift, sd = total(forecasts.score) / total(forecasts.information), total(forecasts.sd) / total()
     return Comparison("mean", partition.labels, total(), shift, z, np.abs(shift) / sd / SHIFT)
 
 
 def _runs(forecasts: Forecasts, noise_variance: float, panel: Panel) -> Comparison:
     """The correlation of each error with its subject's last one. Only a positive one counts."""
-    errors = forecasts.pull * np.sqrt(forecasts.variance + noise_variance)
+    errors = forecasts.score * np.sqrt(forecasts.variance + noise_variance)
     later = np.flatnonzero(np.diff(forecasts.subjects) == 0) + 1
     products, pairs = errors[later] * errors[later - 1], whole(later)
     size = 2 * pairs.total(products) / pairs.total(errors[later] ** 2 + errors[later - 1] ** 2)
@@ -132,8 +132,8 @@ def _spread(residual: Floats, partition: Partition) -> Comparison:
     variance = partition.total(squares) / (count - 1)
     kurtosis = count * partition.total(squares**2) / partition.total(squares) ** 2
     # Wilson and Hilferty's cube root is nearly normal, with this variance.
-    wobble = np.maximum(kurtosis - 1, 2) / (9 * (count - 1))
-    z, ratio = (np.cbrt(variance) - 1 + wobble) / np.sqrt(wobble), np.sqrt(variance)
+    its_variance = np.maximum(kurtosis - 1, 2) / (9 * (count - 1))
+    z, ratio = (np.cbrt(variance) - 1 + its_variance) / np.sqrt(its_variance), np.sqrt(variance)
     return Comparison(
         "spread", partition.labels, count, ratio, z, np.abs(np.log(ratio)) / np.log(_RATIO)
     )

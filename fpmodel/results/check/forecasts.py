@@ -8,17 +8,14 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.seeds import generator
-from fpmodel.compiled.filtering import filter_rows, whiten
-from fpmodel.compiled.simd import pad
+from fpmodel.compiled.filtering import Filter, to_innovations
 from fpmodel.data.panel import Panel
-from fpmodel.model.blocks import Block
+from fpmodel.model.model import BlockModel
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.model.target import Target
 
 # A material miss is clear in a few hundred rows, so this leaves plenty for a small group.
 MAX_ROWS = 2**17
@@ -34,17 +31,14 @@ class Forecasts(NamedTuple):
     rows, subjects
         The row's place in the cohort, and its subject's.
     mean, variance
-        The forecast of W, and the variance of Z about it.
+        Of eta, given the earlier rows.
     sd
         Of W among subjects with the same covariates.
-    pull, bend
-        The slope in `mean` of the row's log-probability, and minus its curvature.
+    score, information
+        The derivative in `mean` of the row's log probability, and minus its second derivative.
     residual
         The quantile residual. It is empty unless the outcome is measured.
-    loadings, gains : (row, rank)
-        Z's on all units' effects, and how far their forecast moves with the row's W.
-    kept : (subject,)
-        How many of those effects each subject has in common with the one before it.
+    kalman : Filter
     """
 
     rows: Ints
@@ -52,81 +46,103 @@ class Forecasts(NamedTuple):
     mean: Floats
     variance: Floats
     sd: Floats
-    pull: Floats
-    bend: Floats
+    score: Floats
+    information: Floats
     residual: Floats
-    loadings: Floats
-    gains: Floats
-    kept: Ints
+    kalman: Filter
 
-    def slopes(self, columns: Floats) -> Floats:
+    def derivatives(self, columns: Floats) -> Floats:
         """Of the forecasts, in the coefficients of `columns` (row, column) in the mean."""
-        offsets = np.flatnonzero(np.diff(self.subjects, prepend=-1, append=-1))
-        padded = pad(columns)
-        work = np.empty((self.gains.shape[1], padded.shape[1]))
-        whiten(offsets, self.kept, self.loadings, self.gains, work, padded)
-        return padded[:, : columns.shape[1]]
+        innovations = np.array(columns, dtype=float, order="C")
+        state = np.empty((self.kalman.gains.shape[1], columns.shape[1]))
+        to_innovations(self.kalman, state, innovations)
+        return innovations
+
+
+class _Filtered(NamedTuple):
+    """As in `Forecasts`. `covariances` (row, effect) are those of the effects with the row's eta."""
+
+    mean: Floats
+    variance: Floats
+    score: Floats
+    information: Floats
+    covariances: Floats
 
 
 def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     """Of every row, or in a large table of the rows of a random subset of the subjects."""
-    rng, law = generator((seed,)), problem.noise_law
+    rng = generator((seed,))
     panel, rows = _choose(problem.panel, rng)
-    blocks, all_uniforms = attrs.evolve(problem, panel=panel).blocks(), rng.random(len(rows))
+    part = attrs.evolve(problem, panel=panel, client=None)
+    (block,) = part.blocks(panel.n_rows + panel.n_subjects).each(lambda whole: whole)
+    model = problem.model(parameters).on(block)
+    factors = model.predictor.factors
+    loadings = (block.columns @ np.hstack(factors) / model.scale[:, None])[block.points]
+    n_shared = offsets_of(np.array([each.shape[1] for each in factors]))[panel.nesting.shared]
+    filtered = _filter(model, loadings, n_shared)
+    residual: Floats = np.empty(0)
+    if not problem.link.standardized:
+        residual = model.rows.quantile_residuals(
+            filtered.mean, filtered.variance, rng.random(len(rows))
+        )
+    # An outlier's information is negative under noise with heavy tails.
+    information = np.maximum(filtered.information, 0)
+    return Forecasts(
+        rows=rows,
+        subjects=problem.panel.owners(rows),
+        mean=filtered.mean,
+        variance=filtered.variance,
+        sd=np.sqrt(np.einsum("jk,jk->j", loadings, loadings) + parameters.noise_variance),
+        score=filtered.score,
+        information=information,
+        residual=residual,
+        kalman=Filter(
+            panel.offsets, n_shared, loadings, filtered.covariances * information[:, None]
+        ),
+    )
 
-    def on_block(block: Block, uniforms: Floats) -> tuple[np.ndarray, ...]:
-        target, scale = block.target(parameters)
-        inner = target.grid_loadings
-        columns = [*(inner @ unit.loadings for unit in target.outer), inner]
-        target = attrs.evolve(target, grid_loadings=np.hstack(columns), outer=())
-        kept = offsets_of(np.array([each.shape[1] for each in columns]))[block.panel.nesting.shared]
-        found, gains = filter_rows(target.packed, law, kept)
-        mean = found[:, 0] / scale
-        residual: Floats = np.empty(0)
-        if parameters.row_coef.size:
-            mean += block.shift(parameters)
-        if not block.model.link.standardized:
-            residual = quantile_residuals(target, law, found[:, :2], uniforms)
-        sd = np.sqrt(np.sum(target.grid_loadings**2, axis=1) + target.grid_noise_sd**2)
-        variance, pull = found[:, 1] / scale**2, found[:, 2] * scale
-        # An outlier's curvature is negative under noise with heavy tails.
-        bend = np.maximum(found[:, 3], 0) * scale**2
-        loadings = target.grid_loadings[target.points] / scale[:, None]
-        gains = gains[:, : target.rank] * (bend / scale)[:, None]
-        return (
+
+def _filter(model: BlockModel, loadings: Floats, n_shared: Ints) -> _Filtered:
+    """Assumed-density filtering (Opper 1998): each row in turn gives the effects' Gaussian its
+    tilted moments. With k the covariance of the effects and eta:
+
+        mean += k * score,    covariance -= k k' * information
+
+    For Gaussian rows this is the Kalman filter. All outermost units take their next row together.
+    A subject's first `n_shared` effects are its outer units', and go on from the subject before it.
+    """
+    panel, (n_rows, size) = model.block.panel, loadings.shape
+    ends = panel.offsets[panel.nesting.offsets()]
+    longest_first = np.argsort(-np.diff(ends), kind="stable")
+    firsts, lengths = ends[:-1][longest_first], np.diff(ends)[longest_first]
+    carried = np.full(n_rows, size)
+    carried[panel.offsets[:-1]] = n_shared
+    result = _Filtered(*np.empty((4, n_rows)), covariances=np.empty(loadings.shape))
+    means, covariances = np.zeros((len(firsts), size)), np.zeros((len(firsts), size, size))
+    for position in range(lengths[0]):
+        rows = firsts[lengths > position] + position
+        means, covariances = means[: len(rows)], covariances[: len(rows)]
+        if (carried[rows] < size).any():
+            is_carried = np.arange(size) < carried[rows, None]
+            means = means * is_carried
+            covariances = np.where(
+                is_carried[:, :, None] & is_carried[:, None], covariances, np.eye(size)
+            )
+        with_latent = (covariances @ loadings[rows, :, None])[:, :, 0]
+        mean = model.predictor.mean[rows] + np.vecdot(means, loadings[rows])
+        variance = np.maximum(np.vecdot(with_latent, loadings[rows]), 0)
+        tilted = model.rows.take(rows).tilted(mean, variance)
+        means += with_latent * tilted.score[:, None]
+        covariances -= (with_latent * tilted.information[:, None])[:, :, None] * with_latent[
+            :, None
+        ]
+        result.mean[rows], result.variance[rows], result.covariances[rows] = (
             mean,
             variance,
-            sd[target.points] / scale,
-            pull,
-            bend,
-            residual,
-            loadings,
-            gains,
-            kept,
+            with_latent,
         )
-
-    parts = blocks.each(on_block, blocks.cut(lambda _, own: all_uniforms[own]))
-    subjects = problem.panel.owners(rows)
-    return Forecasts(rows, subjects, *map(np.concatenate, zip(*parts, strict=True)))
-
-
-def quantile_residuals(target: Target, law: Floats, forecasts: Floats, uniforms: Floats) -> Floats:
-    """Normal scores of W, placed within its interval by `uniforms`.
-
-    `forecasts` (row, 2) holds the mean and the variance of Z at each row.
-    """
-    noise = target.grid_noise_sd[target.points] ** 2
-    sds = np.sqrt(forecasts[:, 1] + law[:, [1]] * noise)
-
-    def log_below(ends: Floats) -> Floats:
-        return logsumexp(log_ndtr(ends / sds), axis=0, b=law[:, [0]])
-
-    low, high = target.lower - forecasts[:, 0], target.upper - forecasts[:, 0]
-    # The law is symmetric, so work in the lower tail, where small chances keep their digits.
-    sign = np.where(low > -high, -1.0, 1.0)
-    low, high = np.sort([sign * low, sign * high], axis=0)
-    chance = np.logaddexp(log_below(low) + np.log1p(-uniforms), log_below(high) + np.log(uniforms))
-    return sign * ndtri_exp(chance)
+        result.score[rows], result.information[rows] = tilted.score, tilted.information
+    return result
 
 
 def _choose(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Ints]:

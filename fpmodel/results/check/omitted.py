@@ -34,39 +34,39 @@ def omitted_terms(
     design: Design, cohort: Cohort, forecasts: Forecasts, stretches: Partition
 ) -> Iterator[Comparison]:
     """Each candidate is tested as a constant term, and as one that changes steadily over time."""
-    rows, bend, count = forecasts.rows, forecasts.bend, len(forecasts.rows)
+    rows, weights, count = forecasts.rows, forecasts.information, len(forecasts.rows)
     trend = (stretches.cells - stretches.cells.mean())[:, None] / len(stretches.labels)
-    own = np.hstack([cohort.panel.design[forecasts.subjects], cohort.panel.row_design[rows]])
-    fitted = np.hstack([own, own * trend, np.eye(len(stretches.labels))[stretches.cells]])
+    designs = np.hstack([cohort.panel.design[forecasts.subjects], cohort.panel.row_design[rows]])
+    fitted = np.hstack([designs, designs * trend, np.eye(len(stretches.labels))[stretches.cells]])
     units: Ints = np.unique(cohort.independent[forecasts.subjects], return_inverse=True)[1]
-    by_unit = csr_array((forecasts.pull, (units, np.arange(count))))
-    slopes = forecasts.slopes(fitted)
-    axes = _axes((slopes.T * bend) @ slopes, np.sum(bend @ slopes**2))
-    weighted, fitted_scores = (slopes @ axes).T * bend, by_unit @ slopes @ axes
+    by_unit = csr_array((forecasts.score, (units, np.arange(count))))
+    derivatives = forecasts.derivatives(fitted)
+    axes = _axes((derivatives.T * weights) @ derivatives, np.sum(weights @ derivatives**2))
+    weighted, fitted_scores = (derivatives @ axes).T * weights, by_unit @ derivatives @ axes
     # A thousand rows place a quantile well enough.
     some = np.random.default_rng(0).permutation(count)[:1000]
     fitted, least = fitted[some] @ axes, SHIFT * forecasts.sd.mean()
-    candidates = [*_bends(design, cohort, rows), *_interactions(design, own)]
+    candidates = [*_bends(design, cohort, rows), *_interactions(design, designs)]
     for start in range(0, len(candidates), _BATCH):
         batch = candidates[start : start + _BATCH]
         levels = [(one[:, None] * other).reshape(-1, count) for *_, one, other in batch]
         parts = [part for level in levels for part in (level, level * trend.T)]
         names = [(what, [(name, time)]) for what, name, *_ in batch for time in ("", "trend")]
         columns = np.vstack(parts).T
-        slopes = forecasts.slopes(columns)
-        whole, explained = (slopes.T * bend) @ slopes, weighted @ slopes
+        derivatives = forecasts.derivatives(columns)
+        whole, explained = (derivatives.T * weights) @ derivatives, weighted @ derivatives
         information = whole - explained.T @ explained
-        scores = by_unit @ slopes - fitted_scores @ explained
+        scores = by_unit @ derivatives - fitted_scores @ explained
         columns = columns[some] - fitted @ explained
         for name, ends in zip(
             names, pairwise(offsets_of(np.array([*map(len, parts)]))), strict=True
         ):
             part = slice(*ends)
             if (axes := _axes(information[part, part], whole[part, part].trace())).size:
-                found = scores[:, part] @ axes
-                misses = np.sort(np.abs(columns[:, part] @ (axes @ found.sum(axis=0))))
+                whitened = scores[:, part] @ axes
+                misses = np.sort(np.abs(columns[:, part] @ (axes @ whitened.sum(axis=0))))
                 size = misses[[len(some) * 95 // 100]]
-                yield Comparison(*name, np.array([count]), size, _z(found), size / least)
+                yield Comparison(*name, np.array([count]), size, _z(whitened), size / least)
 
 
 def _axes(information: Floats, total: float) -> Floats:
@@ -90,10 +90,10 @@ def _bends(design: Design, cohort: Cohort, rows: Ints) -> Iterator[_Candidate]:
             yield "bend", name, powers[:1], powers[1:]
 
 
-def _interactions(design: Design, own: Floats) -> list[_Candidate]:
-    """Of the formula's main effects. `own` holds the panel's two designs, side by side."""
+def _interactions(design: Design, designs: Floats) -> list[_Candidate]:
+    """Of the formula's main effects. `designs` holds the panel's two designs, side by side."""
     # Undoing the transform runs none of a loaded formula's code.
-    columns, right = own @ np.linalg.inv(design.transform), design.formula.right
+    columns, right = designs @ np.linalg.inv(design.transform), design.formula.right
     columns, effects = ((columns - columns.mean(axis=0)) / columns.std(axis=0)).T, []
     for term in right.terms:
         label = right.label(term)

@@ -11,6 +11,8 @@ from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
 from fpmodel.model.blocks import Block
+from fpmodel.model.likelihoods.link import Link, noise_of
+from fpmodel.model.likelihoods.noise import mixture_of
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.evidence import Comparison, normal_score
@@ -24,29 +26,33 @@ _MAX_WILD = 10
 def outliers(
     schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters
 ) -> Iterator[Comparison]:
+    link, model = problem.link, problem.model(parameters)
+    assert isinstance(link, Link)
+
     def on_block(block: Block) -> tuple[list[Floats], float]:
         """The row, error and K(t, t) of the farthest, and the others' sum of squared errors."""
-        target = block.target(parameters)[0]
-        errors = np.clip(target.mean, target.lower, target.upper) - target.mean
+        mean = model.on(block).predictor.mean
+        errors = np.clip(mean, *link.intervals(block.panel.outcomes, parameters.link)) - mean
         far, near = np.split(np.argsort(-np.abs(errors)), [_MAX_WILD + 1])
         spreads = parameters.variances(block.values[block.points[far]])
-        found = np.array([block.rows.start + far, errors[far], spreads])
-        return [found], float(errors[near] @ errors[near])
+        candidates = np.array([block.rows.start + far, errors[far], spreads])
+        return [candidates], float(errors[near] @ errors[near])
 
     farthest, squares = problem.blocks().total(on_block)
-    found, n_rows = np.hstack(farthest), problem.panel.n_rows
-    rows, errors, spreads = found[:, np.argsort(-np.abs(found[1]))]
+    candidates, n_rows = np.hstack(farthest), problem.panel.n_rows
+    rows, errors, spreads = candidates[:, np.argsort(-np.abs(candidates[1]))]
     sizes = np.abs(errors[: min(_MAX_WILD, n_rows // 10) + 1])
     if not (gaps := np.flatnonzero(sizes[:-1] > _GAP * sizes[1:])).size:
         return
-    count, (chances, variances), noise = gaps[0] + 1, problem.noise_law.T, parameters.noise_variance
+    count, noise = gaps[0] + 1, parameters.noise_variance
+    mixture = mixture_of(noise_of(link), sizes[0] / np.sqrt(noise))
     sd = np.sqrt((squares + errors[count:] @ errors[count:]) / (n_rows - count))
     wild, errors, spreads = rows[:count].astype(np.int64), errors[:count], spreads[:count, None]
     # The value inflates the fitted variances, so they are cut back to what the other rows allow.
     shrink = np.minimum(1, (_GAP * sd) ** 2 / (spreads + noise))
-    sds = np.sqrt(shrink * (spreads + noise * variances))
-    z = normal_score(2 * ndtr(-np.abs(errors[:, None]) / sds) @ chances) * np.sign(errors)
-    lower, upper = problem.link.intervals(cohort.panel.outcomes[wild], parameters.link)
+    sds = np.sqrt(shrink * (spreads + noise * mixture.variances))
+    z = normal_score(2 * ndtr(-np.abs(errors[:, None]) / sds) @ mixture.chances) * np.sign(errors)
+    lower, upper = link.intervals(cohort.panel.outcomes[wild], parameters.link)
     values, ids = (
         np.where(errors > 0, lower, upper),
         as_text(cohort.ids[cohort.panel.owners(wild)]),

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.posterior import outer_weights
+from fpmodel.marginal.importance import outer_curves
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.evidence import Comparison
@@ -24,8 +24,8 @@ def unit_spreads(
 ) -> Iterator[Comparison]:
     """The sd of the units' expected curves over what it should be, in stretches of `times`."""
     values = problem.values(stretches.total(times) / stretches.total(), parameters)
-    found = zip(outer_weights(problem, parameters), parameters.by_unit, strict=False)
-    for name, ((means, explained), unit) in zip(problem.panel.nesting.names, found, strict=False):
+    levels = zip(outer_curves(problem, parameters), parameters.by_unit, strict=False)
+    for name, ((means, explained), unit) in zip(problem.panel.nesting.names, levels, strict=False):
         seen, expected = (
             np.mean((means @ values.T) ** 2, axis=0),
             np.diag(values @ explained @ values.T),
@@ -33,7 +33,7 @@ def unit_spreads(
         # The signed root of the likelihood ratio for a variance.
         ratio = seen / expected
         z = np.sign(ratio - 1) * np.sqrt(len(means) * (ratio - 1 - np.log(ratio)))
-        own, total, change = unit.variances(values), parameters.variances(values), seen - expected
-        error = np.abs((own + change) / (total + change) - own / total)
+        alone, total, change = unit.variances(values), parameters.variances(values), seen - expected
+        error = np.abs((alone + change) / (total + change) - alone / total)
         labels = [(str(name), stretch) for _, stretch in stretches.labels]
         yield Comparison("units", labels, stretches.total(), np.sqrt(ratio), z, error / _SHARE)

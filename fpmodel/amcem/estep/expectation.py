@@ -1,0 +1,289 @@
+"""The Monte Carlo E-step: the score, and the expectations in equations (11) to (13)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from fpmodel.amcem.estep.bounds import MAX_TRIES, Bounds, accept
+from fpmodel.amcem.estep.chains import HeldChains, StoredChains, first_chains
+from fpmodel.amcem.estep.moments import CurveSums, drawn_moments, exact_moments
+from fpmodel.amcem.estep.record import ChainRecord, Draws, joined
+from fpmodel.amcem.estep.score import MonteCarloScore, monte_carlo_score, score_sums
+from fpmodel.amcem.msteps.base import CurveMeans, Statistics
+from fpmodel.amcem.samplers import Sampler
+from fpmodel.amcem.samplers.chains import Round
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.seeds import Seed, generator
+from fpmodel.compiled.held import Held, added
+from fpmodel.marginal.likelihood import Evaluation, evaluate
+from fpmodel.marginal.propagation import approximate
+from fpmodel.model.blocks import Block
+from fpmodel.model.likelihoods.base import stored_dtype
+from fpmodel.model.model import Model
+from fpmodel.model.problem import Problem
+from fpmodel.model.terms import mean_weights
+
+# Latent values in a round of a block's draws: enough to outweigh Python's overhead, and few enough
+# for the cache.
+_ROUND_SIZE = 2**18
+
+
+@attrs.frozen
+class Sampling:
+    """How an E-step draws. The fields are `AMCEM`'s."""
+
+    sampler: Sampler
+    n_chains: int
+    n_draws: int
+    refresh: bool = True
+    exact_moments: bool = True
+    scale_gradient: bool = True
+
+
+class Keep(NamedTuple):
+    """Which draws to hand back: each chain's last `n_draws`, of each `stride`-th subject."""
+
+    n_draws: int
+    stride: int = 1
+
+
+class _Totals(NamedTuple):
+    """What blocks add up. `first` is of the curves' first candidates, and `accepted` of those that
+    met the bounds."""
+
+    propagation: Evaluation
+    monte_carlo: MonteCarloScore
+    first: CurveSums
+    accepted: CurveSums
+    mixing: Floats
+    counts: dict[str, float]
+    kept: list[Draws]
+
+
+class _BySubject(NamedTuple):
+    """What an E-step leaves with a block."""
+
+    chains: StoredChains
+    sites: Floats
+    means: Floats
+    roughness: Floats
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Expectation:
+    """What an E-step found. What it found of each subject is fetched only if it is asked for.
+
+    Attributes
+    ----------
+    score : (entry,)
+        The Monte Carlo score, as `BlockModel.scores` orders it. Bounds play no part in it.
+    propagation : Evaluation
+        The same parameters' log-likelihood, score and information under EP.
+    statistics, unbounded : Statistics
+        Of the accepted curves, and of their first candidates.
+    squared_noise : (bin,)
+        The statistics' sum of E[(W - eta)^2] in each bin of time, up to a factor.
+    chains : HeldChains
+    diagnostics : dict of numbers
+    draws : Draws or None
+    """
+
+    score: Floats
+    propagation: Evaluation
+    statistics: Statistics
+    unbounded: Statistics
+    squared_noise: Floats
+    chains: HeldChains
+    diagnostics: dict[str, float]
+    draws: Draws | None
+    _by_subject: Held
+
+    def roughness(self) -> Floats:
+        """(subject, draw), of the accepted curves."""
+        return np.concatenate(self._by_subject.each(lambda each: each.roughness))
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class EStep:
+    """Draw the effects given the outcomes, and each curve until its roughness is within the bounds.
+
+    It is sent to the workers, so it holds no rows. It makes `effort` times `n_draws` draws a chain.
+    If it is run on part of a table, `numbers` gives the subjects' places there.
+    """
+
+    sampling: Sampling
+    model: Model
+    seed: Seed
+    effort: int = 1
+    max_tries: int = MAX_TRIES
+    numbers: Ints | None = None
+
+    def run(
+        self, problem: Problem, chains: HeldChains, bounds: Floats | float, keep: Keep | None = None
+    ) -> Expectation:
+        """The same seed gives the same random numbers."""
+        blocks = problem.blocks()
+        limits = np.broadcast_to(np.asarray(bounds, dtype=float), problem.panel.n_subjects)
+        its_limits = (
+            blocks.cut(lambda span: limits[span.subjects]) if np.isfinite(bounds).any() else None
+        )
+        on_block = partial(self._on_block, problem.roughness_root, keep or Keep(0))
+        totals, left = blocks.sweep(on_block, chains.chains, chains.sites, its_limits)
+        reported = left.map(lambda each: each._replace(chains=None, sites=None))
+        return Expectation(
+            score=totals.monte_carlo.score,
+            propagation=totals.propagation,
+            statistics=self._statistics(problem, totals.accepted, reported),
+            unbounded=self._statistics(problem, totals.first, reported),
+            squared_noise=totals.accepted.squared_noise,
+            chains=HeldChains(
+                left.map(lambda each: each.chains), left.map(lambda each: each.sites)
+            ),
+            diagnostics=self._diagnostics(totals, problem.panel.n_subjects),
+            draws=joined(totals.kept, axis=2) if keep else None,
+            by_subject=reported,
+        )
+
+    def _on_block(
+        self,
+        roughness_root: Floats,
+        keep: Keep,
+        block: Block,
+        stored: StoredChains | None,
+        sites: Floats | None,
+        limits: Floats | None,
+    ) -> tuple[_Totals, _BySubject]:
+        sampling, model, rng = (
+            self.sampling,
+            self.model.on(block),
+            generator(self.seed, block.subjects.start),
+        )
+        approximation = approximate(model, sites)
+        posterior = approximation.posterior
+        start = (
+            stored.restored(block, posterior)
+            if stored
+            else first_chains(posterior, sampling.n_chains, rng)
+        )
+        limits = np.full(block.panel.n_subjects, np.inf) if limits is None else limits
+        bounds = Bounds(roughness_root, limits, self.max_tries)
+        means = mean_weights(block.panel.design, self.model.parameters)
+        n_draws = sampling.n_draws * self.effort
+        record = ChainRecord(model, n_draws, keep.n_draws, self._kept_subjects(block, keep))
+
+        share, sums, first, accepted, counts = (
+            1 / (sampling.n_chains * n_draws),
+            None,
+            None,
+            None,
+            {},
+        )
+        for draws in sampling.sampler._rounds(
+            approximation, start, self._round_sizes(block), sampling.refresh, rng
+        ):
+            curves = accept(draws, model.predictor.factors[-1], means, bounds, rng)
+            if sampling.exact_moments:
+                sums = added(sums, score_sums(approximation, draws, share))
+                moments = exact_moments(model, draws, share)
+            else:
+                sums = added(sums, score_sums(approximation, _without_latent(draws), share))
+                moments = drawn_moments(model, draws, draws.drawn.weights[-1], share)
+            first = added(first, moments)
+            if curves.n_rejected:
+                # Rejection adds Monte Carlo error only where it replaced a curve.
+                moments = added(moments, drawn_moments(model, draws, curves.weights, share))
+                moments = added(
+                    moments, drawn_moments(model, draws, draws.drawn.weights[-1], -share)
+                )
+            accepted = added(accepted, moments)
+            rejections = {"rejected": curves.n_rejected, "capped": curves.n_capped}
+            counts = added(
+                counts, draws.counts | rejections | {"roughness": share * curves.roughness.sum()}
+            )
+            record.add(draws, curves)
+
+        totals = _Totals(
+            propagation=evaluate(approximation, with_information=True),
+            monte_carlo=monte_carlo_score(approximation, sums, sampling.scale_gradient),
+            first=CurveSums.of(model, first),
+            accepted=CurveSums.of(model, accepted),
+            mixing=record.mixing(),
+            counts=counts,
+            kept=record.kept,
+        )
+        ends, dtype = (
+            record.chains(with_latent=not sampling.refresh),
+            stored_dtype(self.model.likelihood),
+        )
+        return totals, _BySubject(
+            chains=StoredChains.of(block, posterior, ends, dtype),
+            sites=approximation.stored_sites,
+            means=accepted.means,
+            roughness=record.roughness,
+        )
+
+    def _round_sizes(self, block: Block) -> list[int]:
+        """Draws a chain in each round, which are never more than `n_draws`."""
+        sampling = self.sampling
+        most = min(
+            max(_ROUND_SIZE // (block.panel.n_rows * sampling.n_chains), 1), sampling.n_draws
+        )
+        n_whole, n_left = divmod(sampling.n_draws * self.effort, most)
+        return [n_left] * bool(n_left) + [most] * n_whole
+
+    def _kept_subjects(self, block: Block, keep: Keep) -> Ints:
+        span = block.subjects
+        numbers = np.arange(span.start, span.stop) if self.numbers is None else self.numbers[span]
+        return np.flatnonzero(numbers % keep.stride == 0)
+
+    def _statistics(self, problem: Problem, sums: CurveSums, left: Held) -> Statistics:
+        parameters, design = self.model.parameters, problem.panel.design
+        step = problem.design_inverse @ sums.by_design
+        means = CurveMeans(
+            design=design,
+            projection=problem.projection,
+            coef=problem.design_inverse @ problem.design_products @ parameters.coef + step,
+            scatter=sums.scatter[0] - sums.by_design.T @ step,
+            residuals=lambda: np.concatenate(left.each(lambda each: each.means)) - design @ step,
+        )
+        covariances = sums.squares - sums.scatter
+        # Rows without W say nothing of the noise, which then stays as it is.
+        noise_ratio = sums.squared_noise.sum() / problem.panel.n_rows or 1.0
+        return Statistics(
+            design=design,
+            projection=problem.projection,
+            curve_means=means,
+            curve_covariance=covariances[0],
+            leveraged_covariance=covariances[1],
+            mean_squared_noise=parameters.noise_variance * noise_ratio,
+            gram=problem.gram,
+            roughness=problem.roughness,
+            parameters=parameters,
+        )
+
+    def _diagnostics(self, totals: _Totals, n_subjects: int) -> dict[str, float]:
+        counts, n_draws = dict(totals.counts), self.sampling.n_draws * self.effort
+        n_curves = n_subjects * self.sampling.n_chains * n_draws
+        return {
+            "n_draws": float(n_draws),
+            "effective_size": float(totals.mixing[0] / (totals.mixing[1] or np.nan)),
+            "move_rate": counts.pop("moved") / (counts.pop("free") or np.nan),
+            "stein_discrepancy": totals.monte_carlo.discrepancy
+            / (totals.monte_carlo.scale or np.nan),
+            "mean_roughness": float(counts.pop("roughness") / n_subjects),
+            "rejection_rate": counts.pop("rejected") / n_curves,
+            "cap_rate": counts.pop("capped") / n_curves,
+            "unconverged_blocks": float(totals.propagation.n_unconverged),
+            **{name: float(count) for name, count in counts.items()},
+        }
+
+
+def _without_latent(draws: Round) -> Round:
+    """As if the effects had been drawn directly."""
+    return draws._replace(
+        centres=draws.drawn.effects[-1],
+        roots=np.zeros(draws.roots.shape),
+        noise_variance=np.full(len(draws.noise_variance), np.inf),
+    )

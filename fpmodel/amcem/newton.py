@@ -1,0 +1,163 @@
+"""The step that an iteration takes on its Monte Carlo score.
+
+EM's own step is I^-1 g, for the objective's gradient g and the complete data's information I. The
+completed curves say far more than the outcomes do of a small component or a small sigma^2, so there
+it takes hundreds of iterations. Newton's step, H^-1 g with the observed information H, leads to the
+same maximum in a few (Louis 1982).
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from fpmodel.amcem.estep.expectation import Expectation
+from fpmodel.base.arrays import Floats
+from fpmodel.compiled.held import Held
+from fpmodel.marginal.ascent import Iterate, Objective, curvature_of, with_prior, within_reach
+from fpmodel.marginal.information import information_at
+from fpmodel.marginal.likelihood import MarginalLikelihood
+from fpmodel.marginal.matrices import inverse_of
+from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.coordinates import Point
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors import FlatPrior, Prior
+
+# Newton's equation is solved until this share of the promised gain is left, in at most so many
+# passes. The next iteration corrects the rest.
+_GAIN_SHARE, _MAX_PASSES = 0.05, 4
+
+
+class Step(NamedTuple):
+    """Where a step leads.
+
+    Attributes
+    ----------
+    target : Parameters or None
+        None if B, Sigma and sigma^2 are left to the statistics as they are.
+    rest : Parameters
+        Holds the parameters that the statistics do not.
+    sites : Held
+        EP's, at the end of the step.
+    failed : bool
+        Whether the line search found no higher point.
+    """
+
+    target: Parameters | None
+    rest: Parameters
+    sites: Held | None
+    failed: bool = False
+
+
+@attrs.frozen(eq=False)
+class LocalObjective:
+    """The objective near the `point` that an E-step drew at."""
+
+    point: Point
+    expectation: Expectation
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """H: the observed information, plus the prior's curvature."""
+        assert self.expectation.propagation.information
+        information = information_at(self.point, self.expectation.propagation.information)
+        return curvature_of(self.point.coordinates, information, self._prior)
+
+    @property
+    def newton_decrement(self) -> float:
+        """sqrt(g' H^-1 g). No quantity is more standard errors than this from the maximum."""
+        return float(np.sqrt(max(self._start.gradient @ self._full_step, 0)))
+
+    @property
+    def maximum(self) -> Parameters:
+        """Where the draws put the objective's maximum, to first order."""
+        coordinates = self.point.coordinates
+        return coordinates.at(within_reach(coordinates, self._full_step)).parameters
+
+    @property
+    def log_posterior(self) -> float:
+        """EP's value, plus the change in EP's error from its own maximum to here, to first order."""
+        coordinates = self.point.coordinates
+        to_mode = coordinates.step_to(find_mode(coordinates.problem).parameters)
+        return float(self._start.value - self._correction @ to_mode)
+
+    def newton_step(self) -> Step:
+        """To the maximum of a function with the Monte Carlo gradient here, and EP's curvature:
+
+            EP's objective + (Monte Carlo score - EP's score)' step
+
+        H starts the solution, and EP's own gradient refines it and checks that it rises.
+        """
+        likelihood = MarginalLikelihood(
+            self.point.coordinates.problem, self.expectation.chains.sites
+        )
+
+        def log_likelihood(point: Point) -> tuple[float, Floats]:
+            evaluation = likelihood.evaluate(point.model)
+            value = evaluation.log_likelihood + self._correction @ point.step
+            return value, point.pullback(evaluation.score) + self._correction
+
+        objective = Objective(self.point.coordinates, self._prior, log_likelihood)
+        tolerance = _GAIN_SHARE * self.newton_decrement**2 / 2 + 1e-9
+        ascent = objective.ascend(self._start, self.curvature, _MAX_PASSES, tolerance)
+        target = ascent.end.point.parameters
+        return Step(target, target, likelihood.sites, ascent.failed and ascent.end is self._start)
+
+    def em_step(self) -> Step:
+        """Of the EM gradient algorithm (Lange 1995), with H added to I so that it never overshoots."""
+        coordinates, curvature = (
+            self.point.coordinates,
+            self.curvature + _complete_information(self.point),
+        )
+        step = within_reach(coordinates, inverse_of(curvature) @ self._start.gradient)
+        target = coordinates.at(step).parameters
+        return Step(target, target, self.expectation.chains.sites)
+
+    def published_step(self) -> Step:
+        """Only the thresholds and the terms of the row, which the paper lacks, take Newton's step."""
+        coordinates, step = self.point.coordinates, np.zeros(self.point.coordinates.size)
+        moved = slice(coordinates.places["coef"].stop, coordinates.n_locations)
+        step[moved] = inverse_of(self.curvature[moved, moved]) @ self._start.gradient[moved]
+        rest = coordinates.at(within_reach(coordinates, step)).parameters
+        return Step(None, rest, self.expectation.chains.sites)
+
+    @property
+    def _prior(self) -> Prior:
+        return self.point.coordinates.problem.prior or FlatPrior()
+
+    @cached_property
+    def _correction(self) -> Floats:
+        """The Monte Carlo score less EP's."""
+        return self.point.pullback(self.expectation.score - self.expectation.propagation.score)
+
+    @cached_property
+    def _start(self) -> Iterate:
+        score = self.point.pullback(self.expectation.score)
+        return with_prior(
+            self._prior, self.point, self.expectation.propagation.log_likelihood, score
+        )
+
+    @cached_property
+    def _full_step(self) -> Floats:
+        return inverse_of(self.curvature) @ self._start.gradient
+
+
+def _complete_information(point: Point) -> Floats:
+    """About B, sigma^2 and each level's Sigma, if the curves and W were seen:
+
+    X'X (x) Sigma^-1,    rows / 2 for log sigma^2,    units * trace(Sigma^-1 S Sigma^-1 T) / 2
+    """
+    coordinates, problem = point.coordinates, point.coordinates.problem
+    information, places = np.zeros((coordinates.size,) * 2), coordinates.places
+    precision = np.linalg.pinv(point.parameters.covariance, hermitian=True)
+    by_coef = point.jacobian[places["coef"]]
+    information += by_coef.T @ np.kron(problem.design_products, precision) @ by_coef
+    information[places["noise_variance"], places["noise_variance"]] += problem.panel.n_rows / 2
+    for count, factor, derivatives in zip(
+        problem.panel.nesting.counts, point.factors, point.covariance_derivatives, strict=True
+    ):
+        inverse = np.linalg.pinv(factor)
+        whitened = (inverse @ derivatives @ inverse.T).reshape(len(derivatives), len(inverse) ** 2)
+        information[places["covariance"], places["covariance"]] += count / 2 * whitened @ whitened.T
+    return information

@@ -1,0 +1,188 @@
+"""A formula's two sides, and the columns that they read."""
+
+import ast
+import re
+import reprlib
+from functools import cached_property
+from typing import Any
+
+import attrs
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+
+from fpmodel.base.warnings import warn
+from fpmodel.data.formula import names
+from fpmodel.data.formula.expression import Expression, is_safe
+from fpmodel.data.formula.limits import MAX_CHARACTERS, check_cost, refuse_r_syntax
+from fpmodel.data.formula.terms import ONE_OUTCOME, Terms
+
+
+@attrs.frozen
+class Formula:
+    """`outcome ~ terms`. Parsing runs none of it, and only a `trusted` one may run any code.
+
+    `version` is how the text is read, and is saved with it. Version 1 read the left side as a list
+    of terms, so that `z - base` was `z`, and did its arithmetic as pandas does.
+    """
+
+    text: str
+    trusted: bool = True
+    version: int = attrs.field(default=2, validator=attrs.validators.in_((1, 2)))
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.text, str) or "~" not in self.text:
+            raise ValueError(f"the formula must look like 'y ~ age * sex', not {self.text!r}")
+        if len(self.text) > MAX_CHARACTERS:
+            raise ValueError(
+                f"the formula {reprlib.repr(self.text)} is longer than the limit of "
+                f"{MAX_CHARACTERS:,} characters"
+            )
+        try:
+            for each in self._expressions:
+                check_cost(each)
+        except (RecursionError, MemoryError):
+            raise ValueError("the formula is too long, or too deeply nested, to read") from None
+        except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError) as error:
+            reason = error.msg if isinstance(error, SyntaxError) else str(error)
+            reason = re.sub(r"\b_\d+\b", "...", reason.partition("\n")[0].rstrip("."))
+            hint = (
+                ". A unit's own curve needs no term: name its column in subject=, or nested ones "
+                'as in subject=["id", "day"]'
+            ) * ("|" in self.text.split("~")[-1])
+            raise ValueError(f"cannot read the formula {self.text!r}: {reason}{hint}") from None
+
+    @cached_property
+    def _texts(self) -> tuple[str, str]:
+        operators = [t for t in tokenize(self.text) if t.kind and t.kind.value == "operator"]
+        if not (tildes := [token.source_start for token in operators if "~" in token.token]):
+            raise ValueError("it has no ~ between the outcome and the terms")
+        middle = self.text.index("~", tildes[0])
+        return self.text[:middle].strip(), self.text[middle + 1 :]
+
+    @cached_property
+    def left(self) -> Expression:
+        read = _outcome if self.version > 1 else _version_1_outcome
+        return read(self._texts[0])
+
+    @cached_property
+    def right(self) -> Terms:
+        return Terms.parse(self._texts[1], as_in_r=self.version > 1)
+
+    @property
+    def _expressions(self) -> list[Expression]:
+        return [self.left, *self.right.used]
+
+    def check_meaning(self) -> None:
+        """Before a fit, refuse or warn of what does not mean what it seems to."""
+        for each in self._expressions:
+            refuse_r_syntax(each)
+        if not self.measured_columns:
+            raise ValueError(
+                f"the outcome {self.outcome_name!r} is among the terms, and cannot explain itself. "
+                "Drop it, or put its baseline value in a column of its own"
+            )
+        for doubt in dict.fromkeys(self.right.doubts):
+            warn(f"in the formula {self.text!r}, {doubt}")
+
+    def require_trust(self) -> None:
+        """Refuse code that came from a file, beyond arithmetic and the known transforms."""
+        if not (self.trusted or self.is_safe):
+            raise ValueError(
+                f"the saved formula {self.text!r} could run arbitrary code. If you trust "
+                "the file, open it with fpmodel.load(path, trust_formula=True)"
+            )
+
+    @property
+    def terms(self) -> Any:
+        """The right side, as written but with the intercept first, to be evaluated."""
+        self.require_trust()
+        terms = sorted(self.right.terms, key=lambda term: term.degree > 0)
+        return formulaic.SimpleFormula(terms, _ordering="none")
+
+    @cached_property
+    def factor_columns(self) -> list[str]:
+        """The columns written as `C(column)`."""
+        return [name for each in self.right.used for name in each.factor_columns]
+
+    @cached_property
+    def labelling_columns(self) -> list[str]:
+        """The columns read by any call of `C`, whose values may become labels."""
+        return [name for each in self.right.used if each.coded for name in each.columns]
+
+    @property
+    def crossings(self) -> list[list[str]]:
+        """For each term, the columns that enter it as they stand or as `C(column)`."""
+        return [
+            [name for each in factors for name in (each.column, *each.factor_columns) if name]
+            for factors in map(self.right.factors, self.right.terms)
+        ]
+
+    @property
+    def outcome_name(self) -> str:
+        return self.left.label
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        return self.left.columns
+
+    @property
+    def measured_columns(self) -> list[str]:
+        """The outcome's columns that are not covariates too, as `base` is in `z - base ~ base`."""
+        return [name for name in self.outcome_columns if name not in self.covariates]
+
+    @cached_property
+    def covariates(self) -> list[str]:
+        plain_first = sorted(self.right.used, key=lambda each: each.label != each.column)
+        return list(dict.fromkeys(name for each in plain_first for name in each.columns))
+
+    @property
+    def has_code(self) -> bool:
+        return any(each.column is None for each in self._expressions)
+
+    @property
+    def is_safe(self) -> bool:
+        return all(is_safe(each.tree) for each in self._expressions)
+
+    def outcome(self, table: pd.DataFrame) -> pd.Series:
+        """The left side, for rows with no missing values in its columns."""
+        if self.left.column == self.outcome_name:
+            return table[self.outcome_name]
+        self.require_trust()
+        try:
+            with np.errstate(all="ignore"):
+                values = self.left.evaluate(table)
+            outcome = pd.Series(values, index=table.index, name=self.outcome_name)
+        except Exception as error:
+            reason = names.reveal(str(error))
+            raise ValueError(f"cannot compute {self.outcome_name}: {reason}") from error
+        if undefined := outcome.isna().sum():
+            raise ValueError(f"{self.outcome_name} is undefined in {undefined} rows")
+        return outcome
+
+
+def _outcome(text: str) -> Expression:
+    """The left side is arithmetic, in which ^ is a power."""
+    if re.fullmatch(r"[\w.]+", text) and not re.fullmatch(r"[\d.]+", text):
+        return Expression.of_column(text)
+    if text.startswith("{") and text.endswith("}"):
+        text = text[1:-1]
+    outcome = Expression.parse(f"({text})", caret="**")
+    if not outcome.columns or isinstance(outcome.tree, ast.Tuple | ast.List):
+        raise ValueError(ONE_OUTCOME)
+    name = outcome.column
+    return Expression.of_column(name) if name and outcome.label == f"`{name}`" else outcome
+
+
+def _version_1_outcome(text: str) -> Expression:
+    left = Terms.parse(f"0 + {text}", as_in_r=False)
+    if len(left.terms) != 1 or len(left.used) != 1 or not left.used[0].columns:
+        raise ValueError(ONE_OUTCOME)
+    if left.doubts or len(left.expressions) > 1:
+        warn(
+            f"this fit is of {left.used[0].label}, not of {text}: the fpmodel that made it ignored "
+            "arithmetic on the left of a formula. It predicts as it did; fit again to correct it"
+        )
+    return left.used[0]

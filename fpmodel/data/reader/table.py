@@ -1,0 +1,141 @@
+"""Read the wanted columns of a CSV, TSV or Excel file."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from fpmodel.base.warnings import warn
+from fpmodel.data.reader.cells import convert_columns
+from fpmodel.data.reader.code_page import guessed_label
+from fpmodel.data.reader.excel import read_workbook
+from fpmodel.data.reader.rows import RawColumn, RawTable
+from fpmodel.data.reader.text import read_delimited
+
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
+# A leading zero, or more digits than a float keeps.
+_CODE = re.compile(r"0\d+|\d{16,}")
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    columns: Iterable[str],
+    *,
+    subject: str | Sequence[str] | None = None,
+    cluster: str | None = None,
+    levels: Mapping[str, Sequence[str | float]] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    date_format: str | None = None,
+) -> pd.DataFrame:
+    """Read the named columns of a CSV, TSV or Excel file, as the command line does.
+
+    Whatever could be read in two ways is refused, with the argument that settles it.
+
+    Parameters
+    ----------
+    path : path-like
+        A delimited text file or an Excel workbook. The content decides, not the extension.
+    columns : iterable of str
+        Names to read. They also locate the header row, the delimiter and the sheet. A name
+        without an exact match is matched ignoring case and spaces versus underscores.
+    subject : str or list of str, optional
+        The one of `columns` that holds ids, or several for nested units. Ids keep their spelling,
+        so "007" and "7" differ, and an empty id or a row of subtotals is refused.
+    cluster : str, optional
+        The one of `columns` that names the clusters. It is read as the ids are.
+    levels : mapping, optional
+        The labels that some of `columns` may hold, such as ``{"grade": [0, 1, 2, "3+"]}``.
+        Any other label in such a column is refused.
+    encoding : str, optional
+        Encoding of a text file that has no byte-order mark and is not UTF-8. Without it,
+        such a file is read as cp1252 with a warning, if only the spelling of labels is at stake.
+    decimal : {".", ","}, optional
+        Decimal mark. The other mark is then the thousands separator.
+    sheet : str or int, optional
+        Name of the worksheet, or its position counted from 1.
+    date_format : str, optional
+        A `strptime` format such as ``"%d/%m/%Y"``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns in the order and spelling given, as numbers, booleans, datetimes or text.
+
+    Raises
+    ------
+    ValueError
+        For any fault of the content, with a one-line message that names the file and the cause.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> visits = fp.read_table("visits.xlsx", ["id", "day", "y"], subject="id")  # doctest: +SKIP
+    """
+    names = [] if isinstance(columns, str) else list(dict.fromkeys(columns))
+    units = subject if isinstance(subject, list | tuple) else [subject]
+    labels, levels = [name for name in (*units, cluster) if name is not None], levels or {}
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"columns must be a list of names, such as ['id', 'y'], not {columns!r}")
+    if not isinstance(levels, Mapping) or any(isinstance(each, str) for each in levels.values()):
+        raise ValueError("levels must give a list for each column, such as {'y': ['no', 'yes']}")
+    if unread := [name for name in (*labels, *levels) if name not in names]:
+        raise ValueError(f"{unread[0]!r} is not among the columns to read, {names}")
+
+    def alone(column: RawColumn) -> pd.Series:
+        return convert_columns(RawTable([column]), labels, levels, decimal, date_format).iloc[:, 0]
+
+    try:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal= must be '.' or ',', not {decimal!r}")
+        content = _read_bytes(Path(path))
+        if content.startswith(_ZIP_SIGNATURE):
+            table = read_workbook(content, names, sheet)
+        elif sheet is not None:
+            raise ValueError("sheet= was given, but this is not an Excel workbook")
+        else:
+            table = read_delimited(content, names, encoding)
+        guess = guessed_label(table, levels, alone)
+        frame = convert_columns(table, labels, levels, decimal, date_format)
+    except ValueError as error:
+        raise ValueError(" ".join(f"{path}: {error}".splitlines())) from error
+    if guess:
+        warn(
+            f"{path} is not UTF-8, so it was read as cp1252 (Western European Windows). That "
+            f"decides only how labels are spelled, such as {guess}; if that is wrong, "
+            "give encoding=, or --encoding on the command line"
+        )
+    if subject is None:
+        _warn_of_codes(table, frame)
+    return frame
+
+
+def _warn_of_codes(table: RawTable, frame: pd.DataFrame) -> None:
+    """Ids that are read as numbers may pool two subjects."""
+    for column in table.columns:
+        codes = (value for value in column.values if _CODE.fullmatch(str(value)))
+        if frame[column.name].dtype.kind in "if" and (code := next(codes, None)):
+            warn(
+                f"column {column.name!r} is read as numbers, which changes {code!r}. If it holds "
+                f"ids, pass subject={column.name!r}"
+            )
+
+
+def _read_bytes(path: Path) -> bytes:
+    if path.is_dir():
+        raise ValueError("this is a folder; name a CSV, TSV or Excel file")
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise type(error)(f"{path}: cannot open the file: {error.strerror}") from error
+    if content.startswith(_OLD_OFFICE_SIGNATURE):
+        raise ValueError(
+            "this is an old .xls or a password-protected workbook; "
+            "save it as .xlsx without a password, or as CSV"
+        )
+    return content

@@ -1,0 +1,123 @@
+"""Driving a trajectory: the progress bar, the draws, checkpoints and Ctrl-C."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fpmodel.amcem.algorithm import Algorithm, explaining_breakdowns
+from fpmodel.amcem.constraints import ConstraintState
+from fpmodel.amcem.estep.expectation import Expectation, Keep
+from fpmodel.amcem.estep.record import Draws
+from fpmodel.amcem.starts import Beginning
+from fpmodel.amcem.stopping.monitor import default_tolerance
+from fpmodel.amcem.trajectory import Entry, Trajectory, tuned
+from fpmodel.base.progress import progress_bar
+from fpmodel.compiled.intervals import update_sites
+from fpmodel.compiled.pool import uninterrupted
+from fpmodel.compiled.threads import use_threads
+from fpmodel.fitting.iteration import Iteration, Setup, finish
+from fpmodel.model.guess import flat_guess
+from fpmodel.storage.checkpoint import Checkpoint
+from fpmodel.storage.draw_store import DrawStore
+
+_BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
+
+
+class Driver:
+    """Ctrl-C drops the iteration in hand, which changes nothing until it is recorded."""
+
+    def __init__(
+        self, setup: Setup, algorithm: Algorithm, saver: Checkpoint | None, stream: Path | None
+    ) -> None:
+        self._setup, self._algorithm, self._saver = setup, algorithm, saver
+        self._settings, sampling = setup.settings, algorithm.sampling
+        sizes = sampling.n_chains, sampling.n_draws, self._settings["draws_megabytes"]
+        self._store = DrawStore(algorithm.problem, *sizes, stream)
+        self._trajectory: Trajectory | None = None
+        self._unseen: list[Iteration] = []
+
+    def iterations(self, progress: bool) -> Iterator[Iteration]:
+        max_iter, interrupted = self._settings["max_iter"], False
+        with progress_bar(progress, bar_format=_BAR) as bar:
+            try:
+                with self._working():
+                    self._begin(bar)
+                steps = self._now.steps(max_iter, self._store.next_keep)
+                while not self._now.is_over(max_iter):
+                    with self._working():
+                        uninterrupted(self._record, *next(steps))
+                    _show(self._now.entries[-1], bar)
+                    yield self._unseen.pop()
+            except KeyboardInterrupt:
+                if self._trajectory is None and self._saver and self._saver.saved:
+                    raise
+                interrupted = True
+            yield from self._unseen
+            with self._working():
+                if self._trajectory is None:
+                    self._begin_flat()
+                if self._saver and not (interrupted and not self._now.entries):
+                    self._saver.write(self._content())
+                last = finish(self._setup, self._now, self._store, interrupted)
+            bar.update()
+            bar.set_description_str("converged" if self._now.verdict.converged else "not converged")
+        yield last
+
+    @property
+    def _now(self) -> Trajectory:
+        assert self._trajectory
+        return self._trajectory
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Never held across a `yield`, where the user's own code runs."""
+        with use_threads(self._settings["n_threads"]), explaining_breakdowns():
+            yield
+
+    def _begin(self, bar: Any) -> None:
+        settings, saver = self._settings, self._saver
+        # Nearly every fit begins with this loop.
+        note = "" if getattr(update_sites, "signatures", True) else " (compiling, unless cached)"
+        bar.set_description_str(f"choosing the smoothing{note}")
+        self._algorithm = tuned(self._algorithm, settings["prior"])
+        tolerance = settings["tolerance"] or default_tolerance(self._algorithm.problem)
+        rules = {"stopping": settings["stopping"], "tolerance": tolerance}
+        if saver and (saved := saver.saved):
+            self._store.resume(
+                Keep(*saved["keep"]), [*map(Draws._make, saved["kept"])], len(saved["entries"])
+            )
+            self._trajectory = Trajectory.from_content(saved, self._algorithm, **rules)
+            bar.update(len(self._now.entries))
+            return
+        bar.set_description_str(f"finding starting values{note}")
+        self._trajectory = Trajectory.begin(self._algorithm, settings["start"], **rules)
+        if saver:
+            saver.write(self._content())
+
+    def _begin_flat(self) -> None:
+        """Interrupted before there were starting values."""
+        algorithm, settings = self._algorithm, self._settings
+        state = algorithm.state_at(Beginning(flat_guess(algorithm.problem), ConstraintState()))
+        tolerance = settings["tolerance"] or default_tolerance(algorithm.problem)
+        self._trajectory = Trajectory(algorithm, settings["stopping"], tolerance, state)
+
+    def _record(self, trajectory: Trajectory, expectation: Expectation) -> None:
+        keep = self._store.keep
+        assert expectation.draws
+        self._trajectory, draws = trajectory, self._store.add(expectation.draws)
+        entries = trajectory.entries
+        self._unseen.append(Iteration(self._setup, trajectory, self._store, entries, draws, keep))
+        if self._saver and self._saver.is_due():
+            self._saver.write(self._content())
+
+    def _content(self) -> dict[str, Any]:
+        draws = {"keep": self._store.keep, "kept": self._store.kept}
+        return self._now.content() | draws | {"seed": self._algorithm.seed[0]}
+
+
+def _show(entry: Entry, bar: Any) -> None:
+    if not bar.disable:
+        bar.set_postfix(noise_variance=entry.parameters.noise_variance, refresh=False)
+        bar.set_description_str(entry.phase, refresh=bar.desc != entry.phase)
+        bar.update()

@@ -1,0 +1,272 @@
+"""One iteration as a user sees it, and the fit that a run would end with there."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from fpmodel.amcem.algorithm import explaining_breakdowns
+from fpmodel.amcem.estep.chains import HeldChains, StoredChains
+from fpmodel.amcem.estep.expectation import EStep, Keep
+from fpmodel.amcem.estep.record import Draws
+from fpmodel.amcem.starts import Beginning
+from fpmodel.amcem.trajectory import Entry, Trajectory
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.warnings import ConvergenceWarning, warn
+from fpmodel.compiled.threads import use_threads
+from fpmodel.data.cohort import Cohort
+from fpmodel.data.panel import Panel
+from fpmodel.data.schema import Schema
+from fpmodel.fitting.distance import ErrorsAtMaximum
+from fpmodel.fitting.fit import Fit
+from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.priors import FlatPrior
+from fpmodel.model.problem import Problem
+from fpmodel.results.check.comparisons import compare
+from fpmodel.results.check.wording import warn_of_misses
+from fpmodel.results.draws import FinalDraws, label
+from fpmodel.results.history import tabulate, with_curves
+from fpmodel.results.record import Record, UsedPrior, labelled
+from fpmodel.storage.draw_store import DrawStore
+
+# The most latent values that the final E-step draws for ArviZ.
+_FINAL_WORK = 2**24
+_NOISELESS, _EXTREME_SHARE = 0.01, 0.001
+# Any sampler that works moves nearly every latent value in a round of draws.
+_STUCK = 0.05
+_FAILURES = {
+    "failed_line_searches": "the line search failed",
+    "unconverged_blocks": "expectation propagation ran out of sweeps",
+}
+
+
+class Setup(NamedTuple):
+    """What was read, and the runner's arguments with all that the data settled."""
+
+    schema: Schema
+    cohort: Cohort
+    settings: dict[str, Any]
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Iteration:
+    """What `AMCEM.iterate` yields. It does not change as the run goes on."""
+
+    _setup: Setup
+    _trajectory: Trajectory
+    _store: DrawStore
+    _entries: tuple[Entry, ...]
+    _draws: Draws
+    _keep: Keep
+    _interrupted: bool = False
+
+    @property
+    def number(self) -> int:
+        """Counted from 1."""
+        return len(self._entries)
+
+    @property
+    def phase(self) -> str:
+        """ "tighten", "settle", or "final" for the last, which only draws at the estimate."""
+        return self._entries[-1].phase
+
+    @cached_property
+    def history(self) -> xr.Dataset:
+        """As `Fit.history`, up to and with this iteration."""
+        problem = self._trajectory.algorithm.problem
+        return with_curves(tabulate(self._entries, problem), self._setup.schema, problem)
+
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """(chain, draw, ...): this iteration's part of `Fit.draws`."""
+        problem = self._trajectory.algorithm.problem
+        return labelled(self._setup.cohort, label(problem, self._draws, self._keep))
+
+    def fit(self) -> Fit:
+        """The fit if the run ended here. Asking for it changes nothing in the run."""
+        with use_threads(self._setup.settings["n_threads"]), explaining_breakdowns():
+            if self.phase == "final":
+                return self._as_fit()
+            return finish(self._setup, self._trajectory, self._store.until(self.number))._as_fit()
+
+    def _as_fit(self) -> Fit:
+        trajectory = self._trajectory
+        problem, state = trajectory.algorithm.problem, trajectory.state
+        schema, cohort, settings = self._setup
+        prior, estimate = problem.prior or FlatPrior(), self._entries[-1].parameters
+        used = UsedPrior(repr(prior), float(prior.log_density(problem, estimate)))
+        constraint = settings["constraint"] and trajectory.algorithm.constraint
+        settings = settings | {"constraint": constraint, "tolerance": trajectory.tolerance}
+        if settings["prior"] and problem.prior:
+            settings["prior"] = prior
+        is_over = not self._interrupted and (
+            trajectory.verdict.stop or self._is_out_of_iterations()
+        )
+        errors: Any = ErrorsAtMaximum(problem, cohort, self._entries)
+        if self._interrupted:
+            errors = "the run was interrupted"
+        elif problem.client is not None:
+            # A fit must outlive its cluster.
+            errors = errors()
+        seed = trajectory.algorithm.seed[0]
+        record = Record(
+            schema=schema,
+            cohort=cohort,
+            settings=settings,
+            seed=seed,
+            converged=trajectory.verdict.converged,
+            status=self._status(),
+            history=tabulate(self._entries, problem),
+            draws=self._store.dataset(),
+            final=self._long_e_step(),
+            ending=Beginning(state.parameters, state.constraint, state.iteration),
+            prior=None if self._interrupted and problem.prior is None else used,
+            find_errors=errors,
+            checked=compare(schema, cohort, problem, estimate, seed) if is_over else None,
+        )
+        if self._interrupted and trajectory.verdict.stop:
+            warn("the run was interrupted as it ended, so the fit is whole", ConvergenceWarning)
+        elif (
+            self._interrupted
+            or trajectory.verdict.failed
+            or (self._is_out_of_iterations() and not trajectory.verdict.stop)
+        ):
+            warn(f"the fit has {record.status}", ConvergenceWarning)
+        self._warn_of_signs()
+        if is_over:
+            warn_of_misses(record)
+        return Fit(record)
+
+    def __repr__(self) -> str:
+        return f"<Iteration {self.number}: {self.phase}>"
+
+    def _is_out_of_iterations(self) -> bool:
+        return self.number >= self._setup.settings["max_iter"]
+
+    def _long_e_step(self) -> FinalDraws:
+        trajectory, settings = self._trajectory, self._setup.settings
+        problem, state = trajectory.algorithm.problem, trajectory.state
+        subjects = _drawn_for(problem.panel, self._store.keep)
+        work = problem.panel.counts[subjects].sum() * settings["n_chains"]
+        keep = self._store.final_keep(int(_FINAL_WORK // work))
+        effort = -(-keep.n_draws // settings["n_draws"])
+        e_step = trajectory.algorithm.e_step(
+            state, problem.model(self._entries[-1].parameters), effort
+        )
+        later = _LongEStep(
+            whole=attrs.evolve(problem, client=None),
+            e_step=attrs.evolve(e_step, numbers=subjects),
+            chains=state.chains.fetch_chains(problem, subjects),
+            bounds=np.broadcast_to(state.constraint.bounds, problem.panel.n_subjects)[subjects],
+        )
+        return FinalDraws(keep.n_draws, partial(later.dataset, keep, settings["n_threads"]))
+
+    def _status(self) -> str:
+        """How the run ended, and what to try if it has not converged."""
+        verdict, count = self._trajectory.verdict, self.number
+        remarks = "; ".join(filter(None, [verdict.reason, *self._failures()]))
+        aside = f" ({remarks})" * bool(remarks)
+        if verdict.failed:
+            return f"not converged after {count} iterations: {remarks}"
+        if verdict.converged:
+            return f"converged after {count} iterations{aside}"
+        if verdict.stop and count == 1:
+            return "approximate: these are the starting values, with no Monte Carlo iteration"
+        if verdict.stop:
+            return f"stopped after {count - 1} iterations and a final E-step{aside}"
+        problem, noise = (
+            self._trajectory.algorithm.problem,
+            self._entries[-1].parameters.noise_variance,
+        )
+        reason = verdict.reason or "the stopping rule was not met. Raise max_iter"
+        if self._interrupted:
+            reason = "it was interrupted. Pass checkpoint= to be able to go on with such a run"
+        elif not self._is_out_of_iterations():
+            reason = "the fit was taken before the run had ended"
+        elif problem.link.standardized and noise < _NOISELESS:
+            reason = (
+                "the noise variance is near 0, so the curves follow every outcome. Lower n_basis, "
+                "and check that outcomes do change within subjects"
+            )
+        return f"not converged after {count} iterations: {reason}"
+
+    def _failures(self) -> Iterator[str]:
+        """The numerical failures that the history counts."""
+        for name, what in _FAILURES.items():
+            if count := sum(entry.diagnostics[name] > 0 for entry in self._entries):
+                yield f"{what} in {count} of them"
+
+    def _warn_of_signs(self) -> None:
+        """Of a sampler that does nothing, or of a mistake in the table or the formula."""
+        algorithm = self._trajectory.algorithm
+        if np.mean([entry.diagnostics["move_rate"] for entry in self._entries]) < _STUCK:
+            warn(
+                f"the chains of {type(algorithm.sampling.sampler).__name__} hardly move, so this "
+                "fit says nothing of that sampler: any movement came from the runner's refresh. "
+                "Run fpmodel.testing.check_sampler on it",
+                ConvergenceWarning,
+            )
+        # Iterations that converge have made up for a search that did not.
+        is_judged = algorithm.problem.prior and not (self._interrupted or self._trajectory.verdict.converged)
+        if is_judged and (failure := find_mode(algorithm.problem).failure):
+            warn(
+                f"the search for the starting values has failed: {failure}. The data may leave "
+                "some of the model open: lower n_basis, or use a smooth prior",
+                ConvergenceWarning,
+            )
+        share = algorithm.problem.noise_share(self._entries[-1].parameters)
+        if share < _EXTREME_SHARE:
+            advice = (
+                "That is usual when outcomes seldom change from one row to the next"
+                if algorithm.problem.link.standardized
+                else "Check that no covariate repeats an outcome, as a baseline value does, or "
+                "lower n_basis"
+            )
+            warn(
+                "the noise variance is almost 0, so the curves pass through every outcome. "
+                + advice
+            )
+        if share > 1 - _EXTREME_SHARE and algorithm.problem.link.standardized:
+            warn(
+                "subjects hardly differ, so standardized coefficients are huge: read probabilities "
+                "instead, and check the subject column"
+            )
+
+
+def finish(
+    setup: Setup, trajectory: Trajectory, store: DrawStore, interrupted: bool = False
+) -> Iteration:
+    """The last iteration: one E-step at the estimate, which serves only for its draws."""
+    keep = store.next_keep()
+    entry, expectation = trajectory.final(keep)
+    assert expectation.draws
+    entries, draws = (*trajectory.entries, entry), store.add(expectation.draws)
+    return Iteration(setup, trajectory, store, entries, draws, keep, interrupted)
+
+
+def _drawn_for(panel: Panel, keep: Keep) -> Ints:
+    """The subjects whose draws are kept, with the rest of their outermost units."""
+    return panel.nesting.members(np.unique(panel.nesting.owners()[:: keep.stride]))
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _LongEStep:
+    """An E-step on some subjects of the `whole` problem. Most fits are never asked for its draws."""
+
+    whole: Problem
+    e_step: EStep
+    chains: StoredChains | None
+    bounds: Floats
+
+    def dataset(self, keep: Keep, n_threads: int | None) -> xr.Dataset:
+        assert self.e_step.numbers is not None
+        with use_threads(n_threads):
+            part = self.whole.take(self.e_step.numbers)
+            draws = self.e_step.run(
+                part, HeldChains.of(part, self.chains, None), self.bounds, keep
+            ).draws
+        assert draws
+        return label(self.whole, draws, keep)

@@ -1,0 +1,78 @@
+"""From a fit to its posterior."""
+
+from typing import Any
+
+import attrs
+import joblib
+
+from fpmodel.base.validators import check_between, check_whole
+from fpmodel.base.warnings import ConvergenceWarning, warn
+from fpmodel.fitting.posterior import Posterior
+from fpmodel.fitting.scope import problem_of
+from fpmodel.posterior import nuts
+from fpmodel.posterior.density import LogDensity
+from fpmodel.results.history import parameter_arrays
+from fpmodel.results.record import Record
+
+# Copies of the vector that a chain's tree of states holds.
+_STATES = 150
+
+
+def density_of(record: Record) -> LogDensity:
+    return LogDensity(problem_of(record), record.parameters)
+
+
+def sample(
+    record: Record,
+    seed: int,
+    chains: int,
+    n_jobs: int | None,
+    progress: bool,
+    megabytes: float,
+    **settings: Any,
+) -> Posterior:
+    """`settings` are nutpie's `draws`, `tune` and `target_accept`."""
+    check_whole("chains", chains, 1)
+    check_whole("draws", settings["draws"], 1)
+    check_whole("tune", settings["tune"], 1)
+    check_between("target_accept", settings["target_accept"], 0, 1)
+    if n_jobs not in (None, -1):
+        check_whole("n_jobs, unless -1,", n_jobs, 1)
+    n_jobs = min(joblib.effective_n_jobs(n_jobs or record.settings["n_threads"] or -1), chains)
+    _check_size(record, chains * settings["draws"], n_jobs, megabytes)
+    nuts.require_nutpie()
+    density = density_of(record)
+    if isinstance(record.errors, str) and "from the objective's maximum" in record.errors:
+        warn(
+            f"the posterior is that of the model and the prior alone, while {record.errors}: any "
+            "change that your own M-step or constraint made plays no part in it"
+        )
+    found = nuts.run(density, seed, chains, n_jobs, progress, **settings)
+    sets = [*map(density._parameters_of, found["numbers"].values)]
+    draws = found.drop_vars("numbers").assign(parameter_arrays(sets, "draw"))
+    text = f"NUTS, {chains} chain{'s' * (chains > 1)} of "
+    text += "{draws:,} draws after {tune:,} of tuning".format(**settings)
+    if len(sets) < chains * settings["draws"]:
+        text += f", interrupted at {len(sets):,} draws"
+        warn(f"the run was interrupted, and keeps its {len(sets):,} draws", ConvergenceWarning)
+    draws = draws.assign_attrs(text=f"{text}, seed {seed}", seed=str(seed))
+    posterior = Posterior(attrs.evolve(record, find_errors=record.errors), draws)
+    if troubles := posterior._diagnosis.troubles:
+        warn(". ".join(troubles), ConvergenceWarning)
+    return posterior
+
+
+def _check_size(record: Record, n_draws: int, n_jobs: int, megabytes: float) -> None:
+    """The chains' working memory, and the outcomes that `to_arviz` predicts for every draw."""
+    problem, panel = record.problem, record.cohort.panel
+    n_basis, n_units = problem.n_basis, int(panel.nesting.counts.sum())
+    each_chain = _STATES * n_units * n_basis + panel.n_rows * (
+        15 + problem.n_row_coef + 4 * n_basis
+    )
+    each_draw = panel.n_rows + n_units + 4 * panel.nesting.depth * n_basis**2
+    if (needed := 8e-6 * ((n_jobs + 1) * each_chain + n_draws * each_draw)) > megabytes / 2:
+        raise ValueError(
+            f"{n_draws:,} draws for {panel.n_rows:,} rows need about {needed / 1e3:,.1f} GB, which "
+            f"is over half of this machine's {megabytes / 1e3:,.1f} GB. Lower draws, or use the "
+            "fit's own bands, which on so large a table are close to the posterior's"
+        )

@@ -1,0 +1,54 @@
+"""Refusing, by name, the fits whose posterior the density is not."""
+
+import attrs
+import numpy as np
+
+from fpmodel.amcem.constraints.base import NoConstraint
+from fpmodel.base.warnings import warn
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors import FlatPrior
+from fpmodel.model.priors.base import resolved
+from fpmodel.model.problem import Problem
+from fpmodel.results.record import Record
+from fpmodel.storage.absent import require_present
+
+_MODEL = ("process", "link", "prior", "constraint")
+
+
+def problem_of(record: Record) -> Problem:
+    """The fit's problem under its prior, whose settings are chosen as the fit chose them."""
+    settings, problem = record.settings, record.problem
+    require_present({role: settings[role] for role in _MODEL})
+    if record.ending is None:
+        raise ValueError("a fit from a file of version 1 has no prior: fit the model again")
+    if np.isfinite(record.history["roughness_bound"]).any():
+        raise ValueError(
+            f"{settings['constraint']!r} bounds the roughness of each curve. Bounds are no part of "
+            "a prior, so there is no posterior: fit with constraint=None"
+        )
+    if (cluster := record.schema.cluster) is not None:
+        raise ValueError(
+            f"the model knows nothing of cluster={cluster!r}, so its posterior would be too "
+            f"narrow: fit with subject={[cluster, *record.schema.units]} instead"
+        )
+    if not (problem.family or _is_unrestricted(problem, record.parameters)):
+        raise ValueError(
+            f"{type(problem.process).__name__}.restrict confines the parameters to a set that has "
+            "no density here: write the restriction as a KernelProcess, or as a Prior"
+        )
+    constraint = settings["constraint"] or NoConstraint()
+    prior = settings["prior"] or constraint.default_prior(problem) or FlatPrior()
+    if prior._is_flat:
+        warn(
+            "this fit has no prior, and under a flat one the posterior may not exist: if the "
+            "chains do not settle, fit with prior=fpmodel.SmoothPrior()"
+        )
+    return problem.under(resolved(prior, problem))
+
+
+def _is_unrestricted(problem: Problem, estimate: Parameters) -> bool:
+    """Whether the process leaves arbitrary parameters as they are."""
+    rng, size = np.random.default_rng(0), problem.n_basis
+    coef, covariance = rng.random(estimate.coef.shape), np.cov(rng.random((size, 9 * size)))
+    arbitrary = attrs.evolve(estimate.by_unit[-1], coef=coef, covariance=np.atleast_2d(covariance))
+    return problem.restrict(arbitrary).is_close(arbitrary)

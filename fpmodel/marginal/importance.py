@@ -1,0 +1,188 @@
+"""Each subject's posterior and marginal likelihood at fixed parameters, by importance sampling.
+
+Expectation propagation supplies the proposal, and fixed quasi-random points correct it. The result
+is deterministic, and depends on no other outermost unit. Within one, each subject is corrected
+under the distribution that the other subjects' sites give it.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from fpmodel.base.arrays import Bools, Floats
+from fpmodel.marginal.propagation import Approximation, approximate
+from fpmodel.model.blocks import Block
+from fpmodel.model.parameters import Parameters, factor_of
+from fpmodel.model.problem import Problem
+from fpmodel.model.terms import mean_weights
+
+_Result = TypeVar("_Result")
+
+# One-sided intervals leave the prior's tails, so this share of the points is spread as widely.
+_WIDE_SHARE = 1 / 8
+# With more rows the posterior is closer to Gaussian, and fewer points do.
+_MOST_POINTS, _FEWEST_POINTS, _ROWS_TIMES_POINTS = 1024, 128, 2**16
+# Of EP. A forecast shows its first-order error, which a log-likelihood does not.
+_TOLERANCE = 1e-3
+
+
+class SubjectPosterior(NamedTuple):
+    """A subject's curve weights, as a mixture of N(point, spread spread').
+
+    Attributes
+    ----------
+    masses : (point,)
+    points : (point, basis)
+    spread : (basis, k)
+    log_likelihood : float
+        Its share of its outermost unit's.
+    """
+
+    masses: Floats
+    points: Floats
+    spread: Floats
+    log_likelihood: float
+
+    @property
+    def mean(self) -> Floats:
+        return self.masses @ self.points
+
+    def at(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each part's mean (point, time) and their common variance (time,)."""
+        return self.points @ values.T, np.sum((values @ self.spread) ** 2, axis=1)
+
+
+class OuterCurves(NamedTuple):
+    """An outer level's expected `weights` (unit, basis), and the mean `covariance` that those
+    expectations have under the model."""
+
+    weights: Floats
+    covariance: Floats
+
+
+def map_posteriors(
+    problem: Problem,
+    parameters: Parameters,
+    function: Callable[[int, SubjectPosterior], _Result],
+    wanted: Bools | None = None,
+    corrected: bool = True,
+) -> list[_Result]:
+    """`function(subject, posterior)` for every subject, or for those that are `wanted`.
+
+    Unless `corrected`, the posterior is the Gaussian one of expectation propagation.
+    """
+    model, n_basis = problem.model(parameters), problem.n_basis
+    prior_factor = factor_of(sum(level.joint for level in parameters.levels))
+    to_effects = np.linalg.pinv(prior_factor)
+
+    def on_block(block: Block) -> list[_Result]:
+        approximation = approximate(model.on(block), tolerance=_TOLERANCE)
+        posterior, nesting = approximation.posterior, block.panel.nesting
+        variances, axes = np.linalg.eigh(to_effects @ posterior.covariances.weights @ to_effects.T)
+        sds = np.sqrt(np.maximum(variances, 1e-16))
+        shares = (approximation.log_likelihoods / np.diff(nesting.offsets()))[nesting.owners()]
+        centres = mean_weights(block.panel.design, parameters)
+        centres = centres + posterior.means.weights[-1][:, 0, :n_basis]
+        is_gaussian, results = approximation.model.rows.is_gaussian, []
+        for i in range(block.panel.n_subjects):
+            if wanted is not None and not wanted[block.subjects.start + i]:
+                continue
+            rows, directions = slice(*block.panel.offsets[i : i + 2]), prior_factor @ axes[i]
+            if corrected and not is_gaussian[rows].all():
+                steps, log_weights = _weighted_points(approximation, i, directions, axes[i], sds[i])
+                weights = np.exp(log_weights - log_weights.max())
+                subject = SubjectPosterior(
+                    masses=weights / weights.sum(),
+                    points=centres[i] + steps @ directions[:n_basis].T,
+                    spread=directions[:n_basis, :0],
+                    log_likelihood=shares[i] + log_weights.max() + np.log(weights.mean()),
+                )
+            else:
+                spread = directions[:n_basis] * sds[i]
+                subject = SubjectPosterior(np.ones(1), centres[[i]], spread, shares[i])
+            results.append(function(block.subjects.start + i, subject))
+        return results
+
+    return problem.blocks().total(on_block)
+
+
+def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
+    """Of each outermost unit, with the latent curves integrated out."""
+    shares = map_posteriors(problem, parameters, lambda _, each: each.log_likelihood)
+    return problem.panel.nesting.in_outermost(np.array(shares))
+
+
+def outer_curves(problem: Problem, parameters: Parameters) -> list[OuterCurves]:
+    """For each outer level of nesting, under expectation propagation."""
+    model = problem.model(parameters)
+
+    def on_block(block: Block) -> tuple[tuple[list[Floats], Floats], ...]:
+        posterior = approximate(model.on(block), tolerance=_TOLERANCE).posterior
+        pairs = zip(posterior.means.effects[:-1], posterior.covariances.effects, strict=False)
+        return tuple(([means[:, 0]], covariances.sum(axis=0)) for means, covariances in pairs)
+
+    results = []
+    for factor, (parts, unexplained) in zip(
+        model.factors, problem.blocks().total(on_block), strict=False
+    ):
+        effects, factor = np.concatenate(parts), factor[: problem.n_basis]
+        explained = np.eye(len(unexplained)) - unexplained / len(effects)
+        results.append(OuterCurves(effects @ factor.T, factor @ explained @ factor.T))
+    return results
+
+
+def expected_probability(
+    problem: Problem,
+    parameters: Parameters,
+    posterior: SubjectPosterior,
+    values: Floats,
+    shift: Floats | float = 0.0,
+) -> Floats | None:
+    """The event's probability at each row of `values`, averaged over the subject's posterior."""
+    means, variance = posterior.at(values)
+    probability = problem.link.event_probability(means + shift, variance, parameters)
+    return None if probability is None else np.tensordot(posterior.masses, probability, axes=1)
+
+
+def _weighted_points(
+    approximation: Approximation, subject: int, directions: Floats, axes: Floats, sds: Floats
+) -> tuple[Floats, Floats]:
+    """Steps from EP's mean along its `axes`, in the prior's standard deviations, and their weights:
+
+        log weight = log q - log proposal + sum over rows of (log p(y | eta) - log site)
+
+    q is EP's Gaussian, whose standard deviations are `sds`. The weights' mean is the ratio of the
+    exact likelihood to EP's. `directions` take a step to the subject's weights.
+    """
+    posterior, model = approximation.posterior, approximation.model
+    rows = slice(*model.block.panel.offsets[subject : subject + 2])
+    affordable = 2 ** int(np.log2(_ROWS_TIMES_POINTS / (rows.stop - rows.start)))
+    n_points = min(max(affordable, _FEWEST_POINTS), _MOST_POINTS)
+    # The best coordinates go to the largest components, which come last. Turning the points onto
+    # the axes makes the result independent of how tied axes were chosen.
+    steps = _normal_points(len(sds), n_points)[:, ::-1] @ axes
+    steps[: round(n_points * (1 - _WIDE_SHARE))] *= sds
+    log_gaussian = -np.log(sds).sum() - _half_squares(steps / sds)
+    log_proposal = np.logaddexp(
+        np.log1p(-_WIDE_SHARE) + log_gaussian, np.log(_WIDE_SHARE) - _half_squares(steps)
+    )
+    points = model.block.points[rows]
+    change = steps @ (model.block.columns[points] @ directions / model.scale[points, None]).T
+    log_rows = model.rows.take(rows).log_probability(posterior.latent_mean[rows] + change)
+    log_sites = approximation.log_sites[rows].sum() + change @ posterior.site_scores[rows]
+    log_sites -= change**2 @ posterior.sites.precision[rows] / 2
+    return steps, log_rows.sum(axis=1) - log_sites + log_gaussian - log_proposal
+
+
+def _half_squares(steps: Floats) -> Floats:
+    return np.einsum("...k,...k->...", steps, steps) / 2
+
+
+@cache
+def _normal_points(dimension: int, size: int) -> Floats:
+    from scipy.stats import qmc  # slow to import
+
+    return ndtri(qmc.Sobol(dimension, rng=0, bits=52).random(size))

@@ -1,0 +1,159 @@
+"""The information H about all parameters, with the effects integrated out.
+
+About the locations it is the observed information. About the covariances it is the Fisher
+information that the rows would give if they were their Gaussian sites.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.marginal.propagation import Approximation
+from fpmodel.model.conditioning import times
+from fpmodel.model.coordinates import Point
+
+
+class InformationSums(NamedTuple):
+    """What blocks add up.
+
+    Attributes
+    ----------
+    locations : (location + 1, location + 1)
+        About the locations and log sigma^2.
+    weights : tuple of (pair, pair)
+        For each level, the sum of p p' over its units. p is the upper triangle of the unit's
+        information about its weights.
+    rows : float
+        The sum of each row's information about its own mean.
+    """
+
+    locations: Floats
+    weights: tuple[Floats, ...]
+    rows: float
+
+
+class RowParameters(NamedTuple):
+    """The information about gamma, the likelihood's parameters and log sigma^2, given the curves.
+
+    `with_latent` (row, parameter) is between them and each row's eta, and `total` among them.
+    """
+
+    with_latent: Floats
+    total: Floats
+
+
+def information_sums(approximation: Approximation) -> InformationSums:
+    posterior = approximation.posterior
+    precision, upper = (
+        posterior.sites.precision,
+        np.triu_indices(posterior.predictor.design.n_columns),
+    )
+    triangles = [level.marginal_information[:, *upper] for level in posterior.conditioning.levels]
+    return InformationSums(
+        locations=_about_locations(approximation),
+        weights=tuple(each.T @ each for each in triangles),
+        rows=float(np.sum(precision - precision**2 * posterior.marginal.variance)),
+    )
+
+
+def information_at(point: Point, sums: InformationSums) -> Floats:
+    """H in the point's coordinates. For changes S and T in a level's Sigma, a unit whose
+    information about its weights is P gives trace(P S P T) / 2."""
+    coordinates, parameters = point.coordinates, point.parameters
+    place, by_locations = (
+        coordinates.places["covariance"],
+        point.jacobian[: len(sums.locations)].copy(),
+    )
+    by_covariances, result = point.covariance_derivatives, np.zeros((coordinates.size,) * 2)
+    if coordinates.problem.is_pointwise:
+        stretches, missed = _division_by_scale(point)
+        by_coef = (parameters.coef @ stretches.mT).reshape(len(stretches), parameters.coef.size)
+        by_locations[: parameters.coef.size, place] -= by_coef.T
+        by_covariances = [
+            each - stretches @ level.covariance - level.covariance @ stretches.mT
+            for each, level in zip(by_covariances, parameters.levels, strict=True)
+        ]
+        result[place, place] = sums.rows * missed @ missed.T
+    for derivatives, products in zip(by_covariances, sums.weights, strict=True):
+        changes = derivatives.reshape(len(derivatives), derivatives.shape[1] ** 2)
+        result[place, place] += (
+            changes @ _kronecker_sum(products, derivatives.shape[1]) @ changes.T / 2
+        )
+    result += by_locations.T @ sums.locations @ by_locations
+    if coordinates.problem.link.standardized:
+        # The noise acts here as a scaling of the effects. Its score is then their square, whose
+        # variance is twice the information that treating the noise as a location gives.
+        noise = coordinates.places["noise_variance"]
+        result[noise, noise] *= 2
+    return result
+
+
+def given_curves(approximation: Approximation) -> RowParameters:
+    """The rows' information has eta integrated out over its cavity, which this undoes."""
+    model, posterior = approximation.model, approximation.posterior
+    cavity, precision = posterior.cavity, posterior.sites.precision
+    rows, design = model.rows.information(cavity.mean, cavity.variance), model.row_term_design
+    of_likelihood = rows.with_mean * (1 + precision * cavity.variance)[:, None]
+    with_latent = np.hstack([design * precision[:, None], of_likelihood])
+    of_terms = design.T @ with_latent
+    among = rows.total + (rows.with_mean.T * cavity.variance) @ of_likelihood
+    total = np.vstack([of_terms, np.hstack([of_terms[:, design.shape[1] :].T, among])])
+    return RowParameters(with_latent, total)
+
+
+def _about_locations(approximation: Approximation) -> Floats:
+    """X' T X, less what each level's effects explain of it, for the design X of all locations.
+
+    B's columns are a subject's covariates times Z, so that part is a sum of Kronecker products.
+    """
+    posterior, design = approximation.posterior, approximation.model.block.panel.design
+    conditioning, inner = posterior.conditioning, posterior.conditioning.levels[-1]
+    count, n_terms, n_basis = *design.shape, approximation.model.block.values.shape[1]
+    rows, size = given_curves(approximation), n_terms * n_basis
+
+    linear = posterior.predictor.design.project(rows.with_latent.T)
+    whitened = times(linear, inner.factor) @ inner.roots.mT
+    left = linear - whitened @ inner.gains
+    of_weights = inner.marginal_information[:, :n_basis]
+    products = (design[:, :, None] * design[:, None]).reshape(count, -1)
+    of_coef = products.T @ of_weights[:, :, :n_basis].reshape(count, -1)
+    of_coef = of_coef.reshape(n_terms, n_terms, n_basis, n_basis).swapaxes(1, 2).reshape(size, size)
+    mixed = np.tensordot(design, left[:, :, :n_basis].mT, (0, 0)).reshape(size, -1)
+    information = np.block([[of_coef, mixed], [mixed.T, rows.total - summed_squares(whitened)]])
+
+    if len(conditioning.levels) > 1:
+        of_coef = design[:, :, None, None] * inner.information[:, None, :n_basis]
+        columns = np.concatenate([of_coef.reshape(count, size, -1), linear], axis=1)
+        information -= sum(map(summed_squares, conditioning.upward(columns).whitened[:-1]))
+    return information
+
+
+def summed_squares(columns: Floats) -> Floats:
+    """The sum of C C' over the units, for `columns` of shape (unit, column, entry)."""
+    return np.tensordot(columns, columns, ((0, 2), (0, 2)))
+
+
+def _division_by_scale(point: Point) -> tuple[Floats, Floats]:
+    """How each coordinate of the covariances acts on the curves through s(t) = sqrt(K(t, t)).
+
+    A change d(t) in log s(t) multiplies a curve by 1 - d(t). Within the basis that is the map
+    I - M of its weights, and the first result is M. The second is what the basis cannot follow of
+    d(t) times a typical curve, which the rows see one by one.
+    """
+    problem, parameters = point.coordinates.problem, point.parameters
+    values, root_shares = problem.bins.values, np.sqrt(problem.bins.shares)
+    log_scales = problem.variances(sum(point.covariance_derivatives))
+    log_scales /= 2 * problem.variances(parameters.covariance)
+    stretched = log_scales[:, :, None] * values
+    stretches = (np.linalg.pinv(values * root_shares[:, None], 1e-3) * root_shares) @ stretched
+    typical = np.hstack([parameters.factor, parameters.coef.T])
+    missed = (stretched - values @ stretches) @ typical * root_shares[:, None]
+    return stretches, missed.reshape(len(missed), len(values) * typical.shape[1])
+
+
+def _kronecker_sum(products: Floats, size: int) -> Floats:
+    """The sum of P (x) P, from the sum of the products of P's upper triangle."""
+    pairs = np.zeros((size, size), dtype=int)
+    pairs[np.triu_indices(size)] = pairs.T[np.triu_indices(size)] = np.arange(len(products))
+    return products[pairs[:, None, :, None], pairs[None, :, None, :]].reshape(size**2, size**2)

@@ -1,0 +1,90 @@
+"""The observed information, where the Gaussian sites' Fisher information is a poor guide to it.
+
+That is in the noise and in the largest components, which a few yes/no rows see far from linearly.
+Each such direction costs one more pass over the rows.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from fpmodel.base.arrays import Floats
+from fpmodel.marginal.likelihood import MarginalLikelihood
+from fpmodel.marginal.matrices import inverse_of
+from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.priors import Prior
+
+# The parameters of each level that are measured: those of its three largest components.
+_N_LEADING = 6
+# The largest change in a log variance across which the gradient is differenced.
+_STEP = 0.05
+# A small study may be flat along one of them by chance. It keeps this share of the expected curvature.
+_LEAST_RATIO = 0.2
+
+
+def observed_curvature(
+    likelihood: MarginalLikelihood, coordinates: Coordinates, prior: Prior, expected: Floats
+) -> Floats:
+    """Minus the Hessian of the log-likelihood plus the `prior`, from the `expected` one.
+
+    With the locations profiled out, let A be the expected curvature in the variances, S the
+    directions that are measured, and Y the measured A S. The block BFGS update (Schnabel 1983)
+
+        A - A S (S'A S)^-1 S'A + Y (S'Y)^-1 Y'
+
+    agrees with the measurements, and stays positive definite. So does the whole matrix, whose block
+    for the locations is already the observed one.
+    """
+    size, problem = coordinates.n_locations, coordinates.problem
+    if not (measured := _measured(coordinates) - size).size:
+        return expected
+    of_locations = inverse_of(expected[:size, :size])
+    regression = of_locations @ expected[:size, size:]
+    profiled = expected[size:, size:] - expected[size:, :size] @ regression
+    directions = inverse_of(profiled)[:, measured]
+    directions *= _STEP / np.abs(directions).max(axis=0)
+    steps = np.vstack([-regression @ directions, directions])
+    falls = _gradient_falls(likelihood, coordinates, prior, steps)
+
+    # The part of each measurement that the locations would take up. Symmetric noise tells the mean
+    # and the variances apart, so for measurements it is chance alone.
+    across = falls[:size] * bool(problem.unmeasured_share(coordinates.origin))
+    products = directions.T @ profiled @ directions
+    dual = np.linalg.solve(products, directions.T @ profiled)
+    coupling = across @ dual
+    response = falls[size:] - regression.T @ falls[:size] - coupling.T @ of_locations @ across
+
+    along = directions.T @ response
+    ratios, axes = scipy.linalg.eigh((along + along.T) / 2, products)
+    inverse = axes / np.maximum(ratios, _LEAST_RATIO) @ axes.T
+    response += dual.T @ (np.linalg.inv(inverse) - along)
+    profiled = profiled - dual.T @ products @ dual + response @ inverse @ response.T
+    mixed = expected[:size, size:] + coupling
+    return np.block(
+        [[expected[:size, :size], mixed], [mixed.T, profiled + mixed.T @ of_locations @ mixed]]
+    )
+
+
+def _measured(coordinates: Coordinates) -> np.ndarray:
+    """The coordinate of the noise, and the leading ones of each level."""
+    offsets, positions = coordinates.position_offsets, coordinates.free_positions
+    within_level = positions - offsets[np.searchsorted(offsets, positions, "right") - 1]
+    noise, covariance = coordinates.places["noise_variance"], coordinates.places["covariance"]
+    leading = covariance.start + np.flatnonzero(within_level < _N_LEADING)
+    return np.concatenate([np.arange(noise.start, noise.stop), leading])
+
+
+def _gradient_falls(
+    likelihood: MarginalLikelihood, coordinates: Coordinates, prior: Prior, steps: Floats
+) -> Floats:
+    """Across each column of `steps`. All passes start from the same sites, so EP's lag cancels."""
+    problem, sites = coordinates.problem, likelihood.sites
+
+    def gradient(step: Floats) -> Floats:
+        point = coordinates.at(step)
+        score = MarginalLikelihood(problem, sites).evaluate(point.model).score
+        return point.pullback(score) + point.pullback_fields(
+            prior.gradient(problem, point.parameters)
+        )
+
+    at_origin = gradient(np.zeros(len(steps)))
+    return np.column_stack([at_origin - gradient(step) for step in steps.T])

@@ -1,0 +1,259 @@
+"""A level's covariance Sigma = L L', as a function of unconstrained parameters.
+
+Each `Covariance` is anchored at a given Sigma, which is at the position 0. The columns of L run
+from the least important to the most, so that a large effect is never written in terms of small ones.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from scipy.special import expit, log_expit
+
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.model.kernel_process import KernelFamily
+from fpmodel.model.parameters import LevelCovariance, factor_of
+
+
+class Factor(NamedTuple):
+    """A covariance at one position.
+
+    Attributes
+    ----------
+    factor : (column, rank)
+        L.
+    process : (k,)
+        A kernel's parameters, of which the first is its variance.
+    pullback : callable
+        From gradients in `factor`, of shape (..., column, rank), and in `process`, to the position.
+    log_jacobian, log_jacobian_gradient
+        Of the map from the position to the measure on which priors are densities.
+    """
+
+    factor: Floats
+    process: Floats
+    pullback: Callable[[Floats, Floats | float], Floats]
+    log_jacobian: float
+    log_jacobian_gradient: Floats
+
+
+class Covariance(ABC):
+    """The first entry of a position is the log variance of the leading component, or of all."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of parameters."""
+
+    @property
+    @abstractmethod
+    def degree(self) -> float:
+        """The power of c by which the measure grows when Sigma is multiplied by c."""
+
+    @abstractmethod
+    def at(self, position: Floats) -> Factor: ...
+
+    @abstractmethod
+    def position_of(self, other: LevelCovariance) -> Floats:
+        """The reverse of `at`, or nearly so for a covariance that it cannot reach."""
+
+
+@attrs.frozen(eq=False)
+class Unstructured(Covariance):
+    """Any covariance with the range of the anchor's factor L0: L = L0 U D.
+
+    D is diagonal, and holds the change in each principal component's standard deviation. U is unit
+    upper triangular, and regresses each component on the larger ones. So turning a large component
+    leaves its variance alone, which the data know far better. The first k (k + 1) / 2 parameters
+    involve only the k largest components. The measure is flat in the entries of Sigma.
+    """
+
+    anchor: Floats
+
+    @property
+    def size(self) -> int:
+        return len(_triangle(self.anchor.shape[1]).rows)
+
+    @property
+    def degree(self) -> float:
+        return self.size
+
+    def at(self, position: Floats) -> Factor:
+        rank = self.anchor.shape[1]
+        entries = _triangle(rank)
+        unit_triangle = np.zeros((rank, rank))
+        unit_triangle[entries.rows, entries.columns] = position * _OFF_DIAGONAL
+        np.fill_diagonal(unit_triangle, 1)
+        sds = np.exp(position[entries.diagonal] / 2)
+        triangle = unit_triangle * sds
+
+        def pullback(by_factor: Floats, _: Floats | float) -> Floats:
+            by_triangle = self.anchor.T @ by_factor
+            gradient = (by_triangle * sds)[..., entries.rows, entries.columns] * _OFF_DIAGONAL
+            gradient[..., entries.diagonal] = np.sum(by_triangle * triangle, axis=-2) / 2
+            return gradient
+
+        # Each variance scales the entries of its own column of the triangle.
+        powers = np.zeros(len(position))
+        powers[entries.diagonal] = np.arange(1, rank + 1)
+        return Factor(self.anchor @ triangle, np.empty(0), pullback, powers @ position, powers)
+
+    def position_of(self, other: LevelCovariance) -> Floats:
+        inverse, entries = np.linalg.pinv(self.anchor), _triangle(self.anchor.shape[1])
+        triangle = _upper_factor(
+            inverse @ other.covariance @ inverse.T + 1e-9 * np.eye(len(inverse))
+        )
+        position = (triangle / triangle.diagonal())[entries.rows, entries.columns] / _OFF_DIAGONAL
+        position[entries.diagonal] = 2 * np.log(triangle.diagonal())
+        return position
+
+
+@attrs.frozen(eq=False)
+class Kernel(Covariance):
+    """A member of a `family` of kernels. The measure is flat in the log variance and in each range."""
+
+    family: KernelFamily
+    anchor: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.anchor)
+
+    @property
+    def degree(self) -> float:
+        return 0
+
+    def at(self, position: Floats) -> Factor:
+        family, position = self.family, self.anchor + position
+        covariance = family.covariance(position)
+        triangle = _upper_factor(self._axes.T @ covariance @ self._axes)
+        factor, logits = self._axes @ triangle, position[1:]
+
+        def pullback(by_factor: Floats, by_process: Floats | float) -> Floats:
+            # The derivative of a Cholesky factor (Murray 2016).
+            inverse = np.linalg.inv(triangle) @ self._axes.T
+            whitened = inverse @ family.jacobian(position, covariance) @ inverse.T
+            derivatives = factor @ (np.triu(whitened) - whitened * np.eye(len(inverse)) / 2)
+            gradient = np.tensordot(by_factor, derivatives, ((-2, -1), (1, 2)))
+            return gradient + by_process * family.value_derivatives(position)
+
+        return Factor(
+            factor=factor,
+            process=family.values_at(position),
+            pullback=pullback,
+            log_jacobian=float(np.sum(log_expit(logits) + log_expit(-logits))),
+            log_jacobian_gradient=np.append(0, 1 - 2 * expit(logits)),
+        )
+
+    def position_of(self, other: LevelCovariance) -> Floats:
+        return self.family.position_of(other.process) - self.anchor
+
+    @cached_property
+    def _axes(self) -> Floats:
+        return np.linalg.eigh(self.family.covariance(self.anchor))[1]
+
+
+@attrs.frozen(eq=False)
+class WithSlopes(Covariance):
+    """A curve's covariance, and random slopes that may be correlated with the curve.
+
+        L = [0    L_curve]
+            [S    C      ]
+
+    S S' is the slopes' covariance given the curve, and is `Unstructured`. C holds their loadings on
+    the curve's effects, and moves from `anchor` in units of the anchor's S. The measure is flat in C.
+    """
+
+    curve: Covariance
+    given_curve: Unstructured
+    anchor: Floats
+
+    @classmethod
+    def about(cls, curve: Covariance, level: LevelCovariance) -> "WithSlopes":
+        n_basis, factor = len(level.covariance), curve.at(np.zeros(curve.size)).factor
+        loadings = level.slopes[:, :n_basis] @ np.linalg.pinv(factor).T
+        given_curve = level.slopes[:, n_basis:] - loadings @ loadings.T
+        return cls(curve, Unstructured(factor_of(given_curve)), loadings)
+
+    @property
+    def size(self) -> int:
+        return self.curve.size + self.given_curve.size + self._n_loadings
+
+    @property
+    def degree(self) -> float:
+        return self.curve.degree + self.given_curve.degree + self._n_loadings / 2
+
+    def at(self, position: Floats) -> Factor:
+        of_curve, of_slopes, change = np.split(
+            position, [self.curve.size, self.curve.size + self.given_curve.size]
+        )
+        curve, slopes, unit = self.curve.at(of_curve), self.given_curve.at(of_slopes), self._unit
+        n_basis, rank = len(curve.factor), unit.shape[1]
+        loadings = self.anchor + unit @ change.reshape(rank, self.anchor.shape[1])
+
+        def pullback(by_factor: Floats, by_process: Floats | float) -> Floats:
+            by_change = unit.T @ by_factor[..., n_basis:, rank:]
+            parts = [
+                curve.pullback(by_factor[..., :n_basis, rank:], by_process),
+                slopes.pullback(by_factor[..., n_basis:, :rank], 0.0),
+                by_change.reshape(*by_factor.shape[:-2], len(change)),
+            ]
+            return np.concatenate(parts, axis=-1)
+
+        gradients = [curve.log_jacobian_gradient, slopes.log_jacobian_gradient, 0 * change]
+        return Factor(
+            factor=np.block([[np.zeros((n_basis, rank)), curve.factor], [slopes.factor, loadings]]),
+            process=curve.process,
+            pullback=pullback,
+            log_jacobian=curve.log_jacobian + slopes.log_jacobian,
+            log_jacobian_gradient=np.concatenate(gradients),
+        )
+
+    def position_of(self, other: LevelCovariance) -> Floats:
+        of_curve, n_basis = self.curve.position_of(other), len(other.covariance)
+        loadings = other.slopes[:, :n_basis] @ np.linalg.pinv(self.curve.at(of_curve).factor).T
+        given_curve = other._replace(covariance=other.slopes[:, n_basis:] - loadings @ loadings.T)
+        change = np.linalg.pinv(self._unit) @ (loadings - self.anchor)
+        return np.concatenate([of_curve, self.given_curve.position_of(given_curve), change.ravel()])
+
+    @property
+    def _unit(self) -> Floats:
+        return self.given_curve.anchor
+
+    @property
+    def _n_loadings(self) -> int:
+        return self._unit.shape[1] * self.anchor.shape[1]
+
+
+def covariance_about(level: LevelCovariance, family: KernelFamily | None) -> Covariance:
+    """The covariances near this one, within a `family` of kernels if one is given."""
+    curve: Covariance = Unstructured(factor_of(level.covariance))
+    if family:
+        curve = Kernel(family, family.position_of(level.process))
+    return WithSlopes.about(curve, level) if level.slopes.size else curve
+
+
+# It gives a regression coefficient the same information as a log variance.
+_OFF_DIAGONAL = 0.5**0.5
+
+
+class _Entries(NamedTuple):
+    """The row and column of each parameter of an upper triangle, and the places of the diagonal's."""
+
+    rows: Ints
+    columns: Ints
+    diagonal: Ints
+
+
+@cache
+def _triangle(rank: int) -> _Entries:
+    rows, columns = np.tril_indices(rank)
+    return _Entries(rank - 1 - rows, rank - 1 - columns, np.flatnonzero(rows == columns)[::-1])
+
+
+def _upper_factor(covariance: Floats) -> Floats:
+    """The upper triangular T with T T' = `covariance`."""
+    return np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1]

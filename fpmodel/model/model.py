@@ -1,0 +1,137 @@
+"""The model: a predictor made of terms, and a likelihood for each row.
+
+    u ~ N(0, I)                                  for each unit of each level of nesting
+    w_i = sum of L u over the units that subject i lies in
+    eta_j = offset_j + v_j' gamma(t_j) + (x_i' B e(t_j) + z_j' w_i) / s(t_j)
+    y_j ~ p(y_j | eta_j)
+
+s(t) is sqrt(K(t, t)) if the outcomes are standardized at each time, and otherwise 1. The likelihood
+never sees a term, and a term never sees an outcome. They meet in a `Predictor`, and gradients come
+back in the same shape. How the effects are integrated out is left to the model's readers.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.compiled.design import BandedDesign
+from fpmodel.model.blocks import Block
+from fpmodel.model.conditioning import Predictor
+from fpmodel.model.gradient import PredictorGradient
+from fpmodel.model.likelihoods import Likelihood
+from fpmodel.model.likelihoods.rows import Rows
+from fpmodel.model.parameters import Parameters
+from fpmodel.model.terms import mean_weights
+
+
+@attrs.frozen(eq=False)
+class Model:
+    """The `likelihood` at some `parameters`. It holds no rows, so it can be sent to a worker.
+
+    `factors` are each level's L, which by default are those of the parameters. `is_pointwise` says
+    whether the curves are divided by sqrt(K(t, t)).
+    """
+
+    likelihood: Likelihood
+    is_pointwise: bool
+    parameters: Parameters
+    factors: Sequence[Floats] = attrs.Factory(lambda self: self.parameters.factors, takes_self=True)
+
+    def on(self, block: Block) -> "BlockModel":
+        return BlockModel(self, block)
+
+
+@attrs.frozen(eq=False)
+class BlockModel:
+    """The model on one block of subjects."""
+
+    model: Model
+    block: Block
+
+    @cached_property
+    def scale(self) -> Floats:
+        """(point,): s(t)."""
+        if not self.model.is_pointwise:
+            return np.ones(len(self.block.columns))
+        loadings = self.block.columns @ np.hstack(self.model.factors)
+        return np.sqrt(np.einsum("jk,jk->j", loadings, loadings))
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        block, parameters = self.block, self.model.parameters
+        mean = self._mean_curves
+        if block.panel.offset_terms.size:
+            mean = mean + block.panel.offset_terms.sum(axis=1)
+        if parameters.row_coef.size:
+            mean = mean + self.row_term_design @ parameters.row_coef
+        return Predictor(mean, self._design, self.model.factors, block.panel.nesting.children)
+
+    @cached_property
+    def rows(self) -> Rows:
+        model = self.model
+        return model.likelihood.rows(
+            self.block.panel.outcomes, model.parameters, self.predictor.mean
+        )
+
+    @cached_property
+    def row_term_design(self) -> Floats:
+        return self.block.row_term_design()
+
+    def scores(
+        self,
+        gradient: PredictorGradient,
+        parameter_scores: Floats,
+        *,
+        by_unit: bool = False,
+        through_scale: bool = True,
+    ) -> Floats:
+        """The chain rule through the predictor: the score, or each outermost unit's `by_unit`.
+
+        The search, the Monte Carlo iterations, the sandwich and NUTS all use this one function.
+        `parameter_scores` are in the rows' own parameters. The result is in the locations, log
+        sigma^2 and the entries of each L, as `Point.pullback` takes it. Without `through_scale`, it
+        leaves out that s(t) depends on L, as the paper does.
+        """
+        panel, predictor = self.block.panel, self.predictor
+
+        def total(level: int, values: Floats) -> Floats:
+            summed = predictor.in_outermost(level, values) if by_unit else values.sum(axis=0)[None]
+            return summed.reshape(len(summed), -1)
+
+        by_weights = predictor.design.project(gradient.mean[None])[
+            :, :, : self.block.values.shape[1]
+        ]
+        by_row = np.hstack(
+            [self.row_term_design * gradient.mean[:, None], self.rows.chain_rule(parameter_scores)]
+        )
+        parts = [
+            total(-1, panel.design[:, :, None] * by_weights),
+            total(-1, np.add.reduceat(by_row, panel.offsets[:-1])),
+            *(total(level, each) for level, each in enumerate(gradient.factors)),
+        ]
+        if self.model.is_pointwise and through_scale:
+            # s^2 = z' L L' z, so the derivative of log s in L is z z' L / s^2.
+            by_log_scale = -gradient.mean * self._mean_curves - gradient.design
+            by_covariance = total(-1, predictor.design.gram(by_log_scale))
+            for level, factor in enumerate(predictor.factors):
+                by_factor = by_covariance.reshape(-1, len(factor)) @ factor
+                parts[2 + level] += by_factor.reshape(len(by_covariance), -1)
+        return np.hstack(parts) if by_unit else np.hstack(parts)[0]
+
+    @cached_property
+    def _design(self) -> BandedDesign:
+        design = self.block.design
+        if not self.model.is_pointwise:
+            return design
+        return design._replace(values=design.values / self.scale[:, None])
+
+    @cached_property
+    def _mean_curves(self) -> Floats:
+        """(row,): x' B e(t) / s(t)."""
+        weights = np.zeros((self.block.panel.n_subjects, 1, self._design.n_columns))
+        of_basis = mean_weights(self.block.panel.design, self.model.parameters)
+        weights[:, 0, : of_basis.shape[1]] = of_basis
+        return self._design.evaluate(weights)[0]

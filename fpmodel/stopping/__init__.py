@@ -1,6 +1,0 @@
-"""When a run ends, and what its estimate is."""
-
-from fpmodel.stopping.base import AfterIterations, Progress, StoppingRule, Verdict
-from fpmodel.stopping.settled import Settled
-
-__all__ = ["AfterIterations", "Progress", "Settled", "StoppingRule", "Verdict"]

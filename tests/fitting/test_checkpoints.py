@@ -1,0 +1,140 @@
+"""What a checkpoint may and may not go on from."""
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import fpmodel as fp
+from fpmodel.storage.identity import digests
+from tests.fitting.test_runs import assert_same
+from tests.helpers import QUICK, in_new_python, quick_fit
+
+SHORT = attrs.evolve(QUICK, stopping=fp.AfterIterations(2))
+
+
+def test_another_rule_goes_on_where_the_first_had_stopped(small_table, tmp_path):
+    runner = attrs.evolve(QUICK, constraint=fp.KernelShrinkage(10), n_draws=16)
+    runner = attrs.evolve(runner, stopping=fp.Settled(15, max_effort=1))
+    path = tmp_path / "run"
+    # Between two of the rule's looks.
+    n = 17
+    quick_fit("y ~ x", small_table, runner, stopping=fp.AfterIterations(n), checkpoint=path)
+    resumed = quick_fit("y ~ x", small_table, runner, checkpoint=path)
+    assert resumed.converged
+    assert resumed.history.sizes["iteration"] == 20 + 1
+
+
+def test_a_noise_law_of_a_plain_class_can_be_resumed(tmp_path):
+    class Wide(fp.Noise):
+        def mixture(self):
+            return [0.9, 0.1], [1, 9]
+
+    table = fp.Simulation(n_subjects=20, link=fp.TobitLink()).sample(1)
+    links = [fp.TobitLink(noise=Wide()) for _ in range(2)]
+    assert_same(
+        *(quick_fit("y ~ x", table, SHORT, link=k, checkpoint=tmp_path / "c") for k in links)
+    )
+
+
+def test_a_run_from_another_earlier_fit_is_refused(small_table, small_fit, tmp_path):
+    other, path = quick_fit("y ~ x", small_table, SHORT), tmp_path / "run"
+    for _ in range(2):
+        quick_fit("y ~ x", small_table, SHORT, start=fp.StartAt(small_fit), checkpoint=path)
+    with pytest.raises(ValueError, match="other data or settings"):
+        quick_fit("y ~ x", small_table, SHORT, start=fp.StartAt(other), checkpoint=path)
+
+
+def test_a_damaged_checkpoint_is_refused_by_name_and_kept(small_table, tmp_path):
+    path = tmp_path / "run"
+    quick_fit("y ~ x", small_table, SHORT, checkpoint=path)
+    whole, middle = path.read_bytes(), path.stat().st_size // 2
+    damaged = [
+        b"",
+        whole[:middle],
+        whole[:middle] + bytes(512) + whole[middle + 512 :],
+        # One bit in an array's shape, after which NumPy never reaches the archive's checksum.
+        whole.replace(b"(4, 4, 320)", b"(4, 4, 120)", 1),
+    ]
+    for content in damaged:
+        assert content != whole
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="or is a damaged one: delete it"):
+            quick_fit("y ~ x", small_table, SHORT, checkpoint=path)
+        assert path.read_bytes() == content
+    with path.open("wb") as file:
+        np.save(file, np.zeros(3))
+    with pytest.raises(ValueError, match="not an fpmodel checkpoint"):
+        quick_fit("y ~ x", small_table, SHORT, checkpoint=path)
+
+
+class Plain(fp.MLStep):
+    def __init__(self, setting):
+        super().__init__()
+        object.__setattr__(self, "_setting", setting)
+
+
+class Slotted:
+    __slots__ = ("value",)
+
+    def __init__(self, value):
+        self.value = value
+
+
+@attrs.frozen
+class Declared(fp.MLStep):
+    setting: object = None
+
+
+SETTINGS = {
+    "number": lambda k: Plain(k / 2),
+    "array": lambda k: Plain(np.r_[np.zeros(5000), k, np.zeros(5000)]),
+    "object": lambda k: Plain(Slotted(k)),
+    "dict": lambda k: Declared({"weights": {"a", k}}),
+    "closure": lambda k: Declared(lambda value: k * value),
+    "function": lambda k: Declared([np.exp, np.log][k - 1]),
+    "table": lambda k: Declared(pd.DataFrame({"a": ["x", "y"], "b": k})),
+    "distribution": lambda k: Declared(scipy.stats.t(k)),
+    "class attribute": lambda k: type("Own", (fp.MLStep,), {"strength": k})(),
+    "nested": lambda k: fp.SAEMStep(step=Plain(k)),
+}
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+def test_a_changed_setting_is_refused_however_it_is_held(small_table, tmp_path, kind):
+    def run(k):
+        mstep = SETTINGS[kind](k)
+        return quick_fit("y ~ x", small_table, SHORT, mstep=mstep, checkpoint=tmp_path / "run")
+
+    assert_same(run(1), run(1))
+    with pytest.raises(ValueError, match="other data or settings"):
+        run(2)
+
+
+@pytest.mark.slow
+def test_another_process_finds_the_same_settings():
+    code = "from tests.fitting.test_checkpoints import *\n"
+    code += "print(digests([each(1) for each in SETTINGS.values()]))"
+    assert in_new_python(code).strip() == str(digests([each(1) for each in SETTINGS.values()]))
+
+
+@pytest.mark.parametrize("change", [("0.9 *", "0.8 *"), ("SHARE = 1", "SHARE = 0.5")])
+def test_edited_code_does_not_go_on_in_silence(small_table, tmp_path, change):
+    cell = """
+SHARE = 1
+class Own(fp.MLStep):
+    def maximize(self, statistics):
+        found = super().maximize(statistics)
+        return attrs.evolve(found, noise_variance=0.9 * SHARE * found.noise_variance)
+"""
+
+    def run(text):
+        exec(text, space := {"fp": fp, "attrs": attrs, "__name__": "notebook"})
+        path = tmp_path / "run"
+        return quick_fit("y ~ x", small_table, SHORT, mstep=space["Own"](), checkpoint=path)
+
+    assert_same(run(cell), run(f"# A comment moves the lines.\n{cell}"))
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="goes on from the old code's 2 iterations"):
+            run(cell.replace(*change))
