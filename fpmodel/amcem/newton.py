@@ -62,6 +62,8 @@ class LocalObjective:
         """H: the observed information, plus the prior's curvature."""
         assert self.expectation.propagation.information
         information = information_at(self.point, self.expectation.propagation.information)
+        noise = self.point.coordinates.places["noise_variance"]
+        information[noise, noise] += np.maximum(-self._correction[noise], 0) / 2
         return curvature_of(self.point.coordinates, information, self._prior)
 
     @property
@@ -80,12 +82,12 @@ class LocalObjective:
         """EP's value, plus the change in EP's error from its own maximum to here, to first order."""
         coordinates = self.point.coordinates
         to_mode = coordinates.step_to(find_mode(coordinates.problem).parameters)
-        return float(self._start.value - self._correction @ to_mode)
+        return float(self._start.value - self._error_after(to_mode)[0])
 
     def newton_step(self) -> Step:
         """To the maximum of a function with the Monte Carlo gradient here, and EP's curvature:
 
-            EP's objective + (Monte Carlo score - EP's score)' step
+            EP's objective + the change in EP's error, as the Monte Carlo score measures it
 
         H starts the solution, and EP's own gradient refines it and checks that it rises.
         """
@@ -95,8 +97,8 @@ class LocalObjective:
 
         def log_likelihood(point: Point) -> tuple[float, Floats]:
             evaluation = likelihood.evaluate(point.model)
-            value = evaluation.log_likelihood + self._correction @ point.step
-            return value, point.pullback(evaluation.score) + self._correction
+            change, gradient = self._error_after(point.step)
+            return evaluation.log_likelihood + change, point.pullback(evaluation.score) + gradient
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
         tolerance = _GAIN_SHARE * self.newton_decrement**2 / 2 + 1e-9
@@ -130,6 +132,18 @@ class LocalObjective:
     def _correction(self) -> Floats:
         """The Monte Carlo score less EP's."""
         return self.point.pullback(self.expectation.score - self.expectation.propagation.score)
+
+    def _error_after(self, step: Floats) -> tuple[float, Floats]:
+        """The change in the log-likelihood less EP's, and its gradient. It is linear in the step.
+
+        But the part that grows as the intervals' ends get sharper is linear in sigma, and not in its
+        log. Taken in the log it would have no limit, and on `toenail` overshoots tenfold.
+        """
+        noise, gradient = self.point.coordinates.places["noise_variance"], self._correction.copy()
+        value, falling = gradient @ step, np.minimum(gradient[noise], 0)
+        growth = np.expm1(step[noise] / 2)
+        gradient[noise] += falling * growth
+        return float(value + falling @ (2 * growth - step[noise])), gradient
 
     @cached_property
     def _start(self) -> Iterate:

@@ -66,7 +66,7 @@ class Fit(Answers):
     def history(self) -> xr.Dataset:
         """Over `iteration`: the parameters that each E-step drew at, and its diagnostics."""
         record = self._record
-        return with_curves(record.history.copy(deep=True), record.schema, record.problem)
+        return with_curves(record.whole_history.copy(deep=True), record.schema, record.problem)
 
     @cached_property
     def draws(self) -> xr.Dataset:

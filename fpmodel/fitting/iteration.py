@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from fpmodel.marginal.importance import propagation_error
 from fpmodel.amcem.algorithm import explaining_breakdowns
 from fpmodel.amcem.estep.chains import HeldChains, StoredChains
 from fpmodel.amcem.estep.expectation import EStep, Keep
@@ -77,7 +78,10 @@ class Iteration:
     def history(self) -> xr.Dataset:
         """As `Fit.history`, up to and with this iteration."""
         problem = self._trajectory.algorithm.problem
-        return with_curves(tabulate(self._entries, problem), self._setup.schema, problem)
+        history = tabulate(self._entries, problem)
+        with use_threads(self._setup.settings["n_threads"]):
+            history["log_posterior"] += _propagation_error(problem)
+        return with_curves(history, self._setup.schema, problem)
 
     @cached_property
     def draws(self) -> xr.Dataset:
@@ -111,7 +115,7 @@ class Iteration:
         elif problem.client is not None:
             # A fit must outlive its cluster.
             errors = errors()
-        seed = trajectory.algorithm.seed[0]
+        seed, is_unstarted = trajectory.algorithm.seed[0], self._interrupted and problem.prior is None
         record = Record(
             schema=schema,
             cohort=cohort,
@@ -123,8 +127,9 @@ class Iteration:
             draws=self._store.dataset(),
             final=self._long_e_step(),
             ending=Beginning(state.parameters, state.constraint, state.iteration),
-            prior=None if self._interrupted and problem.prior is None else used,
+            prior=None if is_unstarted else used,
             find_errors=errors,
+            propagation_error=None if is_unstarted else partial(_propagation_error, problem),
             checked=compare(schema, cohort, problem, estimate, seed) if is_over else None,
         )
         if self._interrupted and trajectory.verdict.stop:
@@ -245,6 +250,13 @@ def finish(
     assert expectation.draws
     entries, draws = (*trajectory.entries, entry), store.add(expectation.draws)
     return Iteration(setup, trajectory, store, entries, draws, keep, interrupted)
+
+
+def _propagation_error(problem: Problem) -> float:
+    """At EP's maximum, from which each iteration measures the change in it."""
+    return problem.once(
+        ("propagation error", id(problem.prior)), lambda: propagation_error(problem, find_mode(problem).parameters)
+    )
 
 
 def _drawn_for(panel: Panel, keep: Keep) -> Ints:

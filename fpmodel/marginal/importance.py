@@ -9,12 +9,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, TypeVar
 
+import attrs
 import numpy as np
 from scipy.special import ndtri
 
 from fpmodel.base.arrays import Bools, Floats
-from fpmodel.marginal.propagation import Approximation, approximate
-from fpmodel.model.blocks import Block
+from fpmodel.marginal.propagation import Approximation, approximate, log_likelihoods
+from fpmodel.model.blocks import BLOCK_ROWS, Block
 from fpmodel.model.parameters import Parameters, factor_of
 from fpmodel.model.problem import Problem
 from fpmodel.model.terms import mean_weights
@@ -113,6 +114,16 @@ def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
     """Of each outermost unit, with the latent curves integrated out."""
     shares = map_posteriors(problem, parameters, lambda _, each: each.log_likelihood)
     return problem.panel.nesting.in_outermost(np.array(shares))
+
+
+def propagation_error(problem: Problem, parameters: Parameters) -> float:
+    """The log-likelihood less EP's. On a large table it is scaled up from one block's worth of rows."""
+    panel = problem.panel
+    wanted = -(-panel.n_subjects * BLOCK_ROWS // panel.n_rows)
+    subjects = panel.nesting.sample(wanted, 1, np.random.default_rng(0))
+    part = attrs.evolve(problem, panel=panel.take(subjects), client=None)
+    gap = log_likelihood(part, parameters).sum() - log_likelihoods(part, parameters).sum()
+    return float(gap * panel.n_subjects / len(subjects))
 
 
 def outer_curves(problem: Problem, parameters: Parameters) -> list[OuterCurves]:

@@ -132,12 +132,16 @@ class Kernel(Covariance):
         triangle = _upper_factor(self._axes.T @ covariance @ self._axes)
         factor, logits = self._axes @ triangle, position[1:]
 
-        def pullback(by_factor: Floats, by_process: Floats | float) -> Floats:
-            # The derivative of a Cholesky factor (Murray 2016).
+        @cache
+        def derivatives() -> Floats:
+            """Of a Cholesky factor (Murray 2016): shape (parameter, entry)."""
             inverse = np.linalg.inv(triangle) @ self._axes.T
             whitened = inverse @ family.jacobian(position, covariance) @ inverse.T
-            derivatives = factor @ (np.triu(whitened) - whitened * np.eye(len(inverse)) / 2)
-            gradient = np.tensordot(by_factor, derivatives, ((-2, -1), (1, 2)))
+            changes = factor @ (np.triu(whitened) - whitened * np.eye(len(inverse)) / 2)
+            return changes.reshape(len(position), -1)
+
+        def pullback(by_factor: Floats, by_process: Floats | float) -> Floats:
+            gradient = by_factor.reshape(*by_factor.shape[:-2], factor.size) @ derivatives().T
             return gradient + by_process * family.value_derivatives(position)
 
         return Factor(

@@ -42,7 +42,8 @@ class Record:
     is where another run could go on from; a file of version 1 has none. Files have `prior` from
     version 3. `find_errors` works the errors out, or is the errors, or says why there are none.
     A posterior's mean, `centre`, takes the estimate's place. `checked` is the estimate's check,
-    if the run made it.
+    if the run made it. `propagation_error` gives the constant that the run left out of the history's
+    `log_posterior`, because it takes importance sampling.
     """
 
     schema: Schema
@@ -59,6 +60,15 @@ class Record:
     find_errors: Callable[[], Errors | str] | Errors | str
     centre: Parameters | None = None
     checked: pd.DataFrame | None = None
+    propagation_error: Callable[[], float] | None = None
+
+    @cached_property
+    def whole_history(self) -> xr.Dataset:
+        """With that constant."""
+        if self.propagation_error is None:
+            return self.history
+        with use_threads(self.settings["n_threads"]):
+            return self.history.assign(log_posterior=self.history["log_posterior"] + self.propagation_error())
 
     @property
     def final_draws(self) -> xr.Dataset:

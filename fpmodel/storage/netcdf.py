@@ -74,7 +74,9 @@ def write(
     groups = {
         "/": xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION}),
         "data": data,
-        **{name: getattr(record, name).drop_encoding() for name in _RUN_GROUPS},
+        "history": record.whole_history.drop_encoding(),
+        "draws": record.draws.drop_encoding(),
+        "final_draws": record.final_draws.drop_encoding(),
         **extra,
     }
     write_tree(xr.DataTree.from_dict(groups), path)
