@@ -16,7 +16,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def pytest_collection_modifyitems(items):
     """Among the thousands of tables in the long runs, some get a warning about the data."""
     for item in (each for each in items if each.get_closest_marker("slow")):
-        item.add_marker(pytest.mark.filterwarnings("default", "ignore::fpmodel.DataWarning"), False)
+        item.add_marker(pytest.mark.filterwarnings("ignore::fpmodel.DataWarning"), False)
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""Fits that take a fraction of a second, for tests that are not about the defaults."""
+"""Fits that take a fraction of a second."""
 
 import os
 import subprocess
@@ -9,13 +9,8 @@ import attrs
 
 import fpmodel as fp
 
-QUICK = fp.AMCEM(
-    process=fp.LatentGaussianProcess(fp.BSplineBasis(n_basis=5)),
-    constraint=fp.AdaptiveTruncation(0.03, freeze_after=3),
-    n_draws=4,
-    tolerance=0.1,
-    n_threads=1,
-)
+# The default estimator, with fewer draws and a looser tolerance.
+QUICK = fp.AMCEM(n_draws=4, tolerance=0.1, n_threads=1)
 
 
 def quick_fit(formula, table, runner=QUICK, **options):

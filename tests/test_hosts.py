@@ -18,8 +18,8 @@ import fpmodel as fp
 from fpmodel.cli import main
 from fpmodel.compiled import threads
 from fpmodel.storage import files, screening
-from tests.fitting.test_runs import assert_same
 from tests.evaluation.test_jobs import blas_threads
+from tests.fitting.test_runs import assert_same
 from tests.helpers import in_new_python, quick_fit
 
 FIXTURES = Path(__file__).parent / "fixtures"

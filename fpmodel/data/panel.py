@@ -1,7 +1,7 @@
 """The validated data, as ragged arrays."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np

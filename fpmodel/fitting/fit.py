@@ -14,10 +14,10 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import root_seed
 from fpmodel.data.units import ids_of
+from fpmodel.fitting import sampling
 from fpmodel.fitting.limits import machine_megabytes
 from fpmodel.fitting.posterior import Posterior
 from fpmodel.marginal import importance
-from fpmodel.fitting import sampling
 from fpmodel.posterior.density import LogDensity
 from fpmodel.results import new_outcomes
 from fpmodel.results.answers import Answers

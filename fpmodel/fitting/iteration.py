@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.marginal.importance import propagation_error
 from fpmodel.amcem.algorithm import explaining_breakdowns
 from fpmodel.amcem.estep.chains import HeldChains, StoredChains
 from fpmodel.amcem.estep.expectation import EStep, Keep
@@ -23,6 +22,7 @@ from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.fitting.distance import ErrorsAtMaximum
 from fpmodel.fitting.fit import Fit
+from fpmodel.marginal.importance import propagation_error
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.priors import FlatPrior
 from fpmodel.model.problem import Problem
@@ -115,7 +115,10 @@ class Iteration:
         elif problem.client is not None:
             # A fit must outlive its cluster.
             errors = errors()
-        seed, is_unstarted = trajectory.algorithm.seed[0], self._interrupted and problem.prior is None
+        seed, is_unstarted = (
+            trajectory.algorithm.seed[0],
+            self._interrupted and problem.prior is None,
+        )
         record = Record(
             schema=schema,
             cohort=cohort,
@@ -215,7 +218,9 @@ class Iteration:
                 ConvergenceWarning,
             )
         # Iterations that converge have made up for a search that did not.
-        is_judged = algorithm.problem.prior and not (self._interrupted or self._trajectory.verdict.converged)
+        is_judged = algorithm.problem.prior and not (
+            self._interrupted or self._trajectory.verdict.converged
+        )
         if is_judged and (failure := find_mode(algorithm.problem).failure):
             warn(
                 f"the search for the starting values has failed: {failure}. The data may leave "
@@ -255,7 +260,8 @@ def finish(
 def _propagation_error(problem: Problem) -> float:
     """At EP's maximum, from which each iteration measures the change in it."""
     return problem.once(
-        ("propagation error", id(problem.prior)), lambda: propagation_error(problem, find_mode(problem).parameters)
+        ("propagation error", id(problem.prior)),
+        lambda: propagation_error(problem, find_mode(problem).parameters),
     )
 
 

@@ -68,7 +68,9 @@ class Record:
         if self.propagation_error is None:
             return self.history
         with use_threads(self.settings["n_threads"]):
-            return self.history.assign(log_posterior=self.history["log_posterior"] + self.propagation_error())
+            return self.history.assign(
+                log_posterior=self.history["log_posterior"] + self.propagation_error()
+            )
 
     @property
     def final_draws(self) -> xr.Dataset:

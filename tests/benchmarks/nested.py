@@ -11,10 +11,10 @@ from joblib import Parallel, delayed
 from numpy.polynomial import legendre
 
 import fpmodel as fp
+from tests.amcem.samplers.cases import simulation
 from tests.benchmarks.coverage import quietly
 from tests.benchmarks.fits import data_file
 from tests.benchmarks.robustness import LINKS, _means, _percentages, outcomes
-from tests.amcem.samplers.cases import simulation
 
 SEED, UNITS = 21, ["subject", "curve"]
 GRID = np.linspace(0, 1, 100)

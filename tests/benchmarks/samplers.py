@@ -6,10 +6,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from fpmodel.model.target import Target
 
 import fpmodel as fp
 from fpmodel.base.seeds import generator
-from fpmodel.model.target import Target
 from tests.benchmarks.fits import timed
 
 N_SUBJECTS, N_CHAINS, N_BASIS = 20, 4, 11

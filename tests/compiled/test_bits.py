@@ -4,11 +4,11 @@ import gc
 
 import numpy as np
 import pytest
+from fpmodel.compiled.curves import fill_with_normals
 
 import fpmodel as fp
 from fpmodel.base import seeds
 from fpmodel.compiled.bits import bits_of, standard_normal, uniform
-from fpmodel.compiled.curves import fill_with_normals
 from fpmodel.compiled.jit import compiled
 from tests.helpers import quick_fit
 

@@ -6,8 +6,8 @@ import xarray as xr
 
 import fpmodel as fp
 from fpmodel.base.seeds import generator
-from tests.helpers import QUICK, quick_fit
 from tests.amcem.samplers.cases import simulation
+from tests.helpers import QUICK, quick_fit
 
 pytestmark = pytest.mark.slow
 TIMES = [0.25, 0.5, 0.75]

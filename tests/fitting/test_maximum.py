@@ -3,10 +3,10 @@
 import attrs
 import numpy as np
 import pytest
+from fpmodel.marginal.correction import Correction
 from scipy.optimize import minimize
 
 import fpmodel as fp
-from fpmodel.marginal.correction import Correction
 from tests.amcem.samplers.cases import simulation
 
 pytestmark = pytest.mark.slow

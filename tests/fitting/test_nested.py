@@ -10,8 +10,8 @@ from scipy.stats import zscore
 
 import fpmodel as fp
 from tests import test_own_components as own
-from tests.helpers import quick_fit
 from tests.amcem.samplers.cases import simulation
+from tests.helpers import quick_fit
 
 TIMES = np.linspace(0.125, 1, 8)
 UNITS = ["subject", "curve"]

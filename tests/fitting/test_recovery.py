@@ -8,8 +8,8 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.evaluation.simulation import DESIGNS
-from tests.helpers import quick_fit
 from tests.amcem.samplers.cases import LINKS, simulation
+from tests.helpers import quick_fit
 
 pytestmark = pytest.mark.slow
 TIMES = np.linspace(0.1, 0.95, 18)

@@ -1,8 +1,8 @@
 import attrs
 import numpy as np
 import pytest
-
 from fpmodel.marginal.correction import Correction
+
 from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates

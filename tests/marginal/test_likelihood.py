@@ -3,12 +3,12 @@
 import attrs
 import numpy as np
 import pytest
+from fpmodel.model.structure import symmetric_basis
 
 import fpmodel as fp
 from fpmodel.data.panel import Layout
 from fpmodel.marginal.likelihood import Likelihood
 from fpmodel.model.parameters import as_locations
-from fpmodel.model.structure import symmetric_basis
 from tests.amcem.samplers.cases import LINKS, small_problem
 
 STEP = 1e-4

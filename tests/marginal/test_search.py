@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 import pytest
+from fpmodel.marginal.quadratic import Quadratic
 
 import fpmodel as fp
+from fpmodel.amcem.stopping.monitor import Monitor, rms, standard_errors
 from fpmodel.marginal import likelihood, search
-from fpmodel.marginal.quadratic import Quadratic
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
-from fpmodel.amcem.stopping.monitor import Monitor, rms, standard_errors
 from tests.arms import TABLE
 
 BASIS = fp.BSplineBasis(5)

@@ -3,9 +3,9 @@
 import attrs
 import numpy as np
 import pytest
+from fpmodel.compiled.windows import NO_WINDOWS
 
 import fpmodel as fp
-from fpmodel.compiled.windows import NO_WINDOWS
 from fpmodel.marginal.propagation import approximate
 from tests.amcem.samplers.cases import LINKS, small_problem
 

@@ -5,8 +5,8 @@ import pytest
 import fpmodel as fp
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import in_family
-from tests.marginal.test_likelihood import case, exact
 from tests.amcem.samplers.cases import LINKS
+from tests.marginal.test_likelihood import case, exact
 
 
 def coordinates_for(name, kind):

@@ -8,6 +8,7 @@ from functools import cache
 import attrs
 import numpy as np
 import pandas as pd
+from fpmodel.posterior.factors import FreeFactor
 from scipy import stats
 
 import fpmodel as fp
@@ -20,7 +21,6 @@ from fpmodel.model.problem import Problem
 from fpmodel.model.simulation import draw_outcomes
 from fpmodel.posterior import nuts
 from fpmodel.posterior.density import LogDensity
-from fpmodel.posterior.factors import FreeFactor
 from tests.amcem.samplers.cases import simulation
 
 SEED, N_DRAWS, THINNING = 22, 49, 3

@@ -8,8 +8,8 @@ from scipy import stats
 import fpmodel as fp
 from fpmodel.model import blocks
 from tests import test_own_components as own
-from tests.posterior import calibration
 from tests.amcem.samplers.cases import LINKS, simulation
+from tests.posterior import calibration
 
 
 @attrs.frozen

@@ -17,8 +17,8 @@ from scipy import stats
 
 import fpmodel as fp
 from fpmodel.results.chains import rectangle
-from tests.helpers import quick_fit
 from tests.amcem.samplers.cases import simulation
+from tests.helpers import quick_fit
 
 pytestmark = pytest.mark.slow
 TIMES = [0.2, 0.5, 0.9]

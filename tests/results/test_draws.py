@@ -6,8 +6,8 @@ import xarray as xr
 from scipy.special import log_ndtr
 
 import fpmodel as fp
-from tests.helpers import quick_fit
 from tests.amcem.samplers.cases import LINKS, simulation
+from tests.helpers import quick_fit
 
 
 def test_draws_cover_every_iteration_and_agree_with_the_outcomes(small_table, small_fit):

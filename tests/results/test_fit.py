@@ -6,8 +6,8 @@ from scipy.special import ndtr
 from scipy.stats import kstest
 
 import fpmodel as fp
-from tests.helpers import quick_fit
 from tests.amcem.samplers.cases import LINKS, simulation
+from tests.helpers import quick_fit
 
 
 def test_standardization_is_pointwise(small_fit):

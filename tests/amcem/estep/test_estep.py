@@ -1,9 +1,9 @@
 import attrs
 import numpy as np
 import pytest
+from fpmodel.amcem.estep.block_draws import Sampling
 
 import fpmodel as fp
-from fpmodel.amcem.estep.block_draws import Sampling
 from fpmodel.amcem.estep.chains import first_chains
 from fpmodel.amcem.estep.expectation import EStep, Keep
 from tests.amcem.samplers.cases import LINKS, dense_laws, small_problem

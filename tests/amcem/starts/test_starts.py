@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
+from tests.amcem.samplers.cases import simulation
 from tests.fitting.test_settings import gap
 from tests.helpers import QUICK, quick_fit
-from tests.amcem.samplers.cases import simulation
 
 pytestmark = pytest.mark.filterwarnings("error")
 LOOK = attrs.evolve(QUICK, stopping=fp.AfterIterations(0))

@@ -6,8 +6,8 @@ import xarray as xr
 import fpmodel as fp
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
-from tests.helpers import quick_fit
 from tests.amcem.samplers.cases import LINKS, simulation, small_problem
+from tests.helpers import quick_fit
 from tests.trials import trial
 
 
