@@ -82,7 +82,7 @@ class LocalObjective:
         """EP's value, plus the change in EP's error from its own maximum to here, to first order."""
         coordinates = self.point.coordinates
         to_mode = coordinates.step_to(find_mode(coordinates.problem).parameters)
-        return float(self._start.value - self._error_after(to_mode)[0])
+        return float(self._start.value - self._error_at(coordinates.at(to_mode))[0])
 
     def newton_step(self) -> Step:
         """To the maximum of a function with the Monte Carlo gradient here, and EP's curvature:
@@ -97,7 +97,7 @@ class LocalObjective:
 
         def log_likelihood(point: Point) -> tuple[float, Floats]:
             evaluation = likelihood.evaluate(point.model)
-            change, gradient = self._error_after(point.step)
+            change, gradient = self._error_at(point)
             return evaluation.log_likelihood + change, point.pullback(evaluation.score) + gradient
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
@@ -133,17 +133,34 @@ class LocalObjective:
         """The Monte Carlo score less EP's."""
         return self.point.pullback(self.expectation.score - self.expectation.propagation.score)
 
-    def _error_after(self, step: Floats) -> tuple[float, Floats]:
-        """The change in the log-likelihood less EP's, and its gradient. It is linear in the step.
+    def _error_at(self, point: Point) -> tuple[float, Floats]:
+        """The change in the log-likelihood less EP's from the E-step's point, and its gradient.
 
-        But the part that grows as the intervals' ends get sharper is linear in sigma, and not in its
-        log. Taken in the log it would have no limit, and on `toenail` overshoots tenfold.
+        It is taken to be linear in the locations and in each Sigma. Were it linear in their logs,
+        its curvature would cancel that of the small components, and steps would overshoot. The part
+        that grows as the intervals' ends get sharper is linear in sigma, for the same reason.
         """
-        noise, gradient = self.point.coordinates.places["noise_variance"], self._correction.copy()
-        value, falling = gradient @ step, np.minimum(gradient[noise], 0)
-        growth = np.expm1(step[noise] / 2)
+        places, step = point.coordinates.places, point.step
+        noise, gradient = places["noise_variance"], self._correction.copy()
+        gradient[places["covariance"]] = 0
+        falling, growth = np.minimum(gradient[noise], 0), np.expm1(step[noise] / 2)
+        value = gradient @ step + falling @ (2 * growth - step[noise])
         gradient[noise] += falling * growth
-        return float(value + falling @ (2 * growth - step[noise])), gradient
+
+        by_factors = [np.zeros(point.coordinates.n_locations + 1)]
+        for origin, factor, by_origin in zip(
+            self.point.factors, point.factors, self._correction_in_factors, strict=True
+        ):
+            # Where the origin's Sigma is I, the gradient in Sigma is half of this symmetric matrix.
+            upper, inverse = np.triu(origin.T @ by_origin), np.linalg.pinv(origin)
+            symmetric, whitened = upper + np.triu(upper, 1).T, inverse @ factor
+            value += (np.sum(whitened * (symmetric @ whitened)) - symmetric.trace()) / 2
+            by_factors.append((inverse.T @ symmetric @ whitened).ravel())
+        return float(value), gradient + point.pullback(np.concatenate(by_factors))
+
+    @cached_property
+    def _correction_in_factors(self) -> list[Floats]:
+        return self.point.in_factors(self.expectation.score - self.expectation.propagation.score)
 
     @cached_property
     def _start(self) -> Iterate:

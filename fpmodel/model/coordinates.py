@@ -165,10 +165,6 @@ class Point:
         """From a score in the order of `BlockModel.scores`, along the last axis, to the step."""
         coordinates, n_locations = self.coordinates, self.coordinates.n_locations
         by_locations, by_noise = score[..., :n_locations], score[..., n_locations]
-        by_factors, first = [], n_locations + 1
-        for factor in self.factors:
-            entries = score[..., first : (first := first + factor.size)]
-            by_factors.append(entries.reshape(*score.shape[:-1], *factor.shape))
 
         gradient = np.empty((*score.shape[:-1], coordinates.size))
         gradient[..., :n_locations] = self._ratio * by_locations
@@ -177,8 +173,18 @@ class Point:
             by_link[:] = np.cumsum(by_link[..., ::-1], axis=-1)[..., ::-1] * self._gaps
         by_noise = by_noise + by_locations @ self._locations * self._ratio_derivative
         gradient[..., coordinates.places["noise_variance"]] = np.asarray(by_noise)[..., None]
-        gradient[..., coordinates.places["covariance"]] = self._in_positions(by_factors, by_process)
+        gradient[..., coordinates.places["covariance"]] = self._in_positions(
+            self.in_factors(score), by_process
+        )
         return gradient
+
+    def in_factors(self, score: Floats) -> list[Floats]:
+        """The part of a `score` that is in each level's L: (..., column, rank)."""
+        by_factors, first = [], self.coordinates.n_locations + 1
+        for factor in self.factors:
+            entries = score[..., first : (first := first + factor.size)]
+            by_factors.append(entries.reshape(*score.shape[:-1], *factor.shape))
+        return by_factors
 
     def pullback_fields(self, gradient: Gradient) -> Floats:
         """From a gradient in the fields of the parameters, as a prior gives it, to the step."""
@@ -213,13 +219,9 @@ class Point:
     @cached_property
     def covariance_derivatives(self) -> list[Floats]:
         """Of each level's L L' in the coordinates of the covariances: (coordinate, column, column)."""
-        derivatives, first = [], self.coordinates.n_locations + 1
-        columns = self.jacobian[:, self.coordinates.places["covariance"]].T
-        for factor in self.factors:
-            entries = columns[:, first : (first := first + factor.size)]
-            half = entries.reshape(len(columns), *factor.shape) @ factor.T
-            derivatives.append(half + half.mT)
-        return derivatives
+        changes = self.in_factors(self.jacobian[:, self.coordinates.places["covariance"]].T)
+        halves = [change @ factor.T for change, factor in zip(changes, self.factors, strict=True)]
+        return [half + half.mT for half in halves]
 
     def log_jacobian(self) -> tuple[float, Floats]:
         """Of the map from the step to the measure on which priors are densities, and its gradient."""
