@@ -154,6 +154,11 @@ class Level:
         return self.roots @ self.loaded.mT
 
     @cached_property
+    def precision_roots(self) -> Floats:
+        """R^-1, which is (I + L'PL) R'."""
+        return self.roots.mT + times(self.gains, self.factor).mT
+
+    @cached_property
     def marginal_information(self) -> Floats:
         """P - G'G: about the weights above the unit, with its own effects integrated out."""
         return self.information - self.gains.mT @ self.gains.copy()
@@ -193,13 +198,6 @@ class Conditioning:
             result.weights.append(above + times(result.effects[-1], level.factor.T))
         return result
 
-    def innovations(self, deviations: Effects) -> list[Floats]:
-        """The reverse of `downward`, for `deviations` from the mean: e = R (u + L'P w)."""
-        return [
-            (effects + weights @ level.loaded) @ level.roots.mT
-            for level, effects, weights in zip(self.levels, *deviations, strict=True)
-        ]
-
     def covariances(self, moments: Sequence[InnovationMoments] | None = None) -> Covariances:
         """Second moments about the mean, from the outside in, by u = R'e - B a with B = R'G.
 
@@ -211,7 +209,7 @@ class Conditioning:
             roots, factor = level.roots, level.factor
             of_effects = roots.mT @ (moments[index].square @ roots if moments else roots.copy())
             if not index:
-                across, of_weights = None, _congruence(factor, of_effects)
+                across, of_weights = None, congruence(factor, of_effects)
             else:
                 of_above = self.predictor.for_children(index, of_weights)
                 regression = roots.mT @ level.gains
@@ -222,7 +220,7 @@ class Conditioning:
                     of_effects -= regression @ direct.mT
                 of_effects -= across @ regression.mT
                 mixed = times(across.mT, factor.T)
-                of_weights = of_above + mixed + mixed.mT + _congruence(factor, of_effects)
+                of_weights = of_above + mixed + mixed.mT + congruence(factor, of_effects)
             effects.append(of_effects)
             with_above.append(across)
         return Covariances(effects, with_above, of_weights)
@@ -304,6 +302,6 @@ def times(stack: Floats, matrix: Floats) -> Floats:
     return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
 
 
-def _congruence(factor: Floats, symmetric: Floats) -> Floats:
+def congruence(factor: Floats, symmetric: Floats) -> Floats:
     """L S L' for each S."""
     return times(times(symmetric, factor.T).mT, factor.T)

@@ -16,29 +16,27 @@ symmetric, and its upper triangle is used. For one draw, the result is then also
 of the joint density at fixed innovations (Murray 2016), which is what NUTS needs.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.conditioning import Covariances, Effects, InnovationMoments, Posterior
+from fpmodel.model.conditioning import Covariances, InnovationMoments, Level, Posterior, times
 
 
 class LevelRemainder(NamedTuple):
-    """Means of products of a level's linear terms of r, and of those whitened, with deviations.
+    """Means of products of a level's linear terms h of r with the deviations from the Gaussian's mean.
 
     Attributes
     ----------
     with_effects : (unit, column, rank)
-        E[h (u - m)'].
-    with_innovations : (unit, rank, rank)
-        E[k e'].
-    with_above : (unit, rank, column) or None
-        E[k (a - E[a])'], where a is the weights above the unit.
+        With the unit's effects u.
+    with_above : (unit, column, column) or None
+        With the weights a of the levels above it.
     """
 
     with_effects: Floats
-    with_innovations: Floats
     with_above: Floats | None
 
 
@@ -47,7 +45,7 @@ class Remainder(NamedTuple):
 
     mean: Floats
     with_latent: Floats
-    levels: tuple[LevelRemainder, ...]
+    levels: Sequence[LevelRemainder]
 
 
 class PredictorGradient(NamedTuple):
@@ -76,19 +74,19 @@ class PredictorGradient(NamedTuple):
 
 
 def level_remainders(
-    posterior: Posterior, linear: Floats, deviations: Effects
-) -> tuple[LevelRemainder, ...]:
-    """Sums over draws, for the subjects' `linear` terms Z'r and the draws' `deviations` from m."""
-    conditioning, levels = posterior.conditioning, []
-    messages, innovations = conditioning.upward(linear), conditioning.innovations(deviations)
-    for index, whitened in enumerate(messages.whitened):
+    posterior: Posterior, linear: Floats, deviations: Sequence[Floats]
+) -> list[LevelRemainder]:
+    """Sums over draws, for the subjects' `linear` terms Z'r and each level's u less its mean."""
+    predictor, levels = posterior.predictor, []
+    is_nested = len(deviations) > 1
+    by_level = posterior.conditioning.upward(linear).linear if is_nested else [linear]
+    outer_weights = predictor.weights_of(deviations[:-1]) if is_nested else []
+    for index, its_linear in enumerate(by_level):
         with_above = None
         if index:
-            above = posterior.predictor.for_children(index, deviations.weights[index - 1])
-            with_above = whitened.mT @ above
-        with_effects = messages.linear[index].mT @ deviations.effects[index]
-        levels.append(LevelRemainder(with_effects, whitened.mT @ innovations[index], with_above))
-    return tuple(levels)
+            with_above = its_linear.mT @ predictor.for_children(index, outer_weights[index - 1])
+        levels.append(LevelRemainder(its_linear.mT @ deviations[index], with_above))
+    return levels
 
 
 def predictor_gradient(
@@ -109,7 +107,9 @@ def predictor_gradient(
 
     messages = conditioning.upward(design.project(remainder.mean[None]))
     shifts = conditioning.downward(messages.whitened)
-    second_moments = conditioning.covariances([*map(_innovation_moments, remainder.levels)])
+    second_moments = conditioning.covariances(
+        [*map(_innovation_moments, conditioning.levels, remainder.levels)]
+    )
     factors = _in_factors(posterior, second_moments)
     for index, level in enumerate(conditioning.levels):
         score_shift = messages.linear[index] - shifts.weights[index] @ level.information
@@ -141,8 +141,14 @@ def _in_factors(posterior: Posterior, second_moments: Covariances) -> list[Float
     return gradients
 
 
-def _innovation_moments(level: LevelRemainder) -> InnovationMoments:
-    products = level.with_innovations
+def _innovation_moments(level: Level, remainder: LevelRemainder) -> InnovationMoments:
+    """By Stein's identity, with k = R L'h and e = R (I + L'PL) u + G a."""
+    of_effects = times(remainder.with_effects.mT, level.factor).mT
+    products = level.roots @ (of_effects @ level.precision_roots)
+    with_above = None
+    if remainder.with_above is not None:
+        with_above = level.roots @ (level.factor.T @ remainder.with_above)
+        products += with_above @ level.gains.mT
     size = products.shape[1]
     square = np.where(np.tri(size, dtype=bool), products.mT, products) + np.eye(size)
-    return InnovationMoments(square, level.with_above)
+    return InnovationMoments(square, with_above)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.conditioning import Effects, Posterior, Sites
+from fpmodel.model.conditioning import Posterior, Sites
 from fpmodel.model.gradient import Remainder, level_remainders, predictor_gradient
 from fpmodel.model.model import BlockModel
 
@@ -38,7 +38,7 @@ class JointDensity(NamedTuple):
 def joint_density(model: BlockModel, sites: Sites, innovations: list[Floats]) -> JointDensity:
     """`innovations` have the shape (unit, 1, rank) for each level."""
     posterior, design = Posterior(model.predictor, sites), model.predictor.design
-    deviations: Effects = posterior.conditioning.downward(innovations)
+    deviations = posterior.conditioning.downward(innovations)
     mean, deviation = posterior.latent_mean, design.evaluate(deviations.weights[-1])[0]
     latent = mean + deviation
     log_rows = model.rows.log_probability(latent) - posterior.log_site_ratios(latent)
@@ -46,7 +46,7 @@ def joint_density(model: BlockModel, sites: Sites, innovations: list[Floats]) ->
 
     tilted = model.rows.tilted(latent, np.zeros(len(latent)))
     remainder = tilted.score - posterior.site_scores + sites.precision * deviation
-    levels = level_remainders(posterior, design.project(remainder[None]), deviations)
+    levels = level_remainders(posterior, design.project(remainder[None]), deviations.effects)
     gradient = predictor_gradient(posterior, Remainder(remainder, remainder * deviation, levels))
     # A site enters through the Gaussian's moments, and leaves again through its row.
     by_linear = gradient.latent_shift - deviation

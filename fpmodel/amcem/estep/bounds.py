@@ -46,17 +46,17 @@ def accept(draws: Round, factor: Floats, means: Floats, bounds: Bounds, rng: Gen
     subjects, places = np.nonzero(roughness > bounds.limits[:, None])
     if not len(subjects):
         return Accepted(first, roughness)
-    centres = draws.centres[subjects, places]
+    centres = draws.expected.effects[-1][subjects, places]
     candidates = Candidates(
         offsets=(centres @ factor.T + means[subjects]) @ bounds.root.T,
-        slopes=bounds.root @ factor @ draws.roots.mT,
+        slopes=bounds.root @ factor @ draws.spread.roots.mT,
         subjects=np.ascontiguousarray(subjects),
         limits=bounds.limits[subjects],
     )
     normals, redrawn = np.zeros(centres.shape), roughness[subjects, places]
     redraw(candidates, bounds.max_tries - 1, normals, redrawn, bits_of(rng))
     is_met, weights = redrawn <= candidates.limits, first.copy()
-    effects = centres + (normals[:, None] @ draws.roots[subjects])[:, 0]
+    effects = centres + (normals[:, None] @ draws.spread.roots[subjects])[:, 0]
     weights[subjects[is_met], places[is_met]] = effects[is_met] @ factor.T
     roughness[subjects[is_met], places[is_met]] = redrawn[is_met]
     return Accepted(weights, roughness, len(subjects), int(np.sum(~is_met)))

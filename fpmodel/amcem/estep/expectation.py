@@ -1,16 +1,16 @@
 """The Monte Carlo E-step: the score, and the expectations in equations (11) to (13)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from fpmodel.amcem.estep.bounds import MAX_TRIES, Bounds, accept
+from fpmodel.amcem.estep.bounds import MAX_TRIES, Accepted, Bounds, accept
 from fpmodel.amcem.estep.chains import HeldChains, StoredChains, first_chains
-from fpmodel.amcem.estep.moments import CurveSums, drawn_moments, exact_moments
+from fpmodel.amcem.estep.moments import CurveSums, Moments, drawn_moments, exact_moments
 from fpmodel.amcem.estep.record import ChainRecord, Draws, joined
-from fpmodel.amcem.estep.score import MonteCarloScore, monte_carlo_score, score_sums
+from fpmodel.amcem.estep.score import MonteCarloScore, ScoreSums, monte_carlo_score, score_sums
 from fpmodel.amcem.msteps.base import CurveMeans, Statistics
 from fpmodel.amcem.samplers import Sampler
 from fpmodel.amcem.samplers.chains import Round
@@ -18,7 +18,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.seeds import Seed, generator
 from fpmodel.compiled.held import Held, added
 from fpmodel.marginal.likelihood import Evaluation, evaluate
-from fpmodel.marginal.propagation import approximate
+from fpmodel.marginal.propagation import Approximation, approximate
 from fpmodel.model.blocks import Block
 from fpmodel.model.likelihoods.base import stored_dtype
 from fpmodel.model.model import Model
@@ -49,9 +49,18 @@ class Keep(NamedTuple):
     stride: int = 1
 
 
+class _RoundSums(NamedTuple):
+    """What a block's rounds add up. `first` is of the curves' first candidates, and `accepted` of
+    those that met the bounds."""
+
+    score: ScoreSums
+    first: Moments
+    accepted: Moments
+    counts: dict[str, float]
+
+
 class _Totals(NamedTuple):
-    """What blocks add up. `first` is of the curves' first candidates, and `accepted` of those that
-    met the bounds."""
+    """What blocks add up."""
 
     propagation: Evaluation
     monte_carlo: MonteCarloScore
@@ -155,11 +164,8 @@ class EStep:
         sites: Floats | None,
         limits: Floats | None,
     ) -> tuple[_Totals, _BySubject]:
-        sampling, model, rng = (
-            self.sampling,
-            self.model.on(block),
-            generator(self.seed, block.subjects.start),
-        )
+        sampling, model = self.sampling, self.model.on(block)
+        rng = generator(self.seed, block.subjects.start)
         approximation = approximate(model, sites)
         posterior = approximation.posterior
         start = (
@@ -173,56 +179,50 @@ class EStep:
         n_draws = sampling.n_draws * self.effort
         record = ChainRecord(model, n_draws, keep.n_draws, self._kept_subjects(block, keep))
 
-        share, sums, first, accepted, counts = (
-            1 / (sampling.n_chains * n_draws),
-            None,
-            None,
-            None,
-            {},
-        )
-        for draws in sampling.sampler._rounds(
-            approximation, start, self._round_sizes(block), sampling.refresh, rng
-        ):
+        share, sizes = 1 / (sampling.n_chains * n_draws), self._round_sizes(block)
+        sums: Any = None
+        for draws in sampling.sampler._rounds(approximation, start, sizes, sampling.refresh, rng):
             curves = accept(draws, model.predictor.factors[-1], means, bounds, rng)
-            if sampling.exact_moments:
-                sums = added(sums, score_sums(approximation, draws, share))
-                moments = exact_moments(model, draws, share)
-            else:
-                sums = added(sums, score_sums(approximation, _without_latent(draws), share))
-                moments = drawn_moments(model, draws, draws.drawn.weights[-1], share)
-            first = added(first, moments)
-            if curves.n_rejected:
-                # Rejection adds Monte Carlo error only where it replaced a curve.
-                moments = added(moments, drawn_moments(model, draws, curves.weights, share))
-                moments = added(
-                    moments, drawn_moments(model, draws, draws.drawn.weights[-1], -share)
-                )
-            accepted = added(accepted, moments)
-            rejections = {"rejected": curves.n_rejected, "capped": curves.n_capped}
-            counts = added(
-                counts, draws.counts | rejections | {"roughness": share * curves.roughness.sum()}
-            )
+            sums = added(sums, self._round_sums(approximation, draws, curves, share))
             record.add(draws, curves)
 
         totals = _Totals(
             propagation=evaluate(approximation, with_information=True),
-            monte_carlo=monte_carlo_score(approximation, sums, sampling.scale_gradient),
-            first=CurveSums.of(model, first),
-            accepted=CurveSums.of(model, accepted),
+            monte_carlo=monte_carlo_score(approximation, sums.score, sampling.scale_gradient),
+            first=CurveSums.of(model, sums.first),
+            accepted=CurveSums.of(model, sums.accepted),
             mixing=record.mixing(),
-            counts=counts,
+            counts=sums.counts,
             kept=record.kept,
         )
-        ends, dtype = (
-            record.chains(with_latent=not sampling.refresh),
-            stored_dtype(self.model.likelihood),
-        )
+        ends = record.chains(with_latent=not sampling.refresh)
         return totals, _BySubject(
-            chains=StoredChains.of(block, posterior, ends, dtype),
+            chains=StoredChains.of(block, posterior, ends, stored_dtype(self.model.likelihood)),
             sites=approximation.stored_sites,
-            means=accepted.means,
+            means=sums.accepted.means,
             roughness=record.roughness,
         )
+
+    def _round_sums(
+        self, approximation: Approximation, draws: Round, curves: Accepted, share: float
+    ) -> _RoundSums:
+        model, candidates = approximation.model, draws.drawn.weights[-1]
+        if self.sampling.exact_moments:
+            score = score_sums(approximation, draws, share)
+            first = exact_moments(model, draws, share)
+        else:
+            latent = model.predictor.latent(candidates)
+            direct = Round.without_latent(draws.chains, draws.drawn, latent, {})
+            score = score_sums(approximation, direct, share)
+            first = drawn_moments(model, draws, candidates, share)
+        accepted = first
+        if curves.n_rejected:
+            # Rejection adds Monte Carlo error only where it replaced a curve.
+            accepted = added(accepted, drawn_moments(model, draws, curves.weights, share))
+            accepted = added(accepted, drawn_moments(model, draws, candidates, -share))
+        counts = {"rejected": curves.n_rejected, "capped": curves.n_capped}
+        counts["roughness"] = share * curves.roughness.sum()
+        return _RoundSums(score, first, accepted, draws.counts | counts)
 
     def _round_sizes(self, block: Block) -> list[int]:
         """Draws a chain in each round, which are never more than `n_draws`."""
@@ -278,12 +278,3 @@ class EStep:
             "unconverged_blocks": float(totals.propagation.n_unconverged),
             **{name: float(count) for name, count in counts.items()},
         }
-
-
-def _without_latent(draws: Round) -> Round:
-    """As if the effects had been drawn directly."""
-    return draws._replace(
-        centres=draws.drawn.effects[-1],
-        roots=np.zeros(draws.roots.shape),
-        noise_variance=np.full(len(draws.noise_variance), np.inf),
-    )

@@ -7,7 +7,6 @@ import numpy as np
 from fpmodel.amcem.samplers.chains import Round
 from fpmodel.base.arrays import Floats
 from fpmodel.model.blocks import n_bins_of
-from fpmodel.model.conditioning import times
 from fpmodel.model.model import BlockModel
 
 
@@ -50,8 +49,28 @@ class CurveSums(NamedTuple):
 
 def drawn_moments(model: BlockModel, draws: Round, weights: Floats, share: float) -> Moments:
     """Of these `weights` (subject, draw, column), each of which has this `share` of the E-step."""
-    noise = draws.latent - model.predictor.latent(weights)
-    squared_noise = share * np.einsum("dj,dj->j", noise, noise) / draws.noise_variance
+    return _moments(model, draws, weights, model.predictor.latent(weights), share)
+
+
+def exact_moments(model: BlockModel, draws: Round, share: float) -> Moments:
+    """The same with each subject's own effects averaged over exactly, given W."""
+    spread, mass = draws.spread, share * len(draws.latent)
+    moments = _moments(model, draws, draws.expected.weights[-1], draws.fitted, share)
+    factor = model.predictor.factors[-1][: moments.means.shape[1]]
+    covariances = np.tensordot(_subject_weights(model), spread.covariances, 1)
+    of_curves = _by_bin(model, spread.latent_variance / spread.noise_variance)
+    return Moments(
+        means=moments.means,
+        squares=moments.squares + mass * factor @ covariances @ factor.T,
+        squared_noise=moments.squared_noise + mass * of_curves,
+    )
+
+
+def _moments(
+    model: BlockModel, draws: Round, weights: Floats, fitted: Floats, share: float
+) -> Moments:
+    noise = draws.latent - fitted
+    squared_noise = share * np.einsum("dj,dj->j", noise, noise) / draws.spread.noise_variance
     curves = weights[:, :, : model.block.values.shape[1]]
     return Moments(
         means=share * np.einsum("idk->ik", curves),
@@ -60,21 +79,9 @@ def drawn_moments(model: BlockModel, draws: Round, weights: Floats, share: float
     )
 
 
-def exact_moments(model: BlockModel, draws: Round, share: float) -> Moments:
-    """The same with each subject's own effects averaged over exactly, given W."""
-    predictor, mass = model.predictor, share * len(draws.latent)
-    weights = predictor.weights_of([*draws.drawn.effects[:-1], draws.centres])[-1]
-    moments, spread = (
-        drawn_moments(model, draws, weights, share),
-        times(draws.roots, predictor.factors[-1].T),
-    )
-    variance = predictor.design.quadratic(spread.mT @ spread.copy())
-    return Moments(
-        means=moments.means,
-        squares=moments.squares + mass * _summed(model, spread[:, :, : moments.means.shape[1]]),
-        squared_noise=moments.squared_noise
-        + mass * _by_bin(model, variance / draws.noise_variance),
-    )
+def _subject_weights(model: BlockModel) -> Floats:
+    """(2, subject): 1, and the leverage."""
+    return np.array([np.ones_like(model.block.leverages), model.block.leverages])
 
 
 def _summed(model: BlockModel, vectors: Floats) -> Floats:

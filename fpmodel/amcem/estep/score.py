@@ -13,7 +13,7 @@ import numpy as np
 from fpmodel.amcem.samplers.chains import Round
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.propagation import Approximation
-from fpmodel.model.conditioning import Effects, times
+from fpmodel.model.conditioning import times
 from fpmodel.model.gradient import Remainder, level_remainders, predictor_gradient
 from fpmodel.model.parameters import DIFFERENCE_STEP
 
@@ -57,56 +57,40 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
         E[(eta - m)^2] = x^2 + 2 v x b + v + v^2 e
         E[r (eta - m)] = x b + v e - s E[eta - m] + tau E[(eta - m)^2]
     """
-    posterior, n_draws = approximation.posterior, len(draws.latent)
+    posterior, spread = approximation.posterior, draws.spread
     predictor, tau, s = posterior.predictor, posterior.sites.precision, posterior.site_scores
-    deviations = [
-        *map(np.subtract, [*draws.drawn.effects[:-1], draws.centres], posterior.means.effects)
-    ]
-    weights = predictor.weights_of(deviations)
+    mass = share * len(draws.latent)
+
+    def mean(first: Floats, second: Floats) -> Floats:
+        return share * np.einsum("dj,dj->j", first, second)
 
     # Take each row's own W out of the distribution of its eta given all of W.
-    spread = times(draws.roots, predictor.factors[-1].T)
-    given_all = predictor.design.quadratic(spread.mT @ spread.copy())
-    widening = 1 / np.maximum(1 - given_all / draws.noise_variance, 1e-12)
-    v, x = given_all * widening, predictor.design.evaluate(weights[-1])
-    surprise = (draws.latent - posterior.latent_mean - x) / draws.noise_variance
-    x -= v * surprise
-    tilted = approximation.model.rows.tilted(x + posterior.latent_mean, v)
-    b = tilted.score
+    widening = 1 / np.maximum(1 - spread.latent_variance / spread.noise_variance, 1e-12)
+    v = spread.latent_variance * widening
+    noise = draws.latent - draws.fitted
+    centres = draws.fitted - noise * (v / spread.noise_variance)
+    tilted = approximation.model.rows.tilted(centres, v)
+    x, b = centres - posterior.latent_mean, tilted.score
     remainders = (1 + tau * v) * b + (tau * x - s)
 
-    def mean(first: Floats, second: Floats | None = None) -> Floats:
-        return share * (
-            first.sum(axis=0) if second is None else np.einsum("dj,dj->j", first, second)
-        )
-
-    mass = share * n_draws
-    mean_b, mean_xb, mean_e = mean(b), mean(x, b), mean(b, b) - mean(tilted.information)
-    shift = mean(x) + v * mean_b
+    mean_b, mean_xb = share * b.sum(axis=0), mean(x, b)
+    mean_e = mean(b, b) - share * tilted.information.sum(axis=0)
+    shift = share * x.sum(axis=0) + v * mean_b
     square = mean(x, x) + 2 * v * mean_xb + v * (mass + v * mean_e)
 
-    # E[r (u - centre)] is Cov(u, eta) given the other rows, times this. Each row of `roots` carries
-    # its part of that product as a further draw.
-    covariation = (
-        (1 + tau * v) * mean_e - s * mean_b + tau * (mean_xb + mass) - mean(remainders, surprise)
-    )
-    further = spread @ predictor.design.gram(covariation * widening)
-    linear = np.concatenate([share * predictor.design.project(remainders), further], axis=1)
-    padding = ((0, 0), (0, len(further[0])), (0, 0))
-    both = Effects(
-        effects=[
-            *(np.pad(each, padding) for each in deviations[:-1]),
-            np.hstack([deviations[-1], draws.roots]),
-        ],
-        weights=[
-            *(np.pad(each, padding) for each in weights[:-1]),
-            np.hstack([weights[-1], spread]),
-        ],
-    )
+    deviations = [*map(np.subtract, draws.expected.effects, posterior.means.effects)]
+    linear = share * predictor.design.project(remainders)
+    *outer, inner = level_remainders(posterior, linear, deviations)
+    # About its mean given W, a subject's u has the product with r of Cov(u, eta) times this.
+    covariation = (1 + tau * v) * mean_e - s * mean_b + tau * (mean_xb + mass)
+    covariation -= mean(remainders, noise) / spread.noise_variance
+    loaded = times(predictor.design.gram(covariation * widening), predictor.factors[-1])
+    inner = inner._replace(with_effects=inner.with_effects + loaded @ spread.covariances)
+
     remainder = Remainder(
         mean=mean_b - mass * s + tau * shift,
         with_latent=mean_xb + v * mean_e - s * shift + tau * square,
-        levels=level_remainders(posterior, linear, both),
+        levels=(*outer, inner),
     )
     return ScoreSums(remainder, shift, square, share * tilted.parameter_scores.sum(axis=1))
 

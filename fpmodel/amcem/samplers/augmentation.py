@@ -14,12 +14,12 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.amcem.samplers.chains import Chains, Round
+from fpmodel.amcem.samplers.chains import Chains, Round, Spread
 from fpmodel.amcem.samplers.shifts import Shifts
 from fpmodel.amcem.samplers.target import Target
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import standard_normals
-from fpmodel.model.conditioning import Conditioning, Effects
+from fpmodel.model.conditioning import Conditioning, Effects, congruence, times
 from fpmodel.model.likelihoods.intervals import IntervalRows
 from fpmodel.model.model import BlockModel
 
@@ -106,28 +106,40 @@ class _GivenVariances:
     def shifts(self) -> Shifts:
         return Shifts.of(self.target)
 
+    @cached_property
+    def spread(self) -> Spread:
+        predictor, roots = self.model.predictor, self.conditioning.levels[-1].roots
+        covariances = roots.mT @ roots.copy()
+        variance = predictor.design.quadratic(congruence(predictor.factors[-1], covariances))
+        return Spread(self.variances, roots, covariances, variance)
+
     def target_given_outer_units(self, latent: Floats, rng: Generator) -> Target:
         predictor = self.model.predictor
         if (depth := len(predictor.factors)) == 1:
             return self.target
-        above = predictor.for_children(depth - 1, self._draw_effects(latent, rng)[0].weights[-2])
+        above = predictor.for_children(depth - 1, self._expected(latent, rng).weights[-2])
         return self.target.with_mean(predictor.latent(above)[0])
 
     def round_of(
         self, chains: slice, latent: Floats, counts: dict[str, float], rng: Generator
     ) -> Round:
-        drawn, normals = self._draw_effects(latent, rng)
-        roots = self.conditioning.levels[-1].roots
-        centres = drawn.effects[-1] - normals @ roots
-        return Round(chains, drawn, latent, self.variances, centres, roots, counts)
+        predictor, expected = self.model.predictor, self._expected(latent, rng)
+        deviations = standard_normals(expected.effects[-1].shape, rng) @ self.spread.roots
+        weights = expected.weights[-1] + times(deviations, predictor.factors[-1].T)
+        drawn = Effects(
+            effects=[*expected.effects[:-1], expected.effects[-1] + deviations],
+            weights=[*expected.weights[:-1], weights],
+        )
+        fitted = predictor.latent(expected.weights[-1])
+        return Round(chains, drawn, latent, expected, fitted, self.spread, counts)
 
-    def _draw_effects(self, latent: Floats, rng: Generator) -> tuple[Effects, Floats]:
-        """Given each draw of W. Also the innovations of the subjects' own."""
+    def _expected(self, latent: Floats, rng: Generator) -> Effects:
+        """Given each draw of W: a draw of the outer units' effects, and the mean of the subjects'."""
         predictor = self.model.predictor
         linear = predictor.design.project((latent - predictor.mean) / self.variances)
-        whitened = self.conditioning.upward(linear).whitened
-        normals = [standard_normals(each.shape, rng) for each in whitened]
-        return self.conditioning.downward([*map(np.add, whitened, normals)]), normals[-1]
+        *outer, inner = self.conditioning.upward(linear).whitened
+        drawn = [mean + standard_normals(mean.shape, rng) for mean in outer]
+        return self.conditioning.downward([*drawn, inner])
 
 
 def _checked_draws(

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fpmodel.base.arrays import Floats
 from fpmodel.model.conditioning import Effects
 
@@ -21,6 +23,25 @@ class Chains(NamedTuple):
     latent: Floats | None = None
 
 
+class Spread(NamedTuple):
+    """The spread that is left given W and the outer units. It is the same for every draw.
+
+    Attributes
+    ----------
+    noise_variance : (row,)
+        Of W about eta. It is infinite where there is no W.
+    roots, covariances : (subject, rank, rank)
+        R, and the covariance R'R of a subject's effects.
+    latent_variance : (row,)
+        Of eta.
+    """
+
+    noise_variance: Floats
+    roots: Floats
+    covariances: Floats
+    latent_variance: Floats
+
+
 class Round(NamedTuple):
     """Successive draws of some chains, laid out chain by chain along one axis.
 
@@ -32,11 +53,11 @@ class Round(NamedTuple):
         Each level's effects and weights.
     latent : (draw, row)
         W, or eta if the likelihood has no noise.
-    noise_variance : (row,)
-        Of W about eta. It is infinite where there is no W.
-    centres, roots : (subject, draw, rank), (subject, rank, rank)
-        Given W and the outer units, a subject's effects are `centres` + z @ `roots` for standard
-        normal z. Without W, `centres` are the draws, and `roots` are 0.
+    expected : Effects
+        The same as `drawn`, but with each subject's own at their mean given W and the outer units.
+    fitted : (draw, row)
+        The eta that `expected` gives.
+    spread : Spread
     counts : dict of numbers
         For the history.
     """
@@ -44,7 +65,17 @@ class Round(NamedTuple):
     chains: slice
     drawn: Effects
     latent: Floats
-    noise_variance: Floats
-    centres: Floats
-    roots: Floats
+    expected: Effects
+    fitted: Floats
+    spread: Spread
     counts: dict[str, float]
+
+    @classmethod
+    def without_latent(
+        cls, chains: slice, drawn: Effects, latent: Floats, counts: dict[str, float]
+    ) -> "Round":
+        """Of effects that were drawn directly, and give the `latent` values eta."""
+        n_subjects, _, rank = drawn.effects[-1].shape
+        zeros, n_rows = np.zeros((n_subjects, rank, rank)), latent.shape[1]
+        spread = Spread(np.full(n_rows, np.inf), zeros, zeros, np.zeros(n_rows))
+        return cls(chains, drawn, latent, drawn, latent, spread, counts)

@@ -43,11 +43,14 @@ class EffectTarget:
         return self.approximation.posterior.conditioning.downward(whitened)
 
     def innovations(self, effects: Sequence[Floats]) -> Floats:
-        """The reverse of `effects`."""
+        """The reverse of `effects`: e = R (u + L'P w), for u and w less their means."""
         posterior = self.approximation.posterior
         deviations = [*map(np.subtract, effects, posterior.means.effects)]
-        both = Effects(deviations, posterior.predictor.weights_of(deviations))
-        by_level = posterior.conditioning.innovations(both)
+        weights = posterior.predictor.weights_of(deviations)
+        by_level = [
+            (deviations[index] + weights[index] @ level.loaded) @ level.roots.mT
+            for index, level in enumerate(posterior.conditioning.levels)
+        ]
         return np.hstack([each.swapaxes(0, 1).reshape(each.shape[1], -1) for each in by_level])
 
     def log_ratio(self, innovations: Floats) -> Floats:
@@ -104,13 +107,6 @@ class MetropolisSampler(Sampler):
             draws, diagnostics = self.sample(target, state, n_draws, rng)
             counts = {"moved": float(np.sum(draws[0, -1] != state[0])), "free": state.shape[1]}
             state, drawn = draws[:, -1], target.effects(draws.reshape(-1, state.shape[1]))
-            count, _, rank = drawn.effects[-1].shape
-            yield Round(
-                chains=slice(0, len(state)),
-                drawn=drawn,
-                latent=predictor.latent(drawn.weights[-1]),
-                noise_variance=np.full(len(predictor.mean), np.inf),
-                centres=drawn.effects[-1],
-                roots=np.zeros((count, rank, rank)),
-                counts=counts | {f"sampler_{name}": each for name, each in diagnostics.items()},
-            )
+            counts |= {f"sampler_{name}": count for name, count in diagnostics.items()}
+            latent = predictor.latent(drawn.weights[-1])
+            yield Round.without_latent(slice(0, len(state)), drawn, latent, counts)
