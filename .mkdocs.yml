@@ -4,10 +4,14 @@ hooks:
   - docs/hooks/examples.py
 extra_css:
   - site.css
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3.2.2/es5/tex-chtml.js
 exclude_docs: hooks/
 markdown_extensions:
   - tables
   - fenced_code
+  - pymdownx.arithmatex:
+      generic: true
 plugins:
   - search
   - mkdocstrings:
@@ -59,7 +63,6 @@ nav:
           - tutorials/algorithm_1.md
   - Reference:
       - tables.md
-      - uncertainty.md
       - plots.md
       - long-runs.md
       - command-line.md
@@ -67,6 +70,7 @@ nav:
       - upgrading.md
       - api.md
       - model.md
+      - uncertainty.md
       - differences.md
       - constants.md
       - architecture.md

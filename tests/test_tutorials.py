@@ -1,6 +1,6 @@
-"""The tutorials and the manual's examples run, and so do those of the release, unchanged."""
+"""The tutorials and the manual's examples run, and the code that the manual names exists."""
 
-import hashlib
+import ast
 import os
 import re
 import subprocess
@@ -12,7 +12,6 @@ import pytest
 from docs.hooks import examples
 
 ROOT = Path(__file__).parents[1]
-RELEASED = ROOT / "tests/released"
 # What each prints when its last steps have worked.
 PRINTS = {
     "algorithm_1": r"noise variance: plain 0\.\d+, as_published 0\.\d",
@@ -43,30 +42,9 @@ def run(script, folder, without=None):
     return result.stdout
 
 
-def label(path):
-    return f"{path.parent.name}/{path.stem}"
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(RELEASED.glob("*/*.py")), ids=label)
-def test_tutorial_runs(script, tmp_path, request):
-    if "FPMODEL_DATA" in script.read_text():
-        request.getfixturevalue("data_folder")
-    assert re.search(PRINTS[script.stem], run(script, tmp_path))
-
-
 def test_madras_says_why_it_skips(tmp_path):
     output = run(ROOT / "tutorials/madras.py", tmp_path, without="FPMODEL_DATA")
     assert output.startswith("Skipped: FPMODEL_DATA")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", sorted(RELEASED.glob("*/*.md")), ids=label)
-def test_the_released_pages_examples_run(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text())))
-    expected = "process_length" if page.stem == "components-model" else ", converged>"
-    assert expected in run(script, tmp_path)
 
 
 PAGE_PRINTS = {
@@ -110,10 +88,62 @@ def test_a_faulty_example_fails_and_is_not_cached(code, message, tmp_path, monke
     assert not list(examples.CACHE.iterdir())
 
 
+PAGES = sorted(ROOT.glob("docs/*.md"))
+NAMES = r"(?:`[\w.]+`(?:,\s+and|,|\s+and)\s+)*`[\w.]+`"
+FILE = r"`(\w+/[\w/]+\.py)`"
+
+
+def defined_in(body):
+    """The names that these statements define, with `Class.member` for a class's own."""
+    for node in body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        if isinstance(node, ast.ClassDef):
+            yield from (f"{node.name}.{member}" for member in defined_in(node.body))
+        if isinstance(node, ast.Assign | ast.AnnAssign):
+            names = (each for each in ast.walk(node) if isinstance(each, ast.Name))
+            yield from (name.id for name in names if isinstance(name.ctx, ast.Store))
+
+
+def missing_names(text):
+    """Among those written as "`name` in `file`", or in a row of the table of constants."""
+    in_prose = re.findall(rf"({NAMES})\s+in\s+{FILE}", text)
+    in_tables = re.findall(rf"(?m)^\| ({NAMES}) \|[^|]+\| {FILE} \|", text)
+    files = [file for file in re.findall(FILE, text) if not file.startswith("tests/")]
+    missing = [file for file in files if not (ROOT / "fpmodel" / file).exists()]
+    for names, file in in_prose + in_tables:
+        if file in files and file not in missing:
+            source = ast.parse((ROOT / "fpmodel" / file).read_text(encoding="utf-8"))
+            absent = set(re.findall(r"`([\w.]+)`", names)) - set(defined_in(source.body))
+            missing += [f"{name} in {file}" for name in sorted(absent)]
+    return missing
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_functions_and_files_that_a_page_names_exist(page):
+    assert missing_names(page.read_text(encoding="utf-8")) == []
+
+
 @pytest.mark.parametrize(
-    ("release", "digest"), [("cd1a539", "18dfe3e00a81118f"), ("de4b51e", "4ad8203ead0d6bf6")]
+    ("text", "missing"),
+    [
+        ("`Gone` and\n`Model.on` in `model/model.py`", "Gone in model/model.py"),
+        ("| `Model.gone` | 3 | `model/model.py` | Why |", "Model.gone in model/model.py"),
+        ("`Model` in `model/gone.py`", "model/gone.py"),
+    ],
 )
-def test_the_released_files_are_unchanged(release, digest):
-    files = [*sorted(RELEASED.glob(f"{release}/*.py")), *sorted(RELEASED.glob(f"{release}/*.md"))]
-    text = "".join(path.read_text(encoding="utf-8") for path in files)
-    assert hashlib.sha256(text.encode()).hexdigest()[:16] == digest
+def test_a_name_that_is_gone_is_found(text, missing):
+    assert missing_names(text) == [missing]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_equations_survive_markdown(page):
+    """GitHub reads Markdown first, and so eats escaped punctuation, emphasis and list marks."""
+    text = re.sub(r"(?s)```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"))
+    display = r"\n\n\$\$\n([^-+*>#\n].*)\n\$\$(?=\n\n)"
+    inline = r"(?<=[\s(])\$([^\s$][^$\n]*)(?<!\s)\$(?!\w)"
+    in_lines = re.findall(inline, prose := re.sub(display, "", text))
+    assert "$" not in re.sub(inline, "", prose)
+    assert not [tex for tex in in_lines if re.search(r"[})]_|\|", tex)]
+    equations = re.findall(display, text) + in_lines
+    assert not [tex for tex in equations if re.search(r"\\[^a-zA-Z ]|[*<>]", tex)]

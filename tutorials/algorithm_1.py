@@ -20,7 +20,7 @@ from scipy.special import ndtr, ndtri
 import fpmodel as fp
 
 
-def law_of_w(X, E, gamma):
+def moments_of_w(X, E, gamma):
     """mu_i for every subject, and Sigma_i, whose noise is sigma^2 K(t, t)."""
     B, Sigma, sigma2 = gamma
     kernel = E.T @ Sigma @ E
@@ -29,7 +29,7 @@ def law_of_w(X, E, gamma):
 
 def draw_w(y, X, E, gamma, last, K, rng):
     """K Gibbs sweeps from `last`, with the conditionals of equations (17) and (18)."""
-    mu, Sigma_i = law_of_w(X, E, gamma)
+    mu, Sigma_i = moments_of_w(X, E, gamma)
     w, now, sign = np.empty((K, *y.shape)), last.copy(), 2 * y - 1
     others = ~np.eye(len(Sigma_i), dtype=bool)
     slopes = [np.linalg.solve(Sigma_i[o][:, o], Sigma_i[o, j]) for j, o in enumerate(others)]
@@ -45,7 +45,7 @@ def draw_w(y, X, E, gamma, last, K, rng):
 
 def draw_z(w, X, E, P, gamma, bounds, rng, max_tries=1000):
     """z ~ N(eta, Delta), drawn again while h is above lambda. The paper sets no limit of tries."""
-    (B, Sigma, _), (mu, Sigma_i) = gamma, law_of_w(X, E, gamma)
+    (B, Sigma, _), (mu, Sigma_i) = gamma, moments_of_w(X, E, gamma)
     gain = Sigma @ E @ np.linalg.inv(Sigma_i)
     eta, root = X @ B + (w - mu) @ gain.T, np.linalg.cholesky(Sigma - gain @ E.T @ Sigma)
     z = eta + rng.standard_normal(eta.shape) @ root.T

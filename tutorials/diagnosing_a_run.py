@@ -9,8 +9,8 @@
 # | Do an E-step's chains mix, at that iteration's parameters? | `"e_step"`, the default |
 # | How sure are the estimates, and does the model describe the data? | `"parameters"` |
 #
-# We make a good run, and a bad one that starts from flat curves and is cut off after ten
-# iterations. The code runs on ArviZ 0.23 and 1.x.
+# We make a good run, and a bad one that starts from flat curves, takes EM's own short steps in
+# place of Newton's, and is cut off after ten iterations. The code runs on ArviZ 0.23 and 1.x.
 
 # %%
 import arviz as az
@@ -20,7 +20,7 @@ import fpmodel as fp
 
 table = fp.Simulation(n_subjects=60, n_times=12).sample(seed=1)
 good = fp.AMCEM().fit("y ~ x", table, seed=1)
-hasty = fp.AMCEM(start=fp.FlatStart(), stopping=fp.AfterIterations(10))
+hasty = fp.AMCEM(start=fp.FlatStart(), stopping=fp.AfterIterations(10), accelerate=False)
 bad = hasty.fit("y ~ x", table, seed=2)
 print(good.summary())
 
@@ -28,12 +28,22 @@ print(good.summary())
 # ## Have the parameters stopped moving?
 #
 # `fit.history` has one entry for each iteration. The good run, above, reaches a level and
-# wobbles about it. The bad one, below, is still on its way.
+# varies about it. The bad one, below, is still on its way.
 
 # %%
 figure, (above, below) = plt.subplots(2, 2, figsize=(9, 6), sharey="col", layout="constrained")
 fp.plot.history(good, ["noise_variance", "coef"], ax=above)
 fp.plot.history(bad, ["noise_variance", "coef"], ax=below)
+
+# %% [markdown]
+# The history also holds the objective, and the Newton decrement, which is the distance from the
+# maximum in standard errors. Their last entries are those of the estimate.
+
+# %%
+for name, fit in {"good": good, "bad": bad}.items():
+    last = fit.history.isel(iteration=-1)
+    print(f"{name}: log posterior {last['log_posterior']:.1f},", end=" ")
+    print(f"Newton decrement {last['newton_decrement']:.2f}")
 
 # %% [markdown]
 # `kind="history"` hands ArviZ the late iterates, with a chain for each run. Two good runs cover the
@@ -87,14 +97,14 @@ az.plot_rank(one, var_names=["curve"])
 # %% [markdown]
 # ## How sure are the estimates?
 #
-# `kind="parameters"` draws from the approximate normal law that is behind `fit.bands`. **These are
+# `kind="parameters"` draws from the approximate normal distribution behind `fit.bands`. **These are
 # not MCMC draws.** They are independent, so their R-hat is near 1 whatever the run was like: settle
 # the first question before this one.
 
 # %%
-law = good.to_arviz(kind="parameters")
-print(az.summary(law, kind="stats"))
-az.plot_forest(law, combined=True)
+estimates = good.to_arviz(kind="parameters")
+print(az.summary(estimates, kind="stats"))
+az.plot_forest(estimates, combined=True)
 
 # %% [markdown]
 # ## Does the model describe the data?
@@ -104,16 +114,16 @@ az.plot_forest(law, combined=True)
 
 # %%
 check = az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_pava
-check(law)
+check(estimates)
 
 # %% [markdown]
 # The log-likelihood is each subject's, so `loo` estimates how well a new subject is predicted, and
 # `compare` ranks models by that. `fp.cross_validate` answers the same question by refitting.
 
 # %%
-print(az.loo(law))
+print(az.loo(estimates))
 without = fp.AMCEM().fit("y ~ 1", table, seed=1).to_arviz(kind="parameters")
-ranking = az.compare({"with x": law, "without x": without})
+ranking = az.compare({"with x": estimates, "without x": without})
 print(ranking)
 print("the best model is:", ranking.index[0])
 plt.show()

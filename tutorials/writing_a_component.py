@@ -62,8 +62,8 @@ fp.testing.check_link(link, pd.DataFrame({"y": range(6)}))
 # ## A sampler
 #
 # A sampler sees only Gaussians and intervals, so it works with every link. For each subject,
-# W = mean + loadings @ u + noise, with standard normal scores u. This one alternates u given W and
-# W given u. It takes the scores by Adler's overrelaxation: each draw lands on the far side of the
+# W = mean + loadings @ u + noise, with standard normal effects u. This one alternates u given W and
+# W given u. It takes the effects by Adler's overrelaxation: each draw lands on the far side of the
 # conditional mean from the last, which cuts down the random walk.
 
 
@@ -92,16 +92,16 @@ class OverrelaxedSampler(fp.Sampler):
         gains = np.einsum("jkm,jm->jk", covariances[owners], loadings)
         low, high = (target.lower - target.mean) / sd, (target.upper - target.mean) / sd
 
-        state, scores = (start - target.mean) / sd, None
+        state, effects = (start - target.mean) / sd, None
         draws = np.empty((len(start), n_draws, len(sd)))
         for draw in range(n_draws):
             centre = np.add.reduceat(state[:, :, None] * gains, target.offsets[:-1], axis=1)
             noise = np.einsum("ikm,cim->cik", roots, rng.standard_normal(centre.shape))
-            if scores is not None:
+            if effects is not None:
                 fresh = np.sqrt(1 - self.reflection**2)
-                noise = fresh * noise - self.reflection * (scores - centre)
-            scores = centre + noise
-            curves = np.einsum("cjk,jk->cj", scores[:, owners], loadings)
+                noise = fresh * noise - self.reflection * (effects - centre)
+            effects = centre + noise
+            curves = np.einsum("cjk,jk->cj", effects[:, owners], loadings)
             state = curves + truncated_normal(low - curves, high - curves, rng)
             draws[:, draw] = target.mean + sd * state
         return np.clip(draws, target.lower, target.upper), {}
@@ -138,7 +138,7 @@ table = truth.sample(seed=1)
 runner = fp.AMCEM(
     process=fp.LatentGaussianProcess(fp.FourierBasis(n_basis=5)),
     link=link,
-    constraint=fp.KernelShrinkage(strength=1),
+    prior=fp.SmoothPrior(strength=1, coef_penalty=1),
 )
 options = {"domain": (0, 1), "seed": 1, "progress": False}
 fits, rows = {}, {}
