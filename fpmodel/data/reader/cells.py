@@ -43,7 +43,7 @@ def convert_columns(
         for column in table.columns
         if column.name not in {*labels, *levels}
     }
-    file_marks = set().union(*(each.proven_marks for each in readings.values()))
+    file_marks = set().union(*(reading.proven_marks for reading in readings.values()))
     if not file_marks and table.usual_decimal:
         file_marks = {table.usual_decimal}
     elif len(file_marks) == 2:

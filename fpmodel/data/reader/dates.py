@@ -83,10 +83,10 @@ def read_dates(column: RawColumn, filled: Bools, formatted: Dates | None) -> Dat
 
 def _infer_dates(column: RawColumn, filled: Bools) -> Dates:
     matches = [_match(str(value)) for value in column.values]
-    found = {index: match for index, match in enumerate(matches) if match}
-    has_zone = any(match["zone"] for match in found.values())
+    dated = {index: match for index, match in enumerate(matches) if match}
+    has_zone = any(match["zone"] for match in dated.values())
     has_stored_dates = any(isinstance(value, datetime) for value in column.values)
-    for index, match in found.items():
+    for index, match in dated.items():
         if len(match["year"]) == 2:
             raise column.error(
                 index, "has a two-digit year; give date_format=, such as %d/%m/%y or %d-%b-%y"
@@ -100,17 +100,17 @@ def _infer_dates(column: RawColumn, filled: Bools) -> Dates:
                 "check those, then give date_format=",
             )
     day_first = _parse([_to_iso(match, swap=False) for match in matches], "ISO8601")
-    if not any(match.re is _YEAR_LAST for match in found.values()):
+    if not any(match.re is _YEAR_LAST for match in dated.values()):
         return day_first
     month_first = _parse([_to_iso(match, swap=True) for match in matches], "ISO8601")
-    day_faults, month_faults = (np.isnat(each[filled]).sum() for each in (day_first, month_first))
+    day_faults, month_faults = (np.isnat(dates[filled]).sum() for dates in (day_first, month_first))
     if day_faults or month_faults:
         return day_first if day_faults <= month_faults else month_first
     differing = filled & (day_first != month_first)
     if differing.any():
         index = int(differing.argmax())
-        mark = re.sub(r"\d", "", found[index].string)[0]
-        clock = " followed by the time, such as %H:%M" if found[index]["hour"] else ""
+        mark = re.sub(r"\d", "", dated[index].string)[0]
+        clock = " followed by the time, such as %H:%M" if dated[index]["hour"] else ""
         raise column.error(
             index,
             "could have the day or the month first; give "

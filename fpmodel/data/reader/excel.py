@@ -74,7 +74,7 @@ class _Workbook:
             formulas = [index for index, cell in enumerate(cells) if cell.data_type == "f"]
             if formulas:
                 results = results or _numbered_rows(self.results[title])
-                stored = next(found for number, found in results if number == line)
+                stored = next(result_cells for number, result_cells in results if number == line)
                 for index in formulas:
                     row[index] = _result(stored[index]) if index < len(stored) else UNCALCULATED
             yield line, row
@@ -104,9 +104,9 @@ def _choose_sheet(
 ) -> tuple[str, Header]:
     worksheets = workbook.formulas.worksheets
     if sheet is None:
-        titles = [each.title for each in worksheets if each.sheet_state == "visible"]
+        titles = [worksheet.title for worksheet in worksheets if worksheet.sheet_state == "visible"]
     else:
-        titles = [_named_sheet([each.title for each in worksheets], str(sheet))]
+        titles = [_named_sheet([worksheet.title for worksheet in worksheets], str(sheet))]
     headers = {
         title: header for title in titles if (header := find_header(workbook.rows(title), names))
     }

@@ -118,16 +118,16 @@ def _infer_mark(readings: NumberReadings, file_marks: set[str]) -> str:
         return next(iter(proven), ".")
     mark = next(iter(proven), "." if "." in str(column.values[two_ways[0]]) else ",")
     if not proven and mark not in file_marks:
-        doubtful = [int(two_ways[0])]
+        ambiguous = [int(two_ways[0])]
     elif proven and any(
         _has_separator(column.values[i], mark) for i in np.flatnonzero(readings.needs(mark))
     ):
-        doubtful = []
+        ambiguous = []
     else:
         # Beside 2,5 the value 1.234 may be a thousand or a slip of the finger.
-        doubtful = [int(i) for i in two_ways if _has_separator(column.values[i], mark)]
-    if doubtful:
-        index = doubtful[0]
+        ambiguous = [int(i) for i in two_ways if _has_separator(column.values[i], mark)]
+    if ambiguous:
+        index = ambiguous[0]
         raise column.error(
             index,
             f"is {point[index]:g} with decimal='.' and {comma[index]:g} with decimal=','; give one",

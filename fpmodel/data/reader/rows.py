@@ -21,16 +21,12 @@ SUMMARY_WORD = re.compile(
 
 @dataclass
 class RawColumn:
-    """A column as its distinct cells, in order of appearance, so that each is parsed once.
-
-    `values` are the `cells` after `tidy`.
-    """
+    """A column as its distinct cells, in order of appearance, so that each is parsed once."""
 
     name: str
     values: list[Cell]
     codes: NDArray[np.intp]
     lines: Sequence[int]
-    cells: Sequence[Cell]
 
     @cached_property
     def counts(self) -> NDArray[np.intp]:
@@ -50,14 +46,10 @@ class RawColumn:
 
 @dataclass
 class RawTable:
-    """The wanted columns, and the decimal mark that goes with the file's delimiter, if any.
-
-    `is_guess` is whether the letters beyond ASCII were read as cp1252 for want of an encoding.
-    """
+    """The wanted columns, and the decimal mark that goes with the file's delimiter, if any."""
 
     columns: list[RawColumn]
     usual_decimal: str | None = None
-    is_guess: bool = False
 
 
 def collect_columns(
@@ -104,7 +96,7 @@ def collect_columns(
     for name, column in zip(positions, grid.T, strict=True):
         codes, distinct = pd.factorize(column)
         values = [tidy(value) if isinstance(value, str) else value for value in distinct]
-        columns.append(RawColumn(name, values, codes, lines, list(distinct)))
+        columns.append(RawColumn(name, values, codes, lines))
     return columns
 
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from fpmodel.base.warnings import warn
 from fpmodel.data.reader.cells import convert_columns
-from fpmodel.data.reader.code_page import guessed_label
 from fpmodel.data.reader.excel import read_workbook
-from fpmodel.data.reader.rows import RawColumn, RawTable
-from fpmodel.data.reader.text import read_delimited
+from fpmodel.data.reader.rows import RawTable
+from fpmodel.data.reader.text import ENCODING_ADVICE, decode, read_delimited
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 # A leading zero, or more digits than a float keeps.
 _CODE = re.compile(r"0\d+|\d{16,}")
+_GUESSED = f"was taken for cp1252; if that garbles it, {ENCODING_ADVICE}"
 
 
 def read_table(
@@ -52,8 +52,8 @@ def read_table(
         The labels that some of `columns` may hold, such as ``{"grade": [0, 1, 2, "3+"]}``.
         Any other label in such a column is refused.
     encoding : str, optional
-        Encoding of a text file that has no byte-order mark and is not UTF-8. Without it,
-        such a file is read as cp1252 with a warning, if only the spelling of labels is at stake.
+        Encoding of a text file. Without it, UTF-8, UTF-16 and cp1252 are recognised. Other code
+        pages can pass for cp1252, so a warning shows a label whose spelling rests on it.
     decimal : {".", ","}, optional
         Decimal mark. The other mark is then the thousands separator.
     sheet : str or int, optional
@@ -82,14 +82,14 @@ def read_table(
     labels, levels = [name for name in (*units, cluster) if name is not None], levels or {}
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f"columns must be a list of names, such as ['id', 'y'], not {columns!r}")
-    if not isinstance(levels, Mapping) or any(isinstance(each, str) for each in levels.values()):
+    if not isinstance(levels, Mapping) or any(
+        isinstance(listed, str) for listed in levels.values()
+    ):
         raise ValueError("levels must give a list for each column, such as {'y': ['no', 'yes']}")
     if unread := [name for name in (*labels, *levels) if name not in names]:
         raise ValueError(f"{unread[0]!r} is not among the columns to read, {names}")
 
-    def alone(column: RawColumn) -> pd.Series:
-        return convert_columns(RawTable([column]), labels, levels, decimal, date_format).iloc[:, 0]
-
+    is_guess = False
     try:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal= must be '.' or ',', not {decimal!r}")
@@ -99,17 +99,16 @@ def read_table(
         elif sheet is not None:
             raise ValueError("sheet= was given, but this is not an Excel workbook")
         else:
-            table = read_delimited(content, names, encoding)
-        guess = guessed_label(table, levels, alone)
+            text, used_encoding = decode(content, encoding)
+            is_guess = encoding is None and used_encoding == "cp1252"
+            table = read_delimited(text, names)
         frame = convert_columns(table, labels, levels, decimal, date_format)
     except ValueError as error:
-        raise ValueError(" ".join(f"{path}: {error}".splitlines())) from error
-    if guess:
-        warn(
-            f"{path} is not UTF-8, so it was read as cp1252 (Western European Windows). That "
-            f"decides only how labels are spelled, such as {guess}; if that is wrong, "
-            "give encoding=, or --encoding on the command line"
-        )
+        aside = f". It {_GUESSED}" if is_guess and not str(error).isascii() else ""
+        raise ValueError(" ".join(f"{path}: {error}{aside}".splitlines())) from error
+    for column in table.columns if is_guess else ():
+        if label := next((value for value in column.values if not str(value).isascii()), None):
+            warn(f"column {column.name!r} holds {label!r}. {path} {_GUESSED}")
     if subject is None:
         _warn_of_codes(table, frame)
     return frame

@@ -1,6 +1,5 @@
 """Decode a delimited text file and split it into cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,25 +12,34 @@ from fpmodel.data.reader.rows import RawTable, collect_columns
 
 _DELIMITERS = ",;\t|"
 _USUAL_DECIMAL = {",": ".", ";": ","}
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+# Among all that it knows, the library takes "Zürich" in a small table for another alphabet.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "cp1252"]
 ENCODING_ADVICE = (
-    "give encoding= (cp1252 for Western European Windows, cp1250 for Central European, "
-    "cp1251 for Cyrillic) or save the file as CSV UTF-8"
+    "give encoding= (utf-8, cp1252 for Western European Windows, cp1250 for Central European, "
+    "cp1251 for Cyrillic) or save the file from a spreadsheet as CSV UTF-8"
 )
+_NOT_TEXT = f"this is not an .xlsx workbook, or text in a usual encoding; {ENCODING_ADVICE}"
 
 
-def read_delimited(content: bytes, names: Sequence[str], encoding: str | None) -> RawTable:
-    """Read the named columns from the bytes of a CSV or TSV file."""
-    text, is_guess = _decode(content, encoding)
+def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """A file's text, and the encoding that it was read in."""
+    from charset_normalizer import from_bytes  # slow to import
+
+    if encoding is not None:
+        try:
+            return content.decode(encoding).removeprefix("\ufeff"), encoding
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"cannot read it as {encoding}: {error}; {ENCODING_ADVICE}") from None
+    match = from_bytes(content, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise ValueError(_NOT_TEXT)
+    return str(match), match.encoding
+
+
+def read_delimited(text: str, names: Sequence[str]) -> RawTable:
+    """Read the named columns from the text of a CSV or TSV file."""
     if re.search(r"[\x00-\x08]", text[:4096]) or "\x00" in text:
-        raise ValueError("this is not a text file or an .xlsx workbook; save it as CSV UTF-8")
+        raise ValueError(_NOT_TEXT)
     # Old Windows programs close a file with Ctrl-Z.
     lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
     headers = {
@@ -43,46 +51,8 @@ def read_delimited(content: bytes, names: Sequence[str], encoding: str | None) -
         raise ValueError("the file is empty")
     delimiter = max(headers, key=lambda delimiter: headers[delimiter].rank)
     header = headers[delimiter]
-    if is_guess and not "".join(header.missing).isascii():
-        raise ValueError(
-            f"no column {', '.join(map(repr, header.missing))}, and the file is not UTF-8; "
-            + ENCODING_ADVICE
-        )
     columns = collect_columns(header, _data_rows(lines, delimiter, header), _WidthCheck(header))
-    return RawTable(columns, _USUAL_DECIMAL.get(delimiter), is_guess)
-
-
-def _decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """Return the text, and whether its letters beyond ASCII are only a guess."""
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-    encoding = next(marked, None) or encoding or _unmarked_utf16(content)
-    try:
-        return content.decode(encoding or "utf-8"), False
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}; {ENCODING_ADVICE}") from None
-    except UnicodeDecodeError as error:
-        if encoding is None and not _is_mostly_utf8(content):
-            return content.decode("cp1252", errors="replace"), True
-        before = content[: error.start].decode(encoding or "utf-8", errors="replace")
-        line = before.count("\n") + 1
-        advice = f"retype that line, or {ENCODING_ADVICE}"
-        raise ValueError(f"line {line} is not valid {encoding or 'UTF-8'}; {advice}") from None
-
-
-def _is_mostly_utf8(content: bytes) -> bool:
-    """Tell UTF-8 with a few stray bytes from a legacy code page."""
-    text = content.decode("utf-8", errors="replace")
-    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
-    return beyond_ascii > 2 * text.count("\ufffd")
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    """Recognise UTF-16 by the zero byte beside every digit and delimiter."""
-    even, odd = content[0:4096:2], content[1:4096:2]
-    for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
-        if high.count(0) > len(high) / 4 and low.count(0) < len(low) / 10:
-            return name
-    return None
+    return RawTable(columns, _USUAL_DECIMAL.get(delimiter))
 
 
 def _leading_rows(lines: list[str], delimiter: str) -> Iterator[NumberedRow]:

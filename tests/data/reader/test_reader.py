@@ -53,9 +53,8 @@ def refused(message):
 
 
 SAVED_FORMS = {
-    **{
-        name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")
-    },
+    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le")},
+    "big-endian utf-16": f"\ufeff{CLEAN}".encode("utf-16-be"),
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "mac lines": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -81,7 +80,7 @@ def test_saved_forms_give_the_clean_table(read, form):
 def test_a_code_page_is_asked_for_only_where_it_matters(read):
     content = CLEAN.encode("cp1252")
     assert read(content, ["id", "visit_month"])["id"].tolist() == [1, 1, 2]
-    with pytest.warns(DataWarning, match="cp1252.*'légère' in column 'y'.*encoding="):
+    with pytest.warns(DataWarning, match="'y' holds 'légère'.*cp1252.*encoding="):
         assert read(content).to_dict("list") == EXPECTED
     with pytest.warns(DataWarning, match="cp1252"):
         assert read(content, levels={"y": ["None", "légère"]}).to_dict("list") == EXPECTED
@@ -104,26 +103,46 @@ def test_western_labels_are_read_with_a_warning(read, name):
 
 
 @pytest.mark.parametrize(
-    "cells",
+    ("encoding", "label"),
     [
-        [cell.encode(encoding) for cell in cells]
-        for encoding, *cells in [
-            ("cp1252", "5 €", "7 €"),
-            ("cp1251", "5 €", "7 €"),
-            ("mac_roman", "1\xa0200", "3\xa0400"),
-            ("mac_roman", "≤5", "≤5", "≤4", "7"),
-            ("mac_roman", "Bern", "NA\xa0"),
-            ("cp850", "Zürich", "Bern", "Bern\xa0"),
-            ("cp850", "Bogotá Sé", "Paraná é", "é", "éá"),
-            ("gbk", "北京", "北京\u3000"),
-            ("cp932", "あ", "\uff1d", "―"),
-        ]
-    ]
-    + [["Zürich".encode(name) for name in ("cp1252", other)] for other in ("utf-8", "mac_roman")],
+        ("cp1250", "lehčí"),
+        ("cp1251", "лёгкая"),
+        ("cp1252", "été €"),
+        ("mac_roman", "Zürich"),
+        ("cp850", "Zürich"),
+        ("gbk", "北京"),
+        ("cp932", "あ"),
+        ("utf-16-be", "mild"),
+        ("utf-32", "légère"),
+    ],
 )
-def test_a_guess_that_could_change_more_than_spelling_is_refused(read, cells):
-    with refused("column 'x'.*is a guess.*encoding="):
-        read(one_column(cells), ["x", "n"])
+def test_no_code_page_is_misread_in_silence(read, encoding, label):
+    content = CLEAN.replace("légère", label).encode(encoding)
+    # The suite raises a warning as an error.
+    with pytest.raises((ValueError, DataWarning), match="encoding="):
+        read(content)
+    assert read(content, encoding=encoding)["y"].tolist() == [label, "None", label]
+
+
+def test_a_garbled_label_or_name_is_shown_with_its_cause(read):
+    with pytest.warns(DataWarning, match="'lÃ©gÃ¨re'.*taken for cp1252"):
+        read(CLEAN.encode() + b"3,1,\xe9\n")
+    with refused("no column 'věk'.*taken for cp1252.*encoding="):
+        read("věk,y\n61,0\n48,1\n".encode("cp1250"), ["věk", "y"])
+    with refused("cannot read it as utf-8.*encoding="):
+        read(CLEAN.encode("cp1252"), encoding="utf-8")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_unicode_is_read_however_dense_its_accents_and_signs(read, encoding):
+    labels = ["été", "±5 µg/m³", "ÜÄÖ", "≤5 →✓", "Москва", "北京"]
+    text = '"x";n\n' + "".join(f"{label};1\n" for label in labels)
+    for options in ({}, {"encoding": encoding.removesuffix("-sig")}):
+        assert read(text.encode(encoding), ["x", "n"], **options)["x"].tolist() == labels
+
+
+def test_spaced_thousands_in_utf_8_are_numbers(column):
+    assert column(["1\xa0234,5", "\u22122", "1,5E-03"] * 10).tolist() == [1234.5, -2, 0.0015] * 10
 
 
 def test_an_exact_name_wins_and_a_tie_is_refused(read):
@@ -149,9 +168,8 @@ def test_an_exact_name_wins_and_a_tie_is_refused(read):
         (CLEAN + "y,visit_month,id\na,1,3\n", "line 5 .*another order"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", r"\.xls"),
         ("id,visit_month,y\nAB,1,1\nTotal,1,1\n", "line 3.*'Total'"),
-        (CLEAN.encode() + b"3,1,\xe9\n", "line 5 is not valid UTF-8"),
         (b"PK\x03\x04 cut short", "damaged"),
-        (gzip.compress(CLEAN.encode(), mtime=0), "not a text file"),
+        (gzip.compress(CLEAN.encode(), mtime=0), "not an .xlsx workbook, or text"),
     ],
 )
 def test_faulty_files_are_refused_with_the_cause(read, content, message):
@@ -195,7 +213,8 @@ def test_identifiers_that_may_pool_subjects_are_refused(column, doubtful):
         (["1.234", "0.5"], {}, [1.234, 0.5]),
         (["1.234", "2.000,5"], {}, [1234, 2000.5]),
         (["1.234", "2"], {"decimal": ","}, [1234, 2]),
-        (["1\xa0234,5", "\u22122", "1,5E-03"], {}, [1234.5, -2, 0.0015]),
+        # Three rows of little but signs are too few to recognise UTF-8 by.
+        (["1\xa0234,5", "\u22122", "1,5E-03"], {"encoding": "utf-8"}, [1234.5, -2, 0.0015]),
         (["50%", "12,5 %"], {}, [0.5, 0.125]),
         (["$1,200.50", "-$3"], {}, [1200.5, -3]),
         (["TRUE", "false"], {}, [True, False]),
