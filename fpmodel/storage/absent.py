@@ -99,7 +99,7 @@ class AbsentLink(Absent, likelihoods.Link):
         return AbsentNoise(self.saved["noise"]) if "noise" in self.saved else None
 
     def describe(self) -> str:
-        return "; ".join(filter(None, [f"standing in for {self!r}", self.saved["coding"]]))
+        return "; ".join(filter(None, [f"in place of {self!r}", self.saved["coding"]]))
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
         self.refuse()
@@ -115,12 +115,12 @@ class AbsentProcess(LatentGaussianProcess):
     saved: dict[str, Any] = attrs.field(kw_only=True)
 
 
-def stands_in_for(component: Any) -> dict[str, Any] | None:
+def saved_description(component: Any) -> dict[str, Any] | None:
     return component.saved if isinstance(component, Absent | AbsentProcess) else None
 
 
 def require_present(settings: dict[str, Any]) -> None:
-    """Refuse to refit with a stand-in."""
+    """Refuse to refit without one of the user's components."""
     for component in (*settings.values(), settings["process"].basis):
-        if saved := stands_in_for(component):
+        if saved := saved_description(component):
             Absent(saved).refuse()

@@ -3,9 +3,7 @@
 import hashlib
 import json
 import time
-import tokenize
 import zipfile
-import zlib
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,7 +18,6 @@ from fpmodel.storage.files import check_writable, real_path, replacing
 from fpmodel.storage.identity import digests
 
 _VERSION = 5
-_BAD_ZIP = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, MemoryError)
 # Run this many times longer than the last write took before writing again.
 _WORK_PER_WRITE = 10
 
@@ -28,11 +25,9 @@ _WORK_PER_WRITE = 10
 def fingerprint(panel: Panel, settings: dict[str, Any]) -> tuple[str, str]:
     """Tells runs apart by their data and settings, and by the code of the user's components."""
     digest = hashlib.sha256()
-    designs = (
-        each.round(8) + 0.0
-        for each in (panel.design, panel.row_design, panel.offset_terms, panel.slope_design)
-    )
-    for array in (panel.offsets, panel.nesting.shared, panel.times, panel.outcomes, *designs):
+    designs = panel.design, panel.row_design, panel.offset_terms, panel.slope_design
+    rounded = (design.round(8) + 0.0 for design in designs)
+    for array in (panel.offsets, panel.nesting.shared, panel.times, panel.outcomes, *rounded):
         digest.update(np.ascontiguousarray(array).ravel().data)
     # A term has the same column whether or not it is constant.
     kinds = panel.layout.n_changing, panel.layout.n_curved
@@ -84,15 +79,7 @@ class Checkpoint:
             matches = saved["version"] == _VERSION and saved["identity"] == self._identity
         except PermissionError:
             raise
-        except (
-            ValueError,
-            KeyError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-            *_BAD_ZIP,
-        ) as error:
+        except Exception as error:  # zipfile, zlib and NumPy raise nearly every kind between them
             raise ValueError(
                 f"{self._path} exists and is not an fpmodel checkpoint, or is a damaged one: "
                 "delete it to start afresh, or choose another path"

@@ -27,7 +27,7 @@ from fpmodel.storage.absent import (
     AbsentPrior,
     AbsentProcess,
     AbsentStart,
-    stands_in_for,
+    saved_description,
 )
 from fpmodel.storage.plain import from_plain, to_plain
 
@@ -94,7 +94,7 @@ def _as_fitted(component: Any, settings: dict[str, Any]) -> Any:
 
 def describe(component: Any) -> dict[str, Any]:
     """The class's name and those of its settings that are plain values."""
-    if saved := stands_in_for(component):
+    if saved := saved_description(component):
         return saved
     kind, settings = type(component), {}
     shipped = _SHIPPED.get(kind.__name__) is kind
@@ -129,7 +129,7 @@ def _is_nested(value: Any) -> bool:
 
 
 def _own_classes(saved: dict[str, Any]) -> set[str]:
-    nested = [each["component"] for each in saved["settings"].values() if _is_nested(each)]
+    nested = [value["component"] for value in saved["settings"].values() if _is_nested(value)]
     return set().union(*map(_own_classes, nested), () if saved["shipped"] else [saved["class"]])
 
 
@@ -143,11 +143,11 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     saved = {role: describe(parts[role]) for role in ROLES if parts[role] is not None}
     saved["basis"] = describe(basis)
     saved["process"] = saved["process"] | {"pointwise": problem.process.pointwise}
-    about_link: dict[str, Any] = {
+    about_link = {
         "standardized": bool(link.standardized),
         "coding": link.describe(),
+        "noise": describe(noise_of(link)),
     }
-    about_link["noise"] = describe(noise_of(link))
     saved["link"] = about_link | saved["link"]
     if not saved["basis"]["shipped"]:
         observed = panel.times if panel.n_times < _TABLE_SIZE else np.empty(0)
@@ -162,18 +162,27 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
                 "roughness": (("basis", "other_basis"), problem.roughness),
             }
         )
-    if isinstance(link, likelihoods.Link) and not saved["link"]["shipped"]:
-        ends = np.column_stack(link.intervals(panel.outcomes, record.parameters.link))
-        tables["link"] = xr.Dataset({"intervals": (("row", "end"), ends)})
+    if not saved["link"]["shipped"]:
+        tables["link"] = _link_table(link, panel.outcomes, record.parameters.link)
     return saved, tables
 
 
+def _link_table(link: likelihoods.Likelihood, outcomes: Floats, parameters: Floats) -> xr.Dataset:
+    """The rows' intervals, or else their log probability at one latent value."""
+    if isinstance(link, likelihoods.Link):
+        ends = np.column_stack(link.intervals(outcomes, parameters))
+        return xr.Dataset({"intervals": (("row", "end"), ends)})
+    with np.errstate(all="ignore"):
+        values = link._log_probability_of(outcomes, np.ones(len(outcomes)), parameters)
+    return xr.Dataset({"log_probability": ("row", values)})
+
+
 def restore(
-    saved: dict[str, Any], tree: xr.DataTree, link_parameters: Floats, own: Sequence[Any]
+    saved: dict[str, Any], tree: xr.DataTree, link_parameters: Floats, supplied: Sequence[Any]
 ) -> dict[str, Any]:
-    """The components by role. A user's own come from `own`, or else are stood in for."""
+    """The components by role. A user's own come from `supplied`, or else are `Absent`."""
     wanted = set().union(*map(_own_classes, saved.values()))
-    if unused := [one for one in own if type(one).__name__ not in wanted]:
+    if unused := [instance for instance in supplied if type(instance).__name__ not in wanted]:
         raise ValueError(
             "components takes instances of the fit's own classes "
             f"({', '.join(sorted(wanted)) or 'it has none'}), not {unused[0]!r}"
@@ -191,16 +200,16 @@ def restore(
             if not issubclass(_SHIPPED[name], _CONTRACTS[role]):
                 raise TypeError(f"{name} is no {role}")
             return _SHIPPED[name](**settings)
-        for one in own:
-            if type(one).__name__ == name and isinstance(one, _CONTRACTS[role]):
-                return _as_fitted(one, settings)
+        for instance in supplied:
+            if type(instance).__name__ == name and isinstance(instance, _CONTRACTS[role]):
+                return _as_fitted(instance, settings)
         if role == "basis":
             return AbsentBasis(described, tree["basis"].to_dataset())
         if role == "process":
             return AbsentProcess(
                 **parts, pointwise=described.get("pointwise", True), saved=described
             )
-        if role == "link" and "link" not in tree.children:
+        if role == "link" and "intervals" not in tree["link"]:
             Absent(described).refuse()
         if role == "link":
             return AbsentLink(described, link_parameters, np.asarray(tree["data/outcomes"]))
@@ -235,10 +244,11 @@ def _refuse_changed(basis: Any, link: Any, tree: xr.DataTree, link_parameters: F
     if "basis" in tree.children and not isinstance(basis, Absent):
         checks.append((basis, basis.evaluate(tree["basis/times"].values), "basis/values"))
     if "link" in tree.children and not isinstance(link, Absent):
-        ends = link.intervals(tree["data/outcomes"].values, link_parameters)
-        checks.append((link, np.column_stack(ends), "link/intervals"))
+        table = _link_table(link, np.asarray(tree["data/outcomes"]), link_parameters)
+        checks += [(link, array.values, f"link/{name}") for name, array in table.items()]
     for component, values, name in checks:
-        if values.shape != tree[name].shape or not np.allclose(values, np.asarray(tree[name])):
+        fitted = np.asarray(tree[name])
+        if values.shape != fitted.shape or not np.allclose(values, fitted, equal_nan=True):
             raise ValueError(
                 f"{component!r} gives other values than it did in the fit: build it as it was then"
             )

@@ -24,8 +24,8 @@ class DrawStore:
     """Holds equally many draws of the same subjects for every iteration.
 
     With a `path`, they go to that file. Otherwise, whenever the budget is reached, the earlier
-    half of the draws or every second subject is dropped, from earlier iterations too. Draws are never
-    thinned, which would hide how their chains mix.
+    half of the draws or every second subject is dropped, from earlier iterations too. Draws are
+    never thinned, which would hide how their chains mix.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class DrawStore:
             one_subject = stride >= self._problem.panel.n_subjects
             if n_draws >= 2 * _MIN_DRAWS or (one_subject and n_draws > 1):
                 keep, chosen = Keep(n_draws // 2, stride), np.arange(-(n_draws // 2), 0)
-                kept = [Draws._make(each[:, chosen] for each in one) for one in self.kept]
+                kept = [Draws._make(array[:, chosen] for array in draws) for draws in self.kept]
             elif one_subject:
                 return
             else:
@@ -104,8 +104,8 @@ class DrawStore:
                 masks = np.repeat(stays, counts), stays, stays, stays
                 keep = Keep(n_draws, 2 * stride)
                 kept = [
-                    Draws._make(each[:, :, mask] for each, mask in zip(one, masks, strict=True))
-                    for one in self.kept
+                    Draws._make(array[:, :, mask] for array, mask in zip(draws, masks, strict=True))
+                    for draws in self.kept
                 ]
             # Together, so that Ctrl-C cannot part them.
             self.keep, self.kept = keep, kept

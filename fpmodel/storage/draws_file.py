@@ -53,10 +53,10 @@ class DrawsFile:
         """The first `count` iterations, read as they are indexed."""
         n_written = count if self._n_written is None else self._n_written
         variables = {}
-        for name, one in self._latest.items():
-            shape = (count, *one.shape)
-            array = _StoredArray(self.path, self._run, str(name), shape, one.dtype, n_written)
-            variables[name] = ("iteration", *one.dims), indexing.LazilyIndexedArray(array)
+        for name, array in self._latest.items():
+            shape = (count, *array.shape)
+            stored = _StoredArray(self.path, self._run, str(name), shape, array.dtype, n_written)
+            variables[name] = ("iteration", *array.dims), indexing.LazilyIndexedArray(stored)
         return xr.Dataset(variables)
 
     def _create(self, draws: xr.Dataset) -> None:
@@ -65,10 +65,10 @@ class DrawsFile:
         with replacing(self.path) as draft, h5netcdf.File(draft, "w") as file:
             file.attrs[_RUN_KEY] = self._run = uuid.uuid4().hex
             file.dimensions = {"iteration": None, **draws.sizes}
-            for name, one in draws.items():
-                dims, blank = ("iteration", *one.dims), one.dtype.type(np.nan)
-                chunks = (1, 1, 1, min(one.shape[2], 2**16), *one.shape[3:])
-                file.create_variable(name, dims, one.dtype, fillvalue=blank, chunks=chunks)
+            for name, array in draws.items():
+                dims, blank = ("iteration", *array.dims), array.dtype.type(np.nan)
+                chunks = (1, 1, 1, min(array.shape[2], 2**16), *array.shape[3:])
+                file.create_variable(name, dims, array.dtype, fillvalue=blank, chunks=chunks)
 
     def _append(self, index: int, draws: xr.Dataset) -> None:
         import h5netcdf
@@ -76,15 +76,15 @@ class DrawsFile:
         with h5netcdf.File(self.path, "r+") as file:
             self._run = self._run or file.attrs.get(_RUN_KEY)
             _check_run(self.path, self._run, file.attrs)
-            if (found := file.dimensions["iteration"].size) < index:
+            if (n_stored := file.dimensions["iteration"].size) < index:
                 warn(
-                    f"the draws file {self.path} lacks iterations {found + 1} to {index}, so "
+                    f"the draws file {self.path} lacks iterations {n_stored + 1} to {index}, so "
                     "fit.draws is NaN there",
                     UserWarning,
                 )
             file.resize_dimension("iteration", index + 1)
-            for name, one in draws.items():
-                file.variables[name][index] = one.values
+            for name, array in draws.items():
+                file.variables[name][index] = array.values
 
     def _append_when_free(self, index: int, draws: xr.Dataset) -> bool:
         for pause in (0, *PAUSES):
@@ -116,7 +116,7 @@ class DrawsFile:
 def _is_lock(error: OSError) -> bool:
     """HDF5 has an error number only for another process's lock, and not on Windows."""
     phrases = ("unable to lock file", "already open")
-    return isinstance(error, BlockingIOError) or any(each in str(error) for each in phrases)
+    return isinstance(error, BlockingIOError) or any(phrase in str(error) for phrase in phrases)
 
 
 def _check_run(path: Path, run: str | None, attributes: Mapping[str, Any]) -> None:
@@ -147,7 +147,7 @@ class _StoredArray(xr.backends.BackendArray):
             )
         iterations, within = np.arange(self.shape[0])[key[0]], key[1:]
         picked = (np.arange(n)[part] for n, part in zip(self.shape[1:], within, strict=True))
-        shape = [each.size for each in picked if each.ndim]
+        shape = [indices.size for indices in picked if indices.ndim]
         values = np.full((iterations.size, *shape), np.nan, self.dtype)
         # Through a Python file, HDF5 neither takes a lock nor waits for one.
         with self.path.open("rb") as source, h5py.File(source, "r") as file:

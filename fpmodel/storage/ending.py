@@ -13,15 +13,15 @@ from fpmodel.model.parameters import Parameters
 def store(ending: Beginning) -> tuple[dict[str, Any], xr.Dataset]:
     """A constraint's names for its memory need not suit netCDF, so the arrays are numbered."""
     state, arrays = ending.state, xr.Dataset()
-    values = [np.asarray(each) for each in (state.bounds, *state.memory.values())]
-    for index, each in enumerate(values):
-        arrays[f"array{index}"] = f"entry{index}", each.ravel().astype(float)
+    values = [np.asarray(value) for value in (state.bounds, *state.memory.values())]
+    for index, array in enumerate(values):
+        arrays[f"array{index}"] = f"entry{index}", array.ravel().astype(float)
     numbers = {
         "n_earlier": ending.n_earlier,
         "settled": bool(state.settled),
         "max_tries": state.max_tries,
     }
-    kinds = [[each.shape, each.dtype.kind] for each in values]
+    kinds = [[array.shape, array.dtype.kind] for array in values]
     return numbers | {"names": list(state.memory), "kinds": kinds}, arrays
 
 

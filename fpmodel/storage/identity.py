@@ -23,10 +23,12 @@ def digests(values: Any) -> tuple[str, str]:
     seen: _Seen = {}
     content = _digest(values, seen)
     methods = {
-        (type(value).__name__, place, name): getattr(each, "fget", getattr(each, "func", each))
+        (type(value).__name__, place, name): getattr(
+            attribute, "fget", getattr(attribute, "func", attribute)
+        )
         for value, _ in seen.values()
-        for place, name, each in _own_attributes(value)
-        if callable(each) or hasattr(each, "__get__")
+        for place, name, attribute in _own_attributes(value)
+        if callable(attribute) or hasattr(attribute, "__get__")
     }
     return content, _digest(methods, {})
 
@@ -38,7 +40,7 @@ def _digest(value: Any, seen: _Seen) -> str:
         return hashlib.sha256(value if type(value) is bytes else ascii(value).encode()).hexdigest()
     if id(value) not in seen:
         seen[id(value)] = value, "itself"
-        parts = [_digest(each, seen) for each in _parts(value)]
+        parts = [_digest(part, seen) for part in _parts(value)]
         parts = sorted(parts) if isinstance(value, set | frozenset | dict) else parts
         seen[id(value)] = value, _digest(" ".join(parts), seen)
     return seen[id(value)][1]
@@ -59,7 +61,7 @@ def _parts(value: Any) -> Any:
     if isinstance(value, StartAt):
         return [type(value), value.fit.parameters]
     kinds = (*_VALUES, tuple, list, dict, np.ndarray, np.generic)
-    constants = [each for each in _own_attributes(value) if isinstance(each[2], kinds)]
+    constants = [entry for entry in _own_attributes(value) if isinstance(entry[2], kinds)]
     return [type(value), constants, *_state(value)]
 
 
@@ -67,8 +69,12 @@ def _state(value: Any) -> list[Any]:
     """What the object was built from, or else what pickling it would keep. Caches are left out."""
 
     def given(held: dict[Any, Any]) -> dict[Any, Any]:
-        found = ((name, getattr(type(value), str(name), None)) for name in held)
-        return {name: held[name] for name, each in found if not isinstance(each, cached_property)}
+        of_class = ((name, getattr(type(value), str(name), None)) for name in held)
+        return {
+            name: held[name]
+            for name, attribute in of_class
+            if not isinstance(attribute, cached_property)
+        }
 
     if attrs.has(type(value)):
         fields = attrs.fields_dict(type(value))
@@ -83,8 +89,8 @@ def _state(value: Any) -> list[Any]:
     except TypeError:  # a lock, or an open file
         return []
     parts = [pickled] if isinstance(pickled, str) else pickled[1:]
-    parts = [list(each) if isinstance(each, Iterator) else each for each in parts]
-    return [given(each) if isinstance(each, dict) else each for each in parts]
+    parts = [list(part) if isinstance(part, Iterator) else part for part in parts]
+    return [given(part) if isinstance(part, dict) else part for part in parts]
 
 
 def _own_attributes(value: Any) -> list[tuple[int, str, Any]]:
@@ -92,24 +98,24 @@ def _own_attributes(value: Any) -> list[tuple[int, str, Any]]:
     classes = type(value).__mro__
     is_ours = [kind.__module__.partition(".")[0] == "fpmodel" for kind in classes]
     return [
-        (place, name, each)
+        (place, name, attribute)
         for place, kind in enumerate(classes if any(is_ours) else ())
-        for name, each in vars(kind).items()
+        for name, attribute in vars(kind).items()
         if not (is_ours[place] or kind.__module__ == "builtins" or name.startswith("__"))
     ]
 
 
 def _variables(function: FunctionType) -> dict[str, Any]:
     """Those that it reads from outside. Another module's function is known by its name."""
-    codes, found = [function.__code__], {}
+    codes, variables = [function.__code__], {}
     for code in codes:
-        codes += [each for each in code.co_consts if isinstance(each, CodeType)]
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
         for name in function.__globals__.keys() & code.co_names:
             value = function.__globals__[name]
             home = getattr(value, "__module__", None)
             is_imported = isinstance(value, FunctionType) and home != function.__module__
-            found[name] = value.__name__ if is_imported else value
+            variables[name] = value.__name__ if is_imported else value
     for name, cell in zip(codes[0].co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # not yet assigned
-            found[name] = cell.cell_contents
-    return found
+            variables[name] = cell.cell_contents
+    return variables

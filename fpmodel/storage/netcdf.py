@@ -82,7 +82,9 @@ def write(
     write_tree(xr.DataTree.from_dict(groups), path)
 
 
-def read(path: Path, own: Sequence[Any], trust_formula: bool) -> tuple[Record, xr.Dataset | None]:
+def read(
+    path: Path, supplied: Sequence[Any], trust_formula: bool
+) -> tuple[Record, xr.Dataset | None]:
     """The fit, and the draws if the file is of a posterior."""
     tree, is_sealed = read_tree(path)
     version = tree.attrs.get(_VERSION_KEY)
@@ -96,23 +98,23 @@ def read(path: Path, own: Sequence[Any], trust_formula: bool) -> tuple[Record, x
     if version != 1 and not is_sealed:
         raise ValueError(f"{path} is damaged: it was cut short or changed after it was saved")
     try:
-        return _record(tree, int(version), own, trust_formula)
+        return _record(tree, int(version), supplied, trust_formula)
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__} {error}") from error
 
 
 def _record(
-    tree: xr.DataTree, version: int, own: Sequence[Any], trust_formula: bool
+    tree: xr.DataTree, version: int, supplied: Sequence[Any], trust_formula: bool
 ) -> tuple[Record, xr.Dataset | None]:
     about = upgraded(json.loads(tree.dataset["about"].values.tobytes()), version)
     if version == 1:
-        check_format_1(tree, all(each["shipped"] for each in about["components"].values()))
+        check_format_1(tree, all(part["shipped"] for part in about["components"].values()))
     data = {str(name): array.values for name, array in tree["data"].data_vars.items()}
     history, draws, final_draws = (
         tree.children[name].to_dataset(inherit=False) for name in _RUN_GROUPS
     )
     parameters = parameters_at(history, -1)
-    parts = components.restore(about["components"], tree, parameters.link, own)
+    parts = components.restore(about["components"], tree, parameters.link, supplied)
     data["outcomes"] = components.outcomes_for(parts["link"], tree)
     schema, cohort = tables.restore(about, data, trust_formula)
     settings = {name: plain.from_plain(value) for name, value in about["settings"].items()}
@@ -134,16 +136,14 @@ def _record(
     if "posterior" not in about:
         return record, None
     posterior = tree.children["posterior"].to_dataset(inherit=False).drop_encoding()
-    shapes = (
-        [*map(np.shape, attrs.astuple(each))] for each in (parameters, parameters_at(posterior, 0))
-    )
-    if next(shapes) != next(shapes):
+    pairs = zip(attrs.astuple(parameters), attrs.astuple(parameters_at(posterior, 0)), strict=True)
+    if any(np.shape(estimate) != np.shape(draw) for estimate, draw in pairs):
         raise IndexError("the draws do not match the model")
     return record, posterior.assign_attrs(about["posterior"])
 
 
 def _as_group(arrays: Errors | Sandwich, dims: dict[str, Any]) -> xr.Dataset:
-    return xr.Dataset({name: (each, getattr(arrays, name)) for name, each in dims.items()})
+    return xr.Dataset({name: (axes, getattr(arrays, name)) for name, axes in dims.items()})
 
 
 def _errors(about: Any, tree: xr.DataTree, n_units: int) -> Errors | str:
@@ -174,10 +174,8 @@ def _check_shapes(record: Record) -> None:
         {len(record.parameters.levels), panel.nesting.depth},
         {n_basis, *record.parameters.units.shape[1:]},
     )
-    if panel.counts.min() < 0 or any(len(each) > 1 for each in sizes):
+    if any(len(lengths) > 1 for lengths in sizes):
         raise IndexError("the arrays' sizes do not match")
-    if design.formula.is_safe and set(design.formula.covariates) != {
-        *design.covariates,
-        *design.known.changing,
-    }:
+    covariates = {*design.covariates, *design.known.changing}
+    if design.formula.is_safe and set(design.formula.covariates) != covariates:
         raise KeyError("the formula does not match the saved covariates")

@@ -28,9 +28,9 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, pd.Interval):
         return {"interval": [to_plain(value.left), to_plain(value.right), value.closed]}
     if isinstance(value, tuple):
-        return {"tuple": [to_plain(each) for each in value]}
+        return {"tuple": [to_plain(item) for item in value]}
     if isinstance(value, list):
-        return [to_plain(each) for each in value]
+        return [to_plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or isinstance(value, bool | int | float | str):
         return value
@@ -39,7 +39,7 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(value: Any) -> Any:
     if isinstance(value, list):
-        return [from_plain(each) for each in value]
+        return [from_plain(item) for item in value]
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()

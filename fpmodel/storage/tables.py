@@ -55,8 +55,8 @@ def store(
         "groups": design.groups,
         "kinds": design.kinds,
         "functionals": [
-            [each.name, each.axis.ends.dtype.kind, _as_numbers(each.axis.ends).tolist(), each.size]
-            for each in design.functionals
+            [term.name, term.axis.ends.dtype.kind, _as_numbers(term.axis.ends).tolist(), term.size]
+            for term in design.functionals
         ],
         "covariates": {name: plain.column_to_plain(c) for name, c in design.covariates.items()},
         "changing": _store_rows(design.known.changing, "changing", data),
@@ -75,10 +75,12 @@ def restore(
 ) -> tuple[Schema, Cohort]:
     times, domain = (_as_times(data[name], about["time_kind"]) for name in ("times", "domain"))
     units, time, cluster = plain.from_plain([about[n] for n in ("units", "time", "cluster")])
-    levels = [pd.Index(each, tupleize_cols=False) for each in plain.from_plain(about["ids"])]
+    levels = [pd.Index(labels, tupleize_cols=False) for labels in plain.from_plain(about["ids"])]
     ids = pd.MultiIndex.from_arrays(levels, names=units) if len(units) > 1 else levels[0]
-    nesting = Nesting.of(units, np.array([pd.factorize(each)[0] for each in levels])[:-1])
-    columns = {name: plain.column_from_plain(each) for name, each in about["covariates"].items()}
+    nesting = Nesting.of(units, np.array([pd.factorize(level)[0] for level in levels])[:-1])
+    columns = {
+        name: plain.column_from_plain(column) for name, column in about["covariates"].items()
+    }
     counts = np.diff(data["offsets"])
     if any(len(column) != len(ids) for column in (counts, *columns.values())):
         raise IndexError("the covariates do not match the subjects")
@@ -137,9 +139,9 @@ def _store_rows(frame: pd.DataFrame | None, prefix: str, data: xr.Dataset) -> di
 
 def _restore_rows(about: dict[str, Any], prefix: str, data: dict[str, Any]) -> pd.DataFrame:
     columns = {}
-    for index, (name, each) in enumerate(about.items()):
+    for index, (name, column) in enumerate(about.items()):
         values = data[f"{prefix}{index}"]
-        columns[name] = plain.column_from_plain(each | {"codes": values}) if each else values
+        columns[name] = plain.column_from_plain(column | {"codes": values}) if column else values
     return pd.DataFrame(columns, index=pd.RangeIndex(len(data["times"])))
 
 

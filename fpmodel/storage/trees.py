@@ -39,17 +39,26 @@ def read_tree(path: Path) -> tuple[xr.DataTree, bool]:
 
 
 def _read(path: Path) -> tuple[xr.DataTree, bool]:
-    from fpmodel.storage.screening import screen  # h5py is slow to import
+    import h5py  # slow to import
+
+    from fpmodel.storage.legacy.hdf5 import check_chunks, check_heaps
+    from fpmodel.storage.screening import screen
 
     # One handle for all steps, so that the file that was checked is the one that is read.
     with path.open("rb", buffering=0) as file:
         if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
             raise ValueError(f"{path} is not a saved fpmodel fit, or it is damaged")
         try:
-            is_sealed = seal.verify(file)
-            screen(file)
-        except ValueError as error:
-            raise ValueError(f"{path} is damaged: {error}") from None
+            if not (is_sealed := seal.verify(file)):
+                check_heaps(file)
+            with h5py.File(file, "r") as opened:
+                screen(file, opened)
+                if not is_sealed:
+                    check_chunks(opened)
+        except MemoryError:
+            raise
+        except Exception as error:  # h5py raises nearly every kind
+            raise ValueError(f"{path} is damaged: {error}") from error
         file.seek(0)
         # Joining characters would import whichever codec the file names.
         options: dict[str, Any] = dict.fromkeys(

@@ -76,6 +76,13 @@ def test_a_heap_that_hdf5_would_read_for_ever(old):
         fp.load(old)
 
 
+def test_an_array_of_format_1_that_has_lost_its_values(old):
+    with h5py.File(old, "r+") as file:
+        file.create_dataset("extra", (9,), "f8")
+    with pytest.raises(ValueError, match=r"damaged.*missing"):
+        fp.load(old)
+
+
 def external_storage(file, other):
     file.create_dataset("extra", (8,), "u1", external=[(other, 0, 8)])
 
@@ -104,7 +111,6 @@ HARM = {
     "plug-in": (plug_in, "filter"),
     "huge": (lambda f, _: f.create_dataset("extra", (10**9,), "f8", chunks=True), "limit"),
     "huge and empty": (lambda f, _: f.create_dataset("extra", (0, 10**9), "f8"), "limit"),
-    "unwritten": (lambda f, _: f.create_dataset("extra", (9,), "f8"), "missing"),
     "long text": (lambda f, _: f.update(extra=["x" * 10**4] + [""] * 10**4), "text"),
     "padded": (padded, "dimensions"),
 }

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.stats import poisson
 
 import fpmodel as fp
 from fpmodel.storage import netcdf, plain, seal
@@ -326,3 +327,33 @@ def test_components_that_are_not_the_fitted_ones_are_refused(own):
     for wrong in (type(basis), fp.ProbitLink()):
         with pytest.raises(ValueError, match="instances of the fit's own classes"):
             fp.load(path, components=[wrong])
+
+
+class Counts(fp.Likelihood):
+    """Poisson, in a plain class whose setting a file cannot restore."""
+
+    def __init__(self, exposure=1.0):
+        self.exposure = exposure
+
+    def log_probability(self, y, latent, rows):
+        return poisson.logpmf(y, self.exposure * np.exp(latent))
+
+
+def test_a_users_likelihood_is_asked_for_and_must_be_the_fitted_one(tmp_path):
+    options = {
+        "link": Counts(),
+        "sampler": fp.MetropolisSampler(),
+        "stopping": fp.AfterIterations(2),
+    }
+    fit, path = quick_fit("grade ~ x", TABLE, **options), tmp_path / "fit.nc"
+    fit.save(path)
+    with pytest.raises(ValueError, match=r"components=\[Counts"):
+        fp.load(path)
+    with pytest.raises(ValueError, match="other values than it did in the fit"):
+        fp.load(path, components=[Counts(exposure=2.0)])
+    loaded = fp.load(path, components=[Counts()])
+    for name in ("coef", "log_likelihood"):
+        xr.testing.assert_identical(getattr(loaded, name)(), getattr(fit, name)())
+    xr.testing.assert_allclose(loaded.bands(), fit.bands(), rtol=1e-10, atol=1e-12)
+    xr.testing.assert_identical(loaded.predict(TABLE), fit.predict(TABLE))
+    assert loaded.summary().splitlines() == fit.summary().splitlines()

@@ -72,8 +72,18 @@ def test_format_3_with_nested_units():
         np.testing.assert_allclose(fit.bands(0.5)[name].squeeze(), values, rtol=1e-3)
     shares = fit.variance_shares(0.5).sel(unit=["id", "day"]).squeeze()
     np.testing.assert_allclose(shares, [0.667343, 0.332657], atol=1e-6)
-    assert fit.fitted(0.6).sel(id=2, day=1).item() == pytest.approx(1.052375, abs=1e-3)
+    # As that release gave it with 65,536 importance points. With its usual 1,024 it was 0.003 off.
+    assert fit.fitted(0.6).sel(id=2, day=1).item() == pytest.approx(1.04959, abs=1e-3)
     assert fit.draws["unit_weights"].sizes["iteration"] == fit.history.sizes["iteration"] == 4
+
+
+def test_format_4():
+    """The numbers are those that the fit gave before it was saved."""
+    fit = fp.load(FIXTURES / "fit-format-4.nc")
+    assert fit.settings["constraint"] is None
+    assert fit.history["log_posterior"][-1] == pytest.approx(-71.5395, abs=1e-3)
+    np.testing.assert_allclose(fit.coef(2).squeeze(), [-0.264645, 0.857247], atol=1e-6)
+    np.testing.assert_allclose(fit.bands(2)["se"].squeeze(), [0.292276, 0.534393], rtol=1e-3)
 
 
 def test_a_posterior_in_format_3():

@@ -56,5 +56,5 @@ def check_format_1(tree: xr.DataTree, is_shipped: bool) -> None:
 def _has_blank_chunk(array: xr.DataArray | xr.DataTree) -> bool:
     values = np.asarray(array)
     steps = zip(values.shape, array.encoding.get("chunksizes") or values.shape, strict=True)
-    slices = ([slice(at, at + step) for at in range(0, n, step)] for n, step in steps)
+    slices = ([slice(start, start + step) for start in range(0, n, step)] for n, step in steps)
     return not all(values[chunk].any() for chunk in product(*slices))
