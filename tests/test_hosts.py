@@ -28,13 +28,13 @@ MODEL = ["--formula", "y ~ x", "--subject", "subject", "--time", "time"]
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_control_c_while_loading_does_not_blame_the_file(monkeypatch):
-    read_all = screening._read_all
+    screen = screening.screen
 
     def pressed(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
-        read_all(*arguments)
+        screen(*arguments)
 
-    monkeypatch.setattr(screening, "_read_all", pressed)
+    monkeypatch.setattr(screening, "screen", pressed)
     with pytest.raises(KeyboardInterrupt):
         fp.load(FIXTURES / "fit-format-2.nc")
 
@@ -50,7 +50,7 @@ sys.executable = ""
 sys.addaudithook(forbid)
 print(len([fp.load(each) for each in pathlib.Path("tests/fixtures").glob("fit-format-?.nc")]))
 """
-    assert in_new_python(code) == "3\n"
+    assert in_new_python(code) == "4\n"
 
 
 @pytest.fixture
@@ -194,7 +194,7 @@ def test_no_signal_handler_is_set(small_table, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_the_tests_of_control_c_pass_in_a_background_job():
-    chosen = "tests/amcem/test_runs.py::test_control_c_leaves_a_component_that_never_returns"
+    chosen = "tests/fitting/test_runs.py::test_control_c_leaves_a_component_that_never_returns"
     command = f"trap '' INT; exec '{sys.executable}' -m pytest -q --timeout 120 {chosen}"
     run = subprocess.run(command, shell=True, cwd=FIXTURES.parents[1], capture_output=True)
     assert b"1 passed" in run.stdout

@@ -53,8 +53,8 @@ def test_the_bundled_tables_licence_is_named_and_shipped():
 
 def test_all_compiled_code_is_in_the_folders_that_key_its_cache():
     pattern = r"import numba|from numba|compiled\.jit import"
-    folders = {file.parent.name for file, text in SOURCES.items() if re.search(pattern, text)}
-    assert folders == set(jit.FOLDERS)
+    folders = {file.parent for file, text in SOURCES.items() if re.search(pattern, text)}
+    assert folders == {ROOT / "fpmodel" / folder for folder in jit.FOLDERS}
 
 
 @pytest.mark.slow
@@ -81,15 +81,16 @@ def test_an_upgrade_of_a_helper_alone_is_not_served_from_the_old_cache(tmp_path,
         offline = "--no-deps", "--no-index", "--no-build-isolation"
         python("-m", "pip", "install", *offline, "--force-reinstall", copy)
         code = """
-from numpy import ones, zeros
-from fpmodel.compiled.mixture import log_probabilities
-rows = log_probabilities(zeros(1), 1e9 * ones(1), ones(1), zeros((1, 1)), ones((1, 2)))
-print(round(rows.item(), 3))
+from numpy import inf, ones, zeros
+from fpmodel.compiled.intervals import Intervals, log_masses
+rows, result = Intervals(zeros(1), inf * ones(1), 1.0), zeros((1, 1))
+log_masses(rows, None, ones(1), zeros((1, 1)), zeros(1), result)
+print(round(result.item(), 3))
 """
         return float(python("-c", code))
 
     assert install_and_use() == -0.693
     assert list(packages.glob("fpmodel/compiled/__pycache__/*.nbi"))
-    with (copy / "fpmodel/compiled/slopes.py").open("a") as helper:
-        helper.write("@compiled\ndef row_log_probability(a, b, c, d):\n    return -7.0\n")
+    with (copy / "fpmodel/compiled/normal.py").open("a") as helper:
+        helper.write("@compiled\ndef log_mass(low, high):\n    return -7.0\n")
     assert install_and_use() == -7

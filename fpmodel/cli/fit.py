@@ -30,7 +30,14 @@ from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.likelihoods import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
+from fpmodel.model.likelihoods import (
+    Likelihood,
+    Link,
+    LogitLink,
+    OrdinalLink,
+    ProbitLink,
+    TobitLink,
+)
 from fpmodel.model.likelihoods.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.results.comparisons import KINDS, check_names
@@ -121,11 +128,11 @@ def run(options: argparse.Namespace) -> str:
     if asked:
         try:
             report.append(describe_comparisons(fit, resamples, asked))
-            found = (resamples or fit).comparisons(**asked)
+            contrasts = (resamples or fit).comparisons(**asked)
         except ValueError as error:
             raise ValueError(f"{error}. {write_all(writers)}, without the comparison") from error
-        n_panels = found.sizes["comparison"] * found.sizes.get("level", 1)
-        writers[compared[0]] = partial(write_csv, _long(found))
+        n_panels = contrasts.sizes["comparison"] * contrasts.sizes.get("level", 1)
+        writers[compared[0]] = partial(write_csv, _long(contrasts))
         writers[compared[1]] = partial(write_comparisons, fit, resamples, asked, n_panels)
     return "\n\n".join([*report, write_all(writers)])
 
@@ -167,21 +174,21 @@ def _number(argument: str) -> float | None:
 
 
 def _link(options: argparse.Namespace) -> Link:
-    kind, own = _LINKS[options.link]
-    if options.noise and "noise" not in own:
+    kind, accepted = _LINKS[options.link]
+    if options.noise and "noise" not in accepted:
         raise ValueError(
             f"--noise does not go with --link {options.link}; for a binary outcome, probit has "
             "Gaussian noise and logit has logistic noise"
         )
     for other, (_, names) in _LINKS.items():
         for name in names:
-            if name not in own and getattr(options, name) is not None:
+            if name not in accepted and getattr(options, name) is not None:
                 raise ValueError(f"--{name} does not go with --link {options.link}; try {other}")
     settings = vars(options) | {"noise": _NOISES[options.noise or "gaussian"]}
-    return kind(**{name: settings[name] for name in own})
+    return kind(**{name: settings[name] for name in accepted})
 
 
-def _read_units(options: argparse.Namespace, link: Link) -> tuple[pd.DataFrame, list[str]]:
+def _read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataFrame, list[str]]:
     """A comma parts nested units, unless it is in a column's own name."""
     whole, parts = [options.subject], [name.strip() for name in options.subject.split(",")]
     if len(parts) == 1:
@@ -191,7 +198,7 @@ def _read_units(options: argparse.Namespace, link: Link) -> tuple[pd.DataFrame, 
     return _read(options, parts, link), parts
 
 
-def _read(options: argparse.Namespace, units: list[str], link: Link) -> pd.DataFrame:
+def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd.DataFrame:
     formula = Formula(options.formula)
     if formula.right.functionals:
         raise ValueError(

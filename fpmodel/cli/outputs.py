@@ -58,10 +58,10 @@ def describe_comparisons(fit: Fit, bootstrap: Bootstrap | None, asked: dict[str,
     """The comparisons' means over the whole domain, as text."""
     record = record_of(fit, "a comparison")
     schema, errors = record.schema, bootstrap or fit
-    found = errors.comparisons(over=schema.axis.ends, **asked)
-    table = found[["estimate", "lower", "upper", "p_value"]].to_dataframe(found["estimate"].dims)
+    means = errors.comparisons(over=schema.axis.ends, **asked)
+    table = means[["estimate", "lower", "upper", "p_value"]].to_dataframe(means["estimate"].dims)
     return (
-        f"Comparison by {found.variable}: {found.kind.replace('_', ' ')} in the "
+        f"Comparison by {means.variable}: {means.kind.replace('_', ' ')} in the "
         f"{quantity_name(record)}, with 95% limits,\naveraged over the subjects "
         f"and over {schema.time} {schema.axis}\n"
         + table.reset_index().to_string(index=False, float_format="{:.4g}".format)

@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UserWarning)
             options = _parser().parse_args(argv)
             report = _COMMANDS[options.command].run(options)
-        for line in dict.fromkeys(_line(each.message) for each in caught):
+        for line in dict.fromkeys(_line(warning.message) for warning in caught):
             print(f"fpmodel: warning: {line}", file=sys.stderr)
         print(report, flush=True)
     except SystemExit as stop:

@@ -47,20 +47,20 @@ class Coding:
         learned: dict[str, Any] = {}
         if known.has_changing:
             # A subject's own covariate is centred or scaled with each subject counted once.
-            for each in formula.right.used:
-                if set(each.columns) <= set(known.fixed):
-                    _evaluate(each, table, learned)
+            for factor in formula.right.used:
+                if set(factor.columns) <= set(known.fixed):
+                    _evaluate(factor, table, learned)
             table = _table(formula, known.frame(np.arange(len(known.owners))))
         values: dict[str, Any] = {}
         widths: dict[str, tuple[int, int]] = {}
         fewest = 0
         for factors in map(formula.right.factors, terms):
-            for each in factors:
-                if each.label not in values:
-                    values[each.label] = _evaluate(each, table, learned)
-                    widths[each.label] = _widths(each, values[each.label])
+            for factor in factors:
+                if factor.label not in values:
+                    values[factor.label] = _evaluate(factor, table, learned)
+                    widths[factor.label] = _widths(factor, values[factor.label])
             # A term adds at least its contrasts, and the model spans at least its cells.
-            fewest += math.prod(widths[each.label][1] for each in factors)
+            fewest += math.prod(widths[factor.label][1] for factor in factors)
             if (count := max(fewest, math.prod(widths[e.label][0] for e in factors))) > MAX_COLUMNS:
                 raise ValueError(
                     f"the formula makes {count:,} columns or more; 1 to {MAX_COLUMNS} are allowed"
@@ -135,14 +135,14 @@ def version_1_coding(coding: Coding, covariates: pd.DataFrame, to_terms: Floats)
     for call in coding.learned:
         key = call
         for name in covariates:
-            key = key.replace(names.stand_in(name), re.sub(r"\W", "_", name))
+            key = key.replace(names.placeholder(name), re.sub(r"\W", "_", name))
         alike[key].append(call)
     if len(alike) == len(coding.learned):
         return coding
 
     def sharing(kept: tuple[str, ...]) -> Coding:
         pairs = zip(kept, alike.values(), strict=True)
-        learned = {call: coding.learned[one] for one, calls in pairs for call in calls}
+        learned = {call: coding.learned[source] for source, calls in pairs for call in calls}
         return attrs.evolve(coding, learned=learned)
 
     def error(candidate: Coding) -> float:

@@ -112,8 +112,8 @@ def report_dropped(table: pd.DataFrame, usable: np.ndarray, names: Sequence[str]
 
 def number_subjects(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Each row's subject, and the ids in sorted order, so that row order changes nothing."""
-    codes, found = pd.factorize(column)
-    ids = pd.Index(found.tolist(), tupleize_cols=False)
+    codes, distinct = pd.factorize(column)
+    ids = pd.Index(distinct.tolist(), tupleize_cols=False)
     try:
         order = ids.argsort()
     except TypeError:

@@ -86,7 +86,7 @@ def changing_columns(
     rows: pd.DataFrame, names: Sequence[str], owners: Ints, ids: pd.Index
 ) -> list[str]:
     """Those of `names` that change within some subject, with a warning if it is only a few."""
-    changed = {name: found for name in names if (found := changes(rows[name], owners)).size}
+    changed = {name: subjects for name in names if (subjects := changes(rows[name], owners)).size}
     for name, subjects in changed.items():
         if len(subjects) <= min(max(_FEW, _FEW_SHARE * len(ids)), len(ids) / 4):
             shown = ", ".join(map(repr, ids[subjects[:5]].tolist())) + ", ..." * (len(subjects) > 5)
@@ -113,9 +113,9 @@ def warn_of_odd_levels(column: pd.Series) -> None:
 def warn_of_near_twins(column: pd.Series) -> bool:
     """Of labels that differ only in case, spaces or punctuation. Returns whether there are any."""
     alike = defaultdict(list)
-    for level in sorted(each for each in column.unique() if isinstance(each, str)):
+    for level in sorted(label for label in column.unique() if isinstance(label, str)):
         alike[_bare(level)].append(level)
-    if twins := next((each for each in alike.values() if len(each) > 1), None):
+    if twins := next((spellings for spellings in alike.values() if len(spellings) > 1), None):
         warn(
             f"the levels {' and '.join(map(repr, twins))} of {column.name!r} differ only in case, "
             "spaces or punctuation, and are kept apart. If they are one, correct the table"

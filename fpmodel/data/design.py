@@ -71,22 +71,26 @@ class Design:
         except UnknownLevel as mismatch:
             raise ValueError(f"the formula's levels= leave some out: {mismatch}") from None
         terms, groups, kinds = _describe(formula, coding, list(known.changing))
-        values, n_subjects, n_own = _finite(matrix, terms), len(known.fixed), kinds.count(SUBJECT)
+        values, n_subjects, n_curves = (
+            _finite(matrix, terms),
+            len(known.fixed),
+            kinds.count(SUBJECT),
+        )
         if not 0 < len(terms) <= MAX_COLUMNS:
             raise ValueError(
                 f"the formula makes {len(terms)} columns; 1 to {MAX_COLUMNS} are allowed"
             )
-        if not n_own:
+        if not n_curves:
             raise ValueError("the formula needs a curve for the subjects' mean: keep the intercept")
-        if n_subjects < n_own + 2:
+        if n_subjects < n_curves + 2:
             raise ValueError(
-                f"{n_subjects} subjects are too few for {n_own} coefficient curves and a "
-                f"covariance: at least {n_own + 2} are needed"
+                f"{n_subjects} subjects are too few for {n_curves} coefficient curves and a "
+                f"covariance: at least {n_curves + 2} are needed"
             )
         by_subject, by_row = values, None
         if known.has_changing:
             by_subject, by_row = values[np.searchsorted(owners, np.arange(n_subjects))], values
-        elif n_own < len(terms) or functionals:
+        elif n_curves < len(terms) or functionals:
             by_row = values[owners]
         transform = orthonormalize(terms, kinds, by_subject, by_row, functionals, known.integrals)
         design = cls(formula, known, terms, groups, kinds, list(functionals), transform)
@@ -110,7 +114,7 @@ class Design:
     def to_splines(self, functional: Functional) -> Floats:
         """(spline, column), which takes them to the curves of a functional term's splines."""
         before = self.functionals[: self.functionals.index(functional)]
-        first = len(self.terms) + sum(each.size for each in before)
+        first = len(self.terms) + sum(term.size for term in before)
         return self.transform[first : first + functional.size]
 
     @property
@@ -120,7 +124,7 @@ class Design:
         labels = {
             f"constant({right.label(term)})" if right.is_constant(term) else right.label(term)
             for term in right.terms
-            if any(changing & set(each.columns) for each in right.factors(term))
+            if any(changing & set(factor.columns) for factor in right.factors(term))
         }
         return [name for name in self.groups if name in labels]
 
@@ -129,8 +133,8 @@ class Design:
         return len(self.transform) > self.kinds.count(SUBJECT)
 
     def layout(self, axis: TimeAxis) -> Layout:
-        surfaces = tuple(Surface(each.roughness(), np.eye(each.size)) for each in self.functionals)
-        splines = [f"{each.label}[{k}]" for each in self.functionals for k in range(each.size)]
+        surfaces = tuple(Surface(term.roughness(), np.eye(term.size)) for term in self.functionals)
+        splines = [f"{term.label}[{k}]" for term in self.functionals for k in range(term.size)]
         names = (*self.terms, *splines)
         return Layout(axis, self.kinds.count(CHANGING), surfaces, names, self.transform)
 
@@ -155,8 +159,8 @@ class Design:
         return self._to_rows(values, covariates.integrals[owners])
 
     def _to_subjects(self, values: Floats) -> Floats:
-        own = np.flatnonzero(np.array(self.kinds) == SUBJECT)
-        return values[:, own] @ self.transform[own, : len(own)]
+        columns = np.flatnonzero(np.array(self.kinds) == SUBJECT)
+        return values[:, columns] @ self.transform[columns, : len(columns)]
 
     def _to_rows(self, values: Floats, integrals: Floats) -> Floats:
         return np.hstack([values, integrals]) @ self.transform[:, self.kinds.count(SUBJECT) :]
@@ -200,8 +204,8 @@ class Design:
         rounding = 1e-7 * np.ptp(values, axis=0) + 1e-13 * np.abs(values).max(axis=0)
         for unit in {*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}:
             known = self.known
-            one = known.frame(np.array([unit])) if known.has_changing else known.fixed.iloc[[unit]]
-            alone = self._coding.columns(one)[0]
+            row = known.frame(np.array([unit])) if known.has_changing else known.fixed.iloc[[unit]]
+            alone = self._coding.columns(row)[0]
             if (wrong := np.flatnonzero(~(np.abs(alone - values[unit]) <= rounding))).size:
                 raise ValueError(
                     f"the term {self.terms[wrong[0]]!r} depends on other subjects' values, so it "
@@ -218,7 +222,10 @@ def _describe(
         raise ValueError("a covariate cannot be called 'Intercept': rename it")
     kinds = [SUBJECT] * len(terms)
     for term, columns in coding.spec.term_indices.items():
-        label, read = right.label(term), [n for each in right.factors(term) for n in each.columns]
+        label, read = (
+            right.label(term),
+            [n for factor in right.factors(term) for n in factor.columns],
+        )
         for column in columns:
             if right.is_constant(term):
                 rest = terms[column].removeprefix(label)

@@ -136,8 +136,8 @@ class Functional:
 
     def roughness(self) -> Floats:
         nodes, weights = gauss_rule(np.unique(self._splines.t))
-        bends = self._splines(nodes, nu=2)
-        return (bends.T * weights) @ bends
+        curvature = self._splines(nodes, nu=2)
+        return (curvature.T * weights) @ curvature
 
     def integrals(self, wide: pd.DataFrame) -> Floats:
         """(subject, spline), over s in the user's units.

@@ -25,26 +25,33 @@ def orthonormalize(
     A column is cleared only of those whose curves are at least as free as its own, so a constant
     term stays constant. A surface keeps its splines, on which its penalty is defined.
     """
-    own, changing, constant = (
+    of_subject, changing, constant = (
         np.flatnonzero(np.array(kinds) == kind) for kind in (SUBJECT, CHANGING, CONSTANT)
     )
-    size, n_own = len(terms) + integrals.shape[1], len(own)
+    size, n_curves = len(terms) + integrals.shape[1], len(of_subject)
     transform = np.zeros((size, size))
-    transform[own, :n_own] = _orthonormalizer(by_subject[:, own], [terms[k] for k in own])
-    if by_row is not None and n_own < len(terms):
-        order = np.concatenate([own, changing, constant])
-        places = np.r_[n_own : n_own + len(changing), size - len(constant) : size]
+    transform[of_subject, :n_curves] = _orthonormalizer(
+        by_subject[:, of_subject], [terms[k] for k in of_subject]
+    )
+    if by_row is not None and n_curves < len(terms):
+        order = np.concatenate([of_subject, changing, constant])
+        places = np.r_[n_curves : n_curves + len(changing), size - len(constant) : size]
         whole = _orthonormalizer(by_row[:, order], [terms[k] for k in order])
-        transform[order[:, None], places] = whole[:, n_own:]
-    design, first = by_subject[:, own] @ transform[own, :n_own], 0
+        transform[order[:, None], places] = whole[:, n_curves:]
+    design, first = by_subject[:, of_subject] @ transform[of_subject, :n_curves], 0
     for functional in functionals:
         splines = np.arange(first, first := first + functional.size)
         explained = design.T @ integrals[:, splines] / len(design)
         centred = integrals[:, splines] - design @ explained
         functional.check_span(centred, integrals[:, splines])
-        scale, places = np.sqrt(np.sum(centred**2) / len(design)), n_own + len(changing) + splines
+        scale, places = (
+            np.sqrt(np.sum(centred**2) / len(design)),
+            n_curves + len(changing) + splines,
+        )
         transform[len(terms) + splines, places] = 1 / scale
-        transform[own[:, None], places] = -transform[own, :n_own] @ explained / scale
+        transform[of_subject[:, None], places] = (
+            -transform[of_subject, :n_curves] @ explained / scale
+        )
     return transform
 
 
@@ -52,9 +59,9 @@ def _orthonormalizer(values: Floats, terms: list[str]) -> Floats:
     if len(values) < len(terms):
         raise ValueError(f"{len(values)} rows are too few for {len(terms)} columns")
     triangle = np.linalg.qr(values, mode="r")
-    own, whole = np.diag(triangle), np.abs(triangle).max(axis=0)
-    if not (aliased := np.abs(own) <= _ALIASED * whole).any():
-        inverse = solve_triangular(triangle, np.diag(np.sign(own)))
+    diagonal, whole = np.diag(triangle), np.abs(triangle).max(axis=0)
+    if not (aliased := np.abs(diagonal) <= _ALIASED * whole).any():
+        inverse = solve_triangular(triangle, np.diag(np.sign(diagonal)))
         # What is left of a column may be only the rounding of a larger one before it.
         aliased = np.abs(inverse * whole[:, None]).max(axis=0) * _ALIASED >= 1
     if aliased.any():

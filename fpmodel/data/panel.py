@@ -125,10 +125,12 @@ class Panel:
         if np.linalg.matrix_rank(self.design, tol=1e-6) < self.design.shape[1]:
             return True
         # A surface's columns are left out, because its penalty determines them.
-        own = np.delete(self.row_design, slice(self.layout.n_changing, self.layout.n_curved), 1)
-        if not own.size:
+        row_terms = np.delete(
+            self.row_design, slice(self.layout.n_changing, self.layout.n_curved), 1
+        )
+        if not row_terms.size:
             return False
-        columns = np.hstack([self.design[self.owners()], own])
+        columns = np.hstack([self.design[self.owners()], row_terms])
         return bool(np.linalg.matrix_rank(columns, tol=1e-6) < columns.shape[1])
 
     def n_outermost_terms(self) -> float:

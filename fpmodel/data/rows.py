@@ -21,6 +21,8 @@ class Coder(Protocol):
 
     def resolve(self, outcome: pd.Series) -> Self: ...
 
+    def validate(self, outcome: pd.Series, table: pd.DataFrame) -> None: ...
+
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats: ...
 
 
@@ -39,11 +41,11 @@ def integrals_of(
     functionals: list[Functional], wides: dict[str, pd.DataFrame], ids: pd.Index
 ) -> Floats:
     parts = [np.empty((len(ids), 0))]
-    for each in functionals:
-        wide = wides[each.name]
+    for term in functionals:
+        wide = wides[term.name]
         # A curve may describe an outer unit.
         keys = ids.droplevel(list(range(wide.index.nlevels, ids.nlevels)))
-        parts.append(each.integrals(wide.loc[keys.unique()])[pd.factorize(keys)[0]])
+        parts.append(term.integrals(wide.loc[keys.unique()])[pd.factorize(keys)[0]])
     return np.hstack(parts)
 
 

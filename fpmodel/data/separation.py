@@ -61,16 +61,16 @@ def _groupings(design: Design) -> dict[str, pd.Series]:
     """Factors, numbers that only code groups, and indicators such as I(age > 50)."""
     covariates, labels = design.covariates, factors(design.formula, design.covariates)
     few = min(_MAX_LEVELS, max(2, len(covariates) // 3))
-    found = {n: c for n, c in covariates.items() if n in labels or c.nunique() <= few}
-    if design.formula.has_code and len(found) < covariates.shape[1]:
+    groupings = {n: c for n, c in covariates.items() if n in labels or c.nunique() <= few}
+    if design.formula.has_code and len(groupings) < covariates.shape[1]:
         columns = design.columns(design.known.frame()).T
         for term, kind, column in zip(design.terms, design.kinds, columns, strict=True):
-            is_own = kind == SUBJECT and not any(
+            is_subject_term = kind == SUBJECT and not any(
                 term.startswith((f"{name}[", f"C({name}")) for name in labels
             )
-            if is_own and ":" not in term and len(pd.unique(column)) == 2:
-                found.setdefault(term, pd.Series(column))
-    return found
+            if is_subject_term and ":" not in term and len(pd.unique(column)) == 2:
+                groupings.setdefault(term, pd.Series(column))
+    return groupings
 
 
 def _groups(design: Design, has_any: pd.Series) -> Iterator[tuple[str, np.ndarray]]:
@@ -117,7 +117,9 @@ def _separating_terms(design: Design, panel: Panel, sides: Ints, among: np.ndarr
         matrix, among = np.hstack([panel.design[owners], panel.row_design]), among[owners]
     else:
         matrix = np.hstack([panel.design, panel.row_design[panel.offsets[:-1]]])
-        low, high = (each.reduceat(sides, panel.offsets[:-1]) for each in (np.minimum, np.maximum))
+        low, high = (
+            extreme.reduceat(sides, panel.offsets[:-1]) for extreme in (np.minimum, np.maximum)
+        )
         sides = np.where(low == high, low, 0)
     matrix, to_terms, groups = matrix[:, columns], design.to_terms[:, columns], design.groups
     if (direction := _direction(matrix, sides)) is not None and not among.all():
@@ -133,7 +135,7 @@ def _separating_terms(design: Design, panel: Panel, sides: Ints, among: np.ndarr
 
     if separate([]):
         return []
-    shares = {term: np.std(values[:, each] @ coef[each]) for term, each in groups.items()}
+    shares = {term: np.std(values[:, group] @ coef[group]) for term, group in groups.items()}
     shares.pop("Intercept", None)
     ranked = sorted(shares, key=lambda term: -shares[term])
     alone = next((term for term in ranked[:_N_TRIED] if separate([term])), None)

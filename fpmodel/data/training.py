@@ -167,8 +167,8 @@ def _warn_of_time_outliers(name: str, times: Times, unit: Floats, owners: Ints) 
     is_outlier |= _outliers_above(-unit, -high, -low, owners, few_subjects)
     if not is_outlier.any():
         return
-    found, rest, count = np.unique(times[is_outlier]), times[~is_outlier], is_outlier.sum()
-    shown = ", ".join(map(show, found[:_N_SHOWN])) + " and more" * (len(found) > _N_SHOWN)
+    strays, rest, count = np.unique(times[is_outlier]), times[~is_outlier], is_outlier.sum()
+    shown = ", ".join(map(show, strays[:_N_SHOWN])) + " and more" * (len(strays) > _N_SHOWN)
     warn(
         f"{count:,} {'row lies' if count == 1 else 'rows lie'} at {name} {shown}, far from all the "
         f"others ({show(rest.min())} to {show(rest.max())}). Correct the time if it is a mistake; "

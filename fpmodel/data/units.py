@@ -32,11 +32,11 @@ def number_units(rows: pd.DataFrame, names: tuple[Any, ...]) -> tuple[Ints, pd.I
     """Each row's subject, the subjects' sorted ids, and their nesting."""
     codes, levels = zip(*(number_subjects(rows[name]) for name in names), strict=True)
     owners = codes[0]
-    for own, labels in zip(codes[1:], levels[1:], strict=True):
-        owners = pd.factorize(owners * len(labels) + own, sort=True)[0]
+    for inner_codes, labels in zip(codes[1:], levels[1:], strict=True):
+        owners = pd.factorize(owners * len(labels) + inner_codes, sort=True)[0]
     example = np.empty(owners.max() + 1, dtype=np.int64)
     example[owners] = np.arange(len(owners))
-    paths = np.array([own[example] for own in codes])
+    paths = np.array([level_codes[example] for level_codes in codes])
     ids = pd.MultiIndex(levels, paths, names=names) if len(names) > 1 else levels[0]
     return owners, ids, Nesting.of(names, paths[:-1])
 
@@ -50,7 +50,7 @@ def ids_of(ids: pd.Index, nesting: Nesting, unit: int) -> pd.Index:
 def as_text(ids: pd.Index) -> np.ndarray:
     """Nested ids as "3/2", for whatever cannot hold a MultiIndex. Others stay as they are."""
     return (
-        np.array(["/".join(map(str, each)) for each in ids]) if ids.nlevels > 1 else ids.to_numpy()
+        np.array(["/".join(map(str, path)) for path in ids]) if ids.nlevels > 1 else ids.to_numpy()
     )
 
 
@@ -124,7 +124,7 @@ def _explained(values: Floats, groups: Ints) -> float:
     """The groups' share of the variance, less what chance would give them."""
     counts = np.bincount(groups)
     within = np.sum((values - (np.bincount(groups, values) / np.maximum(counts, 1))[groups]) ** 2)
-    freedom = len(values) - np.count_nonzero(counts)
-    return (
-        float(1 - within / freedom / values.var(ddof=1)) if freedom >= 20 and values.any() else 0.0
-    )
+    residual_df = len(values) - np.count_nonzero(counts)
+    if residual_df < 20 or not values.any():
+        return 0.0
+    return float(1 - within / residual_df / values.var(ddof=1))

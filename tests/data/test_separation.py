@@ -3,7 +3,6 @@ import pytest
 
 import fpmodel as fp
 from fpmodel.data.separation import check_separation
-from fpmodel.model.likelihoods.link import finite_ends
 from tests.data.tables import PROBIT, read, visits
 
 TABLE = visits(60)
@@ -12,7 +11,7 @@ TABLE = visits(60)
 def check(formula, table, link=PROBIT):
     schema, sample, link = read(formula, table, link)
     outcomes = sample.panel.outcomes
-    check_separation(schema, sample, *finite_ends(link, outcomes))
+    check_separation(schema, sample, *link.bounded_sides(outcomes))
 
 
 @pytest.mark.parametrize(

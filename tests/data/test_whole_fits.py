@@ -73,8 +73,9 @@ def test_gaps_in_a_long_or_wide_table_equal_filtering_by_hand():
 @pytest.mark.filterwarnings("ignore:.* rows repeat a subject")
 def test_three_times_fit_on_a_smaller_basis_and_every_row_is_kept():
     table = TABLE.assign(time=TABLE.time // 2, y=TABLE.y.mask(TABLE.subject == 1, 0)).iloc[5:]
+    assert quick_fit("y ~ x", table).settings["process"].basis.n_basis == 3
     with pytest.warns(fp.DataWarning, match="3 basis functions are used"):
-        fit = quick_fit("y ~ x", table)
+        fit = quick_fit("y ~ x", table, process=fp.LatentGaussianProcess(fp.BSplineBasis(4)))
     assert fit.fitted().shape == (24, 101)
     assert np.isfinite(fit.fitted()).all()
     assert fit.residuals().observation.values.tolist() == list(range(139))

@@ -35,7 +35,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return base**exponent
 
 
-OPERATIONS = {each.__name__: each for each in (_number, _product, _power)}
+OPERATIONS = {function.__name__: function for function in (_number, _product, _power)}
 
 
 class Arithmetic(ast.NodeTransformer):

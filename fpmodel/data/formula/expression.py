@@ -44,7 +44,7 @@ class Expression:
     Attributes
     ----------
     label : what the results call it
-    tree : the code, with stand-ins for the columns
+    tree : the code, with placeholders for the columns
     as_in_r : whether True counts as 1 in sums, and powers of whole numbers do not wrap round
     """
 
@@ -54,7 +54,7 @@ class Expression:
 
     @classmethod
     def of_column(cls, name: str) -> Self:
-        return cls(name, ast.Name(names.stand_in(name), ast.Load()))
+        return cls(name, ast.Name(names.placeholder(name), ast.Load()))
 
     @classmethod
     def parse(cls, text: str, as_in_r: bool = True, caret: str = "^") -> Self:
@@ -89,12 +89,12 @@ class Expression:
 
     def evaluate(self, table: pd.DataFrame) -> Any:
         """The values of an outcome, which has no transforms that learn from the data."""
-        columns = {names.stand_in(name): _widened(table[name]) for name in self.columns}
+        columns = {names.placeholder(name): _widened(table[name]) for name in self.columns}
         return eval(self._code, FUNCTIONS | OPERATIONS | columns)
 
     def transform(self, table: pd.DataFrame, learned: dict[str, Any]) -> Any:
         """The values of a term's factor. Transforms keep in `learned` what they first see."""
-        columns = {names.stand_in(name): table[name] for name in self.columns}
+        columns = {names.placeholder(name): table[name] for name in self.columns}
         scope = TRANSFORMS | {"C": _factor} | FUNCTIONS | OPERATIONS | columns
         return stateful_eval(self._code, scope, None, learned, None)
 
@@ -122,11 +122,11 @@ class _Columns(ast.NodeTransformer):
         self.generic_visit(node)
         function = ast.unparse(node.func)
         if function == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-            return ast.Name(names.stand_in(str(node.args[0].value)), ast.Load())
+            return ast.Name(names.placeholder(str(node.args[0].value)), ast.Load())
         if function == "C":
-            for each in [*node.args[1:2], *(k.value for k in node.keywords if k.arg != "data")]:
-                if isinstance(each, ast.Name) and (name := _column(each)) in _CODINGS:
-                    each.id = name
+            for argument in [*node.args[1:2], *(k.value for k in node.keywords if k.arg != "data")]:
+                if isinstance(argument, ast.Name) and (name := _column(argument)) in _CODINGS:
+                    argument.id = name
         return node
 
 

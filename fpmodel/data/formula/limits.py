@@ -83,7 +83,7 @@ def _value(node: ast.AST) -> float | None:
             function, operands = _OPERATORS.get(type(node.op)), [node.operand]
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id="np"), attr=name)):
             function, operands = FUNCTIONS.get(name), node.args
-    values = [_value(each) for each in operands]
+    values = [_value(operand) for operand in operands]
     if function is None or any(value is None for value in values):
         return None
     try:
@@ -98,7 +98,7 @@ def _width(node: ast.AST) -> float:
     if not isinstance(node, ast.Call) or (name := ast.unparse(node.func)) not in (*_BASES, "C"):
         return inner
     given = node.args[_SIZE_POSITIONS.get(name, slice(1, 2))]
-    given += [each.value for each in node.keywords if each.arg in _SIZES]
+    given += [keyword.value for keyword in node.keywords if keyword.arg in _SIZES]
     return inner * max([3 if name == "bs" else 1, *map(_size, given)])
 
 

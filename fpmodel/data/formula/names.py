@@ -1,4 +1,4 @@
-"""Stand-ins for column names, so that no name can clash with Python, a function or another."""
+"""Placeholders for column names, so that no name can clash with Python, a function or another."""
 
 import re
 
@@ -8,30 +8,30 @@ _WORDS = re.compile(
     r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)(?=\s*(?P<next>\(|=(?!=))?)"
     r"|\^"
 )
-_STAND_IN = re.compile(r"\b_column_([0-9a-f]+)_\b")
+_PLACEHOLDER = re.compile(r"\b_column_([0-9a-f]+)_\b")
 _SYNTAX = ("True", "False", "None", "and", "or", "not", "if", "else", "in", "is", "for", "lambda")
 # Any other dot is part of a name, as in R's Sepal.Length.
 _OF_A_SERIES = re.compile(r"(cat|dt|str)\..+|(values|array|real|iloc|loc)(\..+)?")
 
 
-def stand_in(column: str) -> str:
+def placeholder(column: str) -> str:
     return f"_column_{column.encode().hex()}_"
 
 
 def column_of(name: str) -> str | None:
-    """The column that `name` stands in for, if any."""
-    match = _STAND_IN.fullmatch(name)
+    """The column that `name` is the placeholder of, if any."""
+    match = _PLACEHOLDER.fullmatch(name)
     return bytes.fromhex(match[1]).decode() if match else None
 
 
 def hide(code: str, caret: str = "^") -> str:
-    """`code` with stand-ins for its columns, and `caret` for each ^."""
+    """`code` with placeholders for its columns, and `caret` for each ^."""
 
     def replace(match: re.Match[str]) -> str:
         if match["quoted"] is not None:
             if not match["quoted"]:
                 raise SyntaxError("a pair of backticks holds no name")
-            return f" {stand_in(match['quoted'])} "
+            return f" {placeholder(match['quoted'])} "
         if not (name := match["name"]):
             return match["text"] or caret
         root, dot, rest = name.partition(".")
@@ -39,8 +39,8 @@ def hide(code: str, caret: str = "^") -> str:
         if is_module or name in _SYNTAX or name.startswith("__") or (match["next"] and not dot):
             return name
         if match["next"] or _OF_A_SERIES.fullmatch(rest):
-            return f"{stand_in(root)}.{rest}"
-        return stand_in(name)
+            return f"{placeholder(root)}.{rest}"
+        return placeholder(name)
 
     return _WORDS.sub(replace, code).strip()
 
@@ -53,4 +53,4 @@ def reveal(code: str, written: str = "") -> str:
         name = str(column_of(match[0]))
         return f"`{name}`" if name in quoted else name
 
-    return _STAND_IN.sub(replace, code)
+    return _PLACEHOLDER.sub(replace, code)

@@ -41,8 +41,8 @@ class Formula:
                 f"{MAX_CHARACTERS:,} characters"
             )
         try:
-            for each in self._expressions:
-                check_cost(each)
+            for expression in self._expressions:
+                check_cost(expression)
         except (RecursionError, MemoryError):
             raise ValueError("the formula is too long, or too deeply nested, to read") from None
         except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError) as error:
@@ -77,15 +77,15 @@ class Formula:
 
     def check_meaning(self) -> None:
         """Before a fit, refuse or warn of what does not mean what it seems to."""
-        for each in self._expressions:
-            refuse_r_syntax(each)
+        for expression in self._expressions:
+            refuse_r_syntax(expression)
         if not self.measured_columns:
             raise ValueError(
                 f"the outcome {self.outcome_name!r} is among the terms, and cannot explain itself. "
                 "Drop it, or put its baseline value in a column of its own"
             )
-        for doubt in dict.fromkeys(self.right.doubts):
-            warn(f"in the formula {self.text!r}, {doubt}")
+        for warning in dict.fromkeys(self.right.warnings):
+            warn(f"in the formula {self.text!r}, {warning}")
 
     def require_trust(self) -> None:
         """Refuse code that came from a file, beyond arithmetic and the known transforms."""
@@ -105,18 +105,18 @@ class Formula:
     @cached_property
     def factor_columns(self) -> list[str]:
         """The columns written as `C(column)`."""
-        return [name for each in self.right.used for name in each.factor_columns]
+        return [name for factor in self.right.used for name in factor.factor_columns]
 
     @cached_property
     def labelling_columns(self) -> list[str]:
         """The columns read by any call of `C`, whose values may become labels."""
-        return [name for each in self.right.used if each.coded for name in each.columns]
+        return [name for factor in self.right.used if factor.coded for name in factor.columns]
 
     @property
     def crossings(self) -> list[list[str]]:
         """For each term, the columns that enter it as they stand or as `C(column)`."""
         return [
-            [name for each in factors for name in (each.column, *each.factor_columns) if name]
+            [name for factor in factors for name in (factor.column, *factor.factor_columns) if name]
             for factors in map(self.right.factors, self.right.terms)
         ]
 
@@ -135,16 +135,16 @@ class Formula:
 
     @cached_property
     def covariates(self) -> list[str]:
-        plain_first = sorted(self.right.used, key=lambda each: each.label != each.column)
-        return list(dict.fromkeys(name for each in plain_first for name in each.columns))
+        plain_first = sorted(self.right.used, key=lambda factor: factor.label != factor.column)
+        return list(dict.fromkeys(name for factor in plain_first for name in factor.columns))
 
     @property
     def has_code(self) -> bool:
-        return any(each.column is None for each in self._expressions)
+        return any(expression.column is None for expression in self._expressions)
 
     @property
     def is_safe(self) -> bool:
-        return all(is_safe(each.tree) for each in self._expressions)
+        return all(is_safe(expression.tree) for expression in self._expressions)
 
     def outcome(self, table: pd.DataFrame) -> pd.Series:
         """The left side, for rows with no missing values in its columns."""
@@ -180,7 +180,7 @@ def _version_1_outcome(text: str) -> Expression:
     left = Terms.parse(f"0 + {text}", as_in_r=False)
     if len(left.terms) != 1 or len(left.used) != 1 or not left.used[0].columns:
         raise ValueError(ONE_OUTCOME)
-    if left.doubts or len(left.expressions) > 1:
+    if left.warnings or len(left.expressions) > 1:
         warn(
             f"this fit is of {left.used[0].label}, not of {text}: the fpmodel that made it ignored "
             "arithmetic on the left of a formula. It predicts as it did; fit again to correct it"

@@ -27,14 +27,14 @@ class Terms:
     ----------
     terms : formulaic's, in the order written. A factor is named by its label.
     expressions : by label, for every factor that was written, even if it was then removed
-    doubts : a sentence for each part that does not do what it seems to
+    warnings : a sentence for each part that does not do what it seems to
     constant : the factors of each term that is written inside constant()
     functionals : the names inside functional()
     """
 
     terms: list[Any] = attrs.Factory(list)
     expressions: dict[str, Expression] = attrs.Factory(dict)
-    doubts: list[str] = attrs.Factory(list)
+    warnings: list[str] = attrs.Factory(list)
     constant: set[frozenset[str]] = attrs.Factory(set)
     functionals: list[str] = attrs.Factory(list)
     _marks: dict[str, str] = attrs.Factory(dict)
@@ -65,7 +65,7 @@ class Terms:
             self.functionals.append(self._marks[curves[0]])
             return
         if is_constant := _CONSTANT in labels:
-            term = Term(each for each in term.factors if each.expr != _CONSTANT)
+            term = Term(factor for factor in term.factors if factor.expr != _CONSTANT)
             if not term.degree:
                 raise ValueError("constant() takes covariates; the intercept is always a curve")
         is_repeated = term.degree and _key(term) in map(_key, self.terms)
@@ -95,12 +95,12 @@ class Terms:
         """What the results call a term. A column's name is quoted if it holds a colon."""
         if not term.degree:
             return "Intercept"
-        columns = {each.column for each in self.factors(term)}
+        columns = {factor.column for factor in self.factors(term)}
         return ":".join(str(f) if f.expr in columns else f.expr for f in term.factors)
 
     @property
     def used(self) -> list[Expression]:
-        return list(dict.fromkeys(each for term in self.terms for each in self.factors(term)))
+        return list(dict.fromkeys(factor for term in self.terms for factor in self.factors(term)))
 
     def _numbered(self, token: Any, as_in_r: bool) -> str:
         if token.token == "." and token.source[token.source_start] != "`":
@@ -116,7 +116,7 @@ class Terms:
         else:
             return f"%{token.token}%" if token.source[token.source_start] == "%" else token.token
         if self.expressions.setdefault(new.label, new).columns != new.columns:
-            self.doubts.append(f"{new.label} is both a column and code: rename the column")
+            self.warnings.append(f"{new.label} is both a column and code: rename the column")
         return f"_{list(self.expressions).index(new.label)}"
 
     def _expand(self, node: Any) -> Any:
@@ -128,7 +128,7 @@ class Terms:
             return Factor(label, eval_method="lookup").to_terms()
         if node.operator.structural:
             raise ValueError(ONE_OUTCOME)
-        symbol, sides = node.operator.symbol, [self._expand(each) for each in node.args]
+        symbol, sides = node.operator.symbol, [self._expand(operand) for operand in node.args]
         if symbol in ("**", "^"):
             return self._power(*sides)
         if symbol == "-":
@@ -154,7 +154,7 @@ class Terms:
             terms = _checked(OrderedSet(term * other for term in terms for other in base))
         covariates = [term for term in base if term.degree]
         if order > 1 and covariates and {*map(_key, terms)} == {*map(_key, base)}:
-            self.doubts.append(
+            self.warnings.append(
                 f"the power of {' + '.join(map(str, covariates))} is dropped, because among terms "
                 f"** and ^ only make interactions. Write I({_spelled(covariates[0])}**{order})"
             )
@@ -163,22 +163,22 @@ class Terms:
     def _note_removal(self, node: Any, present: Any, removed: Any) -> None:
         for term in removed:
             if term not in present and not (str(term) == "1" and _is_outermost(node)):
-                self.doubts.append(
+                self.warnings.append(
                     f"'- {term}' does nothing, because {term} is not among the terms that it is "
                     f"taken from. {_ARITHMETIC}"
                 )
 
     def _note_crossing(self, symbol: str, left: Any, right: Any) -> None:
-        for one, others in ((left, right), (right, left)):
-            if len(one) != 1:
+        for side, others in ((left, right), (right, left)):
+            if len(side) != 1:
                 continue
-            (term,) = one
+            (term,) = side
             if not term.degree:
-                self.doubts.append(
+                self.warnings.append(
                     f"'{symbol}' with the number {term} crosses terms. {_ARITHMETIC}"
                 )
             elif any(_key(term) <= _key(other) for other in others):
-                self.doubts.append(
+                self.warnings.append(
                     f"{term} crossed with itself is just {term}. For its square, write "
                     f"I({_spelled(term)}**2)"
                 )
