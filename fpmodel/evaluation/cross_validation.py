@@ -71,11 +71,11 @@ def cross_validate(
         error over subjects or clusters, `*_se`. `converged` says whether every fold did.
     """
     runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner}
-    if not runners or not all(isinstance(each, AMCEM) for each in runners.values()):
+    if not runners or not all(isinstance(value, AMCEM) for value in runners.values()):
         raise ValueError("runner must be an AMCEM, or a dict of them by name")
     root, tasks, kinds = root_seed(seed), [], set()
-    for each in runners.values():
-        _, cohort, resolved = resolve(each, formula, table, subject, time, domain, curves, cluster)
+    for given in runners.values():
+        _, cohort, resolved = resolve(given, formula, table, subject, time, domain, curves, cluster)
         link, outcomes = resolved.link, cohort.panel.outcomes
         kinds.add(np.equal(*link.intervals(outcomes, link.initial_parameters(outcomes))).sum())
         assignment = _assign(folds, cohort)
@@ -98,7 +98,7 @@ def cross_validate(
     }
     best = max(by_runner.values(), key=lambda scores: scores["log_likelihood"].sum())
     rows = {name: _summarize(scores, best) for name, scores in by_runner.items()}
-    if unsettled := [name for name, each in by_runner.items() if not each["stopped"].all()]:
+    if unsettled := [name for name in runners if not by_runner[name]["stopped"].all()]:
         warn(f"some folds of {unsettled} have not converged: raise max_iter", ConvergenceWarning)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("runner")
 
@@ -130,13 +130,13 @@ def _score_fold(runner: AMCEM, panel: Panel, held_out: np.ndarray, seed: Seed) -
     problem = attrs.evolve(run.algorithm.problem, panel=panel.take(np.flatnonzero(held_out)))
     with use_threads(1):
         log_likelihood = importance.log_likelihood(problem, run.estimate)
-        errors, counts = _forecast_errors(problem, run.estimate)
-    scores = {"log_likelihood": log_likelihood, "errors": errors, "counts": counts}
+        scores = {"log_likelihood": log_likelihood} | _forecast_errors(problem, run.estimate)
     return pd.DataFrame(scores | {"converged": run.verdict.converged, "stopped": run.verdict.stop})
 
 
-def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, Ints]:
-    """Each outermost unit's summed squared errors, and how many rows were forecast.
+def _forecast_errors(problem: Problem, parameters: Parameters) -> dict[str, np.ndarray]:
+    """Each outermost unit's `errors`, sum((P(event | earlier rows) - event)^2) (Brier 1950), and
+    its `counts` of rows that were forecast.
 
     Every row after the unit's first time is forecast, or evenly spaced ones if there are many.
     """
@@ -153,31 +153,28 @@ def _forecast_errors(problem: Problem, parameters: Parameters) -> tuple[Floats, 
     rows = rows[ranges(0 * eligible, eligible) % strides[owners[rows]] == 0]
     counts = np.bincount(owners[rows], minlength=nesting.n_outermost)
     if events is None or not rows.size:
-        return np.full(nesting.n_outermost, np.nan), counts
+        return {"errors": np.full(nesting.n_outermost, np.nan), "counts": counts}
     # Each forecast becomes an outermost unit of its own, which has only the earlier rows.
     sizes = subjects[rows] + 1 - firsts[owners[rows]]
     copies, places = ranges(firsts[owners[rows]], sizes), np.repeat(np.arange(len(rows)), sizes)
     n_past = np.minimum(panel.counts[copies], stops[rows][places] - panel.offsets[copies])
-    pasts = panel.pick(copies, n_past, ranges(panel.offsets[copies], n_past))
-    values, shifts = row_mean(problem, parameters, rows)
+    past_rows = panel.pick(copies, n_past, ranges(panel.offsets[copies], n_past))
+    pasts, mean = attrs.evolve(problem, panel=past_rows), row_mean(problem, parameters, rows)
 
     def error(copy: int, given_past: importance.SubjectPosterior) -> float:
-        at = values[places[[copy]]], shifts[places[[copy]]]
-        forecast = importance.expected_probability(problem, parameters, given_past, *at)
+        values, shift = mean.values[places[[copy]]], mean.shift[places[[copy]]]
+        forecast = importance.expected_probability(problem, parameters, given_past, values, shift)
         event = events[rows[places[copy]]]
         return np.nan if forecast is None else float(np.sum((forecast - event) ** 2))
 
     is_last = copies == subjects[rows][places]
-    errors = importance.map_posteriors(
-        attrs.evolve(problem, panel=pasts), parameters, error, is_last
-    )
-    return np.bincount(owners[rows], errors, nesting.n_outermost).astype(float), counts
+    errors = importance.map_posteriors(pasts, parameters, error, wanted=is_last)
+    return {"errors": np.bincount(owners[rows], errors, nesting.n_outermost), "counts": counts}
 
 
 def _summarize(scores: pd.DataFrame, best: pd.DataFrame) -> dict[str, Any]:
-    log_likelihood, errors, counts = (
-        scores[name].to_numpy() for name in ("log_likelihood", "errors", "counts")
-    )
+    log_likelihood = scores["log_likelihood"].to_numpy()
+    errors, counts = scores["errors"].to_numpy(), scores["counts"].to_numpy()
     difference = log_likelihood - best["log_likelihood"].to_numpy()
     n_forecasts = counts.sum() or np.nan
     brier = errors.sum() / n_forecasts
@@ -193,4 +190,5 @@ def _summarize(scores: pd.DataFrame, best: pd.DataFrame) -> dict[str, Any]:
 
 
 def _error_of_sum(values: Floats) -> float:
+    """sd sqrt(n), for independent values."""
     return float(values.std(ddof=1) * np.sqrt(len(values)))

@@ -14,7 +14,7 @@ from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution
 from fpmodel.fitting.fit import Fit, record_of
 from fpmodel.fitting.runner import AMCEM, estimate
 from fpmodel.model.parameters import Parameters
@@ -81,10 +81,11 @@ def bootstrap(
     if failures:
         warn(f"{len(failures)} of {n} replicates are left out: {reasons}", ConvergenceWarning)
     replicates = [result for result in results if isinstance(result, Parameters)]
-    return Bootstrap(record, centre, replicates, failures)
+    return Bootstrap(record, BootstrapDistribution(record, centre, replicates), failures)
 
 
 def _warn_of_thin_terms(record: Record) -> None:
+    """By Kish's effective number sum(w)^2 / sum(w^2), for the units' shares w of the variance."""
     design = record.schema.design
     influence = record.cohort.panel.nesting.in_outermost(_influence(record).T ** 2).T
     n_effective = influence.sum(axis=1) ** 2 / (influence**2).sum(axis=1)
@@ -98,12 +99,12 @@ def _warn_of_thin_terms(record: Record) -> None:
 def _influence(record: Record) -> Floats:
     """(term, subject): the size of each subject's weight in a least-squares estimate."""
     design, panel = record.schema.design, record.cohort.panel
-    own = np.array(design.kinds) == SUBJECT
-    influence = design.to_terms[:, : own.sum()] @ record.problem.projection
-    if not own.all():
+    of_subject = np.array(design.kinds) == SUBJECT
+    influence = design.to_terms[:, : of_subject.sum()] @ record.problem.projection
+    if not of_subject.all():
         # Those columns are orthonormal over the rows, and a surface's play no part in them.
-        weights = panel.row_design @ design.to_terms[~own, own.sum() :].T
-        influence[~own] = np.sqrt(np.add.reduceat(weights**2, panel.offsets[:-1])).T
+        weights = panel.row_design @ design.to_terms[~of_subject, of_subject.sum() :].T
+        influence[~of_subject] = np.sqrt(np.add.reduceat(weights**2, panel.offsets[:-1])).T
     return influence
 
 

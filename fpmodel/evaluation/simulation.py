@@ -47,6 +47,10 @@ _PROCESS = LatentGaussianProcess(_TrueBasis(), pointwise=True)
 _NO_SUBJECTS = Panel(np.zeros(1, np.int64), np.empty(0), np.empty(0), np.empty((0, 2)))
 
 
+def _as_floats(values: Any) -> Floats:
+    return np.atleast_1d(values).astype(float)
+
+
 def _as_kinds(terms: str | Iterable[str]) -> tuple[str, ...]:
     given = [terms] if isinstance(terms, str) else list(terms)
     if unknown := [kind for kind in given if kind not in true_terms.WRITTEN]:
@@ -139,13 +143,13 @@ class Simulation:
         nesting = Nesting.of(tuple(self.subject), owners[None][: self.n_curves - 1])
         panel = Panel(offsets, times, np.empty(len(times)), design, nesting=nesting)
         latent = draw_latent(Problem(_PROCESS, self.link, panel), truth, rng)
-        latent, subjects = self.link.add_noise(latent, truth, rng), owners[curves]
+        subjects = owners[curves]
         ids = dict(zip(self.subject, (subjects, curves % self.n_curves), strict=False))
         table = pd.DataFrame({**ids, "time": times, "x": x[subjects]}, copy=False)
         if self.terms:
             table = table.assign(**true_terms.draw(self.terms, subjects, rng))
             latent += true_terms.shift(self.terms, table)
-        table["y"] = self.link.simulate(latent, truth.link, table)
+        table["y"] = self.link.draw(latent, truth, table, rng)
         return table
 
     def curves(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -154,9 +158,8 @@ class Simulation:
 
     def coef(self, times: Any) -> xr.DataArray:
         """(term, time): the true coefficient curves, on the link's identified scale."""
-        times = np.atleast_1d(times).astype(float)
-        problem = Problem(_PROCESS, self.link, _NO_SUBJECTS)
-        values = self._truth.coef @ problem.values(times, self._truth).T
+        times = _as_floats(times)
+        values = self._problem.coef(times, self._truth)
         added = true_terms.coef(self.terms, times)
         coords = {"term": ["Intercept", "x", *added], "time": times}
         return xr.DataArray(np.vstack([values, *added.values()]), coords, name="coef")
@@ -165,7 +168,7 @@ class Simulation:
         """(s, time): the true surface of `functional(f)`, on the link's identified scale."""
         if "functional" not in self.terms:
             raise ValueError('there is no surface unless terms= holds "functional"')
-        s, times = (np.atleast_1d(each).astype(float) for each in (s, times))
+        s, times = _as_floats(s), _as_floats(times)
         return xr.DataArray(true_terms.surface(s, times), {"s": s, "time": times}, name="surface")
 
     def covariance(self, times: Any, *, unit: str | None = None) -> xr.DataArray:
@@ -175,14 +178,14 @@ class Simulation:
         """
         if unit not in (None, *self.subject):
             raise ValueError(f"unit must be one of {self.subject}, not {unit!r}")
-        times, own = np.atleast_1d(times).astype(float), self.subject.index(unit) if unit else None
-        values = Problem(_PROCESS, self.link, _NO_SUBJECTS).covariance(times, self._truth, unit=own)
+        times, level = _as_floats(times), self.subject.index(unit) if unit else None
+        values = self._problem.covariance(times, self._truth, unit=level)
         return xr.DataArray(values, {"time": times, "other_time": times}, name="covariance")
 
     def variance_shares(self, times: Any) -> xr.DataArray:
         """(unit, time): each unit's true share of the latent curves' variance."""
-        times = np.atleast_1d(times).astype(float)
-        shares = unit_shares(Problem(_PROCESS, self.link, _NO_SUBJECTS), self._truth, times)
+        times = _as_floats(times)
+        shares = unit_shares(self._problem, times)(self._truth)
         return xr.DataArray(shares, {"unit": self.subject, "time": times}, name="variance_share")
 
     def log_likelihood(self, table: pd.DataFrame) -> xr.DataArray:
@@ -199,13 +202,17 @@ class Simulation:
         return xr.DataArray(values, {"subject": ids.to_numpy()}, name="log_likelihood")
 
     @property
+    def _problem(self) -> Problem:
+        return Problem(_PROCESS, self.link, _NO_SUBJECTS)
+
+    @property
     def _truth(self) -> Parameters:
         coef = np.array([[-1, 0, 0, 0, 0, 0], _EFFECTS[self.effect]], dtype=float)
         # The eigenfunctions are sqrt(2) times the waves.
         of_subject = np.diag([*(2 * 1.5 * self.decay ** np.arange(4)), 0, 0])
         units = [of_subject, np.diag([0, 0, 0, 0, 1.0, 1.0]) * self.curve_variance][: self.n_curves]
         link = np.array(self.link_parameters, dtype=float)
-        levels = [LevelCovariance(each, process=np.empty(0), slopes=np.empty(0)) for each in units]
+        levels = [LevelCovariance(unit, process=np.empty(0), slopes=np.empty(0)) for unit in units]
         return Parameters.of(levels, self.noise_variance, coef=coef, link=link)
 
     def _times(self, rng: np.random.Generator) -> tuple[np.ndarray, Floats]:

@@ -35,11 +35,10 @@ _N_NEW_SUBJECTS = 1000
 _DIMS = ("runner", "cell", "replicate")
 _ACCURACY = ("intercept_error", "effect_error", "covariance_error", "noise_error", "held_out_loss")
 _COVERAGE = (
-    *(
-        f"{term}_{kind}"
-        for term in ("intercept", "effect")
-        for kind in ("coverage", "whole_covered")
-    ),
+    "intercept_coverage",
+    "intercept_whole_covered",
+    "effect_coverage",
+    "effect_whole_covered",
     "noise_covered",
     "effect_p_value",
     "null_p_value",
@@ -50,9 +49,8 @@ _SECONDS_BETWEEN_SAVES = 2
 
 def grid_of(levels: Mapping[str, Sequence[Any]]) -> list[Simulation]:
     """Every combination of the levels of `Simulation`'s settings."""
-    return [
-        Simulation(**dict(zip(levels, each, strict=True))) for each in product(*levels.values())
-    ]
+    settings = (dict(zip(levels, values, strict=True)) for values in product(*levels.values()))
+    return [Simulation(**cell) for cell in settings]
 
 
 def simulation_study(
@@ -117,7 +115,7 @@ def simulation_study(
         outcomes = run_jobs(_trial, tasks, n_jobs, "data sets", progress)
         for place, scores in zip(places, outcomes, strict=True):
             for name, value in (scores | {"done": 1}).items():
-                results[name].values[place] = value
+                results[name].values[place] = float(value)
             if file and time.monotonic() > saved + _SECONDS_BETWEEN_SAVES:
                 _save(results, file)
                 saved = time.monotonic()
@@ -127,7 +125,7 @@ def simulation_study(
     return results.isel(replicate=slice(n_replicates))
 
 
-def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dict[str, float]:
+def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dict[str, Any]:
     table = _with_null_term(cell, generator(seed, 0))
     is_unreadable = runner.link == AMCEM().link and not table["y"].isin([0, 1]).all()
     link = cell.link if is_unreadable else runner.link
@@ -137,13 +135,15 @@ def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dic
     times = np.linspace(0, 1, 101)
     times = times[(table["time"].min() <= times) & (times <= table["time"].max())]
     new = _with_null_term(attrs.evolve(cell, n_subjects=_N_NEW_SUBJECTS), generator(seed, 2))
-    errors = (
-        *((fit.coef(times) - cell.coef(times)) ** 2).mean("time"),
-        ((fit.covariance(times) - cell.covariance(times)) ** 2).mean(),
-        (fit.noise_variance - cell.noise_variance) ** 2,
-        (cell.log_likelihood(new) - fit.log_likelihood(new)).sum() / len(new),
-    )
-    scores = dict(zip(_ACCURACY, map(float, errors), strict=True)) | {"converged": fit.converged}
+    curve_errors = ((fit.coef(times) - cell.coef(times)) ** 2).mean("time")
+    scores = {
+        "intercept_error": curve_errors.sel(term="Intercept"),
+        "effect_error": curve_errors.sel(term="x"),
+        "covariance_error": ((fit.covariance(times) - cell.covariance(times)) ** 2).mean(),
+        "noise_error": (fit.noise_variance - cell.noise_variance) ** 2,
+        "held_out_loss": (cell.log_likelihood(new) - fit.log_likelihood(new)).sum() / len(new),
+        "converged": fit.converged,
+    }
     if not n_bootstrap:
         return scores
     boot = bootstrap(fit, n_bootstrap, seed=generator(seed, 3), n_jobs=1, progress=False)
@@ -155,19 +155,21 @@ def _with_null_term(cell: Simulation, rng: np.random.Generator) -> pd.DataFrame:
     return table.assign(null=rng.standard_normal(cell.n_subjects)[table["subject"]])
 
 
-def _coverage(boot: Bootstrap, cell: Simulation, times: Floats) -> dict[str, float]:
-    bands = boot.bands(times)
-    truth = cell.coef(times)
+def _coverage(boot: Bootstrap, cell: Simulation, times: Floats) -> dict[str, Any]:
+    bands, truth = boot.bands(times), cell.coef(times)
     pointwise = ((bands["lower"] <= truth) & (truth <= bands["upper"])).mean("time")
     whole = (bands["simultaneous_lower"] <= truth) & (truth <= bands["simultaneous_upper"])
-    noise = boot.intervals().sel(parameter="noise_variance")
-    values = (
-        *(share for term in (0, 1) for share in (pointwise[term], whole[term].all())),
-        noise["lower"] <= cell.noise_variance <= noise["upper"],
-        *boot.tests()["p_value"][1:],
-        boot.n_failed,
-    )
-    return dict(zip(_COVERAGE, map(float, values), strict=True))
+    noise, p_values = boot.intervals().sel(parameter="noise_variance"), boot.tests()["p_value"]
+    return {
+        "intercept_coverage": pointwise.sel(term="Intercept"),
+        "intercept_whole_covered": whole.sel(term="Intercept").all(),
+        "effect_coverage": pointwise.sel(term="x"),
+        "effect_whole_covered": whole.sel(term="x").all(),
+        "noise_covered": noise["lower"] <= cell.noise_variance <= noise["upper"],
+        "effect_p_value": p_values.sel(term="x"),
+        "null_p_value": p_values.sel(term="null"),
+        "n_failed": boot.n_failed,
+    }
 
 
 def _blank(

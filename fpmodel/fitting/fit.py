@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import root_seed
 from fpmodel.data.units import ids_of
 from fpmodel.fitting import sampling
@@ -25,10 +24,9 @@ from fpmodel.results.arviz import as_arviz, check_arguments
 from fpmodel.results.arviz.e_step import e_step_groups
 from fpmodel.results.arviz.iterates import history_groups
 from fpmodel.results.arviz.parameters import parameter_groups
-from fpmodel.results.distribution import Quantity
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import with_curves
-from fpmodel.results.normal import NormalLaw
+from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.record import Record, labelled, with_ids
 from fpmodel.results.summary import describe_draws, describe_units, summarize
 from fpmodel.storage import netcdf
@@ -45,7 +43,7 @@ class Fit(Answers):
     """
 
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self._record, self._sets = record, [record.parameters]
 
     @property
     def converged(self) -> bool:
@@ -94,7 +92,7 @@ class Fit(Answers):
         curves : optional
             With `table`, as for `AMCEM.fit`.
         """
-        with self._threads():
+        with self._record.threads():
             return new_outcomes.simulate(self._record, table, curves, root_seed(seed))
 
     def log_likelihood(self, table: Any = None, *, curves: Any = None) -> xr.DataArray:
@@ -106,10 +104,10 @@ class Fit(Answers):
         if not cohort.panel.n_rows:
             name = record.schema.design.formula.outcome_name
             raise ValueError(f"the table holds no values of the outcome {name!r}")
-        with self._threads():
+        with self._record.threads():
             values = importance.log_likelihood(record.problem_on(cohort.panel), record.parameters)
-        found = xr.DataArray(values, dims="subject", name="log_likelihood")
-        return with_ids(found, ids_of(cohort.ids, cohort.panel.nesting, 0))
+        result = xr.DataArray(values, dims="subject", name="log_likelihood")
+        return with_ids(result, ids_of(cohort.ids, cohort.panel.nesting, 0))
 
     def log_posterior(self) -> float:
         """The objective at the estimate: the marginal log-likelihood plus the log prior."""
@@ -119,7 +117,7 @@ class Fit(Answers):
 
     def log_density(self) -> LogDensity:
         """The joint log density of the parameters and the subjects' effects, for any sampler."""
-        with self._threads():
+        with self._record.threads():
             return sampling.density_of(self._record)
 
     def sample(
@@ -154,7 +152,7 @@ class Fit(Answers):
         """
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "target_accept": target_accept}
         limits = n_jobs, progress, machine_megabytes()
-        with self._threads():
+        with self._record.threads():
             return sampling.sample(self._record, root_seed(seed), chains, *limits, **settings)
 
     @property
@@ -165,16 +163,16 @@ class Fit(Answers):
     def with_model_errors(self) -> "Fit":
         """The same fit, with errors that trust the fitted covariance, as a mixed model's do.
 
-        A fit's own are a sandwich, which stays valid when that covariance is wrong.
+        By default they are a sandwich, which stays valid when that covariance is wrong.
         """
         if (cluster := self._record.schema.cluster) is not None:
             raise ValueError(f"the model knows nothing of {cluster!r}: fit it without cluster=")
-        errors = self._law.errors._replace(sandwich=None)
+        errors = self._distribution.errors._replace(sandwich=None)
         return Fit(attrs.evolve(self._record, find_errors=errors))
 
     def summary(self) -> str:
         """The data, the model, the run and the main estimates, as text."""
-        with self._threads():
+        with self._record.threads():
             return summarize(self)
 
     def to_arviz(
@@ -197,14 +195,16 @@ class Fit(Answers):
             For "e_step": only these ids, which plots need.
         kind : {"e_step", "history", "parameters"}
             "e_step" gives draws of `curve`, `latent` and `roughness` at one iteration's fixed
-            parameters, and the parameters' path as `em_history`.
+            parameters, and the parameters' path as `em_history`. The draws are consecutive, so
+            their autocorrelation is the sampler's.
 
             "history" gives the parameters' settled iterates, with a chain for each run. One run
             alone is cut in two halves. Their spread is Monte Carlo noise, not a standard error.
 
-            "parameters" gives independent draws from the estimates' approximate normal law, with
-            `posterior_predictive`, `observed_data`, and the `log_likelihood` of each subject or
-            cluster. **These are not MCMC draws**, so their R-hat and ESS say nothing of the fit.
+            "parameters" gives independent draws from the estimates' approximate normal
+            distribution, with `posterior_predictive`, `observed_data`, and the `log_likelihood` of
+            each subject or cluster. **These are not MCMC draws**, so their R-hat and ESS say
+            nothing of the fit.
         others : sequence of Fit, optional
             For "history": further runs of this model on this table.
         times : optional
@@ -219,11 +219,11 @@ class Fit(Answers):
         runs = [self, *others] if isinstance(others, Iterable) else [self, others]
         if not all(isinstance(run, Fit) for run in runs):
             raise ValueError("others must be a list of fits")
-        with self._threads():
+        with self._record.threads():
             if kind == "history":
                 groups = history_groups([run._record for run in runs], times, describe)
             elif kind == "parameters":
-                groups = parameter_groups(self._record, self._law, times, n_draws)
+                groups = parameter_groups(self._record, self._distribution, times, n_draws)
             else:
                 groups = e_step_groups(self._record, self.history, iteration, subjects)
             return as_arviz(groups)
@@ -234,7 +234,7 @@ class Fit(Answers):
         `draws=False` leaves out the draws, which are most of the file. The loaded fit then does
         everything but show them, in `draws` or `to_arviz(kind="e_step")`.
         """
-        with self._threads():
+        with self._record.threads():
             netcdf.write(self._record, Path(path), draws)
 
     def __repr__(self) -> str:
@@ -248,14 +248,11 @@ class Fit(Answers):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()  # type: ignore[attr-defined]
 
-    def _mean(self, quantity: Quantity) -> Floats:
-        return quantity(self._record.parameters)
-
     @cached_property
-    def _law(self) -> NormalLaw:
+    def _distribution(self) -> NormalDistribution:
         if isinstance(errors := self._record.errors, str):
             raise ValueError(f"this fit has no standard errors: {errors}. Use fpmodel.bootstrap")
-        return NormalLaw(self._record, errors)
+        return NormalDistribution(self._record, errors)
 
 
 def record_of(fit: Fit, caller: str) -> Record:

@@ -1,6 +1,5 @@
 """The posterior's draws, and what they answer."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -20,15 +19,11 @@ from fpmodel.results.answers import Answers
 from fpmodel.results.arviz import as_arviz
 from fpmodel.results.arviz.parameters import groups_of
 from fpmodel.results.chains import Diagnosis, diagnose, rectangle
-from fpmodel.results.distribution import Quantity
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
-from fpmodel.results.sampled import SampledLaw
+from fpmodel.results.sampled import SampledDistribution
 from fpmodel.results.summary import Summary, describe_units, summarize
 from fpmodel.storage import netcdf
-
-# Draws that forecasts are averaged over. They leave an error of a tenth of the parameters' part.
-_N_FORECASTERS = 100
 
 
 class Posterior(Answers):
@@ -74,42 +69,35 @@ class Posterior(Answers):
         draw's components are first given the order and the signs that match these best.
         """
         check_between("level", level, 0, 1)
-        found = super().fpca(times, n_components=n_components, standardized=standardized, unit=unit)
-        problem, length, own = (
-            self._record.problem,
-            self._record.schema.axis.length,
-            self._unit(unit),
-        )
-        (nodes, weights), count = time_rule(problem.process.basis), found.sizes["component"]
-        places = np.concatenate([nodes, self._record.times(times)[1]])
+        pca = super().fpca(times, n_components=n_components, standardized=standardized, unit=unit)
+        record, problem, unit_index = self._record, self._record.problem, self._unit(unit)
+        (nodes, weights), length = time_rule(problem.process.basis), record.schema.axis.length
+        scaled, count = record.grid(times).scaled, pca.sizes["component"]
 
-        def components(at: Parameters) -> tuple[Floats, Floats]:
-            sizes, functions, _ = problem.components(at, standardized, own)
-            missing = problem.n_basis - len(sizes)
-            functions = (problem.values(places, at, standardized) @ functions).T
-            return np.pad(sizes, (0, missing)), np.pad(functions, ((0, missing), (0, 0)))
+        def eigenfunctions(point: Parameters, vectors: Floats, places: Floats) -> Floats:
+            values = (problem.values(places, point, standardized) @ vectors).T
+            return np.pad(values, ((0, problem.n_basis - len(values)), (0, 0)))
 
-        def aligned(at: Parameters) -> Floats:
-            sizes, functions = components(at)
-            products = reference @ functions[:, : len(nodes)].T
+        def aligned(draw: Parameters) -> Floats:
+            """(component, 2 + time): eigenvalue, share and eigenfunction, in the order that
+            maximizes the sum of squared inner products with the reference."""
+            components = problem.components(draw, standardized, unit_index)
+            products = reference @ eigenfunctions(draw, components.functions, nodes).T
             rows, order = linear_sum_assignment(products**2, maximize=True)
             signs = np.where(products[rows, order] < 0, -1, 1)[:, None] / np.sqrt(length)
-            sizes = np.column_stack([sizes * length, sizes / sizes.sum()])[order]
-            return np.hstack([sizes, signs * functions[order, len(nodes) :]])
+            functions = signs * eigenfunctions(draw, components.functions, scaled)[order]
+            sizes = np.pad(components.eigenvalues, (0, problem.n_basis))
+            return np.column_stack([sizes[order] * length, sizes[order] / sizes.sum(), functions])
 
-        with self._threads():
-            reference = components(self._record.parameters)[1][:count, : len(nodes)] * weights
-            ends = np.quantile(
-                self._law.values(aligned), [(1 - level) / 2, (1 + level) / 2], axis=0
-            )
-        for side, end in zip(("lower", "upper"), ends, strict=True):
-            for name, column in [
-                ("eigenvalue", 0),
-                ("share", 1),
-                ("eigenfunction", slice(2, None)),
-            ]:
-                found[f"{name}_{side}"] = found[name].dims, end[:, column]
-        return found.assign_attrs(level=level)
+        with record.threads():
+            vectors = problem.components(record.parameters, standardized, unit_index).functions
+            reference = eigenfunctions(record.parameters, vectors, nodes)[:count] * weights
+            draws = self._distribution.values(aligned)
+        columns: dict[str, Any] = {"eigenvalue": 0, "share": 1, "eigenfunction": slice(2, None)}
+        for side, tail in {"lower": (1 - level) / 2, "upper": (1 + level) / 2}.items():
+            for name, column in columns.items():
+                pca[f"{name}_{side}"] = pca[name].dims, np.quantile(draws[:, :, column], tail, 0)
+        return pca.assign_attrs(level=level)
 
     def tests(self, **_: Any) -> NoReturn:  # type: ignore[override]
         """Refused: a posterior that is shrunk toward no effect does not test for one."""
@@ -118,7 +106,7 @@ class Posterior(Answers):
     def summary(self) -> Summary:
         """The data, the model, the chains and the main estimates, as text."""
         run = {"Sampler": self._draws.attrs["text"], "Chains": self._diagnosis.text}
-        with self._threads():
+        with self._record.threads():
             return summarize(self, run)
 
     def to_arviz(self, times: Any = None) -> Any:
@@ -130,15 +118,15 @@ class Posterior(Answers):
         """
         places = rectangle(self._draws["chain"].values)
         chains = [[self._sets[index] for index in chain] for chain in places]
-        with self._threads():
-            groups = groups_of(self._record, chains, chains, times, self.seed)
+        with self._record.threads():
+            groups = groups_of(self._record, chains, predicting=chains, times=times, seed=self.seed)
         stats = {name: (("chain", "draw"), self._draws[name].values[places]) for name in STATISTICS}
         coords = {name: groups["posterior"][name] for name in ("chain", "draw")}
         return as_arviz(groups | {"sample_stats": xr.Dataset(stats, coords)})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which `load` opens as a `Posterior`."""
-        with self._threads():
+        with self._record.threads():
             netcdf.write(self._fitted, Path(path), draws=False, posterior=self._draws)
 
     def __repr__(self) -> str:
@@ -151,18 +139,11 @@ class Posterior(Answers):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _mean(self, quantity: Quantity) -> Floats:
-        return np.asarray(sum(map(quantity, self._sets))) / len(self._sets)
-
-    @property
-    def _forecasters(self) -> Sequence[Parameters]:
-        return self._sets[:: -(-len(self._sets) // _N_FORECASTERS)]
-
     @cached_property
-    def _law(self) -> SampledLaw:
-        return SampledLaw(self._record, self._record.parameters, self._sets)
+    def _distribution(self) -> SampledDistribution:
+        return SampledDistribution(self._record, self._record.parameters, self._sets)
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:
-        with self._threads():
+        with self._record.threads():
             return diagnose(self._record, self._sets, self._draws)

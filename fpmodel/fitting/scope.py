@@ -1,4 +1,4 @@
-"""Refusing, by name, the fits whose posterior the density is not."""
+"""Which fits have a posterior. The others are refused, with the reason."""
 
 import attrs
 import numpy as np

@@ -8,7 +8,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.rows import population_moments, row_mean
 from fpmodel.model.terms import mean_weights
-from fpmodel.results.bands import Uncertainty, pointwise_limits
+from fpmodel.results.bands import Uncertainty
 from fpmodel.results.distribution import PLAIN, PROBIT
 from fpmodel.results.record import Record
 
@@ -19,13 +19,13 @@ _AT_ONCE = 500
 _MEMBERS_FOR_BAND = 60
 
 
-def of_subjects(record: Record, unit: Floats) -> Moments:
-    """Whole curves, for a fit in which no covariate changes."""
+def of_subjects(record: Record, times: Floats) -> Moments:
+    """Whole curves at `times` on [0, 1], for a fit in which no covariate changes."""
     problem, panel = record.problem, record.cohort.panel
 
     def moments(parameters: Parameters, subjects: Ints) -> tuple[Floats, Floats]:
         rows = panel.row_design[panel.offsets[subjects], None]
-        return population_moments(problem, parameters, panel.design[subjects], rows, unit)
+        return population_moments(problem, parameters, panel.design[subjects], rows, times)
 
     return moments
 
@@ -56,17 +56,17 @@ def average(
     The shape is (curve, group, time, event): the estimate, and with `errors` its band's two ends.
     """
 
-    def each_member(parameters: Parameters, members: Ints) -> Floats:
-        mean, spread = moments(parameters, members)
+    def by_member(parameters: Parameters, members: Ints) -> Floats:
+        mean, variance = moments(parameters, members)
         if not of_events:
             return mean[..., None]
-        chances = record.problem.link.event_probability(mean, spread, parameters)
+        chances = record.problem.link.event_probability(mean, variance, parameters)
         assert chances is not None
         return chances.reshape(*mean.shape, -1)
 
     def in_full(members: Ints) -> Floats:
         parts = np.array_split(members, -(-len(members) // _AT_ONCE))
-        sums = [each_member(record.parameters, part).sum(axis=0) for part in parts]
+        sums = [by_member(record.parameters, part).sum(axis=0) for part in parts]
         return np.sum(sums, axis=0) / len(members)
 
     estimate = np.array([*map(in_full, groups)])
@@ -78,9 +78,9 @@ def average(
     forward, back = transform.forward, transform.back
 
     def roughly(parameters: Parameters) -> Floats:
-        sums = np.add.reduceat(each_member(parameters, chosen), np.cumsum(sizes) - sizes)
+        sums = np.add.reduceat(by_member(parameters, chosen), np.cumsum(sizes) - sizes)
         return forward(sums / sizes[:, None, None])
 
     gap = forward(estimate) - roughly(record.parameters)
-    limits = pointwise_limits(errors, lambda each: back(roughly(each) + gap), level, transform)
+    limits = errors._distribution.limits(lambda p: back(roughly(p) + gap), level, transform)
     return np.array([estimate, limits["lower"], limits["upper"]])

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure, FigureBase
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import check_between
 from fpmodel.data.timeaxis import TimeAxis
-from fpmodel.evaluation.replicates import Bootstrap, check_made_from
+from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.fitting.fit import Fit
 from fpmodel.model.bases import times_at
 from fpmodel.results.answers import Answers
 from fpmodel.results.bands import Uncertainty
@@ -39,7 +40,11 @@ def errors_of(
     """The bootstrap if there is one, or else the fit if it has errors; None for no bands."""
     check_between("level", level, 0, 1)
     if bootstrap is not None:
-        check_made_from(bootstrap, fit)
+        if not isinstance(bootstrap, Bootstrap):
+            raise ValueError(f"bootstrap must be a Bootstrap, not {type(bootstrap).__name__}")
+        ours, theirs = fit.coef(), Fit(bootstrap._record).coef()
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+            raise ValueError("this bootstrap was made from another fit")
     if not bands:
         return None
     return bootstrap or (fit if fit.has_errors else None)
@@ -72,7 +77,7 @@ def panels(
         size = (6.4, 4.2) if count == 1 else (PANEL_WIDTH * columns, PANEL_HEIGHT * rows + 0.3)
         return add_panels(new(*size), count)
     axes = np.array(ax, dtype=object).ravel()
-    if len(axes) != count or not all(isinstance(each, Axes) for each in axes):
+    if len(axes) != count or not all(isinstance(panel, Axes) for panel in axes):
         raise ValueError(f"this picture has {count} panel(s), so ax must be {count} Axes")
     return axes
 
@@ -119,11 +124,11 @@ def latent_name(record: Record) -> str:
 
 def time_grid(record: Record) -> np.ndarray:
     """Where curves are drawn: evenly in time, and also evenly on the basis's clock."""
-    unit = np.linspace(0, 1, _N_TIMES)
-    on_clock = times_at(record.problem.process.basis, unit)
-    if not np.allclose(on_clock, unit):
-        unit = np.concatenate([unit, on_clock[1:-1]])
-    return np.unique(record.schema.axis.from_unit(unit))
+    scaled = np.linspace(0, 1, _N_TIMES)
+    on_clock = times_at(record.problem.process.basis, scaled)
+    if not np.allclose(on_clock, scaled):
+        scaled = np.concatenate([scaled, on_clock[1:-1]])
+    return np.unique(record.schema.axis.from_unit(scaled))
 
 
 def positions(record: Record, times: Any) -> Floats:
@@ -164,12 +169,16 @@ def time_bins(times: Floats) -> Ints:
     return np.searchsorted(np.unique([*edges, *np.nextafter(busy, np.inf)]), times, side="right")
 
 
-def bin_means(bins: Ints, values: Floats) -> tuple[Floats, Ints]:
-    """The mean and the number of the values in each bin that holds any."""
-    counts = np.bincount(bins)
-    return np.bincount(bins, values)[counts > 0] / counts[counts > 0], counts[counts > 0]
+def bin_counts(bins: Ints) -> Ints:
+    """The number of values in each bin that holds any."""
+    return np.unique_counts(bins).counts
+
+
+def bin_means(bins: Ints, values: Floats) -> Floats:
+    """The mean of the values in each bin that holds any."""
+    return np.bincount(bins, values)[np.unique(bins)] / bin_counts(bins)
 
 
 def _duration_unit(domain: TimeAxis) -> str:
     seconds = domain.length * _SECONDS["days"]
-    return next((unit for unit, size in _SECONDS.items() if seconds >= 3 * size), "seconds")
+    return next((name for name, size in _SECONDS.items() if seconds >= 3 * size), "seconds")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ _TITLES = {"share": "component share", "coef": "coefficient, mean over time"}
 
 
 def residuals(fit: Answers, *, ax: canvas.Panels = None) -> np.ndarray:
-    """Randomized quantile residuals against the normal law and against time, in two panels.
+    """Randomized quantile residuals against normal quantiles and against time, in two panels.
 
     If the model is right they follow the diagonal, and their means stay near zero.
     """
@@ -35,11 +36,14 @@ def residuals(fit: Answers, *, ax: canvas.Panels = None) -> np.ndarray:
     normal.set(xlabel="standard normal quantile", ylabel="quantile residual")
     over_time.plot(x, values, "o", alpha=np.clip(500 / len(values), 0.03, 0.4), **dots)
     bins = canvas.time_bins(x)
-    means, counts = canvas.bin_means(bins, values)
-    centres, label = canvas.bin_means(bins, x)[0], "mean ± 2 SE"
-    over_time.errorbar(
-        centres, means, 2 / np.sqrt(counts), fmt="s", color=canvas.RED, markersize=3, label=label
-    )
+    centres, means = canvas.bin_means(bins, x), canvas.bin_means(bins, values)
+    marks: dict[str, Any] = {
+        "fmt": "s",
+        "color": canvas.RED,
+        "markersize": 3,
+        "label": "mean ± 2 SE",
+    }
+    over_time.errorbar(centres, means, 2 / np.sqrt(canvas.bin_counts(bins)), **marks)
     over_time.axhline(0, color=canvas.GREY, linewidth=0.8)
     over_time.set_ylabel("quantile residual")
     canvas.label_time(record, over_time.xaxis)

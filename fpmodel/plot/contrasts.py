@@ -40,17 +40,17 @@ def comparisons(
     """
     record = record_of(fit)
     errors, times = canvas.errors_of(fit, bootstrap, True, level) or fit, canvas.time_grid(record)
-    found = errors.comparisons(
+    result = errors.comparisons(
         variable, times, level, values=values, by=by, kind=kind, table=table, curves=curves
     )
     outcome, x = canvas.outcome_name(record), canvas.positions(record, times)
-    what = {canvas.text(quantity_name(record)): found}
-    if "level" in found.dims:
-        grades = found["level"].values
+    what = {canvas.text(quantity_name(record)): result}
+    if "level" in result.dims:
+        grades = result["level"].values
         what = {
-            f"P({outcome} = {canvas.text(g)})": found.isel(level=k) for k, g in enumerate(grades)
+            f"P({outcome} = {canvas.text(g)})": result.isel(level=k) for k, g in enumerate(grades)
         }
-    parts = [(name, label) for name in found["comparison"].values for label in what]
+    parts = [(name, label) for name in result["comparison"].values for label in what]
     axes, bands = canvas.panels(ax, len(parts)), BANDS if by is None else {"": ("", 0.15)}
     for panel, (name, label) in zip(axes, parts, strict=True):
         part = what[label].sel(comparison=name)

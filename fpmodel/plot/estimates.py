@@ -82,7 +82,7 @@ def surface(fit: Answers, name: str, *, scale: Asked = None, ax: Axes | None = N
     """
     record = record_of(fit)
     beta = fit.surface(name, times=canvas.time_grid(record), scale=scale)
-    domain = next(each.axis for each in record.schema.design.functionals if each.name == name)
+    domain = next(term.axis for term in record.schema.design.functionals if term.name == name)
     x, y = canvas.positions(record, beta["time"]), canvas.positions_in(domain, beta["s"])
     axes: Axes = canvas.panels(ax, 1)[0]
     _shade(axes, x, y, beta.values, _coefficient_label(record, scale))

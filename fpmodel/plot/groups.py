@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.compiled.threads import use_threads
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.model.rows import row_mean
 from fpmodel.plot import averages, canvas
-from fpmodel.results.answers import Answers, curve_means, record_of
+from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.record import Record
 
 _By = str | Sequence[str] | None
@@ -38,11 +37,12 @@ class _Observed(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """Its fitted rows, and the model's line: `curves` holds the estimate and any band's ends."""
+    """Its fitted rows, and the model's line: `curves` (curve, x, panel) holds the
+    estimate, and any band's ends."""
 
     rows: Ints
     x: Floats
-    curves: list[Floats]
+    curves: Floats
 
 
 def probabilities(
@@ -87,29 +87,24 @@ def probabilities(
     average = partial(
         averages.average, record, of_events=events is not None, errors=errors, level=level
     )
-    with use_threads(record.settings["n_threads"]):
+    with record.threads():
         groups = _at_rows(record, by, bins, average) if at_rows else _whole(record, by, average)
     axes = canvas.panels(ax, len(observed.labels))
     row_x = canvas.positions(record, record.cohort.times[:])
     busiest = max(np.bincount(bins[group.rows]).max() for group in groups.values())
-    for column, (each, label) in enumerate(zip(axes, observed.labels, strict=True)):
-        for index, (name, (own, x, curves)) in enumerate(groups.items()):
-            style, (line, *ends) = canvas.line_style(index), [c[:, column] for c in curves]
-            each.plot(x, line, label=name, marker="_" if len(x) == 1 else "", **style)
-            shares, counts = canvas.bin_means(bins[own], observed.values[own, column])
-            each.scatter(
-                canvas.bin_means(bins[own], row_x[own])[0],
-                shares,
-                6 + 40 * counts / busiest,
-                color=style["color"],
-                marker=_MARKERS[index % len(_MARKERS)],
-                alpha=0.7,
-                linewidths=0,
-            )
+    for column, (panel, label) in enumerate(zip(axes, observed.labels, strict=True)):
+        for index, (name, group) in enumerate(groups.items()):
+            style, (line, *ends) = canvas.line_style(index), group.curves[:, :, column]
+            panel.plot(group.x, line, label=name, marker="_" if len(line) == 1 else "", **style)
+            x = canvas.bin_means(bins[group.rows], row_x[group.rows])
+            shares = canvas.bin_means(bins[group.rows], observed.values[group.rows, column])
+            sizes = 6 + 40 * canvas.bin_counts(bins[group.rows]) / busiest
+            marker = _MARKERS[index % len(_MARKERS)]
+            panel.scatter(x, shares, sizes, color=style["color"], marker=marker, alpha=0.7, lw=0)
             if ends:
-                each.fill_between(x, *ends, color=style["color"], alpha=0.15, lw=0, zorder=0)
-        each.set(ylabel=label, ylim=(-0.03, 1.03) if events else None)
-        canvas.label_time(record, each.xaxis)
+                panel.fill_between(group.x, *ends, color=style["color"], alpha=0.15, lw=0, zorder=0)
+        panel.set(ylabel=label, ylim=(-0.03, 1.03) if events else None)
+        canvas.label_time(record, panel.xaxis)
     key = ["lines: model" + ", at the rows" * at_rows, "marks: observed"]
     key[1:1] = [f"bands: {100 * level:g}% pointwise"] * (errors is not None)
     last_on_top = axes[canvas.grid_shape(len(axes))[1] - 1]
@@ -121,11 +116,11 @@ def probabilities(
 def _whole(record: Record, by: _By, average: _Average) -> dict[str, _Group]:
     """Groups of subjects, each averaged over all its members at every time."""
     groups, times = _groups(record.schema.design.covariates, by), canvas.time_grid(record)
-    moments = averages.of_subjects(record, record.times(times)[1])
-    found = average(moments, [*groups.values()])
+    moments = averages.of_subjects(record, record.grid(times).scaled)
+    curves = average(moments, [*groups.values()])
     x = canvas.positions(record, times)
     return {
-        name: _Group(record.cohort.panel.rows_of(members), x, list(found[:, index]))
+        name: _Group(record.cohort.panel.rows_of(members), x, curves[:, index])
         for index, (name, members) in enumerate(groups.items())
     }
 
@@ -134,12 +129,12 @@ def _at_rows(record: Record, by: _By, bins: Ints, average: _Average) -> dict[str
     """Groups of rows, averaged in each bin of time. A changing covariate is known only there."""
     covariates = record.cohort.covariates.frame(np.arange(len(bins)))
     groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by)
-    cells = [own[bins[own] == each] for own in groups.values() for each in np.unique(bins[own])]
-    found = average(averages.of_rows(record), cells)
+    cells = [rows[bins[rows] == k] for rows in groups.values() for k in np.unique(bins[rows])]
+    curves = average(averages.of_rows(record), cells)
     row_x, first, result = canvas.positions(record, record.cohort.times[:]), 0, {}
-    for name, own in groups.items():
-        x = canvas.bin_means(bins[own], row_x[own])[0]
-        result[name] = _Group(own, x, list(found[:, first : first + len(x), 0]))
+    for name, rows in groups.items():
+        x = canvas.bin_means(bins[rows], row_x[rows])
+        result[name] = _Group(rows, x, curves[:, first : first + len(x), 0])
         first += len(x)
     return result
 
@@ -149,7 +144,7 @@ def _events(record: Record) -> _Observed | None:
     events = link.events(panel.outcomes)
     if events is None or not events.any():
         return None
-    if link.probability(np.zeros(1), np.ones(1), record.parameters.link) is None:
+    if link.event_probability(np.zeros(1), np.ones(1), record.parameters) is None:
         return None
     name = canvas.outcome_name(record)
     if link.event_labels is not None:
@@ -172,7 +167,8 @@ def _latent_values(fit: Answers, record: Record) -> _Observed:
     label = f"mean {canvas.latent_name(record)}"
     if (hidden := observed < upper).any():
         mean = row_mean(record.problem, record.parameters, slice(None))
-        curves = mean.given(curve_means(fit)[panel.owners()])
+        with record.threads():
+            curves = mean.given(fit._curves.weights[panel.owners()])
         noise = fit.residuals().sel(observation=record.cohort.positions).values
         observed = np.where(hidden, curves + noise, observed)
         label += f"\n({hidden.mean():.0%} of rows imputed)"

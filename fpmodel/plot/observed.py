@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
@@ -40,8 +41,8 @@ def subject(
         Add a forecast that leaves out this subject's rows after that time. The model's parameters
         are still those of the whole fit.
     level : float
-        The bands are the mean plus and minus this normal interval. A fit's leave out the doubt
-        about the parameters.
+        The bands are the mean plus and minus this normal interval. A fit's leave out the
+        uncertainty of the parameters.
     ax : Axes, optional
     """
     record = record_of(fit)
@@ -63,15 +64,15 @@ def subject(
     axes: Axes = canvas.panels(ax, 1)[0]
     changing = [name for name in cohort.covariates.changing if name != record.schema.time]
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
-    _curve(
-        axes, fit, (index, len(rows)), grid, level, f"all rows, {level:.0%} band\nwithout noise", 0
-    )
+    label = f"all rows, {level:.0%} band\nwithout noise"
+    _draw(axes, record, _curve(fit, index, len(rows), grid), level, label=label, number=0)
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"
         label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
         if start[0] <= grid[-1]:
-            _curve(axes, fit, (index, known.sum()), later, level, label, 1)
+            forecast = _curve(fit, index, int(known.sum()), later)
+            _draw(axes, record, forecast, level, label=label, number=1)
         axes.axvline(canvas.positions(record, start)[0], color=canvas.RED, linewidth=0.8)
     _mark_outcomes(axes, record, read_outcomes(record), rows, known)
     axes.set_title(f"{canvas.subject_name(record)} {canvas.text(str(as_text(cohort.ids)[index]))}")
@@ -83,17 +84,18 @@ def subject(
 
 def _grid_within(record: Record, rows: Ints) -> np.ndarray:
     """From a subject's first row to its last, which is where its changing covariates are known."""
-    own, unit = record.cohort.times[rows], record.cohort.panel.times[rows]
-    before = record.schema.axis.from_unit(unit - _MOMENT)
-    grid = np.unique(np.concatenate([canvas.time_grid(record), own, before]))
-    return grid[(own[0] <= grid) & (grid <= own[-1])]
+    visits, scaled = record.cohort.times[rows], record.cohort.panel.times[rows]
+    before = record.schema.axis.from_unit(scaled - _MOMENT)
+    grid = np.unique(np.concatenate([canvas.time_grid(record), visits, before]))
+    return grid[(visits[0] <= grid) & (grid <= visits[-1])]
 
 
-def _alone(cohort: Cohort, index: int, n_rows: int) -> tuple[Cohort, int]:
-    """Subject `index` with only its first rows, among the rest of its outermost unit; and where.
+def _curve(fit: Answers, index: int, n_rows: int, times: np.ndarray) -> xr.Dataset:
+    """The prediction for subject `index` from its first rows and the rest of its outermost unit.
 
     All are given its covariates, for which alone the prediction is read.
     """
+    cohort = fit._record.cohort
     panel, known = cohort.panel, cohort.covariates
     subjects = panel.nesting.members(panel.nesting.owners()[[index]])
     counts = np.where(subjects == index, n_rows, panel.counts[subjects])
@@ -107,24 +109,17 @@ def _alone(cohort: Cohort, index: int, n_rows: int) -> tuple[Cohort, int]:
         known.integrals[same],
     )
     labels = cohort.ids[subjects], Times.of(cohort.times[rows]), cohort.positions[rows]
-    return Cohort(panel.pick(subjects, counts, rows), *labels, 0, covariates), index - subjects[0]
-
-
-def _curve(
-    ax: Axes,
-    fit: Answers,
-    seen: tuple[int, int],
-    times: np.ndarray,
-    level: float,
-    label: str,
-    number: int,
-) -> None:
-    record = fit._record
-    alone, place = _alone(record.cohort, *seen)
+    alone = Cohort(panel.pick(subjects, counts, rows), *labels, n_dropped=0, covariates=covariates)
     with use_threads(1):
-        curve = predict(record, alone, times, True, fit._forecasters).isel(subject=place)
+        curves = predict(fit._record, alone, times, standardized=True, sets=fit._curves.sets)
+    return curves.isel(subject=index - subjects[0])
+
+
+def _draw(
+    ax: Axes, record: Record, curve: xr.Dataset, level: float, label: str, number: int
+) -> None:
     mean, width = curve["latent"].values, ndtri((1 + level) / 2) * curve["latent_sd"].values
-    x, style = canvas.positions(record, times), canvas.line_style(number)
+    x, style = canvas.positions(record, curve["time"]), canvas.line_style(number)
     ax.fill_between(x, mean - width, mean + width, color=style["color"], alpha=0.18, linewidth=0)
     ax.plot(x, mean, label=label, **style)
     if len(x) == 1:
@@ -137,8 +132,8 @@ def _mark_outcomes(
     x, y = canvas.positions(record, record.cohort.times[rows]), outcomes.values[rows]
     for name, marker, mask in outcomes.kinds():
         for part, face, label in ((known, "black", name), (~known, "white", f"{name}, later")):
-            if (own := mask[rows] & part).any():
-                ax.plot(x[own], y[own], marker, color="black", mfc=face, ms=5, label=label)
+            if (shown := mask[rows] & part).any():
+                ax.plot(x[shown], y[shown], marker, color="black", mfc=face, ms=5, label=label)
     if outcomes.categories:
         ends = np.unique([outcomes.lower, outcomes.upper])
         for threshold in ends[np.isfinite(ends)]:

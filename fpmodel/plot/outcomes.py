@@ -1,7 +1,9 @@
 """Any link's outcomes as something to draw, from the intervals that they stand for."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -66,9 +68,8 @@ def _inside(lower: Floats, upper: Floats, overhang: float) -> Floats:
 def _names(record: Record, ends: Floats, points: Floats) -> list[str]:
     """The outcome that the link gives for each point, or else the interval itself."""
     link, no_columns = record.problem.link, pd.DataFrame(index=range(len(points)))
+    noiseless, rng = attrs.evolve(record.parameters, noise_variance=0), np.random.default_rng(0)
     if not link.columns:
-        try:
-            return list(map(text, link.simulate(points, record.parameters.link, no_columns)))
-        except NotImplementedError:
-            pass
+        with suppress(NotImplementedError):
+            return list(map(text, link.draw(points, noiseless, no_columns, rng)))
     return [f"{low:.2g} to {high:.2g}" for low, high in ends]

@@ -38,7 +38,7 @@ def overview(
     terms, units = design.terms[:_MAX_TERMS], schema.units if is_nested else [None]
     count = len(terms) + len(design.functionals)
     n_below = len(units) + is_nested + 2 * isinstance(fit, Fit)
-    rows = [canvas.grid_shape(each)[0] for each in (count, n_below)]
+    rows = [canvas.grid_shape(n_panels)[0] for n_panels in (count, n_below)]
     size = 3 * canvas.PANEL_WIDTH, sum(rows) * canvas.PANEL_HEIGHT + 0.5
     figure = canvas.new_figure(*size) if figure is None else figure
     figure.set_size_inches(*size)

@@ -36,7 +36,7 @@ def sequences(fit: Answers, *, max_subjects: int = 60, ax: Axes | None = None) -
     record = record_of(fit)
     check_whole("max_subjects", max_subjects, 1)
     panel, outcomes = record.cohort.panel, read_outcomes(record)
-    order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values)[0], kind="stable")
+    order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values), kind="stable")
     count = min(max_subjects, len(order))
     shown = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
     rows = panel.rows_of(shown)

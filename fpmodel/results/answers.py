@@ -1,7 +1,6 @@
 """What a fit and a posterior both answer."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -14,33 +13,33 @@ from fpmodel.base.validators import check_whole
 from fpmodel.model.parameters import Parameters
 from fpmodel.results import predictions
 from fpmodel.results.bands import Uncertainty
-from fpmodel.results.curves import coef_curves, column_curves, unit_shares
-from fpmodel.results.distribution import Quantity
+from fpmodel.results.curves import Quantity, column_curves, threshold_values, unit_shares
 from fpmodel.results.principal import FittedCurves
 from fpmodel.results.record import Record
 from fpmodel.results.residuals import residuals
 from fpmodel.results.scales import Asked, scale_named
 
+# Draws that forecasts are averaged over. They leave an error of a tenth of the parameters' part.
+_N_FORECASTERS = 100
+
 
 class Answers(Uncertainty):
     """A fit answers at its estimate, and a posterior with the mean over its draws."""
+
+    # The estimate alone, or the posterior's draws.
+    _sets: list[Parameters]
 
     @property
     @abstractmethod
     def has_errors(self) -> bool: ...
 
-    @abstractmethod
-    def _mean(self, quantity: Quantity) -> Floats: ...
-
-    @property
-    def _forecasters(self) -> Sequence[Parameters]:
-        """Those that subjects' curves are averaged over."""
-        return [self._record.parameters]
+    def _mean(self, quantity: Quantity) -> Floats:
+        return np.asarray(sum(map(quantity, self._sets))) / len(self._sets)
 
     @property
     def noise_variance(self) -> float:
         """sigma^2."""
-        return float(self._mean(lambda each: np.array(each.noise_variance)))
+        return float(self._mean(lambda point: np.array(point.noise_variance)))
 
     @property
     def thresholds(self) -> xr.DataArray:
@@ -50,49 +49,37 @@ class Answers(Uncertainty):
         last = self._record.history["thresholds"].isel(iteration=-1, drop=True)
         if self._record.centre is None:
             return last.copy()
-        link = self._record.problem.link
-        return last.copy(data=self._mean(lambda at: np.array([*link.thresholds(at.link).values()])))
+        return last.copy(data=self._mean(partial(threshold_values, self._record.problem)))
 
     def coef(
-        self,
-        times: Any = None,
-        *,
-        standardized: bool = True,
-        scale: Asked = None,
+        self, times: Any = None, *, standardized: bool = True, scale: Asked = None
     ) -> xr.DataArray:
         """(term, time): the coefficient curves.
 
         `scale="link"` gives them in the units of an ordinary mixed model: probits, log odds, or a
         measured outcome's own units.
         """
-        record, design = self._record, self._record.schema.design
-        times, unit = record.times(times)
-        asked = scale_named(scale, standardized)
-        curves = self._mean(lambda at: coef_curves(design, record.problem, at, unit, asked))
-        return xr.DataArray(curves, {"term": design.terms, "time": times}, name="coef")
+        terms, grid = self._record.schema.design.terms, self._record.grid(times)
+        curves = self._mean(self._record.coef(grid, scale, standardized))
+        return xr.DataArray(curves, {"term": terms, "time": grid.times}, name="coef")
 
     def surface(
-        self,
-        name: str,
-        s: Any = None,
-        times: Any = None,
-        *,
-        scale: Asked = None,
+        self, name: str, s: Any = None, times: Any = None, *, scale: Asked = None
     ) -> xr.DataArray:
         """(s, time): beta(s, t) of `functional(name)`, per unit of the curve and per unit of s.
 
         `s` defaults to 101 points over the curves' range. `scale` is as for `coef`.
         """
         record, design = self._record, self._record.schema.design
-        known = {each.name: each for each in design.functionals}
+        known = {term.name: term for term in design.functionals}
         if name not in known:
             raise ValueError(f"the formula has no functional({name}); it has {list(known)}")
-        axis, (times, unit) = known[name].axis, record.times(times)
+        axis, grid, named = known[name].axis, record.grid(times), scale_named(scale)
         s = axis.grid(101) if s is None else axis.read(s, "s")
         splines = known[name].values(axis.to_unit(s, f"keep s within the curves of {name!r}"))
-        curves = self._mean(lambda at: column_curves(record.problem, at, unit, scale_named(scale)))
+        curves = self._mean(lambda point: column_curves(record.problem, point, grid.scaled, named))
         surface = splines @ design.to_splines(known[name]) @ curves
-        return xr.DataArray(surface, {"s": s, "time": times}, name="surface")
+        return xr.DataArray(surface, {"s": s, "time": grid.times}, name="surface")
 
     def covariance(
         self, times: Any = None, *, standardized: bool = True, unit: str | None = None
@@ -101,21 +88,19 @@ class Answers(Uncertainty):
 
         `unit` names one of several nested units, whose covariances add up to the whole curves'.
         """
-        record = self._record
-        times, places = record.times(times)
-        own = self._unit(unit)
-        found = self._mean(lambda at: record.problem.covariance(places, at, standardized, own))
-        return xr.DataArray(found, {"time": times, "other_time": times}, name="covariance")
+        problem, grid, level = self._record.problem, self._record.grid(times), self._unit(unit)
+        values = self._mean(lambda p: problem.covariance(grid.scaled, p, standardized, level))
+        coords = {"time": grid.times, "other_time": grid.times}
+        return xr.DataArray(values, coords, name="covariance")
 
     def variance_shares(self, times: Any = None) -> xr.DataArray:
         """(unit, time): each nested unit's share of the latent curves' variance.
 
         They add up to 1, since the noise is left out. `variance_share_bands` gives their bands.
         """
-        record = self._record
-        times, places = record.times(times)
-        shares = self._mean(partial(unit_shares, record.problem, times=places))
-        coords = {"unit": list(record.schema.units), "time": times}
+        record, grid = self._record, self._record.grid(times)
+        shares = self._mean(unit_shares(record.problem, grid.scaled))
+        coords = {"unit": list(record.schema.units), "time": grid.times}
         return xr.DataArray(shares, coords, name="variance_share")
 
     def fpca(
@@ -137,9 +122,9 @@ class Answers(Uncertainty):
         """
         if n_components is not None:
             check_whole("n_components", n_components, 1)
-        with self._threads():
-            found = self._curves.components(times, standardized, self._unit(unit))
-        return found.isel(component=slice(n_components))
+        with self._record.threads():
+            components = self._curves.components(times, standardized, self._unit(unit))
+        return components.isel(component=slice(n_components))
 
     def fitted(
         self, times: Any = None, *, standardized: bool = True, unit: str | None = None
@@ -149,7 +134,7 @@ class Answers(Uncertainty):
         It is `predict`'s `latent`, and so includes the terms of the row. For an outer `unit`, it is
         the average over that unit's curves, less what the units within it add.
         """
-        with self._threads():
+        with self._record.threads():
             return self._curves.fitted(times, standardized, self._unit(unit))
 
     def residuals(self, kind: Literal["latent", "quantile"] = "latent") -> xr.DataArray:
@@ -162,7 +147,7 @@ class Answers(Uncertainty):
             fitted. "quantile" is the randomized quantile residual given the subject's other rows,
             which is standard normal when the model is right.
         """
-        with self._threads():
+        with self._record.threads():
             return residuals(self._record, kind)
 
     def check(self) -> pd.DataFrame:
@@ -208,18 +193,13 @@ class Answers(Uncertainty):
             a measurement without limits has neither. A new measurement's variance about `latent`
             is `latent_sd` squared plus the noise's.
         """
-        with self._threads():
-            return predictions.predict(
-                self._record,
-                self._record.read(table, curves),
-                times,
-                standardized,
-                self._forecasters,
-            )
+        with self._record.threads():
+            cohort = self._record.read(table, curves)
+            return predictions.predict(self._record, cohort, times, standardized, self._curves.sets)
 
     @cached_property
     def _curves(self) -> FittedCurves:
-        return FittedCurves(self._record, self._forecasters)
+        return FittedCurves(self._record, self._sets[:: -(-len(self._sets) // _N_FORECASTERS)])
 
     def _unit(self, name: str | None) -> int | None:
         return None if name is None else self._record.schema.unit_named(name)
@@ -230,9 +210,3 @@ def record_of(fit: Answers) -> Record:
     if not isinstance(fit, Answers):
         raise ValueError(f"a plot takes a Fit or a Posterior, not {type(fit).__name__}")
     return fit._record
-
-
-def curve_means(fit: Answers) -> Floats:
-    """(subject, basis): each fitted subject's expected weights, given its outcomes."""
-    with fit._threads():
-        return fit._curves.weights

@@ -1,4 +1,4 @@
-"""The bands, intervals and tests that a law of the estimates gives."""
+"""The bands, intervals and tests that a distribution of the estimates gives."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -11,14 +11,13 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
 from fpmodel.base.warnings import warn
-from fpmodel.compiled.threads import use_threads
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.comparisons import Comparison, Kind
-from fpmodel.results.curves import coef_curves, component_shares, unit_shares
-from fpmodel.results.distribution import LOG, LOGIT, PLAIN, PROBIT, Law, Quantity, Transform
+from fpmodel.results.curves import Quantity, component_shares, threshold_values, unit_shares
+from fpmodel.results.distribution import LOG, LOGIT, PLAIN, PROBIT, Distribution, Transform
 from fpmodel.results.predictions import event_coords, population_probability, row_design_at
-from fpmodel.results.record import Record, with_ids
+from fpmodel.results.record import Grid, Record, with_ids
 from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.term_tests import term_tests
 
@@ -35,7 +34,7 @@ class Uncertainty(ABC):
 
     @property
     @abstractmethod
-    def _law(self) -> Law: ...
+    def _distribution(self) -> Distribution: ...
 
     def bands(self, times: Any = None, level: float = 0.95, *, scale: Asked = None) -> xr.Dataset:
         """(term, time): `estimate`, `se`, `df`, `lower`, `upper`, and `simultaneous_` limits.
@@ -45,7 +44,7 @@ class Uncertainty(ABC):
         a less smoothed estimate, which allows for smoothing bias. `scale` is as for `Fit.coef`.
         """
         coords = {"term": self._record.schema.design.terms}
-        return self._bands(lambda at: coef_at(self._record, at, scale), coords, times, level, PLAIN)
+        return self._bands(lambda grid: self._record.coef(grid, scale), coords, times, level)
 
     def contrast_bands(
         self,
@@ -60,17 +59,17 @@ class Uncertainty(ABC):
         `contrasts` names each sum and gives its weights, as in `{"a - b": {"a": 1, "b": -1}}`.
         """
         terms = self._record.schema.design.terms
-        if not contrasts or not all(isinstance(each, Mapping) for each in contrasts.values()):
+        if not contrasts or not all(isinstance(row, Mapping) for row in contrasts.values()):
             raise ValueError('contrasts must look like {"name": {"term": weight, ...}, ...}')
-        if unknown := [term for each in contrasts.values() for term in each if term not in terms]:
+        if unknown := [term for row in contrasts.values() for term in row if term not in terms]:
             raise ValueError(f"there is no term {unknown[0]!r}; the terms are {terms}")
-        weights = np.array([[each.get(term, 0) for term in terms] for each in contrasts.values()])
+        weights = np.array([[row.get(term, 0) for term in terms] for row in contrasts.values()])
 
-        def curves(times: np.ndarray) -> Quantity:
-            coef = coef_at(self._record, times, scale)
+        def curves(grid: Grid) -> Quantity:
+            coef = self._record.coef(grid, scale)
             return lambda parameters: weights @ coef(parameters)
 
-        return self._bands(curves, {"contrast": list(contrasts)}, times, level, PLAIN)
+        return self._bands(curves, {"contrast": list(contrasts)}, times, level)
 
     def probability_bands(
         self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
@@ -80,32 +79,29 @@ class Uncertainty(ABC):
         `table` and `curves` give covariates, as for `Fit.predict`. Any outcomes play no part.
         """
         problem, schema = self._record.problem, self._record.schema
-        cohort, asked = schema.read(table, problem.link, curves), self._record.times(times)[0]
+        cohort, asked = schema.read(table, problem.link, curves), self._record.grid(times).times
 
-        def chances(times: np.ndarray) -> Quantity:
+        def chances(grid: Grid) -> Quantity:
             # The grid of a simultaneous band is our own, so gaps there are no news to the user.
-            rows = row_design_at(schema, cohort, times, quietly=not np.array_equal(times, asked))
-            at = cohort.panel.design, rows, schema.axis.to_unit(times)
+            quietly = not np.array_equal(grid.times, asked)
+            design, rows = cohort.panel.design, row_design_at(schema, cohort, grid.times, quietly)
 
             def chance(parameters: Parameters) -> Floats:
-                if (found := population_probability(problem, parameters, *at)) is None:
+                values = population_probability(problem, parameters, design, rows, grid.scaled)
+                if values is None:
                     raise ValueError(f"{problem.link!r} defines no event to give a probability of")
-                return np.moveaxis(found, 1, -1)
+                return np.moveaxis(values, 1, -1)
 
             return chance
 
         coords = {"subject": np.arange(len(cohort.ids)), **event_coords(problem.link)}
-        found = self._bands(chances, coords, times, level, PROBIT)
-        return with_ids(found.transpose("subject", "time", ...), cohort.ids)
+        bands = self._bands(chances, coords, times, level, PROBIT)
+        return with_ids(bands.transpose("subject", "time", ...), cohort.ids)
 
     def variance_share_bands(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
         """(unit, time): bands for `Fit.variance_shares`, with the variables of `bands`."""
-        problem, schema = self._record.problem, self._record.schema
-
-        def shares(times: np.ndarray) -> Quantity:
-            return partial(unit_shares, problem, times=schema.axis.to_unit(times))
-
-        return self._bands(shares, {"unit": list(schema.units)}, times, level, LOGIT)
+        problem, units = self._record.problem, {"unit": list(self._record.schema.units)}
+        return self._bands(lambda g: unit_shares(problem, g.scaled), units, times, level, LOGIT)
 
     def comparisons(
         self,
@@ -148,28 +144,31 @@ class Uncertainty(ABC):
         """
         if times is not None and over is not None:
             raise ValueError("give times for a curve, or over= for one mean, but not both")
-        record, law = self._record, self._law
-        asked = Comparison.read(record, variable, values, by, kind, table, curves)
+        record, distribution = self._record, self._distribution
+        asked = Comparison.read(
+            record, variable, values=values, by=by, kind=kind, table=table, curves=curves
+        )
         coords, transform = asked.coords, asked.transform
         if over is None:
-            if not len(times := record.times(times)[0]):
+            if not len(times := record.grid(times).times):
                 raise ValueError("times is empty")
-            found = self._bands(
-                lambda at: asked.at(at, np.array_equal(at, times)), coords, times, level, transform
-            ).transpose(..., "time", "level", missing_dims="ignore")
+
+            def contrast(grid: Grid) -> Quantity:
+                return asked.at(grid.times, is_asked=np.array_equal(grid.times, times))
+
+            result = self._bands(contrast, coords, times, level, transform)
+            result = result.transpose(..., "time", "level", missing_dims="ignore")
         else:
-            with self._threads():
+            with record.threads():
                 mean = asked.over(over)
-                limits = pointwise_limits(self, mean, level, transform)
-                limits["p_value"] = law._p_values(mean, transform)
-            found = xr.Dataset(
-                {name: (tuple(coords), each) for name, each in limits.items()}, coords
-            )
+                limits = distribution.limits(mean, level, transform)
+                limits["p_value"] = distribution.p_values(mean, transform)
+            result = _as_dataset(limits, coords)
         # A covariate that is called "level", say, leaves its dimension as "group".
-        if by is not None and by not in (*found.variables, "time", "level"):
-            found = found.rename(group=by)
+        if by is not None and by not in (*result.variables, "time", "level"):
+            result = result.rename(group=by)
         quantity = "probability" if record.problem.link.standardized else "mean"
-        return found.assign_attrs(level=level, variable=variable, kind=kind, quantity=quantity)
+        return result.assign_attrs(level=level, variable=variable, kind=kind, quantity=quantity)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
         """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
@@ -181,16 +180,16 @@ class Uncertainty(ABC):
             *(f"share[{index + 1}]" for index in range(n_shares)),
         ]
         quantities: list[tuple[Quantity, Transform]] = [
-            (lambda each: np.full(int(link.has_noise), each.noise_variance), LOG),
-            (lambda each: np.array([*link.thresholds(each.link).values()]), PLAIN),
-            (lambda each: component_shares(problem, each, n_shares), LOGIT),
+            (lambda point: np.full(int(link.has_noise), point.noise_variance), LOG),
+            (lambda point: threshold_values(problem, point), PLAIN),
+            (lambda point: component_shares(problem, point, n_shares), LOGIT),
         ]
-        # Lighter smoothing is for the curves' sake, so these are centred on the fit's own.
-        with self._threads():
-            parts = [self._law._limits(each, fitted, level, to) for each, to in quantities]
+        # Lighter smoothing is for the curves' sake, so these are centred on the estimate itself.
+        with self._record.threads():
+            limits = partial(self._distribution.limits, level=level, centre=fitted)
+            parts = [limits(quantity, transform=transform) for quantity, transform in quantities]
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        variables = {key: ("parameter", values) for key, values in columns.items()}
-        return xr.Dataset(variables, {"parameter": names})
+        return _as_dataset(columns, {"parameter": names})
 
     def tests(self, *, scale: Asked = None) -> xr.Dataset:
         """(term,): two tests for each term of the formula.
@@ -202,46 +201,31 @@ class Uncertainty(ABC):
         one or two subjects or clusters gets NaN; a warning and the attribute `notes` say so.
         """
         scale_named(scale)
-        with self._threads():
-            found = term_tests(self._law)
-        for note in found.attrs["notes"].splitlines():
+        with self._record.threads():
+            tests = term_tests(self._distribution)
+        for note in tests.attrs["notes"].splitlines():
             warn(note)
-        return found
+        return tests
 
     def _bands(
         self,
-        curves: Callable[[np.ndarray], Quantity],
+        curves: Callable[[Grid], Quantity],
         coords: dict[str, Any],
         times: Any,
         level: float,
-        transform: Transform,
+        transform: Transform = PLAIN,
     ) -> xr.Dataset:
+        """At `times`, with a critical value that is taken over the whole domain."""
         check_between("level", level, 0, 1)
-        record, law, times = self._record, self._law, self._record.times(times)[0]
-        unit = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
-        with self._threads():
-            whole = curves(record.schema.axis.from_unit(unit))
-            deviations = law._deviations(lambda p: transform.symmetric(whole(p))[0])
-            largest = law._largest(np.nan_to_num(deviations), level)[..., None]
-            limits = law._limits(curves(times), law._centre, level, transform, largest)
-        coords = {**coords, "time": times}
-        variables = {name: (tuple(coords), values) for name, values in limits.items()}
-        return xr.Dataset(variables, coords, attrs={"level": level})
-
-    def _threads(self) -> Any:
-        return use_threads(self._record.settings["n_threads"])
+        record, distribution, grid = self._record, self._distribution, self._record.grid(times)
+        scaled = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
+        with record.threads():
+            whole = curves(record.grid(record.schema.axis.from_unit(scaled)))
+            deviations = distribution.deviations(lambda p: transform.symmetric(whole(p))[0])
+            critical = distribution.critical_value(np.nan_to_num(deviations), level)[..., None]
+            limits = distribution.limits(curves(grid), level, transform, critical_value=critical)
+        return _as_dataset(limits, coords | {"time": grid.times}).assign_attrs(level=level)
 
 
-def pointwise_limits(
-    uncertainty: Uncertainty, quantity: Quantity, level: float, transform: Transform = PLAIN
-) -> dict[str, Floats]:
-    """The variables of a band that is not simultaneous, and so costs less."""
-    law = uncertainty._law
-    return law._limits(quantity, law._centre, level, transform)
-
-
-def coef_at(record: Record, times: np.ndarray, scale: Asked = None) -> Quantity:
-    """The coefficient curves at the user's `times`, as a function of the parameters."""
-    design, asked = record.schema.design, scale_named(scale)
-    unit = record.schema.axis.to_unit(times)
-    return lambda parameters: coef_curves(design, record.problem, parameters, unit, asked)
+def _as_dataset(variables: dict[str, Floats], coords: dict[str, Any]) -> xr.Dataset:
+    return xr.Dataset({name: (tuple(coords), array) for name, array in variables.items()}, coords)

@@ -26,30 +26,27 @@ class Diagnosis(NamedTuple):
 def rectangle(chains: Ints) -> Ints:
     """(chain, draw): the places of the most draws that chains of one length can hold."""
     _, firsts, lengths = np.unique(chains, return_index=True, return_counts=True)
-    length = max(lengths, key=lambda each: each * np.sum(lengths >= each))
-    return firsts[lengths >= length, None] + np.arange(length)
+    best = max(lengths, key=lambda length: length * np.sum(lengths >= length))
+    return firsts[lengths >= best, None] + np.arange(best)
 
 
 def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagnosis:
+    """By the worst rank-normalized R-hat and bulk effective size of what is reported."""
     import arviz as az  # slow, and loads pyplot
 
-    places, n_divergent, troubles = (
-        rectangle(draws["chain"].values),
-        int(draws["diverging"].sum()),
-        [],
-    )
+    places, n_divergent = rectangle(draws["chain"].values), int(draws["diverging"].sum())
     if places.shape[1] < _FEWEST_DRAWS:
-        return Diagnosis(
-            "too short to judge", ["the chains are too short to judge. Raise draws"], False
-        )
+        trouble = "the chains are too short to judge. Raise draws"
+        return Diagnosis("too short to judge", troubles=[trouble], converged=False)
     # A lone chain is judged by its halves.
     halves = places if len(places) > 1 else places[:, : places.size // 2 * 2].reshape(2, -1)
-    found = reported(record, [[sets[index] for index in chain] for chain in halves], None)
+    values = reported(record, [[sets[index] for index in chain] for chain in halves], None)
     # A chain that never moves gives NaN.
     with np.errstate(all="ignore"):
-        r_hats = {n: float(v.fillna(np.inf).max()) for n, v in az.rhat(found).data_vars.items()}
-        sizes = {n: float(v.fillna(0).min()) for n, v in az.ess(found).data_vars.items()}
+        r_hats = {n: float(v.fillna(np.inf).max()) for n, v in az.rhat(values).data_vars.items()}
+        sizes = {n: float(v.fillna(0).min()) for n, v in az.ess(values).data_vars.items()}
     slowest, scarcest = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
+    troubles = []
     if n_divergent:
         troubles.append(
             f"{n_divergent:,} of {len(sets):,} draws diverged, so the chains may miss part of the "

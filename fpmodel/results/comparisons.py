@@ -1,6 +1,6 @@
 """Counterfactual comparisons: the same subjects, given one value of a covariate or another."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self, get_args
 
 import attrs
 import numpy as np
@@ -14,14 +14,14 @@ from fpmodel.data.design import Design, factors
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.timeaxis import show
 from fpmodel.model.bases import times_at
-from fpmodel.model.parameters import Parameters
 from fpmodel.results.averages import averages
-from fpmodel.results.distribution import PLAIN, PROBIT, RATIO, Difference, Quantity, Transform
+from fpmodel.results.curves import Quantity
+from fpmodel.results.distribution import PLAIN, PROBIT, RATIO, Difference, Transform
 from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Record
 
 Kind = Literal["difference", "ratio", "odds_ratio"]
-KINDS = ("difference", "ratio", "odds_ratio")
+KINDS = get_args(Kind)
 _MAX_SUBGROUPS = 10
 _N_EDGES = 21
 _TINY = 1e-12
@@ -57,7 +57,7 @@ class Comparison:
         kind: Kind,
         table: Any,
         curves: Any,
-    ) -> "Comparison":
+    ) -> Self:
         schema, link = record.schema, record.problem.link
         check_names(schema.design.formula, schema.time, variable, by, values)
         if kind not in KINDS:
@@ -78,8 +78,8 @@ class Comparison:
         if by is not None:
             groups, coords["group"] = _subgroups(schema.design.formula, covariates, by)
         if link.standardized:
-            # So wide a law reaches every grade but those that the data never held.
-            chances = link.probability(np.zeros(1), np.full(1, 1e3), record.parameters.link)
+            # So wide a distribution reaches every grade but those that the data never held.
+            chances = link.event_probability(np.zeros(1), np.full(1, 1e6), record.parameters)
             if chances is None:
                 raise ValueError(
                     f"{link!r} defines no event to compare the chances of. It needs a "
@@ -103,22 +103,18 @@ class Comparison:
         return lambda parameters: self._contrast(average(parameters), is_asked)
 
     def over(self, stretch: Any) -> Quantity:
-        """The comparison of the two means over a stretch of time."""
+        """The comparison of the two means over a stretch of time, by Gauss-Legendre quadrature."""
         axis, basis = self.record.schema.axis, self.record.problem.process.basis
         ends = axis.to_unit(axis.read(stretch, "over"))
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise ValueError(f"over must be (start, end) with start before end, not {stretch!r}")
-        # Curves bend fastest where the basis's clock runs fastest.
+        # Curves change fastest where the basis's clock runs fastest.
         on_clock = times_at(basis, np.linspace(0, 1, _N_EDGES)).clip(*ends)
-        nodes, weights = gauss_rule(
-            np.union1d(np.linspace(ends[0], ends[1], _N_EDGES), on_clock), 2
-        )
-        average, shares = self._averages(axis.from_unit(nodes), True), weights / weights.sum()
-
-        def mean(parameters: Parameters) -> Floats:
-            return self._contrast(average(parameters) @ shares[:, None], True)[..., 0]
-
-        return mean
+        edges = np.union1d(np.linspace(ends[0], ends[1], _N_EDGES), on_clock)
+        nodes, weights = gauss_rule(edges, 2)
+        average = self._averages(axis.from_unit(nodes), is_asked=True)
+        shares = weights[:, None] / weights.sum()
+        return lambda point: self._contrast(average(point) @ shares, is_asked=True)[..., 0]
 
     def _averages(self, times: np.ndarray, is_asked: bool) -> Quantity:
         schema, covariates = self.record.schema, self.scenarios[0]
@@ -137,6 +133,7 @@ class Comparison:
         return averages(self.record, self.scenarios, self.groups, times, entries)
 
     def _contrast(self, means: Floats, is_asked: bool) -> Floats:
+        """Against the reference m0: the pair (m, m0), m / m0, or m (1 - m0) / (m0 (1 - m))."""
         means, shape = means[:, :, self.events], [*map(len, self.coords.values()), -1]
         if self.kind == "difference":
             return np.reshape(np.broadcast_arrays(means[1:], means[0]), [2, *shape])
@@ -189,12 +186,12 @@ def _values(design: Design, variable: str, values: Any) -> list[Any]:
             raise ValueError(f"both quartiles of {variable!r} are {values[0]}, so give values=")
     given = list(values)
     if not is_factor:
-        if not all(isinstance(each, int | float | np.number | np.bool_) for each in given):
+        if not all(isinstance(value, int | float | np.number | np.bool_) for value in given):
             raise ValueError(f"{variable!r} holds numbers, so values cannot be {values!r}")
-        return [levels[levels.index(each)] if each in levels else float(each) for each in given]
-    if unseen := [each for each in given if each not in levels]:
+        return [levels[levels.index(v)] if v in levels else float(v) for v in given]
+    if unseen := [value for value in given if value not in levels]:
         raise ValueError(f"{variable!r} has no level {unseen[0]!r}; its levels are {levels}")
-    return [levels[levels.index(each)] for each in given]
+    return [levels[levels.index(value)] for value in given]
 
 
 def _has_column(design: Design, variable: str, level: Any) -> bool:

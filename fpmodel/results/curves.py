@@ -1,4 +1,6 @@
-"""The coefficient curves and the shares that are reported, for any parameters."""
+"""The quantities that are reported, for any parameters. Times here are on [0, 1]."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,41 +11,44 @@ from fpmodel.model.problem import Problem
 from fpmodel.model.terms import row_curves
 from fpmodel.results.scales import Scale, rescaling
 
+Quantity = Callable[[Parameters], Floats]
+
 
 def column_curves(
-    problem: Problem, parameters: Parameters, unit: Floats, scale: Scale = "standardized"
+    problem: Problem, parameters: Parameters, times: Floats, scale: Scale = "standardized"
 ) -> Floats:
-    """(column, time): the curve of each column of the subjects' design, and then of the rows'."""
-    factor = rescaling(problem, parameters, unit, scale)
-    if scale == "raw":
-        curves = problem.coef(unit, parameters, standardized=False)
-    else:
-        curves = problem.coef(unit, parameters) * factor
-    if not parameters.row_coef.size:
-        return curves
-    raw = problem.process.basis.evaluate(unit)
-    return np.vstack([curves, row_curves(problem.panel.layout, raw, parameters.row_coef) * factor])
+    """(column, time): B e(t) / s(t) for the subjects' design, and then gamma(t) for the rows'."""
+    curves = problem.coef(times, parameters)
+    if parameters.row_coef.size:
+        basis = problem.process.basis.evaluate(times)
+        curves = np.vstack([curves, row_curves(problem.panel.layout, basis, parameters.row_coef)])
+    return curves * rescaling(problem, parameters, times, scale)
 
 
 def coef_curves(
-    design: Design,
-    problem: Problem,
-    parameters: Parameters,
-    unit: Floats,
-    scale: Scale = "standardized",
-) -> Floats:
-    """(term, time), at times on [0, 1]. On the standardized scale, alpha(t) of equation (14)."""
-    return design.to_terms @ column_curves(problem, parameters, unit, scale)
+    design: Design, problem: Problem, times: Floats, scale: Scale = "standardized"
+) -> Quantity:
+    """(term, time). If standardized, alpha(t) = beta(t) / sqrt(K(t, t)) of equation (14)."""
+    return lambda parameters: design.to_terms @ column_curves(problem, parameters, times, scale)
 
 
 def component_shares(problem: Problem, parameters: Parameters, count: int) -> Floats:
-    """The first `count` principal components' shares of the variance; 0 beyond Sigma's rank."""
+    """lambda_k / sum(lambda) for the first `count` eigenvalues of K; 0 beyond Sigma's rank."""
     eigenvalues = problem.components(parameters).eigenvalues
     return np.pad(eigenvalues / eigenvalues.sum(), (0, count))[:count]
 
 
-def unit_shares(problem: Problem, parameters: Parameters, times: Floats) -> Floats:
-    """(unit, time): each kind of unit's share of K(t, t), at times on [0, 1]."""
-    values = problem.process.basis.evaluate(times)
-    variances = np.array([unit.variances(values) for unit in parameters.by_unit])
-    return variances / variances.sum(axis=0)
+def unit_shares(problem: Problem, times: Floats) -> Quantity:
+    """(unit, time): K_l(t, t) / K(t, t) for each level l of nesting."""
+    basis = problem.process.basis.evaluate(times)
+
+    def shares(parameters: Parameters) -> Floats:
+        variances = np.array([unit.variances(basis) for unit in parameters.by_unit])
+        return variances / variances.sum(axis=0)
+
+    return shares
+
+
+def threshold_values(problem: Problem, parameters: Parameters) -> Floats:
+    """(threshold,): the likelihood's own parameters, as it reports them."""
+    return np.array([*problem.link.thresholds(parameters.link).values()])

@@ -1,9 +1,13 @@
 """The degrees of freedom of a sandwich, which differ from one quantity to the next.
 
-They are Satterthwaite's for one quantity, and Hotelling's for several at once (Tipton and
+They are Satterthwaite's (1946) for one quantity, and Hotelling's for several at once (Tipton and
 Pustejovsky 2015). Both match the variance that the sandwich would have if the model were right.
 Where subjects vary more than it allows, the largest count for more (Imbens and Kolesar 2016).
 """
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -15,106 +19,127 @@ from fpmodel.marginal.sandwich import ABSORBED, magnified
 # A contrast is tested if three units of equal weight inform it, and not if two do. With fewer, its
 # heavy tails would swamp a test of several contrasts.
 _FEWEST = 2.5
-# The model can stand in for a subject that is fitted exactly. It knows nothing of how clusters
-# differ, so there it may give only this share of a variance.
+# The model's variance can replace that of a subject that is fitted exactly. It knows nothing of how
+# clusters differ, so there it may give only this share of a variance.
 MOST_ABSORBED = 0.25
 _NUMBERS_AT_ONCE = 2**22
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Shares:
-    """How the variance of sets of quantities is shared among the units.
+    """How the variance of sets of quantities is shared among the independent units.
 
-    `weights` (set, coordinate, quantity) has orthonormal columns, in the rows of `Meat.model`.
-    `explained` (set,) is the model's variance over the sandwich's. It is 1 for clusters, of which
-    the model claims nothing.
+    `deviations` (set, axis, quantity) are along the model's axes. Each set is taken in coordinates
+    where its variance under the model is the identity.
     """
 
     sandwich: Sandwich
-    weights: Floats
-    explained: Floats
+    deviations: Floats
+    has_clusters: bool
 
-    @classmethod
-    def of(cls, sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> "Shares":
-        """For `deviations` (set, axis, quantity) along the model's axes."""
-        model, found = (each @ deviations for each in (sandwich.model, sandwich.sampling))
-        ratios = np.sum(model**2, axis=(1, 2)) / (np.sum(found**2, axis=(1, 2)) + 1e-300)
-        return cls(sandwich, np.linalg.qr(model).Q, np.where(has_clusters, 1.0, ratios))
+    def degrees_of_freedom(self) -> Floats:
+        """(set,): those of the Wishart distribution with the sandwich's total variance.
 
-    def _parts(self) -> tuple[Floats, Floats, Floats]:
-        roots = self.sandwich.roots.astype(float)
-        of_mean = self.weights[:, : roots.shape[2]]
-        parts = np.tensordot(of_mean, roots, (1, 2)).transpose(0, 2, 3, 1)
-        return roots, np.sum(roots**2, axis=2), parts
+            nu = q (q + 1) / sum over k, l of Var(V_kl)
 
-    def freedom(self) -> Floats:
-        """(set,)"""
-        roots, leverages, parts = self._parts()
-        count, size = self.sandwich.n_units, self.weights.shape[2]
+        V is the sandwich of a set of q quantities. Unit i holds the share S_i of it, and adds
+        tr(S_i^2) + tr(S_i)^2 to the sum. Pairs of units add more, because all fit one mean.
+        """
+        roots, loadings, leverages = self._roots, self._loadings, self._leverages
+        n_units, n_influential, size = self.sandwich.n_units, len(roots), loadings.shape[-1]
         # What no influential unit holds is spread evenly.
-        even = (np.eye(size) - np.einsum("surq,surp->sqp", parts, parts)) / count
-        kept = parts * (leverages <= ABSORBED)[:, :, None]
-        own = kept.swapaxes(2, 3) @ kept + even[:, None]
-        wobble = _wobble(own).sum(axis=1) + (count - len(roots)) * _wobble(even)
-        # Fitting the mean ties each unit's gradient to the others'.
-        ties = (parts * magnified(leverages)[:, :, None]).swapaxes(2, 3) @ roots
-        n_sets, n_held, _, width = ties.shape
-        squares = _gram_size(ties.reshape(n_sets, n_held * size, width))
-        squares -= _gram_size(ties).sum(axis=1)
-        traces = squares
-        if size > 1:
-            traces = _gram_size(ties.reshape(n_sets, n_held, size * width))
-            traces -= np.sum(np.sum(ties**2, axis=(2, 3)) ** 2, axis=1)
-        wobble += traces + np.minimum(traces, squares)
-        freedom = size * (size + 1) / np.maximum(wobble, 1e-12)
+        even = (np.eye(size) - np.einsum("surq,surp->sqp", loadings, loadings)) / n_units
+        kept = loadings * (leverages <= ABSORBED)[:, :, None]
+        shares = np.concatenate([kept.mT @ kept + even[:, None], even[:, None]], axis=1)
+        counts = np.append(np.ones(n_influential), n_units - n_influential)
+        traces = np.einsum("suqq->su", shares)
+        variance = (np.sum(shares**2, axis=(2, 3)) + traces**2) @ counts
+        variance += _between_units((loadings * magnified(leverages)[:, :, None]).mT @ roots)
+        df = size * (size + 1) / np.maximum(variance, 1e-12)
         # Only what lies beyond the sandwich's own standard error counts.
-        excess = np.maximum(1 - self.explained * (1 + np.sqrt(2 / (size * freedom))), 0)
-        shares = np.einsum("suqq->su", np.concatenate([own, even[:, None]], axis=1))
-        counts = np.append(np.ones(len(roots)), count - len(roots))
-        return freedom / _unevenness(np.maximum(shares, 1e-100), counts, excess)
+        excess = np.maximum(1 - self._explained * (1 + np.sqrt(2 / (size * df))), 0)
+        return df / _unevenness(np.maximum(traces, 1e-100), counts, excess)
 
     def absorbed(self) -> Floats:
-        """(set,): the share of the variance for which the model stands in."""
-        _, leverages, parts = self._parts()
-        return np.sum(parts[:, leverages > ABSORBED] ** 2, axis=(1, 2))
+        """(set,): the share of the variance that comes from the model, for units fitted exactly."""
+        return np.sum(self._loadings[:, self._leverages > ABSORBED] ** 2, axis=(1, 2))
+
+    def testable(self) -> Floats:
+        """(quantity, combination): those combinations of a lone set that enough units inform.
+
+        A combination c rests on 1 / sum(c' S_i^2 c) units, which must exceed `_FEWEST`.
+        """
+        loadings = self._loadings[0]
+        shares, absorbed = loadings.mT @ loadings, loadings[self._leverages > ABSORBED]
+        concentration = _FEWEST * np.sum(shares @ shares, axis=0)
+        concentration += self.has_clusters * absorbed.T @ absorbed / MOST_ABSORBED
+        eigenvalues, axes = np.linalg.eigh(concentration)
+        return np.linalg.solve(self._whitened.R[0], axes[:, eigenvalues < 1])
+
+    @cached_property
+    def _whitened(self) -> Any:
+        """The QR factors of the deviations, in the rows of `Sandwich.model`."""
+        return np.linalg.qr(self.sandwich.model @ self.deviations)
+
+    @property
+    def _explained(self) -> Floats | float:
+        """(set,): the model's variance over the sandwich's. Of clusters it claims nothing."""
+        sandwich = np.sum((self.sandwich.sampling @ self.deviations) ** 2, axis=(1, 2)) + 1e-300
+        return 1.0 if self.has_clusters else np.sum(self._whitened.R**2, axis=(1, 2)) / sandwich
+
+    @cached_property
+    def _roots(self) -> Floats:
+        return self.sandwich.roots.astype(float)
+
+    @cached_property
+    def _leverages(self) -> Floats:
+        """(unit, row): the eigenvalues of each influential unit's information."""
+        return np.sum(self._roots**2, axis=2)
+
+    @cached_property
+    def _loadings(self) -> Floats:
+        """(set, unit, row, quantity): A_i, with S_i = A_i' A_i."""
+        of_mean = self._whitened.Q[:, : self._roots.shape[2]]
+        return np.tensordot(of_mean, self._roots, (1, 2)).transpose(0, 2, 3, 1)
 
 
-def judged(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> Floats:
-    """(quantity, combination): those combinations of the quantities that enough units inform."""
-    weights, triangle = np.linalg.qr(sandwich.model @ deviations)
-    _, leverages, (parts,) = Shares(sandwich, weights[None], np.ones(1))._parts()
-    own, absorbed = parts.swapaxes(1, 2) @ parts, parts[leverages > ABSORBED]
-    doubt = (
-        _FEWEST * np.sum(own @ own, axis=0) + has_clusters * absorbed.T @ absorbed / MOST_ABSORBED
-    )
-    sizes, axes = np.linalg.eigh(doubt)
-    return np.linalg.solve(triangle, axes[:, sizes < 1])
-
-
-def pointwise(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> tuple[Floats, Floats]:
-    """Each quantity's `freedom` and `absorbed`, for `deviations` (axis, ...)."""
+def one_at_a_time(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> Iterator[Shares]:
+    """With a set for each entry of `deviations` (axis, ...), in batches that fit in memory."""
     sets = deviations.reshape(len(deviations), deviations[0].size).T[:, :, None]
-    count = 1 + len(sets) * sandwich.roots[:, :1].size // _NUMBERS_AT_ONCE
-    parts = np.array_split(np.nan_to_num(sets), count)
-    chunks = (Shares.of(sandwich, each, has_clusters) for each in parts)
-    freedom, absorbed = np.hstack([[each.freedom(), each.absorbed()] for each in chunks])
-    return freedom.reshape(deviations.shape[1:]), absorbed.reshape(deviations.shape[1:])
+    n_batches = 1 + len(sets) * sandwich.roots[:, :1].size // _NUMBERS_AT_ONCE
+    for batch in np.array_split(np.nan_to_num(sets), n_batches):
+        yield Shares(sandwich, batch, has_clusters)
+
+
+def _between_units(couplings: Floats) -> Floats:
+    """(set,): the sum over units i != j of tr(C_ij^2) + tr(C_ij)^2, where C_ij = G_i G_j'.
+
+    The `couplings` G have the shape (set, unit, quantity, coordinate). tr(C_ij^2) is costly, so the
+    smaller of the sums of |C_ij|^2 and of tr(C_ij)^2 takes its place.
+    """
+    n_sets, n_units, size, width = couplings.shape
+    squares = _gram_norm(couplings.reshape(n_sets, n_units * size, width))
+    squares -= _gram_norm(couplings).sum(axis=1)
+    if size == 1:
+        return 2 * squares
+    traces = _gram_norm(couplings.reshape(n_sets, n_units, size * width))
+    traces -= np.sum(np.sum(couplings**2, axis=(2, 3)) ** 2, axis=1)
+    return traces + np.minimum(traces, squares)
 
 
 def _unevenness(shares: Floats, counts: Floats, excess: Floats) -> Floats:
-    """What multiplies the wobble if effects that differ between units make an `excess` share of
-    the variance. A unit adds to that as the square of its share. `counts` units have each share."""
+    """What multiplies the sandwich's variance, if effects that differ between units make up an
+    `excess` share of the estimate's. `counts` units have each share s, and add to that as s^2:
+
+        sum(t^2) / sum(s^2),    t = (1 - excess) s + excess s^2 / sum(s^2)
+    """
     shares = shares / (shares @ counts)[:, None]
     squares = shares**2 @ counts
     tilted = shares + excess[:, None] * (shares**2 / squares[:, None] - shares)
     return tilted**2 @ counts / squares
 
 
-def _wobble(shares: Floats) -> Floats:
-    return np.sum(shares**2, axis=(-2, -1)) + np.trace(shares, axis1=-2, axis2=-1) ** 2
-
-
-def _gram_size(rows: Floats) -> Floats:
-    """The sum of the squared inner products of all pairs of rows, for a stack of matrices."""
-    rows = rows if rows.shape[-2] < rows.shape[-1] else rows.swapaxes(-2, -1)
-    return np.sum((rows @ rows.swapaxes(-2, -1)) ** 2, axis=(-2, -1))
+def _gram_norm(rows: Floats) -> Floats:
+    """|A A'|^2 in Frobenius's norm, for each matrix A of a stack."""
+    rows = rows if rows.shape[-2] < rows.shape[-1] else rows.mT
+    return np.sum((rows @ rows.mT) ** 2, axis=(-2, -1))

@@ -1,6 +1,6 @@
-"""What bands and tests need of a law of the estimates, be it normal or a bootstrap's.
+"""What bands and tests need of the estimates' distribution: normal, bootstrap or posterior.
 
-Both are centred on a less smoothed estimate than the fit's, which allows for smoothing bias.
+The first two are centred on a less smoothed estimate than the fit's, to allow for smoothing bias.
 """
 
 from abc import ABC, abstractmethod
@@ -14,11 +14,11 @@ from scipy.special import expit, fdtrc, logit, ndtr, ndtri, stdtr, stdtrit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.curves import Quantity
 from fpmodel.results.record import Record
 
-Quantity = Callable[[Parameters], Floats]
 _TINY = 1e-12
-# They put the ends of a difference of chances within 0.2% of its reach.
+# They put the ends of a difference of chances within 0.2% of its half-width.
 _ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 
 
@@ -36,9 +36,9 @@ class Transform:
     def shown(self, values: Floats) -> Floats:
         return values
 
-    def ends(self, middle: Floats, reach: Floats) -> Floats:
-        """The lower and the upper limit, where each part may be off by its `reach`."""
-        return self.back(np.vstack([middle - reach, middle + reach]))
+    def ends(self, middle: Floats, half_widths: Floats) -> Floats:
+        """(2, ...): back(middle - half-width) and back(middle + half-width)."""
+        return self.back(np.vstack([middle - half_widths, middle + half_widths]))
 
 
 class Difference(Transform):
@@ -54,9 +54,13 @@ class Difference(Transform):
     def shown(self, values: Floats) -> Floats:
         return values[0] - values[1]
 
-    def ends(self, middle: Floats, reach: Floats) -> Floats:
-        """The extremes around the pair's confidence ellipse."""
-        of_gap, of_first, of_second = reach
+    def ends(self, middle: Floats, half_widths: Floats) -> Floats:
+        """The extremes of back(first) - back(second) around the pair's confidence ellipse.
+
+        Var(first) = Var(gap) + Var(second) + 2 Cov(gap, second), so the three half-widths give the
+        second's part `along` the gap, and its part `across` it.
+        """
+        of_gap, of_first, of_second = half_widths
         along = (of_first**2 - of_second**2 - of_gap**2) / (2 * of_gap + 1e-300)
         along = np.clip(along, -of_second, of_second)
         across, outer = np.sqrt(of_second**2 - along**2), np.multiply.outer
@@ -76,86 +80,104 @@ class Wald(NamedTuple):
     """A test that several quantities are all 0, but for the `left_out` that cannot be judged."""
 
     statistic: float
-    left_out: int
     df: float
     p_value: float
+    left_out: int = 0
 
 
 def wald_statistic(estimates: Floats, deviations: Floats) -> float:
-    """Where `deviations` (part, quantity) give their covariance."""
+    """W = b' V^-1 b for the `estimates` b, with V = D'D for `deviations` D (axis, quantity)."""
     return float(np.sum(np.linalg.lstsq(deviations.T, estimates)[0] ** 2))
 
 
-def hotelling(statistic: float, size: int, freedom: float) -> Wald | None:
-    """The test of so many quantities, if their covariance has the `freedom` for it."""
-    if not (df := freedom - size + 1) >= 1:
+def hotelling(statistic: float, size: int, degrees_of_freedom: float) -> Wald | None:
+    """Hotelling's (1931) test of q = `size` quantities, whose V has nu `degrees_of_freedom`:
+
+        W (nu - q + 1) / (q nu) ~ F(q, nu - q + 1)
+
+    There is none if nu < q.
+    """
+    if not (df := degrees_of_freedom - size + 1) >= 1:
         return None
-    return Wald(statistic, 0, df, float(fdtrc(size, df, statistic * df / (size * freedom))))
+    p_value = fdtrc(size, df, statistic * df / (size * degrees_of_freedom))
+    return Wald(statistic, df=df, p_value=float(p_value))
 
 
-class Law(ABC):
-    """How the estimates vary about their centre."""
+def deviations_of(draws: Floats, ddof: int) -> Floats:
+    """D = (draws - their mean) / sqrt(n - ddof), so that D'D is their covariance."""
+    return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - ddof)
 
-    _record: Record
-    _centre: Parameters
 
-    @abstractmethod
-    def _deviations(self, quantity: Quantity) -> Floats:
-        """(part, ...): the quantity's changes along the law's axes, or over its replicates."""
+class Distribution(ABC):
+    """How the estimates vary about their `centre`."""
 
-    @abstractmethod
-    def _largest(self, deviations: Floats, level: float) -> Floats:
-        """The `level` quantile of the largest standardized error along the last axis."""
+    record: Record
+    centre: Parameters
 
     @abstractmethod
-    def _wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
+    def deviations(self, quantity: Quantity) -> Floats:
+        """D, of shape (axis or draw, ...), such that D'D is the quantity's covariance."""
+
+    @abstractmethod
+    def critical_value(self, deviations: Floats, level: float) -> Floats:
+        """Of a simultaneous band: the `level` quantile of max |error| / se over the last axis."""
+
+    @abstractmethod
+    def wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
         """The test that they are all 0, if there can be one."""
 
     @property
     @abstractmethod
-    def _freedom(self) -> float:
-        """The degrees of freedom that `_largest` allows for."""
+    def degrees_of_freedom(self) -> float:
+        """Those that `critical_value` allows for."""
 
-    def _errors(self, deviations: Floats, freedoms: Floats) -> Floats:
-        """Standard errors, which have these `freedoms`."""
+    def standard_errors(self, deviations: Floats, df: Floats) -> Floats:
+        """sqrt(diag(D'D)). They have `df` degrees of freedom."""
         return np.linalg.norm(deviations, axis=0)
 
-    def _freedoms(self, deviations: Floats) -> Floats:
-        """Those of each standard error. They are NaN where it cannot be trusted."""
-        return np.full(deviations.shape[1:], float(self._freedom))
+    def pointwise_df(self, deviations: Floats) -> Floats:
+        """The degrees of freedom of each standard error, or NaN where it cannot be trusted."""
+        return np.full(deviations.shape[1:], float(self.degrees_of_freedom))
 
-    def _p_values(self, quantity: Quantity, transform: Transform = PLAIN) -> Floats:
-        """For each entry, of the null that it is 0 after `transform`. They agree with `_limits`."""
-        deviations = self._deviations(lambda each: transform.symmetric(quantity(each))[0])
-        df, middle = self._freedoms(deviations), transform.symmetric(quantity(self._centre))[0]
-        return 2 * stdtr(df, -np.abs(middle) / (self._errors(deviations, df) + 1e-300))
+    def p_values(self, quantity: Quantity, transform: Transform = PLAIN) -> Floats:
+        """2 P(t_df > |centre| / se) for each entry, after `transform`. They agree with `limits`."""
+        deviations = self.deviations(lambda point: transform.symmetric(quantity(point))[0])
+        df, middle = self.pointwise_df(deviations), transform.symmetric(quantity(self.centre))[0]
+        return 2 * stdtr(df, -np.abs(middle) / (self.standard_errors(deviations, df) + 1e-300))
 
-    def _limits(
+    def limits(
         self,
         quantity: Quantity,
-        centre: Parameters,
         level: float,
-        transform: Transform,
-        largest: Floats | None = None,
+        transform: Transform = PLAIN,
+        centre: Parameters | None = None,
+        critical_value: Floats | None = None,
     ) -> dict[str, Floats]:
-        """The centre plus or minus a multiple of the standard error, after `transform`."""
+        """The variables of a band: centre +- t_df(1 - tail) se, after `transform`.
+
+        The tail is (1 - level) / 2, or for the simultaneous limits that beyond `critical_value`.
+        """
         check_between("level", level, 0, 1)
 
         def on_all_scales(parameters: Parameters) -> Floats:
             values = quantity(parameters)
             return np.array([transform.shown(values), *transform.symmetric(values)])
 
-        deviations, estimate = (
-            self._deviations(on_all_scales),
-            on_all_scales(self._record.parameters)[0],
-        )
-        df, middle = self._freedoms(deviations[:, 1]), transform.symmetric(quantity(centre))
-        errors, tails = self._errors(deviations, df), {"": (1 - level) / 2}
-        if largest is not None:
-            tails["simultaneous_"] = np.minimum(stdtr(self._freedom, -largest), tails[""])
-        limits = {"estimate": estimate}
-        for prefix, tail in tails.items():
+        deviations = self.deviations(on_all_scales)
+        estimate = transform.shown(quantity(self.record.parameters))
+        middle = transform.symmetric(quantity(centre or self.centre))
+        df = self.pointwise_df(deviations[:, 1])
+        errors, limits = self.standard_errors(deviations, df), {"estimate": estimate}
+        for prefix, tail in self._tails(level, critical_value).items():
             lower, upper = transform.ends(middle, -stdtrit(df, tail) * errors[1:])
             limits[f"{prefix}lower"] = np.minimum(lower, estimate)
             limits[f"{prefix}upper"] = np.maximum(upper, estimate)
         return limits | {"se": np.where(np.isnan(df), np.nan, errors[0]), "df": df}
+
+    def _tails(self, level: float, critical_value: Floats | None) -> dict[str, Any]:
+        """The probability beyond each limit, by the prefix of its name."""
+        tails = {"": (1 - level) / 2}
+        if critical_value is not None:
+            beyond = stdtr(self.degrees_of_freedom, -critical_value)
+            tails["simultaneous_"] = np.minimum(beyond, tails[""])
+        return tails

@@ -55,7 +55,7 @@ def as_stored(problem: Problem, draws: Draws) -> Draws:
 
 def as_dataset(draws: Draws, *leading: str) -> xr.Dataset:
     named = draws._asdict().items()
-    return xr.Dataset({n: ((*leading, *_DIMS[n]), each) for n, each in named if each.size})
+    return xr.Dataset({n: ((*leading, *_DIMS[n]), array) for n, array in named if array.size})
 
 
 def require_draws(draws: xr.Dataset) -> None:

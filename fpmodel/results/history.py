@@ -10,7 +10,7 @@ from fpmodel.amcem.trajectory import Entry
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.curves import coef_curves, component_shares, unit_shares
+from fpmodel.results.curves import coef_curves, component_shares, threshold_values, unit_shares
 
 _N_TIMES = 25
 # The variable and the dimensions that hold each field of the parameters, unless it is empty.
@@ -29,7 +29,6 @@ _FIELDS = {
 def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
     """The history as it is saved."""
     path = [entry.parameters for entry in entries]
-    thresholds = [problem.link.thresholds(each.link) for each in path]
     names = dict.fromkeys(name for entry in entries for name in entry.diagnostics)
     history = xr.Dataset(
         {
@@ -39,22 +38,22 @@ def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
         },
         coords={"iteration": np.arange(1, len(entries) + 1)},
     )
-    by_level = [[*map(problem.process.own_parameters, each.by_unit)] for each in path]
-    for name in by_level[-1][-1]:
-        values = xr.Variable(
-            ("iteration", "unit"), [[unit[name] for unit in each] for each in by_level]
-        )
+    kernels = [[*map(problem.process.own_parameters, point.by_unit)] for point in path]
+    for name in kernels[-1][-1]:
+        by_unit = [[kernel[name] for kernel in levels] for levels in kernels]
+        values = xr.Variable(("iteration", "unit"), by_unit)
         history[f"process_{name}"] = values if path[-1].units.size else values.isel(unit=0)
-    if thresholds[0]:
-        history["thresholds"] = ("iteration", "threshold"), [list(t.values()) for t in thresholds]
-        history.coords["threshold"] = list(thresholds[0])
+    if labels := list(problem.link.thresholds(path[0].link)):
+        thresholds = [threshold_values(problem, point) for point in path]
+        history["thresholds"] = ("iteration", "threshold"), thresholds
+        history.coords["threshold"] = labels
     return history
 
 
 def parameter_arrays(sets: Sequence[Parameters], dim: str) -> dict[str, Any]:
     """As the variables of a dataset."""
     return {
-        name: ((dim, *dims), [getattr(each, field) for each in sets])
+        name: ((dim, *dims), [getattr(point, field) for point in sets])
         for field, (name, *dims) in _FIELDS.items()
         if np.size(getattr(sets[-1], field))
     }
@@ -63,28 +62,25 @@ def parameter_arrays(sets: Sequence[Parameters], dim: str) -> dict[str, Any]:
 def parameters_at(arrays: xr.Dataset, index: int) -> Parameters:
     """The reverse, for one position."""
     held = {field: name for field, (name, *_) in _FIELDS.items() if name in arrays.variables}
-    return Parameters(
-        **{field: arrays.variables[name].values[index] for field, name in held.items()}
-    )
+    fields = {field: arrays.variables[name].values[index] for field, name in held.items()}
+    return Parameters(**fields)
 
 
 def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dataset:
     """Add the coefficient curves, the covariance and the components' shares."""
     times = schema.axis.grid(_N_TIMES)
-    unit = schema.axis.to_unit(times)
+    scaled = schema.axis.to_unit(times)
     path = [parameters_at(history, index) for index in range(history.sizes["iteration"])]
-    shares = [component_shares(problem, each, problem.n_basis) for each in path]
-    coef = [coef_curves(schema.design, problem, each, unit) for each in path]
-    covariance = [problem.covariance(unit, each) for each in path]
+    shares = [component_shares(problem, point, problem.n_basis) for point in path]
+    coef = [*map(coef_curves(schema.design, problem, scaled), path)]
+    covariance = [problem.covariance(scaled, point) for point in path]
     if path[-1].units.size:
         units = range(len(schema.units))
-        by_unit = [[problem.covariance(unit, each, unit=k) for k in units] for each in path]
+        by_unit = [[problem.covariance(scaled, point, unit=k) for k in units] for point in path]
+        variance_shares = [*map(unit_shares(problem, scaled), path)]
         history = history.assign(
             unit_covariance=(("iteration", "unit", "time", "other_time"), by_unit),
-            variance_share=(
-                ("iteration", "unit", "time"),
-                [unit_shares(problem, p, unit) for p in path],
-            ),
+            variance_share=(("iteration", "unit", "time"), variance_shares),
         ).assign_coords(unit=list(schema.units))
     return history.assign(
         coef=(("iteration", "term", "time"), coef),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
@@ -27,14 +28,14 @@ def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame
     else:
         table = as_frame(table, [])
         # Only rows with an outcome are read, so each is given one for now.
-        blank = _outcomes(record, table, np.linspace(-1, 1, len(table)))
+        blank = _outcomes(record, table, np.linspace(-1, 1, len(table)), generator((0,)))
         cohort = record.read(table.assign(**{name: blank.array}), curves)
         rows = cohort.positions
     problem, rng = record.problem_on(cohort.panel), generator((seed,), _STREAM)
-    latent = link.add_noise(draw_latent(problem, record.parameters, rng), record.parameters, rng)
-    outcomes = _outcomes(record, table.iloc[rows], latent)
+    used = table.iloc[rows]
+    outcomes = _outcomes(record, used, draw_latent(problem, record.parameters, rng), rng)
     if link.standardized:
-        outcomes = _as_labels(outcomes, latent, table.get(name))
+        outcomes = _as_labels(record, used, outcomes, old=table.get(name))
     return table.assign(**{name: outcomes.set_axis(rows).reindex(range(len(table))).array})
 
 
@@ -51,15 +52,15 @@ def _fitted_table(record: Record) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(cohort.positions.astype(np.int64)).sort_index()
 
 
-def _outcomes(record: Record, rows: pd.DataFrame, latent: Floats) -> pd.Series:
-    """What the outcome's column holds where the latent values are these."""
+def _outcomes(record: Record, rows: pd.DataFrame, latent: Floats, rng: Generator) -> pd.Series:
+    """A draw of the outcome's column, given the rows' `latent` values eta."""
     link, formula = record.problem.link, record.schema.design.formula
     try:
-        drawn = link.simulate(latent, record.parameters.link, select(rows, link.columns))
+        drawn = link.draw(latent, record.parameters, select(rows, link.columns), rng)
     except NotImplementedError:
         raise ValueError(
-            f"{link!r} cannot make outcomes. It needs a `simulate` method, and a saved fit needs "
-            "it in fpmodel.load's components="
+            f"{link!r} cannot make outcomes. It needs a `simulate` method (`draw`, if it is no "
+            "Link), and a saved fit needs it in fpmodel.load's components="
         ) from None
     outcomes = pd.Series(np.asarray(drawn))
     if formula.left.column is not None:
@@ -86,10 +87,10 @@ def _undone(record: Record, rows: pd.DataFrame, target: Floats) -> Floats:
     for back in (np.asarray, np.exp, np.expm1):
         with np.errstate(all="ignore"), suppress(TypeError, ValueError):
             root = np.zeros(len(rows))
-            slope = left(back(root + 1)) - left(back(root))
+            derivative = left(back(root + 1)) - left(back(root))
             # Newton's first step solves it. The others undo rounding, which would uncensor a row.
             for _ in range(3):
-                root = root + (target - left(back(root))) / slope
+                root = root + (target - left(back(root))) / derivative
             if np.allclose(read(left(back(root))), read(target), 1e-9, 1e-9 * target.std()):
                 return back(root)
     raise _irreversible(record)
@@ -102,9 +103,12 @@ def _irreversible(record: Record) -> ValueError:
     )
 
 
-def _as_labels(outcomes: pd.Series, latent: Floats, old: pd.Series | None) -> pd.Series:
-    """In the type of the column that they replace, or else in one that tells a link their order."""
-    labels = pd.Index(outcomes.iloc[np.argsort(latent)].unique())
+def _as_labels(record: Record, rows: pd.DataFrame, outcomes: pd.Series, old: Any) -> pd.Series:
+    """In the type of the `old` column, or else in one that tells a link their order."""
+    link, distinct = record.problem.link, outcomes.drop_duplicates()
+    codes = link.encode(distinct, rows.iloc[distinct.index].set_axis(distinct.index))
+    lower, _ = link.intervals(np.asarray(codes, dtype=float), record.parameters.link)
+    labels = pd.Index(distinct.to_numpy()[np.argsort(lower)])
     if old is not None and set(labels) <= set(old.dropna()):
         return outcomes.astype(old.dtype)
     if labels.dtype.kind in "biuf" and labels.is_monotonic_increasing:

@@ -1,4 +1,4 @@
-"""The normal law of the estimates, which gives standard errors without refitting."""
+"""The normal distribution of the estimates, which gives standard errors without refitting."""
 
 from functools import cached_property
 
@@ -11,137 +11,146 @@ from fpmodel.base.warnings import warn
 from fpmodel.marginal.errors import Errors
 from fpmodel.marginal.tangent import Tangent
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.degrees_of_freedom import MOST_ABSORBED, Shares, judged, pointwise
-from fpmodel.results.distribution import Law, Quantity, Wald, hotelling, wald_statistic
+from fpmodel.results.curves import Quantity
+from fpmodel.results.degrees_of_freedom import MOST_ABSORBED, Shares, one_at_a_time
+from fpmodel.results.distribution import Distribution, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
 
 # They put a simultaneous band's width within about 1%.
 _N_DRAWS = 4000
-_NUDGE = 1e-4
+# Of the delta method's finite differences, in standard errors.
+_STEP = 1e-4
 # A sandwich finds nothing at the first level that the model would not find at the second.
 _LEVEL, _MODEL_LEVEL = 0.05, 0.075
 
 
 @attrs.frozen(eq=False, slots=False)
-class NormalLaw(Law):
-    """A quantity's error is found by the delta method, along each axis of the law."""
+class NormalDistribution(Distribution):
+    """A quantity's covariance comes from the delta method, along each axis of the `errors`."""
 
-    _record: Record
+    record: Record
     errors: Errors
 
     @cached_property
-    def _centre(self) -> Parameters:  # type: ignore[override]
+    def centre(self) -> Parameters:  # type: ignore[override]
         return self._tangent.at(self.errors.offset)
 
     @property
-    def _freedom(self) -> float:
+    def degrees_of_freedom(self) -> float:
         return self.errors.degrees_of_freedom
 
-    @property
-    def _has_clusters(self) -> bool:
-        return self._record.schema.cluster is not None
-
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
-        """Sets of parameters from the law, centred as the bands are."""
+        """Sets of parameters with the bands' centre and covariance."""
         axes = self.errors.axes
         if self.errors.sandwich:
-            _, ratios, turn = np.linalg.svd(self.errors.sandwich.total)
-            axes = np.maximum(ratios, np.sqrt(self._floor(self._freedom)))[:, None] * turn @ axes
-        return self._drawn(self.errors.offset, axes, count, rng)
+            svd = np.linalg.svd(self.errors.sandwich.total)
+            sds = np.maximum(svd.S, np.sqrt(self._floor(self.degrees_of_freedom)))
+            axes = sds[:, None] * svd.Vh @ axes
+        return self._tangent.draw(self.errors.offset, axes, rng.standard_normal((count, len(axes))))
 
     def predictive_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
-        """Sets that are smoothed as the fit is. The bands' wider law would predict worse."""
-        return self._drawn(0.0, self.errors.predictive_axes, count, rng)
+        """Sets that are smoothed as the fit is. The bands' wider spread would predict worse."""
+        axes = self.errors.predictive_axes
+        return self._tangent.draw(0.0, axes, rng.standard_normal((count, len(axes))))
 
-    def _drawn(
-        self, offset: Floats | float, axes: Floats, count: int, rng: np.random.Generator
-    ) -> list[Parameters]:
-        return self._tangent.draw(offset, axes, rng.standard_normal((count, len(axes))))
+    def deviations(self, quantity: Quantity) -> Floats:
+        """(g(estimate + h a) - g(estimate)) / h for the quantity g, along each axis a."""
+        values = np.array([*map(quantity, self._neighbours)])
+        return ((values[1:] - values[0]).T / self._step_lengths).T
 
-    @cached_property
-    def _tangent(self) -> Tangent:
-        return Tangent(self._record.problem.link, self._record.parameters)
-
-    @cached_property
-    def _nudged(self) -> tuple[list[Parameters], Floats]:
-        # An axis that the data leave open is long, so it is followed for less of its length.
-        reach = np.abs(self.errors.axes[:, self.errors.n_locations :]).max(axis=1)
-        lengths = _NUDGE / np.maximum(reach, 1)
-        steps = [np.zeros(self.errors.axes.shape[1]), *(lengths[:, None] * self.errors.axes)]
-        return [self._tangent.at(step) for step in steps], lengths
-
-    def _deviations(self, quantity: Quantity) -> Floats:
-        nudged, lengths = self._nudged
-        values = np.array([*map(quantity, nudged)])
-        return ((values[1:] - values[0]).T / lengths).T
-
-    def _largest(self, deviations: Floats, level: float) -> Floats:
-        rng, freedom = np.random.default_rng(0), self._freedom
-        deviations = self._along_own_axes(deviations)
+    def critical_value(self, deviations: Floats, level: float) -> Floats:
+        """The sup-t quantile, from draws of max |z'D| / se / sqrt(chi^2_df / df), z ~ N(0, I)."""
+        rng, df = np.random.default_rng(0), self.degrees_of_freedom
+        deviations = self._by_sandwich(deviations)
         scaled = deviations / np.sqrt(np.sum(deviations**2, axis=0) + 1e-300)
         normals = rng.standard_normal((_N_DRAWS, len(scaled)))
-        spread = np.sqrt(chdtri(freedom, rng.random(_N_DRAWS)) / freedom)
+        sd_ratios = np.sqrt(chdtri(df, rng.random(_N_DRAWS)) / df)
         curves = np.moveaxis(scaled, 0, -2).reshape(-1, len(scaled), scaled.shape[-1])
-        largest = [
-            np.quantile(np.abs(normals @ each).max(axis=1) / spread, level) for each in curves
-        ]
-        return np.reshape(largest, scaled.shape[1:-1])
+        maxima = [np.abs(normals @ curve).max(axis=1) / sd_ratios for curve in curves]
+        return np.quantile(maxima, level, axis=1).reshape(scaled.shape[1:-1])
 
-    def _along_own_axes(self, deviations: Floats) -> Floats:
-        """Those of the sandwich, if there is one, in place of the model's."""
-        sandwich = self.errors.sandwich
-        return np.tensordot(sandwich.total, deviations, 1) if sandwich else deviations
+    def standard_errors(self, deviations: Floats, df: Floats) -> Floats:
+        """The sandwich's, but no less than `_floor` allows."""
+        least = np.sqrt(self._floor(df)) * np.linalg.norm(deviations, axis=0)
+        return np.maximum(np.linalg.norm(self._by_sandwich(deviations), axis=0), least)
 
-    def _floor(self, freedom: Floats | float, size: int = 1) -> Floats:
-        """The least share of the model's variance that a sandwich may claim for so many quantities.
+    def pointwise_df(self, deviations: Floats) -> Floats:
+        """Satterthwaite's nu / r^2, where r is the share of the variance that the sandwich gives.
 
-        A group without events has gradients that are all alike, and so a sandwich of nothing.
-        Measured rows always show their spread, and need no floor.
+        The rest is the allowance for smoothing bias, which is known.
         """
-        df = np.maximum(freedom - size + 1, 1)
-        needed = fdtri(size, df, 1 - _LEVEL) * size * freedom / df
-        return np.nan_to_num(chdtri(size, _MODEL_LEVEL) / needed) * self._share_unmeasured
-
-    @cached_property
-    def _share_unmeasured(self) -> float:
-        return self._record.problem.unmeasured_share(self._record.parameters)
-
-    def _errors(self, deviations: Floats, freedoms: Floats) -> Floats:
-        model, own = (
-            np.linalg.norm(each, axis=0) for each in (deviations, self._along_own_axes(deviations))
-        )
-        return np.maximum(own, np.sqrt(self._floor(freedoms)) * model)
-
-    def _freedoms(self, deviations: Floats) -> Floats:
         if not (sandwich := self.errors.sandwich):
-            return super()._freedoms(deviations)
-        freedom, absorbed = pointwise(sandwich, deviations, self._has_clusters)
-        # The allowance for smoothing bias is known, and so adds to them.
+            return super().pointwise_df(deviations)
+        batches = one_at_a_time(sandwich, deviations, self._has_clusters)
+        by_entry = np.hstack([[batch.degrees_of_freedom(), batch.absorbed()] for batch in batches])
+        df, absorbed = by_entry.reshape(2, *deviations.shape[1:])
         sampled = np.sum(np.tensordot(self.errors.sampling, deviations, 1) ** 2, axis=0)
         share = (sampled + 1e-300) / (np.sum(deviations**2, axis=0) + 1e-300)
         is_open = (absorbed * share > MOST_ABSORBED) & self._has_clusters
         if is_open.any():
-            cluster = self._record.schema.cluster
             warn(
-                f"some errors are NaN, because they rest on single clusters of {cluster!r}, "
-                "and so there is no spread between clusters to judge them by"
+                "some errors are NaN, because they rest on single clusters of "
+                f"{self.record.schema.cluster!r}, and so there is no spread between clusters to "
+                "judge them by"
             )
-        return np.where(is_open, np.nan, np.minimum(freedom / share**2, self._freedom))
+        return np.where(is_open, np.nan, np.minimum(df / share**2, self.degrees_of_freedom))
 
-    def _wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
+    def wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
+        """An F test under the model's errors, and under a sandwich the approximate Hotelling test
+        (Tipton and Pustejovsky 2015) of those combinations that enough units inform."""
         if not (sandwich := self.errors.sandwich):
             statistic = wald_statistic(estimates, self.errors.sampling @ deviations)
-            return hotelling(statistic, len(estimates), self._freedom + len(estimates) - 1)
-        kept = judged(sandwich, deviations, self._has_clusters)
-        if not kept.size:
+            size = len(estimates)
+            return hotelling(statistic, size, degrees_of_freedom=self.degrees_of_freedom + size - 1)
+        testable = Shares(sandwich, deviations[None], self._has_clusters).testable()
+        if not (size := testable.shape[1]):
             return None
-        estimates, deviations = estimates @ kept, deviations @ kept
-        own, model = (
-            wald_statistic(estimates, each @ deviations)
-            for each in (sandwich.sampling, sandwich.model)
-        )
-        shares = Shares.of(sandwich, deviations[None], self._has_clusters)
-        freedom = min(shares.freedom().item(), self._freedom)
-        floor = float(self._floor(freedom, len(estimates)))
-        wald = hotelling(own if own * floor <= model else model / floor, len(estimates), freedom)
-        return wald and wald._replace(left_out=len(kept) - len(estimates))
+        estimates, deviations = estimates @ testable, deviations @ testable
+        by_sandwich = wald_statistic(estimates, sandwich.sampling @ deviations)
+        by_model = wald_statistic(estimates, sandwich.model @ deviations)
+        shares = Shares(sandwich, deviations[None], self._has_clusters)
+        df = min(shares.degrees_of_freedom().item(), self.degrees_of_freedom)
+        floor = float(self._floor(df, size))
+        statistic = by_sandwich if by_sandwich * floor <= by_model else by_model / floor
+        wald = hotelling(statistic, size, degrees_of_freedom=df)
+        return wald and wald._replace(left_out=len(testable) - size)
+
+    def _by_sandwich(self, deviations: Floats) -> Floats:
+        """The deviations along the sandwich's axes, if there is one, in place of the model's."""
+        sandwich = self.errors.sandwich
+        return np.tensordot(sandwich.total, deviations, 1) if sandwich else deviations
+
+    def _floor(self, degrees_of_freedom: Floats | float, size: int = 1) -> Floats:
+        """The least share of the model's variance that a sandwich may claim for so many quantities.
+
+        It is the model's chi-square critical value over Hotelling's, times the share of the rows
+        that are not measured. In a group without events all scores are alike, so that its sandwich
+        is nearly 0. Measured rows always show their spread.
+        """
+        df = np.maximum(degrees_of_freedom - size + 1, 1)
+        needed = fdtri(size, df, 1 - _LEVEL) * size * degrees_of_freedom / df
+        return np.nan_to_num(chdtri(size, _MODEL_LEVEL) / needed) * self._share_unmeasured
+
+    @property
+    def _has_clusters(self) -> bool:
+        return self.record.schema.cluster is not None
+
+    @cached_property
+    def _share_unmeasured(self) -> float:
+        return self.record.problem.unmeasured_share(self.record.parameters)
+
+    @cached_property
+    def _tangent(self) -> Tangent:
+        return Tangent(self.record.problem.link, self.record.parameters)
+
+    @cached_property
+    def _step_lengths(self) -> Floats:
+        """(axis,): h. An axis that the data leave open is long, so less of it is followed."""
+        longest = np.abs(self.errors.axes[:, self.errors.n_locations :]).max(axis=1)
+        return _STEP / np.maximum(longest, 1)
+
+    @cached_property
+    def _neighbours(self) -> list[Parameters]:
+        """The estimate, and then the parameters one step along each axis."""
+        steps = self._step_lengths[:, None] * self.errors.axes
+        return [*map(self._tangent.at, [np.zeros(steps.shape[1]), *steps])]

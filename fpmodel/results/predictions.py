@@ -24,49 +24,43 @@ from fpmodel.results.scales import rescaling, scale_named
 def predict(
     record: Record, cohort: Cohort, times: Any, standardized: bool, sets: Sequence[Parameters]
 ) -> xr.Dataset:
-    """Averaged over the `sets` of parameters. Many leave no time for importance sampling."""
-    (times, unit), problem = record.times(times), record.problem_on(cohort.panel)
-    rows, scale = row_design_at(record.schema, cohort, times), scale_named(None, standardized)
+    """Averaged over the `sets` of parameters. Many leave no time for importance sampling.
+
+    The variance is E[Var(eta | parameters)] + Var(E[eta | parameters]), by Welford's (1962) update.
+    """
+    grid, problem = record.grid(times), record.problem_on(cohort.panel)
+    rows, scale = row_design_at(record.schema, cohort, grid.times), scale_named(None, standardized)
     _warn_of_strangers(record, cohort)
 
-    def at(parameters: Parameters) -> list[Any]:
-        shown, identified = (
-            problem.values(unit, parameters, each) for each in (standardized, True)
-        )
-        shifts = grid_shift(problem, parameters, rows, unit)
-        factor = rescaling(problem, parameters, unit, scale)
+    def moments(parameters: Parameters) -> dict[str, Floats]:
+        shown = problem.values(grid.scaled, parameters, standardized)
+        identified = problem.values(grid.scaled, parameters)
+        shifts = grid_shift(problem, parameters, rows, grid.scaled)
+        factor = rescaling(problem, parameters, grid.scaled, scale)
 
-        def summarize(
-            subject: int, posterior: SubjectPosterior
-        ) -> tuple[Floats, Floats, Floats | None]:
+        def of_subject(subject: int, posterior: SubjectPosterior) -> dict[str, Any]:
             (means, variance), shift = posterior.at(shown), shifts[subject]
             latent = posterior.masses @ means
             variance = variance + posterior.masses @ (means - latent) ** 2
-            probability = expected_probability(problem, parameters, posterior, identified, shift)
-            return latent + factor * shift, variance, probability
+            chance = expected_probability(problem, parameters, posterior, identified, shift)
+            return {"latent": latent + factor * shift, "variance": variance, "probability": chance}
 
-        found = map_posteriors(problem, parameters, summarize, corrected=len(sets) == 1)
-        latent, variance, probability = map(np.array, zip(*found, strict=True))
-        population = population_probability(problem, parameters, cohort.panel.design, rows, unit)
-        return [latent, variance] + ([] if population is None else [probability, population])
+        subjects = map_posteriors(problem, parameters, of_subject, corrected=len(sets) == 1)
+        result = {name: np.array([one[name] for one in subjects]) for name in subjects[0]}
+        chance = population_probability(problem, parameters, cohort.panel.design, rows, grid.scaled)
+        if chance is None:
+            return {name: result[name] for name in ("latent", "variance")}
+        return result | {"population_probability": chance}
 
-    means = at(sets[0])
-    for count, parameters in enumerate(sets[1:], 2):
-        found = at(parameters)
-        # Welford's update adds the spread of the means to the variance.
-        found[1] += (found[0] - means[0]) ** 2 * (count - 1) / count
-        means = [mean + (each - mean) / count for mean, each in zip(means, found, strict=True)]
-    dims, (latent, variance, *chances) = ("subject", "time"), means
-    result = xr.Dataset(
-        {"latent": (dims, latent), "latent_sd": (dims, np.sqrt(variance))}, {"time": times}
-    )
-    if chances:
-        events = event_coords(problem.link)
-        result = result.assign(
-            probability=((*dims, *events), chances[0]),
-            population_probability=((*dims, *events), chances[1]),
-        ).assign_coords(events)
-    return with_ids(result, cohort.ids)
+    means = moments(sets[0])
+    for count, new in enumerate(map(moments, sets[1:]), 2):
+        new["variance"] += (new["latent"] - means["latent"]) ** 2 * (count - 1) / count
+        means = {name: mean + (new[name] - mean) / count for name, mean in means.items()}
+    means = {"latent": means["latent"], "latent_sd": np.sqrt(means.pop("variance"))} | means
+    dims, events = ("subject", "time", "level"), event_coords(problem.link)
+    variables = {name: (dims[: mean.ndim], mean) for name, mean in means.items()}
+    coords = {"time": grid.times} | (events if "probability" in means else {})
+    return with_ids(xr.Dataset(variables, coords), cohort.ids)
 
 
 def _warn_of_strangers(record: Record, cohort: Cohort) -> None:
@@ -113,11 +107,14 @@ def row_design_at(
 
 
 def population_probability(
-    problem: Problem, parameters: Parameters, design: Floats, rows: Floats, unit: Floats
+    problem: Problem, parameters: Parameters, design: Floats, rows: Floats, times: Floats
 ) -> Floats | None:
-    """Averaged over all subjects with these covariates: shape (subject, time[, level])."""
-    means, spread = population_moments(problem, parameters, design, rows, unit)
-    return problem.link.event_probability(means, spread, parameters)
+    """(subject, time[, level]): the integral of P(event | eta) N(eta; mean, K(t, t)) over eta.
+
+    That is the average over all subjects with these covariates, at `times` on [0, 1].
+    """
+    mean, variance = population_moments(problem, parameters, design, rows, times)
+    return problem.link.event_probability(mean, variance, parameters)
 
 
 def event_coords(link: Likelihood) -> dict[str, np.ndarray]:

@@ -29,22 +29,24 @@ class FittedCurves:
 
     @cached_property
     def weights(self) -> Floats:
-        """(subject, basis): each subject's expected ones, given the outcomes."""
+        """(subject, basis): E[w_i | outcomes], with the mean curve's weights."""
         problem, parameters = self.record.problem, self.record.parameters
-        return np.array(importance.map_posteriors(problem, parameters, lambda _, one: one.mean))
+        return np.array(importance.map_posteriors(problem, parameters, lambda _, given: given.mean))
 
     @cached_property
     def _deviations(self) -> list[Floats]:
         """(subject, basis): what each kind of unit adds to the subjects' means."""
         problem, parameters = self.record.problem, self.record.parameters
-        found = importance.outer_curves(problem, parameters) if parameters.units.size else []
-        outer = [each[problem.panel.nesting.owners(unit)] for unit, (each, _) in enumerate(found)]
+        levels = importance.outer_curves(problem, parameters) if parameters.units.size else []
+        owners = problem.panel.nesting.owners
+        outer = [curves.weights[owners(unit)] for unit, curves in enumerate(levels)]
         return [*outer, self.weights - mean_weights(problem.panel.design, parameters) - sum(outer)]
 
     def fitted(self, times: Any, standardized: bool, unit: int | None) -> xr.DataArray:
         record, nesting = self.record, self.record.cohort.panel.nesting
         unit = nesting.depth - 1 if unit is None else unit
-        times, values = record.values(times, standardized)
+        grid = record.grid(times)
+        values = record.problem.values(grid.scaled, record.parameters, standardized)
         if record.schema.design.has_row_terms or len(self.sets) > 1:
             curves = predict(record, record.cohort, times, standardized, self.sets)["latent"].values
         else:
@@ -53,25 +55,28 @@ class FittedCurves:
             inner = sum(self._deviations[unit + 1 :]) @ values.T
             offsets = nesting.offsets(unit)
             curves = np.add.reduceat(curves - inner, offsets[:-1]) / np.diff(offsets)[:, None]
-        found = xr.DataArray(curves, {"time": times}, ["subject", "time"], "fitted")
-        return with_ids(found, ids_of(record.cohort.ids, nesting, unit))
+        result = xr.DataArray(curves, {"time": grid.times}, ["subject", "time"], "fitted")
+        return with_ids(result, ids_of(record.cohort.ids, nesting, unit))
 
     def components(self, times: Any, standardized: bool, unit: int | None) -> xr.Dataset:
+        """K(s, t) = sum of lambda_k phi_k(s) phi_k(t), and each unit's expected scores: the
+        integrals of phi_k times its deviation from the mean (Yao, Mueller and Wang 2005)."""
         record, nesting = self.record, self.record.cohort.panel.nesting
-        times, values = record.values(times, standardized)
-        sizes, functions, scores = record.problem.components(record.parameters, standardized, unit)
+        grid = record.grid(times)
+        values = record.problem.values(grid.scaled, record.parameters, standardized)
+        pca = record.problem.components(record.parameters, standardized, unit)
         if unit is None:
             deviations, unit = np.sum(self._deviations, axis=0), nesting.depth - 1
         else:
             deviations = self._deviations[unit][nesting.offsets(unit)[:-1]]
         length = record.schema.axis.length
-        found = xr.Dataset(
-            {
-                "eigenvalue": ("component", sizes * length),
-                "share": ("component", sizes / sizes.sum()),
-                "eigenfunction": (("component", "time"), (values @ functions).T / np.sqrt(length)),
-                "score": (("subject", "component"), deviations @ scores * np.sqrt(length)),
-            },
-            coords={"component": np.arange(1, len(sizes) + 1), "time": times},
-        )
-        return with_ids(found, ids_of(record.cohort.ids, nesting, unit))
+        functions = (values @ pca.functions).T / np.sqrt(length)
+        variables = {
+            "eigenvalue": ("component", pca.eigenvalues * length),
+            "share": ("component", pca.eigenvalues / pca.eigenvalues.sum()),
+            "eigenfunction": (("component", "time"), functions),
+            "score": (("subject", "component"), deviations @ pca.scores * np.sqrt(length)),
+        }
+        coords = {"component": np.arange(1, len(functions) + 1), "time": grid.times}
+        result = xr.Dataset(variables, coords)
+        return with_ids(result, ids_of(record.cohort.ids, nesting, unit))

@@ -1,6 +1,7 @@
 """All that a run leaves behind."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,8 +21,10 @@ from fpmodel.marginal.errors import Errors
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.comparisons import compare
+from fpmodel.results.curves import Quantity, coef_curves
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
+from fpmodel.results.scales import Asked, scale_named
 
 _Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
 
@@ -33,17 +36,38 @@ class UsedPrior(NamedTuple):
     log_density: float
 
 
+class Grid(NamedTuple):
+    """Some `times` in the user's units, and the same times `scaled` to [0, 1]."""
+
+    times: np.ndarray
+    scaled: Floats
+
+
 @attrs.frozen(eq=False)
 class Record:
     """What `Fit` presents and a file stores.
 
-    `settings` are the runner's, with every open choice made. The draws' subjects and observations
-    are positions in the cohort. The last iteration of `history` holds the estimate. `ending`
-    is where another run could go on from; a file of version 1 has none. Files have `prior` from
-    version 3. `find_errors` works the errors out, or is the errors, or says why there are none.
-    A posterior's mean, `centre`, takes the estimate's place. `checked` is the estimate's check,
-    if the run made it. `propagation_error` gives the constant that the run left out of the history's
-    `log_posterior`, because it takes importance sampling.
+    Attributes
+    ----------
+    settings : dict
+        The runner's, with every open choice made.
+    history : xarray.Dataset
+        Its last iteration holds the estimate.
+    draws : xarray.Dataset
+        Its subjects and observations are positions in the cohort.
+    ending : Beginning or None
+        Where another run could go on from. A file of version 1 has none.
+    prior : UsedPrior or None
+        Files have it from version 3.
+    find_errors : callable, Errors or str
+        Works the errors out, or is the errors, or says why there are none.
+    centre : Parameters, optional
+        A posterior's mean, which takes the estimate's place.
+    checked : pandas.DataFrame, optional
+        The estimate's check, if the run made it.
+    propagation_error : callable, optional
+        Gives the constant that the run left out of the history's `log_posterior`, because it takes
+        importance sampling.
     """
 
     schema: Schema
@@ -64,13 +88,12 @@ class Record:
 
     @cached_property
     def whole_history(self) -> xr.Dataset:
-        """With that constant."""
+        """The history, with `propagation_error` added to its `log_posterior`."""
         if self.propagation_error is None:
             return self.history
-        with use_threads(self.settings["n_threads"]):
-            return self.history.assign(
-                log_posterior=self.history["log_posterior"] + self.propagation_error()
-            )
+        with self.threads():
+            corrected = self.history["log_posterior"] + self.propagation_error()
+        return self.history.assign(log_posterior=corrected)
 
     @property
     def final_draws(self) -> xr.Dataset:
@@ -78,10 +101,10 @@ class Record:
 
     @cached_property
     def errors(self) -> Errors | str:
-        """The estimates' normal law, or why there is none."""
+        """The estimates' normal distribution, or why there is none."""
         if not callable(self.find_errors):
             return self.find_errors
-        with use_threads(self.settings["n_threads"]):
+        with self.threads():
             return self.find_errors()
 
     @cached_property
@@ -96,7 +119,7 @@ class Record:
     def check(self) -> pd.DataFrame:
         if self.checked is not None and self.centre is None:
             return self.checked
-        with use_threads(self.settings["n_threads"]):
+        with self.threads():
             return compare(self.schema, self.cohort, self.problem, self.parameters, self.seed)
 
     def read(self, table: Any, curves: Any) -> Cohort:
@@ -106,22 +129,22 @@ class Record:
         return self.cohort if table is None else self.schema.read(table, self.problem.link, curves)
 
     def problem_on(self, panel: Panel) -> Problem:
-        settings = self.settings
-        return Problem(settings["process"], settings["link"], panel)
+        return Problem(self.settings["process"], self.settings["link"], panel)
 
-    def times(self, times: Any) -> tuple[np.ndarray, Floats]:
-        """The user's `times`, or 101 over the domain, and their places on [0, 1]."""
+    def grid(self, times: Any) -> Grid:
+        """The user's `times`, or by default 101 over the domain."""
         axis = self.schema.axis
         times = axis.grid(101) if times is None else axis.read(times)
-        return times, axis.to_unit(times)
+        return Grid(times, scaled=axis.to_unit(times))
 
-    def values(self, times: Any, standardized: bool = True) -> tuple[np.ndarray, Floats]:
-        """Those times, and the scaled basis there."""
-        times, unit = self.times(times)
-        return times, self.unit_values(unit, standardized)
+    def coef(self, grid: Grid, scale: Asked = None, standardized: bool = True) -> Quantity:
+        """(term, time): the coefficient curves, on the scale that a call's arguments ask for."""
+        design, named = self.schema.design, scale_named(scale, standardized)
+        return coef_curves(design, self.problem, grid.scaled, named)
 
-    def unit_values(self, unit: Floats, standardized: bool = True) -> Floats:
-        return self.problem.values(unit, self.parameters, standardized)
+    def threads(self) -> AbstractContextManager[None]:
+        """Within it, work runs on as many threads as the fit was allowed."""
+        return use_threads(self.settings["n_threads"])
 
 
 def observation_coords(cohort: Cohort, rows: Any = slice(None)) -> dict[str, Any]:
@@ -146,8 +169,7 @@ def with_ids(result: _Result, ids: pd.Index) -> _Result:
     if ids.nlevels == 1:
         return result.assign_coords(subject=ids.to_numpy())
     taken = {*result.dims, *result.coords, *getattr(result, "data_vars", ())}
-    ids = ids.remove_unused_levels().set_names(
-        [f"{n}_" if n in taken else str(n) for n in ids.names]
-    )
+    names = [f"{name}_" if name in taken else str(name) for name in ids.names]
+    ids = ids.remove_unused_levels().set_names(names)
     coords = xr.Coordinates.from_pandas_multiindex(ids, "subject")
     return result.drop_vars("subject", errors="ignore").assign_coords(coords)

@@ -11,6 +11,8 @@ from fpmodel.results.record import Record, observation_coords
 
 
 def residuals(record: Record, kind: str) -> xr.DataArray:
+    """E[W - eta | y], or the randomized quantile residual (Dunn and Smyth 1996) of each row under
+    its cavity: EP's distribution of eta given the other rows."""
     if kind not in ("latent", "quantile"):
         raise ValueError(f'kind must be "latent" or "quantile", not {kind!r}')
     problem, model = record.problem, record.problem.model(record.parameters)
@@ -29,6 +31,5 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
             f"{type(problem.link).__name__} has no distribution function, and so no residuals"
         )
     coords = observation_coords(record.cohort)
-    return xr.DataArray(values, coords, ["observation"], name=f"{kind}_residual").sortby(
-        "observation"
-    )
+    result = xr.DataArray(values, coords, ["observation"], name=f"{kind}_residual")
+    return result.sortby("observation")

@@ -24,13 +24,17 @@ def scale_named(scale: str | None, standardized: bool = True) -> Scale:
 
 
 def rescaling(
-    problem: Problem, parameters: Parameters, unit: Floats, scale: Scale
+    problem: Problem, parameters: Parameters, times: Floats, scale: Scale
 ) -> Floats | float:
-    """The factor that takes values on the identified scale to `scale`, at times on [0, 1]."""
+    """The factor that takes values on the identified scale to `scale`, at times on [0, 1].
+
+    It is s(t) for "raw", 1 / sqrt(1 + sigma^2) for "marginal", and for "link" 1 / (sigma c), where
+    c is the link's own unit in standard deviations of the noise.
+    """
     if scale == "standardized" or not problem.link.standardized:
         return 1.0
     if scale == "raw":
-        return problem.scale(problem.process.basis.evaluate(unit), parameters)
+        return problem.scale(problem.process.basis.evaluate(times), parameters)
     if scale == "marginal":
         return 1 / np.sqrt(1 + parameters.noise_variance)
     return 1 / (np.sqrt(parameters.noise_variance) * noise_of(problem.link).link_unit)

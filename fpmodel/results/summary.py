@@ -2,6 +2,8 @@
 
 from html import escape
 
+import numpy as np
+
 from fpmodel.data.nesting import Nesting
 from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.likelihoods.noise import GaussianNoise
@@ -12,7 +14,6 @@ from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
 
 _OFF_CENTRE = "smoothed less than the estimates, and so not always centred on them"
-_RUN = ("start", "sampler", "mstep")
 
 
 class Summary(str):
@@ -61,14 +62,13 @@ def describe_draws(record: Record) -> str:
         f"{sizes['chain']} chains; {sizes['draw']} draws each at every iteration, "
         f"{record.final.n_draws} at the last"
     )
-    dropped = [f"the last {sizes['draw']} of {settings['n_draws']} draws"] * (
-        sizes["draw"] < settings["n_draws"]
-    )
-    dropped += [f"{sizes['subject']:,} of {n_subjects:,} subjects"] * (
-        sizes["subject"] < n_subjects
-    )
-    if dropped:
-        text += f" (cut to {' and '.join(dropped)} to fit {settings['draws_megabytes']:g} MB)"
+    cuts = []
+    if sizes["draw"] < settings["n_draws"]:
+        cuts.append(f"the last {sizes['draw']} of {settings['n_draws']} draws")
+    if sizes["subject"] < n_subjects:
+        cuts.append(f"{sizes['subject']:,} of {n_subjects:,} subjects")
+    if cuts:
+        text += f" (cut to {' and '.join(cuts)} to fit {settings['draws_megabytes']:g} MB)"
         text += "; the estimates use all"
     return text
 
@@ -83,9 +83,7 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
         "Data": f"{describe_units(cohort.panel.nesting)}, {cohort.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
         "Terms that change": ", ".join(schema.design.changing_terms),
-        "Surfaces": ", ".join(
-            f"{each.label} over {each.axis}" for each in schema.design.functionals
-        ),
+        "Surfaces": ", ".join(f"{f.label} over {f.axis}" for f in schema.design.functionals),
         "Link": ": ".join(filter(None, [type(link).__name__, link.describe()])),
         "Noise": "" if noise_of(link) == GaussianNoise() else repr(noise_of(link)),
         "Basis": repr(settings["process"].basis),
@@ -110,11 +108,16 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
 
 
 def _describe_run(record: Record) -> dict[str, str]:
-    """Without a Monte Carlo iteration, only the start has acted."""
+    """It names only those components that have acted on the estimate."""
     settings, has_iterated = record.settings, record.history.sizes["iteration"] > 1
-    parts = [repr(settings[role]) for role in (_RUN if has_iterated else _RUN[:1])]
+    constraint = settings["constraint"]
+    is_overruled = settings["prior"] and getattr(constraint, "_only_sets_prior", False)
+    # Where every row is measured exactly, no latent value is free to move.
+    has_sampled = has_iterated and np.isfinite(record.history.get("move_rate", 0)).any()
+    acted = {"start": True, "sampler": has_sampled, "mstep": has_iterated}
+    parts = [repr(settings[role]) for role in acted if acted[role]]
     return {
-        "Constraint": repr(settings["constraint"]) if settings["constraint"] else "",
+        "Constraint": repr(constraint) if constraint and has_iterated and not is_overruled else "",
         "Algorithm": ", ".join([*parts, f"seed {record.seed}"]),
         "Run": record.status,
         "Check": describe_check(record),
@@ -131,12 +134,12 @@ def _describe_components(record: Record, unit: int | None) -> str:
 
 def _describe_kernel(record: Record) -> str:
     """With a value for each nested unit."""
-    own = {
-        str(name).removeprefix("process_"): " / ".join(f"{v:.3g}" for v in each.values[-1].flat)
-        for name, each in record.history.items()
+    kernel = {
+        str(name).removeprefix("process_"): " / ".join(f"{v:.3g}" for v in path.values[-1].flat)
+        for name, path in record.history.items()
         if str(name).startswith("process_") and name != "process_parameters"
     }
-    return ", ".join(f"{name} {values}" for name, values in own.items())
+    return ", ".join(f"{name} {values}" for name, values in kernel.items())
 
 
 def _describe_errors(record: Record) -> str:

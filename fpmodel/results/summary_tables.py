@@ -1,7 +1,6 @@
 """The summary's tables: curves, constant terms and tests, with their standard errors."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,9 @@ from fpmodel.base.arrays import Floats
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
 from fpmodel.results.answers import Answers
-from fpmodel.results.bands import coef_at, pointwise_limits
 from fpmodel.results.curves import unit_shares
 from fpmodel.results.distribution import LOGIT
-from fpmodel.results.record import Record
+from fpmodel.results.record import Grid, Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.term_tests import term_tests
 
@@ -25,50 +23,47 @@ _GAP_SHARE, _GAP_RATIO = 0.2, 3
 
 def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each table's caption, and its cells as text."""
-    record, errors = answers._record, answers if answers.has_errors else None
-    design, times = record.schema.design, _times(record)
-    doubt = "posterior standard deviations" if is_posterior else "standard errors"
-    scale = presentation(record.problem).caption
-    coef = coef_at(record, times)
-    curves = pd.DataFrame(answers._mean(coef), design.terms, _headings(times))
+    record, design = answers._record, answers._record.schema.design
+    grid, scale = record.grid(_times(record)), presentation(record.problem).caption
+    errors = "posterior standard deviations" if is_posterior else "standard errors"
+    coef = record.coef(grid)
+    curves = pd.DataFrame(answers._mean(coef), design.terms, _headings(grid.times))
     is_constant, cells = np.array(design.kinds) == CONSTANT, _as_text(curves, curves)
     constants = cells.iloc[is_constant, [0]].set_axis(["estimate"], axis=1)
-    if errors is None:
+    if not answers.has_errors:
         yield f"Coefficient curves ({scale}), by {record.schema.time}", cells[~is_constant]
     else:
         limits = {
-            name: _as_text(pd.DataFrame(each, curves.index, curves.columns), curves)
-            for name, each in pointwise_limits(errors, coef, 0.95).items()
+            name: _as_text(pd.DataFrame(values, curves.index, curves.columns), curves)
+            for name, values in answers._distribution.limits(coef, 0.95).items()
         }
-        caption = f"Coefficient curves ({scale}) and {doubt}, by {record.schema.time}"
+        caption = f"Coefficient curves ({scale}) and {errors}, by {record.schema.time}"
         yield caption, (cells + " (" + limits["se"] + ")")[~is_constant]
         for name, heading in (("se", "se"), ("lower", "2.5%"), ("upper", "97.5%")):
             constants[heading] = limits[name].iloc[is_constant, 0]
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
     if record.parameters.units.size:
-        yield _shares(answers, doubt, times)
-    if errors is not None and not is_posterior:
-        found = term_tests(errors._law)
-        tests = found.to_pandas()[["p_value", "constant_p_value"]]
-        tests.columns = ["no effect", "constant over time"]
-        caption = "\n".join(["Tests of each term (p-values)", *found.attrs["notes"].splitlines()])
-        yield caption, tests.rename_axis(None).map(_p_value)
+        yield _shares(answers, errors, grid)
+    if answers.has_errors and not is_posterior:
+        tests = term_tests(answers._distribution)
+        table = tests.to_pandas()[["p_value", "constant_p_value"]]
+        table.columns = ["no effect", "constant over time"]
+        caption = "\n".join(["Tests of each term (p-values)", *tests.attrs["notes"].splitlines()])
+        yield caption, table.rename_axis(None).map(_p_value)
 
 
-def _shares(answers: Answers, doubt: str, times: np.ndarray) -> tuple[str, pd.DataFrame]:
-    record = answers._record
-    shares = partial(unit_shares, record.problem, times=record.schema.axis.to_unit(times))
+def _shares(answers: Answers, errors: str, grid: Grid) -> tuple[str, pd.DataFrame]:
+    record, units = answers._record, list(answers._record.schema.units)
+    shares = unit_shares(record.problem, grid.scaled)
 
     def cells(values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values, list(record.schema.units), _headings(times)).map(
-            "{:.2f}".format
-        )
+        return pd.DataFrame(values, units, _headings(grid.times)).map("{:.2f}".format)
 
     caption, table = "Shares of the variance (noise left out)", cells(answers._mean(shares))
     if answers.has_errors:
-        caption += f" and {doubt}"
-        table += " (" + cells(pointwise_limits(answers, shares, 0.95, LOGIT)["se"]) + ")"
+        caption += f" and {errors}"
+        table += " (" + cells(answers._distribution.limits(shares, 0.95, LOGIT)["se"]) + ")"
     return f"{caption}, by {record.schema.time}", table
 
 
@@ -86,15 +81,15 @@ def _p_value(value: float) -> str:
 def _times(record: Record) -> np.ndarray:
     """Times that follow the visits, and one inside each long gap, where no data hold the curves."""
     axis, visits = record.schema.axis, record.cohort.times.distinct
-    unit, steps = axis.to_unit(visits), np.linspace(0, 1, _N_TIMES)
+    scaled, steps = axis.to_unit(visits), np.linspace(0, 1, _N_TIMES)
     if len(visits) > 4 * _N_TIMES:
-        known = np.union1d(unit, [0, 1])
+        known = np.union1d(scaled, [0, 1])
         places = np.interp(steps, record.problem.process.basis.read_clock(known), known)
         times = axis.ends[0] + (axis.ends[1] - axis.ends[0]) * places
         times[[0, -1]] = axis.ends
     else:
         times = visits[np.unique((steps * (len(visits) - 1)).round().astype(int))]
-    gaps = np.diff(unit)
+    gaps = np.diff(scaled)
     usual = np.quantile(gaps, 0.5, method="lower")
     is_long = (gaps > _GAP_SHARE) & (gaps > _GAP_RATIO * usual)
     for low, high in zip(visits[:-1][is_long], visits[1:][is_long], strict=True):
@@ -110,6 +105,6 @@ def _headings(times: np.ndarray) -> list[str]:
     if times.dtype.kind == "f":
         options.insert(0, [f"{time:.4g}" if abs(time) < 1e4 else f"{time:.0f}" for time in times])
     elif times.dtype.kind in "mM":
-        units = (times.astype(f"{times.dtype.kind}8[{unit}]") for unit in ("D", "s"))
-        options = [[show(time) for time in rounded] for rounded in units] + options
+        coarser = (times.astype(f"{times.dtype.kind}8[{step}]") for step in ("D", "s"))
+        options = [[show(time) for time in rounded] for rounded in coarser] + options
     return next((names for names in options if len(set(names)) == len(names)), options[-1])

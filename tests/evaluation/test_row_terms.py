@@ -146,8 +146,8 @@ def test_the_true_likelihood_includes_the_terms():
     table = truth.sample(1)
     rows = table[table.subject == 2]
     mean = np.sum(truth.coef(rows.time).values.T * rows.assign(one=1)[["one", "x", "v", "c"]], 1)
-    law = multivariate_normal(mean, truth.covariance(rows.time) + 0.2 * np.eye(len(rows)))
-    assert truth.log_likelihood(table[::-1])[2].item() == pytest.approx(law.logpdf(rows.y))
+    normal = multivariate_normal(mean, truth.covariance(rows.time) + 0.2 * np.eye(len(rows)))
+    assert truth.log_likelihood(table[::-1])[2].item() == pytest.approx(normal.logpdf(rows.y))
 
 
 def test_the_simulator_refuses():

@@ -1,3 +1,4 @@
+import attrs
 import numpy as np
 import pytest
 import xarray as xr
@@ -65,3 +66,29 @@ def test_a_study_goes_on_from_its_file(tmp_path, monkeypatch):
     assert resumed["held_out_loss"].min() > 0
     with pytest.raises(ValueError, match="not this study"):
         fp.simulation_study(QUICK, CELLS, seed=5, **options)
+
+
+def errors_under(links, cell):
+    runners = {
+        name: attrs.evolve(QUICK, link=link, stopping=fp.AfterIterations(0))
+        for name, link in links.items()
+    }
+    scores = fp.simulation_study(runners, [cell], n_replicates=1, progress=False)
+    return scores.squeeze()["effect_error"].to_series()
+
+
+def test_a_study_keeps_each_runners_link(monkeypatch):
+    monkeypatch.setattr(study, "_N_NEW_SUBJECTS", 20)
+    # With its levels reversed, a link fits the mirror image of the true curves.
+    links = {"probit": fp.ProbitLink(), "logit": fp.LogitLink(), "mirror": fp.ProbitLink([1, 0])}
+    errors = errors_under(links, fp.Simulation(n_subjects=200, n_times=6))
+    assert errors["logit"] != errors["probit"]
+    assert errors["mirror"] > 3 * max(errors["probit"], errors["logit"])
+
+
+def test_only_the_default_link_gives_way_to_a_cells(monkeypatch):
+    monkeypatch.setattr(study, "_N_NEW_SUBJECTS", 20)
+    student = fp.TobitLink(noise=fp.StudentNoise())
+    links = {"default": QUICK.link, "the cell's": fp.TobitLink(), "student": student}
+    errors = errors_under(links, fp.Simulation(n_subjects=30, n_times=6, link=fp.TobitLink()))
+    assert errors["default"] == errors["the cell's"] != errors["student"]

@@ -45,7 +45,7 @@ def case(request, visits):
 
 
 @pytest.fixture(scope="module")
-def law(small_fit):
+def normal_draws(small_fit):
     return small_fit.to_arviz(kind="parameters", n_draws=125)
 
 
@@ -98,7 +98,7 @@ def test_a_file_without_draws_gives_the_same(case, tmp_path):
 
 def test_a_draws_likelihood_is_near_the_exact_one(case):
     record = case[0]._record
-    sets = case[0]._law.predictive_draws(3, np.random.default_rng(0))
+    sets = case[0]._distribution.predictive_draws(3, np.random.default_rng(0))
     exact = np.array([log_likelihood(record.problem, each) for each in sets])
     np.testing.assert_allclose(_log_likelihoods(record, sets).sum(1), exact.sum(1), atol=0.7)
 
@@ -112,8 +112,8 @@ def test_thresholds_are_in_order_even_with_a_rare_level():
     assert np.all(np.diff(cuts, prepend=0) > 0)
 
 
-def test_draws_have_the_bands_centre_and_spread(small_fit, law):
-    draws = law.posterior["coef"]
+def test_draws_have_the_bands_centre_and_spread(small_fit, normal_draws):
+    draws = normal_draws.posterior["coef"]
     bands = small_fit.bands(draws["time"].values)
     middle = (bands["lower"] + bands["upper"]) / 2
     assert np.all(abs(draws.mean(("chain", "draw")) - middle) < 0.35 * bands["se"])
@@ -124,18 +124,18 @@ def test_variances_that_the_data_leave_open_stay_in_reach():
     table = trial(range(6), 60, lambda t, trt: trt)
     options = {"link": fp.TobitLink(), "constraint": fp.Unconstrained()}
     fit = quick_fit("z ~ trt", table, stopping=fp.AfterIterations(0), **options)
-    errors = fit._law.errors
+    errors = fit._distribution.errors
     assert np.abs(errors.axes[:, errors.n_locations :]).max() > 5
     variances = fit.to_arviz(kind="parameters", n_draws=50).posterior["curve_variance"]
     assert 0.1 < variances.min() < variances.max() < 3
 
 
-def test_compare_prefers_the_model_with_a_real_effect(small_table, law):
+def test_compare_prefers_the_model_with_a_real_effect(small_table, normal_draws):
     without = quick_fit("y ~ 1", small_table).to_arviz(kind="parameters", n_draws=50)
-    assert az.compare({"without": without, "with": law}).index[0] == "with"
+    assert az.compare({"without": without, "with": normal_draws}).index[0] == "with"
 
 
-def quick_law(formula, table, **options):
+def quick_draws(formula, table, **options):
     fit = quick_fit(formula, table, stopping=fp.AfterIterations(0), **options)
     return fit.to_arviz(kind="parameters", n_draws=25)
 
@@ -148,22 +148,22 @@ def test_compare_warns_of_different_rows(method):
     gaps = (table["time"] == 2) & (table["subject"] < 9)
     table["junk"] = np.where(gaps, np.nan, np.random.default_rng(0).normal(size=len(table)))
     with pytest.warns(fp.DataWarning, match="junk"):
-        junk = quick_law("y ~ junk", table)
-    models = {"junk": junk, "all": quick_law("y ~ 1", table)}
+        junk = quick_draws("y ~ junk", table)
+    models = {"junk": junk, "all": quick_draws("y ~ 1", table)}
     with pytest.warns(fp.DataWarning, match="different rows.*191 and 200"):
         az.compare(models, method=method)
     if not IS_OLD:
         with pytest.warns(fp.DataWarning, match="different rows"):
             az.compare({name: az.loo(each, pointwise=True) for name, each in models.items()})
     # As a lag and a lead leave them, with equal counts for every subject.
-    ends = {kept: quick_law("y ~ 1", table.query(kept)) for kept in ("time > 0", "time < 4")}
+    ends = {kept: quick_draws("y ~ 1", table.query(kept)) for kept in ("time > 0", "time < 4")}
     with pytest.warns(fp.DataWarning, match="different rows"):
         az.compare(ends, method=method)
     same = table.dropna().sample(frac=1, random_state=0)
     models = {
         "junk": junk,
-        "shuffled": quick_law("y ~ 1", same),
-        "root of time": quick_law("y ~ 1", same.assign(time=same["time"] ** 0.5)),
+        "shuffled": quick_draws("y ~ 1", same),
+        "root of time": quick_draws("y ~ 1", same.assign(time=same["time"] ** 0.5)),
     }
     with warnings.catch_warnings():
         warnings.simplefilter("error", fp.DataWarning)
@@ -174,7 +174,7 @@ def test_compare_warns_of_different_rows(method):
 @pytest.mark.parametrize("cluster", [None, "site"])
 def test_rows_are_not_paired_with_other_subjects_likelihoods(cluster, tmp_path):
     table = trial(range(4), 40, lambda t, trt: trt).assign(site=lambda rows: rows["subject"] % 20)
-    data = quick_law("y ~ 1", table, cluster=cluster)
+    data = quick_draws("y ~ 1", table, cluster=cluster)
     calls = {"loo_pit": {"y": "y"}}
     if not IS_OLD:
         calls = {name: {} for name in ("loo_metrics", "loo_expectations", "loo_pit", "loo_score")}
@@ -182,8 +182,8 @@ def test_rows_are_not_paired_with_other_subjects_likelihoods(cluster, tmp_path):
     for name, options in calls.items():
         with pytest.raises(ValueError, match=r"same shape|'cluster'|'subject'"):
             getattr(az, name)(data, **options)
-    data.to_netcdf(str(tmp_path / "law.nc"), engine="h5netcdf")
-    assert elpd(az.from_netcdf(str(tmp_path / "law.nc"))) == pytest.approx(elpd(data))
+    data.to_netcdf(str(tmp_path / "draws.nc"), engine="h5netcdf")
+    assert elpd(az.from_netcdf(str(tmp_path / "draws.nc"))) == pytest.approx(elpd(data))
 
 
 @pytest.mark.slow
@@ -192,9 +192,9 @@ def test_loo_charges_idle_covariates_what_cross_validation_does():
     options = {"subject": "id", "time": "day", "seed": 1, "progress": False}
     gaps = []
     for formula in ("hepato ~ 1", "hepato ~ trt + age + sex"):
-        law = fp.AMCEM().fit(formula, table, **options).to_arviz(kind="parameters", n_draws=50)
+        data = fp.AMCEM().fit(formula, table, **options).to_arviz(kind="parameters", n_draws=50)
         held_out = fp.cross_validate(fp.AMCEM(), formula, table, **options)
-        gaps.append(elpd(law) - held_out["log_likelihood"].item())
+        gaps.append(elpd(data) - held_out["log_likelihood"].item())
     # One unit for each added curve is what AIC charges for a single number.
     assert gaps[1] == pytest.approx(gaps[0], abs=3)
 
@@ -212,7 +212,8 @@ def test_dates_constants_and_surfaces_are_read_as_the_fit_reads_them():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 5)))
     table = trial(range(5), 40, lambda t, trt: trt)
     table["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table["time"], "D")
-    options = {"link": fp.TobitLink(), "curves": {"load": wide}}
+    # Without censoring nothing is drawn, and iterates that never move have no R-hat.
+    options = {"link": fp.TobitLink(lower=-0.5), "curves": {"load": wide}}
     fit = quick_fit("z ~ constant(trt) + functional(load)", table, **options, **SHORT)
     data = fit.to_arviz(kind="history")
     assert len(az.summary(data)) <= 40

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import fpmodel as fp
-from fpmodel.compiled.filtering import filter_rows
 from fpmodel.results.check import comparisons, forecasts
 from fpmodel.results.check.partitions import by_stretch, by_value
 from tests.benchmarks import checks as benchmark
@@ -45,15 +44,32 @@ def lognormal(n=200):
     return trial(range(6), n, flat).assign(z=lambda table: np.exp(table["z"]))
 
 
+def dense_model(fit, rows):
+    """The mean and the covariance of one subject's measurements, from the reported estimates."""
+    mean = [1, rows["trt"].iloc[0]] @ fit.coef(rows["time"]).values
+    return mean, fit.covariance(rows["time"]).values + fit.noise_variance * np.eye(len(rows))
+
+
+def forecasts_of(fit):
+    return forecasts.forecast(fit._record.problem, fit._record.parameters, seed=1)
+
+
 def test_the_filter_conditions_on_earlier_rows_only():
-    record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
-    target = record.problem.blocks().each(lambda block: block.target(record.parameters)[0])[0]
-    found = filter_rows(target.packed, record.problem.noise_law, 0 * target.grids)[0]
-    for one in target.subjects():
-        root = np.linalg.cholesky(one.covariance)
-        sd, errors = np.diag(root), np.linalg.solve(root, one.lower - one.mean)
-        expected = [one.lower - sd * errors, sd**2 - one.noise_sd**2, errors / sd, sd**-2]
-        np.testing.assert_allclose(found[one.rows].T, expected, atol=1e-9)
+    table = trial(YEAR, 40, onset)
+    fit = checked("z ~ trt", table)[0]
+    filtered = forecasts_of(fit)
+    for _, rows in table.groupby("subject"):
+        mean, covariance = dense_model(fit, rows)
+        root = np.linalg.cholesky(covariance)
+        sd, errors = np.diag(root), np.linalg.solve(root, rows["z"] - mean)
+        expected = {
+            "mean": rows["z"] - sd * errors,
+            "variance": sd**2 - fit.noise_variance,
+            "score": errors / sd,
+            "information": sd**-2,
+        }
+        for name, values in expected.items():
+            np.testing.assert_allclose(getattr(filtered, name)[rows.index], values, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -103,15 +119,17 @@ def test_a_curve_that_is_wrong_for_one_arm_at_baseline(outcome, link):
 
 
 def test_the_score_of_a_term_is_that_of_generalized_least_squares():
-    record = checked("z ~ trt", trial(YEAR, 40, onset))[0]._record
-    target = record.problem.blocks().each(lambda block: block.target(record.parameters)[0])[0]
-    found = forecasts.forecast(record.problem, record.parameters, 1)
-    columns = np.random.default_rng(1).normal(size=(280, 3))
-    for one in target.subjects():
-        own, slopes = columns[one.rows], found.slopes(columns)[one.rows]
-        solved = np.linalg.solve(one.covariance, own)
-        np.testing.assert_allclose(found.pull[one.rows] @ slopes, (one.lower - one.mean) @ solved)
-        np.testing.assert_allclose((slopes.T * found.bend[one.rows]) @ slopes, own.T @ solved)
+    table = trial(YEAR, 40, onset)
+    fit = checked("z ~ trt", table)[0]
+    filtered, columns = forecasts_of(fit), np.random.default_rng(1).normal(size=(280, 3))
+    for _, rows in table.groupby("subject"):
+        mean, covariance = dense_model(fit, rows)
+        design, derivatives = columns[rows.index], filtered.derivatives(columns)[rows.index]
+        solved = np.linalg.solve(covariance, design)
+        score = filtered.score[rows.index] @ derivatives
+        information = (derivatives.T * filtered.information[rows.index]) @ derivatives
+        np.testing.assert_allclose(score, (rows["z"] - mean) @ solved)
+        np.testing.assert_allclose(information, design.T @ solved)
 
 
 @pytest.mark.slow

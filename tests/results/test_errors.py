@@ -67,9 +67,9 @@ def test_errors_agree_with_the_bootstraps_and_mirror_its_results():
         boot = fp.bootstrap(fit, 60, seed=1, progress=False)
     contrast, new = {"treated": {"Intercept": 1, "trt": 1}}, pd.DataFrame({"trt": [0, 1]})
     calls = [
-        lambda law: law.bands([0, 3, 20], scale="link"),
-        lambda law: law.contrast_bands(contrast, [0, 3, 20]),
-        lambda law: law.probability_bands(new, [0, 3, 20]),
+        lambda errors: errors.bands([0, 3, 20], scale="link"),
+        lambda errors: errors.contrast_bands(contrast, [0, 3, 20]),
+        lambda errors: errors.probability_bands(new, [0, 3, 20]),
     ]
     for call in calls:
         ours, theirs = call(fit), call(boot)
@@ -164,8 +164,10 @@ class Damped(fp.Unconstrained):
     ],
     ids=["bounds", "process", "M-step", "constraint"],
 )
-def test_a_fit_says_when_errors_do_not_apply(small_table, parts):
-    fit = quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(25), **parts)
+def test_a_fit_says_when_errors_do_not_apply(parts):
+    # With 40 subjects, half of each curve would be only about one standard error.
+    table = fp.Simulation(n_subjects=400, n_times=8).sample(1)
+    fit = quick_fit("y ~ x", table, stopping=fp.AfterIterations(25), **parts)
     cause = "standard errors from the objective's maximum"
     assert not fit.has_errors
     assert cause in fit.summary()

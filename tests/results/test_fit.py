@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,3 +82,59 @@ def test_summary_and_notebook_view(small_fit):
             part in text for part in ("y ~ x", "40 subjects", "converged after", "Intercept")
         )
         assert f"{small_fit.noise_variance:.4g}" in text
+
+
+def line_of(summary, name):
+    return next((line for line in summary.splitlines() if line.startswith(name)), "")
+
+
+def test_the_summary_names_the_components_that_acted(small_table, small_fit):
+    assert not line_of(small_fit.summary(), "Constraint")
+    assert "SmoothPrior" in line_of(small_fit.summary(), "Prior")
+    options = {"constraint": fp.AdaptiveTruncation(), "stopping": fp.AfterIterations(3)}
+    fit = quick_fit("y ~ x", small_table, **options)
+    assert fit.history["rejection_rate"].max() > 0
+    for name in ("AdaptiveTruncation", "PropagationStart", "GibbsSampler", "MLStep"):
+        assert name in fit.summary()
+
+
+def test_the_summary_of_a_start_names_nothing_that_only_iterations_use(small_table):
+    options = {"constraint": fp.AdaptiveTruncation(), "stopping": fp.AfterIterations(0)}
+    summary = quick_fit("y ~ x", small_table, **options).summary()
+    assert "PropagationStart" in summary
+    for name in ("AdaptiveTruncation", "GibbsSampler", "MLStep"):
+        assert name not in summary
+
+
+@pytest.mark.parametrize(("lower", "is_named"), [(None, False), (0, True)])
+def test_the_summary_names_the_sampler_only_if_it_has_rows_to_draw(lower, is_named):
+    link = fp.TobitLink(lower)
+    fit = quick_fit("y ~ x", fp.Simulation(n_subjects=30, link=link).sample(1), link=link)
+    assert "MLStep" in fit.summary()
+    assert ("GibbsSampler" in fit.summary()) == is_named
+
+
+@pytest.mark.parametrize("constraint", [fp.Unconstrained(), fp.KernelShrinkage(5)], ids=repr)
+def test_the_summary_leaves_out_a_constraint_whose_prior_was_overruled(small_table, constraint):
+    given, plain = (
+        quick_fit("y ~ x", small_table, prior=fp.SmoothPrior(), constraint=one)
+        for one in (constraint, None)
+    )
+    np.testing.assert_array_equal(given.coef(), plain.coef())
+    assert given.summary() == plain.summary()
+
+
+def test_the_history_has_the_objective_the_time_and_the_effective_size(small_table):
+    began = time.perf_counter()
+    fit = quick_fit("y ~ x", small_table, start=fp.FlatStart(), n_draws=32)
+    elapsed, history = time.perf_counter() - began, fit.history
+    for name in ("log_posterior", "seconds", "effective_size"):
+        assert history[name].dims == ("iteration",)
+        assert np.isfinite(history[name]).all()
+    # A move of one standard error in one parameter changes the objective by 0.5.
+    assert history["log_posterior"][-1] == pytest.approx(fit.log_posterior(), abs=0.25)
+    assert history["log_posterior"][0] < fit.log_posterior() - 10
+    assert history["seconds"].min() > 0
+    assert history["seconds"].sum() < elapsed
+    shares = history["effective_size"] / (fit.settings["n_chains"] * history["n_draws"])
+    assert 0.02 < shares.median() < 1

@@ -1,4 +1,4 @@
-"""What a nested fit answers, against the dense Gaussian law of its own estimates."""
+"""What a nested fit answers, against the dense Gaussian distribution of its own estimates."""
 
 import warnings
 
@@ -15,7 +15,7 @@ from tests.helpers import quick_fit
 from tests.nested import UNITS, three_levels
 
 TIMES = np.linspace(0.1, 0.9, 5)
-SETTINGS = {"constraint": fp.AdaptiveTruncation(), "subject": UNITS, "domain": (0, 1)}
+SETTINGS = {"subject": UNITS, "domain": (0, 1)}
 
 
 @pytest.fixture(scope="module")
@@ -211,7 +211,7 @@ def test_every_other_picture_is_drawn(binary, name, options):
 def test_an_outer_curve_is_unknown_wherever_one_of_its_days_covariates_is():
     truth = fp.Simulation(n_subjects=12, n_times=6, n_curves=3, terms=["changing"])
     table = truth.sample(1).query("subject > 0 or curve > 0 or time <= 0.5")
-    fit = quick_fit(truth.formula, table, subject=truth.subject, constraint=fp.AdaptiveTruncation())
+    fit = quick_fit(truth.formula, table, subject=truth.subject)
     with pytest.warns(fp.DataWarning, match="NaN"):
         found = fit.fitted([0.4, 0.8], unit="subject")
     assert np.argwhere(np.isnan(found.values)).tolist() == [[0, 1]]

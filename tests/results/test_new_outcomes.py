@@ -1,8 +1,10 @@
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import gammaln
 
 import fpmodel as fp
 from tests import row_terms
@@ -114,3 +116,34 @@ def test_refusals(formula, link, table, cause):
     fit = fit_of(formula, link=link)
     with pytest.raises(ValueError, match=cause):
         fit.simulate(table)
+
+
+@attrs.frozen
+class Poisson(fp.Likelihood):
+    def log_probability(self, y, latent, rows):
+        return y * latent - np.exp(latent) - gammaln(y + 1)
+
+    def draw(self, latent, parameters, table, rng):
+        return rng.poisson(np.exp(latent))
+
+
+@pytest.fixture(scope="module")
+def counts():
+    table = TABLE.assign(count=np.random.default_rng(1).poisson(np.exp(TABLE["z"] / 2)))
+    return fit_of("count ~ 1", table, link=Poisson(), sampler=fp.MetropolisSampler()), table
+
+
+def test_a_likelihood_that_is_no_link_draws_its_own_outcomes(counts):
+    fit, n = counts[0], 20000
+    drawn = fit.simulate(pd.DataFrame({"subject": range(n), "time": 2}), 1)["count"]
+    assert drawn.dtype.kind == "i"
+    lognormal_mean = np.exp(fit.coef(2).item() + fit.covariance(2).item() / 2)
+    assert abs(drawn.mean() - lognormal_mean) < 4 * drawn.sem()
+
+
+def test_such_a_likelihood_has_predictions_in_arviz(counts):
+    fit, table = counts
+    data = fit.to_arviz(kind="parameters", n_draws=10)
+    np.testing.assert_array_equal(data.observed_data["y"].sortby("observation"), table["count"])
+    means = data.posterior_predictive["y"].mean("observation")
+    assert abs(means.mean() - table["count"].mean()) < 3 * means.std()

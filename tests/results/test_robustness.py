@@ -60,11 +60,11 @@ HOTELLING = {"clinic": (6.6901, 0.33317), None: (60.996, 0.18632)}
 @pytest.mark.parametrize(("formula", "n_basis", "cluster"), CLUB_SANDWICH)
 def test_a_linear_mixed_model_has_the_errors_of_club_sandwich(formula, n_basis, cluster):
     found = mixed_model(formula, clinics(), n_basis, cluster or "subject")
-    errors, freedoms = CLUB_SANDWICH[formula, n_basis, cluster]
+    errors, df = CLUB_SANDWICH[formula, n_basis, cluster]
     bands = found.bands(0).squeeze()
     # Only ours allow for the covariance being estimated, which adds up to 1% here.
     np.testing.assert_allclose(bands["se"], errors, rtol=0.015)
-    np.testing.assert_allclose(bands["df"], freedoms, rtol=0.002)
+    np.testing.assert_allclose(bands["df"], df, rtol=0.002)
     if formula == INTERCEPTS:
         test = found.tests().sel(term="g")
         np.testing.assert_allclose([test["df"], test["p_value"]], HOTELLING[cluster], rtol=0.01)
@@ -72,11 +72,11 @@ def test_a_linear_mixed_model_has_the_errors_of_club_sandwich(formula, n_basis, 
 
 def test_subjects_have_those_degrees_of_freedom_too_unless_they_vary_beyond_the_model():
     bands = mixed_model(SLOPES, clinics(), 2, None).bands(0).squeeze()
-    errors, freedoms = CLUB_SANDWICH[SLOPES, 2, None]
+    errors, df = CLUB_SANDWICH[SLOPES, 2, None]
     np.testing.assert_allclose(bands["se"], errors, rtol=0.015)
-    np.testing.assert_allclose(bands["df"][:2], freedoms[:2], rtol=0.002)
+    np.testing.assert_allclose(bands["df"][:2], df[:2], rtol=0.002)
     # Subjects differ in v's effect.
-    assert bands["df"][2] < 0.9 * freedoms[2]
+    assert bands["df"][2] < 0.9 * df[2]
 
 
 def test_degrees_of_freedom_follow_the_few_large_subjects_whose_slopes_differ():
@@ -132,11 +132,11 @@ def test_one_treated_cluster_cannot_be_judged(outcome):
 def test_degrees_of_freedom_belong_to_a_term():
     table = in_clinics().eval("few = clinic < 3")
     found = fit("z ~ trt + few", table, cluster="clinic")
-    freedoms = found.bands(2)["df"].squeeze()
+    df = found.bands(2)["df"].squeeze()
     with pytest.warns(fp.DataWarning, match="few rests on a few clusters of clinic"):
         found.tests()
-    assert 20 < freedoms[1] < 30
-    assert 2 < freedoms[2] < 3.5
+    assert 20 < df[1] < 30
+    assert 2 < df[2] < 3.5
 
 
 def test_a_factor_is_tested_on_the_levels_that_enough_subjects_hold():

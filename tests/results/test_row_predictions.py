@@ -91,7 +91,7 @@ def test_an_unseen_level_in_a_future_row_is_refused():
         start_fit("event ~ state").predict(PATH.assign(state=["low", "max", "off"]), [4])
 
 
-def law_of(fit, rows):
+def moments_of(fit, rows):
     """The mean and the covariance of one subject's W, and that of its curve."""
     s, wide = np.linspace(0, 1, 2001), CURVES["f"]
     curve = xr.DataArray(np.interp(s, wide.columns, wide.loc[rows.subject.iloc[0]]), {"s": s})
@@ -102,7 +102,7 @@ def law_of(fit, rows):
 
 def test_a_measured_outcome_against_gaussian_algebra():
     fit, rows = start_fit(), TABLE[TABLE.subject == 3]
-    mean, total, covariance = law_of(fit, rows)
+    mean, total, covariance = moments_of(fit, rows)
     expected = multivariate_normal(mean, total).logpdf(rows.y)
     for found in (fit.log_likelihood().sel(subject=3), fit.log_likelihood(rows, curves=CURVES)):
         assert found.item() == pytest.approx(expected, abs=1e-4)
@@ -118,7 +118,7 @@ def test_a_binary_likelihood_against_simple_monte_carlo():
     fit, size = start_fit("event ~ x + v + constant(c) + functional(f)"), 20_000
     for subject in range(4):
         rows = TABLE[TABLE.subject == subject]
-        mean, _, covariance = law_of(fit, rows)
+        mean, _, covariance = moments_of(fit, rows)
         latent = np.random.default_rng(subject).multivariate_normal(mean, covariance, size)
         chances = norm.cdf(np.where(rows.event, latent, -latent) / fit.noise_variance**0.5).prod(1)
         found = np.exp(fit.log_likelihood(rows, curves=CURVES).item())

@@ -18,7 +18,7 @@ def check_arguments(kind: str, **given: Any) -> None:
         raise ValueError(f"kind must be one of {list(_ARGUMENTS)}, not {kind!r}")
     for name, value in given.items():
         if value is not None and name not in _ARGUMENTS[kind]:
-            kinds = " or ".join(repr(each) for each, own in _ARGUMENTS.items() if name in own)
+            kinds = " or ".join(repr(other) for other in _ARGUMENTS if name in _ARGUMENTS[other])
             raise ValueError(f"{name}= goes with kind={kinds}, not with kind={kind!r}")
 
 

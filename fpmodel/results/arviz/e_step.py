@@ -9,7 +9,6 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.units import as_text, ids_of
-from fpmodel.model.likelihoods import Link
 from fpmodel.model.rows import row_mean
 from fpmodel.results.arviz import Groups
 from fpmodel.results.draws import require_draws
@@ -28,9 +27,8 @@ def e_step_groups(
     if not isinstance(iteration, int | np.integer) or not 1 <= abs(iteration) <= last:
         raise ValueError(f"iteration must be from 1 to {last}, not {iteration!r}")
     index = iteration - 1 if iteration > 0 else last + iteration
-    draws = (
-        record.final_draws if index == last - 1 else record.draws.isel(iteration=index, drop=True)
-    )
+    is_last = index == last - 1
+    draws = record.final_draws if is_last else record.draws.isel(iteration=index, drop=True)
     draws = _of_subjects(record, draws, subjects).load()
     problem, parameters = record.problem, parameters_at(record.history, index)
     rows = draws["observation"].values
@@ -43,9 +41,7 @@ def e_step_groups(
     curves = np.array([mean.given(draw[owners]) for chain in weights for draw in chain])
     outcomes = problem.panel.outcomes[rows]
     pointwise = problem.link.rows(outcomes, parameters, curves.mean(axis=0)).log_probability(curves)
-    lower = upper = outcomes.reshape(len(rows), -1)[:, 0]
-    if isinstance(problem.link, Link):
-        lower, upper = problem.link.intervals(outcomes, parameters.link)
+    lower, upper = problem.link.intervals(outcomes, parameters.link)
 
     by_unit = _unit_curves(record, draws, on_grid)
     coords = observation_coords(record.cohort, rows) | {"time": times}
@@ -73,14 +69,14 @@ def e_step_groups(
 
 def _unit_curves(record: Record, draws: xr.Dataset, on_grid: Floats) -> dict[str, xr.DataArray]:
     """What each nested unit adds to the mean, once for each unit."""
-    found, nesting = {}, record.cohort.panel.nesting
+    by_name, nesting = {}, record.cohort.panel.nesting
     for unit, name in enumerate(nesting.names if nesting.depth > 1 else ()):
         owners, first = np.unique(nesting.owners(unit)[draws["subject"].values], return_index=True)
         curves = draws["unit_weights"].values[:, :, first, unit] @ on_grid.T
         name = str(name).replace("/", "_")  # a DataTree takes it for a path
         coords = {f"{name}_unit": as_text(ids_of(record.cohort.ids, nesting, unit))[owners]}
-        found[f"{name}_curve"] = xr.DataArray(curves, coords, ["chain", "draw", *coords, "time"])
-    return found
+        by_name[f"{name}_curve"] = xr.DataArray(curves, coords, ["chain", "draw", *coords, "time"])
+    return by_name
 
 
 def _of_subjects(record: Record, draws: xr.Dataset, subjects: Sequence[Any] | None) -> xr.Dataset:
@@ -88,7 +84,7 @@ def _of_subjects(record: Record, draws: xr.Dataset, subjects: Sequence[Any] | No
         return draws
     given, ids = subjects if pd.api.types.is_list_like(subjects) else [subjects], record.cohort.ids
     by_text = dict(zip(as_text(ids), ids, strict=True)) if ids.nlevels > 1 else {}
-    wanted, kept = pd.Index([by_text.get(each, each) for each in given]), draws["subject"].values
+    wanted, kept = pd.Index([by_text.get(name, name) for name in given]), draws["subject"].values
     # An outer unit's id stands for all its subjects.
     ids = ids.droplevel(list(range(wanted.nlevels, ids.nlevels)))[kept]
     if (absent := wanted[~wanted.isin(ids)]).size:

@@ -35,10 +35,10 @@ def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Gr
     if len(runs) == 1:
         runs, rule = [runs[0]] * 2, "the earlier and the later half of one run"
         windows = np.split(windows[0][len(windows[0]) % 2 :], 2)
-    places = np.array([each[-min(map(len, windows)) :] for each in windows])
+    places = np.array([window[-min(map(len, windows)) :] for window in windows])
     chains = [
-        [parameters_at(run.history, index) for index in own]
-        for run, own in zip(runs, places, strict=True)
+        [parameters_at(run.history, index) for index in window]
+        for run, window in zip(runs, places, strict=True)
     ]
     posterior = reported(runs[0], chains, times).assign_attrs(note=_NOTE, chains=rule)
     numbers = xr.DataArray(places + 1, [posterior["chain"], posterior["draw"]])
@@ -74,16 +74,14 @@ def _difference(first: Record, second: Record, describe: Describe) -> str | None
 def _model(run: Record, describe: Describe) -> dict[str, Any]:
     problem, design = run.problem, run.schema.design
     parts = {"link": problem.link, "basis": problem.process.basis, "process": problem.process}
-    saved = {role: describe(part) for role, part in parts.items()}
-    return {
-        "formula": (design.terms, [each.name for each in design.functionals]),
+    model: dict[str, Any] = {
+        "formula": (design.terms, [term.name for term in design.functionals]),
         "scale": problem.is_pointwise,
         "domain": run.schema.axis.ends.tolist(),
-        **{
-            role: (each["class"], each["settings"] | {"pointwise": None})
-            for role, each in saved.items()
-        },
     }
+    for role, saved in zip(parts, map(describe, parts.values()), strict=True):
+        model[role] = saved["class"], saved["settings"] | {"pointwise": None}
+    return model
 
 
 def _table(run: Record) -> list[np.ndarray]:

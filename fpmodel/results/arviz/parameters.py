@@ -1,7 +1,7 @@
 """Draws of the parameters, with what each says of the data."""
 
 from collections.abc import Sequence
-from operator import attrgetter
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,13 @@ from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import warn
 from fpmodel.data.units import ids_of
 from fpmodel.marginal.importance import log_likelihood
-from fpmodel.marginal.likelihood import MarginalLikelihood
-from fpmodel.model.likelihoods import Link
+from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.simulation import draw_outcomes
 from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.arviz.same_rows import rows_used
-from fpmodel.results.normal import NormalLaw
+from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.record import Record, observation_coords
 
 Chains = Sequence[Sequence[Parameters]]
@@ -32,27 +31,29 @@ _N_DRAWS, _FEWEST_DRAWS, _MAX_VALUES = 250, 25, 20_000_000
 _STREAM = 2**31
 _NOTE = (
     "These are not MCMC draws. They are independent draws from the estimates' approximate normal "
-    "law, dealt into chains for ArviZ's sake, so R-hat and ESS say nothing of the fit. "
+    "distribution, dealt into chains for ArviZ's sake, so R-hat and ESS say nothing of the fit. "
     "`posterior` follows the bands; predictions and log-likelihoods use other draws, which are "
     "smoothed as the fit is."
 )
 
 
-def parameter_groups(record: Record, law: NormalLaw, times: Any, n_draws: int | None) -> Groups:
+def parameter_groups(
+    record: Record, normal: NormalDistribution, times: Any, n_draws: int | None
+) -> Groups:
     if n_draws is None:
         affordable = _MAX_VALUES // (_N_CHAINS * record.cohort.panel.n_rows)
         n_draws = int(np.clip(affordable, _FEWEST_DRAWS, _N_DRAWS))
     check_whole("n_draws", n_draws, 1)
-    count, rng = _N_CHAINS * n_draws, generator((record.seed,), _STREAM, 0)
-    banded, sets = law.draws(count, rng), law.predictive_draws(count, rng)
-    chains = ([each[k : k + n_draws] for k in range(0, count, n_draws)] for each in (banded, sets))
-    groups = groups_of(record, next(chains), next(chains), times, record.seed)
+    rng = generator((record.seed,), _STREAM, 0)
+    banded = [normal.draws(n_draws, rng) for _ in range(_N_CHAINS)]
+    predicting = [normal.predictive_draws(n_draws, rng) for _ in range(_N_CHAINS)]
+    groups = groups_of(record, banded, predicting=predicting, times=times, seed=record.seed)
     return {name: group.assign_attrs(note=_NOTE) for name, group in groups.items()}
 
 
 def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, seed: int) -> Groups:
     """`posterior` is of the `chains`, and the likelihoods and predictions of those `predicting`."""
-    posterior, sets = reported(record, chains, times), [each for own in predicting for each in own]
+    posterior, sets = reported(record, chains, times), [*chain.from_iterable(predicting)]
 
     def dealt(values: np.ndarray, dim: str, coords: dict[str, Any]) -> xr.Dataset:
         variable = ("chain", "draw", dim), values.reshape(len(chains), len(chains[0]), -1)
@@ -60,14 +61,14 @@ def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, se
         return xr.Dataset({"y": variable}, ours | coords)
 
     cohort, pointwise = record.cohort, _log_likelihoods(record, sets)
-    unit, names = "subject", ids_of(cohort.ids, cohort.panel.nesting, 0).to_numpy()
+    dim, names = "subject", ids_of(cohort.ids, cohort.panel.nesting, 0).to_numpy()
     if cohort.clusters is not None:
         clusters = cohort.clusters[cohort.panel.nesting.offsets()[:-1]]
         pointwise = pd.DataFrame(pointwise.T).groupby(clusters).sum().to_numpy().T
-        unit, names = "cluster", np.arange(pointwise.shape[1])
+        dim, names = "cluster", np.arange(pointwise.shape[1])
     rows, observed = observation_coords(cohort), _as_numbers(record, cohort.panel.outcomes)
-    units = {unit: names, "n_rows": rows_used(cohort)}
-    groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, unit, units)}
+    units = {dim: names, "n_rows": rows_used(cohort)}
+    groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, dim, units)}
     try:
         predicted = _predicted(record, sets, seed)
     except NotImplementedError as error:
@@ -78,37 +79,30 @@ def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, se
             predicted, observed = predicted.astype(np.int64), observed.astype(np.int64)
         # ArviZ 1.x would weight every row by every subject's likelihood. With an index of the same
         # name on the rows, xarray refuses to pair the two.
-        owners = {unit: ("observation", names[cohort.independent[cohort.panel.owners()]])}
+        owners = {dim: ("observation", names[cohort.independent[cohort.panel.owners()]])}
         predictive = dealt(predicted, "observation", rows | owners)
-        groups["posterior_predictive"] = predictive.set_xindex(unit)
+        groups["posterior_predictive"] = predictive.set_xindex(dim)
     return groups | {"observed_data": xr.Dataset({"y": ("observation", observed)}, rows)}
 
 
 def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:
     """(draw, outermost unit): EP's, plus what importance sampling adds to it at the estimate."""
-    problem, likelihood = record.problem, MarginalLikelihood(record.problem)
-
-    def by_ep(parameters: Parameters) -> Floats:
-        return np.concatenate(
-            likelihood.each(problem.model(parameters), attrgetter("log_likelihoods"))
-        )
-
-    correction = log_likelihood(problem, record.parameters) - by_ep(record.parameters)
-    return np.array([*map(by_ep, sets)]) + correction
+    problem, estimate = record.problem, record.parameters
+    correction = log_likelihood(problem, estimate) - log_likelihoods(problem, estimate)
+    return np.array([log_likelihoods(problem, draw) for draw in sets]) + correction
 
 
 def _predicted(record: Record, sets: Sequence[Parameters], seed: int) -> Floats:
     """(draw, row): outcomes of new subjects with the fitted ones' covariates and visits."""
     rng, columns = generator((seed,), _STREAM, 1), record.cohort.link_columns
-    drawn = (draw_outcomes(record.problem, each, columns, rng) for each in sets)
+    drawn = (draw_outcomes(record.problem, draw, columns, rng) for draw in sets)
     return np.array([_as_numbers(record, outcomes) for outcomes in drawn])
 
 
 def _as_numbers(record: Record, outcomes: Floats) -> Floats:
     """One for each row: the link's code, or else the middle or the finite end of its interval."""
-    link = record.problem.link
-    if outcomes.ndim == 1 or not isinstance(link, Link):
-        return outcomes.reshape(len(outcomes), -1)[:, 0].copy()
-    ends = np.array(link.intervals(outcomes, record.parameters.link))
+    if outcomes.ndim == 1:
+        return outcomes.copy()
+    ends = np.array(record.problem.link.intervals(outcomes, record.parameters.link))
     is_finite = np.isfinite(ends)
     return np.where(is_finite, ends, 0).sum(axis=0) / np.maximum(is_finite.sum(axis=0), 1)

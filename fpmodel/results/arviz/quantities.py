@@ -10,7 +10,7 @@ from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.curves import column_curves, component_shares, unit_shares
+from fpmodel.results.curves import column_curves, component_shares, threshold_values, unit_shares
 from fpmodel.results.record import Record
 
 _N_TIMES, _N_S, _N_SHARES = 5, 3, 3
@@ -21,18 +21,17 @@ _MAX_PANELS = 40
 def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any) -> xr.Dataset:
     """(chain, draw, ...), for chains of equal length."""
     problem, design = record.problem, record.schema.design
-    link = problem.link
-    sets = [each for chain in chains for each in chain]
-    found = xr.Dataset(coords={"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0]))})
+    sets = [draw for chain in chains for draw in chain]
+    result = xr.Dataset(coords={"chain": range(len(chains)), "draw": range(len(chains[0]))})
 
     def add(name: str, values: Any, **coords: Any) -> None:
         if np.size(values):
             shaped = np.reshape(values, (len(chains), -1, *np.shape(values)[1:]))
-            found[name] = xr.DataArray(shaped, coords, ("chain", "draw", *coords))
+            result[name] = xr.DataArray(shaped, coords, ("chain", "draw", *coords))
 
     terms, is_flat = np.array(design.terms), np.array(design.kinds) == CONSTANT
-    names = np.array([*link.thresholds(record.parameters.link)])
-    cuts = np.array([[*link.thresholds(each.link).values()] for each in sets])
+    names = np.array([*problem.link.thresholds(record.parameters.link)])
+    cuts = np.array([threshold_values(problem, draw) for draw in sets])
     # A constant, such as the first threshold or a lone component's share, has no R-hat.
     is_free = np.ptp(cuts, axis=0) > 0
     n_shares = min(_N_SHARES, record.parameters.factor.shape[1] - 1)
@@ -42,30 +41,30 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + has_free_variance
         n_curves += len(record.parameters.units)
         times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
-    times, unit = record.times(times)
-    if not len(times):
+    grid = record.grid(times)
+    if not len(times := grid.times):
         raise ValueError("times must hold at least one time")
-    columns = np.array([column_curves(problem, each, unit) for each in sets])
+    columns = np.array([column_curves(problem, draw, grid.scaled) for draw in sets])
     curves = design.to_terms @ columns
     add("coef", curves[:, ~is_flat], term=terms[~is_flat], time=times)
     add("constant", curves[:, is_flat, 0], constant_term=terms[is_flat])
-    for each in design.functionals:
-        s = _rounded(each.axis, each.axis.grid(_N_S))
-        surface = each.values(each.axis.to_unit(s)) @ design.to_splines(each) @ columns
-        name = each.name.replace("/", "_")  # a DataTree takes it for a path
+    for term in design.functionals:
+        s = _rounded(term.axis, term.axis.grid(_N_S))
+        surface = term.values(term.axis.to_unit(s)) @ design.to_splines(term) @ columns
+        name = term.name.replace("/", "_")  # a DataTree takes it for a path
         add(f"surface_{name}", surface, **{f"s_{name}": s, "time": times})
     if has_free_variance:
-        variances = [np.diag(problem.covariance(unit, each)) for each in sets]
+        variances = [np.diag(problem.covariance(grid.scaled, draw)) for draw in sets]
         add("curve_variance", variances, time=times)
     if record.parameters.units.size:
-        by_unit = [unit_shares(problem, each, unit) for each in sets]
+        by_unit = [*map(unit_shares(problem, grid.scaled), sets)]
         add("variance_share", by_unit, unit=list(record.schema.units), time=times)
     if problem.link.has_noise:
-        add("noise_variance", [each.noise_variance for each in sets])
+        add("noise_variance", [draw.noise_variance for draw in sets])
     add("thresholds", cuts[:, is_free], threshold=names[is_free])
-    shares = [component_shares(problem, each, n_shares) for each in sets]
+    shares = [component_shares(problem, draw, n_shares) for draw in sets]
     add("share", shares, component=np.arange(1, n_shares + 1))
-    return found
+    return result
 
 
 def _default_times(record: Record, count: int) -> np.ndarray:
@@ -85,8 +84,8 @@ def _rounded(axis: TimeAxis, times: np.ndarray) -> np.ndarray:
     def shortest(time: float) -> float:
         # An end of the domain may have to be rounded inward.
         starts = time, time + slack / 2, time - slack / 2
-        options = (float(f"{each:.{digits}g}") for digits in range(1, 17) for each in starts)
-        near = (each for each in options if abs(each - time) <= slack)
-        return next((each for each in near if axis.ends[0] <= each <= axis.ends[1]), time)
+        options = (float(f"{start:.{digits}g}") for digits in range(1, 17) for start in starts)
+        near = (option for option in options if abs(option - time) <= slack)
+        return next((option for option in near if axis.ends[0] <= option <= axis.ends[1]), time)
 
     return np.array([*map(shortest, times)])

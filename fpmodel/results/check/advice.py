@@ -6,7 +6,7 @@ import numpy as np
 
 from fpmodel.model.bases.base import MAX_BASIS
 from fpmodel.model.bases.clock import IDENTITY, visit_clock
-from fpmodel.model.likelihoods.link import Link, noise_of
+from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.results.check.omitted import quoted
 from fpmodel.results.check.partitions import MAX_LEVELS, covariates
 from fpmodel.results.record import Record
@@ -22,9 +22,8 @@ def remedy(record: Record, miss: Any, skewness: float) -> str:
     noise = noise_of(record.problem.link)
     student = "" if hasattr(noise, "df") else "noise=StudentNoise() in the link"
     if miss.what == "outlier":
-        return "correcting or dropping that row if it is a slip" + f", or else {student}" * bool(
-            student
-        )
+        otherwise = student and f", or else {student}"
+        return f"correcting or dropping that row if it is a slip{otherwise}"
     # A wrong scale also bends the means and fattens a tail, so it is the first thing to mend.
     if skewness or (miss.what == "spread" and miss.group.startswith("forecast ")):
         return _rescaling(record, skewness)
@@ -52,7 +51,6 @@ def remedy(record: Record, miss: Any, skewness: float) -> str:
 
 def _rescaling(record: Record, skewness: float) -> str:
     outcomes, link = record.cohort.panel.outcomes, record.problem.link
-    assert isinstance(link, Link)
     lower, upper = link.intervals(outcomes, record.parameters.link)
     # On a side that is censored already, the extreme is infinite.
     for side, ends, end in (("lower", lower, lower.min()), ("upper", upper, upper.max())):
@@ -66,8 +64,8 @@ def _rescaling(record: Record, skewness: float) -> str:
 def _bending(record: Record, name: str) -> str:
     design, rows = record.schema.design, np.arange(record.cohort.panel.n_rows)
     shares = dict(covariates(design, record.cohort, rows))[name].value_counts(normalize=True)
-    used = [each.label for each in design.formula.right.used if each.columns == [name]]
-    if curved := [each for each in used if each.startswith(("bs(", "cr(", "cc(", "poly("))]:
+    used = [factor.label for factor in design.formula.right.used if factor.columns == [name]]
+    if curved := [label for label in used if label.startswith(("bs(", "cr(", "cc(", "poly("))]:
         return f"more degrees of freedom in {curved[0]}"
     # The spline's knots are at the thirds, and one that falls on an end makes it aliased.
     curve = "bs({}, df=5)" if shares.max() < 1 / 4 else "poly({}, 4)"
@@ -81,7 +79,7 @@ def _following(record: Record, group: str) -> str:
     holders = [
         term
         for term in right.terms
-        if any(group.startswith(f"{n} ") for each in right.factors(term) for n in each.columns)
+        if any(group.startswith(f"{n} ") for used in right.factors(term) for n in used.columns)
     ]
     if holders and all(map(right.is_constant, holders)):
         return f"{right.label(holders[0])} outside constant(), so that its effect can change"

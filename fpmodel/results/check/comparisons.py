@@ -12,12 +12,13 @@ from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.results.check import partitions
 from fpmodel.results.check.evidence import SHIFT, Comparison, cell_z, normal_score
 from fpmodel.results.check.forecasts import Forecasts, forecast
 from fpmodel.results.check.grades import grades
 from fpmodel.results.check.omitted import omitted_terms
 from fpmodel.results.check.outliers import outliers
-from fpmodel.results.check.partitions import Partition, by_value, crossed, partitions, whole
+from fpmodel.results.check.partitions import Partition, by_value, crossed, whole
 from fpmodel.results.check.units import unit_spreads
 
 # The chance of any false alarm in a fit. Half of the 2% promised leaves room for approximations.
@@ -46,15 +47,19 @@ _SYMPTOMS = {
 def compare(
     schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, seed: int
 ) -> pd.DataFrame:
-    """The table of `Fit.check`, with the flagged rows first and the clearest at the top."""
+    """The table of `Fit.check`, with the flagged rows first and the clearest at the top.
+
+    p-values have Bonferroni's correction, and an outlier's is for the number of rows.
+    """
     # Cells may be empty. They are dropped below.
     with np.errstate(divide="ignore", invalid="ignore"):
-        kinds, labels, *numbers = zip(
-            *_comparisons(schema, cohort, problem, parameters, seed), strict=True
-        )
-    what = np.repeat(kinds, [len(each) for each in labels])
-    rows, size, z, excess = map(np.concatenate, numbers)
-    group, time = np.array([label for each in labels for label in each], dtype=object).T
+        parts = list(_comparisons(schema, cohort, problem, parameters, seed))
+    what = np.array([part.what for part in parts for _ in part.labels])
+    rows, size, z, excess = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("rows", "size", "z", "excess")
+    )
+    group, time = np.array([label for part in parts for label in part.labels], dtype=object).T
     is_row = what == "outlier"
     kept = np.flatnonzero(((rows >= _MIN_ROWS) | is_row) & np.isfinite(z))
     p_value = np.minimum(2 * ndtr(-np.abs(z)) * np.where(is_row, cohort.panel.n_rows, len(kept)), 1)
@@ -79,10 +84,12 @@ def _comparisons(
     schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, seed: int
 ) -> Iterator[Comparison]:
     forecasts = forecast(problem, parameters, seed)
-    stretches, *groups = partitions(schema, cohort, problem.process.basis, forecasts.rows)
-    cells = [stretches, *(crossed(each, stretches) for each in groups)]
+    stretches = partitions.by_stretch(schema, cohort, problem.process.basis, forecasts.rows)
+    covariates = partitions.covariates(schema.design, cohort, forecasts.rows)
+    groups = [by_value(name, values) for name, values in covariates]
+    cells = [stretches, *(crossed(group, stretches) for group in groups)]
     units = cohort.independent[forecasts.subjects]
-    yield from (_mean(forecasts, each, units) for each in cells)
+    yield from (_mean(forecasts, partition, units) for partition in cells)
     yield from omitted_terms(schema.design, cohort, forecasts, stretches)
     yield from grades(problem, parameters, forecasts, [stretches, *groups], units)
     yield _runs(forecasts, parameters.noise_variance, cohort.panel)
@@ -91,20 +98,26 @@ def _comparisons(
         yield from unit_spreads(problem.take(checked), parameters, times, stretches)
     if (residual := forecasts.residual).size:
         by_forecast = by_value("forecast", pd.Series(forecasts.mean))
-        yield from (_spread(residual, each) for each in [*cells, *groups, by_forecast])
+        yield from (_spread(residual, cut) for cut in [*cells, *groups, by_forecast])
         yield from (_skew(residual), _tails(residual))
         yield from outliers(schema, cohort, problem, parameters)
 
 
 def _mean(forecasts: Forecasts, partition: Partition, units: Ints) -> Comparison:
-    """The score test of a shift in the cell's forecasts, and one Newton step toward that shift."""
+    """The score test of a shift in the cell's forecasts, and one Newton step toward that shift:
+
+    shift = sum(score) / sum(information)
+    """
     total, z = partition.total, cell_z(forecasts.score, forecasts.information, partition, units)
     shift, sd = total(forecasts.score) / total(forecasts.information), total(forecasts.sd) / total()
     return Comparison("mean", partition.labels, total(), shift, z, np.abs(shift) / sd / SHIFT)
 
 
 def _runs(forecasts: Forecasts, noise_variance: float, panel: Panel) -> Comparison:
-    """The correlation of each error with its subject's last one. Only a positive one counts."""
+    """The correlation of each error with its subject's last one. Only a positive one counts.
+
+    For standardized errors e it is 2 sum(e_j e_j-1) / sum(e_j^2 + e_j-1^2) (Burg 1975).
+    """
     errors = forecasts.score * np.sqrt(forecasts.variance + noise_variance)
     later = np.flatnonzero(np.diff(forecasts.subjects) == 0) + 1
     products, pairs = errors[later] * errors[later - 1], whole(later)
@@ -113,7 +126,7 @@ def _runs(forecasts: Forecasts, noise_variance: float, panel: Panel) -> Comparis
     # A few switches hold all the error of an outcome that seldom changes, which bounds the
     # correlation: with runs of 10 to 110 rows that the model missed, it was 0.03 to 0.13.
     least = min(_CORRELATION, 0.5 / run_length(panel))
-    return Comparison("runs", pairs.labels, pairs.total(), size, z, size / least)
+    return Comparison("runs", pairs.labels, pairs.total(), size, z, excess=size / least)
 
 
 def run_length(panel: Panel) -> float:
@@ -125,34 +138,38 @@ def run_length(panel: Panel) -> float:
 
 
 def _spread(residual: Floats, partition: Partition) -> Comparison:
-    """A chi-square test, with fewer degrees of freedom where a few rows hold most of the sum."""
+    """A chi-square test, with fewer degrees of freedom where a few rows hold most of the sum.
+
+    The cube root of the residuals' variance is nearly normal (Wilson and Hilferty 1931), with the
+    mean 1 - v and the variance v = (kurtosis - 1) / (9 (n - 1)).
+    """
     count = partition.total()
     # About the cell's own mean, so that a wrong curve is not blamed on the noise.
     squares = (residual - (partition.total(residual) / count)[partition.cells]) ** 2
     variance = partition.total(squares) / (count - 1)
     kurtosis = count * partition.total(squares**2) / partition.total(squares) ** 2
-    # Wilson and Hilferty's cube root is nearly normal, with this variance.
     its_variance = np.maximum(kurtosis - 1, 2) / (9 * (count - 1))
     z, ratio = (np.cbrt(variance) - 1 + its_variance) / np.sqrt(its_variance), np.sqrt(variance)
-    return Comparison(
-        "spread", partition.labels, count, ratio, z, np.abs(np.log(ratio)) / np.log(_RATIO)
-    )
+    excess = np.abs(np.log(ratio)) / np.log(_RATIO)
+    return Comparison("spread", partition.labels, rows=count, size=ratio, z=z, excess=excess)
 
 
 def _skew(residual: Floats) -> Comparison:
+    """mean(e^3) of the standardized residuals e, whose variance is Var(e^3 - 3 e) / n."""
     values = np.clip(residual, -FAR, FAR)
     values = (values - values.mean()) / values.std()
     skewness = np.mean(values**3, keepdims=True)
-    # Under a normal law the variance is 6 / n; heavy but even tails raise it.
+    # For normal residuals the variance is 6 / n; heavy but even tails raise it.
     variance = max(np.var(values**3 - 3 * values), 6) / len(values)
     z = skewness / np.sqrt(variance)
     rows = np.array([len(residual)])
-    return Comparison("skew", [("", "")], rows, skewness, z, np.abs(skewness) / _SKEWNESS)
+    return Comparison("skew", [("", "")], rows, skewness, z, excess=np.abs(skewness) / _SKEWNESS)
 
 
 def _tails(residual: Floats) -> Comparison:
+    """The exact binomial test of the number of residuals beyond `FAR`."""
     count = np.array([np.count_nonzero(np.abs(residual) > FAR)])
     # Only an excess counts, so z stops at 0.
     z = normal_score(2 * bdtrc(count - 1, len(residual), FAR_CHANCE))
     rows, share = np.array([len(residual)]), count / len(residual)
-    return Comparison("tails", [("", "")], rows, share, z, share / _FAR_SHARE)
+    return Comparison("tails", [("", "")], rows, share, z, excess=share / _FAR_SHARE)

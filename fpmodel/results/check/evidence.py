@@ -34,12 +34,18 @@ def normal_score(p_value: Floats) -> Floats:
 
 
 def hotelling(share: Floats, df: int, n_units: Ints | int) -> Floats:
-    """The p-value of units' scores u, from the `share` sum(u)' inv(sum(u u')) sum(u) / n_units."""
+    """The p-value of Hotelling's (1931) test that n units' scores u have a mean of 0:
+
+        r / (1 - r) (n - df) / df ~ F(df, n - df),    r = sum(u)' sum(u u')^-1 sum(u) / n
+
+    r is the `share`.
+    """
     return fdtrc(df, n_units - df, share / np.maximum(1 - share, 0) * (n_units - df) / df)
 
 
 def cell_z(scores: Floats, variances: Floats, partition: Partition, units: Ints) -> Floats:
-    """For each cell's sum of the rows' `scores`, which have these `variances` under the model."""
+    """Rao's score statistic sum(scores) / sqrt(sum(variances)) in each cell, but no further from 0
+    than the t test of the independent `units`' own sums allows."""
     total, n_cells = partition.total(scores), len(partition.labels)
     pairs, keys = pd.factorize(units * n_cells + partition.cells)
     by_unit = Partition(keys % n_cells, partition.labels)

@@ -60,7 +60,7 @@ class Forecasts(NamedTuple):
 
 
 class _Filtered(NamedTuple):
-    """As in `Forecasts`. `covariances` (row, effect) are those of the effects with the row's eta."""
+    """As in `Forecasts`. `covariances` (row, effect) are of the effects with the row's eta."""
 
     mean: Floats
     variance: Floats
@@ -78,15 +78,15 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     model = problem.model(parameters).on(block)
     factors = model.predictor.factors
     loadings = (block.columns @ np.hstack(factors) / model.scale[:, None])[block.points]
-    n_shared = offsets_of(np.array([each.shape[1] for each in factors]))[panel.nesting.shared]
+    n_shared = offsets_of(np.array([factor.shape[1] for factor in factors]))[panel.nesting.shared]
     filtered = _filter(model, loadings, n_shared)
     residual: Floats = np.empty(0)
     if not problem.link.standardized:
-        residual = model.rows.quantile_residuals(
-            filtered.mean, filtered.variance, rng.random(len(rows))
-        )
+        uniforms = rng.random(len(rows))
+        residual = model.rows.quantile_residuals(filtered.mean, filtered.variance, uniforms)
     # An outlier's information is negative under noise with heavy tails.
     information = np.maximum(filtered.information, 0)
+    gains = filtered.covariances * information[:, None]
     return Forecasts(
         rows=rows,
         subjects=problem.panel.owners(rows),
@@ -96,9 +96,7 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
         score=filtered.score,
         information=information,
         residual=residual,
-        kalman=Filter(
-            panel.offsets, n_shared, loadings, filtered.covariances * information[:, None]
-        ),
+        kalman=Filter(offsets=panel.offsets, n_shared=n_shared, loadings=loadings, gains=gains),
     )
 
 
@@ -125,22 +123,17 @@ def _filter(model: BlockModel, loadings: Floats, n_shared: Ints) -> _Filtered:
         if (carried[rows] < size).any():
             is_carried = np.arange(size) < carried[rows, None]
             means = means * is_carried
-            covariances = np.where(
-                is_carried[:, :, None] & is_carried[:, None], covariances, np.eye(size)
-            )
+            are_carried = is_carried[:, :, None] & is_carried[:, None]
+            covariances = np.where(are_carried, covariances, np.eye(size))
         with_latent = (covariances @ loadings[rows, :, None])[:, :, 0]
         mean = model.predictor.mean[rows] + np.vecdot(means, loadings[rows])
         variance = np.maximum(np.vecdot(with_latent, loadings[rows]), 0)
         tilted = model.rows.take(rows).tilted(mean, variance)
         means += with_latent * tilted.score[:, None]
-        covariances -= (with_latent * tilted.information[:, None])[:, :, None] * with_latent[
-            :, None
-        ]
-        result.mean[rows], result.variance[rows], result.covariances[rows] = (
-            mean,
-            variance,
-            with_latent,
-        )
+        gain = with_latent * tilted.information[:, None]
+        covariances -= gain[:, :, None] * with_latent[:, None]
+        result.mean[rows], result.variance[rows] = mean, variance
+        result.covariances[rows] = with_latent
         result.score[rows], result.information[rows] = tilted.score, tilted.information
     return result
 

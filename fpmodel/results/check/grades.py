@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
-import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats, Ints
-from fpmodel.model.likelihoods import Link
+from fpmodel.base.arrays import Ints, pieces
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.evidence import SHIFT, Comparison, cell_z
@@ -16,6 +15,8 @@ from fpmodel.results.check.partitions import Partition
 
 # More grades than this are pooled into as many bands, with like numbers of rows.
 _N_BANDS = 7
+# Rows whose chances of all grades are held at once.
+_AT_ONCE = 2**12
 
 
 def grades(
@@ -25,41 +26,33 @@ def grades(
     cuts: list[Partition],
     units: Ints,
 ) -> Iterator[Comparison]:
-    """The share of rows in each inner band, and in each central run of bands, less its forecast."""
-    link, outcomes = problem.link, problem.panel.outcomes[forecasts.rows]
-    if not isinstance(link, Link):
+    """The share of rows in each inner band, and in each central run of bands, less its forecast.
+
+    A row's score is 1(y in band) - p, with the variance p (1 - p) for its forecast chance p.
+    """
+    link, mean, variance = problem.link, forecasts.mean, forecasts.variance
+    events = link.events(problem.panel.outcomes[forecasts.rows]) if link.event_labels else None
+    if events is None or link.event_probability(mean[:1], variance[:1], parameters) is None:
         return
-    tops = link.intervals(outcomes, parameters.link)[1]
-    ends, first, codes = np.unique(tops, return_index=True, return_inverse=True)
-    if not 3 <= len(ends) <= len(link.event_labels or ()):
-        return
-    if (events := link.events(outcomes[first])) is None:
-        return
-    names = np.array(link.event_labels, dtype=object)[events.argmax(axis=1)]
-    edges = np.arange(len(ends) - 1)
-    if len(ends) > _N_BANDS:
+    seen, codes = np.unique(events.argmax(axis=1), return_inverse=True)
+    names, edges = np.array(link.event_labels, dtype=object)[seen], np.arange(len(seen) - 1)
+    if len(seen) > _N_BANDS:
         pooled = np.quantile(codes, np.arange(1, _N_BANDS) / _N_BANDS, method="lower")
         edges = np.unique([0, *np.minimum(pooled, edges[-1]), edges[-1]])
-    rows = link.rows(outcomes, parameters, forecasts.mean)
-
-    def chance_below(end: float) -> Floats:
-        below = attrs.evolve(rows, lower=np.full(len(tops), -np.inf), upper=np.full(len(tops), end))
-        return np.exp(below.log_mass(forecasts.mean, forecasts.variance))
-
-    below = {edge: chance_below(ends[edge]) for edge in edges}
+    parts = pieces(len(mean), _AT_ONCE)
+    chances: Any = (link.event_probability(mean[p], variance[p], parameters) for p in parts)
+    cumulative = np.vstack([part.cumsum(axis=1)[:, seen[edges]] for part in chances])
+    below = dict(zip(edges, cumulative.T, strict=True))
     central = zip(edges[: len(edges) // 2], edges[::-1], strict=False)
     for low, high in sorted({*pairwise(edges), *central}):
         chance = below[high] - below[low]
-        errors, spreads = ((low < codes) & (codes <= high)) - chance, chance * (1 - chance)
-        band = (
-            f"grade {names[high]}"
-            if high == low + 1
-            else f"grades {names[low + 1]} to {names[high]}"
-        )
+        scores, variances = ((low < codes) & (codes <= high)) - chance, chance * (1 - chance)
+        lowest, highest = names[low + 1], names[high]
+        band = f"grade {highest}" if high == low + 1 else f"grades {lowest} to {highest}"
         for cut in cuts:
-            labels = [(f"{group}, {band}" if group else band, at) for group, at in cut.labels]
-            counts, z = cut.total(), cell_z(errors, spreads, cut, units)
-            size = cut.total(errors) / counts
+            labels = [(f"{group}, {band}" if group else band, time) for group, time in cut.labels]
+            counts, z = cut.total(), cell_z(scores, variances, cut, units)
+            size = cut.total(scores) / counts
             # The 8 points of a material shift at a chance of a half, and less at a rare one.
-            least = SHIFT * np.sqrt(2 / np.pi * cut.total(spreads) / counts)
-            yield Comparison("grades", labels, counts, size, z, np.abs(size) / least)
+            least = SHIFT * np.sqrt(2 / np.pi * cut.total(variances) / counts)
+            yield Comparison("grades", labels, counts, size, z, excess=np.abs(size) / least)

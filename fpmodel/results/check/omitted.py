@@ -1,11 +1,17 @@
-"""Score tests of terms that the formula leaves out: a bend in a number, and an interaction.
+"""Score tests of terms that the formula leaves out: a nonlinear effect (a "bend"),
+and an interaction.
 
 A subject's own curve absorbs a miss that lasts, so the forecasts' errors understate it. The test
-allows for that, and for what the fitted terms would take up.
+allows for that, and for what the fitted terms would take up. With the forecasts' derivatives D in
+the candidate's coefficients and X in the fitted ones, and the rows' scores s and information W, the
+efficient score and its information are (Rao 1948)
+
+    U = (D - X (X'WX)^-1 X'WD)' s,    I = D'WD - D'WX (X'WX)^-1 X'WD
 """
 
 from collections.abc import Iterator
 from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -26,8 +32,15 @@ _MAX_COLUMNS = 300
 _BATCH = 8
 # A direction with less of the columns' information than this is in the formula already.
 _ALIASED = 1e-7
-# The kind, the name, and the two sets of columns whose products make the term.
-_Candidate = tuple[str, str, Floats, Floats]
+
+
+class _Candidate(NamedTuple):
+    """A term whose columns are the products of each of the `first` with each of the `second`."""
+
+    what: str
+    name: str
+    first: Floats
+    second: Floats
 
 
 def omitted_terms(
@@ -49,34 +62,36 @@ def omitted_terms(
     candidates = [*_bends(design, cohort, rows), *_interactions(design, designs)]
     for start in range(0, len(candidates), _BATCH):
         batch = candidates[start : start + _BATCH]
-        levels = [(one[:, None] * other).reshape(-1, count) for *_, one, other in batch]
+        levels = [(term.first[:, None] * term.second).reshape(-1, count) for term in batch]
         parts = [part for level in levels for part in (level, level * trend.T)]
-        names = [(what, [(name, time)]) for what, name, *_ in batch for time in ("", "trend")]
+        names = [(term.what, (term.name, time)) for term in batch for time in ("", "trend")]
         columns = np.vstack(parts).T
         derivatives = forecasts.derivatives(columns)
         whole, explained = (derivatives.T * weights) @ derivatives, weighted @ derivatives
         information = whole - explained.T @ explained
         scores = by_unit @ derivatives - fitted_scores @ explained
         columns = columns[some] - fitted @ explained
-        for name, ends in zip(
-            names, pairwise(offsets_of(np.array([*map(len, parts)]))), strict=True
-        ):
+        edges = offsets_of(np.array([*map(len, parts)]))
+        for (what, label), ends in zip(names, pairwise(edges), strict=True):
             part = slice(*ends)
             if (axes := _axes(information[part, part], whole[part, part].trace())).size:
                 whitened = scores[:, part] @ axes
                 misses = np.sort(np.abs(columns[:, part] @ (axes @ whitened.sum(axis=0))))
                 size = misses[[len(some) * 95 // 100]]
-                yield Comparison(*name, np.array([count]), size, _z(whitened), size / least)
+                yield Comparison(what, [label], np.array([count]), size, _z(whitened), size / least)
 
 
 def _axes(information: Floats, total: float) -> Floats:
-    """(column, direction): uncorrelated directions of unit information, less the aliased ones."""
+    """(column, direction): uncorrelated directions of information 1, less the aliased ones."""
     values, vectors = np.linalg.eigh(information)
     return vectors[:, values > _ALIASED * total] / np.sqrt(values[values > _ALIASED * total])
 
 
 def _z(scores: Floats) -> Floats:
-    """For units' `scores` (unit, direction), whose sum is standard normal under the model."""
+    """For units' `scores` (unit, direction), whose sum is standard normal under the model.
+
+    The larger of two p-values counts: the chi-square's of U' I^-1 U, and Hotelling's between units.
+    """
     (n_units, df), total = scores.shape, scores.sum(axis=0)
     share = total @ np.linalg.lstsq(scores.T @ scores, total)[0] / n_units
     return normal_score(np.maximum(hotelling(share, df, n_units), chdtrc(df, [total @ total])))
@@ -87,7 +102,7 @@ def _bends(design: Design, cohort: Cohort, rows: Ints) -> Iterator[_Candidate]:
         if values.dtype != "category" and values.nunique() > 2:
             # In ranks, a polynomial follows a step or a plateau, and no far value rules it.
             powers = legvander(2 * values.rank(pct=True).to_numpy() - 1, MAX_LEVELS - 1).T
-            yield "bend", name, powers[:1], powers[1:]
+            yield _Candidate("bend", name, first=powers[:1], second=powers[1:])
 
 
 def _interactions(design: Design, designs: Floats) -> list[_Candidate]:
@@ -103,11 +118,11 @@ def _interactions(design: Design, designs: Floats) -> list[_Candidate]:
             code = quoted(label) if label == factor.column else label
             effects.append((code, set(factor.columns), columns[places]))
     pairs = [
-        ("interaction", f"{one}:{other}", first, second)
+        _Candidate("interaction", f"{one}:{other}", first, second)
         for (one, reads, first), (other, also_reads, second) in combinations(effects, 2)
         if not reads & also_reads
     ]
-    widths = np.array([len(first) * len(second) for *_, first, second in pairs])
+    widths = np.array([len(pair.first) * len(pair.second) for pair in pairs])
     order = np.argsort(widths, kind="stable")
     return [pairs[k] for k in order[widths[order].cumsum() <= _MAX_COLUMNS]]
 

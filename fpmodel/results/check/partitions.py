@@ -44,12 +44,6 @@ def covariates(design: Design, cohort: Cohort, rows: Ints) -> Iterator[tuple[str
         yield name, column.astype("category") if name in design.formula.factor_columns else column
 
 
-def partitions(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Iterator[Partition]:
-    """By stretch, and then by each covariate."""
-    yield by_stretch(schema, cohort, basis, rows)
-    yield from (by_value(*each) for each in covariates(schema.design, cohort, rows))
-
-
 def crossed(groups: Partition, stretches: Partition) -> Partition:
     labels = [(group, stretch) for group, _ in groups.labels for _, stretch in stretches.labels]
     return Partition(groups.cells * len(stretches.labels) + stretches.cells, labels)
@@ -60,13 +54,13 @@ def whole(rows: Ints) -> Partition:
 
 
 def by_stretch(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Partition:
-    unit, first, where, counts = np.unique(
+    scaled, first, where, counts = np.unique(
         cohort.panel.times[rows], return_index=True, return_inverse=True, return_counts=True
     )
     shares = counts / len(rows)
     # The ranks keep crowded visits apart where the basis, and so its clock, ignores them.
-    places = (basis.read_clock(unit) + np.cumsum(shares) - shares / 2) / 2
-    alone = (shares >= _VISIT_SHARE) | (len(unit) <= _N_STRETCHES)
+    places = (basis.read_clock(scaled) + np.cumsum(shares) - shares / 2) / 2
+    alone = (shares >= _VISIT_SHARE) | (len(scaled) <= _N_STRETCHES)
     opens = np.append(True, (np.diff(np.floor(places * _N_STRETCHES)) > 0) | alone[1:] | alone[:-1])
     times = cohort.times[rows[first]]
     ends = zip(times[opens], times[np.roll(opens, -1)], strict=True)
@@ -85,7 +79,7 @@ def by_value(name: str, values: pd.Series) -> Partition:
     cuts = np.unique(np.minimum(cuts, numbers[numbers < numbers.max()].max()))
     cells = np.searchsorted(cuts, numbers)
     members = (numbers[cells == cell] for cell in range(len(cuts) + 1))
-    return Partition(cells, [(f"{name} {_span(each.min(), each.max())}", "") for each in members])
+    return Partition(cells, [(f"{name} {_span(part.min(), part.max())}", "") for part in members])
 
 
 def _span(low: np.generic, high: np.generic) -> str:

@@ -22,17 +22,18 @@ _SHARE = 0.1
 def unit_spreads(
     problem: Problem, parameters: Parameters, times: Floats, stretches: Partition
 ) -> Iterator[Comparison]:
-    """The sd of the units' expected curves over what it should be, in stretches of `times`."""
+    """The sd of the units' expected curves over what it should be, in stretches of `times`.
+
+    For n units and a ratio r of variances, z = sign(r - 1) sqrt(n (r - 1 - log r)).
+    """
     values = problem.values(stretches.total(times) / stretches.total(), parameters)
-    levels = zip(outer_curves(problem, parameters), parameters.by_unit, strict=False)
-    for name, ((means, explained), unit) in zip(problem.panel.nesting.names, levels, strict=False):
-        seen, expected = (
-            np.mean((means @ values.T) ** 2, axis=0),
-            np.diag(values @ explained @ values.T),
-        )
+    names, outer = problem.panel.nesting.names, outer_curves(problem, parameters)
+    for name, curves, unit in zip(names, outer, parameters.by_unit, strict=False):
+        seen = np.mean((curves.weights @ values.T) ** 2, axis=0)
+        expected = np.diag(values @ curves.covariance @ values.T)
         # The signed root of the likelihood ratio for a variance.
         ratio = seen / expected
-        z = np.sign(ratio - 1) * np.sqrt(len(means) * (ratio - 1 - np.log(ratio)))
+        z = np.sign(ratio - 1) * np.sqrt(len(curves.weights) * (ratio - 1 - np.log(ratio)))
         alone, total, change = unit.variances(values), parameters.variances(values), seen - expected
         error = np.abs((alone + change) / (total + change) - alone / total)
         labels = [(str(name), stretch) for _, stretch in stretches.labels]

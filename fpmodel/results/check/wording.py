@@ -53,9 +53,8 @@ def _misses(record: Record) -> list[Any]:
 
 
 def _finding(record: Record, miss: Any) -> str:
-    places = [
-        f"{word} {at}" for word, at in [("for", miss.group), ("at", miss.time)] if at != "all"
-    ]
+    places = [f"for {miss.group}"] * (miss.group != "all")
+    places += [f"at {miss.time}"] * (miss.time != "all")
     where, is_high = " ".join(places), miss.size > 0
     size = presentation(record.problem).miss.format(size=abs(miss.size))
     side, trend = "above" if is_high else "below", " that changes over time" * (miss.time != "all")
