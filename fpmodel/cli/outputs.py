@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from fpmodel.evaluation.replicates import Bootstrap
-from fpmodel.fitting.fit import Fit, record_of
+from fpmodel.fitting.fit import Fit
+from fpmodel.results.answers import record_of
 from fpmodel.results.comparisons import quantity_name
 from fpmodel.storage.files import check_writable, real_path, write_together
 

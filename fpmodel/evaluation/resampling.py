@@ -15,9 +15,10 @@ from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution
-from fpmodel.fitting.fit import Fit, record_of
+from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM, estimate
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.answers import record_of
 from fpmodel.results.record import Record
 from fpmodel.storage.absent import require_present
 
@@ -51,7 +52,7 @@ def bootstrap(
         As for joblib: -1 is every core. By default, what `joblib.parallel_config` says.
     progress : bool
     """
-    record = record_of(fit, "bootstrap")
+    record = record_of(fit, "bootstrap", Fit)
     check_whole("n", n, MIN_REPLICATES)
     root = root_seed(seed)
     require_present(record.settings)

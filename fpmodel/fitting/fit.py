@@ -255,13 +255,6 @@ class Fit(Answers):
         return NormalDistribution(self._record, errors)
 
 
-def record_of(fit: Fit, caller: str) -> Record:
-    """What lies behind a fit that the user passed to `caller`."""
-    if not isinstance(fit, Fit):
-        raise ValueError(f"{caller} takes a Fit, not {type(fit).__name__}")
-    return fit._record
-
-
 def load(
     path: str | PathLike[str], *, components: Sequence[Any] = (), trust_formula: bool = False
 ) -> Any:

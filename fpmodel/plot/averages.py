@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.model.conditioning import Normal
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.rows import population_moments, row_mean
 from fpmodel.model.terms import mean_weights
@@ -13,7 +14,7 @@ from fpmodel.results.distribution import PLAIN, PROBIT
 from fpmodel.results.record import Record
 
 # For some members: the mean of their latent curves (member, time), and the variance about it.
-Moments = Callable[[Parameters, Ints], tuple[Floats, Floats]]
+Moments = Callable[[Parameters, Ints], Normal]
 _AT_ONCE = 500
 # A band takes hundreds of averages, and its width hardly depends on who is in them.
 _MEMBERS_FOR_BAND = 60
@@ -23,9 +24,9 @@ def of_subjects(record: Record, times: Floats) -> Moments:
     """Whole curves at `times` on [0, 1], for a fit in which no covariate changes."""
     problem, panel = record.problem, record.cohort.panel
 
-    def moments(parameters: Parameters, subjects: Ints) -> tuple[Floats, Floats]:
+    def moments(parameters: Parameters, subjects: Ints) -> Normal:
         rows = panel.row_design[panel.offsets[subjects], None]
-        return population_moments(problem, parameters, panel.design[subjects], rows, times)
+        return Normal(*population_moments(problem, parameters, panel.design[subjects], rows, times))
 
     return moments
 
@@ -35,10 +36,10 @@ def of_rows(record: Record) -> Moments:
     problem, panel = record.problem, record.cohort.panel
     owners = panel.owners()
 
-    def moments(parameters: Parameters, rows: Ints) -> tuple[Floats, Floats]:
+    def moments(parameters: Parameters, rows: Ints) -> Normal:
         at_rows = row_mean(problem, parameters, rows)
         mean = at_rows.given(mean_weights(panel.design[owners[rows]], parameters))
-        return mean[:, None], parameters.variances(at_rows.values)[:, None]
+        return Normal(mean[:, None], variance=parameters.variances(at_rows.values)[:, None])
 
     return moments
 
@@ -54,15 +55,16 @@ def average(
     """The mean over each group's members of the events' chances, or else of the latent mean.
 
     The shape is (curve, group, time, event): the estimate, and with `errors` its band's two ends.
+    The band is that of a few members' mean, shifted on the transformed scale to the mean of all.
     """
 
     def by_member(parameters: Parameters, members: Ints) -> Floats:
-        mean, variance = moments(parameters, members)
+        latent = moments(parameters, members)
         if not of_events:
-            return mean[..., None]
-        chances = record.problem.link.event_probability(mean, variance, parameters)
+            return latent.mean[..., None]
+        chances = record.problem.link.event_probability(latent.mean, latent.variance, parameters)
         assert chances is not None
-        return chances.reshape(*mean.shape, -1)
+        return chances.reshape(*latent.mean.shape, -1)
 
     def in_full(members: Ints) -> Floats:
         parts = np.array_split(members, -(-len(members) // _AT_ONCE))

@@ -141,7 +141,7 @@ def positions_in(domain: TimeAxis, times: Any) -> Floats:
     if times.dtype.kind == "M":
         return dates.date2num(times)
     if times.dtype.kind == "m":
-        return times / np.timedelta64(_SECONDS[_duration_unit(domain)], "s")
+        return times / np.timedelta64(_SECONDS[_duration_name(domain)], "s")
     return times.astype(float)
 
 
@@ -151,7 +151,7 @@ def label_time(record: Record, axis: Axis) -> None:
 
 def label_domain(domain: TimeAxis, name: str, axis: Axis) -> None:
     name, kind = text(name), domain.ends.dtype.kind
-    axis.set_label_text(f"{name} ({_duration_unit(domain)})" if kind == "m" else name)
+    axis.set_label_text(f"{name} ({_duration_name(domain)})" if kind == "m" else name)
     if kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axis.set_major_locator(locator)
@@ -179,6 +179,6 @@ def bin_means(bins: Ints, values: Floats) -> Floats:
     return np.bincount(bins, values)[np.unique(bins)] / bin_counts(bins)
 
 
-def _duration_unit(domain: TimeAxis) -> str:
+def _duration_name(domain: TimeAxis) -> str:
     seconds = domain.length * _SECONDS["days"]
     return next((name for name, size in _SECONDS.items() if seconds >= 3 * size), "seconds")

@@ -68,8 +68,7 @@ def history(
     ax : Axes or sequence of Axes, optional
         One for each variable.
     """
-    if not isinstance(fit, Fit):
-        raise ValueError(f"this plot takes a Fit, not {type(fit).__name__}")
+    record_of(fit, "this plot", Fit)
     run = fit.history
     names = [variables] if isinstance(variables, str) else list(variables)
     known = [
@@ -91,9 +90,8 @@ def history(
         if 0 < len(panel.get_legend_handles_labels()[0]) <= _MAX_IN_LEGEND:
             canvas.legend(panel)
     verdict, count = "Converged" if fit.converged else "NOT converged", run.sizes["iteration"]
-    axes[0].set_title(
-        f"{verdict} after {count} iterations" if count > 1 else "Starting values only"
-    )
+    title = f"{verdict} after {count} iterations" if count > 1 else "Starting values only"
+    axes[0].set_title(title)
     return axes
 
 

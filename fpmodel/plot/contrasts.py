@@ -46,10 +46,8 @@ def comparisons(
     outcome, x = canvas.outcome_name(record), canvas.positions(record, times)
     what = {canvas.text(quantity_name(record)): result}
     if "level" in result.dims:
-        grades = result["level"].values
-        what = {
-            f"P({outcome} = {canvas.text(g)})": result.isel(level=k) for k, g in enumerate(grades)
-        }
+        labels = (f"P({outcome} = {canvas.text(grade)})" for grade in result["level"].values)
+        what = {label: result.isel(level=index) for index, label in enumerate(labels)}
     parts = [(name, label) for name in result["comparison"].values for label in what]
     axes, bands = canvas.panels(ax, len(parts)), BANDS if by is None else {"": ("", 0.15)}
     for panel, (name, label) in zip(axes, parts, strict=True):

@@ -170,8 +170,8 @@ def variance_shares(
 
 def _coefficient_label(record: Record, scale: Asked) -> str:
     words = presentation(record.problem)
-    unit = words.link_unit if scale == "link" else words.unit
-    return f"coefficient ({unit.format(outcome=canvas.outcome_name(record))})"
+    template = words.link_coef if scale == "link" else words.coef
+    return f"coefficient ({template.format(outcome=canvas.outcome_name(record))})"
 
 
 def _shade(ax: Axes, x: Floats, y: Floats, values: Floats, label: str) -> None:

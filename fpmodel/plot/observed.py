@@ -22,6 +22,7 @@ from fpmodel.results.record import Record
 
 # As a share of the domain. A point this far before a row makes a covariate's change a step.
 _MOMENT = 1e-7
+_MARKERS = {"observed": "o", "middle of an interval": "s", "at or below": "v", "at or above": "^"}
 
 
 def subject(
@@ -130,10 +131,10 @@ def _mark_outcomes(
     ax: Axes, record: Record, outcomes: Outcomes, rows: Ints, known: np.ndarray
 ) -> None:
     x, y = canvas.positions(record, record.cohort.times[rows]), outcomes.values[rows]
-    for name, marker, mask in outcomes.kinds():
+    for name, mask in outcomes.kinds().items():
         for part, face, label in ((known, "black", name), (~known, "white", f"{name}, later")):
             if (shown := mask[rows] & part).any():
-                ax.plot(x[shown], y[shown], marker, color="black", mfc=face, ms=5, label=label)
+                ax.plot(x[shown], y[shown], _MARKERS[name], c="black", mfc=face, ms=5, label=label)
     if outcomes.categories:
         ends = np.unique([outcomes.lower, outcomes.upper])
         for threshold in ends[np.isfinite(ends)]:

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Bools, Floats
 from fpmodel.plot.canvas import text
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
@@ -34,18 +34,18 @@ class Outcomes(NamedTuple):
     values: Floats
     categories: dict[float, str]
 
-    def kinds(self) -> list[tuple[str, str, np.ndarray]]:
-        """A label, a marker and a mask of rows for each way in which values were seen."""
+    def kinds(self) -> dict[str, Bools]:
+        """The rows that were seen in each way, by its label."""
         if self.categories:
-            return [("observed", "o", np.ones(len(self.values), dtype=bool))]
+            return {"observed": np.ones(len(self.values), dtype=bool)}
         below, above = np.isinf(self.lower), np.isinf(self.upper)
-        kinds = [
-            ("observed", "o", self.lower == self.upper),
-            ("middle of an interval", "s", (self.lower < self.upper) & ~below & ~above),
-            ("at or below", "v", below & ~above),
-            ("at or above", "^", above & ~below),
-        ]
-        return [kind for kind in kinds if kind[2].any()]
+        kinds = {
+            "observed": self.lower == self.upper,
+            "middle of an interval": (self.lower < self.upper) & ~below & ~above,
+            "at or below": below & ~above,
+            "at or above": above & ~below,
+        }
+        return {name: rows for name, rows in kinds.items() if rows.any()}
 
 
 def read_outcomes(record: Record) -> Outcomes:

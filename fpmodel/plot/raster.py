@@ -89,7 +89,7 @@ def _by_value(ax: Axes, outcomes: Outcomes, rows: Ints, label: str) -> Floats:
     bar = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
     ax.figure.colorbar(bar, ax=ax, label=label)
     colours = np.array(bar.to_rgba(values))
-    for name, _, mask in outcomes.kinds():
+    for name, mask in outcomes.kinds().items():
         if name in _CENSORED:
             colours[mask[rows]] = to_rgba(_CENSORED[name])
             keys.append(Patch(color=_CENSORED[name], label=f"{name} the limit"))

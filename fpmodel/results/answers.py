@@ -205,8 +205,9 @@ class Answers(Uncertainty):
         return None if name is None else self._record.schema.unit_named(name)
 
 
-def record_of(fit: Answers) -> Record:
-    """What lies behind the fit or posterior that the user passed to a plot."""
-    if not isinstance(fit, Answers):
-        raise ValueError(f"a plot takes a Fit or a Posterior, not {type(fit).__name__}")
+def record_of(fit: Answers, caller: str = "a plot", kind: type[Answers] = Answers) -> Record:
+    """What lies behind the fit or posterior that the user passed to `caller`."""
+    if not isinstance(fit, kind):
+        wanted = "Fit or a Posterior" if kind is Answers else kind.__name__
+        raise ValueError(f"{caller} takes a {wanted}, not {type(fit).__name__}")
     return fit._record

@@ -154,7 +154,7 @@ class Uncertainty(ABC):
                 raise ValueError("times is empty")
 
             def contrast(grid: Grid) -> Quantity:
-                return asked.at(grid.times, is_asked=np.array_equal(grid.times, times))
+                return asked.curve(grid.times, is_asked=np.array_equal(grid.times, times))
 
             result = self._bands(contrast, coords, times, level, transform)
             result = result.transpose(..., "time", "level", missing_dims="ignore")

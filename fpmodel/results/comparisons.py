@@ -97,7 +97,7 @@ class Comparison:
         scale = PROBIT if self.record.problem.link.standardized else PLAIN
         return Difference(scale.forward, scale.back)
 
-    def at(self, times: np.ndarray, is_asked: bool = True) -> Quantity:
+    def curve(self, times: np.ndarray, is_asked: bool) -> Quantity:
         """(..., time). Times that the user did not ask for raise no warning and no error."""
         average = self._averages(times, is_asked)
         return lambda parameters: self._contrast(average(parameters), is_asked)

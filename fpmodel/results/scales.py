@@ -48,8 +48,8 @@ class Presentation(NamedTuple):
     censored: str
     latent: str
     covariance: str
-    unit: str
-    link_unit: str
+    coef: str
+    link_coef: str
     # Outcomes with more distinct intervals than this are drawn as measurements.
     max_categories: int
     # A measurement's mean can lie so far from zero that a line there would flatten the curve.
@@ -62,8 +62,8 @@ _STANDARDIZED = Presentation(
     censored="",
     latent="latent {outcome} (SD units)",
     covariance="correlation of latent {outcome}",
-    unit="SD units",
-    link_unit="link scale",
+    coef="SD units",
+    link_coef="link scale",
     max_categories=20,
     terms_without_zero_line=(),
 )
@@ -76,8 +76,8 @@ _MEASURED = Presentation(
     censored=" ({count:,} rows)",
     latent="{outcome}",
     covariance="covariance of {outcome}",
-    unit="{outcome}",
-    link_unit="{outcome}",
+    coef="{outcome}",
+    link_coef="{outcome}",
     max_categories=0,
     terms_without_zero_line=("Intercept",),
 )

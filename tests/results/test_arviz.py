@@ -98,9 +98,11 @@ def test_a_file_without_draws_gives_the_same(case, tmp_path):
 
 def test_a_draws_likelihood_is_near_the_exact_one(case):
     record = case[0]._record
-    sets = case[0]._distribution.predictive_draws(3, np.random.default_rng(0))
-    exact = np.array([log_likelihood(record.problem, each) for each in sets])
-    np.testing.assert_allclose(_log_likelihoods(record, sets).sum(1), exact.sum(1), atol=0.7)
+    sets = case[0]._distribution.predictive_draws(20, np.random.default_rng(0))
+    exact = np.array([log_likelihood(record.problem, draw).sum() for draw in sets])
+    errors = _log_likelihoods(record, sets).sum(axis=1) - exact
+    # EP's error is removed only at the estimate. What is left is small beside the draws' spread.
+    assert np.sqrt(np.mean(errors**2)) < min(0.5, exact.std() / 2)
 
 
 def test_thresholds_are_in_order_even_with_a_rare_level():

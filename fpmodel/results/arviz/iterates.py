@@ -29,7 +29,8 @@ def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Gr
                 f"others[{number}] has another {what}. Chains must be runs of one model on one "
                 'table; to compare models, use kind="parameters" or fpmodel.cross_validate'
             )
-        if any(_is_same_run(earlier, other) for earlier in runs[: number + 1]):
+        path = other.history["coef_weights"]
+        if any(np.array_equal(run.history["coef_weights"], path) for run in runs[: number + 1]):
             raise ValueError(f"others[{number}] repeats an earlier run: give it another seed")
     windows, rule = [*map(_window, runs)], "one for each run, cut to the shortest"
     if len(runs) == 1:
@@ -55,10 +56,6 @@ def _window(run: Record) -> Ints:
         )
     n_settled = int(np.sum(phases == "settle"))
     return np.arange(len(phases))[-max(n_settled - n_settled // 3, _FEWEST) :]
-
-
-def _is_same_run(first: Record, second: Record) -> bool:
-    return np.array_equal(first.history["coef_weights"], second.history["coef_weights"])
 
 
 def _difference(first: Record, second: Record, describe: Describe) -> str | None:

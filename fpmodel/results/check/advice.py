@@ -24,9 +24,9 @@ def remedy(record: Record, miss: Any, skewness: float) -> str:
     if miss.what == "outlier":
         otherwise = student and f", or else {student}"
         return f"correcting or dropping that row if it is a slip{otherwise}"
-    # A wrong scale also bends the means and fattens a tail, so it is the first thing to mend.
+    # A wrong scale also distorts the means and fattens a tail, so it is the first thing to mend.
     if skewness or (miss.what == "spread" and miss.group.startswith("forecast ")):
-        return _rescaling(record, skewness)
+        return _for_scale(record, skewness)
     if miss.what == "tails":
         heavier = student or "a smaller df for the noise" * (getattr(noise, "df", 1) > 1)
         return "looking for slips in the outcome" + f", and then {heavier}" * bool(heavier)
@@ -46,10 +46,10 @@ def remedy(record: Record, miss: Any, skewness: float) -> str:
         return "a weaker prior, or a process with a free covariance"
     if miss.what == "interaction":
         return f"adding {miss.group} to the formula"
-    return _bending(record, miss.group) if miss.what == "bend" else _following(record, miss.group)
+    return (_for_nonlinearity if miss.what == "bend" else _for_stretch)(record, miss.group)
 
 
-def _rescaling(record: Record, skewness: float) -> str:
+def _for_scale(record: Record, skewness: float) -> str:
     outcomes, link = record.cohort.panel.outcomes, record.problem.link
     lower, upper = link.intervals(outcomes, record.parameters.link)
     # On a side that is censored already, the extreme is infinite.
@@ -61,9 +61,9 @@ def _rescaling(record: Record, skewness: float) -> str:
     return f"{'a log' if can_log else 'another scale'} for the outcome, or grades and OrdinalLink"
 
 
-def _bending(record: Record, name: str) -> str:
+def _for_nonlinearity(record: Record, name: str) -> str:
     design, rows = record.schema.design, np.arange(record.cohort.panel.n_rows)
-    shares = dict(covariates(design, record.cohort, rows))[name].value_counts(normalize=True)
+    shares = covariates(design, record.cohort, rows)[name].value_counts(normalize=True)
     used = [factor.label for factor in design.formula.right.used if factor.columns == [name]]
     if curved := [label for label in used if label.startswith(("bs(", "cr(", "cc(", "poly("))]:
         return f"more degrees of freedom in {curved[0]}"
@@ -73,7 +73,7 @@ def _bending(record: Record, name: str) -> str:
     return f"{term} in place of {' + '.join(used)}" if used else f"adding {term} to the formula"
 
 
-def _following(record: Record, group: str) -> str:
+def _for_stretch(record: Record, group: str) -> str:
     """For a miss in a stretch of time."""
     problem, right = record.problem, record.schema.design.formula.right
     holders = [

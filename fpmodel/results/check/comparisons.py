@@ -12,13 +12,12 @@ from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.check import partitions
 from fpmodel.results.check.evidence import SHIFT, Comparison, cell_z, normal_score
 from fpmodel.results.check.forecasts import Forecasts, forecast
 from fpmodel.results.check.grades import grades
 from fpmodel.results.check.omitted import omitted_terms
 from fpmodel.results.check.outliers import outliers
-from fpmodel.results.check.partitions import Partition, by_value, crossed, whole
+from fpmodel.results.check.partitions import Partition, by_stretch, by_value, covariates
 from fpmodel.results.check.units import unit_spreads
 
 # The chance of any false alarm in a fit. Half of the 2% promised leaves room for approximations.
@@ -84,10 +83,10 @@ def _comparisons(
     schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, seed: int
 ) -> Iterator[Comparison]:
     forecasts = forecast(problem, parameters, seed)
-    stretches = partitions.by_stretch(schema, cohort, problem.process.basis, forecasts.rows)
-    covariates = partitions.covariates(schema.design, cohort, forecasts.rows)
-    groups = [by_value(name, values) for name, values in covariates]
-    cells = [stretches, *(crossed(group, stretches) for group in groups)]
+    stretches = by_stretch(schema, cohort, problem.process.basis, forecasts.rows)
+    columns = covariates(schema.design, cohort, forecasts.rows)
+    groups = [by_value(name, values) for name, values in columns.items()]
+    cells = [stretches, *(group.within(stretches) for group in groups)]
     units = cohort.independent[forecasts.subjects]
     yield from (_mean(forecasts, partition, units) for partition in cells)
     yield from omitted_terms(schema.design, cohort, forecasts, stretches)
@@ -120,7 +119,7 @@ def _runs(forecasts: Forecasts, noise_variance: float, panel: Panel) -> Comparis
     """
     errors = forecasts.score * np.sqrt(forecasts.variance + noise_variance)
     later = np.flatnonzero(np.diff(forecasts.subjects) == 0) + 1
-    products, pairs = errors[later] * errors[later - 1], whole(later)
+    products, pairs = errors[later] * errors[later - 1], Partition(0 * later, [("", "")])
     size = 2 * pairs.total(products) / pairs.total(errors[later] ** 2 + errors[later - 1] ** 2)
     z = cell_z(products, products**2, pairs, panel.nesting.owners()[forecasts.subjects[later]])
     # A few switches hold all the error of an outcome that seldom changes, which bounds the

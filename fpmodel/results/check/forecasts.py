@@ -115,7 +115,8 @@ def _filter(model: BlockModel, loadings: Floats, n_shared: Ints) -> _Filtered:
     firsts, lengths = ends[:-1][longest_first], np.diff(ends)[longest_first]
     carried = np.full(n_rows, size)
     carried[panel.offsets[:-1]] = n_shared
-    result = _Filtered(*np.empty((4, n_rows)), covariances=np.empty(loadings.shape))
+    by_row = {name: np.empty(n_rows) for name in ("mean", "variance", "score", "information")}
+    result = _Filtered(**by_row, covariances=np.empty(loadings.shape))
     means, covariances = np.zeros((len(firsts), size)), np.zeros((len(firsts), size, size))
     for position in range(lengths[0]):
         rows = firsts[lengths > position] + position

@@ -43,6 +43,14 @@ class _Candidate(NamedTuple):
     second: Floats
 
 
+class _MainEffect(NamedTuple):
+    """Its `code` in a formula, the table's columns that it `reads`, and its design's `columns`."""
+
+    code: str
+    reads: set[str]
+    columns: Floats
+
+
 def omitted_terms(
     design: Design, cohort: Cohort, forecasts: Forecasts, stretches: Partition
 ) -> Iterator[Comparison]:
@@ -59,7 +67,7 @@ def omitted_terms(
     # A thousand rows place a quantile well enough.
     some = np.random.default_rng(0).permutation(count)[:1000]
     fitted, least = fitted[some] @ axes, SHIFT * forecasts.sd.mean()
-    candidates = [*_bends(design, cohort, rows), *_interactions(design, designs)]
+    candidates = [*_nonlinear_terms(design, cohort, rows), *_interactions(design, designs)]
     for start in range(0, len(candidates), _BATCH):
         batch = candidates[start : start + _BATCH]
         levels = [(term.first[:, None] * term.second).reshape(-1, count) for term in batch]
@@ -97,8 +105,8 @@ def _z(scores: Floats) -> Floats:
     return normal_score(np.maximum(hotelling(share, df, n_units), chdtrc(df, [total @ total])))
 
 
-def _bends(design: Design, cohort: Cohort, rows: Ints) -> Iterator[_Candidate]:
-    for name, values in covariates(design, cohort, rows):
+def _nonlinear_terms(design: Design, cohort: Cohort, rows: Ints) -> Iterator[_Candidate]:
+    for name, values in covariates(design, cohort, rows).items():
         if values.dtype != "category" and values.nunique() > 2:
             # In ranks, a polynomial follows a step or a plateau, and no far value rules it.
             powers = legvander(2 * values.rank(pct=True).to_numpy() - 1, MAX_LEVELS - 1).T
@@ -116,11 +124,11 @@ def _interactions(design: Design, designs: Floats) -> list[_Candidate]:
         if term.degree == 1 and places:
             (factor,) = right.factors(term)
             code = quoted(label) if label == factor.column else label
-            effects.append((code, set(factor.columns), columns[places]))
+            effects.append(_MainEffect(code, reads=set(factor.columns), columns=columns[places]))
     pairs = [
-        _Candidate("interaction", f"{one}:{other}", first, second)
-        for (one, reads, first), (other, also_reads, second) in combinations(effects, 2)
-        if not reads & also_reads
+        _Candidate("interaction", f"{one.code}:{other.code}", one.columns, other.columns)
+        for one, other in combinations(effects, 2)
+        if not one.reads & other.reads
     ]
     widths = np.array([len(pair.first) * len(pair.second) for pair in pairs])
     order = np.argsort(widths, kind="stable")

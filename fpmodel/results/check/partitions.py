@@ -1,6 +1,5 @@
 """Ways to cut the rows into cells: by stretch of time, by group, and by both."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,26 +30,19 @@ class Partition(NamedTuple):
         """Each cell's sum of `values`, or its number of rows."""
         return np.bincount(self.cells, values, len(self.labels))
 
-
-def covariates(design: Design, cohort: Cohort, rows: Ints) -> Iterator[tuple[str, pd.Series]]:
-    """Each covariate's name, and its value at the given rows of the cohort. Factors are typed."""
-    owners = cohort.panel.owners(rows)
-    labelled = factors(design.formula, design.covariates)
-    for name in design.covariates:
-        column = design.covariates[name].iloc[owners]
-        yield name, column.astype("category") if name in labelled else column
-    for name in design.known.changing:
-        column = design.known.changing[name].iloc[rows]
-        yield name, column.astype("category") if name in design.formula.factor_columns else column
+    def within(self, stretches: "Partition") -> "Partition":
+        """Each of these groups in each stretch of time."""
+        labels = [(group, stretch) for group, _ in self.labels for _, stretch in stretches.labels]
+        return Partition(self.cells * len(stretches.labels) + stretches.cells, labels)
 
 
-def crossed(groups: Partition, stretches: Partition) -> Partition:
-    labels = [(group, stretch) for group, _ in groups.labels for _, stretch in stretches.labels]
-    return Partition(groups.cells * len(stretches.labels) + stretches.cells, labels)
-
-
-def whole(rows: Ints) -> Partition:
-    return Partition(np.zeros_like(rows), [("", "")])
+def covariates(design: Design, cohort: Cohort, rows: Ints) -> dict[str, pd.Series]:
+    """Each covariate's values at the given rows of the cohort. Factors are categorical."""
+    fixed, changing, owners = design.covariates, design.known.changing, cohort.panel.owners(rows)
+    columns = {name: fixed[name].iloc[owners] for name in fixed}
+    columns |= {name: changing[name].iloc[rows] for name in changing}
+    coded = {*factors(design.formula, fixed), *design.formula.factor_columns} & columns.keys()
+    return columns | {name: columns[name].astype("category") for name in coded}
 
 
 def by_stretch(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Partition:
