@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpmodel.base.arrays import Floats
+from fpmodel.marginal.matrices import inverse_of
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.model.conditioning import times
 from fpmodel.model.coordinates import Point
@@ -61,31 +62,34 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
     """H in the point's coordinates. For changes S and T in a level's Sigma, a unit whose
     information about its weights is P gives trace(P S P T) / 2."""
     coordinates, parameters = point.coordinates, point.parameters
-    place, by_locations = (
-        coordinates.places["covariance"],
-        point.jacobian[: len(sums.locations)].copy(),
-    )
-    by_covariances, result = point.covariance_derivatives, np.zeros((coordinates.size,) * 2)
+    place, result = coordinates.places["covariance"], np.zeros((coordinates.size,) * 2)
+    by_locations = point.jacobian[: len(sums.locations)].copy()
+    by_covariances = point.covariance_derivatives
     if coordinates.problem.is_pointwise:
         stretches, missed = _division_by_scale(point)
         by_coef = (parameters.coef @ stretches.mT).reshape(len(stretches), parameters.coef.size)
         by_locations[: parameters.coef.size, place] -= by_coef.T
         by_covariances = [
-            each - stretches @ level.covariance - level.covariance @ stretches.mT
-            for each, level in zip(by_covariances, parameters.levels, strict=True)
+            change - stretches @ level.covariance - level.covariance @ stretches.mT
+            for change, level in zip(by_covariances, parameters.levels, strict=True)
         ]
         result[place, place] = sums.rows * missed @ missed.T
-    for derivatives, products in zip(by_covariances, sums.weights, strict=True):
-        changes = derivatives.reshape(len(derivatives), derivatives.shape[1] ** 2)
-        result[place, place] += (
-            changes @ _kronecker_sum(products, derivatives.shape[1]) @ changes.T / 2
-        )
     result += by_locations.T @ sums.locations @ by_locations
+
+    # The first row and column are for a multiplier on every Sigma.
+    fisher = np.zeros((len(by_covariances[0]) + 1,) * 2)
+    for level, changes, products in zip(parameters.levels, by_covariances, sums.weights, strict=True):
+        changes = np.vstack([level.joint[None], changes]).reshape(len(fisher), -1)
+        fisher += changes @ _kronecker_sum(products, len(level.joint)) @ changes.T / 2
+    result[place, place] += fisher[1:, 1:]
     if coordinates.problem.link.standardized:
-        # The noise acts here as a scaling of the effects. Its score is then their square, whose
-        # variance is twice the information that treating the noise as a location gives.
-        noise = coordinates.places["noise_variance"]
-        result[noise, noise] *= 2
+        # Treated as a location, the noise gets the information d of E[u] alone, which is half that
+        # of u. More noise acts as a smaller Sigma, in the share whose Fisher information is 2 d.
+        noise, of_means = coordinates.n_locations, 1 / inverse_of(sums.locations)[-1, -1]
+        share = np.sqrt(2 * of_means / fisher[0, 0])
+        result[noise, noise] += of_means
+        result[noise, place] -= share * fisher[0, 1:]
+        result[place, noise] -= share * fisher[0, 1:]
     return result
 
 

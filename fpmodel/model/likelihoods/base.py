@@ -89,6 +89,10 @@ class Likelihood(ABC):  # noqa: B024 (a Link writes its intervals in place of lo
         gaps = np.diff(parameters, prepend=0)
         return np.cumsum(gaps * positive_ratio(np.diff(step, prepend=0) / gaps)) / scale
 
+    def intervals(self, outcomes: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """The lower and upper ends of what each row has seen. By default both are its outcome."""
+        return outcomes[:, 0], outcomes[:, 0]
+
     def thresholds(self, parameters: Floats) -> dict[str, float]:
         """The labelled values to report as `fit.thresholds`."""
         return dict(zip(self.parameters, parameters.tolist(), strict=True))
