@@ -3,8 +3,6 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import islice, product
 from typing import Any
 
@@ -16,7 +14,7 @@ import pandas as pd
 from fpmodel.base.arrays import Floats
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.formula import names
-from fpmodel.data.formula.expression import Expression, UnknownLevel, refuse_unknown
+from fpmodel.data.formula.expression import Expression, computing, refuse_unknown
 from fpmodel.data.formula.limits import MAX_COLUMNS
 from fpmodel.data.formula.sides import Formula
 
@@ -84,24 +82,13 @@ def _table(formula: Formula, covariates: pd.DataFrame) -> pd.DataFrame:
     return covariates.reset_index(drop=True).astype(floats)
 
 
-@contextmanager
-def _computing(what: str) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except UnknownLevel:
-        raise
-    except Exception as error:
-        raise ValueError(f"cannot compute {what}: {names.reveal(str(error))}") from error
-
-
 def _evaluate(factor: Expression, table: pd.DataFrame, learned: dict[str, Any]) -> Any:
-    with _computing(f"the formula's term {factor.label}"):
+    with computing(f"the formula's term {factor.label}"):
         return factor.transform(table, learned)
 
 
 def _materialize(spec: Any, values: dict[str, Any], index: pd.Index) -> Any:
-    with _computing("the formula's terms"):
+    with computing("the formula's terms"):
         rows = pd.DataFrame(index=index)
         return formulaic.model_matrix(spec, rows, context=values, na_action="ignore")
 

@@ -71,11 +71,8 @@ class Design:
         except UnknownLevel as mismatch:
             raise ValueError(f"the formula's levels= leave some out: {mismatch}") from None
         terms, groups, kinds = _describe(formula, coding, list(known.changing))
-        values, n_subjects, n_curves = (
-            _finite(matrix, terms),
-            len(known.fixed),
-            kinds.count(SUBJECT),
-        )
+        values = _finite(matrix, terms)
+        n_subjects, n_curves = len(known.fixed), kinds.count(SUBJECT)
         if not 0 < len(terms) <= MAX_COLUMNS:
             raise ValueError(
                 f"the formula makes {len(terms)} columns; 1 to {MAX_COLUMNS} are allowed"
@@ -222,10 +219,8 @@ def _describe(
         raise ValueError("a covariate cannot be called 'Intercept': rename it")
     kinds = [SUBJECT] * len(terms)
     for term, columns in coding.spec.term_indices.items():
-        label, read = (
-            right.label(term),
-            [n for factor in right.factors(term) for n in factor.columns],
-        )
+        label = right.label(term)
+        read = [name for factor in right.factors(term) for name in factor.columns]
         for column in columns:
             if right.is_constant(term):
                 rest = terms[column].removeprefix(label)

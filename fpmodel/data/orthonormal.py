@@ -25,33 +25,27 @@ def orthonormalize(
     A column is cleared only of those whose curves are at least as free as its own, so a constant
     term stays constant. A surface keeps its splines, on which its penalty is defined.
     """
-    of_subject, changing, constant = (
+    fixed, changing, constant = (
         np.flatnonzero(np.array(kinds) == kind) for kind in (SUBJECT, CHANGING, CONSTANT)
     )
-    size, n_curves = len(terms) + integrals.shape[1], len(of_subject)
+    size, n_curves = len(terms) + integrals.shape[1], len(fixed)
     transform = np.zeros((size, size))
-    transform[of_subject, :n_curves] = _orthonormalizer(
-        by_subject[:, of_subject], [terms[k] for k in of_subject]
-    )
+    transform[fixed, :n_curves] = _orthonormalizer(by_subject[:, fixed], [terms[k] for k in fixed])
     if by_row is not None and n_curves < len(terms):
-        order = np.concatenate([of_subject, changing, constant])
+        order = np.concatenate([fixed, changing, constant])
         places = np.r_[n_curves : n_curves + len(changing), size - len(constant) : size]
         whole = _orthonormalizer(by_row[:, order], [terms[k] for k in order])
         transform[order[:, None], places] = whole[:, n_curves:]
-    design, first = by_subject[:, of_subject] @ transform[of_subject, :n_curves], 0
+    design, first = by_subject[:, fixed] @ transform[fixed, :n_curves], 0
     for functional in functionals:
         splines = np.arange(first, first := first + functional.size)
         explained = design.T @ integrals[:, splines] / len(design)
         centred = integrals[:, splines] - design @ explained
         functional.check_span(centred, integrals[:, splines])
-        scale, places = (
-            np.sqrt(np.sum(centred**2) / len(design)),
-            n_curves + len(changing) + splines,
-        )
+        scale = np.sqrt(np.sum(centred**2) / len(design))
+        places = n_curves + len(changing) + splines
         transform[len(terms) + splines, places] = 1 / scale
-        transform[of_subject[:, None], places] = (
-            -transform[of_subject, :n_curves] @ explained / scale
-        )
+        transform[fixed[:, None], places] = -transform[fixed, :n_curves] @ explained / scale
     return transform
 
 

@@ -125,9 +125,8 @@ class Panel:
         if np.linalg.matrix_rank(self.design, tol=1e-6) < self.design.shape[1]:
             return True
         # A surface's columns are left out, because its penalty determines them.
-        row_terms = np.delete(
-            self.row_design, slice(self.layout.n_changing, self.layout.n_curved), 1
-        )
+        surfaces = slice(self.layout.n_changing, self.layout.n_curved)
+        row_terms = np.delete(self.row_design, surfaces, 1)
         if not row_terms.size:
             return False
         columns = np.hstack([self.design[self.owners()], row_terms])

@@ -117,9 +117,8 @@ def _separating_terms(design: Design, panel: Panel, sides: Ints, among: np.ndarr
         matrix, among = np.hstack([panel.design[owners], panel.row_design]), among[owners]
     else:
         matrix = np.hstack([panel.design, panel.row_design[panel.offsets[:-1]]])
-        low, high = (
-            extreme.reduceat(sides, panel.offsets[:-1]) for extreme in (np.minimum, np.maximum)
-        )
+        low = np.minimum.reduceat(sides, panel.offsets[:-1])
+        high = np.maximum.reduceat(sides, panel.offsets[:-1])
         sides = np.where(low == high, low, 0)
     matrix, to_terms, groups = matrix[:, columns], design.to_terms[:, columns], design.groups
     if (direction := _direction(matrix, sides)) is not None and not among.all():

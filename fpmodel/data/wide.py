@@ -114,9 +114,8 @@ def _matched(covariates: Any, ids: pd.Index, labelled: bool) -> pd.DataFrame:
         covariates = {covariates.name: covariates}
     if not isinstance(covariates, dict | pd.DataFrame | xr.Dataset):
         raise ValueError("covariates must be a DataFrame or a dict of columns")
-    return pd.DataFrame(
-        {name: _column(values, ids, labelled) for name, values in covariates.items()}
-    )
+    columns = {name: _column(values, ids, labelled) for name, values in covariates.items()}
+    return pd.DataFrame(columns)
 
 
 def _column(values: Any, ids: pd.Index, labelled: bool) -> Any:

@@ -32,25 +32,14 @@ from fpmodel.storage.absent import (
 from fpmodel.storage.plain import from_plain, to_plain
 
 ROLES = ("process", "link", "prior", "constraint", "sampler", "mstep", "start", "stopping")
-# The only classes that a file can ask for.
+_EXPORTERS = (bases, likelihoods, priors, constraints, samplers, msteps, starts, stopping)
+# The only classes that a file can ask for, each in a role whose contract it meets.
 _SHIPPED: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(bases.BSplineBasis, bases.FourierBasis, bases.PolynomialBasis),
-        *(LatentGaussianProcess, KernelProcess),
-        *(
-            likelihoods.ProbitLink,
-            likelihoods.LogitLink,
-            likelihoods.OrdinalLink,
-            likelihoods.TobitLink,
-        ),
+        *(getattr(package, name) for package in _EXPORTERS for name in package.__all__),
+        *(LatentGaussianProcess, KernelProcess, SmoothPrior, PublishedTruncation),
         *(noise.GaussianNoise, noise.LogisticNoise, noise.StudentNoise),
-        *(SmoothPrior, priors.FlatPrior, priors.SumOfPriors),
-        *(msteps.MLStep, msteps.REMLStep, msteps.SAEMStep),
-        *(samplers.GibbsSampler, samplers.BlockedGibbsSampler, samplers.ExactHMCSampler),
-        *(samplers.MetropolisSampler, PublishedTruncation),
-        *(constraints.AdaptiveTruncation, constraints.KernelShrinkage, constraints.Unconstrained),
-        *(starts.PropagationStart, starts.FlatStart, stopping.Settled, stopping.AfterIterations),
     )
 }
 _CONTRACTS: dict[str, type] = {
@@ -128,9 +117,9 @@ def _is_nested(value: Any) -> bool:
     return isinstance(value, dict) and "component" in value
 
 
-def _own_classes(saved: dict[str, Any]) -> set[str]:
+def _users_classes(saved: dict[str, Any]) -> set[str]:
     nested = [value["component"] for value in saved["settings"].values() if _is_nested(value)]
-    return set().union(*map(_own_classes, nested), () if saved["shipped"] else [saved["class"]])
+    return set().union(*map(_users_classes, nested), () if saved["shipped"] else [saved["class"]])
 
 
 def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
@@ -181,7 +170,7 @@ def restore(
     saved: dict[str, Any], tree: xr.DataTree, link_parameters: Floats, supplied: Sequence[Any]
 ) -> dict[str, Any]:
     """The components by role. A user's own come from `supplied`, or else are `Absent`."""
-    wanted = set().union(*map(_own_classes, saved.values()))
+    wanted = set().union(*map(_users_classes, saved.values()))
     if unused := [instance for instance in supplied if type(instance).__name__ not in wanted]:
         raise ValueError(
             "components takes instances of the fit's own classes "

@@ -24,11 +24,11 @@ def digests(values: Any) -> tuple[str, str]:
     content = _digest(values, seen)
     methods = {
         (type(value).__name__, place, name): getattr(
-            attribute, "fget", getattr(attribute, "func", attribute)
+            member, "fget", getattr(member, "func", member)
         )
         for value, _ in seen.values()
-        for place, name, attribute in _own_attributes(value)
-        if callable(attribute) or hasattr(attribute, "__get__")
+        for place, name, member in _users_members(value)
+        if callable(member) or hasattr(member, "__get__")
     }
     return content, _digest(methods, {})
 
@@ -61,7 +61,7 @@ def _parts(value: Any) -> Any:
     if isinstance(value, StartAt):
         return [type(value), value.fit.parameters]
     kinds = (*_VALUES, tuple, list, dict, np.ndarray, np.generic)
-    constants = [entry for entry in _own_attributes(value) if isinstance(entry[2], kinds)]
+    constants = [entry for entry in _users_members(value) if isinstance(entry[2], kinds)]
     return [type(value), constants, *_state(value)]
 
 
@@ -71,9 +71,7 @@ def _state(value: Any) -> list[Any]:
     def given(held: dict[Any, Any]) -> dict[Any, Any]:
         of_class = ((name, getattr(type(value), str(name), None)) for name in held)
         return {
-            name: held[name]
-            for name, attribute in of_class
-            if not isinstance(attribute, cached_property)
+            name: held[name] for name, member in of_class if not isinstance(member, cached_property)
         }
 
     if attrs.has(type(value)):
@@ -93,14 +91,14 @@ def _state(value: Any) -> list[Any]:
     return [given(part) if isinstance(part, dict) else part for part in parts]
 
 
-def _own_attributes(value: Any) -> list[tuple[int, str, Any]]:
+def _users_members(value: Any) -> list[tuple[int, str, Any]]:
     """What a user's subclass of a component defines, with each class's place in the order."""
     classes = type(value).__mro__
     is_ours = [kind.__module__.partition(".")[0] == "fpmodel" for kind in classes]
     return [
-        (place, name, attribute)
+        (place, name, member)
         for place, kind in enumerate(classes if any(is_ours) else ())
-        for name, attribute in vars(kind).items()
+        for name, member in vars(kind).items()
         if not (is_ours[place] or kind.__module__ == "builtins" or name.startswith("__"))
     ]
 

@@ -3,6 +3,8 @@
 import ast
 import copy
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Self
 
@@ -101,6 +103,18 @@ class Expression:
 
 class UnknownLevel(ValueError):
     """formulaic would code it as the reference level, with only a warning."""
+
+
+@contextmanager
+def computing(what: str) -> Iterator[None]:
+    """Turn whatever a formula's code raises into a ValueError that names its columns."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except UnknownLevel:
+        raise
+    except Exception as error:
+        raise ValueError(f"cannot compute {what}: {names.reveal(str(error))}") from error
 
 
 def refuse_unknown(values: Any, levels: Any) -> None:

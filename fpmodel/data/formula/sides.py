@@ -8,14 +8,12 @@ from typing import Any
 
 import attrs
 import formulaic
-import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
 from fpmodel.base.warnings import warn
-from fpmodel.data.formula import names
-from fpmodel.data.formula.expression import Expression, is_safe
+from fpmodel.data.formula.expression import Expression, computing, is_safe
 from fpmodel.data.formula.limits import MAX_CHARACTERS, check_cost, refuse_r_syntax
 from fpmodel.data.formula.terms import ONE_OUTCOME, Terms
 
@@ -151,13 +149,9 @@ class Formula:
         if self.left.column == self.outcome_name:
             return table[self.outcome_name]
         self.require_trust()
-        try:
-            with np.errstate(all="ignore"):
-                values = self.left.evaluate(table)
+        with computing(self.outcome_name):
+            values = self.left.evaluate(table)
             outcome = pd.Series(values, index=table.index, name=self.outcome_name)
-        except Exception as error:
-            reason = names.reveal(str(error))
-            raise ValueError(f"cannot compute {self.outcome_name}: {reason}") from error
         if undefined := outcome.isna().sum():
             raise ValueError(f"{self.outcome_name} is undefined in {undefined} rows")
         return outcome
