@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import fpmodel as fp
@@ -19,11 +20,16 @@ from fpmodel.cli import main
 from fpmodel.compiled import threads
 from fpmodel.storage import files, screening
 from tests.evaluation.test_jobs import blas_threads
-from tests.fitting.test_runs import assert_same
 from tests.helpers import in_new_python, quick_fit
 
 FIXTURES = Path(__file__).parent / "fixtures"
 MODEL = ["--formula", "y ~ x", "--subject", "subject", "--time", "time"]
+
+
+def assert_same(first, second):
+    histories = (fit.history.drop_vars("seconds") for fit in (first, second))
+    xr.testing.assert_identical(*histories)
+    xr.testing.assert_identical(first.draws, second.draws)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -194,7 +200,7 @@ def test_no_signal_handler_is_set(small_table, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_the_tests_of_control_c_pass_in_a_background_job():
-    chosen = "tests/fitting/test_runs.py::test_control_c_leaves_a_component_that_never_returns"
+    chosen = "tests/test_hosts.py::test_control_c_while_loading_does_not_blame_the_file"
     command = f"trap '' INT; exec '{sys.executable}' -m pytest -q --timeout 120 {chosen}"
     run = subprocess.run(command, shell=True, cwd=FIXTURES.parents[1], capture_output=True)
     assert b"1 passed" in run.stdout

@@ -30,14 +30,7 @@ from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.likelihoods import (
-    Likelihood,
-    Link,
-    LogitLink,
-    OrdinalLink,
-    ProbitLink,
-    TobitLink,
-)
+from fpmodel.model.likelihoods import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
 from fpmodel.model.likelihoods.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.results.comparisons import KINDS, check_names
@@ -95,13 +88,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> str:
+    link = _link(options)
     runner = AMCEM(
         process=LatentGaussianProcess(BSplineBasis(options.n_basis), pointwise=options.pointwise),
-        link=_link(options),
+        link=link,
         constraint=CONSTRAINTS[options.constraint](),
         max_iter=options.max_iter,
     )
-    asked, (table, options.subject) = _comparison(options), _read_units(options, runner.link)
+    asked, (table, options.subject) = _comparison(options), _read_units(options, link)
     saved, coefficients, figure = paths = _paths(options.out, options.file)
     compared = [saved.with_name(f"{saved.stem}-comparisons{end}") for end in (".csv", ".png")]
     paths += compared if asked else []
@@ -188,7 +182,7 @@ def _link(options: argparse.Namespace) -> Link:
     return kind(**{name: settings[name] for name in accepted})
 
 
-def _read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataFrame, list[str]]:
+def _read_units(options: argparse.Namespace, link: Link) -> tuple[pd.DataFrame, list[str]]:
     """A comma parts nested units, unless it is in a column's own name."""
     whole, parts = [options.subject], [name.strip() for name in options.subject.split(",")]
     if len(parts) == 1:
@@ -198,7 +192,7 @@ def _read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataF
     return _read(options, parts, link), parts
 
 
-def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd.DataFrame:
+def _read(options: argparse.Namespace, units: list[str], link: Link) -> pd.DataFrame:
     formula = Formula(options.formula)
     if formula.right.functionals:
         raise ValueError(

@@ -19,7 +19,7 @@ _REWORDINGS = {
     r"as in \w+Link\(levels=.*\)": "as in --levels A,B",
     r"\bn_basis\b(?!')": "--n-basis",
     r"\b(?:n_draws or )?max_iter\b": "--max-iter",
-    r"\bvalues=": "--values",
+    r"\b(values|encoding)=": r"--\1",
     r"Use fpmodel\.bootstrap$": "Use --bootstrap",
     r"\. (To choose other values, give them in|Give) table=.*": "",
     r"\. Pass checkpoint=.*": "",

@@ -241,3 +241,20 @@ def test_version(capsys):
 def test_help(command, capsys):
     assert main([command, "--help"]) == 0
     assert f"usage: fpmodel {command}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("options", [[], ["--constraint", "truncation"]])
+def test_curves_are_truncated_only_on_request(options):
+    assert main(["fit", "visits.csv", "--formula", "y ~ x", *COLUMNS, *options]) == 0
+    fit = fp.load("visits-fit.nc")
+    assert fit.settings["constraint"] == (fp.AdaptiveTruncation(0.1, 1) if options else None)
+    assert ("tighten" in fit.history["phase"]) == bool(options)
+
+
+def test_a_guessed_encoding_is_warned_of_with_the_option(small_table, capsys):
+    table = small_table.assign(x=np.where(small_table["x"] > 0, "Zürich", "Bern"))
+    table.to_csv("visits.csv", index=False, encoding="cp1252")
+    assert main(FIT) == 0
+    warning = capsys.readouterr().err.splitlines()[0]
+    assert "'Zürich'" in warning
+    assert "give --encoding (" in warning
