@@ -20,14 +20,12 @@ from fpmodel.amcem.stopping.monitor import LARGE_TABLE
 from fpmodel.base.seeds import Seed
 from fpmodel.data.panel import Panel
 from fpmodel.marginal.smoothing import find_mode
+from fpmodel.model.blocks import DENSE_ROWS
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import completed
 from fpmodel.model.model import Model
 from fpmodel.model.parameters import Parameters, check_shapes, stretch
 from fpmodel.model.problem import Problem
-
-# A subject with more rows than this leaves little to draw.
-_DENSE_ROWS = 100
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -200,8 +198,8 @@ class Algorithm:
 
 def default_draws(panel: Panel) -> int:
     """Draws a chain. More rows average away more noise, and dense ones leave little to draw."""
-    n_rows, is_dense = panel.n_rows, panel.n_rows > _DENSE_ROWS * panel.n_subjects
-    fewest = 1 if is_dense and n_rows > LARGE_TABLE else 4
+    n_rows, is_dense = panel.n_rows, panel.n_rows > DENSE_ROWS * panel.n_subjects
+    fewest = 4 if n_rows <= LARGE_TABLE else 1 if is_dense else 2
     return int(np.clip(2 ** round(np.log2(16_000 / n_rows)), fewest, 32))
 
 

@@ -19,14 +19,14 @@ from fpmodel.marginal.ascent import Iterate, Objective, curvature_of, with_prior
 from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of
+from fpmodel.marginal.search import negligible_gain
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Point
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors import FlatPrior, Prior
 
-# Newton's equation is solved until this share of the promised gain is left, in at most so many
-# passes. The next iteration corrects the rest.
-_GAIN_SHARE, _MAX_PASSES = 0.05, 4
+# Newton's equation is solved in at most so many passes. The next iteration corrects the rest.
+_MAX_PASSES = 4
 
 
 class Step(NamedTuple):
@@ -101,7 +101,9 @@ class LocalObjective:
             return evaluation.log_likelihood + change, point.pullback(evaluation.score) + gradient
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
-        tolerance = _GAIN_SHARE * self.newton_decrement**2 / 2 + 1e-9
+        gain = self.newton_decrement**2 / 2
+        negligible = negligible_gain(likelihood.problem)
+        tolerance = max(min(negligible, gain / 2), 1e-9)
         ascent = objective.ascend(self._start, self.curvature, _MAX_PASSES, tolerance)
         target = ascent.end.point.parameters
         return Step(target, target, likelihood.sites, ascent.failed and ascent.end is self._start)

@@ -15,6 +15,7 @@ from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import root_of
 from fpmodel.marginal.propagation import Approximation
+from fpmodel.marginal.search import MANY_UNITS
 from fpmodel.marginal.unit_information import outermost_roots, subject_roots
 from fpmodel.model.blocks import Block, Span
 from fpmodel.model.coordinates import Point
@@ -22,8 +23,6 @@ from fpmodel.model.problem import Problem
 
 # A unit with a smaller share of the design changes no standard error by more than about 0.2%.
 _INFLUENTIAL = 1 / 250
-# With more, estimating Sigma adds under 1% to a standard error.
-_MANY_SUBJECTS = 500
 # Directions with a smaller share of the largest information are not informed by the data.
 UNINFORMED = 1e-9
 # Past this leverage a unit is fitted almost exactly, and its score says nothing of its variance.
@@ -157,10 +156,10 @@ def _kenward_roger(
     Roger 1997), so the multiplier is (I + 2 U)^1/2. U is the sum of D'D - (X'D)^2 over independent
     errors in Sigma, where D is the change that one makes in the weighted design X. That is nothing
     for a curve on a common schedule, and most for a changing term. Nested units hold their level
-    without it.
+    without it, and among many subjects it adds under 1% to a standard error.
     """
     panel = likelihood.problem.panel
-    if panel.n_subjects > _MANY_SUBJECTS or panel.nesting.depth > 1:
+    if panel.n_subjects > MANY_UNITS or panel.nesting.depth > 1:
         return np.eye(len(whitener))
     parts = likelihood.each(
         point.model, lambda each: subject_roots(each, np.arange(each.model.block.panel.n_subjects))

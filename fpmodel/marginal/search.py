@@ -14,21 +14,22 @@ from fpmodel.compiled.held import Held
 from fpmodel.marginal.ascent import Ascent, Objective, curvature_of, with_prior
 from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import Evaluation, MarginalLikelihood
+from fpmodel.model.blocks import DENSE_ROWS
 from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
 # The search ends when the objective can gain no more than this, a fifth of a standard error. Past
-# so many subjects the gain grows with them: it then lies in the smallest components.
-_GAIN, _MANY_SUBJECTS = 0.02, 400
-# Without a prior on Sigma the top is flat, and a step promises far less than is left to gain.
-_GAIN_ON_A_PLATEAU = 1e-4
-# Steps in the first ascent, whose smoothing weights are a guess; in each later one; and in all.
-_FIRST_STEPS, _STEPS, MAX_STEPS = 3, 15, 300
+# so many units the gain grows with them: it then lies in the smallest components.
+_GAIN, MANY_UNITS = 0.02, 500
+# Without a prior on Sigma the top is flat, and a step promises only this share of what is left.
+_ON_A_PLATEAU = 0.005
+# Steps in the first ascent, whose smoothing weights are a guess; in each later one; and the ascents.
+_FIRST_STEPS, _STEPS, MAX_ASCENTS = 3, 15, 20
 # A large table is first fitted on this many rows, and then on eight times more at each stage.
-_FIRST_ROWS, _MIN_ROWS_EACH, _MIN_SUBJECTS = 2**14, 100, 200
-RAN_OUT = f"it had not reached the maximum in {MAX_STEPS} steps"
+_FIRST_ROWS, _MIN_SUBJECTS = 2**14, 200
+RAN_OUT = f"it had not reached the maximum in {MAX_ASCENTS} ascents"
 
 Revision = Callable[[Any, Parameters, Evaluation], Any]
 
@@ -75,7 +76,7 @@ class Search:
 
     def maximize(self, parameters: Parameters, prior: Any, revise: Revision | None = None) -> Mode:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
-        n_steps, log_likelihood = 0, -np.inf
+        n_ascents, log_likelihood = 0, -np.inf
         while True:
             coordinates = Coordinates(self._problem, parameters.of_full_rank(), self._family)
             origin = coordinates.at_origin
@@ -93,20 +94,16 @@ class Search:
             information = information_at(origin, evaluation.information)
             curvature = curvature_of(coordinates, information, prior)
             tolerance = self._tolerance(coordinates, curvature - information)
-            max_steps = _STEPS if n_steps else _FIRST_STEPS
+            max_steps = _STEPS if n_ascents else _FIRST_STEPS
             ascent = objective.ascend(start, curvature, max_steps, tolerance)
 
             # An ascent starts below the last one's end if a kernel's logit was clipped.
-            last_end = (
-                log_likelihood + prior.log_density(self._problem, parameters)
-                if n_steps
-                else -np.inf
-            )
+            last_end = log_likelihood + prior.log_density(self._problem, parameters)
             gain = ascent.end.value - max(start.value, last_end)
-            parameters, n_steps = ascent.end.point.parameters, n_steps + max_steps
+            parameters, n_ascents = ascent.end.point.parameters, n_ascents + 1
             log_likelihood = ascent.end.value - prior.log_density(self._problem, parameters)
             is_over = (ascent.converged or ascent.failed) and gain < 5 * tolerance
-            if is_over or n_steps >= MAX_STEPS:
+            if is_over or n_ascents == MAX_ASCENTS:
                 return Mode(
                     parameters=parameters,
                     prior=prior,
@@ -123,12 +120,18 @@ class Search:
 
     def _tolerance(self, coordinates: Coordinates, prior_curvature: Floats) -> float:
         """The gain that is not worth a step."""
+        # The damping is the same for every variance, so any unevenness is a prior's.
         of_covariance = prior_curvature.diagonal()[coordinates.places["covariance"]]
-        has_prior = of_covariance.size and np.ptp(of_covariance) > 1e-3
+        if not (of_covariance.size and np.ptp(of_covariance) > 1e-3):
+            return _ON_A_PLATEAU * negligible_gain(self._likelihood.problem)
         # A kernel that only centres the prior need not be as exact as the outermost units allow.
-        level = 0 if self._family is self._problem.family else -1
-        n_units = self._likelihood.problem.panel.nesting.counts[level]
-        return (_GAIN if has_prior else _GAIN_ON_A_PLATEAU) * max(1, n_units / _MANY_SUBJECTS)
+        is_final = self._family is self._problem.family
+        return negligible_gain(self._likelihood.problem, level=0 if is_final else -1)
+
+
+def negligible_gain(problem: Problem, level: int = 0) -> float:
+    """In the objective, if the units of this level of nesting are the independent ones."""
+    return _GAIN * max(1, problem.panel.nesting.counts[level] / MANY_UNITS)
 
 
 def _failure(ascent: Ascent, evaluation: Evaluation, is_over: bool) -> str:
@@ -144,7 +147,7 @@ def stages(problem: Problem) -> list[Problem]:
     panel, parts, size = problem.panel, [], _FIRST_ROWS
     while 2 * size < panel.n_rows:
         # Dense subjects lose rows first, staggered so that no time is left out.
-        strides = np.clip(panel.counts // _MIN_ROWS_EACH, 1, -(-panel.n_rows // size))
+        strides = np.clip(panel.counts // DENSE_ROWS, 1, -(-panel.n_rows // size))
         firsts = np.arange(panel.n_subjects) % strides
         counts = -((firsts - panel.counts) // strides)
         least = max(_MIN_SUBJECTS, 10 * panel.design.shape[1])

@@ -19,6 +19,8 @@ from fpmodel.model.terms import random_design, row_term_design
 BLOCK_ROWS = 2**14
 # A block's subjects share the work on their grid, so it is twice as large if they would be fewer.
 _FEW_SUBJECTS = 16
+# So many rows all but fix a subject's curve.
+DENSE_ROWS = 100
 
 
 class Span(NamedTuple):

@@ -272,6 +272,12 @@ class Posterior:
         variance = variance / np.maximum(1 - self.sites.precision * variance, 1e-12)
         return Normal(self.latent_mean - variance * self.site_scores, variance)
 
+    def response(self, change: Floats) -> Floats:
+        """(row,): Cov(eta) times `change`, by which E[eta] moves if that is added to each nu."""
+        design, conditioning = self.predictor.design, self.conditioning
+        whitened = conditioning.upward(design.project(change[None])).whitened
+        return design.evaluate(conditioning.downward(whitened).weights[-1])[0]
+
     def log_site_ratios(self, latent: Floats) -> Floats:
         """Each log site at `latent` (draw, row), less its value at the mean."""
         deviation = latent - self.latent_mean

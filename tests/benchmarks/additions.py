@@ -13,7 +13,7 @@ DEFAULT = fp.AMCEM(max_iter=150, n_threads=1)
 RUNNERS = {
     "The default": DEFAULT,
     "`start=FlatStart()`": attrs.evolve(DEFAULT, start=fp.FlatStart()),
-    "`anchor=0`": attrs.evolve(DEFAULT, constraint=fp.AdaptiveTruncation(anchor=0)),
+    "`prior=FlatPrior()`": attrs.evolve(DEFAULT, prior=fp.FlatPrior()),
     "`AdaptiveTruncation(0.05)`": attrs.evolve(DEFAULT, constraint=fp.AdaptiveTruncation(0.05)),
     "`mstep=REMLStep()`": attrs.evolve(DEFAULT, mstep=fp.REMLStep()),
     "`freeze_after=10**9`": attrs.evolve(DEFAULT, constraint=fp.AdaptiveTruncation(0.1, 10**9)),

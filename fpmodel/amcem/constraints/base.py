@@ -114,6 +114,10 @@ class SmoothnessConstraint(ABC):
         """A copy of a tuned constraint with less smoothing bias, on which bands are built."""
         return self
 
+    @property
+    def _only_sets_prior(self) -> bool:
+        return type(self).adapt is NoConstraint.adapt
+
 
 @attrs.frozen(repr=False)
 class NoConstraint(SmoothnessConstraint):
@@ -127,11 +131,8 @@ class NoConstraint(SmoothnessConstraint):
 
 
 @attrs.frozen
-class Unconstrained(SmoothnessConstraint):
+class Unconstrained(NoConstraint):
     """No bounds, and `FlatPrior`. Only the basis smooths, so keep it small."""
 
     def default_prior(self, problem: Problem) -> Prior:
         return surface_penalty(problem) or FlatPrior()
-
-    def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
-        return step.proposal, state

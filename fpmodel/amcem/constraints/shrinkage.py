@@ -7,12 +7,11 @@ import numpy as np
 from attrs.validators import optional
 from scipy.special import softmax
 
-from fpmodel.amcem.constraints.base import ConstraintState, SmoothnessConstraint, Step
+from fpmodel.amcem.constraints.base import NoConstraint
 from fpmodel.amcem.constraints.pilot import Pilot
 from fpmodel.base.validators import between
 from fpmodel.compiled.threads import in_parallel
 from fpmodel.marginal.smoothing import STRENGTH, SmoothPrior, modes_along
-from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors.penalty import LIGHT
 from fpmodel.model.problem import Problem
 
@@ -20,7 +19,7 @@ _STRENGTHS = np.array([300, 100, 30, 10, 3.0])
 
 
 @attrs.frozen
-class KernelShrinkage(SmoothnessConstraint):
+class KernelShrinkage(NoConstraint):
     """No bounds, and a `SmoothPrior` with these settings.
 
     Parameters
@@ -50,9 +49,6 @@ class KernelShrinkage(SmoothnessConstraint):
         if self.strength is None:
             raise ValueError("KernelShrinkage has no strength yet: call tune first")
         return SmoothPrior(self.strength, coef_penalty=self.coef_penalty)
-
-    def adapt(self, state: ConstraintState, step: Step) -> tuple[Parameters, ConstraintState]:
-        return step.proposal, state
 
     def lighter(self) -> Self:
         return attrs.evolve(self, coef_penalty=min(self.coef_penalty, LIGHT))

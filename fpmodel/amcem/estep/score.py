@@ -15,6 +15,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.model.conditioning import times
 from fpmodel.model.gradient import Remainder, level_remainders, predictor_gradient
+from fpmodel.model.likelihoods.rows import Tilted
 from fpmodel.model.parameters import DIFFERENCE_STEP
 
 
@@ -99,34 +100,58 @@ def monte_carlo_score(
     approximation: Approximation, sums: ScoreSums, through_scale: bool = True
 ) -> MonteCarloScore:
     """A parameter of the rows has a control variate too: the quadratic in eta that is nearest to its
-    score, whose mean Stein's identity gives better than the draws do."""
-    posterior = approximation.posterior
+    score, whose mean Stein's identity gives better than the draws do.
+
+    The identity takes the quadratic's linear part c'eta to a'E[r], with a = Cov(eta) c. On dense
+    rows that nearly cancels the score itself, so r's own nearest quadratic must be taken out too.
+    """
+    posterior, model = approximation.posterior, approximation.model
     gradient = predictor_gradient(posterior, sums.remainder)
     shift_gap = gradient.latent_shift - sums.latent_shift
     square_gap = gradient.latent_square - sums.latent_square
-    linear, quadratic = _nearest_quadratic(approximation)
+    nearest = _nearest_quadratics(approximation)
+    linear, quadratic = nearest.linear[1:], nearest.quadratic[1:]
     parameter_scores = sums.parameter_scores + linear * shift_gap + quadratic * square_gap
+    score = model.scores(gradient, parameter_scores, through_scale=through_scale)
+
+    # a'x is c'Cov(eta) x, so one solution serves every parameter.
+    response = posterior.response(nearest.quadratic[0] * square_gap)
+    stop = len(model.model.parameters.locations) + 1
+    of_rows = response @ model.rows.chain_rule(linear)
+    score[stop - len(of_rows) : stop] += of_rows
     return MonteCarloScore(
-        score=approximation.model.scores(gradient, parameter_scores, through_scale=through_scale),
+        score=score,
         discrepancy=-float(posterior.sites.precision @ square_gap),
         scale=float(posterior.sites.precision @ posterior.marginal.variance),
     )
 
 
-def _nearest_quadratic(approximation: Approximation) -> tuple[Floats, Floats]:
-    """The coefficients (k, row) of eta - m and of (eta - m)^2.
+class _Quadratics(NamedTuple):
+    """The coefficients (score, row) of eta - m and of (eta - m)^2."""
 
-    Its tilted mean changes with the cavity's mean and variance as the parameter's score does. With
-    k = 1 / (1 + tau v), those derivatives are k linear, and k s linear + k^2 quadratic.
+    linear: Floats
+    quadratic: Floats
+
+
+def _nearest_quadratics(approximation: Approximation) -> _Quadratics:
+    """To each row's score in eta, and then to its scores in its own parameters.
+
+    A quadratic is nearest if its tilted mean changes with the cavity's mean and variance as the
+    score's does. With k = 1 / (1 + tau v), those derivatives are k linear, and
+    k s linear + k^2 quadratic.
     """
     posterior, rows = approximation.posterior, approximation.model.rows
-    cavity, scores = posterior.cavity, approximation.tilted.parameter_scores
-    sd = np.sqrt(cavity.variance + approximation.model.model.parameters.noise_variance)
-    step = DIFFERENCE_STEP**0.5 * sd
-    by_mean = (rows.tilted(cavity.mean + step, cavity.variance).parameter_scores - scores) / step
-    step = step * sd
-    by_variance = (
-        rows.tilted(cavity.mean, cavity.variance + step).parameter_scores - scores
-    ) / step
+    cavity = posterior.cavity
+
+    def scores(tilted: Tilted) -> Floats:
+        return np.vstack([tilted.score, tilted.parameter_scores])
+
+    variance = cavity.variance + approximation.model.model.parameters.noise_variance
+    mean_step, variance_step = np.sqrt(DIFFERENCE_STEP * variance), DIFFERENCE_STEP**0.5 * variance
+    at_cavity = scores(approximation.tilted)
+    by_mean = scores(rows.tilted(cavity.mean + mean_step, cavity.variance)) - at_cavity
+    by_variance = scores(rows.tilted(cavity.mean, cavity.variance + variance_step)) - at_cavity
+    by_mean /= mean_step
     widening = 1 + posterior.sites.precision * cavity.variance
-    return by_mean * widening, (by_variance - by_mean * posterior.site_scores) * widening**2
+    quadratic = (by_variance / variance_step - by_mean * posterior.site_scores) * widening**2
+    return _Quadratics(by_mean * widening, quadratic)

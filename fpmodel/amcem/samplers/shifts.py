@@ -16,12 +16,10 @@ from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.compiled.bits import Bits, bits_of
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import truncated_normal
+from fpmodel.model.blocks import DENSE_ROWS
 
 # The leading components that are moved along. Later ones are too small to be slow.
 _N_DIRECTIONS = 3
-# With more rows, one of them is always too near its interval's end to leave any room, unless
-# all the ends lie on one side, as they do for a subject whose outcome never changes.
-_MAX_ROWS = 100
 
 
 class Shifts(NamedTuple):
@@ -40,8 +38,9 @@ class Shifts(NamedTuple):
         def lacks(rows: Bools) -> Bools:
             return np.diff(np.searchsorted(np.flatnonzero(rows), target.offsets)) == 0
 
+        # Of dense rows, one is always too near its end to leave any room, unless all lie one way.
         is_one_sided = lacks(np.isfinite(target.lower)) | lacks(np.isfinite(target.upper))
-        has_room = (np.diff(target.offsets) <= _MAX_ROWS) & lacks(target.lower == target.upper)
+        has_room = (np.diff(target.offsets) <= DENSE_ROWS) & lacks(target.lower == target.upper)
         subjects = np.flatnonzero(has_room | is_one_sided)
         # R is lower triangular, so its last columns involve only the last columns of G.
         columns = np.arange(target.rank)[::-1][:_N_DIRECTIONS].copy()

@@ -13,11 +13,8 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import whole
 from fpmodel.model.parameters import Parameters, average
 
-# Iterations before the first look. The usual number leaves ArviZ two halves of four iterates, and
-# the one for a large table leaves the two that an error can be measured from.
-_USUAL, _FEWEST = 12, 3
-# Steps from which the Monte Carlo error is measured.
-_MAX_STEPS = 20
+# Iterations before the first look, which leave ArviZ two halves of four iterates.
+_USUAL = 12
 # The share of their error that the slowest directions lose in one of EM's own steps.
 _EM_PACE = 1 / 30
 # On the public tables, valid samplers keep the mean of `stein_discrepancy` within 0.03.
@@ -35,8 +32,9 @@ class _Look(NamedTuple):
 class Settled(StoppingRule):
     """Averages the iterates made since the constraint stopped changing, less their first third.
 
-    The run has converged when the Newton decrement at that mean is within the runner's `tolerance`.
-    It is measured twice: from the length of the steps, which are Monte Carlo noise once the run has
+    A Newton step's length in standard errors is the Newton decrement of the point that it left. The
+    run has converged when the decrement that this implies for the mean is within the runner's
+    `tolerance`. It is measured twice: from the steps, which are Monte Carlo noise once the run has
     arrived, and from the drift between the window's two halves.
 
     A run that stands still has not converged if its draws do not follow their target, if its steps
@@ -45,19 +43,19 @@ class Settled(StoppingRule):
     Parameters
     ----------
     min_iterations : int, optional
-        Settled iterations before the first look; at least 3. By default 12, or 3 for a table of
+        Settled iterations before the first look; at least 3. By default 12, or 1 for a table of
         over 262,144 rows.
     max_effort : int
         While Monte Carlo error is the obstacle the draws grow, up to this multiple.
     """
 
-    min_iterations: int | None = attrs.field(default=None, validator=optional(whole(_FEWEST)))
+    min_iterations: int | None = attrs.field(default=None, validator=optional(whole(3)))
     max_effort: int = attrs.field(default=64, validator=whole(1))
 
     def judge(self, progress: Progress) -> Verdict:
         count, tolerance = progress.n_settled, progress.tolerance
         is_large = progress.problem.panel.n_rows > LARGE_TABLE
-        least = self.min_iterations or (_FEWEST if is_large else _USUAL)
+        least = self.min_iterations or (1 if is_large else _USUAL)
         if count < least:
             reason = (
                 f"it takes {least} iterations after the smoothing has frozen to judge, and there "
@@ -83,7 +81,7 @@ class Settled(StoppingRule):
         )
         if look.monte_carlo_error > tolerance:
             reason = f"the estimates are too noisy ({figures}). Raise n_draws or max_iter"
-            effort = effort if count % least else min(2 * effort, self.max_effort)
+            effort = effort if count % _USUAL else min(2 * effort, self.max_effort)
         return Verdict(reason=reason, effort=effort, diagnostics=diagnostics)
 
     def estimate(self, progress: Progress) -> Parameters:
@@ -108,14 +106,14 @@ def _look(progress: Progress) -> _Look:
     A step that goes only a share of the way is divided by that share. The distance that is left to
     go is then the pace of the drift over that share.
     """
-    window, metric = _window(progress), progress.newton_metric
-    shares, half = _recent(progress, "mstep_step_size", 1.0), len(window) // 2
-    n_steps = min(len(window), _MAX_STEPS)
-    steps = np.diff([*map(metric.step_to, progress.path[-n_steps - 1 :])], axis=0)
-    squares = metric.decrements(steps / shares[-n_steps:, None]) ** 2
-    error = np.sqrt(squares.mean(axis=0) / (2 * len(window)))
+    count, metric = len(_window(progress)), progress.newton_metric
+    shares = _recent(progress, "mstep_step_size", 1.0)
+    positions = np.array([*map(metric.step_to, progress.path[-count - 1 :])])
+    squares = metric.decrements(np.diff(positions, axis=0) / shares[:, None]) ** 2
+    error = np.sqrt(squares.mean(axis=0) / (2 * count))
 
-    between = metric.step_to(average(window[-half:])) - metric.step_to(average(window[:half]))
+    half = len(positions) // 2
+    between = positions[-half:].mean(axis=0) - positions[:half].mean(axis=0)
     pace = shares.mean() * (1 if progress.takes_newton_steps else _EM_PACE)
     drift = metric.decrements(between) * max(1 / 2, 1 / (half * pace) if pace < 1 else 0)
     unit = usual_error(progress.problem)
@@ -124,7 +122,7 @@ def _look(progress: Progress) -> _Look:
 
 def _fault_of_draws(progress: Progress) -> str:
     discrepancies = np.nan_to_num(_recent(progress, "stein_discrepancy"))
-    by_chance = 3 * discrepancies.std(ddof=1) / np.sqrt(len(discrepancies))
+    by_chance = 3 * discrepancies.std() / np.sqrt(len(discrepancies) - 1 or 1)
     if abs(discrepancies.mean()) <= _MAX_DISCREPANCY + by_chance:
         return ""
     return (

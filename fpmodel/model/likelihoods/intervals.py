@@ -1,5 +1,6 @@
 """Rows that say which interval W = eta + noise lies in, as those of every `Link` do."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -189,4 +190,4 @@ class IntervalRows(Rows):
 
 
 def _as_matrix(by_row: Floats) -> Floats:
-    return np.ascontiguousarray(by_row).reshape(int(np.prod(by_row.shape[:-1])), by_row.shape[-1])
+    return np.ascontiguousarray(by_row).reshape(math.prod(by_row.shape[:-1]), by_row.shape[-1])
