@@ -176,20 +176,27 @@ def test_a_fit_says_when_errors_do_not_apply(parts):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("share", [0.05, -1], ids=["noise collapses", "Sigma collapses"])
-def test_a_collapsed_estimate_cannot_hide_behind_its_own_wide_errors(share):
+@pytest.mark.filterwarnings("ignore:the model misses the data")
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda values: 0.95 * values + 0.05 * values.mean(),
+        lambda values: np.where(values < values[-3], 1e-6 * values[-1], values),
+        lambda values: np.where(values < values[-1], 0, values),
+    ],
+    ids=["noise collapses", "Sigma collapses", "Sigma has rank 1"],
+)
+def test_a_collapsed_estimate_cannot_hide_behind_its_own_wide_errors(change):
     class Shrinking(fp.MLStep):
         def maximize(self, statistics):
-            found = super().maximize(statistics)
-            values, vectors = np.linalg.eigh(found.covariance)
-            if share > 0:
-                values = (1 - share) * values + share * values.mean()
-            else:
-                values[:-3] /= 2
-            return attrs.evolve(found, covariance=vectors * values @ vectors.T)
+            proposal = super().maximize(statistics)
+            values, vectors = np.linalg.eigh(proposal.covariance)
+            return attrs.evolve(proposal, covariance=vectors * change(values) @ vectors.T)
 
     runner = fp.AMCEM(mstep=Shrinking(), stopping=fp.AfterIterations(100))
-    assert not runner.fit("y ~ x", fp.Simulation().sample(1), seed=1, progress=False).has_errors
+    fit = runner.fit("y ~ x", fp.Simulation().sample(1), seed=1, progress=False)
+    assert not fit.has_errors
+    assert "standard errors from the objective's maximum" in fit.summary()
 
 
 class OwnStep(fp.MStep):
