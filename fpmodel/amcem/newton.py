@@ -19,14 +19,10 @@ from fpmodel.marginal.ascent import Iterate, Objective, curvature_of, with_prior
 from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of
-from fpmodel.marginal.search import negligible_gain
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Point
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors import FlatPrior, Prior
-
-# Newton's equation is solved in at most so many passes. The next iteration corrects the rest.
-_MAX_PASSES = 4
 
 
 class Step(NamedTuple):
@@ -82,14 +78,15 @@ class LocalObjective:
         """EP's value, plus the change in EP's error from its own maximum to here, to first order."""
         coordinates = self.point.coordinates
         to_mode = coordinates.step_to(find_mode(coordinates.problem).parameters)
-        return float(self._start.value - self._error_at(coordinates.at(to_mode))[0])
+        return float(self._start.value - self._error_after(to_mode)[0])
 
     def newton_step(self) -> Step:
-        """To the maximum of a function with the Monte Carlo gradient here, and EP's curvature:
+        """H^-1 g, cut short until it raises a function that has the Monte Carlo gradient g here:
 
             EP's objective + the change in EP's error, as the Monte Carlo score measures it
 
-        H starts the solution, and EP's own gradient refines it and checks that it rises.
+        That change is known only to first order. Steps that went on to the function's maximum would
+        magnify the draws' noise where the objective is flatter than H, and diverge.
         """
         likelihood = MarginalLikelihood(
             self.point.coordinates.problem, self.expectation.chains.sites
@@ -97,16 +94,13 @@ class LocalObjective:
 
         def log_likelihood(point: Point) -> tuple[float, Floats]:
             evaluation = likelihood.evaluate(point.model)
-            change, gradient = self._error_at(point)
+            change, gradient = self._error_after(point.step)
             return evaluation.log_likelihood + change, point.pullback(evaluation.score) + gradient
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
-        gain = self.newton_decrement**2 / 2
-        negligible = negligible_gain(likelihood.problem)
-        tolerance = max(min(negligible, gain / 2), 1e-9)
-        ascent = objective.ascend(self._start, self.curvature, _MAX_PASSES, tolerance)
+        ascent = objective.ascend(self._start, self.curvature, max_steps=1, tolerance=1e-9)
         target = ascent.end.point.parameters
-        return Step(target, target, likelihood.sites, ascent.failed and ascent.end is self._start)
+        return Step(target, target, likelihood.sites, ascent.failed)
 
     def em_step(self) -> Step:
         """Of the EM gradient algorithm (Lange 1995), with H added to I so that it never overshoots."""
@@ -135,34 +129,17 @@ class LocalObjective:
         """The Monte Carlo score less EP's."""
         return self.point.pullback(self.expectation.score - self.expectation.propagation.score)
 
-    def _error_at(self, point: Point) -> tuple[float, Floats]:
-        """The change in the log-likelihood less EP's from the E-step's point, and its gradient.
+    def _error_after(self, step: Floats) -> tuple[float, Floats]:
+        """The change in the log-likelihood less EP's, and its gradient. It is linear in the step.
 
-        It is taken to be linear in the locations and in each Sigma. Were it linear in their logs,
-        its curvature would cancel that of the small components, and steps would overshoot. The part
-        that grows as the intervals' ends get sharper is linear in sigma, for the same reason.
+        But the part that grows as the intervals' ends get sharper is linear in sigma, and not in its
+        log. Taken in the log it would have no limit, and on `toenail` overshoots tenfold.
         """
-        places, step = point.coordinates.places, point.step
-        noise, gradient = places["noise_variance"], self._correction.copy()
-        gradient[places["covariance"]] = 0
-        falling, growth = np.minimum(gradient[noise], 0), np.expm1(step[noise] / 2)
-        value = gradient @ step + falling @ (2 * growth - step[noise])
+        noise, gradient = self.point.coordinates.places["noise_variance"], self._correction.copy()
+        value, falling = gradient @ step, np.minimum(gradient[noise], 0)
+        growth = np.expm1(step[noise] / 2)
         gradient[noise] += falling * growth
-
-        by_factors = [np.zeros(point.coordinates.n_locations + 1)]
-        for origin, factor, by_origin in zip(
-            self.point.factors, point.factors, self._correction_in_factors, strict=True
-        ):
-            # Where the origin's Sigma is I, the gradient in Sigma is half of this symmetric matrix.
-            upper, inverse = np.triu(origin.T @ by_origin), np.linalg.pinv(origin)
-            symmetric, whitened = upper + np.triu(upper, 1).T, inverse @ factor
-            value += (np.sum(whitened * (symmetric @ whitened)) - symmetric.trace()) / 2
-            by_factors.append((inverse.T @ symmetric @ whitened).ravel())
-        return float(value), gradient + point.pullback(np.concatenate(by_factors))
-
-    @cached_property
-    def _correction_in_factors(self) -> list[Floats]:
-        return self.point.in_factors(self.expectation.score - self.expectation.propagation.score)
+        return float(value + falling @ (2 * growth - step[noise])), gradient
 
     @cached_property
     def _start(self) -> Iterate:

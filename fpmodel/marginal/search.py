@@ -23,8 +23,8 @@ from fpmodel.model.problem import Problem
 # The search ends when the objective can gain no more than this, a fifth of a standard error. Past
 # so many units the gain grows with them: it then lies in the smallest components.
 _GAIN, MANY_UNITS = 0.02, 500
-# Without a prior on Sigma the top is flat, and a step promises only this share of what is left.
-_ON_A_PLATEAU = 0.005
+# Without a prior on Sigma the top is flat, and a step promises far less than is left to gain.
+_GAIN_ON_A_PLATEAU = 1e-4
 # Steps in the first ascent, whose smoothing weights are a guess; in each later one; and the ascents.
 _FIRST_STEPS, _STEPS, MAX_ASCENTS = 3, 15, 20
 # A large table is first fitted on this many rows, and then on eight times more at each stage.
@@ -122,16 +122,11 @@ class Search:
         """The gain that is not worth a step."""
         # The damping is the same for every variance, so any unevenness is a prior's.
         of_covariance = prior_curvature.diagonal()[coordinates.places["covariance"]]
-        if not (of_covariance.size and np.ptp(of_covariance) > 1e-3):
-            return _ON_A_PLATEAU * negligible_gain(self._likelihood.problem)
+        has_prior = of_covariance.size and np.ptp(of_covariance) > 1e-3
         # A kernel that only centres the prior need not be as exact as the outermost units allow.
-        is_final = self._family is self._problem.family
-        return negligible_gain(self._likelihood.problem, level=0 if is_final else -1)
-
-
-def negligible_gain(problem: Problem, level: int = 0) -> float:
-    """In the objective, if the units of this level of nesting are the independent ones."""
-    return _GAIN * max(1, problem.panel.nesting.counts[level] / MANY_UNITS)
+        level = 0 if self._family is self._problem.family else -1
+        n_units = self._likelihood.problem.panel.nesting.counts[level]
+        return (_GAIN if has_prior else _GAIN_ON_A_PLATEAU) * max(1, n_units / MANY_UNITS)
 
 
 def _failure(ascent: Ascent, evaluation: Evaluation, is_over: bool) -> str:

@@ -18,8 +18,8 @@ from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import truncated_normal
 from fpmodel.model.blocks import DENSE_ROWS
 
-# The leading components that are moved along. Later ones are too small to be slow.
-_N_DIRECTIONS = 3
+# A component is moved along if W explains this share of its variance. Others mix well enough.
+_EXPLAINED = 0.8
 
 
 class Shifts(NamedTuple):
@@ -42,19 +42,17 @@ class Shifts(NamedTuple):
         is_one_sided = lacks(np.isfinite(target.lower)) | lacks(np.isfinite(target.upper))
         has_room = (np.diff(target.offsets) <= DENSE_ROWS) & lacks(target.lower == target.upper)
         subjects = np.flatnonzero(has_room | is_one_sided)
+        roots = target.given_latent.roots
+        explained = 1 - np.einsum("gjk,gjk->gk", roots, roots).min(axis=0)
         # R is lower triangular, so its last columns involve only the last columns of G.
-        columns = np.arange(target.rank)[::-1][:_N_DIRECTIONS].copy()
-        roots, grids = (
-            target.given_latent.roots[:, columns[:, None], columns],
-            target.grids[subjects],
-        )
-        return cls(
-            subjects, columns, roots[grids], (np.eye(len(columns)) - roots.mT @ roots)[grids]
-        )
+        columns = np.flatnonzero(np.maximum.accumulate(explained) > _EXPLAINED)[::-1].copy()
+        roots, grids = roots[:, columns[:, None], columns], target.grids[subjects]
+        precisions = np.eye(len(columns)) - roots.mT @ roots
+        return cls(subjects, columns, roots[grids], precisions[grids])
 
     def apply(self, target: Target, latent: Floats, rng: Generator) -> None:
         """To `latent` (chain, row), in place."""
-        if self.subjects.size:
+        if self.subjects.size and self.columns.size:
             effects = target.project(latent)[self.subjects][:, :, self.columns] @ self.roots
             _shift(target.packed, self, effects, latent, bits_of(rng))
 
@@ -68,7 +66,7 @@ def _shift(target: Packed, shifts: Shifts, all_effects: Floats, latent: Floats, 
         for k in range(len(shifts.columns)):
             along = target.loadings[target.grid_starts[i] :, shifts.columns[k]]
             root = math.sqrt(precision[k, k])
-            if not root > 1e-4:
+            if not precision[k, k] > _EXPLAINED:
                 continue
             for chain in range(len(latent)):
                 values, low, high = latent[chain, first:stop], -math.inf, math.inf

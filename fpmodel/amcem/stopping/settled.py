@@ -1,5 +1,6 @@
 """The default rule: stop when the Newton decrement at the mean of the iterates is small."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -81,7 +82,9 @@ class Settled(StoppingRule):
         )
         if look.monte_carlo_error > tolerance:
             reason = f"the estimates are too noisy ({figures}). Raise n_draws or max_iter"
-            effort = effort if count % _USUAL else min(2 * effort, self.max_effort)
+            if count % _USUAL == 0:
+                growth = math.ceil(look.monte_carlo_error / tolerance)
+                effort = min(growth * effort, self.max_effort)
         return Verdict(reason=reason, effort=effort, diagnostics=diagnostics)
 
     def estimate(self, progress: Progress) -> Parameters:
