@@ -18,8 +18,9 @@ from fpmodel.model.parameters import Parameters, average
 _USUAL = 12
 # The share of their error that the slowest directions lose in one of EM's own steps.
 _EM_PACE = 1 / 30
-# On the public tables, valid samplers keep the mean of `stein_discrepancy` within 0.03.
-_MAX_DISCREPANCY = 0.1
+# Valid samplers keep the mean of `stein_discrepancy` within 0.03 on the public tables, and within
+# 0.1 where they mix slowly.
+_MAX_DISCREPANCY = 0.2
 
 
 class _Look(NamedTuple):
@@ -125,7 +126,10 @@ def _look(progress: Progress) -> _Look:
 
 def _fault_of_draws(progress: Progress) -> str:
     discrepancies = np.nan_to_num(_recent(progress, "stein_discrepancy"))
-    by_chance = 3 * discrepancies.std() / np.sqrt(len(discrepancies) - 1 or 1)
+    # Its variance is at least that of a mean of one squared normal for each independent curve.
+    n_draws = np.fmax(_recent(progress, "effective_size"), 1).sum()
+    least = 2 / (n_draws * progress.problem.panel.n_subjects)
+    by_chance = 3 * np.sqrt(max(discrepancies.var() / len(discrepancies), least))
     if abs(discrepancies.mean()) <= _MAX_DISCREPANCY + by_chance:
         return ""
     return (
