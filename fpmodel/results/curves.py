@@ -18,11 +18,13 @@ def column_curves(
     problem: Problem, parameters: Parameters, times: Floats, scale: Scale = "standardized"
 ) -> Floats:
     """(column, time): B e(t) / s(t) for the subjects' design, and then gamma(t) for the rows'."""
-    curves = problem.coef(times, parameters)
-    if parameters.row_coef.size:
-        basis = problem.process.basis.evaluate(times)
-        curves = np.vstack([curves, row_curves(problem.panel.layout, basis, parameters.row_coef)])
-    return curves * rescaling(problem, parameters, times, scale)
+    factor, is_raw = rescaling(problem, parameters, times, scale), scale == "raw"
+    # Raw curves are finite even where s(t) is 0.
+    curves = problem.coef(times, parameters, standardized=not is_raw) * (1 if is_raw else factor)
+    if not parameters.row_coef.size:
+        return curves
+    basis, layout = problem.process.basis.evaluate(times), problem.panel.layout
+    return np.vstack([curves, row_curves(layout, basis, parameters.row_coef) * factor])
 
 
 def coef_curves(

@@ -1,5 +1,4 @@
-"""Score tests of terms that the formula leaves out: a nonlinear effect (a "bend"),
-and an interaction.
+"""Score tests of terms that the formula leaves out: nonlinear effects ("bend"), and interactions.
 
 A subject's own curve absorbs a miss that lasts, so the forecasts' errors understate it. The test
 allows for that, and for what the fitted terms would take up. With the forecasts' derivatives D in
