@@ -70,7 +70,7 @@ class Algorithm:
         expectation = e_step(state.constraint.bounds, keep)
         objective = LocalObjective(point, expectation)
         step = self._step(objective)
-        proposal, memory = self._m_step(state, expectation, step)
+        proposal, memory = self._m_step(state, objective, step, expectation)
 
         as_seen = constraints.Step(
             iteration=state.iteration + 1,
@@ -79,7 +79,7 @@ class Algorithm:
             proposal=proposal,
             roughness=expectation.roughness,
             rejection_rate=expectation.diagnostics["rejection_rate"],
-            retry=lambda bounds: self._m_step(state, e_step(bounds), step)[0],
+            retry=lambda bounds: self._m_step(state, objective, step, e_step(bounds))[0],
         )
         proposal, constraint = self.constraint.adapt(state.constraint, as_seen)
         parameters, scale = self._allowed(proposal, step.rest)
@@ -154,20 +154,21 @@ class Algorithm:
         return is_plain and not follows_scale and (problem.prior is None or problem.prior._is_flat)
 
     def _m_step(
-        self, state: State, expectation: Expectation, step: Step
+        self, state: State, objective: LocalObjective, step: Step, expectation: Expectation
     ) -> tuple[Parameters, Memory]:
         """The statistics are moved so that, but for bounds, their own maximum is the step's target.
 
         So an M-step that is given them follows the whole objective, and still has the last word.
         """
-        problem, statistics = (
-            self.problem,
-            attrs.evolve(expectation.statistics, n_settled=state.n_settled),
-        )
+        problem = self.problem
+        statistics = attrs.evolve(expectation.statistics, n_settled=state.n_settled)
         if step.target:
             plain = MLStep().maximize(expectation.unbounded)
+            shift = step.target.coef - plain.coef
+            if expectation.diagnostics["rejection_rate"]:
+                shift -= objective.resisted(MLStep().maximize(statistics).coef - plain.coef)
             statistics = statistics.moved(
-                shift=step.target.coef - plain.coef,
+                shift=shift,
                 stretch=stretch(plain.covariance, step.target.covariance),
                 noise_ratio=step.target.noise_variance / plain.noise_variance,
             )
@@ -176,10 +177,10 @@ class Algorithm:
         if problem.is_pointwise and not step.target:
             # Equation (13) divides each row's squared noise by the new K(t, t), where `normalized`
             # will divide by the typical one.
-            ratios = problem.variances(state.parameters.covariance) / problem.variances(
-                proposal.covariance
+            before, after = problem.variances(
+                np.array([state.parameters.covariance, proposal.covariance])
             )
-            ratio = np.average(ratios, weights=expectation.squared_noise[problem.bins.numbers])
+            ratio = np.average(before / after, weights=expectation.squared_noise[problem.bins.numbers])
             noise = proposal.noise_variance * ratio * problem.typical_variance(proposal.covariance)
             proposal = attrs.evolve(proposal, noise_variance=noise)
         return proposal, memory

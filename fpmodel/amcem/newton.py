@@ -104,10 +104,8 @@ class LocalObjective:
 
     def em_step(self) -> Step:
         """Of the EM gradient algorithm (Lange 1995), with H added to I so that it never overshoots."""
-        coordinates, curvature = (
-            self.point.coordinates,
-            self.curvature + _complete_information(self.point),
-        )
+        coordinates = self.point.coordinates
+        curvature = self.curvature + _complete_information(self.point)
         step = within_reach(coordinates, inverse_of(curvature) @ self._start.gradient)
         target = coordinates.at(step).parameters
         return Step(target, target, self.expectation.chains.sites)
@@ -119,6 +117,16 @@ class LocalObjective:
         step[moved] = inverse_of(self.curvature[moved, moved]) @ self._start.gradient[moved]
         rest = coordinates.at(within_reach(coordinates, step)).parameters
         return Step(None, rest, self.expectation.chains.sites)
+
+    def resisted(self, change: Floats) -> Floats:
+        """The part of a `change` in the statistics' B that the prior would undo in EM's own step:
+
+        (I + P)^-1 P change, for the complete data's information I and the prior's curvature P.
+        """
+        place = self.point.coordinates.places["coef"]
+        penalty = self._prior.curvature(self.point.coordinates)[place, place]
+        total = _complete_information(self.point)[place, place] + penalty
+        return (inverse_of(total) @ penalty @ change.ravel()).reshape(change.shape)
 
     @property
     def _prior(self) -> Prior:

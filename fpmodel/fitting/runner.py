@@ -295,6 +295,12 @@ def resolve(
             f"the basis is periodic, so the curves are forced to be equal at the first and last "
             f"times, {schema.axis}. Give the period as domain=(start, start + period)"
         )
+    if runner.prior and not runner.prior._settles_smoothing and process.basis.roughness().any():
+        warn(
+            f"prior={runner.prior!r} replaces the default prior, and with it all smoothing of the "
+            f"curves and the covariance. To keep that, write fpmodel.SmoothPrior() + "
+            f"{runner.prior!r}. To do without it, add fpmodel.FlatPrior()"
+        )
     n_draws = runner.n_draws or default_draws(panel)
     return schema, cohort, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
 

@@ -52,6 +52,8 @@ class SmoothPrior(AnalyticPrior):
     on_curves: CurvePenalty = attrs.field(default=None, kw_only=True, eq=False, repr=False)
     on_covariance: Prior = attrs.field(default=None, kw_only=True, eq=False, repr=False)
 
+    _settles_smoothing = True
+
     def curvature(self, coordinates: Coordinates) -> Floats:
         return np.sum([part.curvature(coordinates) for part in self._parts], axis=0)
 

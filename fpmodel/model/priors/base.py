@@ -36,6 +36,9 @@ class Prior(ABC):
     Subclass it and write `log_density`.
     """
 
+    # Whether its user has chosen what smooths, be it the default or nothing.
+    _settles_smoothing = False
+
     @abstractmethod
     def log_density(self, problem: Problem, parameters: Parameters) -> float:
         """Up to a constant."""
@@ -124,6 +127,8 @@ class AnalyticPrior(Prior):
 class FlatPrior(Prior):
     """No prior, so that the estimate is that of maximum likelihood."""
 
+    _settles_smoothing = True
+
     def log_density(self, problem: Problem, parameters: Parameters) -> float:
         return 0.0
 
@@ -168,6 +173,10 @@ class SumOfPriors(AnalyticPrior):
     @property
     def _is_flat(self) -> bool:
         return self.first._is_flat and self.second._is_flat
+
+    @property
+    def _settles_smoothing(self) -> bool:  # type: ignore[override]
+        return self.first._settles_smoothing or self.second._settles_smoothing
 
     def __repr__(self) -> str:
         return f"{self.first!r} + {self.second!r}"

@@ -83,7 +83,7 @@ class PenaltyGroup:
 
     def precisions(self, weights: Floats) -> Floats:
         """(vector, entry, entry)."""
-        return self.base + np.tensordot(weights, self.forms, 1)
+        return self.base + np.einsum("ka,ajm->kjm", weights, self.forms)
 
     @cached_property
     def usual_weights(self) -> Floats:
@@ -278,7 +278,7 @@ class CurvePenalty(AnalyticPrior):
                 if plain is not precisions:
                     carried = np.linalg.solve(plain, precisions)
                     excess = carried @ excess @ carried.mT
-                by_weights = np.tensordot(excess, group.forms, ((1, 2), (1, 2))) / 2
+                by_weights = np.einsum("kjm,ajm->ka", excess, group.forms) / 2
                 gradient[place] -= 2 * (weights * by_weights).ravel()
         return penalized, value, gradient
 
