@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import attrs
+import xarray as xr
 
 import fpmodel as fp
 
@@ -18,6 +19,16 @@ def quick_fit(formula, table, runner=QUICK, **options):
     parts = {name: options.pop(name) for name in attrs.fields_dict(fp.AMCEM) if name in options}
     options = {"seed": 1, "progress": False} | options
     return attrs.evolve(runner, **parts).fit(formula, table, **options)
+
+
+def assert_same_history(first, second):
+    """But for the seconds."""
+    xr.testing.assert_identical(first.drop_vars("seconds"), second.drop_vars("seconds"))
+
+
+def assert_same(first, second):
+    assert_same_history(first.history, second.history)
+    xr.testing.assert_identical(first.draws, second.draws)
 
 
 def in_new_python(code, **environment):

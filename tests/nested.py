@@ -5,7 +5,6 @@ import numpy as np
 
 import fpmodel as fp
 from fpmodel.data.training import prepare
-from fpmodel.model.parameters import joined
 from fpmodel.model.problem import Problem
 from tests.amcem.samplers.cases import simulation
 
@@ -32,10 +31,11 @@ def small_problem(link="probit", depth=3, pointwise=True, table=None, formula="y
     coef = 0.5 * rng.normal(size=(cohort.panel.design.shape[1], 3))
     rest = 0.4, np.array(cell.link_parameters), 0.3 * rng.normal(size=problem.n_row_coef)
     factors = 0.4 * rng.normal(size=(depth, 3, 3)) + 0.2
-    return problem, joined([fp.Parameters(coef, each @ each.T, *rest) for each in factors])
+    units = factors @ factors.mT
+    return problem, fp.Parameters(coef, units.sum(axis=0), *rest, units=units)
 
 
-def dense_laws(problem, parameters):
+def dense_subjects(problem, parameters):
     """For each outermost unit: its rows, W's mean, each unit's covariance, the noise, the ends."""
     panel, nesting = problem.panel, problem.panel.nesting
     values, owners = problem.process.basis.evaluate(panel.times), panel.owners()

@@ -10,16 +10,14 @@ import fpmodel as fp
 PACKAGE = Path(fp.__file__).parent
 LAYERS = [
     {"base"},
-    {"data", "formula", "reader"},
     {"compiled"},
+    {"data"},
     {"model"},
-    {"priors"},
     {"marginal"},
-    {"estep", "msteps", "samplers"},
-    {"starts", "stopping", "constraints"},
+    {"amcem", "posterior"},
     {"results"},
     {"storage"},
-    {"amcem", "posterior"},
+    {"fitting"},
     {"evaluation"},
     {"cli", "plot", "testing"},
 ]
@@ -64,14 +62,14 @@ def test_neither_packages_nor_modules_import_in_a_circle():
             own
         }
     assert modules["fpmodel.fitting.runner"]
-    assert packages["starts"] >= {"constraints"}
+    assert packages["amcem"] >= {"marginal"}
     for graph in (modules, packages):
         TopologicalSorter(graph).prepare()
 
 
 def test_an_upward_import_would_be_seen():
     source = "def f():\n    from fpmodel.fitting.runner import AMCEM\n    from fpmodel import Fit"
-    assert list(imported_heights(source)) == [HEIGHT["amcem"], HEIGHT["cli"]]
+    assert list(imported_heights(source)) == [HEIGHT["fitting"], HEIGHT["cli"]]
 
 
 def test_import_loads_neither_arviz_nor_matplotlib():

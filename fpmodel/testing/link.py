@@ -54,6 +54,7 @@ def check_link(link: Link, table: pd.DataFrame, outcome: str = "y") -> None:
     _check_parameters(example)
     _check_simulate(example)
     _check_probability(example)
+    contract.call("validate", rows[outcome], rows)
 
 
 @attrs.frozen(eq=False)

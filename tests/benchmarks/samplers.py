@@ -6,9 +6,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from fpmodel.model.target import Target
 
 import fpmodel as fp
+from fpmodel.amcem.samplers.target import Target
 from fpmodel.base.seeds import generator
 from tests.benchmarks.fits import timed
 

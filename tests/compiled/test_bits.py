@@ -4,11 +4,10 @@ import gc
 
 import numpy as np
 import pytest
-from fpmodel.compiled.curves import fill_with_normals
 
 import fpmodel as fp
 from fpmodel.base import seeds
-from fpmodel.compiled.bits import bits_of, standard_normal, uniform
+from fpmodel.compiled.bits import bits_of, standard_normal, standard_normals, uniform
 from fpmodel.compiled.jit import compiled
 from tests.helpers import quick_fit
 
@@ -28,8 +27,7 @@ def test_a_loop_draws_what_numpy_draws_and_moves_its_stream_on():
 
 def test_the_wedges_and_the_tail_are_numpys_too():
     ours, numpys = (seeds.generator((2,)) for _ in range(2))
-    found = np.empty(10**6)
-    fill_with_normals(found, bits_of(ours))
+    found = standard_normals((10**6,), ours)
     assert np.count_nonzero(np.abs(found) > 3.66) > 100
     np.testing.assert_allclose(found, numpys.standard_normal(len(found)), rtol=1e-12)
 

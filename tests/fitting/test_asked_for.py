@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -106,11 +107,11 @@ class Idle(fp.SmoothnessConstraint):
     "runner",
     [
         fp.AMCEM(constraint=Idle()),
-        fp.AMCEM(constraint=fp.AdaptiveTruncation(freeze_after=0, anchor=0)),
-        fp.AMCEM.as_published(constraint=fp.AdaptiveTruncation(freeze_after=0, anchor=0)),
+        fp.AMCEM(constraint=fp.AdaptiveTruncation(freeze_after=0), prior=fp.FlatPrior()),
+        fp.AMCEM.as_published(constraint=Idle()),
         fp.AMCEM(prior=fp.FlatPrior()),
     ],
-    ids=["idle", "anchor=0", "as_published", "flat"],
+    ids=["idle", "no bounds", "as_published", "flat"],
 )
 def test_a_changing_covariate_is_not_penalized_unasked(runner):
     table = fp.Simulation(n_subjects=60, link=fp.TobitLink()).sample(1)
@@ -119,7 +120,7 @@ def test_a_changing_covariate_is_not_penalized_unasked(runner):
     ours = quick_fit("y ~ x + v", table, runner, **parts)
     free, smooth = (
         plain_fit(table, "y ~ x + v", constraint=constraint, **parts)
-        for constraint in (fp.Unconstrained(), fp.AdaptiveTruncation())
+        for constraint in (fp.Unconstrained(), None)
     )
     gaps = [np.abs(each.coef() - free.coef()).sel(term="v").max() for each in (ours, smooth)]
     assert gaps[0] < gaps[1] / 4
@@ -178,11 +179,40 @@ def test_no_strength_is_tuned_that_would_be_ignored(small_table, monkeypatch, pa
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_what_programs_read_from_a_default_fit_is_still_there(small_table):
     fit = plain_fit(small_table)
-    names = {"constraint_rate", "constraint_tightened", "constraint_distance", "roughness_bound"}
-    assert names | {"rejection_rate", "cap_rate", "drift", "monte_carlo_error"} <= set(fit.history)
-    constraint = fit.settings["constraint"]
-    assert (constraint.anchor, constraint.strength, constraint.freeze_after) == (0.15, 10, 0)
-    assert 0 < constraint.rejection_rate < 1
+    names = {"roughness_bound", "rejection_rate", "cap_rate", "drift", "monte_carlo_error"}
+    assert names <= set(fit.history)
     small = {"process": fp.LatentGaussianProcess(fp.PolynomialBasis(2))}
     other = plain_fit(small_table, **fit.settings | small | {"constraint": fp.Unconstrained()})
     assert other.log_posterior() == other.log_likelihood().sum()
+
+
+@attrs.frozen
+class RankTwo(fp.LatentGaussianProcess):
+    def restrict(self, parameters):
+        eigenvalues, functions, _ = self.components(parameters, standardized=False)
+        factor = (functions * np.sqrt(eigenvalues))[:, :2]
+        return attrs.evolve(parameters, covariance=factor @ factor.T)
+
+
+def test_a_process_of_low_rank_keeps_the_mean_curve_outside_its_range():
+    rng, (subject, visit) = np.random.default_rng(1), np.indices((200, 10)).reshape(2, -1)
+    times, effects = visit / 9, rng.normal(size=(2, 200))[:, subject]
+    curves = np.sum(effects * [np.cos(2.6 * times), np.sin(2.6 * times)], axis=0)
+    y = curves - 0.5 * np.cos(2 * np.pi * times) + 0.55 * rng.normal(size=len(times))
+    table = pd.DataFrame({"subject": subject, "time": times, "y": y})
+    fit = plain_fit(table, "y ~ 1", link=fp.TobitLink(), process=RankTwo())
+    means = table.groupby("time")["y"].mean()
+    assert fit.converged
+    assert np.abs(fit.coef(means.index).values - means.values).max() < 3 * 0.55 / np.sqrt(200)
+
+
+@pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
+def test_a_run_that_ends_far_below_its_start_has_not_converged():
+    class Flattening(fp.MLStep):
+        def maximize(self, statistics):
+            parameters = super().maximize(statistics)
+            return attrs.evolve(parameters, coef=0 * parameters.coef, noise_variance=2.0)
+
+    table = fp.Simulation(n_subjects=60, link=fp.TobitLink()).sample(1)
+    with pytest.warns(fp.ConvergenceWarning, match="below its start"):
+        assert not plain_fit(table, link=fp.TobitLink(), mstep=Flattening()).converged

@@ -8,8 +8,7 @@ import scipy.stats
 
 import fpmodel as fp
 from fpmodel.storage.identity import digests
-from tests.fitting.test_runs import assert_same
-from tests.helpers import QUICK, in_new_python, quick_fit
+from tests.helpers import QUICK, assert_same, in_new_python, quick_fit
 
 SHORT = attrs.evolve(QUICK, stopping=fp.AfterIterations(2))
 
@@ -18,15 +17,13 @@ def test_another_rule_goes_on_where_the_first_had_stopped(small_table, tmp_path)
     runner = attrs.evolve(QUICK, constraint=fp.KernelShrinkage(10), n_draws=16)
     runner = attrs.evolve(runner, stopping=fp.Settled(15, max_effort=1))
     path = tmp_path / "run"
-    # Between two of the rule's looks.
-    n = 17
-    quick_fit("y ~ x", small_table, runner, stopping=fp.AfterIterations(n), checkpoint=path)
+    quick_fit("y ~ x", small_table, runner, stopping=fp.AfterIterations(7), checkpoint=path)
     resumed = quick_fit("y ~ x", small_table, runner, checkpoint=path)
     assert resumed.converged
-    assert resumed.history.sizes["iteration"] == 20 + 1
+    assert resumed.history.sizes["iteration"] == 15 + 1
 
 
-def test_a_noise_law_of_a_plain_class_can_be_resumed(tmp_path):
+def test_a_noise_of_a_plain_class_can_be_resumed(tmp_path):
     class Wide(fp.Noise):
         def mixture(self):
             return [0.9, 0.1], [1, 9]

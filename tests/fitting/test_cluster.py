@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from tests.helpers import QUICK, quick_fit
+from tests.helpers import assert_same_history, quick_fit
 
 pytestmark = pytest.mark.slow
 distributed = pytest.importorskip("distributed")
@@ -22,7 +22,9 @@ CELLS = {
         n_subjects=60, link=fp.TobitLink(lower=0, noise=fp.StudentNoise(4)), terms="constant"
     ),
 }
-BRIEF = fp.AMCEM(process=QUICK.process, stopping=fp.AfterIterations(4))
+BRIEF = fp.AMCEM(
+    process=fp.LatentGaussianProcess(fp.BSplineBasis(5)), stopping=fp.AfterIterations(4)
+)
 
 
 def cluster(n_workers):
@@ -44,7 +46,7 @@ def run(cell, **options):
 
 
 def assert_same(found, wanted):
-    xr.testing.assert_identical(found.history, wanted.history)
+    assert_same_history(found.history, wanted.history)
     xr.testing.assert_identical(found.draws, wanted.draws)
     xr.testing.assert_identical(found.bands(), wanted.bands())
     assert found.check().equals(wanted.check())
@@ -62,7 +64,7 @@ def test_the_answer_is_the_local_one(name, client):
 )
 def test_components_that_read_each_subject_get_them(runner, client, small_table):
     found = [quick_fit("y ~ x", small_table, runner, client=each) for each in (client, None)]
-    xr.testing.assert_identical(found[0].history, found[1].history)
+    assert_same_history(found[0].history, found[1].history)
 
 
 def test_the_driver_makes_no_pass_over_the_rows(client, monkeypatch):

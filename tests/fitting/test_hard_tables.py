@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import fpmodel as fp
-from fpmodel.marginal.ascent import root_of
-from fpmodel.marginal.likelihood import Likelihood
+from fpmodel.marginal.likelihood import MarginalLikelihood
+from fpmodel.marginal.matrices import root_of
 from tests.degenerate import case
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
@@ -55,8 +55,15 @@ def test_a_table_gives_a_finite_fit_or_a_reason(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("stay", [0.995, 1])
 def test_sequences_that_seldom_switch_give_the_raw_shares(stay, monkeypatch):
-    rng, table, passes, total = np.random.default_rng(1), visits(60, 200), [], Likelihood.total
-    monkeypatch.setattr(Likelihood, "total", lambda *given: passes.append(1) or total(*given))
+    rng, table, passes, total = (
+        np.random.default_rng(1),
+        visits(60, 200),
+        [],
+        MarginalLikelihood.total,
+    )
+    monkeypatch.setattr(
+        MarginalLikelihood, "total", lambda *given: passes.append(1) or total(*given)
+    )
     fresh = rng.random(len(table)) < 0.3 + 0.4 * table["arm"]
     is_drawn = (table["time"] == 0) | (rng.random(len(table)) > stay)
     table["y"] = (1.0 * fresh).where(is_drawn).ffill()
@@ -126,3 +133,26 @@ def test_a_variance_lost_to_rounding_does_not_inflate_the_others(lost):
 def test_an_outcome_whose_square_is_no_float_is_refused(unit, message):
     with pytest.raises(ValueError, match=message):
         fit("y ~ 1", visits(6, 3).assign(y=lambda rows: rows["time"] * unit), link=fp.TobitLink())
+
+
+@pytest.mark.parametrize("changes", [False, True])
+def test_a_nested_table_that_a_covariate_separates_ends_as_soon_as_any(changes):
+    table = fp.Simulation(n_subjects=20, n_curves=3, n_times=12).sample(1)
+    if changes:
+        table["x"] = np.random.default_rng(0).normal(size=len(table))
+    options = {"subject": ["subject", "curve"], "seed": 1, "progress": False}
+    separated = fp.AMCEM().fit("y ~ x", table.assign(y=table["x"] > 0), **options)
+    assert separated.converged
+    assert separated.history.sizes["iteration"] < 20
+
+
+def test_a_rare_grades_thresholds_are_drawn_without_a_pile():
+    rng, table = np.random.default_rng(0), visits(60, 5)
+    latent = rng.normal(size=60)[table["subject"]] + rng.normal(size=300)
+    ends = np.sort(latent)[[100, 200, 201]]
+    graded = fit("y ~ arm", table.assign(y=np.searchsorted(ends, latent)), link=fp.OrdinalLink())
+    draws = graded.to_arviz(kind="parameters")["posterior"]["thresholds"].values.reshape(-1, 3)
+    gaps = np.sort(draws[:, 2] - draws[:, 1])
+    assert gaps[0] > 0
+    # A clip would put about a third of them at one value.
+    assert np.mean(gaps < 1.5 * gaps[0]) < 0.02

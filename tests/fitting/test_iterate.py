@@ -10,8 +10,7 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from tests.fitting.test_runs import assert_same
-from tests.helpers import QUICK, quick_fit
+from tests.helpers import QUICK, assert_same, assert_same_history, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("error")
 SHORT = attrs.evolve(QUICK, stopping=fp.AfterIterations(8))
@@ -22,7 +21,7 @@ def test_the_last_iteration_is_the_fit(small_table, small_fit):
     assert_same(iterations[-1].fit(), small_fit)
     assert [each.number for each in iterations] == small_fit.history["iteration"].values.tolist()
     assert [each.phase for each in iterations] == small_fit.history["phase"].values.tolist()
-    xr.testing.assert_identical(iterations[6].history, small_fit.history.isel(iteration=slice(7)))
+    assert_same_history(iterations[6].history, small_fit.history.isel(iteration=slice(7)))
     xr.testing.assert_equal(iterations[6].draws, small_fit.draws.sel(iteration=7, drop=True))
 
 
@@ -38,7 +37,7 @@ def test_asking_for_fits_changes_nothing(small_table, tmp_path, streaming):
     assert_same(early[-1], whole)
     assert_same(iterations[3].fit(), early[3])
     cut_short = quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(4))
-    xr.testing.assert_identical(early[3].history, cut_short.history)
+    assert_same_history(early[3].history, cut_short.history)
     xr.testing.assert_equal(early[3].draws.head(iteration=4), whole.draws.head(iteration=4))
     assert "before the run had ended" in early[3].summary()
     early[3].save(tmp_path / "early.nc")

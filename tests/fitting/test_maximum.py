@@ -3,7 +3,6 @@
 import attrs
 import numpy as np
 import pytest
-from fpmodel.marginal.correction import Correction
 from scipy.optimize import minimize
 
 import fpmodel as fp
@@ -107,28 +106,22 @@ def test_a_flat_start_ends_where_the_default_does():
     assert flat.log_posterior() == pytest.approx(usual.log_posterior(), abs=0.5)
 
 
-def test_a_large_table_has_shed_the_starts_bias_when_it_stops(monkeypatch):
+def test_a_large_table_has_shed_the_starts_bias_when_it_stops():
     table = fp.Simulation(n_subjects=22_000).sample(1)
-    corrected = fit(table)
-    with monkeypatch.context() as patch:
-        patch.setattr(Correction, "near", lambda *_: Correction())
-        uncorrected = fit(table, stopping=fp.AfterIterations(0))
-    usual = fit(table, start=fp.StartAt(uncorrected))
+    usual = fit(table)
     path = usual.history["noise_variance"].values
-    later = fit(table, start=fp.StartAt(usual), stopping=fp.AfterIterations(40))
-    limit = later.history["noise_variance"][10:].mean().item()
+    later = fit(table, start=fp.StartAt(usual), stopping=fp.AfterIterations(15))
+    limit = later.history["noise_variance"][3:].mean().item()
     error = usual.intervals()["se"].sel(parameter="noise_variance").item()
     assert path[0] - limit > 3 * error
     assert abs(usual.noise_variance - limit) < error / 2
-    assert abs(corrected.history["noise_variance"][0] - limit) < error
-    assert abs(corrected.noise_variance - limit) < error
-    assert corrected.converged
-    assert corrected.history.sizes["iteration"] < 20
+    assert usual.converged
+    assert usual.history.sizes["iteration"] < 20
     assert later.has_errors, "the draws place the maximum, where the approximation is far off"
 
 
 def test_with_maximum_likelihood_steps_the_start_is_nearly_the_fixed_point():
-    """For measurements EP is exact, so the prior's pull in the run must be the mode's."""
+    """For measurements EP is exact, so the prior's gradient in the run must be the mode's."""
     table = fp.Simulation(n_subjects=60, link=fp.TobitLink()).sample(1)
     parts = {"constraint": fp.KernelShrinkage(10), "mstep": fp.MLStep(), "link": fp.TobitLink()}
     start, end = (fit(table, stopping=fp.AfterIterations(n), **parts) for n in (0, 60))

@@ -212,7 +212,7 @@ def test_a_start_from_an_earlier_fit(table, usual):
 
 @pytest.mark.slow
 def test_threads_files_and_checkpoints_change_nothing(table, tmp_path):
-    options = {"constraint": fp.AdaptiveTruncation(), "subject": UNITS}
+    options = {"subject": UNITS}
     plain, paths = quick_fit("y ~ x", table, **options), {"draws_file": tmp_path / "draws.nc"}
     streamed = quick_fit("y ~ x", table, n_threads=2, **options, **paths)
     xr.testing.assert_equal(streamed.draws.load(), plain.draws)

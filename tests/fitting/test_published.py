@@ -5,12 +5,12 @@ from functools import cache
 import attrs
 import numpy as np
 import pytest
-from tests.estep.test_estep import expectations, z_scores
 
 import fpmodel as fp
 from fpmodel.data.training import prepare
 from fpmodel.model.guess import flat_guess
 from fpmodel.model.problem import Problem
+from tests.amcem.estep.test_estep import expectations, z_scores
 from tutorials import algorithm_1 as plain
 
 pytestmark = pytest.mark.slow

@@ -14,7 +14,12 @@ from tests.helpers import quick_fit
 pytestmark = pytest.mark.slow
 TIMES = np.linspace(0.1, 0.95, 18)
 SAMPLERS = [fp.GibbsSampler(), fp.BlockedGibbsSampler(), fp.ExactHMCSampler()]
-CONSTRAINTS = [fp.AdaptiveTruncation(freeze_after=3), fp.KernelShrinkage(5), fp.Unconstrained()]
+CONSTRAINTS = [
+    None,
+    fp.AdaptiveTruncation(freeze_after=3),
+    fp.KernelShrinkage(5),
+    fp.Unconstrained(),
+]
 
 
 def default_fit(table, link):

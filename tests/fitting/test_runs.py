@@ -9,27 +9,22 @@ from unittest import mock
 import attrs
 import numpy as np
 import pytest
-import xarray as xr
 
 import fpmodel as fp
-from tests.helpers import QUICK, quick_fit
-
-
-def assert_same(first, second):
-    xr.testing.assert_identical(first.history, second.history)
-    xr.testing.assert_identical(first.draws, second.draws)
+from fpmodel.amcem.algorithm import Algorithm
+from tests.helpers import QUICK, assert_same, quick_fit
 
 
 def stopping(iteration, stop):
     """While this holds, `stop` is called during that iteration."""
-    adapt = fp.AdaptiveTruncation.adapt
+    iterate = Algorithm.iterate
 
-    def watched(self, state, step):
-        if step.iteration == iteration:
+    def watched(self, state, *arguments):
+        if state.iteration + 1 == iteration:
             stop()
-        return adapt(self, state, step)
+        return iterate(self, state, *arguments)
 
-    return mock.patch.object(fp.AdaptiveTruncation, "adapt", watched)
+    return mock.patch.object(Algorithm, "iterate", watched)
 
 
 def press_control_c():
@@ -49,7 +44,8 @@ def test_threads_change_nothing():
 
 
 def test_progress_shows_phase_and_iteration(small_table, capsys):
-    count = quick_fit("y ~ x", small_table, progress=True).history.sizes["iteration"]
+    fit = quick_fit("y ~ x", small_table, constraint=fp.AdaptiveTruncation(), progress=True)
+    count = fit.history.sizes["iteration"]
     shown = capsys.readouterr().err
     assert all(text in shown for text in ("tighten", "settle", f"converged: iteration {count}"))
 
@@ -68,10 +64,10 @@ def test_control_c_returns_the_fit_so_far_and_a_checkpoint_goes_on(
     small_table, small_fit, tmp_path, streaming
 ):
     files = {"checkpoint": tmp_path / "run", "draws_file": streaming and tmp_path / "draws.nc"}
-    with pytest.warns(fp.ConvergenceWarning, match="interrupted"), stopping(12, press_control_c):
+    with pytest.warns(fp.ConvergenceWarning, match="interrupted"), stopping(9, press_control_c):
         part = quick_fit("y ~ x", small_table, **files)
     assert not part.converged
-    assert part.draws.sizes["iteration"] == 11 + 1
+    assert part.draws.sizes["iteration"] == 8 + 1
     assert np.isfinite(part.coef()).all()
     assert np.isfinite(part.draws["latent"][-1]).all()
     assert_same(quick_fit("y ~ x", small_table, **files), small_fit)
@@ -81,7 +77,7 @@ def test_control_c_returns_the_fit_so_far_and_a_checkpoint_goes_on(
 def test_control_c_while_choosing_the_smoothing(small_table):
     class Tuned(fp.Unconstrained):
         def tune(self, pilot):
-            for _ in pilot.iterates(QUICK.constraint):
+            for _ in pilot.iterates(fp.AdaptiveTruncation(0.1, 3)):
                 pass
 
     with pytest.warns(fp.ConvergenceWarning, match="interrupted"), stopping(2, press_control_c):
@@ -123,7 +119,7 @@ def test_a_killed_run_goes_on_to_the_same_answer(small_table, small_fit, tmp_pat
 import os, fpmodel as fp
 from tests.fitting.test_runs import quick_fit, stopping
 table = fp.Simulation(n_subjects=40, n_times=8).sample(1)
-with stopping(30, lambda: os._exit(9)):
+with stopping(9, lambda: os._exit(9)):
     quick_fit("y ~ x", table, checkpoint={str(tmp_path / "run")!r})
 """
     killed = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2])

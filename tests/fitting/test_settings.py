@@ -7,8 +7,7 @@ import pytest
 import fpmodel as fp
 from fpmodel.amcem.stopping.monitor import Monitor
 from tests.amcem.samplers.cases import simulation
-from tests.fitting.test_runs import assert_same
-from tests.helpers import QUICK, quick_fit
+from tests.helpers import QUICK, assert_same, quick_fit
 
 
 def gap(first, second):

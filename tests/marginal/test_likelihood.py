@@ -1,23 +1,25 @@
-"""The gradient and the information against central differences."""
+"""The score and the information against central differences, for every kind of row and term."""
 
 import attrs
 import numpy as np
 import pytest
-from fpmodel.model.structure import symmetric_basis
 
 import fpmodel as fp
 from fpmodel.data.panel import Layout
-from fpmodel.marginal.likelihood import Likelihood
-from fpmodel.model.parameters import as_locations
+from fpmodel.marginal.information import information_at
+from fpmodel.marginal.likelihood import MarginalLikelihood
+from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.guess import flat_guess
 from tests.amcem.samplers.cases import LINKS, small_problem
+from tests.open_model import NegativeBinomial
 
 STEP = 1e-4
 CASES = [(name, fp.GaussianNoise()) for name in LINKS] + [("ordinal", fp.LogisticNoise())]
 
 
-def exact(problem):
+def evaluate(problem, model, **options):
     """Differences magnify what is left of EP's iteration."""
-    return Likelihood(problem, tolerance=1e-9)
+    return MarginalLikelihood(problem, tolerance=1e-9).evaluate(model, **options)
 
 
 def case(name, noise, with_rows):
@@ -33,52 +35,101 @@ def case(name, noise, with_rows):
     return problem, parameters
 
 
-def slope(problem, field, moved):
-    found = [exact(problem).gradient(moved(h)) for h in (STEP, -STEP)]
-    up, down = (
-        as_locations(e.gradient) if field == "locations" else e.log_likelihood for e in found
-    )
-    return (up - down) / (2 * STEP)
+def assert_score_is_the_gradient(problem, parameters):
+    """Along every coordinate, and away from their origin."""
+    coordinates = Coordinates.about(problem, problem.normalized(parameters)[0])
+    step = 0.1 * np.random.default_rng(0).standard_normal(coordinates.size)
+
+    def value(step):
+        return evaluate(problem, coordinates.at(step).model).log_likelihood
+
+    point = coordinates.at(step)
+    score = point.pullback(evaluate(problem, point.model).score)
+    rises = [value(step + h) - value(step - h) for h in STEP * np.eye(coordinates.size)]
+    np.testing.assert_allclose(score, np.array(rises) / (2 * STEP), rtol=1e-4, atol=1e-5)
 
 
-def along_locations(problem, at, field):
-    steps = np.eye(len(at.locations))
-    moves = [lambda h, d=d: attrs.evolve(at, **at.split(at.locations + h * d)) for d in steps]
-    return np.array([slope(problem, field, move) for move in moves])
+def informations_about_locations(problem, parameters):
+    """The claimed one, and minus the score's differences."""
+    size = len(parameters.locations)
+
+    def score(step):
+        moved = attrs.evolve(parameters, **parameters.split(parameters.locations + step))
+        return evaluate(problem, problem.model(moved)).score[:size]
+
+    sums = evaluate(problem, problem.model(parameters), with_information=True).information
+    falls = [score(-step) - score(step) for step in STEP * np.eye(size)]
+    return sums.locations[:size, :size], np.array(falls) / (2 * STEP)
 
 
 @pytest.mark.parametrize("with_rows", [False, True])
 @pytest.mark.parametrize(("name", "noise"), CASES, ids=str)
-def test_the_gradient(name, noise, with_rows):
-    problem, at = case(name, noise, with_rows)
-    found = exact(problem).gradient(at).gradient
+def test_the_score(name, noise, with_rows):
+    assert_score_is_the_gradient(*case(name, noise, with_rows))
 
-    def check(value, moved):
-        assert value == pytest.approx(slope(problem, "log_likelihood", moved), rel=1e-4, abs=1e-5)
 
-    differences = along_locations(problem, at, "log_likelihood")
-    np.testing.assert_allclose(as_locations(found), differences, rtol=1e-4, atol=1e-5)
-    by_log = found["noise_variance"] * at.noise_variance
-    check(by_log, lambda h: attrs.evolve(at, noise_variance=at.noise_variance * np.exp(h)))
-    for d in symmetric_basis(problem.n_basis) / 10:
-        by_direction = np.sum(found["covariance"] * d)
-        check(by_direction, lambda h, d=d: attrs.evolve(at, covariance=at.covariance + h * d))
+@pytest.mark.parametrize("name", LINKS)
+def test_the_score_under_a_kernel(name):
+    problem, _ = case(name, fp.GaussianNoise(), with_rows=True)
+    problem = attrs.evolve(problem, process=fp.KernelProcess(problem.process.basis))
+    assert_score_is_the_gradient(problem, flat_guess(problem))
+
+
+@pytest.mark.parametrize("name", LINKS)
+def test_the_score_with_a_random_slope_and_an_offset(name):
+    problem, _ = case(name, fp.GaussianNoise(), with_rows=False)
+    slope, offset = np.random.default_rng(0).normal(size=(2, problem.panel.n_rows, 1))
+    layout = attrs.evolve(problem.panel.layout, slope_levels=(0,))
+    panel = attrs.evolve(problem.panel, slope_design=slope, offset_terms=offset, layout=layout)
+    problem = attrs.evolve(problem, panel=panel)
+    assert_score_is_the_gradient(problem, flat_guess(problem))
+
+
+def test_the_score_of_rows_that_have_only_a_log_probability():
+    problem, _ = case("probit", fp.GaussianNoise(), with_rows=False)
+    counts = np.random.default_rng(0).poisson(3.0, (problem.panel.n_rows, 1)).astype(float)
+    panel = attrs.evolve(problem.panel, outcomes=counts)
+    problem = attrs.evolve(problem, link=NegativeBinomial(), panel=panel)
+    assert_score_is_the_gradient(problem, flat_guess(problem))
 
 
 @pytest.mark.parametrize("with_rows", [False, True])
 @pytest.mark.parametrize(("name", "noise"), CASES, ids=str)
 def test_the_information(name, noise, with_rows):
     """It holds EP's sites still, so it is close to the curvature and not equal to it."""
-    problem, at = case(name, noise, with_rows)
-    found = exact(problem).information(at).about_locations
-    curvature = -along_locations(problem, at, "locations")
-    ratios = np.linalg.eigvals(np.linalg.solve(curvature, found)).real
+    information, curvature = informations_about_locations(*case(name, noise, with_rows))
+    ratios = np.linalg.eigvals(np.linalg.solve(curvature, information)).real
     np.testing.assert_allclose(ratios, 1, atol=0.02)
 
 
 def test_the_information_is_exact_for_gaussian_outcomes():
-    problem, at = case("tobit", fp.GaussianNoise(), with_rows=True)
+    problem, parameters = case("tobit", fp.GaussianNoise(), with_rows=True)
     seen = np.clip(problem.panel.outcomes, -0.5, 2.0)
     problem = attrs.evolve(problem, panel=attrs.evolve(problem.panel, outcomes=seen))
-    found = exact(problem).information(at).about_locations
-    np.testing.assert_allclose(found, -along_locations(problem, at, "locations"), atol=1e-6)
+    np.testing.assert_allclose(*informations_about_locations(problem, parameters), atol=1e-6)
+
+
+def test_the_information_about_sigma_is_fishers_for_gaussian_outcomes():
+    problem, parameters = case("tobit", fp.GaussianNoise(), with_rows=False)
+    seen = np.clip(problem.panel.outcomes, -0.5, 2.0)
+    problem = attrs.evolve(problem, panel=attrs.evolve(problem.panel, outcomes=seen))
+    point = Coordinates.about(problem, parameters).at_origin
+    values = problem.process.basis.evaluate(problem.panel.times).reshape(12, 4, 3)
+    total = values @ parameters.covariance @ values.mT + parameters.noise_variance * np.eye(4)
+    changes = np.linalg.solve(total, values @ point.covariance_derivatives[0][:, None] @ values.mT)
+    expected = np.einsum("aijk,bikj->ab", changes, changes) / 2
+
+    sums = evaluate(problem, point.model, with_information=True).information
+    place = point.coordinates.places["covariance"]
+    np.testing.assert_allclose(information_at(point, sums)[place, place], expected, atol=1e-8)
+
+
+def test_the_units_scores_add_up_to_the_score():
+    problem, parameters = case("ordinal", fp.GaussianNoise(), with_rows=True)
+    model = problem.model(parameters)
+    (by_unit,) = MarginalLikelihood(problem, tolerance=1e-9).each(
+        model, lambda approximation: approximation.scores(by_unit=True)
+    )
+    alone = evaluate(problem.take(np.array([5])), model).score
+    np.testing.assert_allclose(by_unit[5], alone, atol=1e-7)
+    np.testing.assert_allclose(by_unit.sum(axis=0), evaluate(problem, model).score, atol=1e-7)

@@ -6,11 +6,13 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import fpmodel as fp
-from fpmodel.marginal import posterior
+from fpmodel.marginal import importance
 from fpmodel.marginal.propagation import log_likelihoods
-from fpmodel.model.coordinates import Coordinates
-from tests.marginal.test_likelihood import along_locations, exact
-from tests.nested import dense_laws, small_problem, three_levels
+from tests.marginal.test_likelihood import (
+    assert_score_is_the_gradient,
+    informations_about_locations,
+)
+from tests.nested import dense_subjects, small_problem, three_levels
 
 
 def measured(**options):
@@ -22,10 +24,10 @@ def test_measurements_have_the_dense_gaussian_density(depth):
     problem, at = measured(depth=depth)
     expected = [
         multivariate_normal(mean, sum(parts) + noise).logpdf(y)
-        for _, mean, parts, noise, y, _ in dense_laws(problem, at)
+        for _, mean, parts, noise, y, _ in dense_subjects(problem, at)
     ]
     np.testing.assert_allclose(log_likelihoods(problem, at), expected, atol=1e-5)
-    np.testing.assert_allclose(posterior.log_likelihood(problem, at), expected, atol=1e-5)
+    np.testing.assert_allclose(importance.log_likelihood(problem, at), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("pointwise", [True, False])
@@ -34,9 +36,9 @@ def test_intervals_have_genzs_integral(link, pointwise):
     problem, at = small_problem(link, pointwise=pointwise)
     expected = [
         np.log(multivariate_normal(mean, sum(parts) + noise, seed=0).cdf(upper, lower_limit=lower))
-        for _, mean, parts, noise, lower, upper in dense_laws(problem, at)
+        for _, mean, parts, noise, lower, upper in dense_subjects(problem, at)
     ]
-    np.testing.assert_allclose(posterior.log_likelihood(problem, at), expected, atol=0.03)
+    np.testing.assert_allclose(importance.log_likelihood(problem, at), expected, atol=0.03)
 
 
 @pytest.mark.parametrize("pointwise", [True, False])
@@ -48,22 +50,13 @@ def test_intervals_have_genzs_integral(link, pointwise):
 def test_the_gradient_along_every_coordinate(link, changes, pointwise):
     table = three_levels(link, terms=["changing", "constant"], n=7)
     problem, at = small_problem(link, 3, pointwise, table, "y ~ x + v + constant(c)", **changes)
-    coordinates = Coordinates.about(problem, problem.normalized(at)[0])
-
-    def value(step):
-        return exact(problem).gradient(coordinates.at(step)[0]).log_likelihood
-
-    steps, (origin, pullback) = 1e-4 * np.eye(coordinates.size), coordinates.at_origin
-    differences = [(value(step) - value(-step)) / 2e-4 for step in steps]
-    found = pullback(exact(problem).gradient(origin).gradient)
-    np.testing.assert_allclose(found, differences, rtol=1e-3, atol=1e-4)
+    assert_score_is_the_gradient(problem, at)
 
 
 def test_the_information_is_exact_for_measurements():
     table = three_levels("tobit", terms=["changing"])
     problem, at = measured(table=table, formula="y ~ x + v")
-    found = exact(problem).information(at).about_locations
-    np.testing.assert_allclose(found, -along_locations(problem, at, "locations"), atol=1e-5)
+    np.testing.assert_allclose(*informations_about_locations(problem, at), atol=1e-5)
 
 
 def test_outer_units_without_variance_leave_the_flat_likelihood():

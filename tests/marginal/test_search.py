@@ -1,16 +1,15 @@
-"""A large table's search, on tables that only count as large."""
+"""The search for the start: from far off, in stages, and when it fails."""
 
-import attrs
 import numpy as np
 import pytest
-from fpmodel.marginal.quadratic import Quadratic
 
 import fpmodel as fp
-from fpmodel.amcem.stopping.monitor import Monitor, rms, standard_errors
-from fpmodel.marginal import likelihood, search
+from fpmodel.marginal import ascent, propagation, search
+from fpmodel.marginal.matrices import inverse_of, root_of
 from fpmodel.marginal.smoothing import find_mode
-from fpmodel.model.coordinates import Coordinates
+from tests.amcem.samplers.cases import small_problem
 from tests.arms import TABLE
+from tests.helpers import quick_fit
 
 BASIS = fp.BSplineBasis(5)
 FLAT = fp.Simulation(n_subjects=400, n_times=10).sample(1)
@@ -31,64 +30,68 @@ def problem_of(formula, table, parts):
     return last._trajectory.algorithm.problem
 
 
-@pytest.mark.parametrize(("case", "trust"), [*((case, 1) for case in CASES), ("yes/no", 30)])
-def test_leaps_reach_the_maximum_that_small_steps_do(case, trust, monkeypatch):
-    """With too much `trust` the quadratic is far too flat, as where the model misses the data."""
+@pytest.mark.parametrize("case", CASES)
+def test_it_ends_where_a_far_stricter_search_does(case, monkeypatch):
     problem = problem_of(*CASES[case])
     mode = find_mode(problem)
-    coordinates = Coordinates.about(problem, mode.parameters)
-    away = np.random.default_rng(0).normal(size=len(mode.axes)) @ mode.axes
+    axes = root_of(inverse_of(mode.curvature))
+    away = mode.coordinates.at(np.random.default_rng(0).normal(size=len(axes)) @ axes).parameters
 
     def climb():
-        climber = search.Search(problem, problem, problem.family, mode.correction)
-        return climber.maximize(coordinates.at(away)[0], problem.prior)
+        return search.Search(problem, problem, problem.family).maximize(away, problem.prior)
 
-    monkeypatch.setattr(search, "_FIRST_ROWS", 1)
-    monkeypatch.setattr(search, "Quadratic", lambda *about: Quadratic(*about[:2], about[2] / trust))
-    leapt = climb()
-    monkeypatch.undo()
-    monkeypatch.setattr(search, "LOOSE_TOLERANCE", 1e-4)
+    usual = climb()
     monkeypatch.setattr(search, "_GAIN", 1e-5)
-    exact = climb()
-    assert not leapt.ran_out
-    assert leapt.value == pytest.approx(exact.value, abs=0.1)
-    errors = standard_errors(problem, mode)
-    groups = Monitor(problem, mode.parameters).groups([leapt.parameters, exact.parameters])
-    assert all(rms(a - b) < rms(errors[name]) / 5 for name, (a, b) in groups.items())
+    strict = climb()
+    assert not usual.failure
+    assert usual.value == pytest.approx(strict.value, abs=0.1)
+    assert mode.value == pytest.approx(strict.value, abs=0.1)
 
 
-@pytest.mark.parametrize("case", ["nested", "grades and a changing term"])
-def test_the_quadratic_touches_the_likelihood_and_has_the_gradient_of_its_value(case):
-    problem = problem_of(*CASES[case])
-    coordinates = Coordinates(problem, find_mode(problem).parameters.of_full_rank())
-    found = likelihood.Likelihood(problem).information(coordinates.origin)
-    quadratic = Quadratic(coordinates, found, np.eye(coordinates.size))
-    touching = quadratic.gradient(coordinates.origin)
-    assert touching.log_likelihood == pytest.approx(found.log_likelihood)
-    slopes = [coordinates.pullback(each.gradient) for each in (touching, found)]
-    np.testing.assert_allclose(*slopes, atol=1e-6)
-    step, nudge = np.random.default_rng(0).normal(size=(2, coordinates.size)) * [[0.05], [1e-5]]
-    # A link's step is not linear, so it stays at the origin.
-    step[coordinates.places["link"]] = 0
-    at, pullback = coordinates.expanded(step)
-    low, high = (quadratic.gradient(coordinates.expanded(step + s * nudge)[0])[0] for s in (-1, 1))
-    slope = pullback(quadratic.gradient(at).gradient)
-    assert slope @ nudge == pytest.approx((high - low) / 2, rel=1e-4)
+def test_stages_change_only_the_way(monkeypatch):
+    table = fp.Simulation(n_subjects=1200, n_times=10).sample(1)
+    whole = quick_fit("y ~ x", table, stopping=fp.AfterIterations(0))
+    monkeypatch.setattr(search, "_FIRST_ROWS", 2000)
+    staged = quick_fit("y ~ x", table, stopping=fp.AfterIterations(0))
+    assert len(search.stages(staged._record.problem)) == 2
+    assert np.all(np.abs(staged.coef() - whole.coef()) < whole.bands()["se"] / 2)
 
 
-@pytest.mark.parametrize("noise_variance", [0.2, 0.001])
-def test_sites_in_half_precision_change_no_gradient(noise_variance, monkeypatch):
-    problem = problem_of("y ~ x", fp.Simulation(n_subjects=30, n_times=200).sample(1), {})
-    mode = find_mode(problem)
-    at = attrs.evolve(mode.parameters, noise_variance=noise_variance)
+def test_single_precision_between_passes_changes_no_start(monkeypatch):
+    def start():
+        problem, _ = small_problem("probit", n_subjects=200, n_times=8, n_basis=5)
+        return find_mode(problem).parameters
 
-    def gradient(dtype):
-        passes = likelihood.Likelihood(problem)
-        passes.gradient(at)
-        assert set(passes.sites.each(lambda sites: sites.dtype.name)) == {dtype}
-        return mode.axes @ Coordinates.about(problem, at).pullback(passes.gradient(at).gradient)
+    single = start()
+    monkeypatch.setattr(propagation, "stored_dtype", lambda _: np.dtype(float))
+    double = start()
+    assert not np.array_equal(single.coef, double.coef)
+    np.testing.assert_allclose(single.coef, double.coef, atol=1e-5)
+    np.testing.assert_allclose(single.covariance, double.covariance, atol=1e-5)
 
-    single = gradient("float32")
-    monkeypatch.setattr(likelihood, "_MANY_ROWS", 0)
-    # In standard errors.
-    assert np.linalg.norm(gradient("float16") - single) < 0.01
+
+@pytest.mark.filterwarnings("ignore:the model misses the data")
+def test_failed_line_searches_are_counted_and_reported(small_table, monkeypatch):
+    monkeypatch.setattr(ascent, "_MAX_CUTS", 0)
+    with pytest.warns(fp.ConvergenceWarning) as caught:
+        fit = quick_fit("y ~ x", small_table)
+    messages = " ".join(str(each.message) for each in caught)
+    assert not fit.converged
+    assert "the line search failed in 12 of them" in messages
+    assert "the search for the starting values has failed: its last line search" in messages
+    assert fit.history["failed_line_searches"].sum() == 12
+
+
+def test_a_step_to_where_nothing_is_finite_is_a_failure(small_table, monkeypatch):
+    iterations = fp.AMCEM().iterate("y ~ x", small_table, seed=1)
+    next(iterations)
+    monkeypatch.setattr(propagation.Approximation, "log_likelihoods", np.full(1, np.nan))
+    assert next(iterations).history["failed_line_searches"].values.tolist() == [0, 1]
+
+
+def test_sweeps_that_run_out_are_counted_and_reported(monkeypatch):
+    monkeypatch.setattr(propagation, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(propagation.approximate, "__defaults__", (None, 1e-12))
+    fit = quick_fit("y ~ x", NESTED, subject=["subject", "curve"], stopping=fp.AfterIterations(2))
+    assert fit.history["unconverged_blocks"].values.tolist() == [1, 1, 1]
+    assert "expectation propagation ran out of sweeps in 3 of them" in fit.summary()

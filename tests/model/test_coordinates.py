@@ -1,3 +1,5 @@
+"""Steps to parameters and back. The tests of the score hold the chain rule against differences."""
+
 import attrs
 import numpy as np
 import pytest
@@ -5,36 +7,50 @@ import pytest
 import fpmodel as fp
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import in_family
-from tests.amcem.samplers.cases import LINKS
-from tests.marginal.test_likelihood import case, exact
+from tests import nested
+from tests.amcem.samplers.cases import LINKS, small_problem
+
+KINDS = [fp.LatentGaussianProcess, fp.KernelProcess]
 
 
-def coordinates_for(name, kind):
-    problem, at = case(name, fp.GaussianNoise(), with_rows=True)
+def coordinates_and_step(name, kind, make=small_problem):
+    problem, parameters = make(name)
     problem = attrs.evolve(problem, process=kind(problem.process.basis))
-    at = in_family(problem, problem.family, at) if problem.family else at
-    return Coordinates.about(problem, at)
+    if problem.family:
+        parameters = in_family(problem, problem.family, parameters)
+    coordinates = Coordinates.about(problem, problem.normalized(parameters)[0])
+    return coordinates, 0.3 * np.random.default_rng(0).standard_normal(coordinates.size)
 
 
-@pytest.mark.parametrize("kind", [fp.LatentGaussianProcess, fp.KernelProcess])
+@pytest.mark.parametrize("make", [small_problem, nested.small_problem], ids=["flat", "nested"])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", LINKS)
-def test_the_chain_rule_away_from_the_origin(name, kind):
-    coordinates = coordinates_for(name, kind)
-    step = 0.1 * np.random.default_rng(0).standard_normal(coordinates.size)
+def test_a_step_is_found_again_from_its_parameters(name, kind, make):
+    coordinates, step = coordinates_and_step(name, kind, make)
+    np.testing.assert_allclose(
+        coordinates.step_to(coordinates.at(step).parameters), step, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", LINKS)
+def test_the_chain_rule_from_every_field(name, kind):
+    coordinates, step = coordinates_and_step(name, kind)
+    fields = "coef", "covariance", "noise_variance", "link", "process"
 
     def value(step):
-        at = coordinates.at(step)[0]
-        return exact(coordinates.problem).gradient(at).log_likelihood + np.sum(at.process**2)
+        parameters = coordinates.at(step).parameters
+        return sum(np.sum(np.sin(getattr(parameters, field))) for field in fields)
 
-    at, pullback = coordinates.at(step)
-    found = pullback(exact(coordinates.problem).gradient(at).gradient | {"process": 2 * at.process})
-    differences = [(value(step + h) - value(step - h)) / 2e-4 for h in 1e-4 * np.eye(len(step))]
-    np.testing.assert_allclose(found, differences, rtol=1e-3, atol=1e-4)
+    point = coordinates.at(step)
+    gradient = {field: np.cos(getattr(point.parameters, field)) for field in fields}
+    differences = [(value(step + h) - value(step - h)) / 2e-5 for h in 1e-5 * np.eye(len(step))]
+    np.testing.assert_allclose(point.pullback_fields(gradient), differences, rtol=1e-4, atol=1e-5)
 
 
-def test_scaling_changes_nothing_that_graded_outcomes_can_see():
-    coordinates = coordinates_for("ordinal", fp.LatentGaussianProcess)
-    here, there = (coordinates.at(h * coordinates.scaling)[0] for h in (0, 1e-4))
-    for name in ("locations", "covariance", "noise_variance"):
-        np.testing.assert_allclose(getattr(there, name), getattr(here, name), rtol=1e-7)
-    assert coordinates.gauge @ coordinates.scaling == pytest.approx(1)
+def test_no_step_changes_the_scale_that_grades_cannot_see_or_the_order_of_their_thresholds():
+    coordinates, step = coordinates_and_step("ordinal", fp.LatentGaussianProcess)
+    for length in (-20, 20):
+        parameters = coordinates.at(length * step).parameters
+        assert coordinates.problem.typical_variance(parameters.covariance) == pytest.approx(1)
+        assert parameters.link[0] > 0

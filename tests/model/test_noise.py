@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 from scipy import stats
 from scipy.special import expit, ndtr, ndtri
-from tests.estep.test_estep import expectations, z_scores
 
 import fpmodel as fp
 from fpmodel.base.seeds import generator
+from tests.amcem.estep.test_estep import expectations, z_scores
 from tests.helpers import QUICK, quick_fit
 
 LOGISTIC, STUDENT = stats.logistic(scale=np.sqrt(3) / np.pi), stats.t(4)

@@ -115,7 +115,7 @@ def test_the_parameters_are_saved(process, tmp_path):
     classes = [process] * isinstance(process, SquaredExponential)
     loaded = fp.load(tmp_path / "fit.nc", components=classes)
     again = fp.AMCEM(**loaded.settings).fit("y ~ 1", table, seed=1, progress=False)
-    xr.testing.assert_allclose(again.history, fit.history)
+    xr.testing.assert_allclose(*(each.history.drop_vars("seconds") for each in (again, fit)))
 
 
 class Percent(fp.LatentGaussianProcess):
@@ -152,10 +152,10 @@ class PlainlyMade(fp.LatentGaussianProcess):
 @pytest.mark.parametrize("n_curves", [1, 3])
 def test_a_subclass_whose_own_init_takes_only_a_basis(n_curves, tmp_path):
     truth = fp.Simulation(n_subjects=30, n_times=6, n_curves=n_curves)
-    options = {"subject": truth.subject, "constraint": fp.AdaptiveTruncation()}
+    options = {"subject": truth.subject}
     plain, fit = (
         quick_fit("y ~ x", truth.sample(1), process=each, stopping=fp.AfterIterations(0), **options)
-        for each in (QUICK.process, PlainlyMade())
+        for each in (fp.LatentGaussianProcess(PlainlyMade().basis), PlainlyMade())
     )
     fit.save(tmp_path / "fit.nc", draws=False)
     loaded = [fp.load(tmp_path / "fit.nc", components=each) for each in ([], [PlainlyMade()])]

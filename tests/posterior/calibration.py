@@ -8,15 +8,14 @@ from functools import cache
 import attrs
 import numpy as np
 import pandas as pd
-from fpmodel.posterior.factors import FreeFactor
 from scipy import stats
 
 import fpmodel as fp
 from fpmodel.data.training import prepare
 from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.marginal.search import Search
+from fpmodel.model.covariances import Unstructured
 from fpmodel.model.guess import flat_guess
-from fpmodel.model.parameters import joined
 from fpmodel.model.problem import Problem
 from fpmodel.model.simulation import draw_outcomes
 from fpmodel.posterior import nuts
@@ -67,10 +66,10 @@ def from_own_prior(problem, rng):
 
 def from_default_prior(problem, rng):
     prior, size, guess = problem.prior, problem.n_basis, flat_guess(problem)
-    laws = [stats.invwishart(prior.strength + size + 1, c) for c in prior.on_covariance.kernels]
-    units = np.array([law.rvs(random_state=rng) for law in laws])
+    wisharts = [stats.invwishart(prior.strength + size + 1, c) for c in prior.on_covariance.kernels]
+    units = np.array([each.rvs(random_state=rng) for each in wisharts])
     shares = rng.dirichlet([0.5] * len(units))
-    units *= (shares / (problem.variances(units) @ problem.bins[2]))[:, None, None]
+    units *= (shares / (problem.variances(units) @ problem.bins.shares))[:, None, None]
     units /= problem.typical_variance(units.sum(axis=0))
     share = rng.beta(2, 2)
     variance = unit = 1 / (1 - share)
@@ -78,7 +77,7 @@ def from_default_prior(problem, rng):
         unit = prior.on_curves.variance
         variance = unit * rng.lognormal(0, 2)
     rows = []
-    for group in prior.on_curves.groups:
+    for group in prior.on_curves.groups[:2]:
         sds = rng.exponential((prior.coef_penalty * group.usual_weights) ** -0.5)
         precision = group.base + np.tensordot(sds**-2, group.forms, 1)
         rows.append(
@@ -87,7 +86,8 @@ def from_default_prior(problem, rng):
     coef = guess.split(prior.on_curves.centre)["coef"] + np.sqrt(unit) * np.array(rows)
     link = np.sqrt(unit) * np.abs(rng.normal(0, 3, guess.link.size)).cumsum()
     units *= variance * (1 - share)
-    return joined([fp.Parameters(coef, each, variance * share, link) for each in units])
+    levels = units if len(units) > 1 else np.empty(0)
+    return fp.Parameters(coef, units.sum(axis=0), variance * share, link, units=levels)
 
 
 def ranks(model, index):
@@ -125,11 +125,12 @@ def p_value(found):
 
 
 def with_a_wrong_jacobian(patch):
-    """Leaves out that of the logs of the Cholesky factor's diagonal."""
-    right = FreeFactor.__init__
+    """Turns the sign of that of the components' log variances."""
+    right = Unstructured.at
 
-    def wrong(self, *arguments):
-        right(self, *arguments)
-        self._powers = self._powers - 2.0 * np.arange(len(self._powers), 0, -1)
+    def wrong(self, position):
+        factor = right(self, position)
+        powers = factor.log_jacobian_gradient
+        return factor._replace(log_jacobian=-powers @ position, log_jacobian_gradient=-powers)
 
-    patch.setattr(FreeFactor, "__init__", wrong)
+    patch.setattr(Unstructured, "at", wrong)

@@ -70,7 +70,7 @@ WRONG_SIGN = {
     },
 }
 WRONG_ORDINAL = {
-    "long step must not be empty": {"update": fp.Link.update},
+    "long step must not be empty": {"update": lambda _, p, step, scale: (p + step) / scale},
     "small step in full": {"update": lambda _, p, step, scale: p / scale},
     "divide the intervals' ends": {
         "update": lambda self, p, step, scale: fp.OrdinalLink.update(self, p, step, 1.0)
@@ -97,3 +97,36 @@ def test_a_bad_example_is_not_blamed_on_the_link():
         check_link(fp.TobitLink(lower="floor"), TABLE, "value")
     with pytest.raises(ValueError, match="at least two rows"):
         check_link(Sign(), TABLE[:1])
+
+
+class BoxCox(fp.Link):
+    standardized = False
+
+    def encode(self, outcome, table):
+        return outcome.to_numpy(dtype=float)
+
+    def initial_parameters(self, outcomes):
+        return np.full(1, 0.5)
+
+    def intervals(self, outcomes, parameters):
+        return ((outcomes ** parameters[0] - 1) / parameters[0],) * 2
+
+
+def test_a_parameter_that_transforms_measurements_is_refused_for_want_of_a_jacobian():
+    table = fp.Simulation(n_subjects=20, link=fp.TobitLink()).sample(1).eval("y = exp(y)")
+    with pytest.raises(ContractError, match=r"Jacobian.*fpmodel\.Likelihood"):
+        check_link(BoxCox(), table)
+    with pytest.raises(ValueError, match=r"BoxCox.*Jacobian.*fpmodel\.Likelihood"):
+        fp.AMCEM(link=BoxCox()).fit("y ~ x", table)
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"probability": lambda _, mean, sd, p: expit(mean / sd)}, "would disagree with the fit"),
+        ({"noise": fp.LogisticNoise}, r"is a class: write LogisticNoise\(\)"),
+    ],
+)
+def test_a_fit_refuses_a_link_that_means_other_noise_than_it_has(small_table, members, message):
+    with pytest.raises(ValueError, match=message):
+        fp.AMCEM(link=type("Wrong", (fp.ProbitLink,), members)()).fit("y ~ x", small_table)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from tests.priors.test_priors import NoiseNear
 
 import fpmodel as fp
 from fpmodel.testing import ContractError, check_prior
+from tests.model.priors.test_priors import NoiseNear
 
 
 class Ridge(fp.Prior):

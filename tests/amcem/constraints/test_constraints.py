@@ -7,12 +7,20 @@ from tests.helpers import quick_fit
 
 
 def test_truncation_tightens_then_freezes(small_table):
-    fit = quick_fit("y ~ x", small_table, constraint=fp.AdaptiveTruncation(freeze_after=8))
+    fit = quick_fit("y ~ x", small_table, constraint=fp.AdaptiveTruncation(0.1, freeze_after=8))
     history = fit.history
     assert list(history.phase[[0, 7, 8, -1]]) == ["tighten", "tighten", "settle", "final"]
     assert np.all(np.diff(history.roughness_bound[:8]) < 0)
     assert np.ptp(history.roughness_bound[7:].values) == 0
     assert history.mean_roughness[-1] < 0.7 * history.mean_roughness[0]
+
+
+def test_truncation_truncates_as_it_comes_and_the_default_does_not(small_table, small_fit):
+    history = quick_fit("y ~ x", small_table, constraint=fp.AdaptiveTruncation()).history
+    assert (history["rejection_rate"][1:] > 0.02).all()
+    assert history["mean_roughness"][1:].mean() < 0.9 * small_fit.history["mean_roughness"].mean()
+    assert small_fit.settings["constraint"] is None
+    assert not small_fit.history["rejection_rate"].any()
 
 
 def test_the_papers_validation_function_picks_the_rate(small_table):
@@ -42,7 +50,7 @@ def test_strong_shrinkage_leaves_the_covariance_at_the_kernel(small_table):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"rejection_rate": 1}, {"rejection_rate": "av"}, {"freeze_after": -1}, {"anchor": -1}],
+    [{"rejection_rate": 1}, {"rejection_rate": "av"}, {"freeze_after": -1}, {"max_tries": 0}],
 )
 def test_bad_settings_are_refused_by_name(settings):
     with pytest.raises(ValueError, match=next(iter(settings))):

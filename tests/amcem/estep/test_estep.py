@@ -1,30 +1,32 @@
 import attrs
 import numpy as np
 import pytest
-from fpmodel.amcem.estep.block_draws import Sampling
+from scipy.stats import norm
 
 import fpmodel as fp
-from fpmodel.amcem.estep.chains import first_chains
-from fpmodel.amcem.estep.expectation import EStep, Keep
-from tests.amcem.samplers.cases import LINKS, dense_laws, small_problem
+from fpmodel.amcem.estep.chains import HeldChains
+from fpmodel.amcem.estep.expectation import EStep, Keep, Sampling
+from fpmodel.model.coordinates import Coordinates
+from tests import nested
+from tests.amcem.samplers.cases import LINKS, dense_subjects, small_problem
 
 
 def expectations(problem, parameters, bounds, count, keep=None, **settings):
     """Successive E-steps at fixed parameters, after a burn-in."""
-    sampling = attrs.evolve(Sampling(fp.GibbsSampler(), 4, 100), **settings)
-    chains = first_chains(problem, parameters, sampling, (1,))
+    sampling, chains = attrs.evolve(Sampling(fp.GibbsSampler(), 4, 100), **settings), HeldChains()
     for iteration in range(count + 1):
-        found = EStep(sampling, parameters, (1, iteration), 2).run(problem, chains, bounds, keep)
-        chains = found.chains
+        e_step = EStep(sampling=sampling, model=problem.model(parameters), seed=(1, iteration))
+        expectation = e_step.run(problem, chains, bounds, keep)
+        chains = expectation.chains
         if iteration:
-            yield found
+            yield expectation
 
 
 def plain_moments(problem, parameters, bounds, rng):
     """The paper's E-step with dense matrices: W by rejection, then Z given W by rejection."""
     means, scatter, squared_noise = [], 0, 0
-    for law, bound in zip(dense_laws(problem, parameters), bounds, strict=True):
-        values, centre, noise, lower, upper = law
+    for subject, bound in zip(dense_subjects(problem, parameters), bounds, strict=True):
+        values, centre, noise, lower, upper = subject
         across = parameters.covariance @ values.T
         total = values @ across + np.diag(noise)
         latent = np.empty((0, len(noise)))
@@ -65,6 +67,50 @@ def test_statistics_match_the_plain_e_step_with_and_without_bounds():
         assert z_scores(fast, plain).max() < 4
         results.append((fast, plain))
     assert z_scores(results[0][0], results[1][1]).max() > 10, "the bound must matter"
+
+
+def exact_score(problem, point):
+    """Differences of a log-likelihood from a product rule over the two effects."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    effects = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
+    masses = np.outer(weights, weights).ravel() / weights.sum() ** 2
+
+    def log_likelihood(step):
+        parameters, total = point.coordinates.at(step).parameters, 0
+        for values, centre, noise, lower, upper in dense_subjects(problem, parameters):
+            row = norm((centre + (parameters.factor @ effects).T) @ values.T, np.sqrt(noise))
+            chances = np.where(lower == upper, row.pdf(lower), row.cdf(upper) - row.cdf(lower))
+            total += np.log(masses @ chances.prod(axis=1))
+        return total
+
+    steps = 1e-4 * np.eye(point.coordinates.size)
+    return np.array([log_likelihood(step) - log_likelihood(-step) for step in steps]) / 2e-4
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"exact_moments": False}, {"sampler": fp.MetropolisSampler()}], ids=str
+)
+@pytest.mark.parametrize("link", LINKS)
+def test_the_monte_carlo_score_is_the_exact_one_where_eps_is_not(link, settings):
+    problem, parameters = small_problem(link, n_subjects=30, n_basis=2)
+    parameters = problem.normalized(attrs.evolve(parameters, noise_variance=0.3))[0]
+    point = Coordinates.about(problem, parameters).at_origin
+    steps = list(expectations(problem, parameters, np.inf, 40, **settings))
+    scores, exact = [point.pullback(each.score) for each in steps], exact_score(problem, point)
+    assert z_scores(scores, [exact] * 2).max() < 4.5
+    if link == "probit" and not settings:
+        assert z_scores(scores, [point.pullback(steps[-1].propagation.score)] * 2).max() > 6
+
+
+@pytest.mark.parametrize("link", ["probit", "tobit"])
+def test_the_two_kinds_of_sampler_give_nested_units_the_same_score(link):
+    problem, parameters = nested.small_problem(link)
+    gibbs, metropolis = (
+        [each.score for each in expectations(problem, parameters, np.inf, 30, sampler=sampler)]
+        for sampler in (fp.GibbsSampler(), fp.MetropolisSampler())
+    )
+    point = Coordinates.about(problem, parameters).at_origin
+    assert z_scores(*(point.pullback(np.array(each)) for each in (gibbs, metropolis))).max() < 4.5
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -5,9 +5,8 @@ import pytest
 import fpmodel as fp
 from fpmodel.amcem.stopping.monitor import Monitor
 from fpmodel.testing.mstep import _statistics
-from tests.fitting.test_runs import assert_same
 from tests.fitting.test_settings import gap
-from tests.helpers import QUICK, quick_fit
+from tests.helpers import QUICK, assert_same, quick_fit
 
 RUNNER = attrs.evolve(QUICK, constraint=fp.KernelShrinkage(10), mstep=fp.SAEMStep())
 

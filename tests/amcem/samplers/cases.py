@@ -31,7 +31,7 @@ def small_problem(name, n_subjects=12, n_times=4, n_basis=3, design="irregular")
     return Problem(process, link, sample.panel), parameters
 
 
-def dense_laws(problem, parameters):
+def dense_subjects(problem, parameters):
     """For each subject: basis values, mean weights, noise variances and raw intervals."""
     for subject in range(problem.panel.n_subjects):
         own = problem.panel.take(np.array([subject]))
@@ -45,7 +45,7 @@ def dense_laws(problem, parameters):
 def exact_log_likelihood(problem, parameters):
     """The density of the exact rows, times Genz's integral over the others."""
     results = []
-    for values, centre, noise, lower, upper in dense_laws(problem, parameters):
+    for values, centre, noise, lower, upper in dense_subjects(problem, parameters):
         mean = values @ centre
         covariance = values @ parameters.covariance @ values.T + np.diag(noise)
         exact, total = lower == upper, 0.0

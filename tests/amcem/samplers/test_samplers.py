@@ -6,9 +6,9 @@ from itertools import combinations
 import attrs
 import numpy as np
 import pytest
-from fpmodel.model.target import Target
 
 import fpmodel as fp
+from fpmodel.amcem.samplers.target import Target
 from fpmodel.testing import ContractError, check_sampler
 from tests.amcem.samplers.gibbs_oracle import DenseGibbs
 

@@ -1,38 +1,86 @@
-from collections import namedtuple
+"""`Settled` on made-up paths, in which a step is in standard errors."""
+
+from functools import cache
 
 import numpy as np
-from scipy.signal import lfilter
+import pytest
 
-from fpmodel.amcem.stopping.settled import steadiness
+import fpmodel as fp
+from fpmodel.amcem.stopping import Progress
+from fpmodel.amcem.stopping.monitor import default_tolerance, usual_error
+from fpmodel.marginal.matrices import inverse_of, root_of
+from fpmodel.marginal.smoothing import find_mode
+from tests.amcem.samplers.cases import small_problem
 
-Steadiness = namedtuple("Steadiness", "converged drift monte_carlo_error")
-
-
-def judge(groups, tolerance):
-    return Steadiness(*steadiness(groups, tolerance))
-
-
-def noise(sd, seed=0, length=200):
-    """AR(1) with correlation 0.8 and the given innovations' sd."""
-    return lfilter([sd], [1, -0.8], np.random.default_rng(seed).normal(size=(length, 40)), axis=0)
+COUNT = 30
 
 
-def test_level_noise_converges_and_its_error_is_right():
-    verdicts = [judge([noise(0.01, seed)], tolerance=0.01) for seed in range(20)]
+@cache
+def setting():
+    problem, _ = small_problem("tobit", n_subjects=400)
+    mode = find_mode(problem)
+    return problem, mode.coordinates, root_of(inverse_of(mode.curvature))
+
+
+def noise(sd, seed=0):
+    return sd * np.random.default_rng(seed).normal(size=(COUNT + 1, len(setting()[2])))
+
+
+def judge(steps, **diagnostics):
+    problem, coordinates, axes = setting()
+    rows = [
+        dict(zip(diagnostics, row, strict=True)) for row in zip(*diagnostics.values(), strict=True)
+    ]
+    progress = Progress(
+        problem=problem,
+        path=[coordinates.at(step).parameters for step in steps @ axes],
+        n_settled=COUNT,
+        diagnostics=rows or [{}] * COUNT,
+        tolerance=default_tolerance(problem),
+        previous=fp.Verdict(),
+    )
+    return fp.Settled().judge(progress)
+
+
+def test_level_noise_converges_and_its_error_is_that_of_the_mean():
+    verdicts = [judge(noise(0.15, seed)) for seed in range(20)]
     assert all(verdict.converged for verdict in verdicts)
-    errors = np.array([verdict.monte_carlo_error for verdict in verdicts])
-    assert abs(errors.mean() - 0.01 / 0.2 / np.sqrt(200)) < 4 * errors.std()
+    errors = np.array([verdict.diagnostics["monte_carlo_error"] for verdict in verdicts])
+    ratios = errors / usual_error(setting()[0]) / (0.15 / np.sqrt(2 * COUNT / 3))
+    # It is the largest of three groups' estimates, so it errs on the high side.
+    assert 1 < ratios.mean() < 1.25
 
 
 def test_small_steady_steps_are_not_convergence():
-    creeping = noise(1e-5) + 2e-4 * np.arange(200)[:, None]
-    assert np.abs(np.diff(creeping, axis=0)).max() < 0.01 / 10
-    assert not judge([creeping], tolerance=0.01).converged
+    verdict = judge(noise(0.01) + 0.04 * np.arange(COUNT + 1)[:, None])
+    assert not verdict.stop
+    assert "still drift" in verdict.reason
 
 
 def test_loud_noise_is_not_convergence():
-    assert not judge([noise(0.1)], tolerance=0.01).converged
+    verdict = judge(noise(1.0))
+    assert not verdict.stop
+    assert "too noisy" in verdict.reason
 
 
 def test_one_drifting_group_is_enough():
-    assert not judge([noise(0.001), np.linspace(0, 0.1, 200)[:, None]], tolerance=0.01).converged
+    _, coordinates, axes = setting()
+    along_noise = axes[:, coordinates.n_locations] / np.linalg.norm(
+        axes[:, coordinates.n_locations]
+    )
+    assert not judge(noise(0.01) + np.outer(0.04 * np.arange(COUNT + 1), along_noise)).stop
+
+
+@pytest.mark.parametrize(
+    ("diagnostics", "reason"),
+    [
+        ({"stein_discrepancy": np.full(COUNT, 0.5)}, "do not follow their target"),
+        ({"failed_line_searches": np.ones(COUNT)}, "found no higher point"),
+        ({"log_posterior": np.r_[0, np.full(COUNT - 1, -50)]}, "50 below its start"),
+    ],
+)
+def test_a_run_that_stands_still_may_have_failed(diagnostics, reason):
+    verdict = judge(noise(0.01), **diagnostics)
+    assert verdict.failed
+    assert not verdict.converged
+    assert reason in verdict.reason

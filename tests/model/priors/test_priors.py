@@ -7,7 +7,7 @@ import fpmodel as fp
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.coordinates import Coordinates
 from tests.amcem.samplers.cases import LINKS, simulation, small_problem
-from tests.helpers import quick_fit
+from tests.helpers import assert_same_history, quick_fit
 from tests.trials import trial
 
 
@@ -35,7 +35,7 @@ def test_the_default_priors_derivatives_agree_with_differences(link, kind):
     mode = find_mode(problem)
     prior, coordinates = mode.prior, Coordinates.about(problem, mode.parameters)
     exact, differenced = (
-        coordinates.pullback(each.gradient(prior, problem, mode.parameters))
+        coordinates.at_origin.pullback_fields(each.gradient(prior, problem, mode.parameters))
         for each in (fp.SmoothPrior, fp.Prior)
     )
     np.testing.assert_allclose(exact, differenced, rtol=1e-4, atol=1e-4)
@@ -52,7 +52,7 @@ def test_the_default_priors_derivatives_agree_with_differences(link, kind):
 
 
 @pytest.mark.slow
-def test_a_prior_on_the_noise_combines_with_the_data_as_normal_laws_do():
+def test_a_prior_on_the_noise_combines_with_the_data_as_normal_distributions_do():
     table = fp.Simulation(n_subjects=40, link=fp.TobitLink()).sample(1)
 
     def log_noise(prior, **parts):
@@ -130,7 +130,7 @@ def test_a_prior_is_saved_and_resampled(small_table, tmp_path):
 def test_a_fits_prior_chooses_its_settings_again_on_another_table(small_table):
     used = quick_fit("y ~ x", small_table, prior=fp.SmoothPrior()).settings["prior"]
     fits = [quick_fit("y ~ 1", small_table[:200], prior=each) for each in (used, None)]
-    xr.testing.assert_identical(*(fit.history for fit in fits))
+    assert_same_history(*(fit.history for fit in fits))
 
 
 def test_a_checkpoint_under_another_prior_is_refused(small_table, tmp_path):
@@ -138,6 +138,43 @@ def test_a_checkpoint_under_another_prior_is_refused(small_table, tmp_path):
     quick_fit("y ~ x", small_table, prior=fp.SmoothPrior() + NoiseNear(1), **options)
     with pytest.raises(ValueError, match="other data or settings"):
         quick_fit("y ~ x", small_table, prior=fp.SmoothPrior() + NoiseNear(2), **options)
+
+
+def test_a_prior_that_replaces_the_smoothing_says_so_with_the_sum_to_write(small_table):
+    look = fp.AMCEM(process=fp.LatentGaussianProcess(fp.BSplineBasis(4)))
+    with pytest.warns(fp.DataWarning, match=r"all smoothing.*SmoothPrior\(\) \+ NoiseNear"):
+        attrs.evolve(look, prior=NoiseNear()).iterate("y ~ x", small_table)
+    for other in (fp.SmoothPrior(), fp.FlatPrior()):
+        attrs.evolve(look, prior=NoiseNear() + other).iterate("y ~ x", small_table)
+
+
+class Bounded(NoiseNear):
+    def log_density(self, problem, parameters):
+        is_within = parameters.noise_variance < 1.5
+        return super().log_density(problem, parameters) if is_within else -np.inf
+
+
+@pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
+def test_an_estimate_on_a_priors_bound_has_no_errors_and_says_why(small_table):
+    with pytest.warns(fp.ConvergenceWarning, match="line search"):
+        fit = quick_fit("y ~ x", small_table, prior=fp.SmoothPrior() + Bounded(3.0))
+    assert 1.4 < fit.noise_variance < 1.5
+    with pytest.raises(ValueError, match="the prior has a bound within two standard errors"):
+        fit.intervals()
+
+
+class MeanNearZero(fp.Prior):
+    def log_density(self, problem, parameters):
+        return -((problem.curves(parameters)[1].mean() / 0.001) ** 2) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the model misses the data")
+def test_a_stiff_prior_narrows_the_bands_and_never_widens_them(small_table, small_fit):
+    fit = quick_fit("y ~ x", small_table, prior=fp.SmoothPrior() + MeanNearZero())
+    assert fit.converged
+    assert abs(fit.coef().sel(term="x").mean()) < 0.01
+    assert (fit.bands()["se"] < 2 * small_fit.bands()["se"]).all()
 
 
 class Extended(fp.SmoothPrior):

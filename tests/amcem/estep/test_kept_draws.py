@@ -1,13 +1,12 @@
-"""A large table's E-steps, which draw only the curves that are kept or carry a chain on."""
+"""The draws that a fit keeps and a constraint sees."""
 
 import attrs
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.stats import kstest, ttest_rel
+from scipy.stats import kstest
 
 import fpmodel as fp
-from fpmodel.amcem.estep import expectation
 from tests.helpers import quick_fit
 
 FLAT = fp.Simulation(n_subjects=300, n_times=6)
@@ -19,18 +18,12 @@ CASES = {
 
 
 def fitted(truth, **options):
-    plain = {"constraint": fp.AdaptiveTruncation(), "stopping": fp.AfterIterations(4)}
+    plain = {"stopping": fp.AfterIterations(4)}
     options = plain | {"link": truth.link, "subject": truth.subject} | options
     return quick_fit("y ~ x", truth.sample(1), **options)
 
 
-@pytest.fixture
-def as_large(monkeypatch):
-    monkeypatch.setattr(expectation, "BLOCK_ROWS", 0)
-    monkeypatch.setattr("fpmodel.fitting.iteration.LARGE_TABLE", 0)
-
-
-def test_the_kept_curves_have_their_exact_law_given_the_latent_values(as_large):
+def test_the_kept_curves_have_their_exact_distribution_given_the_latent_values():
     fit = fitted(FLAT)
     problem, at, draws = fit._record.problem, fit._record.parameters, fit.draws.isel(iteration=-1)
     values = problem.values(problem.panel.times[:6], at)
@@ -45,38 +38,23 @@ def test_the_kept_curves_have_their_exact_law_given_the_latent_values(as_large):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_draws_are_like_those_of_a_small_table(case, request):
-    def squares():
-        weights = fitted(CASES[case], stopping=fp.AfterIterations(0)).draws["weights"]
-        return (weights**2).mean(["iteration", "chain", "draw"])
-
-    small = squares()
-    request.getfixturevalue("as_large")
-    large = squares()
-    assert not large.equals(small)
-    assert np.abs(ttest_rel(large, small).statistic).max() < 4
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_what_is_kept_changes_no_estimate(case, as_large):
+def test_what_is_kept_changes_no_estimate(case):
     whole, thinned = (fitted(CASES[case], draws_megabytes=size) for size in (100, 1))
     assert thinned.draws.sizes["subject"] < whole.draws.sizes["subject"] / 4
     xr.testing.assert_equal(thinned.history["coef"], whole.history["coef"])
     assert all(np.isfinite(each).all() for each in thinned.draws.data_vars.values())
 
 
-def test_a_constraint_is_handed_the_roughness_of_every_draw(as_large):
+def test_a_constraint_is_handed_the_roughness_of_every_draw():
     seen = []
 
-    class Reading(fp.AdaptiveTruncation):
+    class Reading(fp.SmoothnessConstraint):
         def adapt(self, state, step):
             seen.append(step.roughness)
-            return super().adapt(state, step)
+            return step.proposal, state
 
-    fit = fitted(FLAT, constraint=Reading())
+    fit = fitted(FLAT, constraint=Reading(), prior=fp.SmoothPrior())
     xr.testing.assert_equal(fit.coef(), fitted(FLAT).coef())
-    assert seen[0].shape == (300, 16)
-    kept = fit.draws["roughness"].isel(iteration=0).mean(["chain", "draw"])
-    assert abs(ttest_rel(seen[0].mean(axis=1), kept).statistic) < 4
-    error = np.sqrt(seen[0].var(axis=1).mean() / (300 * 4))
-    assert abs(fit.history["mean_roughness"][0] - seen[0].mean()) < 4 * error
+    kept = fit.draws["roughness"].isel(iteration=0).values
+    np.testing.assert_allclose(seen[0], kept.reshape(16, 300).T, rtol=1e-6)
+    assert fit.history["mean_roughness"][0] == pytest.approx(seen[0].mean())
