@@ -196,10 +196,10 @@ def test_ou_process():
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_penalized_mstep(table):
     fp.testing.check_mstep(SmoothCovarianceStep())
-    light, heavy = (
-        run(table, mstep=SmoothCovarianceStep(weight), constraint=fp.Unconstrained())
-        for weight in (0.001, 1.0)
-    )
+    light = run(table, mstep=SmoothCovarianceStep(0.001), constraint=fp.Unconstrained())
+    # So heavy a penalty leaves the likelihood's maximum far behind.
+    with pytest.warns(fp.ConvergenceWarning, match="below its start.*as a prior"):
+        heavy = run(table, mstep=SmoothCovarianceStep(1.0), constraint=fp.Unconstrained())
     bend = [np.square(np.diff(fit.covariance(TIMES), 2)).sum() for fit in (light, heavy)]
-    assert heavy.converged
+    assert light.converged
     assert bend[1] < bend[0] / 2

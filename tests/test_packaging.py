@@ -25,23 +25,20 @@ def test_every_import_is_declared():
     wanted = [*PROJECT["dependencies"], *extras["dask"], *extras["posterior"]]
     declared = {Requirement(each).name.replace("-", "_") for each in wanted}
     imported = {name.split(".")[0] for text in SOURCES.values() for name in imported_names(text)}
-    assert "llvmlite" in imported
+    assert "numba" in imported
     assert imported - declared - sys.stdlib_module_names == {"fpmodel"}
 
 
-@pytest.mark.parametrize(
-    ("name", "last_wheel", "later"), [("numba", "0.62.1", "0.63.0"), ("llvmlite", "0.45.1", "0.46")]
-)
-def test_an_intel_mac_gets_versions_that_have_wheels(name, last_wheel, later):
+def test_an_intel_mac_gets_a_numba_that_has_wheels():
     def allows(version, machine):
         system = {"sys_platform": "darwin", "platform_machine": machine}
-        rules = [each for each in map(Requirement, PROJECT["dependencies"]) if each.name == name]
+        rules = [each for each in map(Requirement, PROJECT["dependencies"]) if each.name == "numba"]
         rules = [each for each in rules if not each.marker or each.marker.evaluate(system)]
         return all(version in each.specifier for each in rules)
 
-    assert allows(last_wheel, "x86_64")
-    assert not allows(later, "x86_64")
-    assert allows(later, "arm64")
+    assert allows("0.62.1", "x86_64")
+    assert not allows("0.63.0", "x86_64")
+    assert allows("0.63.0", "arm64")
 
 
 def test_the_bundled_tables_licence_is_named_and_shipped():

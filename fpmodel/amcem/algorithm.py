@@ -62,7 +62,8 @@ class Algorithm:
     def iterate(
         self, state: State, effort: int = 1, keep: Keep | None = None
     ) -> tuple[State, Info]:
-        """One E-step, one Newton step on its score, and one M-step, which the constraint may adjust."""
+        """One E-step, one Newton step on its score, and one M-step, which the constraint may
+        adjust."""
         problem = self.problem
         point = Coordinates.about(problem, state.parameters).at_origin
         e_step = partial(self.e_step(state, point.model, effort).run, problem, state.chains)
@@ -112,6 +113,7 @@ class Algorithm:
             seed=(*self.seed, state.iteration + 1),
             effort=effort,
             max_tries=state.constraint.max_tries,
+            keeps_sites=not self.takes_newton_steps,
         )
 
     def state_at(self, beginning: Beginning) -> State:
@@ -180,7 +182,9 @@ class Algorithm:
             before, after = problem.variances(
                 np.array([state.parameters.covariance, proposal.covariance])
             )
-            ratio = np.average(before / after, weights=expectation.squared_noise[problem.bins.numbers])
+            ratio = np.average(
+                before / after, weights=expectation.squared_noise[problem.bins.numbers]
+            )
             noise = proposal.noise_variance * ratio * problem.typical_variance(proposal.covariance)
             proposal = attrs.evolve(proposal, noise_variance=noise)
         return proposal, memory

@@ -65,7 +65,7 @@ class LocalObjective:
     @property
     def newton_decrement(self) -> float:
         """sqrt(g' H^-1 g). No quantity is more standard errors than this from the maximum."""
-        return float(np.sqrt(max(self._start.gradient @ self._full_step, 0)))
+        return float(np.sqrt(np.maximum(self._start.gradient @ self._full_step, 0)))
 
     @property
     def maximum(self) -> Parameters:
@@ -75,7 +75,8 @@ class LocalObjective:
 
     @property
     def log_posterior(self) -> float:
-        """EP's value, plus the change in EP's error from its own maximum to here, to first order."""
+        """EP's value, plus the change in EP's error from its own maximum to here, to first
+        order."""
         coordinates = self.point.coordinates
         to_mode = coordinates.step_to(find_mode(coordinates.problem).parameters)
         return float(self._start.value - self._error_after(to_mode)[0])
@@ -103,7 +104,8 @@ class LocalObjective:
         return Step(target, target, likelihood.sites, ascent.failed)
 
     def em_step(self) -> Step:
-        """Of the EM gradient algorithm (Lange 1995), with H added to I so that it never overshoots."""
+        """Of the EM gradient algorithm (Lange 1995), with H added to I so that it never
+        overshoots."""
         coordinates = self.point.coordinates
         curvature = self.curvature + _complete_information(self.point)
         step = within_reach(coordinates, inverse_of(curvature) @ self._start.gradient)
@@ -111,7 +113,8 @@ class LocalObjective:
         return Step(target, target, self.expectation.chains.sites)
 
     def published_step(self) -> Step:
-        """Only the thresholds and the terms of the row, which the paper lacks, take Newton's step."""
+        """Only the thresholds and the terms of the row, which the paper lacks, take Newton's
+        step."""
         coordinates, step = self.point.coordinates, np.zeros(self.point.coordinates.size)
         moved = slice(coordinates.places["coef"].stop, coordinates.n_locations)
         step[moved] = inverse_of(self.curvature[moved, moved]) @ self._start.gradient[moved]
@@ -140,8 +143,8 @@ class LocalObjective:
     def _error_after(self, step: Floats) -> tuple[float, Floats]:
         """The change in the log-likelihood less EP's, and its gradient. It is linear in the step.
 
-        But the part that grows as the intervals' ends get sharper is linear in sigma, and not in its
-        log. Taken in the log it would have no limit, and on `toenail` overshoots tenfold.
+        But the part that grows as the intervals' ends get sharper is linear in sigma, and not in
+        its log. Taken in the log it would have no limit, and on `toenail` overshoots tenfold.
         """
         noise, gradient = self.point.coordinates.places["noise_variance"], self._correction.copy()
         value, falling = gradient @ step, np.minimum(gradient[noise], 0)

@@ -31,7 +31,8 @@ _PILOT_DRAWS = 8
 
 
 class Entry(NamedTuple):
-    """One iteration: the `parameters` that its E-step drew at, and where its draws put the `maximum`."""
+    """One iteration: the `parameters` that its E-step drew at, and where its draws put the
+    `maximum`."""
 
     parameters: Parameters
     phase: str

@@ -38,9 +38,11 @@ class Bits(NamedTuple):
 def bits_of(rng: Generator) -> Any:
     if config.DISABLE_JIT:
         return rng
-    own = rng.bit_generator.ctypes
-    functions = own.next_uint64, own.next_uint32, own.next_double
-    return Bits._make([own.state_address, *(cast(each, c_void_p).value for each in functions)])
+    interface = rng.bit_generator.ctypes
+    functions = interface.next_uint64, interface.next_uint32, interface.next_double
+    return Bits._make(
+        [interface.state_address, *(cast(each, c_void_p).value for each in functions)]
+    )
 
 
 def uniform(bits: Any) -> float:

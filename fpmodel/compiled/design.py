@@ -1,4 +1,5 @@
-"""Products with the design Z of the random terms, whose rows are banded and shared between subjects."""
+"""Products with the design Z of the random terms, whose rows are banded and shared between
+subjects."""
 
 from typing import NamedTuple
 
@@ -6,6 +7,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.jit import compiled
+from fpmodel.compiled.vectors import index
 
 
 class BandedDesign(NamedTuple):
@@ -67,71 +69,67 @@ class BandedDesign(NamedTuple):
         return result
 
 
-# The indices are unsigned, which spares numba its test for a negative one in the innermost loops.
-_index = np.uint64
-
-
 @compiled
 def _evaluate(design: BandedDesign, weights: Floats, result: Floats) -> None:
-    width = _index(design.values.shape[1])
+    width = index(design.values.shape[1])
     for i in range(len(weights)):
         to_point = design.grid_starts[i] - design.offsets[i]
         for draw in range(len(result)):
             for j in range(design.offsets[i], design.offsets[i + 1]):
-                point, total, k = _index(j + to_point), 0.0, _index(0)
-                first = _index(design.firsts[point])
+                point, total, k = index(j + to_point), 0.0, index(0)
+                first = index(design.firsts[point])
                 while k < width:
                     total += design.values[point, k] * weights[i, draw, first + k]
-                    k += _index(1)
-                result[draw, _index(j)] = total
+                    k += index(1)
+                result[draw, index(j)] = total
 
 
 @compiled
 def _project(design: BandedDesign, by_row: Floats, result: Floats) -> None:
-    width = _index(design.values.shape[1])
+    width = index(design.values.shape[1])
     for i in range(len(result)):
         to_point = design.grid_starts[i] - design.offsets[i]
         for j in range(design.offsets[i], design.offsets[i + 1]):
-            point = _index(j + to_point)
-            first = _index(design.firsts[point])
+            point = index(j + to_point)
+            first = index(design.firsts[point])
             for draw in range(len(by_row)):
-                value, k = by_row[draw, _index(j)], _index(0)
+                value, k = by_row[draw, index(j)], index(0)
                 while k < width:
                     result[i, draw, first + k] += value * design.values[point, k]
-                    k += _index(1)
+                    k += index(1)
 
 
 @compiled
 def _gram(design: BandedDesign, by_row: Floats, result: Floats) -> None:
-    width = _index(design.values.shape[1])
+    width = index(design.values.shape[1])
     for i in range(len(result)):
         to_point, matrix = design.grid_starts[i] - design.offsets[i], result[i]
         for j in range(design.offsets[i], design.offsets[i + 1]):
-            point = _index(j + to_point)
-            first = _index(design.firsts[point])
+            point = index(j + to_point)
+            first = index(design.firsts[point])
             for k in range(width):
-                value, m = by_row[_index(j)] * design.values[point, k], _index(0)
+                value, m = by_row[index(j)] * design.values[point, k], index(0)
                 while m <= k:
                     matrix[first + k, first + m] += value * design.values[point, m]
-                    m += _index(1)
-        for k in range(_index(len(matrix))):
-            for m in range(k):
-                matrix[m, k] = matrix[k, m]
+                    m += index(1)
+        for row in range(index(len(matrix))):
+            for column in range(row):
+                matrix[column, row] = matrix[row, column]
 
 
 @compiled
 def _quadratic(design: BandedDesign, matrices: Floats, result: Floats) -> None:
-    width = _index(design.values.shape[1])
+    width = index(design.values.shape[1])
     for i in range(len(matrices)):
         to_point, matrix = design.grid_starts[i] - design.offsets[i], matrices[i]
         for j in range(design.offsets[i], design.offsets[i + 1]):
-            point, total = _index(j + to_point), 0.0
-            first = _index(design.firsts[point])
+            point, total = index(j + to_point), 0.0
+            first = index(design.firsts[point])
             for k in range(width):
-                value, m = design.values[point, k], _index(0)
+                value, m = design.values[point, k], index(0)
                 partial = 0.5 * value * matrix[first + k, first + k]
                 while m < k:
                     partial += design.values[point, m] * matrix[first + k, first + m]
-                    m += _index(1)
+                    m += index(1)
                 total += value * partial
-            result[_index(j)] = 2 * total
+            result[index(j)] = 2 * total

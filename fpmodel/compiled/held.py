@@ -53,7 +53,7 @@ class Held:
         blank = [None] * len(self.shares)
         columns = [self.shares, *(each.shares if each else blank for each in others)]
         if self.client is None:
-            shares = in_parallel(lambda own: _sweep(function, *own), [*zip(*columns, strict=True)])
+            shares = in_parallel(lambda row: _sweep(function, *row), [*zip(*columns, strict=True)])
             totals = [share.total for share in shares]
         else:
             shares = _submit(self.client, partial(_sweep_on_worker, function), columns)
@@ -93,15 +93,15 @@ def _halves(items: Any) -> tuple[Any, Any]:
     return items[: len(items) // 2], items[len(items) // 2 :]
 
 
-def _sweep(function: Callable[..., Any], own: _Share, *others: _Share | None) -> _Share:
+def _sweep(function: Callable[..., Any], share: _Share, *others: _Share | None) -> _Share:
     values: list[Any] = []
 
     def visit(place: int) -> Any:
-        result, kept = function(*(each and each.values[place] for each in (own, *others)))
+        result, kept = function(*(each and each.values[place] for each in (share, *others)))
         values.append(kept)
         return result
 
-    return _Share(values, summed(range(len(own.values)), visit))
+    return _Share(values, summed(range(len(share.values)), visit))
 
 
 def _sweep_on_worker(function: Callable[..., Any], *shares: Any) -> _Share:

@@ -6,14 +6,14 @@ Gaussians, and its row is the same mixture of those forms.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import Bits, standard_normal, uniform
 from fpmodel.compiled.design import BandedDesign
 from fpmodel.compiled.jit import compiled, inlined
 from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass, normal_within
-from fpmodel.compiled.simd import add_outer, add_scaled, set_zero
+from fpmodel.compiled.vectors import add_outer, add_scaled
 
 
 class Intervals(NamedTuple):
@@ -44,11 +44,11 @@ class Derivatives(NamedTuple):
         Minus the second derivative in the lower end.
     """
 
-    score: Floats
-    information: Floats
-    lower_score: Floats
-    noise_score: Floats
-    lower_information: Floats
+    score: Any
+    information: Any
+    lower_score: Any
+    noise_score: Any
+    lower_information: Any
 
 
 @compiled
@@ -209,12 +209,11 @@ def update_sites(
 
     Each site in turn is set so that the cavity times the site has the tilted moments, and the
     weights' Gaussian follows by a rank-one update. Returns the largest move of a subject in its
-    last sweep, in standard deviations. `covariance` and `vectors` are padded room to work.
+    last sweep, in standard deviations. `covariance` and `vectors` are room to work.
     """
     weights, gain, largest = 0, 1, 0.0  # the first two name the rows of `vectors`
     for i in range(len(state.weights)):
         to_point, moved = design.grid_starts[i] - design.offsets[i], 0.0
-        set_zero(covariance)
         for k in range(design.n_columns):
             vectors[weights, k] = state.weights[i, k]
             for m in range(design.n_columns):
@@ -225,7 +224,8 @@ def update_sites(
                 if mixture is None and rows.lower[j] == rows.upper[j]:
                     continue
                 first, values = design.firsts[j + to_point], design.values[j + to_point]
-                set_zero(vectors[gain:])
+                for k in range(design.n_columns):
+                    vectors[gain, k] = 0.0
                 for k in range(len(values)):
                     add_scaled(vectors, gain, covariance, first + k, values[k])
                 centre = variance = 0.0
@@ -237,10 +237,8 @@ def update_sites(
                 tau = state.precision[j]
                 nu = state.linear[j] - tau * state.mean[j]
                 widening = 1 / max(1 - tau * variance, 1e-12)
-                cavity_mean, cavity_variance = (
-                    (centre - nu * variance) * widening,
-                    variance * widening,
-                )
+                cavity_mean = (centre - nu * variance) * widening
+                cavity_variance = variance * widening
                 row = _derivatives(
                     rows, j, state.mean[j] + cavity_mean, cavity_variance, mixture, shares
                 )
@@ -255,7 +253,7 @@ def update_sites(
                 shrinkage = (new_tau - tau) * factor
                 step = (new_nu - nu) * factor - shrinkage * centre
                 add_scaled(vectors, weights, vectors, gain, step)
-                add_outer(covariance, vectors, gain, vectors, gain, -shrinkage)
+                add_outer(covariance, vectors, gain, -shrinkage)
                 moved += step**2 * variance + (shrinkage * variance) ** 2
             if moved < state.tolerance**2:
                 break

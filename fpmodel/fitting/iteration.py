@@ -71,7 +71,7 @@ class Iteration:
 
     @property
     def phase(self) -> str:
-        """ "tighten", "settle", or "final" for the last, which only draws at the estimate."""
+        """One of "tighten", "settle", or "final" for the last, which only draws at the estimate."""
         return self._entries[-1].phase
 
     @cached_property
@@ -115,10 +115,8 @@ class Iteration:
         elif problem.client is not None:
             # A fit must outlive its cluster.
             errors = errors()
-        seed, is_unstarted = (
-            trajectory.algorithm.seed[0],
-            self._interrupted and problem.prior is None,
-        )
+        seed = trajectory.algorithm.seed[0]
+        is_unstarted = self._interrupted and problem.prior is None
         record = Record(
             schema=schema,
             cohort=cohort,
@@ -185,10 +183,8 @@ class Iteration:
             return "approximate: these are the starting values, with no Monte Carlo iteration"
         if verdict.stop:
             return f"stopped after {count - 1} iterations and a final E-step{aside}"
-        problem, noise = (
-            self._trajectory.algorithm.problem,
-            self._entries[-1].parameters.noise_variance,
-        )
+        problem = self._trajectory.algorithm.problem
+        noise = self._entries[-1].parameters.noise_variance
         reason = verdict.reason or "the stopping rule was not met. Raise max_iter"
         if self._interrupted:
             reason = "it was interrupted. Pass checkpoint= to be able to go on with such a run"
@@ -272,7 +268,8 @@ def _drawn_for(panel: Panel, keep: Keep) -> Ints:
 
 @attrs.frozen(eq=False, kw_only=True)
 class _LongEStep:
-    """An E-step on some subjects of the `whole` problem. Most fits are never asked for its draws."""
+    """An E-step on some subjects of the `whole` problem. Most fits are never asked for its
+    draws."""
 
     whole: Problem
     e_step: EStep

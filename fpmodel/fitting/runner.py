@@ -71,12 +71,14 @@ class AMCEM:
         Up to 64.
     n_draws : int, optional
         Draws a chain in an early E-step, up to 10,000; later ones make up to 64 times as many.
-        By default from 32 for a small table to 4 for a large one, or 1 if that is dense.
+        By default from 32 for a small table to 2 for a large one, or 1 if that is dense.
     tolerance : float, optional
-        The Monte Carlo error allowed, in standard deviations of the latent values. By default
-        about an eighth of a standard error, or a quarter for a table of over 262,144 rows.
+        The Monte Carlo error allowed. A standard error counts as 0.8 / sqrt(subjects), which is
+        about that of a correlation. By default an eighth of a standard error, or a quarter for a
+        table of over 262,144 rows.
     draws_megabytes : float
-        The memory for `fit.draws`, up to the machine's. Draws, then subjects, are thinned to fit.
+        The memory for `fit.draws`, up to the machine's. Past it, only the last draws of each chain
+        are kept, and then fewer subjects.
     n_threads : int, optional
         By default every core. It changes no result.
     refresh : bool
@@ -185,7 +187,7 @@ class AMCEM:
         checkpoint : path, optional
             Save the run here as it goes. If the file exists, go on from it to the same answer.
         draws_file : path, optional
-            A new netCDF file that takes the draws, unthinned. `fit.draws` then reads from it.
+            A new netCDF file that takes every draw. `fit.draws` then reads from it.
         client : distributed.Client, optional
             A Dask cluster that holds the rows and does the work on them. The answer is the same.
         """
@@ -273,8 +275,9 @@ def resolve(
         )
     if not runner.sampler.serves(runner.link):
         raise ValueError(
-            f"{type(runner.sampler).__name__} draws latent values within intervals, and the rows of "
-            f"{type(runner.link).__name__} are not intervals: pass sampler=fpmodel.MetropolisSampler()"
+            f"{type(runner.sampler).__name__} draws latent values within intervals, and the rows "
+            f"of {type(runner.link).__name__} are not intervals: pass "
+            "sampler=fpmodel.MetropolisSampler()"
         )
     schema, cohort, link = prepare(
         formula, table, subject, time, runner.link, domain, curves, cluster

@@ -47,9 +47,9 @@ def sample(
             f"the posterior is that of the model and the prior alone, while {record.errors}: any "
             "change that your own M-step or constraint made plays no part in it"
         )
-    found = nuts.run(density, seed, chains, n_jobs, progress, **settings)
-    sets = [*map(density._parameters_of, found["numbers"].values)]
-    draws = found.drop_vars("numbers").assign(parameter_arrays(sets, "draw"))
+    traces = nuts.run(density, seed, chains, n_jobs, progress, **settings)
+    sets = [*map(density._parameters_of, traces["numbers"].values)]
+    draws = traces.drop_vars("numbers").assign(parameter_arrays(sets, "draw"))
     text = f"NUTS, {chains} chain{'s' * (chains > 1)} of "
     text += "{draws:,} draws after {tune:,} of tuning".format(**settings)
     if len(sets) < chains * settings["draws"]:

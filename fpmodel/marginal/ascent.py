@@ -18,8 +18,8 @@ _DAMPING = 0.1
 _MAX_LOG_STEP = 1.5
 # A step that does not rise is cut to a third, so many times.
 _MAX_CUTS = 8
-# EP goes on from its last pass, so its values are not quite those of one function. A step that falls
-# by less than this for each subject is judged by its gradients (Hager and Zhang 2005).
+# EP goes on from its last pass, so its values are not quite those of one function. A step that
+# falls by less than this for each subject is judged by its gradients (Hager and Zhang 2005).
 _VALUE_NOISE = 1e-4
 
 
@@ -56,7 +56,8 @@ def curvature_of(coordinates: Coordinates, information: Floats, prior: Prior) ->
 
 @attrs.frozen(eq=False)
 class Objective:
-    """The `prior` plus `log_likelihood(point)`, which gives a value and its gradient in the step."""
+    """The `prior` plus `log_likelihood(point)`, which gives a value and its gradient in the
+    step."""
 
     coordinates: Coordinates
     prior: Prior
@@ -87,7 +88,7 @@ class Objective:
             if higher is None:
                 return Ascent(current, failed=True)
             taken = higher.point.step - current.point.step
-            # In a curved valley BFGS keeps overshooting, so a step that was cut limits the next.
+            # In a curved valley BFGS keeps overshooting, so a cut step sets a trust region.
             length = math.sqrt(abs(taken @ curvature @ taken))
             radius = length if was_cut else max(radius, 2 * length)
             inverse, current = _bfgs(inverse, taken, current.gradient - higher.gradient), higher

@@ -27,8 +27,8 @@ from fpmodel.model.parameters import Parameters
 class Sandwich(NamedTuple):
     """Each matrix is a map from the model's axes, as `Errors.sampling` is.
 
-    `total` gives the distribution between the `n_units` subjects or clusters, and `sampling` the part of it
-    that varies between samples. `model` and `roots` are as in `ScoreVariance`.
+    `total` gives the distribution between the `n_units` subjects or clusters, and `sampling` the
+    part of it that varies between samples. `model` and `roots` are as in `ScoreVariance`.
     """
 
     total: Floats
@@ -80,7 +80,7 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     def from_axes(rows: Floats) -> Floats:
         return np.linalg.solve((axes / lengths).T, (rows @ bread / lengths).T).T
 
-    # One Newton step from the estimate. The full penalty's gradient cannot stand in for the data's,
+    # One Newton step from the estimate. The full penalty's gradient cannot replace the data's,
     # because a stiff penalty magnifies the estimate's Monte Carlo error.
     gradient = point.pullback(evaluation.score)
     gradient += point.pullback_fields(light.gradient(problem, point.parameters))

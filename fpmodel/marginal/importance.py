@@ -22,7 +22,8 @@ from fpmodel.model.terms import mean_weights
 
 _Result = TypeVar("_Result")
 
-# One-sided intervals leave the prior's tails, so this share of the points is spread as widely.
+# One-sided intervals leave the prior's tails, so this share of the points is spread as widely. That
+# makes a defensive mixture (Hesterberg 1995).
 _WIDE_SHARE = 1 / 8
 # With more rows the posterior is closer to Gaussian, and fewer points do.
 _MOST_POINTS, _FEWEST_POINTS, _ROWS_TIMES_POINTS = 1024, 128, 2**16
@@ -76,7 +77,7 @@ def map_posteriors(
     Unless `corrected`, the posterior is the Gaussian one of expectation propagation.
     """
     model, n_basis = problem.model(parameters), problem.n_basis
-    prior_factor = factor_of(sum(level.joint for level in parameters.levels))
+    prior_factor = factor_of(np.sum([level.joint for level in parameters.levels], axis=0))
     to_effects = np.linalg.pinv(prior_factor)
 
     def on_block(block: Block) -> list[_Result]:
@@ -117,7 +118,8 @@ def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
 
 
 def propagation_error(problem: Problem, parameters: Parameters) -> float:
-    """The log-likelihood less EP's. On a large table it is scaled up from one block's worth of rows."""
+    """The log-likelihood less EP's. On a large table it is scaled up from one block's worth of
+    rows."""
     panel = problem.panel
     wanted = -(-panel.n_subjects * BLOCK_ROWS // panel.n_rows)
     subjects = panel.nesting.sample(wanted, 1, np.random.default_rng(0))

@@ -46,10 +46,8 @@ class RowParameters(NamedTuple):
 
 def information_sums(approximation: Approximation) -> InformationSums:
     posterior = approximation.posterior
-    precision, upper = (
-        posterior.sites.precision,
-        np.triu_indices(posterior.predictor.design.n_columns),
-    )
+    precision = posterior.sites.precision
+    upper = np.triu_indices(posterior.predictor.design.n_columns)
     triangles = [level.marginal_information[:, *upper] for level in posterior.conditioning.levels]
     return InformationSums(
         locations=_about_locations(approximation),
@@ -78,7 +76,9 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
 
     # The first row and column are for a multiplier on every Sigma.
     fisher = np.zeros((len(by_covariances[0]) + 1,) * 2)
-    for level, changes, products in zip(parameters.levels, by_covariances, sums.weights, strict=True):
+    for level, changes, products in zip(
+        parameters.levels, by_covariances, sums.weights, strict=True
+    ):
         changes = np.vstack([level.joint[None], changes]).reshape(len(fisher), -1)
         fisher += changes @ _kronecker_sum(products, len(level.joint)) @ changes.T / 2
     result[place, place] += fisher[1:, 1:]
@@ -147,9 +147,10 @@ def _division_by_scale(point: Point) -> tuple[Floats, Floats]:
     """
     problem, parameters = point.coordinates.problem, point.parameters
     values, root_shares = problem.bins.values, np.sqrt(problem.bins.shares)
-    log_scales = problem.variances(sum(point.covariance_derivatives))
+    log_scales = problem.variances(np.sum(point.covariance_derivatives, axis=0))
     log_scales /= 2 * problem.variances(parameters.covariance)
     stretched = log_scales[:, :, None] * values
+    # Directions that the rows hardly see would turn a small d(t) into a huge M.
     stretches = (np.linalg.pinv(values * root_shares[:, None], 1e-3) * root_shares) @ stretched
     typical = np.hstack([parameters.factor, parameters.coef.T])
     missed = (stretched - values @ stretches) @ typical * root_shares[:, None]

@@ -17,7 +17,8 @@ from fpmodel.model.priors import Prior
 _N_LEADING = 6
 # The largest change in a log variance across which the gradient is differenced.
 _STEP = 0.05
-# A small study may be flat along one of them by chance. It keeps this share of the expected curvature.
+# A small study may be flat along one of them by chance. It keeps this share of the expected
+# curvature.
 _LEAST_RATIO = 0.2
 
 
@@ -31,8 +32,9 @@ def observed_curvature(
 
         A - A S (S'A S)^-1 S'A + Y (S'Y)^-1 Y'
 
-    agrees with the measurements, and stays positive definite. So does the whole matrix, whose block
-    for the locations is already the observed one.
+    agrees with the measurements, and stays positive definite. Each step moves the locations by
+    their regression on the variances, which would leave their gradient alone if the expected mixed
+    block M were right. Their gradient's fall F corrects it to M + F (S'A S)^-1 S'A.
     """
     size, problem = coordinates.n_locations, coordinates.problem
     if not (measured := _measured(coordinates) - size).size:
@@ -47,18 +49,23 @@ def observed_curvature(
 
     # The part of each measurement that the locations would take up. Symmetric noise tells the mean
     # and the variances apart, so for measurements it is chance alone.
-    across = falls[:size] * bool(problem.unmeasured_share(coordinates.origin))
-    products = directions.T @ profiled @ directions
-    dual = np.linalg.solve(products, directions.T @ profiled)
-    coupling = across @ dual
-    response = falls[size:] - regression.T @ falls[:size] - coupling.T @ of_locations @ across
+    location_falls = falls[:size] * bool(problem.unmeasured_share(coordinates.origin))
+    expected_along = directions.T @ profiled @ directions  # S'A S
+    dual = np.linalg.solve(expected_along, directions.T @ profiled)
+    mixed_change = location_falls @ dual
+    measured_falls = (
+        falls[size:] - regression.T @ falls[:size] - mixed_change.T @ of_locations @ location_falls
+    )
 
-    along = directions.T @ response
-    ratios, axes = scipy.linalg.eigh((along + along.T) / 2, products)
+    measured_along = directions.T @ measured_falls
+    # Y is changed as little as makes S'Y symmetric, and keeps it off 0.
+    ratios, axes = scipy.linalg.eigh((measured_along + measured_along.T) / 2, expected_along)
     inverse = axes / np.maximum(ratios, _LEAST_RATIO) @ axes.T
-    response += dual.T @ (np.linalg.inv(inverse) - along)
-    profiled = profiled - dual.T @ products @ dual + response @ inverse @ response.T
-    mixed = expected[:size, size:] + coupling
+    measured_falls += dual.T @ (np.linalg.inv(inverse) - measured_along)
+    profiled = (
+        profiled - dual.T @ expected_along @ dual + measured_falls @ inverse @ measured_falls.T
+    )
+    mixed = expected[:size, size:] + mixed_change
     return np.block(
         [[expected[:size, :size], mixed], [mixed.T, profiled + mixed.T @ of_locations @ mixed]]
     )

@@ -1,4 +1,5 @@
-"""Expectation propagation (EP; Minka 2001): a Gaussian site for each row, and what follows from it."""
+"""Expectation propagation (EP; Minka 2001): a Gaussian site for each row, and what follows from
+it."""
 
 from functools import cached_property
 
@@ -24,7 +25,8 @@ MAX_ROUNDS = 50
 
 @attrs.frozen(eq=False)
 class Approximation:
-    """The `model` on a block, and the `posterior` under sites that EP has `converged` on, or not."""
+    """The `model` on a block, and the `posterior` under sites that EP has `converged` on, or
+    not."""
 
     model: BlockModel
     posterior: Posterior

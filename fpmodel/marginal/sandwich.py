@@ -70,7 +70,8 @@ def score_variance(
     mean_root = whitener @ information[:size]
     of_mean, mean_total = by_unit.scores[:, :size] @ whitener.T, whitener @ by_unit.total[:size]
 
-    # All units are taken to know alike about the thresholds and the variances.
+    # The other parameters' scores, less their regression on the mean's. All units are taken to know
+    # alike about them, so a unit's leverage is its share of the subjects.
     of_rest = by_unit.scores[:, size:] - of_mean @ mean_root[:, size:]
     of_rest -= np.outer(by_unit.shares, by_unit.total[size:] - mean_total @ mean_root[:, size:])
     of_rest[influential] /= np.sqrt(1 - by_unit.shares[influential, None])
@@ -85,6 +86,7 @@ def score_variance(
     of_mean[influential] = centred + _times(roots, excess, centred)
 
     mean_root = _kenward_roger(likelihood, point, of_variances, whitener) @ mean_root
+    # Where a unit is fitted exactly, its information takes the place of its squared score.
     empirical = np.vstack([of_mean, roots[leverages > ABSORBED]]) @ mean_root
     empirical[: len(of_rest), size:] += of_rest
     return ScoreVariance(root_of(empirical.T @ empirical), np.vstack([mean_root, rest_root]), roots)

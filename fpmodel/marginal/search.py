@@ -21,11 +21,12 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
 # The search ends when the objective can gain no more than this, a fifth of a standard error. Past
-# so many units the gain grows with them: it then lies in the smallest components.
+# so many units, or dense sets of rows, it grows with them: it then lies in the smallest components.
 _GAIN, MANY_UNITS = 0.02, 500
 # Without a prior on Sigma the top is flat, and a step promises far less than is left to gain.
 _GAIN_ON_A_PLATEAU = 1e-4
-# Steps in the first ascent, whose smoothing weights are a guess; in each later one; and the ascents.
+# Steps in the first ascent, whose smoothing weights are a guess; in each later one; and the
+# ascents.
 _FIRST_STEPS, _STEPS, MAX_ASCENTS = 3, 15, 20
 # A large table is first fitted on this many rows, and then on eight times more at each stage.
 _FIRST_ROWS, _MIN_SUBJECTS = 2**14, 200
@@ -125,7 +126,8 @@ class Search:
         has_prior = of_covariance.size and np.ptp(of_covariance) > 1e-3
         # A kernel that only centres the prior need not be as exact as the outermost units allow.
         level = 0 if self._family is self._problem.family else -1
-        n_units = self._likelihood.problem.panel.nesting.counts[level]
+        panel = self._likelihood.problem.panel
+        n_units = max(panel.nesting.counts[level], panel.n_rows / DENSE_ROWS)
         return (_GAIN if has_prior else _GAIN_ON_A_PLATEAU) * max(1, n_units / MANY_UNITS)
 
 
@@ -141,11 +143,13 @@ def stages(problem: Problem) -> list[Problem]:
     """Ever larger parts of the table, ending with the whole."""
     panel, parts, size = problem.panel, [], _FIRST_ROWS
     while 2 * size < panel.n_rows:
-        # Dense subjects lose rows first, staggered so that no time is left out.
-        strides = np.clip(panel.counts // DENSE_ROWS, 1, -(-panel.n_rows // size))
+        # Rows are left out only to keep enough subjects, since fewer rows hide the small
+        # components. They are staggered, so that no time is left out.
+        least = min(max(_MIN_SUBJECTS, 10 * panel.design.shape[1]), panel.n_subjects)
+        widest = -(-panel.n_rows * least // (panel.n_subjects * size))
+        strides = np.clip(panel.counts // DENSE_ROWS, 1, widest)
         firsts = np.arange(panel.n_subjects) % strides
         counts = -((firsts - panel.counts) // strides)
-        least = max(_MIN_SUBJECTS, 10 * panel.design.shape[1])
         wanted = max(panel.n_subjects * size // counts.sum(), least)
         chosen = panel.nesting.sample(wanted, least, np.random.default_rng(0))
         strides, counts = strides[chosen], counts[chosen]

@@ -168,8 +168,9 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
 def _kernels(problem: Problem, cycles: bool) -> KernelFamily:
     """What Sigma is drawn toward: `KernelProcess`'s kernel, times a wave if there are `cycles`."""
     # Wandering within a few visits can hardly be told from noise, and would take its place.
-    shortest = float(np.clip(6 * problem.panel.n_subjects / problem.panel.n_rows, 0.03, 0.6))
-    ranges = {**KernelProcess.ranges, "length": (shortest, 1.5 * shortest, 3.0)}
+    least, _, longest = KernelProcess.ranges["length"]
+    shortest = float(np.clip(6 * problem.panel.n_subjects / problem.panel.n_rows, least, 0.6))
+    ranges = {**KernelProcess.ranges, "length": (shortest, 1.5 * shortest, longest)}
     if cycles:
         ranges |= {"cycles": (0.0, 0.8, 2.0), "overtone": (0.0, 0.2, 1.0)}
     return KernelFamily(problem.process.basis, line_and_wander, ranges, takes_readings=True)

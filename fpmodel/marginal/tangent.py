@@ -1,7 +1,8 @@
 """The coordinates in which errors are stored, and whole sets of parameters drawn in them.
 
 A step holds the changes in the locations and in log sigma^2, and for each level the symmetric S in
-Sigma = L (I + S) L', where L is the estimate's Cholesky factor. They are the same for every process.
+Sigma = L (I + S) L', where L is the estimate's Cholesky factor. They are the same for every
+process.
 """
 
 from functools import cached_property
@@ -24,7 +25,11 @@ class Tangent:
     """At the `estimate`."""
 
     likelihood: Likelihood
-    estimate: Parameters = attrs.field(converter=Parameters.of_full_rank)
+    _estimate: Parameters
+
+    @cached_property
+    def estimate(self) -> Parameters:
+        return self._estimate.of_full_rank()
 
     def jacobian(self, point: Point) -> Floats:
         """(the point's coordinate, coordinate): takes a step there to the same step here."""
@@ -37,8 +42,9 @@ class Tangent:
         return np.hstack(parts)
 
     def at(self, step: Floats) -> Parameters:
-        """The normal distribution of the estimates holds to first order, but a draw goes a long way.
-        So this path sets out in the step's direction, and keeps variances and gaps positive."""
+        """The normal distribution of the estimates holds to first order, but a draw goes a long
+        way. So this path sets out in the step's direction, and keeps variances and gaps
+        positive."""
         estimate, size = self.estimate, len(self.estimate.locations)
         locations = estimate.split(estimate.locations + step[:size])
         if estimate.link.size:

@@ -11,7 +11,8 @@ from fpmodel.marginal.propagation import Approximation
 
 
 class SubjectRoots(NamedTuple):
-    """Matrices M with M'M the information, of shape (subject, row, parameter). Their rows correspond.
+    """Matrices M with M'M the information, of shape (subject, row, parameter). Their rows
+    correspond.
 
     `mean` is about B and gamma, and `weights` about the weights that the outer units add.
     """

@@ -14,9 +14,9 @@ _MAX_ROWS = 20_000
 
 def refuse_spanned(panel: Panel, basis: Basis) -> None:
     """Time is such a term, unless the basis is a constant; so is age now, beside age at entry."""
-    layout, n_own = panel.layout, panel.design.shape[1]
-    own = np.delete(np.arange(panel.row_design.shape[1]), slice(layout.n_changing, layout.n_curved))
-    if not own.size:
+    layout, n_of_subjects = panel.layout, panel.design.shape[1]
+    of_surfaces = slice(layout.n_changing, layout.n_curved)
+    if not (places := np.delete(np.arange(panel.row_design.shape[1]), of_surfaces)).size:
         return
     rows = np.arange(panel.n_rows)
     if len(rows) > _MAX_ROWS:
@@ -27,14 +27,14 @@ def refuse_spanned(panel: Panel, basis: Basis) -> None:
         values = np.column_stack([values, times])
     design = panel.design[panel.owners()[rows]]
     span = _span((design[:, :, None] * values[:, None]).reshape(len(rows), -1))
-    for place in own:
+    for place in places:
         column = panel.row_design[rows, place]
         if span.shape[1] < len(rows) / 2 and _left_over(span, column) < _LEFT_OVER * np.mean(
             column**2
         ):
             # The column's own term is the only one that no earlier column involves.
-            involved = layout.transform[:, n_own + place] != 0
-            involved &= ~layout.transform[:, : n_own + place].any(axis=1)
+            involved = layout.transform[:, n_of_subjects + place] != 0
+            involved &= ~layout.transform[:, : n_of_subjects + place].any(axis=1)
             raise ValueError(
                 f"the term {layout.names[involved.argmax()]!r} cannot be a covariate: it follows "
                 "from time and the terms before it, and every coefficient is already a curve over "

@@ -160,7 +160,7 @@ class Level:
 
     @cached_property
     def marginal_information(self) -> Floats:
-        """P - G'G: about the weights above the unit, with its own effects integrated out."""
+        """The Schur complement P - G'G: about the weights above, with u integrated out."""
         return self.information - self.gains.mT @ self.gains.copy()
 
 
@@ -176,7 +176,8 @@ class Conditioning:
             self.levels.insert(0, Level.of(predictor.factors[level - 1], information))
 
     def upward(self, linear: Floats, depth: int | None = None) -> Messages:
-        """Pass the linear terms h of the subjects, or of the units at a `depth`, to the outermost."""
+        """Pass the linear terms h of the subjects, or of the units at a `depth`, to the
+        outermost."""
         messages = Messages([], [])
         for index, level in reversed([*enumerate(self.levels[:depth])]):
             whitened = times(linear, level.factor) @ level.roots.mT
@@ -190,7 +191,8 @@ class Conditioning:
         """u = R'(c - G a), from the outside in. For a draw, add the innovations to `whitened`."""
         result = Effects([], [])
         for index, level in enumerate(self.levels):
-            above, centre = 0.0, whitened[index]
+            above: Floats | float = 0.0
+            centre = whitened[index]
             if index:
                 above = self.predictor.for_children(index, result.weights[-1])
                 centre = centre - above @ level.gains.mT
@@ -214,8 +216,8 @@ class Conditioning:
                 of_above = self.predictor.for_children(index, of_weights)
                 regression = roots.mT @ level.gains
                 across = -regression @ of_above
-                if moments:
-                    direct = roots.mT @ moments[index].with_above
+                if moments and (products := moments[index].with_above) is not None:
+                    direct = roots.mT @ products
                     across += direct
                     of_effects -= regression @ direct.mT
                 of_effects -= across @ regression.mT
@@ -290,12 +292,9 @@ class Posterior:
 
         In this form no two large terms cancel, however small the noise is.
         """
-        predictor = self.predictor
-        owners = np.repeat(
-            np.arange(len(self.means.weights[-1])), np.diff(predictor.design.offsets)
-        )
-        total = np.bincount(owners, log_sites, len(self.means.weights[-1]))
-        total = predictor.in_outermost(-1, total)
+        predictor, counts = self.predictor, np.diff(self.predictor.design.offsets)
+        by_subject = np.bincount(np.repeat(np.arange(len(counts)), counts), log_sites, len(counts))
+        total = predictor.in_outermost(-1, by_subject.astype(float))
         for index, level in enumerate(self.conditioning.levels):
             effects = self.means.effects[index][:, 0]
             penalty = np.einsum("ik,ik->i", effects, effects) + level.log_determinants

@@ -2,8 +2,9 @@
 
 A step holds the changes in B and gamma, in the likelihood's parameters, in log sigma^2, and in each
 level's `Covariance`. Where the outcomes say nothing of the latent scale, three things differ. The
-factors L are divided so that a typical K(t, t) is 1. One log variance is then redundant, and is left
-out. And the locations follow the standard deviation of W, which the data fix far better than sigma.
+factors L are divided so that a typical K(t, t) is 1. One log variance is then redundant, and is
+left out. And the locations follow the standard deviation of W, which the data fix far better than
+sigma.
 """
 
 from functools import cached_property
@@ -22,7 +23,8 @@ from fpmodel.model.problem import Problem
 
 @attrs.frozen(eq=False)
 class Coordinates:
-    """About normalized parameters, the `origin`. Each Sigma stays in the `family`, if there is one."""
+    """About normalized parameters, the `origin`. Each Sigma stays in the `family`, if there is
+    one."""
 
     problem: Problem
     origin: Parameters
@@ -199,7 +201,7 @@ class Point:
             else np.zeros(getattr(parameters, name).size)
             for name in LOCATIONS
         ]
-        parts.append([gradient.get("noise_variance", 0.0) * parameters.noise_variance])
+        parts.append(np.ravel(gradient.get("noise_variance", 0.0)) * parameters.noise_variance)
         for level, factor in enumerate(self.factors):
             by_covariance = np.zeros((len(factor), len(factor)))
             by_covariance[:n_basis, :n_basis] = gradient.get("covariance", 0.0)
@@ -218,13 +220,17 @@ class Point:
 
     @cached_property
     def covariance_derivatives(self) -> list[Floats]:
-        """Of each level's L L' in the coordinates of the covariances: (coordinate, column, column)."""
+        """Of each level's L L' in the coordinates of the covariances: (coordinate, column,
+        column)."""
         changes = self.in_factors(self.jacobian[:, self.coordinates.places["covariance"]].T)
         halves = [change @ factor.T for change, factor in zip(changes, self.factors, strict=True)]
         return [half + half.mT for half in halves]
 
     def log_jacobian(self) -> tuple[float, Floats]:
-        """Of the map from the step to the measure on which priors are densities, and its gradient."""
+        """Of the map from the step to the measure on which priors are densities, and its gradient.
+
+        That measure is flat in the locations and in log sigma^2, and is each `Covariance`'s own.
+        """
         coordinates, places = self.coordinates, self.coordinates.places
         degree = sum(each.degree for each in coordinates.covariances)
         value = sum(each.log_jacobian for each in self._factors) - degree * np.log(self._variance)

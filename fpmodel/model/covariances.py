@@ -1,7 +1,8 @@
 """A level's covariance Sigma = L L', as a function of unconstrained parameters.
 
 Each `Covariance` is anchored at a given Sigma, which is at the position 0. The columns of L run
-from the least important to the most, so that a large effect is never written in terms of small ones.
+from the least important to the most, so that a large effect is never written in terms of small
+ones.
 """
 
 from abc import ABC, abstractmethod
@@ -65,10 +66,11 @@ class Covariance(ABC):
 class Unstructured(Covariance):
     """Any covariance with the range of the anchor's factor L0: L = L0 U D.
 
-    D is diagonal, and holds the change in each principal component's standard deviation. U is unit
-    upper triangular, and regresses each component on the larger ones. So turning a large component
-    leaves its variance alone, which the data know far better. The first k (k + 1) / 2 parameters
-    involve only the k largest components. The measure is flat in the entries of Sigma.
+    This is the modified Cholesky decomposition (Pourahmadi 1999). D is diagonal, and holds the
+    change in each principal component's standard deviation. U is unit upper triangular, and
+    regresses each component on the larger ones. So turning a large component leaves its variance
+    alone, which the data know far better. The first k (k + 1) / 2 parameters involve only the k
+    largest components. The measure is flat in the entries of Sigma.
     """
 
     anchor: Floats
@@ -99,7 +101,8 @@ class Unstructured(Covariance):
         # Each variance scales the entries of its own column of the triangle.
         powers = np.zeros(len(position))
         powers[entries.diagonal] = np.arange(1, rank + 1)
-        return Factor(self.anchor @ triangle, np.empty(0), pullback, powers @ position, powers)
+        log_jacobian = float(powers @ position)
+        return Factor(self.anchor @ triangle, np.empty(0), pullback, log_jacobian, powers)
 
     def position_of(self, other: LevelCovariance) -> Floats:
         inverse, entries = np.linalg.pinv(self.anchor), _triangle(self.anchor.shape[1])
@@ -113,7 +116,8 @@ class Unstructured(Covariance):
 
 @attrs.frozen(eq=False)
 class Kernel(Covariance):
-    """A member of a `family` of kernels. The measure is flat in the log variance and in each range."""
+    """A member of a `family` of kernels. The measure is flat in the log variance and in each
+    range."""
 
     family: KernelFamily
     anchor: Floats
@@ -168,7 +172,8 @@ class WithSlopes(Covariance):
             [S    C      ]
 
     S S' is the slopes' covariance given the curve, and is `Unstructured`. C holds their loadings on
-    the curve's effects, and moves from `anchor` in units of the anchor's S. The measure is flat in C.
+    the curve's effects, and moves from `anchor` in units of the anchor's S. The measure is flat in
+    C.
     """
 
     curve: Covariance
@@ -245,7 +250,8 @@ _OFF_DIAGONAL = 0.5**0.5
 
 
 class _Entries(NamedTuple):
-    """The row and column of each parameter of an upper triangle, and the places of the diagonal's."""
+    """The row and column of each parameter of an upper triangle, and the places of the
+    diagonal's."""
 
     rows: Ints
     columns: Ints

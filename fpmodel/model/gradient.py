@@ -26,7 +26,8 @@ from fpmodel.model.conditioning import Covariances, InnovationMoments, Level, Po
 
 
 class LevelRemainder(NamedTuple):
-    """Means of products of a level's linear terms h of r with the deviations from the Gaussian's mean.
+    """Means of products of a level's linear terms h of r with the deviations from the Gaussian's
+    mean.
 
     Attributes
     ----------
@@ -131,7 +132,7 @@ def _weight_scores(posterior: Posterior, index: int) -> Floats:
 
 def _in_factors(posterior: Posterior, second_moments: Covariances) -> list[Floats]:
     """g E[u]' - P Cov(w, u) for each level, where w = a + L u."""
-    gradients = []
+    gradients: list[Floats] = []
     for index, level in enumerate(posterior.conditioning.levels):
         gradient = _weight_scores(posterior, index).mT * posterior.means.effects[index]
         gradient -= level.loaded @ second_moments.effects[index]

@@ -1,16 +1,16 @@
 """Parameters to begin from, made without fitting anything."""
 
 from functools import partial
-from typing import Any
 
 import attrs
 import numpy as np
 
-from fpmodel.model.kernel_process import KernelFamily, line_and_wander
+from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
 from fpmodel.model.parameters import LevelCovariance, Parameters, check_shapes, stretch
 from fpmodel.model.problem import Problem
 
-_MATERN: dict[str, Any] = {"rough_share": 1, "length": 0.3, "slope_share": 0, "correlation": 0}
+_LENGTH = KernelProcess.ranges["length"][1]
+_MATERN = partial(line_and_wander, rough_share=1, length=_LENGTH, slope_share=0, correlation=0)
 
 
 def flat_guess(problem: Problem) -> Parameters:
@@ -20,9 +20,7 @@ def flat_guess(problem: Problem) -> Parameters:
 
 def _flat_guess(problem: Problem) -> Parameters:
     panel, likelihood, scale = problem.panel, problem.link, problem.latent_scale
-    matern = KernelFamily(
-        problem.process.basis, partial(line_and_wander, **_MATERN), {}, takes_readings=True
-    )
+    matern = KernelFamily(problem.process.basis, _MATERN, {}, takes_readings=True)
     covariance = matern.covariance(np.zeros(1))
     covariance *= scale.variance / problem.typical_variance(covariance) / panel.nesting.depth
     slope_levels, levels = np.array(panel.layout.slope_levels), []

@@ -86,7 +86,8 @@ class Parameters:
     units : (level, basis, basis)
         The covariances of nested units, outermost first, which add up to Sigma. Otherwise empty.
     slopes : (level, slope, basis + slope)
-        The covariances of random slopes with the level's curve and with each other, if there are any.
+        The covariances of random slopes with the level's curve and with each other, if there are
+        any.
     """
 
     coef: Floats

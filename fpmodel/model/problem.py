@@ -256,6 +256,8 @@ class Problem:
         """With a typical K(t, t) of 1 if the scale is open, and what W was divided by.
 
         The noise, the link's parameters and the terms of the row are divided along with the curves.
+        Leaving the scale free in an M-step, and then fixing it so, is parameter expansion (Liu,
+        Rubin and Wu 1998).
         """
         variance = self.typical_variance(parameters.covariance) if self.link.standardized else 1.0
         scale, link = math.sqrt(variance), parameters.link

@@ -12,10 +12,11 @@ from fpmodel.model.problem import Problem
 def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generator) -> Floats:
     """eta at every row, with new effects for each unit."""
     nesting, model = problem.panel.nesting, problem.model(parameters)
-    weights = sum(
+    by_level = [
         (rng.standard_normal((count, factor.shape[1])) @ factor.T)[nesting.owners(level)]
         for level, (count, factor) in enumerate(zip(nesting.counts, model.factors, strict=True))
-    )
+    ]
+    weights = np.sum(by_level, axis=0)
 
     def on_block(block: Block, its_weights: Floats) -> Floats:
         return model.on(block).predictor.latent(its_weights[:, None])[0]

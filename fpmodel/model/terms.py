@@ -30,7 +30,8 @@ def row_curves(layout: Layout, values: Floats, row_coef: Floats) -> Floats:
 
 
 def row_term_design(layout: Layout, row_design: Floats, values: Floats) -> Floats:
-    """(row, coefficient): times `row_coef`, it is v' gamma(t). `values` is the basis at each row."""
+    """(row, coefficient): times `row_coef`, it is v' gamma(t). `values` is the basis at each
+    row."""
     products = row_design[:, : layout.n_curved, None] * values[:, None]
     curved = products.reshape(len(values), layout.n_curved * values.shape[1])
     return np.hstack([curved, row_design[:, layout.n_curved :]])

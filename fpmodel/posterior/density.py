@@ -45,7 +45,8 @@ class LogDensity:
         self._locations = NoncentredLocations(self._coordinates, problem.prior._penalty, evaluation)
         self._sites = MovingSites.about(self._coordinates, self._block)
 
-        # The parameters' numbers are z for B and gamma, the rest of a step, and the hyperparameters.
+        # The parameters' numbers are z for B and gamma, the rest of a step, and the
+        # hyperparameters.
         self._n_means, self._n_steps = len(self._locations.initial), self._coordinates.size
         rest = np.zeros(self._n_steps - self._n_means)
         self._origin = np.concatenate(
@@ -141,10 +142,8 @@ class LogDensity:
         """Steps of one standard deviation, from the curvature at the mode for typical effects."""
         from scipy.optimize import minimize  # slow to import
 
-        size, innovations = (
-            self.n_parameters,
-            np.random.default_rng(0).standard_normal(self._offsets[-1]),
-        )
+        size = self.n_parameters
+        innovations = np.random.default_rng(0).standard_normal(self._offsets[-1])
         prior_sds = np.pad(self._locations.prior_sds, (0, size - self._n_means), constant_values=1)
 
         def loss(step: Floats, axes: Floats) -> tuple[float, Floats]:

@@ -2,7 +2,8 @@
 
 Otherwise a curve and its weight would form a funnel. Along the axes that make a penalty's forms
 diagonal, a coefficient has the prior precision p, which depends on the weights, and the data's
-information i and linear term l. It is written l / (p + i) + z / sqrt(p + i), for a new coordinate z.
+information i and linear term l. It is written l / (p + i) + z / sqrt(p + i), for a new coordinate
+z.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,8 @@ _FIRST = -3.0, 1.0
 
 
 class Located(NamedTuple):
-    """The `step` in B and gamma, the map's `log_jacobian`, and the chain rule, which adds its gradient.
+    """The `step` in B and gamma, the map's `log_jacobian`, and the chain rule, which adds its
+    gradient.
 
     `pullback` takes a gradient in the step to those in z and in the hyperparameters.
     """
@@ -44,11 +46,8 @@ class NoncentredLocations:
     def __init__(
         self, coordinates: Coordinates, penalty: CurvePenalty | None, at: Evaluation
     ) -> None:
-        problem, origin, size = (
-            coordinates.problem,
-            coordinates.origin,
-            coordinates.places["link"].start,
-        )
+        problem, origin = coordinates.problem, coordinates.origin
+        size = coordinates.places["link"].start
         self._axes, self._base, forms = np.eye(size), np.zeros(size), []
         for group in penalty.groups if penalty else ():
             if group.kind == "link":

@@ -71,10 +71,10 @@ def run(
         finally:
             board[-1] = 1
         # A process that was still starting does not survive Ctrl-C.
-        found = [] if interrupted and running.exception() else running.result()
-    if not (found := [each for each in found if each is not None]):
+        traces = [] if interrupted and running.exception() else running.result()
+    if not (traces := [trace for trace in traces if trace is not None]):
         raise KeyboardInterrupt
-    return xr.concat(found, "draw")
+    return xr.concat(traces, "draw")
 
 
 def _chain(
@@ -102,12 +102,10 @@ def _chain(
         *([np.dtype(float)], [(size,)], ["numbers"]),
         make_initial_point_fn=lambda _: rng.normal(density.initial),
     )
-    own = {"seed": int(rng.integers(2**63)), "chains": 1, "cores": 1, "save_warmup": False}
+    one_chain = {"seed": int(rng.integers(2**63)), "chains": 1, "cores": 1, "save_warmup": False}
     with use_threads(1):
-        sampler, trace = (
-            nutpie.sample(model, progress_bar=False, blocking=False, **own, **settings),
-            None,
-        )
+        sampler = nutpie.sample(model, progress_bar=False, blocking=False, **one_chain, **settings)
+        trace = None
         try:
             while trace is None and not board[-1]:
                 with suppress(TimeoutError):
@@ -117,11 +115,11 @@ def _chain(
         if trace is None and board[chain] <= settings["tune"] + 1:
             return sampler.cancel()
         trace = sampler.abort() if trace is None else trace
-    found = {
+    statistics = {
         ours: ("draw", trace["sample_stats"][its].values[0]) for ours, its in STATISTICS.items()
     }
     numbers = trace["posterior"]["numbers"].values[0]
     chains = np.full(len(numbers), chain)
     return xr.Dataset(
-        {"numbers": (("draw", "number"), numbers), "chain": ("draw", chains), **found}
+        {"numbers": (("draw", "number"), numbers), "chain": ("draw", chains), **statistics}
     )

@@ -1,7 +1,7 @@
 """EP's sites as a smooth function of the likelihood's parameters.
 
-NUTS measures the effects from the Gaussian that the sites give, which is exact whatever they are. But
-sites that stay put leave the noise variance of yes/no data a fifth of the effective draws.
+NUTS measures the effects from the Gaussian that the sites give, which is exact whatever they are.
+But sites that stay put leave the noise variance of yes/no data a fifth of the effective draws.
 """
 
 from typing import NamedTuple, Self
@@ -76,10 +76,8 @@ class MovingSites(NamedTuple):
 
     def at(self, step: Floats) -> Sites:
         factor = np.exp(step[self.places] @ self.growth)
-        precision, score = (
-            factor * self.precision,
-            factor * (self.score + step[self.places] @ self.drift),
-        )
+        precision = factor * self.precision
+        score = factor * (self.score + step[self.places] @ self.drift)
         return Sites(precision, score + precision * self.centre)
 
     def pullback(self, step: Floats, sites: Sites, by_sites: Sites) -> Floats:

@@ -76,8 +76,8 @@ class Contract:
         return Contract(result, self._role)
 
     def instance(self, value: Any, kind: type, what: str) -> None:
-        found = type(value).__name__
-        self.require(isinstance(value, kind), f"{what} must be a {kind.__name__}, not {found}")
+        actual = type(value).__name__
+        self.require(isinstance(value, kind), f"{what} must be a {kind.__name__}, not {actual}")
 
     def pair(self, value: Any, method: str, names: str) -> tuple[Any, Any]:
         is_pair = isinstance(value, tuple | list) and len(value) == 2
@@ -91,7 +91,7 @@ class Contract:
         self.instance(value, np.ndarray, what)
         self.require(value.dtype.kind in "biuf", f"{what} must hold numbers, not {value.dtype}")
         fits = value.ndim == len(shape) and all(
-            size in (None, found) for size, found in zip(shape, value.shape, strict=True)
+            size in (None, actual) for size, actual in zip(shape, value.shape, strict=True)
         )
         wanted = str(shape).replace("None", "any")
         self.require(fits, f"{what} must have shape {wanted}, not {value.shape}")
@@ -99,15 +99,15 @@ class Contract:
         self.require(not finite or np.isfinite(value).all(), f"{what} must be finite")
         return value
 
-    def close(self, found: Any, expected: Any, message: str, tolerance: float = 1e-8) -> None:
+    def close(self, actual: Any, expected: Any, message: str, tolerance: float = 1e-8) -> None:
         """Require agreement within `tolerance` times the largest expected value, or times 1."""
-        found, expected = np.asarray(found, dtype=float), np.asarray(expected, dtype=float)
-        same_shape = found.shape == expected.shape
-        self.require(same_shape, f"{message} (shape {found.shape}, not {expected.shape})")
+        actual, expected = np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)
+        same_shape = actual.shape == expected.shape
+        self.require(same_shape, f"{message} (shape {actual.shape}, not {expected.shape})")
         size = np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
-        apart = ~np.isclose(found, expected, rtol=0, atol=tolerance * size, equal_nan=True)
+        apart = ~np.isclose(actual, expected, rtol=0, atol=tolerance * size, equal_nan=True)
         if apart.any():
-            self.require(False, f"{message} ({found[apart][0]:.6g}, not {expected[apart][0]:.6g})")
+            self.require(False, f"{message} ({actual[apart][0]:.6g}, not {expected[apart][0]:.6g})")
 
     def named_numbers(self, value: Any, message: str) -> None:
         self.require(isinstance(value, dict), message)

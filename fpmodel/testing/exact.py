@@ -1,4 +1,5 @@
-"""Small truncated Gaussians whose law is known by quadrature, without the compiled kernels."""
+"""Small truncated Gaussians whose distribution is known by quadrature, without the compiled
+loops."""
 
 from typing import NamedTuple
 
@@ -40,18 +41,18 @@ def example_target() -> Target:
     mean, lower, upper = np.concatenate(rows).T.copy()
     loadings, noise_sd = zip(*_GRIDS, strict=True)
     return Target(
-        offsets_of(np.array([len(own) for own in rows])),
+        offsets_of(np.array([len(subject) for subject in rows])),
         mean,
         lower,
         upper,
         np.array(grids, dtype=np.int64),
-        offsets_of(np.array([len(own) for own in noise_sd])),
+        offsets_of(np.array([len(subject) for subject in noise_sd])),
         np.concatenate(loadings) @ _SPREAD,
         np.concatenate(noise_sd),
     )
 
 
-class Law(NamedTuple):
+class ExactDistribution(NamedTuple):
     """`mean` (row,), `covariance` (row, row), and independent `draws` (draw, row)."""
 
     mean: Floats
@@ -59,19 +60,24 @@ class Law(NamedTuple):
     draws: Floats
 
 
-def exact_law(target: Target, n_draws: int, rng: np.random.Generator) -> Law:
+def exact_distribution(target: Target, n_draws: int, rng: np.random.Generator) -> ExactDistribution:
     """For a target whose loadings are those of `example_target`."""
     means, covariances, draws = zip(
-        *(_subject_law(subject, n_draws, rng) for subject in target.subjects()), strict=True
+        *(_of_subject(subject, n_draws, rng) for subject in target.subjects()), strict=True
     )
-    return Law(np.concatenate(means), linalg.block_diag(*covariances), np.hstack(draws))
+    return ExactDistribution(
+        np.concatenate(means), linalg.block_diag(*covariances), np.hstack(draws)
+    )
 
 
-def _subject_law(subject: SubjectTarget, n_draws: int, rng: np.random.Generator) -> Law:
+def _of_subject(
+    subject: SubjectTarget, n_draws: int, rng: np.random.Generator
+) -> ExactDistribution:
     """Given the scores the rows are independent, so only the scores need quadrature."""
     coarse = _square(np.linspace(-30, 30, 61))
     mode = coarse[np.argmax(_given_scores(subject, coarse)[0])]
-    # The scores' law is log-concave with variance at most 1, so this square holds all of it.
+    # The effects' distribution is log-concave with variance at most 1, so this square holds all of
+    # it.
     scores = mode + _square(np.linspace(-8, 8, 81))
     log_weights, centres, means, variances = _given_scores(subject, scores)
     weights = special.softmax(log_weights)
@@ -84,7 +90,7 @@ def _subject_law(subject: SubjectTarget, n_draws: int, rng: np.random.Generator)
     if free.any():
         low, high = (subject.lower[free] - centres) / sd, (subject.upper[free] - centres) / sd
         draws[:, free] = centres + sd * stats.truncnorm.ppf(rng.random(low.shape), low, high)
-    return Law(mean, covariance, np.clip(draws, subject.lower, subject.upper))
+    return ExactDistribution(mean, covariance, np.clip(draws, subject.lower, subject.upper))
 
 
 def _square(side: Floats) -> Floats:
@@ -92,7 +98,7 @@ def _square(side: Floats) -> Floats:
 
 
 def _given_scores(subject: SubjectTarget, scores: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """The scores' log density, then Z and the mean and variance of W, each (node, row)."""
+    """The effects' log density, then Z and the mean and variance of W, each (node, row)."""
     centres, sd = subject.mean + scores @ _SPREAD @ subject.loadings.T, subject.noise_sd
     low, high = (subject.lower - centres) / sd, (subject.upper - centres) / sd
     free = subject.lower < subject.upper

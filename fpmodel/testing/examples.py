@@ -34,7 +34,7 @@ def example_problems() -> list[Problem]:
     """Ordinal and censored outcomes, on five B-splines."""
     process = LatentGaussianProcess(BSplineBasis(n_basis=5))
     cases = (OrdinalLink((0, 1, 2)), (0.8,)), (TobitLink(lower=-1), ())
-    return [Problem(process, link, example_panel(link, own, n_times=8)) for link, own in cases]
+    return [Problem(process, link, example_panel(link, cuts, n_times=8)) for link, cuts in cases]
 
 
 def example_run(problem: Problem, **parts: Any) -> Trajectory:

@@ -173,7 +173,7 @@ def _check_probability(example: _Example) -> None:
     def given(latent: Floats) -> Floats:
         return probability(latent, np.full(latent.shape, 1e-11 * spread))
 
-    found = probability(means, sds)
+    chances = probability(means, sds)
     if events is not None:
         contract.array(events, "events", (len(example.codes), *extra))
         lower, upper = example.ends()
@@ -191,7 +191,7 @@ def _check_probability(example: _Example) -> None:
     quantiles = ndtri((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES)
     for row, column in np.ndindex(means.shape):
         contract.close(
-            found[row, column],
+            chances[row, column],
             given(means[row, column] + sds[column] * quantiles).mean(axis=0),
             "probability must be the event's chance when W ~ N(mean, sd^2)",
             tolerance=1e-3,

@@ -54,8 +54,8 @@ def check_mstep(mstep: MStep) -> None:
     memory: dict[str, Any] = {}
     for count in range(_N_ITERATIONS):
         again = attrs.evolve(statistics, n_settled=count)
-        found = contract.call("remember", again, memory)
-        result, memory = contract.pair(found, "remember", "parameters, memory")
+        pair = contract.call("remember", again, memory)
+        result, memory = contract.pair(pair, "remember", "parameters, memory")
         contract.parameters(result, "remember", _N_TERMS, _N_BASIS)
         contract.memory(memory, "remember")
     for name, exact in maximum.items():

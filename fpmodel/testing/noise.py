@@ -1,4 +1,4 @@
-"""The check of a noise law."""
+"""The check of a distribution of noise."""
 
 from collections.abc import Callable
 from numbers import Real
@@ -12,7 +12,7 @@ from fpmodel.testing.contract import Contract
 
 
 def check_noise(noise: Noise, cdf: Callable[[Floats], Floats] | None = None) -> None:
-    """Check that the mixture is a law, and that it is the one that was meant.
+    """Check that the mixture is a distribution, and that it is the one that was meant.
 
     Parameters
     ----------
@@ -38,5 +38,5 @@ def check_noise(noise: Noise, cdf: Callable[[Floats], Floats] | None = None) -> 
     )
     if cdf is not None:
         points = np.geomspace(1e-2, 1e2, 200) * np.array([[-1], [1]])
-        found = ndtr(points[..., None] / np.sqrt(variances)) @ chances
-        contract.close(found, cdf(points), "the mixture must match cdf", tolerance=0.002)
+        mixed = ndtr(points[..., None] / np.sqrt(variances)) @ chances
+        contract.close(mixed, cdf(points), "the mixture must match cdf", tolerance=0.002)

@@ -28,27 +28,29 @@ def check_prior(prior: Prior) -> None:
     unresolved = Contract(prior, Prior)
     for problem in example_problems():
         with use_threads(1), unresolved.blaming(f"a fit with {type(problem.link).__name__}"):
-            chosen, at = unresolved.successor("resolve", problem), find_mode(problem).parameters
+            chosen, usual = unresolved.successor("resolve", problem), find_mode(problem)
             for contract in (chosen, chosen.successor("lighter")):
-                _check_density(contract, problem, at)
+                _check_density(contract, problem, usual.parameters)
+            mode = find_mode(problem.under(chosen.component + usual.prior))
+            # A search that runs off ends where rounding stops it.
+            has_run_off = problem.noise_share(mode.parameters) > 1 - 1e-9
             chosen.require(
-                RAN_OUT
-                not in find_mode(
-                    problem.under(chosen.component + find_mode(problem).prior)
-                ).failure,
+                mode.failure != RAN_OUT and not has_run_off,
                 "the objective must have a maximum, but it kept rising",
             )
 
 
-def _check_density(contract: Contract, problem: Problem, at: Parameters) -> None:
-    value = contract.call("log_density", problem, at)
+def _check_density(contract: Contract, problem: Problem, parameters: Parameters) -> None:
+    value = contract.call("log_density", problem, parameters)
     contract.require(
         isinstance(value, Real) and np.isfinite(float(value)),
         f"log_density must be one finite number at a usual fit, not {reprlib.repr(value)}",
     )
-    gradient = contract.call("gradient", problem, at)
+    gradient = contract.call("gradient", problem, parameters)
     contract.instance(gradient, dict, "the result of gradient")
-    for name, each in gradient.items():
-        contract.require(name in attrs.fields_dict(type(at)), f"{name!r} is no field of Parameters")
-        contract.array(np.asarray(each), f"the gradient in {name}", np.shape(getattr(at, name)))
+    for name, values in gradient.items():
+        is_field = name in attrs.fields_dict(Parameters)
+        contract.require(is_field, f"{name!r} is no field of Parameters")
+        shape = np.shape(getattr(parameters, name))
+        contract.array(np.asarray(values), f"the gradient in {name}", shape)
     resolved(contract.component, problem)

@@ -47,14 +47,14 @@ def _check_kernel(contract: Contract, family: KernelFamily) -> None:
 
     def kernel(position: Floats) -> Floats:
         named = dict(zip(family.ranges, family.values_at(position)[1:], strict=True))
-        found = family.kernel(times[:, None], times[None], **named)
-        return contract.array(found, "kernel", (len(times), len(times)))
+        result = family.kernel(times[:, None], times[None], **named)
+        return contract.array(result, "kernel", (len(times), len(times)))
 
     size = len(family.ranges) + 1
     for position in rng.uniform(-family.LIMIT, family.LIMIT, (_N_POSITIONS, size)):
-        found = kernel(position)
-        contract.close(found, found.T, "kernel must be symmetric in s and t")
-        smallest, largest = np.linalg.eigvalsh(found)[[0, -1]]
+        result = kernel(position)
+        contract.close(result, result.T, "kernel must be symmetric in s and t")
+        smallest, largest = np.linalg.eigvalsh(result)[[0, -1]]
         message = "kernel must be positive semi-definite throughout its ranges"
         contract.require(largest > 0 and smallest >= -1e-9 * largest, message)
     position = rng.uniform(-1, 1, size)
@@ -79,18 +79,18 @@ def _check_curves(contract: Contract, parameters: Parameters, standardized: bool
     }
     scale = ", with e(t) divided by sqrt(K(t, t)) when standardized" * standardized
     for method, (exact, formula) in expected.items():
-        found = contract.call(method, times, parameters, standardized)
-        contract.array(found, method, exact.shape)
-        contract.close(found, exact, f"{method} must be {formula}{scale}", tolerance=1e-6)
+        result = contract.call(method, times, parameters, standardized)
+        contract.array(result, method, exact.shape)
+        contract.close(result, exact, f"{method} must be {formula}{scale}", tolerance=1e-6)
 
 
 def _check_components(contract: Contract, parameters: Parameters, standardized: bool) -> None:
-    found = contract.call("components", parameters, standardized)
-    contract.instance(found, PrincipalComponents, "the result of components")
-    eigenvalues = contract.array(found.eigenvalues, "eigenvalues", (None,))
+    result = contract.call("components", parameters, standardized)
+    contract.instance(result, PrincipalComponents, "the result of components")
+    eigenvalues = contract.array(result.eigenvalues, "eigenvalues", (None,))
     shape = len(parameters.covariance), len(eigenvalues)
-    functions = contract.array(found.functions, "functions", shape)
-    scores = contract.array(found.scores, "scores", shape)
+    functions = contract.array(result.functions, "functions", shape)
+    scores = contract.array(result.scores, "scores", shape)
     contract.require(np.all(np.diff(eigenvalues) <= 0), "components must come largest first")
     nodes, weights = fine_rule()
     values = contract.call_once("values", nodes, parameters, standardized)

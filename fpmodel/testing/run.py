@@ -25,10 +25,10 @@ def check_start(start: Start) -> None:
     contract = Contract(start, Start)
     for problem in example_problems():
         with use_threads(1), contract.blaming(f"a run with {type(problem.link).__name__}"):
-            found = contract.call("parameters", problem)
-            contract.parameters(found, "parameters", problem.panel.design.shape[1], problem.n_basis)
+            given = contract.call("parameters", problem)
+            contract.parameters(given, "parameters", problem.panel.design.shape[1], problem.n_basis)
             contract.require(
-                found.factor.shape[1] == problem.n_basis,
+                given.factor.shape[1] == problem.n_basis,
                 "the covariance must be of full rank, because EM never leaves its range",
             )
             example_run(problem, start=start).finished(2)

@@ -11,7 +11,7 @@ from fpmodel.amcem.samplers.target import Target
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_whole
 from fpmodel.testing.contract import Contract
-from fpmodel.testing.exact import CASES, Law, exact_law, example_target
+from fpmodel.testing.exact import CASES, ExactDistribution, exact_distribution, example_target
 
 # About 200 moments are compared, so the limit is wide enough that a right sampler rarely fails.
 _MAX_ERRORS = 5.0
@@ -44,11 +44,11 @@ def check_sampler(
     check_whole("n_chains", n_chains, 100)
     check_whole("n_draws", n_draws, 1)
     contract, target, rng = Contract(sampler, Sampler), example_target(), default_rng(seed)
-    law = exact_law(target, n_chains, rng)
-    _check_calls(contract, target, law.draws)
-    result = contract.call_once("sample", target, law.draws, n_draws, rng)
+    exact = exact_distribution(target, n_chains, rng)
+    _check_calls(contract, target, exact.draws)
+    result = contract.call_once("sample", target, exact.draws, n_draws, rng)
     draws = _valid_draws(contract, result, target, n_chains, n_draws)
-    _check_moments(contract, target, law, draws)
+    _check_moments(contract, target, exact, draws)
 
 
 def _check_calls(contract: Contract, target: Target, starts: Floats) -> None:
@@ -87,10 +87,12 @@ def _valid_draws(
     return draws
 
 
-def _check_moments(contract: Contract, target: Target, law: Law, draws: Floats) -> None:
+def _check_moments(
+    contract: Contract, target: Target, exact: ExactDistribution, draws: Floats
+) -> None:
     free = np.flatnonzero(target.lower < target.upper)
     n_chains, n_draws, _ = draws.shape
-    deviations = draws - law.mean
+    deviations = draws - exact.mean
 
     def compare(what: str, by_chain: Floats, exact: float, sd: float | None = None) -> None:
         error = (sd or by_chain.std(ddof=1)) / np.sqrt(n_chains)
@@ -102,24 +104,24 @@ def _check_moments(contract: Contract, target: Target, law: Law, draws: Floats) 
         )
 
     for row in free:
-        name, variance = _name(target, row), law.covariance[row, row]
+        name, variance = _name(target, row), exact.covariance[row, row]
         # Half the mean squared jump is (1 - correlation) times the variance.
-        jump = np.mean((draws[:, -1, row] - law.draws[:, row]) ** 2) / 2
+        jump = np.mean((draws[:, -1, row] - exact.draws[:, row]) ** 2) / 2
         contract.require(
             jump > (1 - _MAX_CORRELATION) * variance,
             f"the chains hardly move from their start in {name}; if the sampler is only slow, "
             f"raise n_draws above {n_draws}",
         )
-        compare(f"the mean of {name}", draws[:, :, row].mean(axis=1), law.mean[row])
+        compare(f"the mean of {name}", draws[:, :, row].mean(axis=1), exact.mean[row])
         compare(f"the variance of {name}", np.mean(deviations[:, :, row] ** 2, axis=1), variance)
     products = deviations.swapaxes(1, 2) @ deviations / n_draws
     for row in free:
-        name, sd = _name(target, row), np.sqrt(law.covariance[row, row])
+        name, sd = _name(target, row), np.sqrt(exact.covariance[row, row])
         # A sampler that ignores `start` can be right on average, but not at once.
-        compare(f"one step from start, the mean of {name}", draws[:, 0, row], law.mean[row], sd)
+        compare(f"one step from start, the mean of {name}", draws[:, 0, row], exact.mean[row], sd)
         for other in free[free > row]:
             what = f"the covariance of {name} and {_name(target, other)}"
-            compare(what, products[:, row, other], law.covariance[row, other])
+            compare(what, products[:, row, other], exact.covariance[row, other])
 
 
 def _name(target: Target, row: int | np.integer) -> str:

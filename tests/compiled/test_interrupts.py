@@ -84,7 +84,7 @@ def test_no_python_runs_while_a_compiled_loop_is_entered_or_left(small_table, mo
 
     def use_every_loop():
         parts = [{"sampler": fp.BlockedGibbsSampler()}, {"sampler": fp.ExactHMCSampler()}]
-        for each in [*parts, {"link": fp.LogitLink()}]:
+        for each in [*parts, {"link": fp.LogitLink()}, {"constraint": fp.AdaptiveTruncation()}]:
             fit = quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(4), **each)
         fit.residuals(), fit.log_likelihood()
         density = fp.AMCEM(stopping=fp.AfterIterations(0), n_threads=1)
@@ -106,7 +106,7 @@ def test_no_python_runs_while_a_compiled_loop_is_entered_or_left(small_table, mo
             if isinstance(loop, numba.core.dispatcher.Dispatcher):
                 monkeypatch.setattr(module, name, watched(loop))
     use_every_loop()
-    assert found.keys() >= {"_sweep", "_travel", "redraw", "draw_variances", "joint_density"}
+    assert found.keys() >= {"_sweep", "_travel", "redraw", "draw_variances", "update_sites"}
     assert {name: called for name, called in found.items() if called} == {}
 
 

@@ -56,13 +56,16 @@ def test_a_subclass_that_changes_nothing_has_the_same_errors(small_table, role, 
 
 
 @pytest.mark.filterwarnings("ignore:the model misses the data")
-def test_an_m_step_has_the_last_word():
+def test_an_m_step_has_the_last_word_but_far_below_the_start_it_has_not_converged():
     class UnitNoise(fp.MLStep):
         def maximize(self, statistics):
             return attrs.evolve(super().maximize(statistics), noise_variance=1.0)
 
     table = fp.Simulation(n_subjects=40, link=fp.TobitLink()).sample(1)
-    assert plain_fit(table, link=fp.TobitLink(), mstep=UnitNoise()).noise_variance == 1
+    with pytest.warns(fp.ConvergenceWarning, match="below its start"):
+        fit = plain_fit(table, link=fp.TobitLink(), mstep=UnitNoise())
+    assert fit.noise_variance == 1
+    assert not fit.converged
 
 
 @attrs.frozen
@@ -152,7 +155,8 @@ def test_the_folds_hold_every_arm(n_subjects, n_arms):
     assert counts == [n_arms] * 5
 
 
-def test_a_start_that_runs_out_of_steps_says_so():
+def test_a_start_that_runs_out_of_steps_says_so(monkeypatch):
+    monkeypatch.setattr("fpmodel.marginal.search.MAX_ASCENTS", 2)
     runner = fp.AMCEM(constraint=fp.Unconstrained(), stopping=fp.AfterIterations(0))
     table = fp.load_pbcseq().dropna(subset="hepato")
     with pytest.warns(fp.ConvergenceWarning, match="had not reached the maximum"):
@@ -204,15 +208,3 @@ def test_a_process_of_low_rank_keeps_the_mean_curve_outside_its_range():
     means = table.groupby("time")["y"].mean()
     assert fit.converged
     assert np.abs(fit.coef(means.index).values - means.values).max() < 3 * 0.55 / np.sqrt(200)
-
-
-@pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
-def test_a_run_that_ends_far_below_its_start_has_not_converged():
-    class Flattening(fp.MLStep):
-        def maximize(self, statistics):
-            parameters = super().maximize(statistics)
-            return attrs.evolve(parameters, coef=0 * parameters.coef, noise_variance=2.0)
-
-    table = fp.Simulation(n_subjects=60, link=fp.TobitLink()).sample(1)
-    with pytest.warns(fp.ConvergenceWarning, match="below its start"):
-        assert not plain_fit(table, link=fp.TobitLink(), mstep=Flattening()).converged

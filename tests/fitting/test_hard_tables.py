@@ -151,8 +151,8 @@ def test_a_rare_grades_thresholds_are_drawn_without_a_pile():
     latent = rng.normal(size=60)[table["subject"]] + rng.normal(size=300)
     ends = np.sort(latent)[[100, 200, 201]]
     graded = fit("y ~ arm", table.assign(y=np.searchsorted(ends, latent)), link=fp.OrdinalLink())
-    draws = graded.to_arviz(kind="parameters")["posterior"]["thresholds"].values.reshape(-1, 3)
-    gaps = np.sort(draws[:, 2] - draws[:, 1])
+    draws = graded.to_arviz(kind="parameters")["posterior"]["thresholds"].values.reshape(-1, 2)
+    gaps = np.sort(draws[:, 1] - draws[:, 0])
     assert gaps[0] > 0
     # A clip would put about a third of them at one value.
     assert np.mean(gaps < 1.5 * gaps[0]) < 0.02

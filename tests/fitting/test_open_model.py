@@ -48,7 +48,8 @@ def assert_matches(fit, reference):
     assert np.all(np.abs(fit.coef(0).values.ravel() - coef) < model_errors / 10)
     errors = fit.with_model_errors().bands(0)["se"].values.ravel()
     np.testing.assert_allclose(errors, model_errors, rtol=0.05)
-    # The reference has no allowance for leverage, and one patient has a fifth of his arm's seizures.
+    # The reference has no allowance for leverage, and one patient has a fifth of his arm's
+    # seizures.
     ratios = fit.bands(0)["se"].values.ravel() / sandwich_errors
     assert np.all((ratios > 0.98) & (ratios < 1.15))
     assert fit.log_likelihood().sum() == pytest.approx(log_likelihood, abs=0.1)

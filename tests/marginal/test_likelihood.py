@@ -10,7 +10,7 @@ from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import flat_guess
-from tests.amcem.samplers.cases import LINKS, small_problem
+from tests.amcem.samplers.cases import LINKS, dense_subjects, small_problem
 from tests.open_model import NegativeBinomial
 
 STEP = 1e-4
@@ -114,10 +114,11 @@ def test_the_information_about_sigma_is_fishers_for_gaussian_outcomes():
     seen = np.clip(problem.panel.outcomes, -0.5, 2.0)
     problem = attrs.evolve(problem, panel=attrs.evolve(problem.panel, outcomes=seen))
     point = Coordinates.about(problem, parameters).at_origin
-    values = problem.process.basis.evaluate(problem.panel.times).reshape(12, 4, 3)
-    total = values @ parameters.covariance @ values.mT + parameters.noise_variance * np.eye(4)
-    changes = np.linalg.solve(total, values @ point.covariance_derivatives[0][:, None] @ values.mT)
-    expected = np.einsum("aijk,bikj->ab", changes, changes) / 2
+    expected = 0
+    for values, _, noise, *_ in dense_subjects(problem, parameters):
+        total = values @ parameters.covariance @ values.T + np.diag(noise)
+        changes = np.linalg.solve(total, values @ point.covariance_derivatives[0] @ values.T)
+        expected += np.einsum("ajk,bkj->ab", changes, changes) / 2
 
     sums = evaluate(problem, point.model, with_information=True).information
     place = point.coordinates.places["covariance"]

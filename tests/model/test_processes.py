@@ -90,7 +90,7 @@ def test_em_climbs_to_the_maximum_from_a_flat_start():
 
 @pytest.mark.parametrize(
     "constraint",
-    [fp.AdaptiveTruncation(), fp.KernelShrinkage(), fp.Unconstrained()],
+    [None, fp.AdaptiveTruncation(), fp.KernelShrinkage(), fp.Unconstrained()],
     ids=lambda each: type(each).__name__,
 )
 def test_every_constraint_keeps_the_covariance_in_the_family(constraint):
@@ -144,8 +144,11 @@ def test_every_result_uses_a_process_that_overrides_coef_and_covariance(small_ta
     xr.testing.assert_allclose(bands[0].drop_vars("df"), bands[1].drop_vars("df") * 100)
 
 
+BASIS = fp.BSplineBasis(5)
+
+
 class PlainlyMade(fp.LatentGaussianProcess):
-    def __init__(self, basis=QUICK.process.basis):
+    def __init__(self, basis=BASIS):
         super().__init__(basis)
 
 

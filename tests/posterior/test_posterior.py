@@ -22,7 +22,7 @@ from tests.helpers import quick_fit
 
 pytestmark = pytest.mark.slow
 TIMES = [0.2, 0.5, 0.9]
-PLAIN = {"constraint": fp.AdaptiveTruncation(), "domain": (0, 1)}
+PLAIN = {"domain": (0, 1)}
 BRIEF = {"chains": 1, "tune": 20, "seed": 1, "progress": False}
 
 
@@ -102,7 +102,7 @@ def test_chances_and_comparisons_against_the_formula(posterior, drawn):
     assert found["p_value"].item() == pytest.approx(2 * min(chance, 1 - chance), abs=0.003)
 
 
-def test_a_forecast_carries_the_parameters_doubt(fit, posterior):
+def test_a_forecast_carries_the_parameters_uncertainty(fit, posterior):
     new = pd.DataFrame({"x": [3.0]})
     mean = posterior.contrast_bands({"mean": {"Intercept": 1, "x": 3}}, TIMES)
     found = posterior.predict(new, TIMES)

@@ -40,7 +40,7 @@ class StoredChains(NamedTuple):
         return cls(np.stack(deviations, axis=1), chains.latent)
 
     def restored(self, block: Block, posterior: Posterior) -> Chains:
-        nesting, effects = block.panel.nesting, []
+        nesting, effects = block.panel.nesting, list[Floats]()
         for level, factor in enumerate(posterior.predictor.factors):
             change = self.deviations[nesting.offsets(level)[:-1], level].astype(float)
             effects.append(posterior.means.effects[level] + times(change, np.linalg.pinv(factor).T))
@@ -62,7 +62,8 @@ def first_chains(posterior: Posterior, n_chains: int, rng: Generator) -> Chains:
 
 @attrs.frozen(eq=False)
 class HeldChains:
-    """Each block's `chains` and EP's `sites`. Before the first E-step there may be none of either."""
+    """Each block's `chains` and EP's `sites`. Before the first E-step there may be none of
+    either."""
 
     chains: Held | None = None
     sites: Held | None = None
@@ -96,5 +97,5 @@ class HeldChains:
         return StoredChains(np.concatenate([part.deviations for part in parts]), latent)
 
     def fetch_sites(self) -> Floats | None:
-        parts = self.sites.each(lambda sites: sites) if self.sites else [None]
+        parts: list[Any] = self.sites.each(lambda sites: sites) if self.sites else [None]
         return None if parts[0] is None else np.hstack(parts)

@@ -75,14 +75,14 @@ class _BySubject(NamedTuple):
     """What an E-step leaves with a block."""
 
     chains: StoredChains
-    sites: Floats
+    sites: Floats | None
     means: Floats
     roughness: Floats
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Expectation:
-    """What an E-step found. What it found of each subject is fetched only if it is asked for.
+    """An E-step's results. Those of single subjects are fetched only if they are asked for.
 
     Attributes
     ----------
@@ -119,7 +119,8 @@ class EStep:
     """Draw the effects given the outcomes, and each curve until its roughness is within the bounds.
 
     It is sent to the workers, so it holds no rows. It makes `effort` times `n_draws` draws a chain.
-    If it is run on part of a table, `numbers` gives the subjects' places there.
+    If it is run on part of a table, `numbers` gives the subjects' places there. Unless it
+    `keeps_sites`, it hands back those of EP that it was given, which saves memory.
     """
 
     sampling: Sampling
@@ -128,6 +129,7 @@ class EStep:
     effort: int = 1
     max_tries: int = MAX_TRIES
     numbers: Ints | None = None
+    keeps_sites: bool = True
 
     def run(
         self, problem: Problem, chains: HeldChains, bounds: Floats | float, keep: Keep | None = None
@@ -141,15 +143,14 @@ class EStep:
         on_block = partial(self._on_block, problem.roughness_root, keep or Keep(0))
         totals, left = blocks.sweep(on_block, chains.chains, chains.sites, its_limits)
         reported = left.map(lambda each: each._replace(chains=None, sites=None))
+        sites = left.map(lambda each: each.sites) if self.keeps_sites else chains.sites
         return Expectation(
             score=totals.monte_carlo.score,
             propagation=totals.propagation,
             statistics=self._statistics(problem, totals.accepted, reported),
             unbounded=self._statistics(problem, totals.first, reported),
             squared_noise=totals.accepted.squared_noise,
-            chains=HeldChains(
-                left.map(lambda each: each.chains), left.map(lambda each: each.sites)
-            ),
+            chains=HeldChains(left.map(lambda each: each.chains), sites),
             diagnostics=self._diagnostics(totals, problem.panel.n_subjects),
             draws=joined(totals.kept, axis=2) if keep else None,
             by_subject=reported,
@@ -198,7 +199,7 @@ class EStep:
         ends = record.chains(with_latent=not sampling.refresh)
         return totals, _BySubject(
             chains=StoredChains.of(block, posterior, ends, stored_dtype(self.model.likelihood)),
-            sites=approximation.stored_sites,
+            sites=approximation.stored_sites if self.keeps_sites else None,
             means=sums.accepted.means,
             roughness=record.roughness,
         )

@@ -29,7 +29,8 @@ class Moments(NamedTuple):
 
 
 class CurveSums(NamedTuple):
-    """What blocks add up: X'M and the two M'M for the subjects' means M, and the rest as in `Moments`."""
+    """What blocks add up: X'M and the two M'M for the subjects' means M, and the rest as in
+    `Moments`."""
 
     by_design: Floats
     scatter: Floats
@@ -94,4 +95,4 @@ def _summed(model: BlockModel, vectors: Floats) -> Floats:
 def _by_bin(model: BlockModel, by_row: Floats) -> Floats:
     block = model.block
     by_point = np.bincount(block.points, by_row, len(block.values))
-    return np.bincount(block.grid_bins, by_point, n_bins_of(block.values.shape[1]))
+    return np.bincount(block.grid_bins, by_point, n_bins_of(block.values.shape[1])).astype(float)

@@ -1,4 +1,5 @@
-"""What an E-step keeps of one block's draws: for the user, for the next E-step, and to judge them."""
+"""What an E-step keeps of one block's draws: for the user, for the next E-step, and to judge
+them."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -58,10 +59,8 @@ class ChainRecord:
             self._kept[group].append(self._take(draws, accepted, kept))
         self._leading[group].append(draws.drawn.effects[-1][:, places, -1].astype(np.float32))
         ends = [each[:, places[:, -1]] for each in draws.drawn.effects]
-        self._ends[group], self._roughness[group] = (
-            Chains(ends, draws.latent[places[:, -1]]),
-            accepted.roughness,
-        )
+        self._ends[group] = Chains(ends, draws.latent[places[:, -1]])
+        self._roughness[group] = accepted.roughness
 
     @property
     def kept(self) -> list[Draws]:
@@ -77,7 +76,8 @@ class ChainRecord:
         """Where they have ended."""
         ends = self._ends.values()
         effects = [np.hstack(level) for level in zip(*(each.effects for each in ends), strict=True)]
-        return Chains(effects, np.vstack([each.latent for each in ends]) if with_latent else None)
+        latent = [each.latent for each in ends if with_latent and each.latent is not None]
+        return Chains(effects, np.vstack(latent) if latent else None)
 
     def mixing(self) -> Floats:
         """Sums over the subjects, for the effect on the largest component: of its variance, and of

@@ -1,9 +1,9 @@
 """The Monte Carlo score of one block, from the remainders that its rows leave over their sites.
 
 Given W, each row's remainder is averaged exactly over its own eta, with the subject's other values
-of W held fixed, as in the Gibbs sampler. That is a Rao-Blackwell step, and far less noisy than taking
-the remainder at the drawn curve. A sampler without W gives rows the variance 0, and the same formulas
-then take it at the draw.
+of W held fixed, as in the Gibbs sampler. That is a Rao-Blackwell step, and far less noisy than
+taking the remainder at the drawn curve. A sampler without W gives rows the variance 0, and the same
+formulas then take it at the draw.
 """
 
 from typing import NamedTuple
@@ -57,6 +57,10 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
         E[eta - m] = x + v b                    E[r] = b - s + tau E[eta - m]
         E[(eta - m)^2] = x^2 + 2 v x b + v + v^2 e
         E[r (eta - m)] = x b + v e - s E[eta - m] + tau E[(eta - m)^2]
+
+    The product of r with the subject's u is that with u's mean given W, plus Cov(u, eta | W) k:
+
+        k = ((1 + tau v) e - s b + tau (x b + 1) - E[r] (W - E[eta | W]) / sigma^2) v / Var(eta | W)
     """
     posterior, spread = approximation.posterior, draws.spread
     predictor, tau, s = posterior.predictor, posterior.sites.precision, posterior.site_scores
@@ -82,7 +86,6 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
     deviations = [*map(np.subtract, draws.expected.effects, posterior.means.effects)]
     linear = share * predictor.design.project(remainders)
     *outer, inner = level_remainders(posterior, linear, deviations)
-    # About its mean given W, a subject's u has the product with r of Cov(u, eta) times this.
     covariation = (1 + tau * v) * mean_e - s * mean_b + tau * (mean_xb + mass)
     covariation -= mean(remainders, noise) / spread.noise_variance
     loaded = times(predictor.design.gram(covariation * widening), predictor.factors[-1])
@@ -99,8 +102,8 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
 def monte_carlo_score(
     approximation: Approximation, sums: ScoreSums, through_scale: bool = True
 ) -> MonteCarloScore:
-    """A parameter of the rows has a control variate too: the quadratic in eta that is nearest to its
-    score, whose mean Stein's identity gives better than the draws do.
+    """A parameter of the rows has a control variate too: the quadratic in eta that is nearest to
+    its score, whose mean Stein's identity gives better than the draws do.
 
     The identity takes the quadratic's linear part c'eta to a'E[r], with a = Cov(eta) c. On dense
     rows that nearly cancels the score itself, so r's own nearest quadratic must be taken out too.

@@ -27,7 +27,8 @@ class CurveMeans(NamedTuple):
 class Statistics:
     """What an M-step is given. Expectations are given the outcomes.
 
-    They hold the iteration's step as pseudo-data: `MLStep` of them is Newton's step on the objective.
+    They hold the iteration's step as pseudo-data: `MLStep` of them is Newton's step on the
+    objective.
 
     Attributes
     ----------
@@ -71,7 +72,8 @@ class Statistics:
         return means
 
     def moved(self, shift: Floats, stretch: Floats, noise_ratio: float) -> "Statistics":
-        """Of curves whose mean has B + `shift`, and whose deviations from it are mapped by `stretch`."""
+        """Of curves whose mean has B + `shift`, and whose deviations from it are mapped by
+        `stretch`."""
         means = self._curve_means
         assert isinstance(means, CurveMeans)
         return attrs.evolve(

@@ -46,7 +46,8 @@ def augmented_rounds(
         for n_draws in sizes:
             given = gaussian
             if not rows.has_gaussian_noise:
-                # With the runner's refresh, W is integrated out of this draw, and then drawn afresh.
+                # With the runner's refresh, W is integrated out of this draw, and then drawn
+                # afresh.
                 latent = None if refresh else latent
                 seen = rows if latent is None else rows.measured_at(latent[0])
                 given = _GivenVariances(
@@ -134,7 +135,8 @@ class _GivenVariances:
         return Round(chains, drawn, latent, expected, fitted, self.spread, counts)
 
     def _expected(self, latent: Floats, rng: Generator) -> Effects:
-        """Given each draw of W: a draw of the outer units' effects, and the mean of the subjects'."""
+        """Given each draw of W: a draw of the outer units' effects, and the mean of the
+        subjects'."""
         predictor = self.model.predictor
         linear = predictor.design.project((latent - predictor.mean) / self.variances)
         *outer, inner = self.conditioning.upward(linear).whitened

@@ -10,7 +10,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import Bits, bits_of, standard_normal
 from fpmodel.compiled.jit import allocating
 from fpmodel.compiled.normal import normal_within
-from fpmodel.compiled.simd import add_scaled, dot
+from fpmodel.compiled.vectors import add_scaled, dot
 
 
 @attrs.frozen

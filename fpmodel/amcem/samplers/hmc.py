@@ -12,7 +12,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import between, whole
 from fpmodel.compiled.bits import Bits, bits_of, standard_normal
 from fpmodel.compiled.jit import allocating, compiled
-from fpmodel.compiled.simd import dot, pad
+from fpmodel.compiled.vectors import dot
 
 
 @attrs.frozen
@@ -62,13 +62,13 @@ def _given_exact_rows(target: Target) -> tuple[Floats, Floats]:
     if not exact.size:
         return target.mean, loadings
     noise_sd = target.grid_noise_sd[target.points[exact]]
-    rank, owners = target.rank, target.owners
+    owners = target.owners
     offsets = np.searchsorted(exact, target.offsets)
-    given = given_latent(offsets, loadings[exact, :rank] / noise_sd[:, None])
+    given = given_latent(offsets, loadings[exact] / noise_sd[:, None])
     effects = np.zeros((len(target.grids), loadings.shape[1]))
     deviation = (target.lower - target.mean)[exact] / noise_sd
     np.add.at(effects, owners[exact], given.gains * deviation[:, None])
-    loadings = pad(np.einsum("jk,jmk->jm", loadings[:, :rank], given.roots[owners]))
+    loadings = np.einsum("jk,jmk->jm", loadings, given.roots[owners], order="C")
     return target.mean + np.sum(loadings * effects[owners], axis=1), loadings
 
 

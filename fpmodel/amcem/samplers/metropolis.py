@@ -70,9 +70,10 @@ class EffectTarget:
 class MetropolisSampler(Sampler):
     """Draws the effects, and so serves every `Likelihood`.
 
-    Its proposal, e cos(a) + z sin(a) for a uniform angle a and a standard normal z, leaves the
-    Gaussian of expectation propagation invariant (Neal 1999; Cotter et al. 2013). So only that
-    Gaussian's error is ever rejected. The history counts the rejections as `sampler_rejected`.
+    Its preconditioned Crank-Nicolson proposal, e cos(a) + z sin(a) for a uniform angle a and a
+    standard normal z, leaves the Gaussian of expectation propagation invariant (Neal 1999; Cotter
+    et al. 2013). So only that Gaussian's error is ever rejected. The history counts the rejections
+    as `sampler_rejected`.
     """
 
     def sample(

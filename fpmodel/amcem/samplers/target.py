@@ -9,7 +9,7 @@ import numpy as np
 from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.compiled.cholesky import inverse_roots
 from fpmodel.compiled.jit import compiled
-from fpmodel.compiled.simd import add_outer, add_scaled, dot, pad, zeros
+from fpmodel.compiled.vectors import add_outer, add_scaled, dot
 
 
 class SubjectTarget(NamedTuple):
@@ -37,7 +37,7 @@ class SubjectTarget(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """A `Target` as the compiled samplers take it. `loadings` and `gains` are padded."""
+    """A `Target` as the compiled samplers take it."""
 
     offsets: Ints
     grid_starts: Ints
@@ -133,7 +133,7 @@ class Target:
             offsets=self.offsets,
             grid_starts=self.grid_offsets[self.grids],
             mean=self.mean,
-            loadings=pad(self.grid_loadings),
+            loadings=np.ascontiguousarray(self.grid_loadings),
             noise_sd=self.grid_noise_sd,
             lower=np.ascontiguousarray(self.lower),
             upper=np.ascontiguousarray(self.upper),
@@ -145,8 +145,8 @@ class Target:
         return given_latent(self.grid_offsets, self.grid_loadings / self.grid_noise_sd[:, None])
 
     def project(self, latent: Floats) -> Floats:
-        """G'e, of shape (subject, chain, padded rank), for `latent` values (chain, row)."""
-        sums = zeros(len(self.grids), len(latent), self.packed.gains.shape[1])
+        """G'e, of shape (subject, chain, rank), for `latent` values (chain, row)."""
+        sums = np.zeros((len(self.grids), len(latent), self.rank))
         _project(self.packed, np.ascontiguousarray(latent, dtype=float), sums)
         return sums
 
@@ -154,12 +154,11 @@ class Target:
 def given_latent(offsets: Ints, loadings: Floats) -> GivenLatent:
     """For grids with these `offsets`, whose `loadings` A are in standard deviations of the noise:
     R'R = (I + A'A)^-1 and G = A R'."""
-    rank, loadings = loadings.shape[1], pad(loadings)
-    informations = zeros(len(offsets) - 1, loadings.shape[1], loadings.shape[1])
+    rank, loadings = loadings.shape[1], np.ascontiguousarray(loadings)
+    informations = np.zeros((len(offsets) - 1, rank, rank))
     _sum_products(offsets, loadings, informations)
-    roots = inverse_roots(informations[:, :rank, :rank]).roots
-    gains = zeros(*loadings.shape)
-    _multiply_rows(offsets, loadings, pad(roots), gains)
+    roots, gains = inverse_roots(informations).roots, np.empty(loadings.shape)
+    _multiply_rows(offsets, loadings, roots, gains)
     return GivenLatent(roots, gains)
 
 
@@ -167,7 +166,7 @@ def given_latent(offsets: Ints, loadings: Floats) -> GivenLatent:
 def _sum_products(offsets: Ints, loadings: Floats, informations: Floats) -> None:
     for grid in range(len(informations)):
         for j in range(offsets[grid], offsets[grid + 1]):
-            add_outer(informations[grid], loadings, j, loadings, j, 1.0)
+            add_outer(informations[grid], loadings, j, 1.0)
 
 
 @compiled
@@ -183,12 +182,7 @@ def _project(target: Packed, latent: Floats, sums: Floats) -> None:
     for i in range(len(sums)):
         to_point = target.grid_starts[i] - target.offsets[i]
         for j in range(target.offsets[i], target.offsets[i + 1]):
-            mean, inverse_sd = target.mean[j], 1 / target.noise_sd[j + to_point]
+            point = j + to_point
             for chain in range(len(latent)):
-                add_scaled(
-                    sums[i],
-                    chain,
-                    target.gains,
-                    j + to_point,
-                    (latent[chain, j] - mean) * inverse_sd,
-                )
+                standardized = (latent[chain, j] - target.mean[j]) / target.noise_sd[point]
+                add_scaled(sums[i], chain, target.gains, point, standardized)

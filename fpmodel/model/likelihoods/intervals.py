@@ -14,7 +14,6 @@ from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.compiled import intervals as loops
 from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.intervals import Derivatives, Intervals, Mixture, Sweeps
-from fpmodel.compiled.simd import pad
 from fpmodel.model.conditioning import Posterior, Sites
 from fpmodel.model.likelihoods.rows import RowInformation, Rows, Tilted
 
@@ -112,7 +111,7 @@ class IntervalRows(Rows):
             # Subjects that share an outer unit must hear of each other between sweeps.
             max_sweeps=1 if len(predictor.factors) > 1 else _SWEEPS_AT_ONCE,
         )
-        room = pad(np.zeros((width, width)), 2), pad(np.zeros((2, width)))
+        room = np.empty((width, width)), np.empty((2, width))
         move = loops.update_sites(*self._for_loops, predictor.design, state, *room)
         return Sites(state.precision, state.linear), move
 

@@ -105,8 +105,8 @@ class Link(Likelihood):
             farthest = np.max(np.abs(np.clip(mean, lower, upper) - mean), initial=0)
             reach = farthest / np.sqrt(parameters.noise_variance)
         return IntervalRows(
-            lower=np.require(lower, float, "CW"),
-            upper=np.require(upper, float, "CW"),
+            lower=np.require(lower, float, ["C", "W"]),
+            upper=np.require(upper, float, ["C", "W"]),
             noise_variance=parameters.noise_variance,
             mixture=mixture_of(noise, reach),
             end_derivatives=partial(self._end_derivatives, outcomes, parameters.link),
@@ -124,7 +124,8 @@ class Link(Likelihood):
         return is_finite
 
     def latent_scale(self, outcomes: Floats) -> LatentScale:
-        """From the intervals' finite ends, if they have units. The noise takes half the variance."""
+        """From the intervals' finite ends, if they have units. The noise takes half the
+        variance."""
         if self.standardized:
             return LatentScale()
         ends = np.concatenate(self.intervals(outcomes, self.initial_parameters(outcomes)))

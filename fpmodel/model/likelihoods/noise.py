@@ -17,7 +17,8 @@ MAX_PARTS = 64
 _SPACING = 0.8
 # A part that is rarer than this would be lost to underflow in the compiled loops.
 _LEAST_CHANCE = 1e-200
-# A mixture is continued this many times as far as the farthest outcome, so that its end plays no part.
+# A mixture is continued this many times as far as the farthest outcome, so that its end plays no
+# part.
 _MARGIN = 100
 
 

@@ -89,7 +89,7 @@ class Rows(ABC):
     def updated_sites(self, posterior: Posterior, tolerance: float) -> tuple[Sites, float]:
         """A sweep of expectation propagation, and the largest move in standard deviations.
 
-        Every site moves toward the one that gives its row the tilted mean and variance:
+        By moment matching, every site moves toward the one that gives the tilted moments:
 
             tau = information / (1 - information * v),    nu = tau * mean + score * (1 + tau * v)
 

@@ -245,7 +245,8 @@ class CurvePenalty(AnalyticPrior):
         variance = self.unit_variance(problem, parameters)
         standardized = (parameters.locations - self.centre) / np.sqrt(variance)
         if hyperparameters is None:
-            penalized, value, by_hyperparameters = self.precision @ standardized, 0.0, np.zeros(())
+            penalized, value = self.precision @ standardized, 0.0
+            by_hyperparameters: Floats = np.zeros(())
         else:
             penalized, value, by_hyperparameters = self._under(hyperparameters, standardized)
         value -= standardized @ penalized / 2

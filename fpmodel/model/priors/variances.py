@@ -33,9 +33,10 @@ class _Relative(NamedTuple):
 class InverseWishart(AnalyticPrior):
     """-(nu / 2) (log |C^-1 Sigma| + J log(trace(Sigma^-1 C) / J)), for each level's kernel C.
 
-    This is the Wishart density of the precision Sigma^-1 with nu + J + 1 degrees of freedom, at the
-    multiple of C that suits Sigma best. So the kernel can recede where a few components explain the
-    data, and leaves the noise to sigma^2. Of a singular Sigma, only the range counts.
+    This is the log-likelihood of nu pseudo-subjects with the covariance c C, at the multiple c that
+    suits Sigma best: -nu KL(N(0, c C) || N(0, Sigma)). So the kernel can recede where a few
+    components explain the data, and leaves the noise to sigma^2. Of a singular Sigma, only the
+    range counts.
     """
 
     kernels: Floats
@@ -59,8 +60,9 @@ class InverseWishart(AnalyticPrior):
     def _evaluate(
         self, problem: Problem, parameters: Parameters, hyperparameters: Floats | None
     ) -> Density:
-        """From the flat measure on the precision to that on Sigma, nu rises by J + 1, and the
-        density is multiplied by |Sigma|^-(J + 1) / 2."""
+        """For NUTS it is the inverse Wishart density with nu + J + 1 degrees of freedom and the
+        scale c C, integrated over dc / c. So nu rises by J + 1, and it gains |Sigma|^-(J + 1) /
+        2."""
         jacobian_power = 0 if hyperparameters is None else problem.n_basis + 1
         power, value, gradients = (self.strength + jacobian_power) / 2, 0.0, []
         for relative in self._relative(parameters):
@@ -149,7 +151,10 @@ class UnitShares(AnalyticPrior):
 
 @attrs.frozen
 class NoiseShare(AnalyticPrior):
-    """2 log(s (1 - s)) for the noise's share s of the variance: a Beta density on its logit."""
+    """2 log(s (1 - s)) for the noise's share s of the variance: a Beta density on its logit.
+
+    A likelihood without noise has sigma^2 = 1, so this then keeps K(t, t) off 0, and near 1.
+    """
 
     def curvature(self, coordinates: Coordinates) -> Floats:
         problem, point = coordinates.problem, coordinates.at_origin

@@ -1,4 +1,5 @@
-"""A large table is judged from its first iteration. The size that counts as large is lowered here."""
+"""A large table is judged from its first iteration. The size that counts as large is lowered
+here."""
 
 import attrs
 import numpy as np

@@ -43,11 +43,12 @@ def test_the_default_priors_derivatives_agree_with_differences(link, kind):
     exact, differenced = prior.curvature(coordinates), fp.Prior.curvature(prior, coordinates)
     np.testing.assert_allclose(exact[own, own], differenced[own, own], atol=0.01 * exact.max())
     if not problem.family:
+        # It leaves out what the gradient adds in curved coordinates, which is 0 at the kernel.
         wishart = prior.on_covariance
-        exact, differenced = (
-            wishart.curvature(coordinates),
-            fp.Prior.curvature(wishart, coordinates),
-        )
+        kernel = attrs.evolve(mode.parameters, covariance=wishart.kernels[0])
+        coordinates = Coordinates.about(problem, problem.normalized(kernel)[0])
+        exact = wishart.curvature(coordinates)
+        differenced = fp.Prior.curvature(wishart, coordinates)
         np.testing.assert_allclose(exact, differenced, atol=0.01)
 
 
@@ -202,7 +203,7 @@ class Impossible(fp.Prior):
     [
         (Extended(), "gradient of Extended.* is not that of its log_density"),
         (fp.SmoothPrior() + Halved(), "gradient of .*Halved.* a slope in noise_variance"),
-        (Several(), "Several.* must give one number"),
+        (fp.SmoothPrior() + Several(), "Several.* must give one number"),
         (fp.SmoothPrior() + Impossible(), "Impossible.* is not finite"),
         (fp.SmoothPrior, r"prior must be a Prior.*write SmoothPrior\(\)"),
     ],
