@@ -55,7 +55,7 @@ class LocalObjective:
 
     @cached_property
     def curvature(self) -> Floats:
-        """H: the observed information, plus the prior's curvature."""
+        """H: EP's information (observed for locations, Fisher's for Sigma), plus the prior's."""
         assert self.expectation.propagation.information
         information = information_at(self.point, self.expectation.propagation.information)
         noise = self.point.coordinates.places["noise_variance"]

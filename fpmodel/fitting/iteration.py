@@ -110,13 +110,15 @@ class Iteration:
             trajectory.verdict.stop or self._is_out_of_iterations()
         )
         errors: Any = ErrorsAtMaximum(problem, cohort, self._entries)
+        offset = partial(_propagation_error, problem)
         if self._interrupted:
             errors = "the run was interrupted"
-        elif problem.client is not None:
-            # A fit must outlive its cluster.
-            errors = errors()
         seed = trajectory.algorithm.seed[0]
         is_unstarted = self._interrupted and problem.prior is None
+        if problem.client is not None:
+            # A fit must outlive its cluster.
+            errors = errors if self._interrupted else errors()
+            offset = partial(float, 0 if is_unstarted else offset())
         record = Record(
             schema=schema,
             cohort=cohort,
@@ -130,7 +132,7 @@ class Iteration:
             ending=Beginning(state.parameters, state.constraint, state.iteration),
             prior=None if is_unstarted else used,
             find_errors=errors,
-            propagation_error=None if is_unstarted else partial(_propagation_error, problem),
+            propagation_error=None if is_unstarted else offset,
             checked=compare(schema, cohort, problem, estimate, seed) if is_over else None,
         )
         if self._interrupted and trajectory.verdict.stop:

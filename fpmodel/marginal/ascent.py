@@ -105,7 +105,10 @@ class Objective:
             rise = moved.value - start.value
             by_gradients = (start.gradient + moved.gradient) @ step / 3**n_cuts / 2
             is_higher = rise > 0 or (rise > -noise and 0 < by_gradients < noise)
-            if is_higher and np.isfinite(moved.gradient).all():
+            # The maximum along this line may be a kink, which the shortest step crosses. BFGS then
+            # learns its direction (Lewis and Overton 2013).
+            is_at_kink = n_cuts == _MAX_CUTS - 1 and rise > -np.inf and moved.gradient @ step <= 0
+            if (is_higher or is_at_kink) and np.isfinite(moved.gradient).all():
                 return moved, n_cuts > 0
         return None, True
 

@@ -83,13 +83,14 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
         fisher += changes @ _kronecker_sum(products, len(level.joint)) @ changes.T / 2
     result[place, place] += fisher[1:, 1:]
     if coordinates.problem.link.standardized:
-        # Treated as a location, the noise gets the information d of E[u] alone, which is half that
-        # of u. More noise acts as a smaller Sigma, in the share whose Fisher information is 2 d.
-        noise, of_means = coordinates.n_locations, 1 / inverse_of(sums.locations)[-1, -1]
-        share = np.sqrt(2 * of_means / fisher[0, 0])
-        result[noise, noise] += of_means
-        result[noise, place] -= share * fisher[0, 1:]
-        result[place, noise] -= share * fisher[0, 1:]
+        # Treated as a location, log sigma^2 gets the information d of E[u] alone, which is half
+        # that of u. Raising it by 1 is taken to act as lowering the log scale of Sigma by c, where
+        # c^2 fisher[0, 0] = 2 d. For dense rows c is about 1, and it falls to 0 with the noise.
+        noise, profiled = coordinates.n_locations, 1 / inverse_of(sums.locations)[-1, -1]
+        noise_as_scale = np.sqrt(2 * profiled / fisher[0, 0])
+        result[noise, noise] += profiled
+        result[noise, place] -= noise_as_scale * fisher[0, 1:]
+        result[place, noise] -= noise_as_scale * fisher[0, 1:]
     return result
 
 

@@ -32,9 +32,10 @@ def observed_curvature(
 
         A - A S (S'A S)^-1 S'A + Y (S'Y)^-1 Y'
 
-    agrees with the measurements, and stays positive definite. Each step moves the locations by
-    their regression on the variances, which would leave their gradient alone if the expected mixed
-    block M were right. Their gradient's fall F corrects it to M + F (S'A S)^-1 S'A.
+    agrees with the measurements, once S'Y is made symmetric and kept off 0, and stays positive
+    definite. Each step moves the locations by their regression on the variances, which would leave
+    their gradient alone if the expected mixed block M were right. Their gradient's fall F corrects
+    it to M + F (S'A S)^-1 S'A.
     """
     size, problem = coordinates.n_locations, coordinates.problem
     if not (measured := _measured(coordinates) - size).size:

@@ -61,8 +61,11 @@ def score_variance(
     information: Floats,
     of_variances: Floats,
 ) -> ScoreVariance:
-    """`units` gives each subject's independent unit, and `of_variances` is the covariance of the
-    estimates of the noise and of Sigma."""
+    """Roots of J by CR2, and of the model's own J with the Kenward-Roger adjustment.
+
+    `units` gives each subject's independent unit, and `of_variances` is the covariance of the
+    estimates of the noise and of Sigma.
+    """
     size = point.coordinates.places["link"].start
     is_influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
     by_unit = _unit_scores(likelihood, point, units, is_influential)
@@ -82,6 +85,7 @@ def score_variance(
     leverages = np.sum(roots**2, axis=2)
     # A Newton step to the fit without a prior leaves no smoothing bias in the scores.
     centred = of_mean[influential] - _times(roots, 1.0, mean_total)
+    # For H = R'R with orthogonal rows, (I - H)^-1/2 = I + R' diag(excess) R.
     excess = (magnified(leverages) - 1) / (leverages + 1e-30)
     of_mean[influential] = centred + _times(roots, excess, centred)
 

@@ -22,7 +22,7 @@ _WIDEST = 1.0
 
 @attrs.frozen(eq=False)
 class Tangent:
-    """At the `estimate`."""
+    """Local coordinates about the `estimate`, in which errors are stored."""
 
     likelihood: Likelihood
     _estimate: Parameters

@@ -61,6 +61,7 @@ class BlockModel:
 
     @cached_property
     def predictor(self) -> Predictor:
+        """The linear predictor: each row's mean, and its design and factors for the effects."""
         block, parameters = self.block, self.model.parameters
         mean = self._mean_curves
         if block.panel.offset_terms.size:

@@ -44,7 +44,7 @@ class NoncentredLocations:
     """
 
     def __init__(
-        self, coordinates: Coordinates, penalty: CurvePenalty | None, at: Evaluation
+        self, coordinates: Coordinates, penalty: CurvePenalty | None, evaluation: Evaluation
     ) -> None:
         problem, origin = coordinates.problem, coordinates.origin
         size = coordinates.places["link"].start
@@ -69,17 +69,19 @@ class NoncentredLocations:
         )
         self._axes *= np.sqrt(variance)
         self._offset = (origin.locations - penalty.centre)[:size] if penalty else np.zeros(size)
-        assert at.information
-        information = at.information.locations[:size, :size]
+        assert evaluation.information
+        information = evaluation.information.locations[:size, :size]
+        # Only its diagonal is kept, which affects the mixing but not the posterior.
         self._information = np.einsum("jk,jk->k", self._axes, information @ self._axes).clip(1e-8)
-        along = np.linalg.solve(self._axes, self._offset)
-        self._linear = self._information * along + at.score[:size] @ self._axes
+        on_axes = np.linalg.solve(self._axes, self._offset)
+        self._linear = self._information * on_axes + evaluation.score[:size] @ self._axes
         precisions = self._base + np.exp(-2 * self.hyperparameters) @ self._forms
         total = self._information + precisions
-        self.initial = (along - self._linear / total) * np.sqrt(total)
+        self.initial = (on_axes - self._linear / total) * np.sqrt(total)
         self.prior_sds = np.sqrt(total / (precisions if penalty else VAGUE))
 
     def at(self, normals: Floats, hyperparameters: Floats) -> Located:
+        # A hyperparameter is -log(w / usual) / 2, for a smoothing weight w.
         weights = np.exp(-2 * hyperparameters)
         variances = 1 / (self._base + weights @ self._forms + self._information)
         mean, sds = variances * self._linear, np.sqrt(variances)

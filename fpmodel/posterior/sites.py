@@ -16,7 +16,8 @@ from fpmodel.model.coordinates import Coordinates
 
 # The change in a coordinate across which the rates are taken.
 _STEP = 0.3
-# In log sigma^2, the log precision of a measured row has the rate -1, and that of a hard wall 0.
+# In log sigma^2, the log precision of a measured row has the rate -1, and that of a row whose
+# interval alone confines eta has the rate 0.
 _MAX_RATE = 1.5
 
 

@@ -83,7 +83,8 @@ class Shares:
 
     @property
     def _explained(self) -> Floats | float:
-        """(set,): the model's variance over the sandwich's. Of clusters it claims nothing."""
+        """(set,): the model's variance over the sandwich's. With clusters it is taken as 1,
+        since the model has no variance between them."""
         sandwich = np.sum((self.sandwich.sampling @ self.deviations) ** 2, axis=(1, 2)) + 1e-300
         return 1.0 if self.has_clusters else np.sum(self._whitened.R**2, axis=(1, 2)) / sandwich
 

@@ -140,7 +140,8 @@ class Distribution(ABC):
         return np.full(deviations.shape[1:], float(self.degrees_of_freedom))
 
     def p_values(self, quantity: Quantity, transform: Transform = PLAIN) -> Floats:
-        """2 P(t_df > |centre| / se) for each entry, after `transform`. They agree with `limits`."""
+        """2 P(t_df > |centre| / se) for each entry, after `transform`. They agree with `limits`,
+        before those are widened to hold the estimate."""
         deviations = self.deviations(lambda point: transform.symmetric(quantity(point))[0])
         df, middle = self.pointwise_df(deviations), transform.symmetric(quantity(self.centre))[0]
         return 2 * stdtr(df, -np.abs(middle) / (self.standard_errors(deviations, df) + 1e-300))

@@ -75,7 +75,7 @@ class NormalDistribution(Distribution):
         return np.maximum(np.linalg.norm(self._by_sandwich(deviations), axis=0), least)
 
     def pointwise_df(self, deviations: Floats) -> Floats:
-        """Satterthwaite's nu / r^2, where r is the share of the variance that the sandwich gives.
+        """Satterthwaite's nu / r^2, where r is the sampling variance's share of the model's whole.
 
         The rest is the allowance for smoothing bias, which is known.
         """

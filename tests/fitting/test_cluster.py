@@ -71,8 +71,10 @@ def test_the_driver_makes_no_pass_over_the_rows(client, monkeypatch):
     def refuse(*_):
         raise AssertionError("a block was worked on here")
 
+    cell = CELLS["nested grades"]
+    table, options = cell.sample(1), {"link": cell.link, "subject": cell.subject}
     monkeypatch.setattr("fpmodel.compiled.held.in_parallel", refuse)
-    fit = run(CELLS["nested grades"], client=client)
+    fit = quick_fit(cell.formula, table, BRIEF, client=client, **options)
     assert fit.has_errors
     assert len(fit.check())
 
@@ -100,7 +102,8 @@ def test_an_iterations_traffic_does_not_grow_with_the_rows(client, monkeypatch):
         next(iterations)
         return sum(moved)
 
-    assert 0 < traffic(20_000) < 1.1 * traffic(5000)
+    # Both have enough blocks for all of the cluster's shares.
+    assert 0 < traffic(40_000) < 1.1 * traffic(10_000)
 
 
 def test_a_lost_worker_costs_only_time_and_the_fit_outlives_the_cluster(tmp_path):

@@ -144,9 +144,6 @@ def test_every_result_uses_a_process_that_overrides_coef_and_covariance(small_ta
     xr.testing.assert_allclose(bands[0].drop_vars("df"), bands[1].drop_vars("df") * 100)
 
 
-BASIS = fp.BSplineBasis(5)
-
-
 class PlainlyMade(fp.LatentGaussianProcess):
     def __init__(self, basis=BASIS):
         super().__init__(basis)

@@ -52,7 +52,8 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
     """Of one round, in which each draw has this `share` of the E-step.
 
     Given the other rows' W, a row's eta is N(c, v), and its tilted score and information are b and
-    p. With x = c - m, the site's score s at m, and e = b^2 - p, the row's own means are
+    p. With x = c - m, the site's score s at m, and e = b^2 - p, which is the tilted mass's
+    second derivative over that mass, the row's own means are
 
         E[eta - m] = x + v b                    E[r] = b - s + tau E[eta - m]
         E[(eta - m)^2] = x^2 + 2 v x b + v + v^2 e
@@ -64,9 +65,10 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
     """
     posterior, spread = approximation.posterior, draws.spread
     predictor, tau, s = posterior.predictor, posterior.sites.precision, posterior.site_scores
-    mass = share * len(draws.latent)
+    round_share = share * len(draws.latent)
 
-    def mean(first: Floats, second: Floats) -> Floats:
+    def summed(first: Floats, second: Floats) -> Floats:
+        """This round's part of the mean product."""
         return share * np.einsum("dj,dj->j", first, second)
 
     # Take each row's own W out of the distribution of its eta given all of W.
@@ -78,21 +80,21 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
     x, b = centres - posterior.latent_mean, tilted.score
     remainders = (1 + tau * v) * b + (tau * x - s)
 
-    mean_b, mean_xb = share * b.sum(axis=0), mean(x, b)
-    mean_e = mean(b, b) - share * tilted.information.sum(axis=0)
+    mean_b, mean_xb = share * b.sum(axis=0), summed(x, b)
+    mean_e = summed(b, b) - share * tilted.information.sum(axis=0)
     shift = share * x.sum(axis=0) + v * mean_b
-    square = mean(x, x) + 2 * v * mean_xb + v * (mass + v * mean_e)
+    square = summed(x, x) + 2 * v * mean_xb + v * (round_share + v * mean_e)
 
     deviations = [*map(np.subtract, draws.expected.effects, posterior.means.effects)]
     linear = share * predictor.design.project(remainders)
     *outer, inner = level_remainders(posterior, linear, deviations)
-    covariation = (1 + tau * v) * mean_e - s * mean_b + tau * (mean_xb + mass)
-    covariation -= mean(remainders, noise) / spread.noise_variance
+    covariation = (1 + tau * v) * mean_e - s * mean_b + tau * (mean_xb + round_share)
+    covariation -= summed(remainders, noise) / spread.noise_variance
     loaded = times(predictor.design.gram(covariation * widening), predictor.factors[-1])
     inner = inner._replace(with_effects=inner.with_effects + loaded @ spread.covariances)
 
     remainder = Remainder(
-        mean=mean_b - mass * s + tau * shift,
+        mean=mean_b - round_share * s + tau * shift,
         with_latent=mean_xb + v * mean_e - s * shift + tau * square,
         levels=(*outer, inner),
     )
@@ -102,23 +104,26 @@ def score_sums(approximation: Approximation, draws: Round, share: float) -> Scor
 def monte_carlo_score(
     approximation: Approximation, sums: ScoreSums, through_scale: bool = True
 ) -> MonteCarloScore:
-    """A parameter of the rows has a control variate too: the quadratic in eta that is nearest to
-    its score, whose mean Stein's identity gives better than the draws do.
+    """The block's Monte Carlo score, with control variates for the likelihood's parameters.
 
-    The identity takes the quadratic's linear part c'eta to a'E[r], with a = Cov(eta) c. On dense
-    rows that nearly cancels the score itself, so r's own nearest quadratic must be taken out too.
+    Each one's is the quadratic in eta that is nearest to its score, whose mean Stein's identity
+    gives better than the draws do. For the linear part c'eta, the identity adds c' Cov(eta) E[r].
+    On dense rows that nearly cancels the score itself, so E[r] must have the same kind of control
+    variate there, or its noise would be left over.
     """
     posterior, model = approximation.posterior, approximation.model
     gradient = predictor_gradient(posterior, sums.remainder)
     shift_gap = gradient.latent_shift - sums.latent_shift
     square_gap = gradient.latent_square - sums.latent_square
     nearest = _nearest_quadratics(approximation)
+    # The first row is for the score in eta, and so for r. The others are for the rows' parameters.
     linear, quadratic = nearest.linear[1:], nearest.quadratic[1:]
     parameter_scores = sums.parameter_scores + linear * shift_gap + quadratic * square_gap
     score = model.scores(gradient, parameter_scores, through_scale=through_scale)
 
-    # a'x is c'Cov(eta) x, so one solution serves every parameter.
+    # Cov(eta) is symmetric, so one product with it serves every parameter.
     response = posterior.response(nearest.quadratic[0] * square_gap)
+    # In a score, the likelihood's parameters end the locations, and log sigma^2 comes next.
     stop = len(model.model.parameters.locations) + 1
     of_rows = response @ model.rows.chain_rule(linear)
     score[stop - len(of_rows) : stop] += of_rows

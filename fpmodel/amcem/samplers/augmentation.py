@@ -151,7 +151,7 @@ def _checked_draws(
     draws, diagnostics = sampler.sample(target, start.copy(), n_draws, rng)
     draws = np.ascontiguousarray(draws, dtype=float)
     # What rounding may do to a value.
-    slack = 1e-6 * (target.grid_noise_sd.max() + np.abs(start[0]))
+    slack = 1e-6 * (target.grid_noise_sd.min() + np.abs(start[0]))
     is_valid = draws.shape == (len(start), n_draws, start.shape[1])
     if is_valid:
         last = draws[:, -1]

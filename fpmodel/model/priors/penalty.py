@@ -226,7 +226,7 @@ class CurvePenalty(AnalyticPrior):
         return np.log(np.concatenate(ratios)) / 2
 
     def unit_variance(self, problem: Problem, parameters: Parameters) -> float:
-        """v."""
+        """v: the variance of W, by which the penalty is divided."""
         return self.variance or problem.total_variance(parameters)
 
     def curvature(self, coordinates: Coordinates) -> Floats:
