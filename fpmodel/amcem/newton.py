@@ -55,12 +55,19 @@ class LocalObjective:
 
     @cached_property
     def curvature(self) -> Floats:
-        """H: EP's information (observed for locations, Fisher's for Sigma), plus the prior's."""
+        """H: EP's information (observed for locations, Fisher's for Sigma), plus the prior's.
+
+        Where the prior holds up a small variance, the score gives most of the curvature in its log.
+        Without that term, the steps on a large table swing to and fro.
+        """
         assert self.expectation.propagation.information
+        coordinates = self.point.coordinates
         information = information_at(self.point, self.expectation.propagation.information)
-        noise = self.point.coordinates.places["noise_variance"]
-        information[noise, noise] += np.maximum(-self._correction[noise], 0) / 2
-        return curvature_of(self.point.coordinates, information, self._prior)
+        noise = coordinates.places["noise_variance"]
+        second_order = coordinates.second_order(self._score)
+        second_order[noise] = self._correction[noise] / 2
+        information += np.diag(np.maximum(-second_order, 0))
+        return curvature_of(coordinates, information, self._prior)
 
     @property
     def newton_decrement(self) -> float:
@@ -100,7 +107,11 @@ class LocalObjective:
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
         ascent = objective.ascend(self._start, self.curvature, max_steps=1, tolerance=1e-9)
-        target = ascent.end.point.parameters
+        step = ascent.end.point.step
+        # If the derivative along the step has changed its sign, go back to the secant's root.
+        before, after = float(self._start.gradient @ step), float(ascent.end.gradient @ step)
+        share = before / (before - after) if after < 0 < before else 1.0
+        target = self.point.coordinates.at(share * step).parameters
         return Step(target, target, likelihood.sites, ascent.failed)
 
     def em_step(self) -> Step:
@@ -153,11 +164,13 @@ class LocalObjective:
         return float(value + falling @ (2 * growth - step[noise])), gradient
 
     @cached_property
+    def _score(self) -> Floats:
+        return self.point.pullback(self.expectation.score)
+
+    @cached_property
     def _start(self) -> Iterate:
-        score = self.point.pullback(self.expectation.score)
-        return with_prior(
-            self._prior, self.point, self.expectation.propagation.log_likelihood, score
-        )
+        log_likelihood = self.expectation.propagation.log_likelihood
+        return with_prior(self._prior, self.point, log_likelihood, self._score)
 
     @cached_property
     def _full_step(self) -> Floats:

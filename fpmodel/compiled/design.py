@@ -44,6 +44,12 @@ class BandedDesign(NamedTuple):
         values = np.take_along_axis(dense, firsts[:, None] + np.arange(width), axis=1)
         return cls(offsets, grid_starts, firsts, np.ascontiguousarray(values), n_columns)
 
+    @classmethod
+    def whole(cls, offsets: Ints, grid_starts: Ints, dense: Floats) -> "BandedDesign":
+        """The same, for rows that are known to have no zeros."""
+        firsts = np.zeros(len(dense), dtype=np.int16)
+        return cls(offsets, grid_starts, firsts, np.ascontiguousarray(dense), dense.shape[1])
+
     def evaluate(self, weights: Floats) -> Floats:
         """z_j' w_i at each row: (draw, row), for `weights` of shape (subject, draw, column)."""
         result = np.empty((weights.shape[1], self.offsets[-1]))

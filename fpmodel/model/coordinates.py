@@ -68,11 +68,20 @@ class Coordinates:
         return np.delete(np.arange(self.position_offsets[-1]), self._held_position)
 
     def at(self, step: Floats) -> "Point":
+        pairs = zip(self.covariances, self._positions(step), strict=True)
+        return Point(self, step, [covariance.at(position) for covariance, position in pairs])
+
+    def second_order(self, gradient: Floats) -> Floats:
+        """What a `gradient` adds to the Hessian's diagonal, because Sigma is not linear in a
+        step."""
+        pairs = zip(self.covariances, self._positions(gradient), strict=True)
+        terms = np.concatenate([covariance.second_order(part) for covariance, part in pairs])
+        return np.pad(terms[self.free_positions], (self.places["covariance"].start, 0))
+
+    def _positions(self, step: Floats) -> list[Floats]:
         positions = np.zeros(self.position_offsets[-1])
         positions[self.free_positions] = step[self.places["covariance"]]
-        ends = pairwise(self.position_offsets.tolist())
-        pairs = zip(self.covariances, ends, strict=True)
-        return Point(self, step, [each.at(positions[a:b]) for each, (a, b) in pairs])
+        return [positions[first:stop] for first, stop in pairwise(self.position_offsets.tolist())]
 
     @cached_property
     def at_origin(self) -> "Point":

@@ -61,6 +61,11 @@ class Covariance(ABC):
     def position_of(self, other: LevelCovariance) -> Floats:
         """The reverse of `at`, or nearly so for a covariance that it cannot reach."""
 
+    def second_order(self, gradient: Floats) -> Floats:
+        """The second derivative in each parameter of a linear function of Sigma with this gradient.
+        By default it is left out."""
+        return np.zeros(self.size)
+
 
 @attrs.frozen(eq=False)
 class Unstructured(Covariance):
@@ -112,6 +117,11 @@ class Unstructured(Covariance):
         position = (triangle / triangle.diagonal())[entries.rows, entries.columns] / _OFF_DIAGONAL
         position[entries.diagonal] = 2 * np.log(triangle.diagonal())
         return position
+
+    def second_order(self, gradient: Floats) -> Floats:
+        """Every entry of a row of U D adds to that row's variance, as its log variance does."""
+        entries = _triangle(self.anchor.shape[1])
+        return gradient[entries.diagonal[entries.rows]]
 
 
 @attrs.frozen(eq=False)

@@ -5,7 +5,7 @@ from scipy import stats
 
 import fpmodel as fp
 from fpmodel.testing import ContractError, check_sampler
-from fpmodel.testing.exact import exact_law, example_target
+from fpmodel.testing.exact import exact_distribution, example_target
 
 RIGHT = fp.GibbsSampler().sample
 
@@ -92,7 +92,7 @@ def test_too_few_chains_for_a_standard_error_are_refused():
 
 def test_quadrature_matches_the_closed_form_of_single_rows():
     target = example_target()
-    law = exact_law(target, 1, np.random.default_rng(0))
+    law = exact_distribution(target, 1, np.random.default_rng(0))
     singles = [subject for subject in target.subjects() if len(subject.mean) == 1]
     assert len(singles) == 3
     for subject in singles:

@@ -8,8 +8,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.compiled.cholesky import inverse_roots
-from fpmodel.compiled.jit import compiled
-from fpmodel.compiled.vectors import add_outer, add_scaled, dot
+from fpmodel.compiled.design import BandedDesign
 
 
 class SubjectTarget(NamedTuple):
@@ -146,43 +145,14 @@ class Target:
 
     def project(self, latent: Floats) -> Floats:
         """G'e, of shape (subject, chain, rank), for `latent` values (chain, row)."""
-        sums = np.zeros((len(self.grids), len(latent), self.rank))
-        _project(self.packed, np.ascontiguousarray(latent, dtype=float), sums)
-        return sums
+        gains = self.given_latent.gains / self.grid_noise_sd[:, None]
+        design = BandedDesign.whole(self.offsets, self.packed.grid_starts, gains)
+        return design.project(latent - self.mean)
 
 
 def given_latent(offsets: Ints, loadings: Floats) -> GivenLatent:
     """For grids with these `offsets`, whose `loadings` A are in standard deviations of the noise:
     R'R = (I + A'A)^-1 and G = A R'."""
-    rank, loadings = loadings.shape[1], np.ascontiguousarray(loadings)
-    informations = np.zeros((len(offsets) - 1, rank, rank))
-    _sum_products(offsets, loadings, informations)
-    roots, gains = inverse_roots(informations).roots, np.empty(loadings.shape)
-    _multiply_rows(offsets, loadings, roots, gains)
-    return GivenLatent(roots, gains)
-
-
-@compiled
-def _sum_products(offsets: Ints, loadings: Floats, informations: Floats) -> None:
-    for grid in range(len(informations)):
-        for j in range(offsets[grid], offsets[grid + 1]):
-            add_outer(informations[grid], loadings, j, 1.0)
-
-
-@compiled
-def _multiply_rows(offsets: Ints, loadings: Floats, roots: Floats, gains: Floats) -> None:
-    for grid in range(len(roots)):
-        for j in range(offsets[grid], offsets[grid + 1]):
-            for k in range(roots.shape[1]):
-                gains[j, k] = dot(roots[grid], k, loadings, j)
-
-
-@compiled
-def _project(target: Packed, latent: Floats, sums: Floats) -> None:
-    for i in range(len(sums)):
-        to_point = target.grid_starts[i] - target.offsets[i]
-        for j in range(target.offsets[i], target.offsets[i + 1]):
-            point = j + to_point
-            for chain in range(len(latent)):
-                standardized = (latent[chain, j] - target.mean[j]) / target.noise_sd[point]
-                add_scaled(sums[i], chain, target.gains, point, standardized)
+    design = BandedDesign.whole(offsets, offsets[:-1], loadings)
+    roots = inverse_roots(design.gram(np.ones(len(loadings)))).roots
+    return GivenLatent(roots, np.ascontiguousarray(design.evaluate(roots).T))
