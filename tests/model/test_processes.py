@@ -151,7 +151,7 @@ class PlainlyMade(fp.LatentGaussianProcess):
 
 @pytest.mark.parametrize("n_curves", [1, 3])
 def test_a_subclass_whose_own_init_takes_only_a_basis(n_curves, tmp_path):
-    truth = fp.Simulation(n_subjects=30, n_times=6, n_curves=n_curves)
+    truth = fp.Simulation(n_subjects=30, n_times=10, n_curves=n_curves)
     options = {"subject": truth.subject}
     plain, fit = (
         quick_fit("y ~ x", truth.sample(1), process=each, stopping=fp.AfterIterations(0), **options)

@@ -92,12 +92,12 @@ def test_too_few_chains_for_a_standard_error_are_refused():
 
 def test_quadrature_matches_the_closed_form_of_single_rows():
     target = example_target()
-    law = exact_distribution(target, 1, np.random.default_rng(0))
+    claimed = exact_distribution(target, 1, np.random.default_rng(0))
     singles = [subject for subject in target.subjects() if len(subject.mean) == 1]
     assert len(singles) == 3
     for subject in singles:
         mean, sd, row = subject.mean[0], np.sqrt(subject.covariance[0, 0]), subject.rows.start
         ends = (subject.lower[0] - mean) / sd, (subject.upper[0] - mean) / sd
         exact = stats.truncnorm(*ends, mean, sd)
-        assert law.mean[row] == pytest.approx(exact.mean(), rel=1e-8)
-        assert law.covariance[row, row] == pytest.approx(exact.var(), rel=1e-5)
+        assert claimed.mean[row] == pytest.approx(exact.mean(), rel=1e-8)
+        assert claimed.covariance[row, row] == pytest.approx(exact.var(), rel=1e-5)
