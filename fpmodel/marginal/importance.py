@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple, TypeVar
 
-import attrs
 import numpy as np
 from scipy.special import ndtri
 
@@ -123,7 +122,7 @@ def propagation_error(problem: Problem, parameters: Parameters) -> float:
     panel = problem.panel
     wanted = -(-panel.n_subjects * BLOCK_ROWS // panel.n_rows)
     subjects = panel.nesting.sample(wanted, 1, np.random.default_rng(0))
-    part = attrs.evolve(problem, panel=panel.take(subjects), client=None)
+    part = problem.take(subjects)
     gap = log_likelihood(part, parameters).sum() - log_likelihoods(part, parameters).sum()
     return float(gap * panel.n_subjects / len(subjects))
 

@@ -68,15 +68,19 @@ def test_components_that_read_each_subject_get_them(runner, client, small_table)
 
 
 def test_the_driver_makes_no_pass_over_the_rows(client, monkeypatch):
-    def refuse(*_):
-        raise AssertionError("a block was worked on here")
+    def refuse(function, shares):
+        """The check works here, on a sample of the rows that it takes as one block."""
+        assert len(shares) == 1, "the table's blocks were worked on here"
+        return [function(shares[0])]
 
-    cell = CELLS["nested grades"]
+    cell = attrs.evolve(CELLS["nested grades"], n_subjects=700)
     table, options = cell.sample(1), {"link": cell.link, "subject": cell.subject}
     monkeypatch.setattr("fpmodel.compiled.held.in_parallel", refuse)
     fit = quick_fit(cell.formula, table, BRIEF, client=client, **options)
     assert fit.has_errors
     assert len(fit.check())
+    with pytest.raises(AssertionError, match="worked on here"):
+        quick_fit(cell.formula, table, BRIEF, **options)
 
 
 def test_an_iterations_traffic_does_not_grow_with_the_rows(client, monkeypatch):

@@ -73,7 +73,7 @@ def test_a_random_slope(data_folder):
 @pytest.mark.parametrize(("case", "reference"), [(seizures, SEIZURES), (wages, WAGES)])
 def test_each_has_a_posterior_about_that_estimate(data_folder, case, reference):
     fit = case(data_folder, prior=None)
-    posterior = fit.sample(chains=2, draws=600, tune=200, n_jobs=1, seed=1, progress=False)
+    posterior = fit.sample(chains=2, draws=1500, n_jobs=1, seed=1, progress=False)
     bands, errors = posterior.bands(0), np.array(reference[1])
     # The default prior shrinks a little, so these are not only Monte Carlo errors.
     assert np.all(np.abs(bands["estimate"].values.ravel() - reference[0]) < errors / 2)

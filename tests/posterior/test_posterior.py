@@ -124,6 +124,7 @@ def test_eigenfunctions_are_aligned_between_draws(posterior):
 
 # Leaving out one of 20 subjects is a large change, and ArviZ says so.
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+@pytest.mark.filterwarnings("ignore:Variables y in .* look discrete")
 def test_arvizs_plain_calls(drawn):
     assert {"coef", "noise_variance", "thresholds", "share"} == set(drawn.posterior.data_vars)
     assert {"diverging", "energy", "lp", "tree_depth"} <= set(drawn.sample_stats.data_vars)

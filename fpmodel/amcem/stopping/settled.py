@@ -34,8 +34,6 @@ class _Look(NamedTuple):
 class Settled(StoppingRule):
     """Averages the iterates made since the constraint stopped changing, less their first third.
 
-    On a large table the first half is left out.
-
     A Newton step's length in standard errors is the Newton decrement of the point that it left. The
     run has converged when the decrement that this implies for the mean is within the runner's
     `tolerance`. It is measured twice: from the steps, which are Monte Carlo noise once the run has
@@ -58,7 +56,8 @@ class Settled(StoppingRule):
 
     def judge(self, progress: Progress) -> Verdict:
         count, tolerance = progress.n_settled, progress.tolerance
-        least = self.min_iterations or (1 if _is_large(progress) else _USUAL)
+        is_large = progress.problem.panel.n_rows > LARGE_TABLE
+        least = self.min_iterations or (1 if is_large else _USUAL)
         if count < least:
             reason = (
                 f"it takes {least} iterations after the smoothing has frozen to judge, and there "
@@ -94,13 +93,7 @@ class Settled(StoppingRule):
 
 
 def _window(progress: Progress) -> Sequence[Parameters]:
-    """On a large table few iterates are made, and the first ones are many standard errors off."""
-    count = progress.n_settled
-    return progress.path[-max(count // 2 if _is_large(progress) else count - count // 3, 1) :]
-
-
-def _is_large(progress: Progress) -> bool:
-    return progress.problem.panel.n_rows > LARGE_TABLE
+    return progress.path[progress.n_settled // 3 - progress.n_settled :]
 
 
 def _recent(progress: Progress, name: str, default: float = 0.0) -> Floats:

@@ -185,11 +185,12 @@ class Link(Likelihood):
     def _refuse_other_probability(self, outcomes: Floats) -> None:
         """Where the outcomes' intervals cut the line into parts, they give each event's chance."""
         parameters, events = self.initial_parameters(outcomes), self.events(outcomes)
-        ends, first = np.unique(
-            np.column_stack(self.intervals(outcomes, parameters)), axis=0, return_index=True
+        row_lower, row_upper = self.intervals(outcomes, parameters)
+        lower, first = np.unique(row_lower, return_index=True)
+        upper = np.append(lower[1:], np.inf)
+        is_partition = lower[0] == -np.inf and np.all(
+            row_upper == upper[lower.searchsorted(row_lower)]
         )
-        lower, upper = ends.T
-        is_partition = lower[0] == -np.inf and np.array_equal(upper, [*lower[1:], np.inf])
         if events is None or not is_partition:
             return
         means, sd = np.add.outer([-0.7, 0.4], upper[:-1]).ravel(), np.full(1, 0.8)

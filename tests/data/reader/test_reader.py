@@ -116,9 +116,9 @@ def test_western_labels_are_read_with_a_warning(read, name):
         ("utf-32", "légère"),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_no_code_page_is_misread_in_silence(read, encoding, label):
     content = CLEAN.replace("légère", label).encode(encoding)
-    # The suite raises a warning as an error.
     with pytest.raises((ValueError, DataWarning), match="encoding="):
         read(content)
     assert read(content, encoding=encoding)["y"].tolist() == [label, "None", label]
