@@ -133,7 +133,15 @@ class Design:
         surfaces = tuple(Surface(term.roughness(), np.eye(term.size)) for term in self.functionals)
         splines = [f"{term.label}[{k}]" for term in self.functionals for k in range(term.size)]
         names = (*self.terms, *splines)
-        return Layout(axis, self.kinds.count(CHANGING), surfaces, names, self.transform)
+        terms = [
+            number
+            for kind in (SUBJECT, CHANGING)
+            for number, columns in enumerate(self.groups.values())
+            for column in columns
+            if self.kinds[column] == kind
+        ]
+        n_changing = self.kinds.count(CHANGING)
+        return Layout(axis, n_changing, surfaces, names, self.transform, terms=tuple(terms))
 
     @cached_property
     def _coding(self) -> Coding:

@@ -36,6 +36,9 @@ class Layout:
         The designs, side by side, are the formula's columns times this.
     slope_levels : tuple of int
         The level of nesting whose units differ in each random slope.
+    terms : tuple of int
+        The formula's term that each column of the subjects' design, and then each changing column,
+        belongs to. A factor has several columns. If it is empty, each column is a term.
     """
 
     axis: TimeAxis = attrs.field(factory=lambda: TimeAxis(np.array([0.0, 1.0])))
@@ -44,6 +47,7 @@ class Layout:
     names: tuple[str, ...] = ()
     transform: Floats = attrs.field(factory=lambda: np.empty((0, 0)))
     slope_levels: tuple[int, ...] = ()
+    terms: tuple[int, ...] = ()
 
     @property
     def n_curved(self) -> int:

@@ -5,14 +5,16 @@ its estimate in a way that the original's is not shifted.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
+from fpmodel.base.seeds import Seed, generator
 from fpmodel.base.warnings import warn
+from fpmodel.marginal.augmented.solution import Solver, level_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import Uncertainty
 from fpmodel.results.curves import Quantity
@@ -23,28 +25,87 @@ from fpmodel.results.distribution import (
     hotelling,
     wald_statistic,
 )
+from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked
 
 
+class Replicate(NamedTuple):
+    """An `estimate`, and the `seed` of its resample."""
+
+    estimate: Parameters
+    seed: Seed
+
+
+def resampled(units: Ints, seed: Seed) -> Ints:
+    """The subjects of as many independent `units` as there are, drawn with replacement."""
+    sizes = np.bincount(units)
+    drawn = generator(seed).integers(len(sizes), size=len(sizes))
+    return np.argsort(units, kind="stable")[ranges(offsets_of(sizes)[drawn], sizes[drawn])]
+
+
 @attrs.frozen(eq=False)
 class BootstrapDistribution(Distribution):
-    """The spread of the `replicates`, about the `centre`."""
+    """The spread of the `replicates`, about the `centre`.
+
+    Resampling cannot tell that a quantity rests on a few units, so the degrees of freedom are those
+    of a `sandwich`. Deviations hold the replicates' first, and then the sandwich's.
+    """
 
     record: Record
     centre: Parameters
-    replicates: list[Parameters]
+    replicates: list[Replicate]
+    sandwich: NormalDistribution
+    _solved: dict[int, "BootstrapDistribution"] = attrs.field(init=False, factory=dict)
 
     @property
     def degrees_of_freedom(self) -> float:
-        return min(len(self.replicates), self.record.cohort.independent.max() + 1) - 1
+        return min(len(self.replicates) - 1, self.sandwich.degrees_of_freedom)
+
+    def for_averages(self, weights: Floats | None = None) -> "BootstrapDistribution":
+        """Each resample solves the augmented equations. An estimate that a component has taken away
+        from the maximum is kept as it is."""
+        record, errors = self.record, self.sandwich.errors
+        if errors is not record.errors or not errors.penalty:
+            return self
+        if (solved := self.sandwich.for_averages(weights)) is self.sandwich:
+            return self
+
+        def again(replicate: Replicate) -> Replicate:
+            assert errors.penalty
+            members = resampled(record.cohort.independent, replicate.seed)
+            problem = record.problem.take(members)
+            by_level = level_weights(
+                problem.panel.nesting, None if weights is None else weights[members]
+            )
+            solver = Solver(
+                problem, by_level, errors.penalty, record.parameters, replicate.estimate
+            )
+            return replicate._replace(estimate=solver.estimate())
+
+        if id(solved) not in self._solved:
+            replicates = [*map(again, self.replicates)]
+            self._solved[id(solved)] = BootstrapDistribution(
+                record, solved.centre, replicates, solved
+            )
+        return self._solved[id(solved)]
 
     def deviations(self, quantity: Quantity) -> Floats:
-        return deviations_of(np.array([*map(quantity, self.replicates)]), ddof=1)
+        values = np.array([quantity(replicate.estimate) for replicate in self.replicates])
+        return np.concatenate([deviations_of(values, ddof=1), self.sandwich.deviations(quantity)])
+
+    def standard_errors(self, deviations: Floats, df: Floats) -> Floats:
+        """Resamples of m units show (m - 1) / m of their mean's variance, and df is near m - 1."""
+        return np.linalg.norm(deviations[: len(self.replicates)], axis=0) * np.sqrt(1 + 1 / df)
+
+    def pointwise_df(self, deviations: Floats) -> Floats:
+        df = self.sandwich.pointwise_df(deviations[len(self.replicates) :])
+        return np.minimum(df, self.degrees_of_freedom)
 
     def critical_value(self, deviations: Floats, level: float) -> Floats:
         """The quantile of max |replicate - mean| / sd, with the mean and sd of the others."""
-        count, squares = len(deviations), deviations**2
+        count = len(self.replicates)
+        squares = deviations[:count] ** 2
         if (needed := math.ceil(level / (1 - level) - 1e-9)) > count:
             warn(f"a simultaneous band at level {level} needs {needed} replicates or more")
         # The truth is no part of the sd that it is judged by, so neither is each replicate.
@@ -53,9 +114,20 @@ class BootstrapDistribution(Distribution):
         return np.quantile(largest * count / (count - 1), level, axis=0, method="weibull")
 
     def wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
-        statistic = wald_statistic(estimates, deviations)
-        wald = hotelling(statistic, len(estimates), self.degrees_of_freedom)
-        return wald and wald._replace(p_value=max(wald.p_value, 1 / (len(self.replicates) + 1)))
+        testable, df = self.sandwich.testable(deviations[len(self.replicates) :])
+        if not (size := testable.shape[1]):
+            return None
+        df, deviations = min(df, self.degrees_of_freedom), deviations[: len(self.replicates)]
+        statistic = wald_statistic(estimates @ testable, deviations @ testable) / (1 + 1 / df)
+        if (wald := hotelling(statistic, size, degrees_of_freedom=df)) is None:
+            return None
+        return wald._replace(
+            p_value=max(wald.p_value, self._least_p), left_out=len(testable) - size
+        )
+
+    @property
+    def _least_p(self) -> float:
+        return 1 / (len(self.replicates) + 1)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -86,7 +158,9 @@ class Bootstrap(Uncertainty):
     def coef(self, times: Any = None, *, scale: Asked = None) -> xr.DataArray:
         """(replicate, term, time): every replicate's coefficient curves."""
         grid, terms = self._record.grid(times), self._record.schema.design.terms
-        curves = np.array([*map(self._record.coef(grid, scale), self._distribution.replicates)])
+        coef, design = self._record.coef(grid, scale), self._record.schema.design
+        curves = np.array([coef(replicate.estimate) for replicate in self._distribution.replicates])
+        curves[:, self._record.support.hides(design.to_terms[:, None], grid.scaled)] = np.nan
         coords = {"replicate": np.arange(len(curves)), "term": terms, "time": grid.times}
         return xr.DataArray(curves, coords, name="coef")
 

@@ -7,18 +7,20 @@ import numpy as np
 
 from fpmodel.amcem.constraints.base import NoConstraint
 from fpmodel.amcem.stopping.monitor import default_tolerance
-from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
-from fpmodel.base.seeds import Seed, generator, root_seed
+from fpmodel.base.arrays import Ints
+from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
-from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution
+from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution, Replicate, resampled
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM, estimate
-from fpmodel.model.parameters import Parameters
+from fpmodel.marginal.errors import find_errors
+from fpmodel.marginal.likelihood import MarginalLikelihood
+from fpmodel.marginal.smoothing import smooth_fit
 from fpmodel.results.answers import record_of
+from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.record import Record
 from fpmodel.storage.absent import require_present
 
@@ -26,7 +28,6 @@ MIN_REPLICATES = 10
 # A replicate needs to be precise only next to the sampling error, so it gets fewer draws.
 _COARSENESS = 4
 _COARSEST = 0.1
-_FEW = 6
 
 
 def bootstrap(
@@ -56,7 +57,6 @@ def bootstrap(
     check_whole("n", n, MIN_REPLICATES)
     root = root_seed(seed)
     require_present(record.settings)
-    _warn_of_thin_terms(record)
     fitted, panel = AMCEM(**record.settings), record.cohort.panel
     constraint = fitted.constraint or NoConstraint()
     prior = fitted.prior or constraint.default_prior(record.problem)
@@ -81,40 +81,25 @@ def bootstrap(
         raise ValueError(f"too few of the {n} replicates succeeded: {reasons}")
     if failures:
         warn(f"{len(failures)} of {n} replicates are left out: {reasons}", ConvergenceWarning)
-    replicates = [result for result in results if isinstance(result, Parameters)]
-    return Bootstrap(record, BootstrapDistribution(record, centre, replicates), failures)
+    replicates = [result for result in results if isinstance(result, Replicate)]
+    with record.threads():
+        distribution = BootstrapDistribution(record, centre, replicates, _sandwich(record))
+    return Bootstrap(record, distribution, failures)
 
 
-def _warn_of_thin_terms(record: Record) -> None:
-    """By Kish's effective number sum(w)^2 / sum(w^2), for the units' shares w of the variance."""
-    design = record.schema.design
-    influence = record.cohort.panel.nesting.in_outermost(_influence(record).T ** 2).T
-    n_effective = influence.sum(axis=1) ** 2 / (influence**2).sum(axis=1)
-    if thin := [term for term, n in zip(design.terms, n_effective, strict=True) if n < _FEW]:
-        warn(
-            f"the estimate of {', '.join(thin)} rests on fewer than about {_FEW} subjects. "
-            "Resampling understates such an uncertainty: do not trust those bands and tests"
-        )
+def _sandwich(record: Record) -> NormalDistribution:
+    """The fit's own, or else that of the default model on the same rows."""
+    if not isinstance(record.errors, str) and record.errors.sandwich:
+        return NormalDistribution(record, record.errors)
+    mode = smooth_fit(record.problem)
+    likelihood = MarginalLikelihood(record.problem.under(mode.prior), mode.sites)
+    errors = find_errors(likelihood, mode.parameters, record.cohort)
+    return NormalDistribution(attrs.evolve(record, centre=mode.parameters), errors)
 
 
-def _influence(record: Record) -> Floats:
-    """(term, subject): the size of each subject's weight in a least-squares estimate."""
-    design, panel = record.schema.design, record.cohort.panel
-    of_subject = np.array(design.kinds) == SUBJECT
-    influence = design.to_terms[:, : of_subject.sum()] @ record.problem.projection
-    if not of_subject.all():
-        # Those columns are orthonormal over the rows, and a surface's play no part in them.
-        weights = panel.row_design @ design.to_terms[~of_subject, of_subject.sum() :].T
-        influence[~of_subject] = np.sqrt(np.add.reduceat(weights**2, panel.offsets[:-1])).T
-    return influence
-
-
-def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Parameters | str:
+def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Replicate | str:
     """The estimate on one resample of the independent units, or why there is none."""
-    sizes = np.bincount(units)
-    drawn = generator(seed).integers(len(sizes), size=len(sizes))
-    members = np.argsort(units, kind="stable")[ranges(offsets_of(sizes)[drawn], sizes[drawn])]
-    resample = panel.take(members)
+    resample = panel.take(resampled(units, seed))
     if resample.is_aliased():
         return "drew no subject of some group"
     try:
@@ -123,4 +108,4 @@ def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Paramete
         return f"broke down ({error})"
     if run.verdict.failed:
         return "did not converge"
-    return run.estimate if run.verdict.stop else "did not converge within max_iter"
+    return Replicate(run.estimate, seed) if run.verdict.stop else "did not converge within max_iter"

@@ -294,9 +294,9 @@ def resolve(
     check_separation(schema, cohort, has_lower, has_upper)
     at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
     if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
-        warn(
-            f"the basis is periodic, so the curves are forced to be equal at the first and last "
-            f"times, {schema.axis}. Give the period as domain=(start, start + period)"
+        raise ValueError(
+            "a periodic basis needs its period, as domain=(start, start + period). Without it the "
+            f"curves would be forced to be equal at the first and last times, {schema.axis}"
         )
     if runner.prior and not runner.prior._settles_smoothing and process.basis.roughness().any():
         warn(

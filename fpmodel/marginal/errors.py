@@ -8,12 +8,13 @@ The model's own errors take J to be H, which trusts the fitted covariance. The s
 the scores of the independent units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
+from fpmodel.data.panel import Panel
 from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of, root_of
@@ -38,11 +39,25 @@ class Sandwich(NamedTuple):
     n_units: int
 
 
+class MeanPenalty(NamedTuple):
+    """What the augmented equations take over from a fit, in B and gamma.
+
+    `curvature` and `gradient` are the light prior's at the estimate, and `inflation` is as in
+    `ScoreVariance`.
+    """
+
+    curvature: Floats
+    gradient: Floats
+    inflation: Floats
+
+
 class Errors(NamedTuple):
     """The model's distribution is `offset` + z @ `axes` for standard normal z, in the `Tangent`.
 
     `sampling` @ `axes` is the part that varies between samples; the rest allows for bias.
     z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
+    Files older than version 4 have no `penalty`. One whose link is the user's own holds the
+    `augmented` errors too, since they cannot be worked out without that link.
     """
 
     offset: Floats
@@ -52,6 +67,8 @@ class Errors(NamedTuple):
     n_locations: int
     degrees_of_freedom: float
     sandwich: Sandwich | None = None
+    penalty: MeanPenalty | None = None
+    augmented: Any = None
 
 
 def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Cohort) -> Errors:
@@ -69,32 +86,35 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     information, bread = curvature - penalty, inverse_of(curvature)
     meat = score_variance(likelihood, point, cohort.independent, information, bread[size:, size:])
 
-    # Maximum likelihood leaves the variances too small by one subject for each term.
-    n_units, n_terms = problem.panel.nesting.n_outermost, problem.panel.n_outermost_terms()
-    by_model = meat.model.T @ meat.model / max(1 - n_terms / n_units, 0.5)
+    by_model = meat.model.T @ meat.model * allowance(problem.panel)
     between_units = meat.empirical.T @ meat.empirical
     axes = root_of(bread @ (by_model + penalty) @ bread)
     # The variances' prior stays in the sampling part, since no test is about them.
-    on_variances, lengths = np.pad(penalty[size:, size:], (size, 0)), np.linalg.norm(axes, axis=0)
+    on_variances = np.pad(penalty[size:, size:], (size, 0))
 
     def from_axes(rows: Floats) -> Floats:
-        return np.linalg.solve((axes / lengths).T, (rows @ bread / lengths).T).T
+        return on_axes(rows @ bread, axes)
 
-    # One Newton step from the estimate. The full penalty's gradient cannot replace the data's,
-    # because a stiff penalty magnifies the estimate's Monte Carlo error.
-    gradient = point.pullback(evaluation.score)
-    gradient += point.pullback_fields(light.gradient(problem, point.parameters))
-    offset = inverse_of(curvature[:size, :size]) @ gradient[:size]
+    # The Newton step to the light prior's maximum, less that to the fit's own. The estimate is at
+    # the latter already, so the second step is only EP's bias, which the first shares.
+    score = point.pullback(evaluation.score)[:size]
+    of_light, of_own = (
+        point.pullback_fields(prior.gradient(problem, point.parameters))[:size]
+        for prior in (light, problem.prior)
+    )
+    own_curvature = information + problem.prior.curvature(coordinates) + ridge
+    offset = inverse_of(curvature[:size, :size]) @ (score + of_light)
+    offset -= inverse_of(own_curvature[:size, :size]) @ (score + of_own)
 
     to_tangent = Tangent(problem.link, estimate).jacobian(point)
-    predictive = inverse_of(information + problem.prior.curvature(coordinates) + ridge)
+    of_mean, n_units = slice(len(meat.inflation)), problem.panel.nesting.n_outermost
     return Errors(
         offset=offset @ to_tangent[:size],
         axes=axes @ to_tangent,
         sampling=from_axes(root_of(by_model + on_variances)),
-        predictive_axes=root_of(predictive) @ to_tangent,
+        predictive_axes=root_of(inverse_of(own_curvature)) @ to_tangent,
         n_locations=size,
-        degrees_of_freedom=float(max(n_units - round(n_terms, 6), 1)),
+        degrees_of_freedom=float(max(n_units - round(problem.panel.n_outermost_terms(), 6), 1)),
         sandwich=Sandwich(
             total=from_axes(root_of(between_units + penalty)),
             sampling=from_axes(root_of(between_units + on_variances)),
@@ -102,4 +122,17 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
             roots=meat.roots.astype(np.float32),
             n_units=int(cohort.independent.max() + 1),
         ),
+        penalty=MeanPenalty(penalty[of_mean, of_mean], of_light[of_mean], meat.inflation),
     )
+
+
+def allowance(panel: Panel) -> float:
+    """N / (N - q), but at most 2. Maximum likelihood leaves the variances too small by one unit
+    for each term."""
+    return 1 / max(1 - panel.n_outermost_terms() / panel.nesting.n_outermost, 0.5)
+
+
+def on_axes(rows: Floats, axes: Floats) -> Floats:
+    """The matrix M with M @ `axes` = `rows`."""
+    lengths = np.linalg.norm(axes, axis=0)
+    return np.linalg.solve((axes / lengths).T, (rows / lengths).T).T

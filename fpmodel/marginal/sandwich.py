@@ -7,18 +7,22 @@ where the information about the mean is the identity, and the unit's part of it 
     J = sum over units of (I - H_i)^-1/2 s_i s_i' (I - H_i)^-1/2
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpmodel.base.arrays import Bools, Floats, Ints
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.compiled.held import Held
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import root_of
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.marginal.search import MANY_UNITS
-from fpmodel.marginal.unit_information import outermost_roots, subject_roots
+from fpmodel.marginal.unit_information import SubjectRoots, outermost_roots, subject_roots
 from fpmodel.model.blocks import Block, Span
+from fpmodel.model.conditioning import Posterior
 from fpmodel.model.coordinates import Point
+from fpmodel.model.model import Model
 from fpmodel.model.problem import Problem
 
 # A unit with a smaller share of the design changes no standard error by more than about 0.2%.
@@ -34,14 +38,23 @@ class ScoreVariance(NamedTuple):
 
     In the coordinates that the first rows of `model` give, the information about the mean is the
     identity, and `roots` (unit, row, coordinate) has orthogonal rows for each influential unit's.
+    A row of scores in the mean is multiplied by `inflation`, for the Kenward-Roger adjustment.
     """
 
     empirical: Floats
     model: Floats
     roots: Floats
+    inflation: Floats
 
 
-class _UnitScores(NamedTuple):
+class BlockScores(NamedTuple):
+    """The `scores` of a block's outermost units, and the `posterior` that gives their leverages."""
+
+    scores: Floats
+    posterior: Posterior
+
+
+class UnitScores(NamedTuple):
     """The units' `scores` and `shares` of the subjects, and the scores' `total`.
 
     The influential units come first, and `roots` has a root of each one's information about the
@@ -52,6 +65,18 @@ class _UnitScores(NamedTuple):
     shares: Floats
     total: Floats
     roots: list[Floats]
+
+
+class Adjusted(NamedTuple):
+    """The units' `scores` in the mean after CR2, and the `roots` of `ScoreVariance`.
+
+    Both are in the coordinates that the `whitener` leads to. Where a unit is fitted exactly, its
+    information takes the place of its squared score, in further rows of `scores`.
+    """
+
+    scores: Floats
+    roots: Floats
+    whitener: Floats
 
 
 def score_variance(
@@ -66,34 +91,52 @@ def score_variance(
     `units` gives each subject's independent unit, and `of_variances` is the covariance of the
     estimates of the noise and of Sigma.
     """
-    size = point.coordinates.places["link"].start
-    is_influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
-    by_unit = _unit_scores(likelihood, point, units, is_influential)
-    whitener, influential = _whitener(information[:size, :size]), slice(len(by_unit.roots))
+    size, jacobian = point.coordinates.places["link"].start, point.jacobian
+
+    def scores(approximation: Approximation) -> BlockScores:
+        return BlockScores(approximation.scores(by_unit=True) @ jacobian, approximation.posterior)
+
+    by_unit = unit_scores(likelihood, point.model, units, scores)
+    adjusted = cr2(by_unit, information[:size, :size])
+    whitener, influential = adjusted.whitener, slice(len(by_unit.roots))
     mean_root = whitener @ information[:size]
-    of_mean, mean_total = by_unit.scores[:, :size] @ whitener.T, whitener @ by_unit.total[:size]
 
     # The other parameters' scores, less their regression on the mean's. All units are taken to know
     # alike about them, so a unit's leverage is its share of the subjects.
-    of_rest = by_unit.scores[:, size:] - of_mean @ mean_root[:, size:]
-    of_rest -= np.outer(by_unit.shares, by_unit.total[size:] - mean_total @ mean_root[:, size:])
+    regression = whitener.T @ mean_root[:, size:]
+    of_rest = by_unit.scores[:, size:] - by_unit.scores[:, :size] @ regression
+    of_rest -= np.outer(by_unit.shares, by_unit.total[size:] - by_unit.total[:size] @ regression)
     of_rest[influential] /= np.sqrt(1 - by_unit.shares[influential, None])
     remaining = information[size:, size:] - mean_root[:, size:].T @ mean_root[:, size:]
     rest_root = np.pad(root_of(remaining), ((0, 0), (size, 0)))
 
+    mean_root = _kenward_roger(likelihood, point, of_variances, whitener) @ mean_root
+    empirical = adjusted.scores @ mean_root
+    empirical[: len(of_rest), size:] += of_rest
+    return ScoreVariance(
+        empirical=root_of(empirical.T @ empirical),
+        model=np.vstack([mean_root, rest_root]),
+        roots=adjusted.roots,
+        inflation=whitener.T @ mean_root[:, :size],
+    )
+
+
+def cr2(by_unit: UnitScores, information: Floats) -> Adjusted:
+    """(I - H_i)^-1/2 (s_i - H_i sum of s), for the `information` about the mean."""
+    size, whitener, influential = (
+        len(information),
+        _whitener(information),
+        slice(len(by_unit.roots)),
+    )
+    scores, total = by_unit.scores[:, :size] @ whitener.T, whitener @ by_unit.total[:size]
     roots = _orthogonal([root @ whitener.T for root in by_unit.roots], len(whitener))
     leverages = np.sum(roots**2, axis=2)
     # A Newton step to the fit without a prior leaves no smoothing bias in the scores.
-    centred = of_mean[influential] - _times(roots, 1.0, mean_total)
+    centred = scores[influential] - _times(roots, 1.0, total)
     # For H = R'R with orthogonal rows, (I - H)^-1/2 = I + R' diag(excess) R.
     excess = (magnified(leverages) - 1) / (leverages + 1e-30)
-    of_mean[influential] = centred + _times(roots, excess, centred)
-
-    mean_root = _kenward_roger(likelihood, point, of_variances, whitener) @ mean_root
-    # Where a unit is fitted exactly, its information takes the place of its squared score.
-    empirical = np.vstack([of_mean, roots[leverages > ABSORBED]]) @ mean_root
-    empirical[: len(of_rest), size:] += of_rest
-    return ScoreVariance(root_of(empirical.T @ empirical), np.vstack([mean_root, rest_root]), roots)
+    scores[influential] = centred + _times(roots, excess, centred)
+    return Adjusted(np.vstack([scores, roots[leverages > ABSORBED]]), roots, whitener)
 
 
 def magnified(leverages: Floats) -> Floats:
@@ -115,24 +158,34 @@ def _design_shares(problem: Problem, units: Ints) -> Floats:
     return np.bincount(units, of_subjects).astype(float)
 
 
-def _unit_scores(
-    likelihood: MarginalLikelihood, point: Point, units: Ints, is_influential: Bools
-) -> _UnitScores:
-    sizes, jacobian = np.bincount(units), point.jacobian
+def unit_scores(
+    likelihood: MarginalLikelihood,
+    model: Model,
+    units: Ints,
+    scores: Callable[..., BlockScores],
+    *others: Held,
+    keep_all: bool = False,
+) -> UnitScores:
+    """Add up `scores(approximation, *others)` within each subject's independent unit, in `units`.
+
+    With `keep_all`, every unit has a row of its own.
+    """
+    sizes = np.bincount(units)
+    is_influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
 
     def labels(span: Span) -> Ints:
         """Each subject's unit, that unit's size, and whether it is influential."""
         its_units = units[span.subjects]
         return np.array([its_units, sizes[its_units], is_influential[its_units]])
 
-    def on_block(approximation: Approximation, of_subjects: Ints) -> dict[str, Any]:
+    def on_block(approximation: Approximation, of_subjects: Ints, *rest: Any) -> dict[str, Any]:
         offsets = approximation.model.block.panel.nesting.offsets()
         unit, unit_size, is_chosen = of_subjects[:, offsets[:-1]]
-        chosen = np.flatnonzero(is_chosen)
-        rows = np.column_stack([approximation.scores(by_unit=True) @ jacobian, np.diff(offsets)])
+        chosen, found = np.flatnonzero(is_chosen), scores(approximation, *rest)
+        rows = np.column_stack([found.scores, np.diff(offsets)])
         # A cluster may go on in other blocks, so it is summed before it is squared.
-        is_apart = (is_chosen > 0) | (rows[:, -1] < unit_size)
-        roots = outermost_roots(approximation, chosen)
+        is_apart = (is_chosen > 0) | (rows[:, -1] < unit_size) | keep_all
+        roots = outermost_roots(approximation.model, found.posterior, chosen)
         return {
             "total": rows.sum(axis=0),
             "products": rows[~is_apart].T @ rows[~is_apart],
@@ -142,10 +195,10 @@ def _unit_scores(
             },
         }
 
-    sums = likelihood.total(point.model, on_block, likelihood.problem.blocks().cut(labels))
+    sums = likelihood.total(model, on_block, likelihood.problem.blocks().cut(labels), *others)
     influential, apart = sorted(sums["roots"]), sums["apart"]
     rows = np.vstack([*map(apart.pop, influential), *apart.values(), root_of(sums["products"])])
-    return _UnitScores(
+    return UnitScores(
         scores=rows[:, :-1],
         shares=rows[:, -1] / len(units),
         total=sums["total"][:-1],
@@ -167,9 +220,12 @@ def _kenward_roger(
     panel = likelihood.problem.panel
     if panel.n_subjects > MANY_UNITS or panel.nesting.depth > 1:
         return np.eye(len(whitener))
-    parts = likelihood.each(
-        point.model, lambda each: subject_roots(each, np.arange(each.model.block.panel.n_subjects))
-    )
+
+    def of_all(each: Approximation) -> SubjectRoots:
+        subjects = np.arange(each.model.block.panel.n_subjects)
+        return subject_roots(each.model, each.posterior, subjects)
+
+    parts = likelihood.each(point.model, of_all)
     roots = np.concatenate([part.mean for part in parts]) @ whitener.T
     weights = np.concatenate([part.weights for part in parts])
     # More noise weights the rows as a smaller Sigma does.

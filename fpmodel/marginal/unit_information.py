@@ -7,7 +7,8 @@ import numpy as np
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.marginal.information import summed_squares
 from fpmodel.marginal.matrices import root_of
-from fpmodel.marginal.propagation import Approximation
+from fpmodel.model.conditioning import Posterior
+from fpmodel.model.model import BlockModel
 
 
 class SubjectRoots(NamedTuple):
@@ -21,9 +22,8 @@ class SubjectRoots(NamedTuple):
     weights: Floats
 
 
-def subject_roots(approximation: Approximation, subjects: Ints) -> SubjectRoots:
+def subject_roots(model: BlockModel, posterior: Posterior, subjects: Ints) -> SubjectRoots:
     """With each subject's own effects integrated out, and given those of its outer units."""
-    model, posterior = approximation.model, approximation.posterior
     panel, inner = model.block.panel, posterior.conditioning.levels[-1]
     information, n_columns = inner.marginal_information[subjects], len(inner.factor)
     if model.row_term_design.size and subjects.size:
@@ -44,15 +44,17 @@ def subject_roots(approximation: Approximation, subjects: Ints) -> SubjectRoots:
     return SubjectRoots(of_mean, roots[:, :, :n_columns])
 
 
-def outermost_roots(approximation: Approximation, chosen: Ints) -> Floats:
+def outermost_roots(model: BlockModel, posterior: Posterior, chosen: Ints) -> Floats:
     """About B and gamma, for each `chosen` outermost unit, with all its effects integrated out."""
-    panel, posterior = approximation.model.block.panel, approximation.posterior
+    panel, predictor = model.block.panel, posterior.predictor
     nesting = panel.nesting
     if nesting.depth == 1 or not chosen.size:
-        return subject_roots(approximation, chosen).mean
-    roots = subject_roots(approximation, np.arange(panel.n_subjects))
-    linear = posterior.predictor.in_parents(nesting.depth - 1, roots.mean.mT @ roots.weights)
+        sizes = predictor.weighted(0, np.ones(nesting.n_outermost), power=1 / 2)[chosen]
+        return subject_roots(model, posterior, chosen).mean * sizes[:, None, None]
+    roots = subject_roots(model, posterior, np.arange(panel.n_subjects))
+    linear = predictor.in_parents(nesting.depth - 1, roots.mean.mT @ roots.weights)
     columns = [*posterior.conditioning.upward(linear, nesting.depth - 1).whitened, roots.mean.mT]
+    columns = [predictor.weighted(level, each, power=1 / 2) for level, each in enumerate(columns)]
     owners = [nesting.owners()[nesting.offsets(level)[:-1]] for level in range(nesting.depth)]
 
     def information(unit: int) -> Floats:

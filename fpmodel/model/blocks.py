@@ -120,6 +120,11 @@ def split(
     return Blocks(blocks.shares, client, spans=[part.span for part in parts])
 
 
+def with_rows(block: Block, basis: Basis, panel: Panel) -> Block:
+    """The block's subjects, with the rows of another `panel`."""
+    return _block(basis, {}, _Part(Span(block.subjects, block.rows), panel, block.leverages))
+
+
 def n_bins_of(n_basis: int) -> int:
     """Enough bins of time to follow K(t, t) through each basis function."""
     return 6 * n_basis

@@ -36,12 +36,16 @@ class Predictor(NamedTuple):
         Each level's L.
     children : list of (unit + 1,)
         For each outer level: unit k holds the units `children[k]:children[k + 1]` of the next.
+    unit_weights : list of (unit,), optional
+        For each level. Within its parent, a unit then counts for its weight over the parent's, as
+        in a multilevel pseudo-likelihood (Rabe-Hesketh and Skrondal 2006).
     """
 
     mean: Floats
     design: BandedDesign
     factors: Sequence[Floats]
     children: Sequence[Ints]
+    unit_weights: Sequence[Floats] = ()
 
     def latent(self, weights: Floats) -> Floats:
         """eta (draw, row), for the subjects' `weights`."""
@@ -51,7 +55,12 @@ class Predictor(NamedTuple):
 
     def in_parents(self, level: int, values: Floats) -> Floats:
         """The sums of a level's `values` within each unit of the level above."""
-        return np.add.reduceat(values, self.children[level - 1][:-1])
+        sums = np.add.reduceat(self.weighted(level, values), self.children[level - 1][:-1])
+        return self.weighted(level - 1, sums, power=-1)
+
+    def weighted(self, level: int, values: Floats, power: float = 1) -> Floats:
+        """A level's `values`, each times its unit's weight to this `power`."""
+        return (values.T * self.unit_weights[level] ** power).T if self.unit_weights else values
 
     def for_children(self, level: int, values: Floats) -> Floats:
         """The `values` of the level above, repeated for each unit of this one."""

@@ -28,10 +28,11 @@ _MIN_MEASURED_NOISE, _RESOLUTION = 1e-8, 1e-7
 
 
 class Bins(NamedTuple):
-    """The bins of time that hold rows: their `numbers`, the basis `values` at their mean times, and
-    their `shares` of the rows."""
+    """The bins of time that hold rows: their `numbers`, their mean `times`, the basis `values`
+    there, and their `shares` of the rows."""
 
     numbers: Ints
+    times: Floats
     values: Floats
     shares: Floats
 
@@ -225,7 +226,8 @@ class Problem:
         totals = np.bincount(bins, counts)
         used = np.flatnonzero(totals)
         centres = np.bincount(bins, times * counts)[used] / totals[used]
-        return Bins(used, self.process.basis.evaluate(centres), totals[used] / self.panel.n_rows)
+        values = self.process.basis.evaluate(centres)
+        return Bins(used, centres, values, shares=totals[used] / self.panel.n_rows)
 
     def variances(self, covariance: Floats) -> Floats:
         """K(t, t) in each bin, for one matrix or a stack."""

@@ -43,7 +43,7 @@ def errors_of(
         if not isinstance(bootstrap, Bootstrap):
             raise ValueError(f"bootstrap must be a Bootstrap, not {type(bootstrap).__name__}")
         ours, theirs = fit.coef(), Fit(bootstrap._record).coef()
-        if ours.shape != theirs.shape or not np.allclose(ours, theirs):
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, equal_nan=True):
             raise ValueError("this bootstrap was made from another fit")
     if not bands:
         return None

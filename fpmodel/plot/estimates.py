@@ -44,7 +44,7 @@ def coef(
     level : float
         Of the bands.
     bands : bool
-        False leaves them out.
+        False leaves them out, and draws `Fit.coef` in place of their less smoothed estimate.
     scale : {"standardized", "link"}, optional
         As for `Fit.coef`.
     ax : Axes or sequence of Axes, optional
@@ -55,8 +55,9 @@ def coef(
     names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names or any(name not in known for name in names):
         raise ValueError(f"terms must be among {known}, not {terms!r}")
-    curves, errors = fit.coef(times, scale=scale), canvas.errors_of(fit, bootstrap, bands, level)
+    errors = canvas.errors_of(fit, bootstrap, bands, level)
     limits = None if errors is None else errors.bands(times, level, scale=scale)
+    curves = fit.coef(times, scale=scale) if limits is None else limits["estimate"]
     axes, x = canvas.panels(ax, len(names)), canvas.positions(record, times)
     ylabel = _coefficient_label(record, scale)
     for panel, name in zip(axes, names, strict=True):
@@ -154,7 +155,9 @@ def variance_shares(
     limits = None if errors is None else errors.variance_share_bands(times, level)
     axes: Axes = canvas.panels(ax, 1)[0]
     x = canvas.positions(record, times)
-    for index, share in enumerate(fit.variance_shares(times)):
+    for index, share in enumerate(
+        fit.variance_shares(times) if limits is None else limits["estimate"]
+    ):
         style = canvas.line_style(index)
         axes.plot(x, share, label=canvas.text(share["unit"].item()), **style)
         if limits is not None:

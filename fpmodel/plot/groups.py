@@ -14,10 +14,10 @@ from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.model.rows import row_mean
 from fpmodel.plot import averages, canvas
 from fpmodel.results.answers import Answers, record_of
-from fpmodel.results.record import Record
+from fpmodel.results.record import Grid, Record
 
 _By = str | Sequence[str] | None
-_Average = Callable[[averages.Moments, Sequence[Ints]], Floats]
+_Average = Callable[[Grid | None, Sequence[Ints]], Floats]
 _MAX_DISCRETE = 5
 _MAX_DEFAULT_GROUPS = 6
 _MAX_GROUPS = 28
@@ -116,8 +116,7 @@ def probabilities(
 def _whole(record: Record, by: _By, average: _Average) -> dict[str, _Group]:
     """Groups of subjects, each averaged over all its members at every time."""
     groups, times = _groups(record.schema.design.covariates, by), canvas.time_grid(record)
-    moments = averages.of_subjects(record, record.grid(times).scaled)
-    curves = average(moments, [*groups.values()])
+    curves = average(record.grid(times), [*groups.values()])
     x = canvas.positions(record, times)
     return {
         name: _Group(record.cohort.panel.rows_of(members), x, curves[:, index])
@@ -130,7 +129,7 @@ def _at_rows(record: Record, by: _By, bins: Ints, average: _Average) -> dict[str
     covariates = record.cohort.covariates.frame(np.arange(len(bins)))
     groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by)
     cells = [rows[bins[rows] == k] for rows in groups.values() for k in np.unique(bins[rows])]
-    curves = average(averages.of_rows(record), cells)
+    curves = average(None, cells)
     row_x, first, result = canvas.positions(record, record.cohort.times[:]), 0, {}
     for name, rows in groups.items():
         x = canvas.bin_means(bins[rows], row_x[rows])

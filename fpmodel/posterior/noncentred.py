@@ -58,8 +58,10 @@ class NoncentredLocations:
             )
             for places in group.places:
                 self._axes[np.ix_(places, places)], self._base[places] = group.axes, diagonals[0]
+            for term in range(len(group.weights)):
                 for diagonal, usual in zip(diagonals[1:], group.usual_weights, strict=True):
                     forms.append(np.zeros(size))
+                    places = group.places[group.terms == term]
                     forms[-1][places] = penalty.multiplier * usual * diagonal.clip(0)
         self._forms = np.reshape(forms, (len(forms), size))
         self.hyperparameters = penalty.hyperparameters.clip(*_FIRST) if penalty else np.empty(0)

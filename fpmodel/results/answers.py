@@ -57,11 +57,13 @@ class Answers(Uncertainty):
         """(term, time): the coefficient curves.
 
         `scale="link"` gives them in the units of an ordinary mixed model: probits, log odds, or a
-        measured outcome's own units.
+        measured outcome's own units. A curve is NaN where its covariate does not vary. These are
+        the smooth curves that forecasts use, and `bands` has the estimates that go with limits.
         """
-        terms, grid = self._record.schema.design.terms, self._record.grid(times)
+        design, grid = self._record.schema.design, self._record.grid(times)
         curves = self._mean(self._record.coef(grid, scale, standardized))
-        return xr.DataArray(curves, {"term": terms, "time": grid.times}, name="coef")
+        curves[self._record.support.hides(design.to_terms[:, None], grid.scaled)] = np.nan
+        return xr.DataArray(curves, {"term": design.terms, "time": grid.times}, name="coef")
 
     def surface(
         self, name: str, s: Any = None, times: Any = None, *, scale: Asked = None

@@ -1,91 +1,210 @@
 """Marginal standardization: groups' mean outcomes, with the subjects' curves integrated out."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints, pieces
 from fpmodel.data.covariates import Covariates
-from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import Quantity, column_curves
-from fpmodel.results.record import Record
+from fpmodel.results.outcomes import expected_outcomes
+from fpmodel.results.record import Grid, Record
 
 # Past so many distinct latent means, subjects are pooled in bins of this share of W's sd. That
 # moves a chance by about 1e-5, and keeps the cost of a band from growing with the subjects.
 _MAX_EXACT, _BIN_WIDTH = 500, 1 / 32
+# Subjects times times, of which the designs are held at once.
+_AT_ONCE = 2**17
 
 
 class _Pools(NamedTuple):
-    """The mean `design` of each set of subjects with like latent means, and their `shares`."""
+    """Sets of one group's subjects who have like latent means at one time.
 
+    Attributes
+    ----------
+    members : (time, subject), the set of each
+    design : (set, column), the mean of its subjects'
+    cells : (set,), its time's number times the number of groups, plus its group's
+    shares : (set,), of its group
+    """
+
+    members: Ints
     design: Floats
+    cells: Ints
     shares: Floats
 
 
-def averages(
-    record: Record, scenarios: Sequence[Covariates], groups: Ints, times: np.ndarray, entries: Ints
-) -> Quantity:
-    """(scenario, group, event, time): the mean of the chances, or else of the measurement.
+@attrs.frozen(eq=False)
+class Population:
+    """The subjects that are averaged over.
 
-    That is the mean over a group's subjects i of P(event | x_i, t), with x_i as the scenario has it
-    (the g-formula; Robins 1986).
-
-    Each scenario gives covariates to the same subjects. `groups` (subject,) numbers them from 0,
-    and `entries` (subject, time) says which values of the changing covariates hold.
+    Attributes
+    ----------
+    scenarios : their covariates, under each value that they are given
+    groups : (subject,), numbered from 0
+    weights : (subject,)
+    units : (subject,), the independent unit of each if they are a sample, and otherwise None
     """
-    problem, fitted, scaled = record.problem, record.parameters, record.schema.axis.to_unit(times)
-    curves = column_curves(problem, fitted, scaled)
-    sd = np.sqrt(fitted.variances(problem.values(scaled, fitted)) + fitted.noise_variance)
-    members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
-    pools = [
-        _pooled(design[subjects], curves[:, index], sd[index])
-        for covariates in scenarios
-        for index, design in enumerate(_designs(record.schema, covariates, times, entries))
-        for subjects in members
-    ]
-    rows = np.concatenate([pool.design for pool in pools])
-    shares = np.concatenate([pool.shares for pool in pools])[:, None]
-    sizes = np.array([len(pool.shares) for pool in pools])
-    when = np.repeat(np.arange(len(pools)) // len(members) % len(times), sizes)
 
-    def average(parameters: Parameters) -> Floats:
-        mean = np.einsum("nc,nc->n", rows, column_curves(problem, parameters, scaled).T[when])
-        if problem.link.standardized:
-            variance = parameters.variances(problem.values(scaled, parameters))[when]
-            mean = problem.link.event_probability(mean, variance, parameters)
-        sums = np.add.reduceat(shares * mean.reshape(len(rows), -1), sizes.cumsum() - sizes)
-        return np.moveaxis(sums.reshape(len(scenarios), len(times), len(members), -1), 1, -1)
+    record: Record
+    scenarios: Sequence[Covariates]
+    groups: Ints
+    weights: Floats
+    units: Ints | None
 
-    return average
+    def averages(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Quantity:
+        """(scenario, group, event, time): the mean of the chances, or else of the measurement.
+
+        That is the mean over a group's subjects i of P(event | x_i, t), with x_i as the scenario
+        has it (the g-formula; Robins 1986). With the times' `shares`, it is their one mean.
+        """
+        rows, cells, weights = [], [], []
+        n_cells = len(grid.times) * self._n_groups
+        for part in self._parts(grid):
+            for scenario, pools in enumerate(self._pools(grid, part, centre)):
+                rows.append(pools.design)
+                cells.append(scenario * n_cells + part.start * self._n_groups + pools.cells)
+                weights.append(pools.shares)
+        place = np.concatenate(cells)
+        outcomes = self._outcomes(np.concatenate(rows), grid.scaled, place % n_cells)
+        to_cells = _sums(place, np.concatenate(weights))
+
+        def quantity(parameters: Parameters) -> Floats:
+            shape = len(self.scenarios), len(grid.times), self._n_groups, -1
+            means = np.moveaxis((to_cells @ outcomes(parameters)).reshape(shape), 1, -1)
+            return means if shares is None else means @ shares[:, None]
+
+        return quantity
+
+    def spread(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Floats:
+        """(2, ...): the deviations of the `averages` because the subjects' covariates are a sample.
+
+        A unit's influence is the sum of w_i (P_i - mean) / sum(w) over its subjects. The two axes
+        give each scenario's variance, and its covariance with the first.
+        """
+        parts, summed = [], np.zeros(())
+        for part in self._parts(grid):
+            pools = self._pools(grid, part, centre)
+            influences = np.array(
+                [self._influences(each, grid.scaled[part], centre) for each in pools]
+            )
+            if shares is None:
+                parts.append(self._root(influences))
+            else:
+                summed = summed + influences @ shares[part, None]
+        return np.concatenate(parts or [self._root(summed)], axis=-1)
+
+    def mean_designs(self, grid: Grid) -> Floats:
+        """(scenario, group, time, column)."""
+        to_groups = _sums(self.groups, self._shares).toarray()
+        parts = [
+            [to_groups @ each for each in self._designs(grid.times[p])] for p in self._parts(grid)
+        ]
+        return np.concatenate(parts, axis=1).swapaxes(1, 2)
+
+    def _parts(self, grid: Grid) -> list[slice]:
+        return pieces(len(grid.times), max(_AT_ONCE // len(self.groups) // len(self.scenarios), 1))
+
+    def _outcomes(self, rows: Floats, times: Floats, cells: Ints) -> Quantity:
+        problem = self.record.problem
+        return expected_outcomes(
+            problem, rows, times, cells // self._n_groups, problem.link.standardized
+        )
+
+    def _influences(self, pools: _Pools, times: Floats, centre: Parameters) -> Floats:
+        """(part, event, time), for each unit's part of each group."""
+        values = self._outcomes(pools.design, times, pools.cells)(centre)
+        centred = values - (_sums(pools.cells, pools.shares) @ values)[pools.cells]
+        return _times(self._to_parts[0], centred[pools.members.T].mT)
+
+    def _root(self, influences: Floats) -> Floats:
+        to_groups = self._to_parts[1]
+        variances = np.array([_times(to_groups, each**2) for each in influences])
+        along = np.array([_times(to_groups, each * influences[0]) for each in influences])
+        along /= np.sqrt(variances[0]) + 1e-300
+        return np.array([along, np.sqrt(np.maximum(variances - along**2, 0))])
+
+    def _pools(self, grid: Grid, part: slice, centre: Parameters) -> Iterator[_Pools]:
+        """For each scenario, at a `part` of the times."""
+        problem, times = self.record.problem, grid.scaled[part]
+        curves = column_curves(problem, centre, times)
+        sds = np.sqrt(centre.variances(problem.values(times, centre)) + centre.noise_variance)
+        cells = (np.arange(len(times))[:, None] * self._n_groups + self.groups).ravel()
+        weights, n_cells = np.tile(self._shares, len(times)), len(times) * self._n_groups
+        for design in self._designs(grid.times[part]):
+            means = np.einsum("tnc,ct->tn", design, curves)
+            bins, distinct = pd.factorize(means.ravel())
+            if len(distinct) > _MAX_EXACT * len(times):
+                bins = pd.factorize(np.round(means / (_BIN_WIDTH * sds[:, None])).ravel())[0]
+            members, keys = pd.factorize(bins * n_cells + cells)
+            shares = np.bincount(members, weights).astype(float)
+            pooled = _sums(members, weights / shares[members]) @ design.reshape(len(members), -1)
+            yield _Pools(members.reshape(means.shape), pooled, keys % n_cells, shares)
+
+    def _designs(self, times: np.ndarray) -> Iterator[Floats]:
+        """For each scenario, the two designs side by side: shape (time, subject, column)."""
+        schema, count = self.record.schema, len(self.groups)
+        subjects, entries = np.arange(count), np.tile(np.arange(count), (len(times), 1))
+        if self.scenarios[0].has_changing:
+            entries = self.scenarios[0].in_force(schema.axis.to_unit(times))[0].T
+        for covariates, (fixed, of_entries) in zip(self.scenarios, self._coded, strict=True):
+            rows = of_entries[entries]
+            if schema.time in covariates.changing:
+                frame = covariates.frame(entries.ravel()).assign(
+                    **{schema.time: np.repeat(times, count)}
+                )
+                rows = schema.design.row_design(covariates, np.tile(subjects, len(times)), frame)
+                rows = rows.reshape(len(times), count, -1)
+            yield np.concatenate([np.broadcast_to(fixed, (len(times), *fixed.shape)), rows], axis=2)
+
+    @cached_property
+    def _coded(self) -> list[tuple[Floats, Floats]]:
+        """Each scenario's design of the subjects, and that of the rows for each of its entries."""
+        design, coded = self.record.schema.design, []
+        for covariates in self.scenarios:
+            owners, frame = np.arange(len(self.groups)), None
+            if covariates.has_changing:
+                owners, frame = (
+                    covariates.owners,
+                    covariates.frame(np.arange(len(covariates.owners))),
+                )
+            coded.append(
+                (design.subject_design(covariates), design.row_design(covariates, owners, frame))
+            )
+        return coded
+
+    @property
+    def _n_groups(self) -> int:
+        return len(self._totals)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return np.bincount(self.groups, self.weights).astype(float)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """(subject,): of its group."""
+        return self.weights / self._totals[self.groups]
+
+    @cached_property
+    def _to_parts(self) -> tuple[csr_array, csr_array]:
+        """The weighted sums of subjects into each unit's part of a group, and those into groups."""
+        assert self.units is not None
+        parts, keys = pd.factorize(self.units * self._n_groups + self.groups)
+        return _sums(parts, self._shares), _sums(keys % self._n_groups, np.ones(len(keys)))
 
 
-def _designs(
-    schema: Schema, covariates: Covariates, times: np.ndarray, entries: Ints
-) -> Iterator[Floats]:
-    """At each time, the subjects' design beside the rows': shape (subject, column)."""
-    design, subjects = schema.design, np.arange(len(entries))
-    fixed = design.subject_design(covariates)
-    if not covariates.has_changing:
-        yield from [np.hstack([fixed, design.row_design(covariates, subjects, None)])] * len(times)
-    elif schema.time in covariates.changing:
-        for time, held in zip(times, entries.T, strict=True):
-            frame = covariates.frame(held).assign(**{schema.time: time})
-            yield np.hstack([fixed, design.row_design(covariates, subjects, frame)])
-    else:
-        frame = covariates.frame(np.arange(len(covariates.owners)))
-        rows = design.row_design(covariates, covariates.owners, frame)
-        yield from (np.hstack([fixed, rows.take(held, axis=0)]) for held in entries.T)
+def _sums(labels: Ints, weights: Floats) -> csr_array:
+    """The matrix that adds up weighted rows within each of the `labels`, which run from 0."""
+    return csr_array((weights, labels, np.arange(len(labels) + 1))).T
 
 
-def _pooled(design: Floats, coef: Floats, sd: float) -> _Pools:
-    means = design @ coef
-    bins, distinct = pd.factorize(means)
-    if len(distinct) > _MAX_EXACT:
-        bins = pd.factorize(np.round(means / (_BIN_WIDTH * sd)))[0]
-    counts = np.bincount(bins)
-    to_means = csr_array((1 / counts[bins], bins, np.arange(len(bins) + 1))).T
-    return _Pools(design=to_means @ design, shares=counts / len(bins))
+def _times(matrix: csr_array, values: Floats) -> Floats:
+    """The product along the first axis."""
+    return (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])

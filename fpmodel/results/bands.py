@@ -1,7 +1,7 @@
 """The bands, intervals and tests that a distribution of the estimates gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,19 +9,30 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
-from fpmodel.base.validators import check_between
 from fpmodel.base.warnings import warn
-from fpmodel.model.bases import times_at
-from fpmodel.model.parameters import Parameters
-from fpmodel.results.comparisons import Comparison, Kind
-from fpmodel.results.curves import Quantity, component_shares, threshold_values, unit_shares
+from fpmodel.results.comparisons import Comparison, Kind, subject_weights
+from fpmodel.results.curves import (
+    Quantity,
+    component_shares,
+    is_noise_identified,
+    threshold_values,
+    unit_shares,
+)
 from fpmodel.results.distribution import LOG, LOGIT, PLAIN, PROBIT, Distribution, Transform
-from fpmodel.results.predictions import event_coords, population_probability, row_design_at
+from fpmodel.results.estimands import Estimand, Report, band, describe_hidden, report
+from fpmodel.results.normal import NormalDistribution
+from fpmodel.results.outcomes import on_grid, side_by_side
+from fpmodel.results.predictions import event_coords, row_design_at
 from fpmodel.results.record import Grid, Record, with_ids
 from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.term_tests import term_tests
+from fpmodel.results.unit_sizes import describe_gap
 
-_N_TIMES, _N_SHARES = 101, 4
+_N_SHARES = 4
+UNIDENTIFIED = (
+    "the noise variance is unidentified: {count} visits cannot tell it from the subjects' curves, "
+    "so only the prior divides the variance between them"
+)
 
 
 class Uncertainty(ABC):
@@ -40,11 +51,14 @@ class Uncertainty(ABC):
         """(term, time): `estimate`, `se`, `df`, `lower`, `upper`, and `simultaneous_` limits.
 
         A simultaneous band holds for the whole curve over the domain, whichever times are asked
-        for. The errors carry the uncertainty of the covariance and the noise. Bands are centred on
-        a less smoothed estimate, which allows for smoothing bias. `scale` is as for `Fit.coef`.
+        for. The errors carry the uncertainty of the covariance and the noise. The `estimate` is
+        less smoothed than `Fit.coef`, which keeps its bias small, and it has no peak or dip
+        between visits. All is NaN where a term's covariate does not vary, and the attribute `notes`
+        says so. `scale` is as for `Fit.coef`.
         """
-        coords = {"term": self._record.schema.design.terms}
-        return self._bands(lambda grid: self._record.coef(grid, scale), coords, times, level)
+        terms = self._record.schema.design.terms
+        curves = partial(coefficients, self._record, np.eye(len(terms)), scale)
+        return self._bands(self._distribution, curves, {"term": terms}, times, level)
 
     def contrast_bands(
         self,
@@ -64,44 +78,43 @@ class Uncertainty(ABC):
         if unknown := [term for row in contrasts.values() for term in row if term not in terms]:
             raise ValueError(f"there is no term {unknown[0]!r}; the terms are {terms}")
         weights = np.array([[row.get(term, 0) for term in terms] for row in contrasts.values()])
-
-        def curves(grid: Grid) -> Quantity:
-            coef = self._record.coef(grid, scale)
-            return lambda parameters: weights @ coef(parameters)
-
-        return self._bands(curves, {"contrast": list(contrasts)}, times, level)
+        curves = partial(coefficients, self._record, weights, scale)
+        return self._bands(self._distribution, curves, {"contrast": list(contrasts)}, times, level)
 
     def probability_bands(
         self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
     ) -> xr.Dataset:
         """(subject, time[, level]): bands for `Fit.predict`'s `population_probability`.
 
-        `table` and `curves` give covariates, as for `Fit.predict`. Any outcomes play no part.
+        `table` and `curves` give covariates, as for `Fit.predict`. Any outcomes play no part. The
+        `estimate` is made as those of `comparisons` are, so it differs a little from the forecast.
         """
-        problem, schema = self._record.problem, self._record.schema
-        cohort, asked = schema.read(table, problem.link, curves), self._record.grid(times).times
+        record, problem, schema = self._record, self._record.problem, self._record.schema
+        cohort, link = schema.read(table, problem.link, curves), problem.link
+        row_design_at(schema, cohort, record.grid(times).times)  # which warns of open covariates
 
-        def chances(grid: Grid) -> Quantity:
-            # The grid of a simultaneous band is our own, so gaps there are no news to the user.
-            quietly = not np.array_equal(grid.times, asked)
-            design, rows = cohort.panel.design, row_design_at(schema, cohort, grid.times, quietly)
+        def chances(grid: Grid) -> Estimand:
+            design, rows = cohort.panel.design, row_design_at(schema, cohort, grid.times, True)
 
-            def chance(parameters: Parameters) -> Floats:
-                values = population_probability(problem, parameters, design, rows, grid.scaled)
-                if values is None:
-                    raise ValueError(f"{problem.link!r} defines no event to give a probability of")
-                return np.moveaxis(values, 1, -1)
+            def weights() -> Floats:
+                columns = side_by_side(design, rows)
+                return columns[:, None] if link.event_labels else columns
 
-            return chance
+            chance = on_grid(problem, design, rows, grid.scaled, of_events=True)
+            return Estimand(chance if link.event_labels else lambda at: chance(at)[:, 0], weights)
 
-        coords = {"subject": np.arange(len(cohort.ids)), **event_coords(problem.link)}
-        bands = self._bands(chances, coords, times, level, PROBIT)
+        coords = {"subject": np.arange(len(cohort.ids)), **event_coords(link)}
+        bands = self._bands(self._for_averages(None), chances, coords, times, level, PROBIT)
         return with_ids(bands.transpose("subject", "time", ...), cohort.ids)
 
     def variance_share_bands(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
         """(unit, time): bands for `Fit.variance_shares`, with the variables of `bands`."""
         problem, units = self._record.problem, {"unit": list(self._record.schema.units)}
-        return self._bands(lambda g: unit_shares(problem, g.scaled), units, times, level, LOGIT)
+
+        def shares(grid: Grid) -> Estimand:
+            return Estimand(unit_shares(problem, grid.scaled))
+
+        return self._bands(self._distribution, shares, units, times, level, LOGIT)
 
     def comparisons(
         self,
@@ -115,13 +128,15 @@ class Uncertainty(ABC):
         over: Any = None,
         table: Any = None,
         curves: Any = None,
+        unit: str | None = None,
     ) -> xr.Dataset:
         """(comparison[, by], time[, level]): the outcome if all had one value, against another.
 
         Every subject is given each value of `variable` in turn, and keeps its other covariates.
         The chance of the event or of each grade, or a measurement's mean before any censoring, is
         averaged over the subjects and their random curves, and the averages are compared. The
-        variables are those of `bands`. The errors take the subjects' covariates as given.
+        variables are those of `bands`. Where outcomes were seen, the averages follow them whatever
+        the latent distribution, and the errors allow for the subjects' covariates being a sample.
 
         Parameters
         ----------
@@ -139,39 +154,65 @@ class Uncertainty(ABC):
         over : (start, end), optional
             In place of `times`: average over this stretch of time too, and add a `p_value`.
         table, curves : optional
-            The subjects to average over, as for `Fit.predict`. By default the fitted ones. Outside
-            a subject's rows, a changing covariate keeps its nearest value, with a warning.
+            The subjects to average over, as for `Fit.predict`, whose covariates are then taken as
+            given. By default the fitted ones. Outside a subject's rows, a changing covariate keeps
+            its nearest value, with a warning.
+        unit : str, optional
+            A column of `subject=`, or `cluster=`, whose units count alike in the average. By
+            default the innermost ones do. The attribute `unit` names it.
         """
         if times is not None and over is not None:
             raise ValueError("give times for a curve, or over= for one mean, but not both")
-        record, distribution = self._record, self._distribution
+        record = self._record
         asked = Comparison.read(
-            record, variable, values=values, by=by, kind=kind, table=table, curves=curves
+            record, variable, values=values, by=by, kind=kind, table=table, curves=curves, unit=unit
         )
-        coords, transform = asked.coords, asked.transform
-        if over is None:
-            if not len(times := record.grid(times).times):
-                raise ValueError("times is empty")
-
-            def contrast(grid: Grid) -> Quantity:
-                return asked.curve(grid.times, is_asked=np.array_equal(grid.times, times))
-
-            result = self._bands(contrast, coords, times, level, transform)
-            result = result.transpose(..., "time", "level", missing_dims="ignore")
+        if over is None and not len(times := record.grid(times).times):
+            raise ValueError("times is empty")
+        stretch = None if over is None else asked.stretch(over)
+        asked.warn_of_open_covariates(stretch.grid.times if stretch else times)
+        distribution = self._for_averages(unit)
+        centre, transform = distribution.centre, asked.transform
+        with record.threads():
+            if stretch:
+                mean = asked.over(stretch, centre)
+                found = report(distribution, mean, stretch.grid.scaled[:1], level, transform)
+            else:
+                curve = partial(asked.at, centre=centre)
+                found = band(distribution, curve, record.grid(times), level, transform)
+            asked.refuse_undefined(np.isnan(found.limits["estimate"]) & ~found.hidden)
+            if (
+                unit is None
+                and table is None
+                and isinstance(self._distribution, NormalDistribution)
+            ):
+                found.cautions.extend(describe_gap(self._distribution, asked, stretch))
+        if stretch:
+            limits = {name: each[..., 0] for name, each in found.limits.items()}
+            result = _as_dataset(limits, asked.coords, found.cautions)
         else:
-            with record.threads():
-                mean = asked.over(over)
-                limits = distribution.limits(mean, level, transform)
-                limits["p_value"] = distribution.p_values(mean, transform)
-            result = _as_dataset(limits, coords)
+            result = self._over_time(found, asked.coords, record.grid(times))
+            result = result.transpose(..., "time", "level", missing_dims="ignore")
         # A covariate that is called "level", say, leaves its dimension as "group".
         if by is not None and by not in (*result.variables, "time", "level"):
             result = result.rename(group=by)
         quantity = "probability" if record.problem.link.standardized else "mean"
-        return result.assign_attrs(level=level, variable=variable, kind=kind, quantity=quantity)
+        unit = str(record.schema.units[-1] if unit is None else unit)
+        about = {"variable": variable, "kind": kind, "quantity": quantity, "unit": unit}
+        return result.assign_attrs(level=level, **about)
 
     def intervals(self, level: float = 0.95) -> xr.Dataset:
-        """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares."""
+        """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares.
+
+        Where the visits are too few to tell the noise from the curves, the limits are NaN, and a
+        warning says so.
+        """
+        intervals = self._intervals(level)
+        for note in intervals.attrs["notes"].splitlines():
+            warn(note)
+        return intervals
+
+    def _intervals(self, level: float) -> xr.Dataset:
         problem, fitted = self._record.problem, self._record.parameters
         link, n_shares = problem.link, min(_N_SHARES, problem.n_basis)
         names = [
@@ -189,7 +230,13 @@ class Uncertainty(ABC):
             limits = partial(self._distribution.limits, level=level, centre=fitted)
             parts = [limits(quantity, transform=transform) for quantity, transform in quantities]
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        return _as_dataset(columns, {"parameter": names})
+        del columns["p_value"]
+        notes = ""
+        if link.has_noise and not is_noise_identified(problem):
+            # Thresholds are in units of the curves' standard deviation, which is then open too.
+            notes = UNIDENTIFIED.format(count=problem.panel.n_times)
+            columns |= {key: columns[key] * np.nan for key in columns if key != "estimate"}
+        return _as_dataset(columns, {"parameter": names}).assign_attrs(notes=notes)
 
     def tests(self, *, scale: Asked = None) -> xr.Dataset:
         """(term,): two tests for each term of the formula.
@@ -202,30 +249,54 @@ class Uncertainty(ABC):
         """
         scale_named(scale)
         with self._record.threads():
-            tests = term_tests(self._distribution)
+            tests = term_tests(self._distribution.for_averages())
         for note in tests.attrs["notes"].splitlines():
             warn(note)
         return tests
 
+    def _for_averages(self, unit: str | None) -> Distribution:
+        weights = subject_weights(self._record.schema, self._record.cohort, unit)
+        with self._record.threads():
+            return self._distribution.for_averages(weights)
+
     def _bands(
         self,
-        curves: Callable[[Grid], Quantity],
+        distribution: Distribution,
+        estimand_at: Callable[[Grid], Estimand],
         coords: dict[str, Any],
         times: Any,
         level: float,
         transform: Transform = PLAIN,
     ) -> xr.Dataset:
-        """At `times`, with a critical value that is taken over the whole domain."""
-        check_between("level", level, 0, 1)
-        record, distribution, grid = self._record, self._distribution, self._record.grid(times)
-        scaled = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
-        with record.threads():
-            whole = curves(record.grid(record.schema.axis.from_unit(scaled)))
-            deviations = distribution.deviations(lambda p: transform.symmetric(whole(p))[0])
-            critical = distribution.critical_value(np.nan_to_num(deviations), level)[..., None]
-            limits = distribution.limits(curves(grid), level, transform, critical_value=critical)
-        return _as_dataset(limits, coords | {"time": grid.times}).assign_attrs(level=level)
+        grid = self._record.grid(times)
+        with self._record.threads():
+            found = band(distribution, estimand_at, grid, level, transform)
+        return self._over_time(found, coords, grid).assign_attrs(level=level)
+
+    def _over_time(self, found: Report, coords: dict[str, Any], grid: Grid) -> xr.Dataset:
+        """A silent stretch is pointed out in a warning only if it leaves nothing of a curve."""
+        limits = {name: each for name, each in found.limits.items() if name != "p_value"}
+        result = _as_dataset(limits, coords | {"time": grid.times}, found.cautions)
+        if found.hidden.any():
+            times = grid.scaled[found.hidden.reshape(-1, len(grid.times)).any(axis=0)]
+            note = describe_hidden(self._record, "an effect", times)
+            result.attrs["notes"] = "\n".join([*found.cautions, note])
+            if found.hidden.all(axis=-1).any():
+                warn(note)
+        return result
 
 
-def _as_dataset(variables: dict[str, Floats], coords: dict[str, Any]) -> xr.Dataset:
-    return xr.Dataset({name: (tuple(coords), array) for name, array in variables.items()}, coords)
+def coefficients(record: Record, weights: Floats, scale: Asked, grid: Grid) -> Estimand:
+    """(sum, time): the sums of the coefficient curves by `weights` (sum, term)."""
+    coef, of_columns = record.coef(grid, scale), weights @ record.schema.design.to_terms
+    return Estimand(lambda point: weights @ coef(point), lambda: of_columns[:, None])
+
+
+def _as_dataset(
+    variables: dict[str, Floats], coords: dict[str, Any], cautions: Sequence[str] = ()
+) -> xr.Dataset:
+    """Each of the `cautions` is a warning, and a line of the attribute `notes`."""
+    for caution in cautions:
+        warn(caution)
+    arrays = {name: (tuple(coords), array) for name, array in variables.items()}
+    return xr.Dataset(arrays, coords, {"notes": "\n".join(cautions)})

@@ -1,24 +1,27 @@
 """Counterfactual comparisons: the same subjects, given one value of a covariate or another."""
 
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Floats, Ints, gauss_rule
+from fpmodel.base.arrays import Bools, Floats, Ints, gauss_rule
 from fpmodel.base.warnings import warn
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import as_frame
 from fpmodel.data.covariates import Covariates, changes
 from fpmodel.data.design import Design, factors
 from fpmodel.data.formula.sides import Formula
+from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import show
 from fpmodel.model.bases import times_at
-from fpmodel.results.averages import averages
-from fpmodel.results.curves import Quantity
-from fpmodel.results.distribution import PLAIN, PROBIT, RATIO, Difference, Transform
+from fpmodel.model.parameters import Parameters
+from fpmodel.results.averages import Population
+from fpmodel.results.distribution import PLAIN, PROBIT, RATIO, Difference, Transform, carried
+from fpmodel.results.estimands import Estimand, describe_hidden
 from fpmodel.results.predictions import event_coords
-from fpmodel.results.record import Record
+from fpmodel.results.record import Grid, Record
 
 Kind = Literal["difference", "ratio", "odds_ratio"]
 KINDS = get_args(Kind)
@@ -27,23 +30,27 @@ _N_EDGES = 21
 _TINY = 1e-12
 
 
+class Stretch(NamedTuple):
+    """The times and the `shares` of a mean over time."""
+
+    grid: Grid
+    shares: Floats
+
+
 @attrs.frozen(eq=False)
 class Comparison:
     """A checked request for `Uncertainty.comparisons`.
 
     Attributes
     ----------
-    scenarios : the subjects' covariates under each value, the reference first
-    groups : (subject,), each one's subgroup
+    population : with a scenario for each value, the reference first
     events : which of the link's events can occur
     coords : the labels of the result's axes, but for time
     """
 
-    record: Record
     variable: str
     kind: Kind
-    scenarios: list[Covariates]
-    groups: Ints
+    population: Population
     events: Ints
     coords: dict[str, Any]
 
@@ -57,6 +64,7 @@ class Comparison:
         kind: Kind,
         table: Any,
         curves: Any,
+        unit: Any,
     ) -> Self:
         schema, link = record.schema, record.problem.link
         check_names(schema.design.formula, schema.time, variable, by, values)
@@ -67,7 +75,8 @@ class Comparison:
                 "a measurement has a mean and no odds: ask for a difference or a ratio"
             )
         values = _values(schema.design, variable, values)
-        covariates = _population(record, table, curves, {variable: values[0]})
+        cohort = _cohort(record, table, curves, {variable: values[0]})
+        covariates, weights = cohort.covariates, subject_weights(schema, cohort, unit)
         part = "fixed" if variable in covariates.fixed else "changing"
         frames = (getattr(covariates, part).assign(**{variable: value}) for value in values)
         scenarios = [attrs.evolve(covariates, **{part: frame}) for frame in frames]
@@ -87,7 +96,14 @@ class Comparison:
                 )
             events = np.flatnonzero(chances)
             coords |= {name: labels[events] for name, labels in event_coords(link).items()}
-        return cls(record, variable, kind, scenarios, groups, events, coords)
+        # Subjects that the user lists are taken as given, and the fitted ones as a sample.
+        units = cohort.independent if table is None else None
+        population = Population(record, scenarios, groups, weights, units)
+        return cls(variable, kind, population, events, coords)
+
+    @property
+    def record(self) -> Record:
+        return self.population.record
 
     @property
     def transform(self) -> Transform:
@@ -97,42 +113,85 @@ class Comparison:
         scale = PROBIT if self.record.problem.link.standardized else PLAIN
         return Difference(scale.forward, scale.back)
 
-    def curve(self, times: np.ndarray, is_asked: bool) -> Quantity:
-        """(..., time). Times that the user did not ask for raise no warning and no error."""
-        average = self._averages(times, is_asked)
-        return lambda parameters: self._contrast(average(parameters), is_asked)
+    def at(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Estimand:
+        """(..., time): the comparison at each time, or that of the means by the times' `shares`."""
+        averages = self.population.averages(grid, centre, shares)
 
-    def over(self, stretch: Any) -> Quantity:
-        """The comparison of the two means over a stretch of time, by Gauss-Legendre quadrature."""
-        axis, basis = self.record.schema.axis, self.record.problem.process.basis
-        ends = axis.to_unit(axis.read(stretch, "over"))
+        def weights() -> Floats:
+            of_times = self._weights(grid)
+            return of_times if shares is None else (shares @ of_times)[..., None, :]
+
+        def spread() -> Floats:
+            deviations = self.population.spread(grid, centre, shares)
+            return carried(self._contrast, averages(centre), deviations)
+
+        is_sample = self.population.units is not None
+        return Estimand(
+            lambda at: self._contrast(averages(at)), weights, spread if is_sample else None
+        )
+
+    def over(self, stretch: Stretch, centre: Parameters) -> Estimand:
+        """(..., 1). As in a band, its gap to the mean of the straight lines between visits counts
+        as an error."""
+        mean, record = self.at(stretch.grid, centre, stretch.shares), self.record
+        times, shares = record.support.at_visits(stretch.grid.scaled, stretch.shares)
+        of_lines = self.at(Grid(record.schema.axis.from_unit(times), times), centre, shares)
+        gap = np.nan_to_num(of_lines.quantity(centre) - mean.quantity(centre))
+        return mean._replace(
+            spread=lambda: np.array([gap, *(mean.spread() if mean.spread else ())])
+        )
+
+    def stretch(self, over: Any, quietly: bool = False) -> Stretch:
+        """By Gauss-Legendre quadrature, over the times at which the comparison is estimable."""
+        record, support = self.record, self.record.support
+        axis, problem = record.schema.axis, record.problem
+        ends = axis.to_unit(axis.read(over, "over"))
         if len(ends) != 2 or not ends[0] < ends[1]:
-            raise ValueError(f"over must be (start, end) with start before end, not {stretch!r}")
+            raise ValueError(f"over must be (start, end) with start before end, not {over!r}")
         # Curves change fastest where the basis's clock runs fastest.
-        on_clock = times_at(basis, np.linspace(0, 1, _N_EDGES)).clip(*ends)
-        edges = np.union1d(np.linspace(ends[0], ends[1], _N_EDGES), on_clock)
-        nodes, weights = gauss_rule(edges, 2)
-        average = self._averages(axis.from_unit(nodes), is_asked=True)
-        shares = weights[:, None] / weights.sum()
-        return lambda point: self._contrast(average(point) @ shares, is_asked=True)[..., 0]
+        on_clock = times_at(problem.process.basis, np.linspace(0, 1, _N_EDGES))
+        silent = [(each.before, each.after) for each in support.silences]
+        edges = np.concatenate([on_clock, np.ravel(silent)]).clip(*ends)
+        times, weights = gauss_rule(np.union1d(np.linspace(ends[0], ends[1], _N_EDGES), edges), 2)
+        if silent:
+            by_entry = support.hides(self._weights(Grid(axis.from_unit(times), times)), times)
+            is_hidden = by_entry.reshape(-1, len(times)).any(axis=0)
+            if is_hidden.any():
+                reason = describe_hidden(record, f"the effect of {self.variable}", times[is_hidden])
+                if is_hidden.all():
+                    raise ValueError(reason)
+                if not quietly:
+                    warn(f"{reason}. The mean is over the rest of the stretch")
+            times, weights = times[~is_hidden], weights[~is_hidden]
+        return Stretch(Grid(axis.from_unit(times), times), weights / weights.sum())
 
-    def _averages(self, times: np.ndarray, is_asked: bool) -> Quantity:
-        schema, covariates = self.record.schema, self.scenarios[0]
-        entries = np.empty((len(self.groups), 0), dtype=np.int64)
-        if covariates.has_changing:
-            entries, is_known = covariates.in_force(schema.axis.to_unit(times))
-            names = [n for n in covariates.changing if n not in (self.variable, schema.time)]
-            if names and is_asked and not is_known.all():
-                gaps = np.sum(~is_known, axis=0)
-                warn(
-                    f"the rows leave {', '.join(names)} open for up to {gaps.max():,} of "
-                    f"{len(entries):,} subjects, at {schema.time} {show(times[gaps.argmax()])}. "
-                    "They stay in the average, with the values of their latest row, or else of "
-                    "their first. To choose other values, give them in table="
-                )
-        return averages(self.record, self.scenarios, self.groups, times, entries)
+    def warn_of_open_covariates(self, times: np.ndarray) -> None:
+        schema, covariates = self.record.schema, self.population.scenarios[0]
+        names = [name for name in covariates.changing if name not in (self.variable, schema.time)]
+        if names and (gaps := np.sum(~covariates.in_force(schema.axis.to_unit(times))[1], 0)).any():
+            warn(
+                f"the rows leave {', '.join(names)} open for up to {gaps.max():,} of "
+                f"{len(covariates.fixed):,} subjects, at {schema.time} "
+                f"{show(times[gaps.argmax()])}. They stay in the average, with the values of their "
+                "latest row, or else of their first. To choose other values, give them in table="
+            )
 
-    def _contrast(self, means: Floats, is_asked: bool) -> Floats:
+    def refuse_undefined(self, is_undefined: Bools) -> None:
+        if is_undefined.any():
+            is_chance = self.record.problem.link.standardized
+            cause = "a chance is all but 0 or 1" if is_chance else "a mean may be zero or negative"
+            raise ValueError(
+                f"there is no {self.kind.replace('_', ' ')}, because {cause} here: ask for a "
+                "difference, or for other times or values"
+            )
+
+    def _weights(self, grid: Grid) -> Floats:
+        """(..., time, column): the difference between the scenarios' mean designs."""
+        designs = self.population.mean_designs(grid)
+        sizes = [1 if name == "level" else len(labels) for name, labels in self.coords.items()]
+        return (designs[1:] - designs[0]).reshape(*sizes, *designs.shape[2:])
+
+    def _contrast(self, means: Floats) -> Floats:
         """Against the reference m0: the pair (m, m0), m / m0, or m (1 - m0) / (m0 (1 - m))."""
         means, shape = means[:, :, self.events], [*map(len, self.coords.values()), -1]
         if self.kind == "difference":
@@ -140,15 +199,23 @@ class Comparison:
         is_chance, is_odds = self.record.problem.link.standardized, self.kind == "odds_ratio"
         # A chance within rounding of 0 or 1 has no digits left to divide by.
         is_valid = (means > _TINY * is_chance) & (means < (1 - _TINY if is_odds else np.inf))
-        if is_asked and not is_valid.all():
-            cause = "a chance is all but 0 or 1" if is_chance else "a mean may be zero or negative"
-            raise ValueError(
-                f"there is no {self.kind.replace('_', ' ')}, because {cause} here: ask for a "
-                "difference, or for other times or values"
-            )
         means = np.where(is_valid, means, np.nan)
         means = means / (1 - means) if is_odds else means
         return (means[1:] / means[0]).reshape(shape)
+
+
+def subject_weights(schema: Schema, cohort: Cohort, unit: Any) -> Floats:
+    """(subject,): those by which every `unit` counts alike. By default the subjects do."""
+    nesting = cohort.panel.nesting
+    if unit is None:
+        return np.ones(cohort.panel.n_subjects)
+    if unit != schema.cluster:
+        owners = nesting.owners(min(schema.unit_named(unit), nesting.depth - 1))
+    elif cohort.clusters is None:
+        raise ValueError(f"table= has no clusters, so leave out one of it and unit={unit!r}")
+    else:
+        owners = cohort.clusters
+    return 1 / np.bincount(owners)[owners]
 
 
 def check_names(formula: Formula, time: str, variable: Any, by: Any, values: Any) -> None:
@@ -201,11 +268,11 @@ def _has_column(design: Design, variable: str, level: Any) -> bool:
     return any(mark in term for mark in marks for term in design.terms)
 
 
-def _population(record: Record, table: Any, curves: Any, setting: dict[str, Any]) -> Covariates:
+def _cohort(record: Record, table: Any, curves: Any, setting: dict[str, Any]) -> Cohort:
     if table is not None:
         blank = dict.fromkeys(record.schema.design.formula.measured_columns, np.nan)
         table = as_frame(table, []).assign(**blank | setting)
-    return record.read(table, curves).covariates
+    return record.read(table, curves)
 
 
 def _subgroups(formula: Formula, covariates: Covariates, by: str) -> tuple[Ints, np.ndarray]:

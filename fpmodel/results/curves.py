@@ -54,3 +54,10 @@ def unit_shares(problem: Problem, times: Floats) -> Quantity:
 def threshold_values(problem: Problem, parameters: Parameters) -> Floats:
     """(threshold,): the likelihood's own parameters, as it reports them."""
     return np.array([*problem.link.thresholds(parameters.link).values()])
+
+
+def is_noise_identified(problem: Problem) -> bool:
+    """Whether the rows can tell more noise from a change in the curves' covariance."""
+    panel = problem.panel
+    is_repeated = (np.diff(panel.times) == 0) & (np.diff(panel.owners()) == 0)
+    return panel.n_times > min(problem.n_basis, 3) or bool(is_repeated.any())

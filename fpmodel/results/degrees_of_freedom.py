@@ -16,12 +16,14 @@ from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import Sandwich
 from fpmodel.marginal.sandwich import ABSORBED, magnified
 
-# A contrast is tested if three units of equal weight inform it, and not if two do. With fewer, its
-# heavy tails would swamp a test of several contrasts.
+# A contrast has a p-value and a band if three units of equal weight inform it, and not if two do.
+# With fewer, its heavy tails would swamp a test of several contrasts.
 _FEWEST = 2.5
 # The model's variance can replace that of a subject that is fitted exactly. It knows nothing of how
 # clusters differ, so there it may give only this share of a variance.
-MOST_ABSORBED = 0.25
+_MOST_ABSORBED = 0.25
+# With fewer degrees of freedom a test at 5% rejects about 10% if the covariance is wrong.
+FEW_DF = 4
 _NUMBERS_AT_ONCE = 2**22
 
 
@@ -60,20 +62,20 @@ class Shares:
         excess = np.maximum(1 - self._explained * (1 + np.sqrt(2 / (size * df))), 0)
         return df / _unevenness(np.maximum(traces, 1e-100), counts, excess)
 
-    def absorbed(self) -> Floats:
-        """(set,): the share of the variance that comes from the model, for units fitted exactly."""
-        return np.sum(self._loadings[:, self._leverages > ABSORBED] ** 2, axis=(1, 2))
+    def concentration(self) -> Floats:
+        """(set, quantity, quantity): C, with c'Cc < 1 if enough units inform the combination c.
+
+        It rests on 1 / sum(c' S_i^2 c) units, which must exceed `_FEWEST`. This is the one rule for
+        every p-value and band.
+        """
+        shares = self._loadings.mT @ self._loadings
+        absorbed = self._loadings[:, self._leverages > ABSORBED]
+        concentration = _FEWEST * np.sum(shares @ shares, axis=1)
+        return concentration + self.has_clusters * absorbed.mT @ absorbed / _MOST_ABSORBED
 
     def testable(self) -> Floats:
-        """(quantity, combination): those combinations of a lone set that enough units inform.
-
-        A combination c rests on 1 / sum(c' S_i^2 c) units, which must exceed `_FEWEST`.
-        """
-        loadings = self._loadings[0]
-        shares, absorbed = loadings.mT @ loadings, loadings[self._leverages > ABSORBED]
-        concentration = _FEWEST * np.sum(shares @ shares, axis=0)
-        concentration += self.has_clusters * absorbed.T @ absorbed / MOST_ABSORBED
-        eigenvalues, axes = np.linalg.eigh(concentration)
+        """(quantity, combination): those combinations of a lone set that enough units inform."""
+        eigenvalues, axes = np.linalg.eigh(self.concentration()[0])
         return np.linalg.solve(self._whitened.R[0], axes[:, eigenvalues < 1])
 
     @cached_property

@@ -13,7 +13,7 @@ from scipy.special import expit, fdtrc, logit, ndtr, ndtri, stdtr, stdtrit
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import DIFFERENCE_STEP, Parameters
 from fpmodel.results.curves import Quantity
 from fpmodel.results.record import Record
 
@@ -39,6 +39,10 @@ class Transform:
     def ends(self, middle: Floats, half_widths: Floats) -> Floats:
         """(2, ...): back(middle - half-width) and back(middle + half-width)."""
         return self.back(np.vstack([middle - half_widths, middle + half_widths]))
+
+    def moved(self, limit: Floats, old: Floats, new: Floats, ratio: Floats) -> Floats:
+        """The limit that is `ratio` times as far from a `new` estimate as it was from the `old`."""
+        return self.back(self.forward(new) + ratio * (self.forward(limit) - self.forward(old)))
 
 
 class Difference(Transform):
@@ -67,6 +71,10 @@ class Difference(Transform):
         second = middle[2] + outer(np.cos(_ANGLES), along) + outer(np.sin(_ANGLES), across)
         around = self.back(second + middle[0] + outer(np.cos(_ANGLES), of_gap)) - self.back(second)
         return np.array([around.min(axis=0), around.max(axis=0)])
+
+    def moved(self, limit: Floats, old: Floats, new: Floats, ratio: Floats) -> Floats:
+        largest = self.back(np.inf)
+        return np.clip(PLAIN.moved(limit, old, new, ratio), -largest, largest)
 
 
 PLAIN, LOG = Transform(np.asarray, np.asarray), Transform(np.log, np.exp)
@@ -108,6 +116,12 @@ def deviations_of(draws: Floats, ddof: int) -> Floats:
     return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - ddof)
 
 
+def carried(function: Callable[[Floats], Floats], values: Floats, deviations: Floats) -> Floats:
+    """By the delta method: the deviations (axis, ...) of a `function` of the `values`."""
+    moved = np.array([function(values + DIFFERENCE_STEP * each) for each in deviations])
+    return (moved - function(values)) / DIFFERENCE_STEP
+
+
 class Distribution(ABC):
     """How the estimates vary about their `centre`."""
 
@@ -136,44 +150,61 @@ class Distribution(ABC):
         return np.linalg.norm(deviations, axis=0)
 
     def pointwise_df(self, deviations: Floats) -> Floats:
-        """The degrees of freedom of each standard error, or NaN where it cannot be trusted."""
+        """The degrees of freedom of each standard error, or NaN where too few units inform it."""
         return np.full(deviations.shape[1:], float(self.degrees_of_freedom))
 
-    def p_values(self, quantity: Quantity, transform: Transform = PLAIN) -> Floats:
-        """2 P(t_df > |centre| / se) for each entry, after `transform`. They agree with `limits`,
-        before those are widened to hold the estimate."""
-        deviations = self.deviations(lambda point: transform.symmetric(quantity(point))[0])
-        df, middle = self.pointwise_df(deviations), transform.symmetric(quantity(self.centre))[0]
-        return 2 * stdtr(df, -np.abs(middle) / (self.standard_errors(deviations, df) + 1e-300))
+    def for_averages(self, weights: Floats | None = None) -> "Distribution":
+        """The distribution that tests and averaged outcomes are taken from.
+
+        With `weights` (subject,), an effect that differs between subjects is averaged by them.
+        """
+        return self
 
     def limits(
         self,
         quantity: Quantity,
         level: float,
         transform: Transform = PLAIN,
+        *,
         centre: Parameters | None = None,
         critical_value: Floats | None = None,
+        spread: Floats | None = None,
     ) -> dict[str, Floats]:
-        """The variables of a band: centre +- t_df(1 - tail) se, after `transform`.
+        """The variables of a band, centre +- t_df(1 - tail) se after `transform`, and a `p_value`.
 
         The tail is (1 - level) / 2, or for the simultaneous limits that beyond `critical_value`.
+        `spread` (axis, ...) has further deviations of the quantity, one entry at a time.
         """
         check_between("level", level, 0, 1)
 
-        def on_all_scales(parameters: Parameters) -> Floats:
-            values = quantity(parameters)
+        def on_all_scales(values: Floats) -> Floats:
             return np.array([transform.shown(values), *transform.symmetric(values)])
 
-        deviations = self.deviations(on_all_scales)
-        estimate = transform.shown(quantity(self.record.parameters))
-        middle = transform.symmetric(quantity(centre or self.centre))
+        values = quantity(centre or self.centre)
+        deviations = self.deviations(lambda point: on_all_scales(quantity(point)))
         df = self.pointwise_df(deviations[:, 1])
-        errors, limits = self.standard_errors(deviations, df), {"estimate": estimate}
+        errors = self.standard_errors(deviations, df)
+        if spread is not None:
+            added = np.linalg.norm(carried(on_all_scales, values, spread), axis=0)
+            errors = np.hypot(errors, added)
+            share, most = (added[1] / (errors[1] + 1e-300)) ** 2, self.degrees_of_freedom
+            df = np.minimum(1 / ((1 - share) ** 2 / df + share**2 / most), most)
+        limits, middle = {"estimate": transform.shown(values)}, transform.symmetric(values)
         for prefix, tail in self._tails(level, critical_value).items():
-            lower, upper = transform.ends(middle, -stdtrit(df, tail) * errors[1:])
-            limits[f"{prefix}lower"] = np.minimum(lower, estimate)
-            limits[f"{prefix}upper"] = np.maximum(upper, estimate)
-        return limits | {"se": np.where(np.isnan(df), np.nan, errors[0]), "df": df}
+            ends = transform.ends(middle, -stdtrit(df, tail) * errors[1:])
+            limits[f"{prefix}lower"], limits[f"{prefix}upper"] = ends
+        p_value = np.maximum(
+            2 * stdtr(df, -np.abs(middle[0]) / (errors[1] + 1e-300)), self._least_p
+        )
+        return limits | {
+            "se": np.where(np.isnan(df), np.nan, errors[0]),
+            "df": df,
+            "p_value": p_value,
+        }
+
+    @property
+    def _least_p(self) -> float:
+        return 0.0
 
     def _tails(self, level: float, critical_value: Floats | None) -> dict[str, Any]:
         """The probability beyond each limit, by the prefix of its name."""

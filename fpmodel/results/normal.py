@@ -7,12 +7,14 @@ import numpy as np
 from scipy.special import chdtri, fdtri
 
 from fpmodel.base.arrays import Floats
-from fpmodel.base.warnings import warn
+from fpmodel.marginal.augmented.calibration import Calibrated
+from fpmodel.marginal.augmented.responses import has_events
+from fpmodel.marginal.augmented.solution import Solver, level_weights
 from fpmodel.marginal.errors import Errors
 from fpmodel.marginal.tangent import Tangent
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import Quantity
-from fpmodel.results.degrees_of_freedom import MOST_ABSORBED, Shares, one_at_a_time
+from fpmodel.results.degrees_of_freedom import Shares, one_at_a_time
 from fpmodel.results.distribution import Distribution, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
 
@@ -26,18 +28,51 @@ _LEVEL, _MODEL_LEVEL = 0.05, 0.075
 
 @attrs.frozen(eq=False, slots=False)
 class NormalDistribution(Distribution):
-    """A quantity's covariance comes from the delta method, along each axis of the `errors`."""
+    """A quantity's covariance comes from the delta method, along each axis of the `errors`.
+
+    It is linearized about the fit's estimate, or about the centre if that `is_augmented`.
+    `influences` (unit, axis) are as in `Augmented`.
+    """
 
     record: Record
     errors: Errors
+    influences: Floats | None = None
+    is_augmented: bool = False
+    _solved: dict[bytes, "NormalDistribution"] = attrs.field(init=False, factory=dict)
 
     @cached_property
     def centre(self) -> Parameters:  # type: ignore[override]
-        return self._tangent.at(self.errors.offset)
+        return self._at(self.errors.offset)
 
     @property
     def degrees_of_freedom(self) -> float:
         return self.errors.degrees_of_freedom
+
+    def for_averages(self, weights: Floats | None = None) -> "NormalDistribution":
+        """That of the augmented equations, unless the model is trusted or they are its own."""
+        errors, nesting = self.errors, self.record.cohort.panel.nesting
+        if not (errors.sandwich and errors.penalty):
+            return self
+        is_even = weights is None or np.allclose(level_weights(nesting, weights), 1)
+        if is_even and not has_events(self.record.problem):
+            return self._stored_augmented
+        return self.augmented(weights)
+
+    def augmented(self, weights: Floats | None) -> "NormalDistribution":
+        """Raises `NoRoot` if the equations have none."""
+        record = self.record
+        by_level = level_weights(record.cohort.panel.nesting, weights)
+        if (key := by_level.round(9).tobytes()) not in self._solved:
+            assert self.errors.penalty
+            solver = Solver(
+                record.problem, by_level, self.errors.penalty, record.parameters, self.centre
+            )
+            self._solved[key] = NormalDistribution(
+                record,
+                *solver.distribution(record.cohort.independent, self.errors),
+                is_augmented=True,
+            )
+        return self._solved[key]
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
         """Sets of parameters with the bands' centre and covariance."""
@@ -54,7 +89,7 @@ class NormalDistribution(Distribution):
         return self._tangent.draw(0.0, axes, rng.standard_normal((count, len(axes))))
 
     def deviations(self, quantity: Quantity) -> Floats:
-        """(g(estimate + h a) - g(estimate)) / h for the quantity g, along each axis a."""
+        """(g(theta + h a) - g(theta)) / h for the quantity g, along each axis a."""
         values = np.array([*map(quantity, self._neighbours)])
         return ((values[1:] - values[0]).T / self._step_lengths).T
 
@@ -82,18 +117,23 @@ class NormalDistribution(Distribution):
         if not (sandwich := self.errors.sandwich):
             return super().pointwise_df(deviations)
         batches = one_at_a_time(sandwich, deviations, self._has_clusters)
-        by_entry = np.hstack([[batch.degrees_of_freedom(), batch.absorbed()] for batch in batches])
-        df, absorbed = by_entry.reshape(2, *deviations.shape[1:])
+        by_entry = np.hstack([[b.degrees_of_freedom(), b.concentration().ravel()] for b in batches])
+        df, concentration = by_entry.reshape(2, *deviations.shape[1:])
         sampled = np.sum(np.tensordot(self.errors.sampling, deviations, 1) ** 2, axis=0)
         share = (sampled + 1e-300) / (np.sum(deviations**2, axis=0) + 1e-300)
-        is_open = (absorbed * share > MOST_ABSORBED) & self._has_clusters
-        if is_open.any():
-            warn(
-                "some errors are NaN, because they rest on single clusters of "
-                f"{self.record.schema.cluster!r}, and so there is no spread between clusters to "
-                "judge them by"
-            )
+        # What no parameter moves, such as the first threshold, needs no units.
+        is_open = (concentration >= 1) & deviations.any(axis=0)
         return np.where(is_open, np.nan, np.minimum(df / share**2, self.degrees_of_freedom))
+
+    def testable(self, deviations: Floats) -> tuple[Floats, float]:
+        """The combinations (quantity, k) that enough units inform, and their degrees of freedom."""
+        sandwich = self.errors.sandwich
+        assert sandwich
+        combinations = Shares(sandwich, deviations[None], self._has_clusters).testable()
+        if not combinations.size:
+            return combinations, np.nan
+        shares = Shares(sandwich, (deviations @ combinations)[None], self._has_clusters)
+        return combinations, min(shares.degrees_of_freedom().item(), self.degrees_of_freedom)
 
     def wald(self, estimates: Floats, deviations: Floats) -> Wald | None:
         """An F test under the model's errors, and under a sandwich the approximate Hotelling test
@@ -102,14 +142,12 @@ class NormalDistribution(Distribution):
             statistic = wald_statistic(estimates, self.errors.sampling @ deviations)
             size = len(estimates)
             return hotelling(statistic, size, degrees_of_freedom=self.degrees_of_freedom + size - 1)
-        testable = Shares(sandwich, deviations[None], self._has_clusters).testable()
+        testable, df = self.testable(deviations)
         if not (size := testable.shape[1]):
             return None
         estimates, deviations = estimates @ testable, deviations @ testable
         by_sandwich = wald_statistic(estimates, sandwich.sampling @ deviations)
         by_model = wald_statistic(estimates, sandwich.model @ deviations)
-        shares = Shares(sandwich, deviations[None], self._has_clusters)
-        df = min(shares.degrees_of_freedom().item(), self.degrees_of_freedom)
         floor = float(self._floor(df, size))
         statistic = by_sandwich if by_sandwich * floor <= by_model else by_model / floor
         wald = hotelling(statistic, size, degrees_of_freedom=df)
@@ -151,6 +189,16 @@ class NormalDistribution(Distribution):
 
     @cached_property
     def _neighbours(self) -> list[Parameters]:
-        """The estimate, and then the parameters one step along each axis."""
+        """The point of linearization, and then the parameters one step along each axis."""
         steps = self._step_lengths[:, None] * self.errors.axes
-        return [*map(self._tangent.at, [np.zeros(steps.shape[1]), *steps])]
+        origin = self.errors.offset * self.is_augmented
+        return [*map(self._at, [origin, *(origin + steps)])]
+
+    @cached_property
+    def _stored_augmented(self) -> "NormalDistribution":
+        stored = self.errors.augmented
+        return NormalDistribution(self.record, stored, is_augmented=True) if stored else self
+
+    def _at(self, step: Floats) -> Parameters:
+        size = self.errors.predictive_axes.shape[1]
+        return Calibrated.from_parts(self._tangent.at(step[:size]), corrections=step[size:])

@@ -25,6 +25,7 @@ from fpmodel.results.curves import Quantity, coef_curves
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.scales import Asked, scale_named
+from fpmodel.results.support import Support
 
 _Result = TypeVar("_Result", xr.Dataset, xr.DataArray)
 
@@ -37,7 +38,8 @@ class UsedPrior(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Some `times` in the user's units, and the same times `scaled` to [0, 1]."""
+    """Some `times` in the user's units, at which covariates are read, and the times on [0, 1] at
+    which the curves are. As a rule those are the same times, `scaled`."""
 
     times: np.ndarray
     scaled: Floats
@@ -121,6 +123,10 @@ class Record:
             return self.checked
         with self.threads():
             return compare(self.schema, self.cohort, self.problem, self.parameters, self.seed)
+
+    @cached_property
+    def support(self) -> Support:
+        return Support(self.cohort, self.problem, self.parameters)
 
     def read(self, table: Any, curves: Any) -> Cohort:
         """A call's `table=` and `curves=`. By default, the fitted table."""

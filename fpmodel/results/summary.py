@@ -13,8 +13,6 @@ from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
 
-_OFF_CENTRE = "smoothed less than the estimates, and so not always centred on them"
-
 
 class Summary(str):
     """Text that shows as itself at a prompt, and as a table in a notebook."""
@@ -96,8 +94,9 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
     for unit, name in enumerate(schema.units if parameters.units.size else ()):
         facts[f"  of '{name}' alone"] = _describe_components(record, unit)
     if answers.has_errors and link.has_noise:
-        noise = answers.intervals().sel(parameter="noise_variance")
-        facts["Noise variance"] += f" (95% interval {noise['lower']:.3g} to {noise['upper']:.3g})"
+        noise = answers._intervals(0.95).sel(parameter="noise_variance")
+        interval = f"95% interval {noise['lower']:.3g} to {noise['upper']:.3g}"
+        facts["Noise variance"] += f" ({noise.attrs['notes'] or interval})"
     n_censored = round(record.problem.unmeasured_share(parameters) * cohort.panel.n_rows)
     if n_censored and link.has_noise:
         facts["Link"] += presentation(record.problem).censored.format(count=n_censored)
@@ -122,7 +121,6 @@ def _describe_run(record: Record) -> dict[str, str]:
         "Run": record.status,
         "Check": describe_check(record),
         "Standard errors": _describe_errors(record),
-        "Bands and tests": "" if isinstance(record.errors, str) else _OFF_CENTRE,
         "Draws kept": describe_draws(record),
     }
 

@@ -1,6 +1,7 @@
 """The summary's tables: curves, constant terms and tests, with their standard errors."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,12 @@ import pandas as pd
 from fpmodel.base.arrays import Floats
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
+from fpmodel.marginal.augmented.solution import NoRoot
 from fpmodel.results.answers import Answers
+from fpmodel.results.bands import coefficients
 from fpmodel.results.curves import unit_shares
 from fpmodel.results.distribution import LOGIT
+from fpmodel.results.estimands import band, describe_hidden
 from fpmodel.results.record import Grid, Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.term_tests import term_tests
@@ -26,31 +30,41 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
     record, design = answers._record, answers._record.schema.design
     grid, scale = record.grid(_times(record)), presentation(record.problem).caption
     errors = "posterior standard deviations" if is_posterior else "standard errors"
-    coef = record.coef(grid)
-    curves = pd.DataFrame(answers._mean(coef), design.terms, _headings(grid.times))
-    is_constant, cells = np.array(design.kinds) == CONSTANT, _as_text(curves, curves)
+    is_constant, notes = np.array(design.kinds) == CONSTANT, []
+    is_hidden = record.support.hides(design.to_terms[:, None], grid.scaled)
+    for term, is_silent in zip(design.terms, is_hidden, strict=True):
+        notes += [describe_hidden(record, term, grid.scaled[is_silent])] if is_silent.any() else []
+    limits = {"estimate": answers.coef(grid.times).values}
+    if answers.has_errors:
+        estimand = partial(coefficients, record, np.eye(len(design.terms)), None)
+        limits = band(answers._distribution, estimand, grid, 0.95, simultaneous=False).limits
+    frames = {n: pd.DataFrame(v, design.terms, _headings(grid.times)) for n, v in limits.items()}
+    text = {name: _as_text(frame, frames["estimate"]) for name, frame in frames.items()}
+    cells, caption = text["estimate"], f"Coefficient curves ({scale})"
     constants = cells.iloc[is_constant, [0]].set_axis(["estimate"], axis=1)
-    if not answers.has_errors:
-        yield f"Coefficient curves ({scale}), by {record.schema.time}", cells[~is_constant]
-    else:
-        limits = {
-            name: _as_text(pd.DataFrame(values, curves.index, curves.columns), curves)
-            for name, values in answers._distribution.limits(coef, 0.95).items()
-        }
-        caption = f"Coefficient curves ({scale}) and {errors}, by {record.schema.time}"
-        yield caption, (cells + " (" + limits["se"] + ")")[~is_constant]
+    if answers.has_errors:
+        cells, caption = cells + " (" + text["se"] + ")", f"{caption} and {errors}"
         for name, heading in (("se", "se"), ("lower", "2.5%"), ("upper", "97.5%")):
-            constants[heading] = limits[name].iloc[is_constant, 0]
+            constants[heading] = text[name].iloc[is_constant, 0]
+    caption = "\n".join([f"{caption}, by {record.schema.time}", *notes])
+    yield caption, cells.mask(is_hidden, "")[~is_constant]
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
     if record.parameters.units.size:
         yield _shares(answers, errors, grid)
     if answers.has_errors and not is_posterior:
-        tests = term_tests(answers._distribution)
-        table = tests.to_pandas()[["p_value", "constant_p_value"]]
-        table.columns = ["no effect", "constant over time"]
-        caption = "\n".join(["Tests of each term (p-values)", *tests.attrs["notes"].splitlines()])
-        yield caption, table.rename_axis(None).map(_p_value)
+        yield _tests(answers)
+
+
+def _tests(answers: Answers) -> tuple[str, pd.DataFrame]:
+    try:
+        tests = term_tests(answers._distribution.for_averages())
+    except NoRoot as error:
+        return f"There are no tests, because {error}", pd.DataFrame()
+    table = tests.to_pandas()[["p_value", "constant_p_value"]]
+    table.columns = ["no effect", "constant over time"]
+    caption = "\n".join(["Tests of each term (p-values)", *tests.attrs["notes"].splitlines()])
+    return caption, table.rename_axis(None).map(_p_value)
 
 
 def _shares(answers: Answers, errors: str, grid: Grid) -> tuple[str, pd.DataFrame]:
@@ -69,7 +83,7 @@ def _shares(answers: Answers, errors: str, grid: Grid) -> tuple[str, pd.DataFram
 
 def _as_text(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
     """With the digits that suit each row of `like`."""
-    number = "{:.3f}" if 0.1 < np.abs(like.to_numpy()).max() < 1e5 else "{:.3g}"
+    number = "{:.3f}" if 0.1 < np.abs(like).max(axis=None) < 1e5 else "{:.3g}"
     small = np.abs(like).max(axis=1) < 0.01
     return table.map(number.format).mask(small, table.map("{:.2e}".format), axis=0)
 

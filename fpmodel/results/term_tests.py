@@ -10,11 +10,13 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import column_curves
+from fpmodel.results.degrees_of_freedom import FEW_DF
 from fpmodel.results.distribution import Distribution, Wald
+from fpmodel.results.support import Support
 
 _N_TIMES = 200
 # By the number of cosines. At five visits these lose 5 points of power to the t test against a
@@ -22,32 +24,30 @@ _N_TIMES = 200
 _WEIGHTS = {1: 0.4, 3: 0.4, 8: 0.2}
 # One p-value next to 1 would outweigh any number of small ones.
 _HIGHEST = 0.9
-# With fewer degrees of freedom a test at 5% rejects about 10% if the covariance is wrong.
-_FEW_DF = 4
 _NONE = Wald(statistic=np.nan, df=np.nan, p_value=np.nan)
 
 
 def term_tests(distribution: Distribution) -> xr.Dataset:
     """The attribute `notes` has a line for each term that the units cannot judge in full."""
-    problem, design = distribution.record.problem, distribution.record.schema.design
-    ranks = (np.arange(_N_TIMES) + 0.5) / _N_TIMES
-    times = np.quantile(problem.panel.times, ranks, method="nearest")
-    cosines = np.cos(np.pi * np.outer(ranks, np.arange(min(problem.n_basis, max(_WEIGHTS) + 1))))
+    record, design = distribution.record, distribution.record.schema.design
+    support, (visits, counts) = record.support, record.problem.panel.time_counts
     to_terms = {term: design.to_terms[columns] for term, columns in design.groups.items()}
     to_terms |= {term.label: design.to_splines(term) for term in design.functionals}
     is_flat = {term: design.kinds[places[0]] == CONSTANT for term, places in design.groups.items()}
-
-    def in_cosines(parameters: Parameters) -> Floats:
-        return column_curves(problem, parameters, times, "marginal") @ cosines
-
-    rows, notes = [], list[str]()
-    columns = np.array([in_cosines(distribution.centre), *distribution.deviations(in_cosines)])
+    rows, notes, known = [], list[str](), dict[bytes, Floats]()
     for term, weights in to_terms.items():
-        shapes = (weights @ columns)[:, :, : 1 if is_flat.get(term) else None]
+        is_seen = np.asarray(~support.hides(weights[:, None], visits).any(axis=0))
+        if reason := _untested(support, term, weights, is_seen):
+            rows.append([_NONE, _NONE])
+            notes.append(reason)
+            continue
+        if (key := is_seen.tobytes()) not in known:
+            known[key] = _in_cosines(distribution, visits[is_seen], counts[is_seen])
+        shapes = (weights @ known[key])[:, :, : 1 if is_flat.get(term) else None]
         shapes /= np.linalg.norm(shapes[1:], axis=(0, 2))[:, None]
         tests = _nested(distribution, shapes)
         rows.append([_joined(tests), _joined(_nested(distribution, shapes[:, :, 1:]))])
-        notes.extend(_notes(term, tests, distribution.record.schema.independent_units))
+        notes.extend(_notes(term, tests, record.schema.independent_units))
     variables = {
         prefix + name: ("term", [getattr(row[index], name) for row in rows])
         for names in (["statistic", "p_value"], ["df"])
@@ -55,6 +55,26 @@ def term_tests(distribution: Distribution) -> xr.Dataset:
         for name in names
     }
     return xr.Dataset(variables, {"term": list(to_terms)}, {"notes": "\n".join(notes)})
+
+
+def _untested(support: Support, term: str, weights: Floats, is_seen: Bools) -> str:
+    if not is_seen.any():
+        return f"{term} has no p-value: at no time do all its columns vary"
+    if support.crossing and support.crossing.confounds(weights).any():
+        return support.crossing.explain(term)
+    return ""
+
+
+def _in_cosines(distribution: Distribution, visits: Floats, counts: Ints) -> Floats:
+    """(1 + axis, column, cosine): the centre and its deviations, over `counts` rows at `visits`."""
+    problem, ranks = distribution.record.problem, (np.arange(_N_TIMES) + 0.5) / _N_TIMES
+    times = np.quantile(visits, ranks, weights=counts, method="inverted_cdf")
+    cosines = np.cos(np.pi * np.outer(ranks, np.arange(min(problem.n_basis, max(_WEIGHTS) + 1))))
+
+    def in_cosines(parameters: Parameters) -> Floats:
+        return column_curves(problem, parameters, times, "marginal") @ cosines
+
+    return np.array([in_cosines(distribution.centre), *distribution.deviations(in_cosines)])
 
 
 def _nested(distribution: Distribution, shapes: Floats) -> list[Wald]:
@@ -91,7 +111,7 @@ def _notes(term: str, tests: list[Wald], units: str) -> Iterator[str]:
         return
     if (first := tests[0]).left_out:
         yield f"the test of {term} leaves out contrasts that rest on one or two {units}"
-    if first.df < _FEW_DF:
+    if first.df < FEW_DF:
         yield (
             f"{term} rests on a few {units}, which give it only {first.df:.1f} degrees of freedom, "
             "so its p-values and bands are rough"

@@ -9,11 +9,10 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from fpmodel.marginal.errors import Errors, Sandwich
 from fpmodel.results.draws import FinalDraws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, UsedPrior
-from fpmodel.storage import components, ending, plain, tables
+from fpmodel.storage import components, ending, errors, plain, tables
 from fpmodel.storage.legacy.unsealed import check_format_1
 from fpmodel.storage.legacy.versions import upgraded
 from fpmodel.storage.trees import read_tree, write_tree
@@ -29,18 +28,6 @@ _DAMAGE = (
     UnicodeError,
     json.JSONDecodeError,
 )
-_ERRORS = {
-    "offset": ("entry",),
-    "axes": ("axis", "entry"),
-    "sampling": ("part", "axis"),
-    "predictive_axes": ("axis", "entry"),
-}
-_SANDWICH = {
-    "total": ("part", "axis"),
-    "sampling": ("part", "axis"),
-    "model": ("whitened", "axis"),
-    "roots": ("unit", "row", "of_mean"),
-}
 _RUN_GROUPS = ("history", "draws", "final_draws")
 
 
@@ -63,13 +50,7 @@ def write(
         about["posterior"], extra["posterior"] = posterior.attrs, posterior.drop_attrs()
     if record.ending:
         about["ending"], extra["ending"] = ending.store(record.ending)
-    if isinstance(errors := record.errors, str):
-        about["errors"] = errors
-    else:
-        about["errors"] = [errors.n_locations, errors.degrees_of_freedom]
-        extra["errors"] = _as_group(errors, _ERRORS)
-        if errors.sandwich:
-            extra["sandwich"] = _as_group(errors.sandwich, _SANDWICH)
+    about["errors"], of_errors = errors.store(record, saved["link"]["shipped"])
     text = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
     groups = {
         "/": xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION}),
@@ -78,6 +59,7 @@ def write(
         "draws": record.draws.drop_encoding(),
         "final_draws": record.final_draws.drop_encoding(),
         **extra,
+        **of_errors,
     }
     write_tree(xr.DataTree.from_dict(groups), path)
 
@@ -130,7 +112,7 @@ def _record(
         final=FinalDraws.of(final_draws),
         ending=ending.restore(about.get("ending"), tree, parameters),
         prior=about["prior"] and UsedPrior(*about["prior"]),
-        find_errors=_errors(about["errors"], tree, cohort.independent.max() + 1),
+        find_errors=errors.restore(about["errors"], tree, cohort.independent.max() + 1),
     )
     _check_shapes(record)
     if "posterior" not in about:
@@ -140,20 +122,6 @@ def _record(
     if any(np.shape(estimate) != np.shape(draw) for estimate, draw in pairs):
         raise IndexError("the draws do not match the model")
     return record, posterior.assign_attrs(about["posterior"])
-
-
-def _as_group(arrays: Errors | Sandwich, dims: dict[str, Any]) -> xr.Dataset:
-    return xr.Dataset({name: (axes, getattr(arrays, name)) for name, axes in dims.items()})
-
-
-def _errors(about: Any, tree: xr.DataTree, n_units: int) -> Errors | str:
-    if isinstance(about, str):
-        return about
-    arrays = {"predictive_axes": tree["errors/axes"], **tree["errors"].data_vars}
-    sandwich = None
-    if "sandwich" in tree:
-        sandwich = Sandwich._make([*(tree["sandwich"][name].values for name in _SANDWICH), n_units])
-    return Errors._make([*(np.asarray(arrays[name]) for name in _ERRORS), *about, sandwich])
 
 
 def _check_shapes(record: Record) -> None:

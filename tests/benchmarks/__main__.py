@@ -19,6 +19,7 @@ from tests.benchmarks import (
     row_terms,
     samplers,
     schedules,
+    wrong_subjects,
 )
 
 SUITE = {
@@ -43,7 +44,9 @@ SUITE = {
     "check": checks.check_calibration,
     "coverage": coverage.coverage,
     "level": robustness.level,
+    "wrong-subjects": wrong_subjects.level,
     "power": robustness.power,
+    "last-visit": robustness.last_visit,
     "flare": robustness.flare,
     "nested-published": nested.published,
     "nested-shares": nested.shares,

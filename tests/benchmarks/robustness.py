@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 from itertools import product
 
+import attrs
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -237,3 +238,27 @@ def flare(_):
             found["last width"] / 3.92 / found.pop("last square") ** 0.5
         )
         yield f"{shape}: " + ", ".join(f"{name} {value:.2f}" for name, value in found.items())
+
+
+def last_visit_scores(link, shape, index, seed=25, **settings):
+    """120 subjects at five visits. The effect reaches half a standard deviation at the last."""
+    rng = np.random.default_rng([seed, list(LAST_SHAPES).index(shape), index])
+    table = trial(np.linspace(0, 1, 5), 120, lambda t, trt: 0.5 * trt * LAST_SHAPES[shape](t), rng)
+    name, runner = ("y", fp.AMCEM()) if link == "yes/no" else ("z", fp.AMCEM(link=fp.TobitLink()))
+    runner = attrs.evolve(runner, n_threads=1, **settings)
+    fit = runner.fit(f"{name} ~ trt", table, seed=1, progress=False)
+    plain = table.query("time == 1").groupby("trt")[name].mean().diff()[1]
+    return {"estimate": fit.comparisons("trt", [1])["estimate"].item(), "plain": plain}
+
+
+LAST_SHAPES = {
+    "trend": lambda time: time,
+    "step": lambda time: 1.0 * (time > 0),
+    "late": lambda time: time**3,
+}
+
+
+def last_visit(_):
+    for link, shape in product(["measured", "yes/no"], LAST_SHAPES):
+        found = _means(last_visit_scores, 200, link, shape)
+        yield f"{link}, {shape}: {found['estimate']:.3f} for the plain {found['plain']:.3f}"

@@ -41,9 +41,8 @@ def test_fit_writes_three_files_and_repeats_itself(capsys):
     table = pd.read_csv("visits-fit.csv")
     limits = ["lower", "upper", "simultaneous_lower", "simultaneous_upper", "se"]
     assert list(table) == ["term", "time", "estimate", *limits]
-    for name in limits:
+    for name in ["estimate", *limits]:
         np.testing.assert_allclose(table[name], fit.bands()[name].values.ravel())
-    np.testing.assert_allclose(table["estimate"], fit.coef().values.ravel())
     assert main(["summary", "visits-fit.nc"]) == 0
     assert out.startswith(capsys.readouterr().out)
     assert main([*FIT, "--force"]) == 0

@@ -141,7 +141,7 @@ def test_periodic_splines_join_smoothly(settings):
 
 @pytest.mark.parametrize("basis", [fp.FourierBasis(), fp.BSplineBasis(periodic=True)])
 def test_a_periodic_basis_without_a_domain_asks_for_the_period(basis):
-    with pytest.warns(fp.DataWarning, match="equal at the first and last times, 0 to 21.*period"):
+    with pytest.raises(ValueError, match=r"needs its period, as domain=.*last times, 0 to 21"):
         resolved(basis, trial(np.arange(0, 24, 3), 20, onset))
 
 

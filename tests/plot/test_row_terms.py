@@ -35,12 +35,12 @@ def curved():
 @pytest.mark.filterwarnings("ignore:.*predictions are NaN")
 def test_a_changing_covariate_is_compared_at_the_rows(dosed):
     fit, table = dosed
-    chances = fit.predict(None, np.arange(6.0))["population_probability"].to_series()
+    chances = fit.probability_bands(table, np.arange(6.0))["estimate"].to_series()
     table = table.join(chances, on=["subject", "time"]).assign(seen=table["z"] <= LIMIT)
     (axes,) = fp.plot.probabilities(fit, "dose")
     for dose, rows in table.groupby("dose"):
-        means = rows.groupby("time")[["population_probability", "seen"]].mean()
-        np.testing.assert_allclose(axes.lines[dose].get_ydata(), means["population_probability"])
+        means = rows.groupby("time")[["estimate", "seen"]].mean()
+        np.testing.assert_allclose(axes.lines[dose].get_ydata(), means["estimate"])
         np.testing.assert_allclose(axes.collections[2 * dose].get_offsets()[:, 1], means["seen"])
     assert "at or below -0.223)" in axes.get_ylabel()
 
@@ -71,7 +71,7 @@ def test_a_subjects_curve_follows_its_covariate_over_its_own_rows(dosed):
 def test_constant_and_functional_terms_enter_groups_and_subjects(curved):
     fit, _ = curved
     predicted = fit.predict()
-    (axes,) = fp.plot.probabilities(fit)
+    (axes,) = fp.plot.probabilities(fit, bands=False)
     for arm in (0, 1):
         expected = predicted["population_probability"][arm::2].mean("subject")
         np.testing.assert_allclose(axes.lines[arm].get_ydata(), expected)

@@ -29,13 +29,13 @@ def test_coef_draws_both_bands_of_its_own_bootstrap(small_fit, small_table):
 def test_groups_default_to_the_discrete_covariates(small_table):
     table = small_table.assign(arm=small_table["subject"] % 2)
     fit = quick_fit("y ~ x + arm", table)
-    (axes,) = fp.plot.probabilities(fit)
+    (axes,) = fp.plot.probabilities(fit, bands=False)
     assert [line.get_label() for line in axes.lines] == ["arm = 0", "arm = 1"]
     for arm, rows in table.groupby("arm"):
         expected = fit.predict(rows)["population_probability"].mean("subject")
         np.testing.assert_allclose(axes.lines[arm].get_ydata(), expected)
         shares = rows.groupby("time")["y"].mean().reset_index()
-        np.testing.assert_allclose(axes.collections[2 * arm].get_offsets(), shares)
+        np.testing.assert_allclose(axes.collections[arm].get_offsets(), shares)
     assert len(fp.plot.probabilities(fit, ["x", "arm"])[0].lines) == 6
 
 
@@ -98,7 +98,7 @@ def test_a_fast_early_change_is_resolved():
     fit = start_only("y ~ trt", table, link=fp.LogitLink())
     (groups,) = fp.plot.probabilities(fit)
     visits = [0, 1, 7]
-    expected = fit.coef(visits).sel(term="trt")
+    expected = fit.bands(visits)["estimate"].sel(term="trt")
     line = fp.plot.coef(fit, terms="trt")[0].lines[0]
     np.testing.assert_allclose(np.interp(visits, *line.get_data()), expected, atol=0.06)
     bands = fit.probability_bands(pd.DataFrame({"trt": [1]}), groups.lines[1].get_xdata())

@@ -32,8 +32,8 @@ def measured():
 
 
 def predicted(fit, table, times=TIMES, curves=None, **setting):
-    found = fit.predict(table.assign(**setting), times, curves=curves)
-    return found["population_probability"].mean("subject", skipna=False).values
+    found = fit.probability_bands(table.assign(**setting), times, curves=curves)
+    return found["estimate"].mean("subject", skipna=False).values
 
 
 @pytest.mark.slow
@@ -51,8 +51,10 @@ def predicted(fit, table, times=TIMES, curves=None, **setting):
     ids=repr,
 )
 def test_agrees_with_simulation_within_four_standard_errors(outcome, link):
-    fit = fit_of(f"{outcome} ~ arm + constant(age) + dose", TABLE.assign(limit=-0.5), link=link)
-    found = fit.comparisons("arm", TIMES, values=["a", "b"])["estimate"][0]
+    formula, prior = f"{outcome} ~ arm + constant(age) + dose", fp.SmoothPrior(coef_penalty=0.03)
+    fit = fit_of(formula, TABLE.assign(limit=-0.5), link=link, prior=prior)
+    # These averages are the model's own, since its prior is as light as that of the bands.
+    found = fit.with_model_errors().comparisons("arm", TIMES, values=["a", "b"])["estimate"][0]
     rows = TABLE[TABLE["time"].isin(TIMES)].merge(pd.DataFrame({"copy": range(400)}), how="cross")
     # The mean that is compared is the one before censoring.
     rows = rows.assign(subject=rows.groupby(["subject", "copy"]).ngroup(), limit=np.nan)
@@ -65,8 +67,8 @@ def test_agrees_with_simulation_within_four_standard_errors(outcome, link):
 
 
 def test_a_probit_has_a_closed_form():
-    fit = fit_of("y ~ smokes + age")
-    base, smokes, age = fit.coef(TIMES).values
+    fit = fit_of("y ~ smokes + age").with_model_errors()
+    base, smokes, age = fit.bands(TIMES)["estimate"].values
     sd = np.sqrt(1 + fit.noise_variance)
     old, new = (ndtr((base + k * smokes + np.outer(PEOPLE["age"], age)) / sd) for k in (0, 1))
     for kind, contrast in KINDS.items():
@@ -127,7 +129,7 @@ def test_through_transforms_and_interactions(terms, variable, values, labels):
 def test_a_number_goes_from_quartile_to_quartile(measured):
     low, high = np.sort(PEOPLE["age"])[[22, 67]]
     found = measured.comparisons("age", TIMES)["estimate"].sel(comparison=f"{high:g} - {low:g}")
-    np.testing.assert_allclose(found, (high - low) * measured.coef(TIMES).sel(term="age"))
+    np.testing.assert_allclose(found, (high - low) * measured.bands(TIMES)["estimate"][-1])
 
 
 def test_subgroups_and_a_given_table(fit):
@@ -139,7 +141,9 @@ def test_subgroups_and_a_given_table(fit):
     # A subject counts once, however many rows it has, and its outcomes play no part.
     rows = TABLE.query("sex == 'm' and time < age / 15").drop(columns="arm").assign(y="?")
     alone = fit.comparisons("arm", TIMES, table=rows)
-    xr.testing.assert_allclose(alone, found.sel(sex="m", drop=True), rtol=1e-5)
+    np.testing.assert_allclose(alone["estimate"], found["estimate"].sel(sex="m"))
+    # Without an interaction with age, the sampling of ages adds next to nothing.
+    np.testing.assert_allclose(alone["se"], found["se"].sel(sex="m"), rtol=0.02)
 
 
 def test_grades_by_a_covariate_called_level():
@@ -178,6 +182,7 @@ def test_time_as_a_covariate():
     np.testing.assert_allclose(fit.comparisons("sex", [0.5, 4])["estimate"][0], expected)
 
 
+@pytest.mark.filterwarnings("ignore:some limits rest on a few")
 def test_functional_terms():
     fit, curves = row_terms.start_fit("event ~ x + functional(f)"), row_terms.CURVES
     people = row_terms.TABLE[["subject"]].drop_duplicates()
@@ -188,7 +193,8 @@ def test_functional_terms():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_over_compares_the_means_over_time(fit, kind):
+def test_over_compares_the_means_over_time(kind):
+    fit = fit_of("y ~ arm * sex + age", process=fp.LatentGaussianProcess(fp.PolynomialBasis(3)))
     grid = np.linspace(1, 4.5, 201)
     new, old = (simpson(predicted(fit, PEOPLE, grid, arm=arm), x=grid) / 3.5 for arm in "ca")
     found = fit.comparisons("arm", over=(1, 4.5), kind=kind).sel(comparison=slice("c", None))
@@ -283,6 +289,6 @@ def test_what_a_model_cannot_compare(measured, monkeypatch):
 
 def test_a_ratio_of_means_that_are_positive_only_where_it_is_asked_for():
     fit = fit_of("z ~ sex", TABLE.assign(z=TABLE["z"] + TABLE["time"] - 2))
-    found, (base, men) = fit.comparisons("sex", [4, 5], kind="ratio"), fit.coef([4, 5]).values
+    found, (base, men) = fit.comparisons("sex", [4, 5], kind="ratio"), fit.bands([4, 5])["estimate"]
     np.testing.assert_allclose(found["estimate"][0], 1 + men / base)
     assert np.isfinite(found["simultaneous_upper"]).all()

@@ -112,7 +112,7 @@ def test_a_term_that_the_clusters_absorb_has_no_p_value_and_a_reason():
         tests = found.tests()
     assert np.isnan(tests["p_value"][2])
     assert tests["df"].sel(term="trt") > 10
-    with pytest.warns(fp.DataWarning, match="rest on single clusters"):
+    with pytest.warns(fp.DataWarning, match="rest on one or two clusters"):
         bands = found.bands(2).squeeze()
     assert np.isnan(bands[["se", "lower", "upper"]].isel(term=slice(2, None)).to_dataarray()).all()
     assert np.isfinite(bands.sel(term="trt").to_dataarray()).all()

@@ -41,7 +41,7 @@ def test_format_2():
         fit.coef(2), np.c_[[1.776269, -1.004935, 0.188092, -0.016835]], atol=1e-6
     )
     np.testing.assert_allclose(
-        fit.bands(2)["se"], np.c_[[0.727604, 0.474116, 0.219494, 0.014031]], rtol=1e-3
+        fit.bands(3)["se"], np.c_[[0.768806, 0.545572, 0.266501, 0.014031]], rtol=1e-3
     )
     np.testing.assert_allclose(fit.surface("past", 1, [0, 20])[0], [0.175573, -0.162731], atol=1e-6)
     new = pd.DataFrame({"subject": 0, "time": [0, 8], "y": [1, None], "dose": [0, 1]})
@@ -65,11 +65,13 @@ def test_format_3_with_nested_units():
     """The numbers are those that the fit gave before it was saved."""
     fit = fp.load(FIXTURES / "fit-format-3-nested.nc")
     expected = {
-        "se": [0.246303, 0.202879, 0.071343],
-        "df": [8.724455, 3.151355, 12.787917],
+        "se": [0.228576, 0.149488, 0.071343],
+        "df": [8.6378, 2.948081, 12.787917],
     }
+    with pytest.warns(fp.DataWarning, match="only 2.9 degrees of freedom"):
+        bands = fit.bands(0.6)
     for name, values in expected.items():
-        np.testing.assert_allclose(fit.bands(0.5)[name].squeeze(), values, rtol=1e-3)
+        np.testing.assert_allclose(bands[name].squeeze(), values, rtol=1e-3)
     shares = fit.variance_shares(0.5).sel(unit=["id", "day"]).squeeze()
     np.testing.assert_allclose(shares, [0.667343, 0.332657], atol=1e-6)
     # As that release gave it with 65,536 importance points. With its usual 1,024 it was 0.003 off.
@@ -88,9 +90,9 @@ def test_format_4():
 
 def test_a_posterior_in_format_3():
     posterior = fp.load(FIXTURES / "posterior-format-3.nc")
-    bands = posterior.bands(0.5).squeeze()
-    np.testing.assert_allclose(bands["estimate"], [0.586617, -0.041375, 0.251653], atol=1e-5)
-    np.testing.assert_allclose(bands["se"], [0.210245, 0.13381, 0.078644], atol=1e-5)
+    bands = posterior.bands(0.6).squeeze()
+    np.testing.assert_allclose(bands["estimate"], [0.768659, -0.216227, 0.251653], atol=1e-5)
+    np.testing.assert_allclose(bands["se"], [0.275628, 0.134298, 0.078644], atol=1e-5)
     assert posterior.to_arviz()["sample_stats"]["energy"].shape == (2, 20)
 
 

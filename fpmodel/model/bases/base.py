@@ -1,7 +1,7 @@
 """The contract of a basis."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -12,7 +12,7 @@ from fpmodel.base.warnings import warn
 from fpmodel.data.panel import Panel
 
 MAX_BASIS = 64
-_MAX_CHOSEN = 20
+MAX_CHOSEN = 20
 
 
 EVEN_RULE = gauss_rule(np.linspace(0, 1, 121))
@@ -22,7 +22,15 @@ class Basis(ABC):
     """The functions e_1, ..., e_J on [0, 1] that every curve is built from.
 
     Subclass it and write `evaluate`.
+
+    Attributes
+    ----------
+    is_local : bool
+        True if the functions are meant to take any smooth shape, as splines are, and so claim
+        nothing between visits. Bands then show no peak or dip there.
     """
+
+    is_local: ClassVar[bool] = False
 
     @abstractmethod
     def evaluate(self, times: Floats, derivative: int = 0) -> Floats:
@@ -94,7 +102,7 @@ class SizedBasis(Basis):
         by_density = max(12, round(panel.n_rows / panel.n_subjects / 3))
         # As many functions as times would leave nothing to tell the noise from the curves.
         by_times = min(panel.n_times, max(5, round(0.8 * panel.n_times)))
-        return min(by_amount, by_density, by_times, _MAX_CHOSEN)
+        return min(by_amount, by_density, by_times, MAX_CHOSEN)
 
     @property
     def _size(self) -> int:

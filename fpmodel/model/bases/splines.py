@@ -2,7 +2,7 @@
 
 from copy import copy
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -12,8 +12,8 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.data.panel import Panel
 from fpmodel.data.timeaxis import show
-from fpmodel.model.bases.base import MAX_BASIS, SizedBasis, gauss_rule
-from fpmodel.model.bases.clock import IDENTITY, Clock, reading, visit_clock
+from fpmodel.model.bases.base import MAX_BASIS, MAX_CHOSEN, SizedBasis, gauss_rule
+from fpmodel.model.bases.clock import IDENTITY, Clock, onsets, reading, visit_clock, with_room
 
 _DEGREE = 3
 
@@ -31,7 +31,9 @@ class BSplineBasis(SizedBasis):
     """Cubic B-splines, or of degree `n_basis - 1` if that is lower.
 
     By default their knots are evenly spaced on a clock that counts visits, so they are close
-    together where the visits are. On an even grid that clock is time, as in the paper.
+    together where the visits are. On an even grid that clock is time, as in the paper. Where a
+    changing covariate begins to vary, as a treatment does after baseline, they leave room for a
+    step.
 
     Parameters
     ----------
@@ -52,13 +54,22 @@ class BSplineBasis(SizedBasis):
     warp: Clock = attrs.field(default=IDENTITY, kw_only=True, repr=False)
     inner: tuple[float, ...] | None = attrs.field(default=None, kw_only=True, repr=False)
 
+    is_local: ClassVar[bool] = True
+
     def resolve(self, panel: Panel) -> Self:
         if isinstance(self.knots, tuple):
             return self._on_given_knots(panel)
         follows = self.knots is None and not self.periodic
-        warp = visit_clock(panel) if follows else IDENTITY
+        warp, gaps = (visit_clock(panel), onsets(panel)) if follows else (IDENTITY, [])
         # Not `evolve`, because a user's subclass may have a constructor of its own.
         basis = copy(super().resolve(panel))
+        n_added = sum(gap.n_pieces for gap in gaps)
+        if self.n_basis is None:
+            size = min(basis._size + n_added, panel.n_times, MAX_CHOSEN)
+            object.__setattr__(basis, "n_basis", size)
+        # As many functions as times can take any shape already.
+        if gaps and _DEGREE + n_added < basis._size < panel.n_times:
+            warp = with_room(warp, gaps, basis._size - _DEGREE)
         object.__setattr__(basis, "warp", warp)
         return basis
 

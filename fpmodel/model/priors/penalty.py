@@ -1,5 +1,6 @@
 """The Gaussian density of the locations, with smoothing weights from Fellner-Schall updates."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
 
@@ -54,23 +55,28 @@ Kind = Literal["intercept", "covariate", "changing", "surface", "constant", "lin
 
 @attrs.frozen(eq=False, kw_only=True)
 class PenaltyGroup:
-    """Coefficient vectors that are penalized alike: by `base` plus their own sum of the `forms`.
+    """Coefficient vectors that are penalized alike: by `base` plus their term's sum of the `forms`.
+
+    A factor's vectors share their weights, so that its reference level changes nothing.
 
     Attributes
     ----------
     kind : str
     places : (vector, entry)
         Among the locations.
+    terms : (vector,)
+        Numbered from 0.
     base : (entry, entry)
     forms : (form, entry, entry)
         Of roughness, and last of size.
-    weights : (vector, form)
+    weights : (term, form)
     ranges : tuple of Weight
         One for each form.
     """
 
     kind: Kind
     places: Ints
+    terms: Ints
     base: Floats
     forms: Floats
     weights: Floats
@@ -83,7 +89,12 @@ class PenaltyGroup:
 
     def precisions(self, weights: Floats) -> Floats:
         """(vector, entry, entry)."""
-        return self.base + np.einsum("ka,ajm->kjm", weights, self.forms)
+        return self.base + np.einsum("ka,ajm->kjm", weights[self.terms], self.forms)
+
+    def traces(self, matrices: Floats) -> Floats:
+        """(term, form): trace(M S) for each form S, summed over the `matrices` M of a term."""
+        in_term = self.terms == np.arange(len(self.weights))[:, None]
+        return in_term @ np.einsum("kjm,ajm->ka", matrices, self.forms)
 
     @cached_property
     def usual_weights(self) -> Floats:
@@ -103,12 +114,12 @@ class PenaltyGroup:
             w <- w trace((Lambda^-1 - V) S) / (b' S b)
 
         for the `estimates` b and their posterior `covariance` V. The numerator is the degrees of
-        freedom that the form leaves to its vector.
+        freedom that the form leaves to its term.
         """
         explained = np.linalg.inv(self.precisions(self.weights)) - covariance[self.blocks]
-        df = np.maximum(np.einsum("kjm,ajm->ka", explained, self.forms) * self.weights, 1e-12)
+        df = np.maximum(self.traces(explained) * self.weights, 1e-12)
         vectors = estimates[self.places]
-        sizes = np.maximum(np.einsum("akj,kj->ka", vectors @ self.forms, vectors), 1e-30)
+        sizes = np.maximum(self.traces(vectors[:, :, None] * vectors[:, None]), 1e-30)
         if self.kind == "covariate":
             sizes = sizes + _POOLING * sizes.sum(axis=0) / df.sum(axis=0)
             df = df + _POOLING
@@ -141,34 +152,38 @@ class CurvePenalty(AnalyticPrior):
         gram, panel, groups = problem.clock_gram, problem.panel, list[PenaltyGroup]()
         rough, guess = problem.roughness_root.T @ problem.roughness_root, flat_guess(problem)
 
-        def add(kind: Kind, count: int, base: Floats, *forms: Floats) -> None:
+        def add(kind: Kind, labels: Sequence[int], base: Floats, *forms: Floats) -> None:
+            count, (distinct, terms) = len(labels), np.unique(labels, return_inverse=True)
             ranges = (*(_ROUGHNESS for _ in forms[1:]), _SIZE)[: len(forms)]
             first = sum(group.places.size for group in groups)
             group = PenaltyGroup(
                 kind=kind,
                 places=first + np.arange(count * len(base)).reshape(count, len(base)),
+                terms=terms,
                 base=base,
                 forms=np.reshape(forms, (len(forms), *base.shape)),
-                weights=np.tile([each.first for each in ranges], (count, 1)),
+                weights=np.tile([each.first for each in ranges], (len(distinct), 1)),
                 ranges=ranges,
             )
             groups.append(group)
 
-        n_intercepts = int(np.ptp(panel.design[:, 0]) < 1e-9)
-        add("intercept", n_intercepts, VAGUE * gram, rough, 0 * gram)
-        add("covariate", panel.design.shape[1] - n_intercepts, VAGUE * gram, rough, 0 * gram)
+        n_intercepts, n_fixed = int(np.ptp(panel.design[:, 0]) < 1e-9), panel.design.shape[1]
+        terms = panel.layout.terms or range(n_fixed + panel.layout.n_changing)
+        add("intercept", terms[:n_intercepts], VAGUE * gram, rough, 0 * gram)
+        add("covariate", terms[n_intercepts:n_fixed], VAGUE * gram, rough, 0 * gram)
         nodes, weights = time_rule(basis := problem.process.basis)
         level = weights * basis.read_clock(nodes, 1) @ basis.evaluate(nodes)
-        add("changing", panel.layout.n_changing, VAGUE * gram, rough, gram - np.outer(level, level))
+        add("changing", terms[n_fixed:], VAGUE * gram, rough, gram - np.outer(level, level))
         for surface in panel.layout.surfaces:
             jitter = 1e-8 * np.kron(np.eye(len(surface.gram)), gram)
             roughness = np.kron(surface.roughness, gram), np.kron(surface.gram, rough)
-            add("surface", 1, jitter, *roughness, np.kron(surface.gram, gram))
-        add("constant", panel.row_design.shape[1] - panel.layout.n_curved, np.full((1, 1), VAGUE))
+            add("surface", [0], jitter, *roughness, np.kron(surface.gram, gram))
+        n_constants = panel.row_design.shape[1] - panel.layout.n_curved
+        add("constant", range(n_constants), np.full((1, 1), VAGUE))
         # Of parameters that rise from 0, it is the gaps that are independent, about 0.
         is_increasing, size = problem.link.increasing, len(guess.link)
         to_gaps = np.eye(size) - is_increasing * np.eye(size, k=-1)
-        add("link", 1, VAGUE * to_gaps.T @ to_gaps)
+        add("link", [0], VAGUE * to_gaps.T @ to_gaps)
         centre = attrs.evolve(guess, link=guess.link * (not is_increasing)).locations
         return cls(centre, _wander(problem), tuple(each for each in groups if each.places.size))
 
@@ -279,7 +294,7 @@ class CurvePenalty(AnalyticPrior):
                 if plain is not precisions:
                     carried = np.linalg.solve(plain, precisions)
                     excess = carried @ excess @ carried.mT
-                by_weights = np.einsum("kjm,ajm->ka", excess, group.forms) / 2
+                by_weights = group.traces(excess) / 2
                 gradient[place] -= 2 * (weights * by_weights).ravel()
         return penalized, value, gradient
 

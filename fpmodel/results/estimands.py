@@ -1,0 +1,161 @@
+"""From a quantity and a distribution to what is reported: limits only where the data hold them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fpmodel.base.arrays import Bools, Floats, Ints
+from fpmodel.base.validators import check_between
+from fpmodel.data.timeaxis import show
+from fpmodel.model.bases import times_at
+from fpmodel.results.curves import Quantity
+from fpmodel.results.degrees_of_freedom import FEW_DF
+from fpmodel.results.distribution import PLAIN, Distribution, Transform
+from fpmodel.results.record import Grid, Record
+from fpmodel.results.support import Gaps
+
+# A simultaneous band holds at so many times, which are even on the basis's clock.
+_N_TIMES = 101
+
+
+class Estimand(NamedTuple):
+    """A `quantity` whose last axis is time.
+
+    `weights()` gives the combination of the curves that each entry rests on, as `Support` takes it.
+    `spread()` is as for `Distribution.limits`.
+    """
+
+    quantity: Quantity
+    weights: Callable[[], Floats] | None = None
+    spread: Callable[[], Floats] | None = None
+
+
+class Report(NamedTuple):
+    """The variables of a band, the `cautions` about them, and which entries are `hidden`."""
+
+    limits: dict[str, Floats]
+    cautions: list[str]
+    hidden: Bools
+
+
+def report(
+    distribution: Distribution,
+    estimand: Estimand,
+    times: Floats,
+    level: float,
+    transform: Transform = PLAIN,
+    critical_value: Floats | None = None,
+) -> Report:
+    """At the `times` on [0, 1] that the estimand is for. All is NaN where it is not estimable."""
+    record, cautions = distribution.record, []
+    spread = estimand.spread() if estimand.spread else None
+    limits = distribution.limits(
+        estimand.quantity, level, transform, critical_value=critical_value, spread=spread
+    )
+    is_hidden = np.broadcast_to(_hidden(record, estimand, times), limits["estimate"].shape)
+    is_crossed = np.zeros_like(is_hidden)
+    if estimand.weights and (crossing := record.support.crossing):
+        is_crossed |= crossing.confounds(estimand.weights())
+        cautions += [crossing.explain("some of this")] * bool(is_crossed.any())
+    for name, values in limits.items():
+        limits[name] = np.where(is_hidden | (is_crossed & (name != "estimate")), np.nan, values)
+    df, units = (
+        limits["df"][np.isfinite(limits["estimate"]) & ~is_crossed],
+        record.schema.independent_units,
+    )
+    if np.isnan(df).any():
+        cautions.append(f"some limits are NaN, because they rest on one or two {units}")
+    if np.any(df < FEW_DF):
+        cautions.append(
+            f"some limits rest on a few {units}, which give them only {np.nanmin(df):.1f} degrees "
+            "of freedom, so they and their p-values are rough"
+        )
+    return Report(limits, cautions, is_hidden)
+
+
+def band(
+    distribution: Distribution,
+    estimand_at: Callable[[Grid], Estimand],
+    grid: Grid,
+    level: float,
+    transform: Transform = PLAIN,
+    simultaneous: bool = True,
+) -> Report:
+    """Over time. In a gap between visits it shows no shape that they do not."""
+    check_between("level", level, 0, 1)
+    record, gaps = distribution.record, distribution.record.support.gaps(grid.scaled)
+    critical = (
+        _critical_value(distribution, estimand_at, level, transform) if simultaneous else None
+    )
+    # Covariates that change are still read at the time that was asked for.
+    asked, visits = np.tile(gaps.places, 2), np.concatenate([gaps.left, gaps.right])
+    keys = np.column_stack([asked * record.schema.design.known.has_changing, visits])
+    _, distinct, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    times = np.concatenate([grid.times, grid.times[asked[distinct]]])
+    nodes = Grid(times, scaled=np.concatenate([grid.scaled, visits[distinct]]))
+    found = report(distribution, estimand_at(nodes), nodes.scaled, level, transform, critical)
+    count = len(grid.times)
+    limits = _between_visits(found.limits, count, gaps, count + place.reshape(2, -1), transform)
+    return Report(limits, found.cautions, found.hidden[..., :count])
+
+
+def describe_hidden(record: Record, what: str, times: Floats) -> str:
+    """Why `what` is NaN at these times on [0, 1], with the first and last silent visit there."""
+    about = [s for s in record.support.silences if np.any((s.before < times) & (times < s.after))]
+    ends = np.array([min(each.first for each in about), max(each.last for each in about)])
+    visits, axis = record.cohort.times.distinct, record.schema.axis
+    first, last = map(show, visits[np.searchsorted(axis.to_unit(visits), ends - 1e-12)])
+    when = f"at {record.schema.time} {first}" + f" to {last}" * (first != last)
+    return f"{what} is not reported {when}, where its covariate does not vary"
+
+
+def _hidden(record: Record, estimand: Estimand, times: Floats) -> Bools:
+    if not (estimand.weights and record.support.silences):
+        return np.zeros(len(times), dtype=bool)
+    return record.support.hides(estimand.weights(), times)
+
+
+def _critical_value(
+    distribution: Distribution,
+    estimand_at: Callable[[Grid], Estimand],
+    level: float,
+    transform: Transform,
+) -> Floats:
+    """Over all of the domain that is reported."""
+    record = distribution.record
+    times = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
+    estimand = estimand_at(Grid(record.schema.axis.from_unit(times), times))
+    deviations = distribution.deviations(lambda p: transform.symmetric(estimand.quantity(p))[0])
+    deviations = np.nan_to_num(deviations) * ~_hidden(record, estimand, times)
+    return distribution.critical_value(deviations, level)[..., None]
+
+
+def _between_visits(
+    limits: dict[str, Floats], count: int, gaps: Gaps, ends: Ints, transform: Transform
+) -> dict[str, Floats]:
+    """The first `count` times, with those in `gaps` held against the visits at their `ends`.
+
+    The estimate is kept between those of the two visits. Nothing shows whether the curve or the
+    straight line between them is nearer the truth, so their difference counts as an error:
+
+        se^2 = max(the curve's se, the line between the visits' se)^2 + (curve - line)^2
+    """
+
+    def line(values: Floats) -> Floats:
+        return (1 - gaps.shares) * values[..., ends[0]] + gaps.shares * values[..., ends[1]]
+
+    own = {name: values[..., gaps.places] for name, values in limits.items()}
+    at_ends = limits["estimate"][..., ends]
+    estimate = np.clip(own["estimate"], at_ends.min(axis=-2), at_ends.max(axis=-2))
+    estimate = np.where(np.isnan(estimate), own["estimate"], estimate)
+    gap = np.nan_to_num(own["estimate"] - line(limits["estimate"]))
+    se = np.hypot(np.maximum(own["se"], np.nan_to_num(line(limits["se"]))), gap)
+    ratio = se / (own["se"] + 1e-300)
+    held = own | {"estimate": estimate, "se": se}
+    for name in (name for name in own if name.endswith(("lower", "upper"))):
+        held[name] = transform.moved(own[name], own["estimate"], estimate, ratio)
+    result = {name: values[..., :count].copy() for name, values in limits.items()}
+    for name, values in result.items():
+        values[..., gaps.places] = held[name]
+    return result
