@@ -18,7 +18,7 @@ from fpmodel.marginal.sandwich import ABSORBED, magnified
 
 # A contrast is tested if three units of equal weight inform it, and not if two do. With fewer, its
 # heavy tails would swamp a test of several contrasts.
-_FEWEST = 2.5
+FEWEST_UNITS = 2.5
 # The model's variance can replace that of a subject that is fitted exactly. It knows nothing of how
 # clusters differ, so there it may give only this share of a variance.
 MOST_ABSORBED = 0.25
@@ -67,11 +67,11 @@ class Shares:
     def testable(self) -> Floats:
         """(quantity, combination): those combinations of a lone set that enough units inform.
 
-        A combination c rests on 1 / sum(c' S_i^2 c) units, which must exceed `_FEWEST`.
+        A combination c rests on 1 / sum(c' S_i^2 c) units, which must exceed `FEWEST_UNITS`.
         """
         loadings = self._loadings[0]
         shares, absorbed = loadings.mT @ loadings, loadings[self._leverages > ABSORBED]
-        concentration = _FEWEST * np.sum(shares @ shares, axis=0)
+        concentration = FEWEST_UNITS * np.sum(shares @ shares, axis=0)
         concentration += self.has_clusters * absorbed.T @ absorbed / MOST_ABSORBED
         eigenvalues, axes = np.linalg.eigh(concentration)
         return np.linalg.solve(self._whitened.R[0], axes[:, eigenvalues < 1])
