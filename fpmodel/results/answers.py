@@ -151,7 +151,7 @@ class Answers(Uncertainty):
             return residuals(self._record, kind)
 
     def check(self) -> pd.DataFrame:
-        """Where the model misses the data: a row for each comparison, the clearest misses first.
+        """Where the model misses the data: a row for each comparison, the worst misses first.
 
         Each outcome is compared with its forecast from the subject's earlier outcomes, so dropout
         that depends on those raises no alarm. A large table is checked on some of its subjects.
@@ -161,15 +161,18 @@ class Answers(Uncertainty):
         pandas.DataFrame
             `what` is compared, in which `group` and at which `time`, on how many `rows`. The
             `size` of a "mean" is outcomes less forecasts, in the units of `coef`, which are also
-            those of a "bend" or an "interaction" that the formula leaves out. "grades" is a share
-            of rows less its forecast, and "runs" the correlation of successive errors. A measured
-            outcome's residuals also have a "spread" (their sd over the expected one), a "skew"
-            (their skewness) and "tails" (their share beyond 3 sd), and an "outlier" names a wild
-            row. "units" is the sd of outer units' curves over the fitted one. `z` is for one
-            comparison, and `p_value` allows for them all. A miss is `flagged` if it is clear and
-            material, unless an outlier or long runs can explain it.
+            those of a "bend", an "interaction" or a time "since" a switch that the formula leaves
+            out. "between" is a covariate's effect between units less that within them, and "slope"
+            its sd among them. "correlation" is a group's within units, less the others', and
+            "levels" the skewness or excess kurtosis of the curves. "grades" is a share of rows less
+            its forecast, and "runs" the correlation of successive errors. A measured outcome's
+            residuals also have a "spread" (their sd over the expected one), a "skew" (their
+            skewness) and "tails" (their share beyond 3 sd), and an "outlier" names a wild row.
+            "units" is the sd of outer units' curves over the fitted one. `z` is for one comparison,
+            and `p_value` allows for them all. A miss is `flagged` if it is clear and material,
+            unless an outlier, long runs or heavy tails can explain it.
         """
-        return self._record.check.copy()
+        return self._record.check.drop(columns="about")
 
     def predict(
         self, table: Any = None, times: Any = None, *, standardized: bool = True, curves: Any = None

@@ -41,6 +41,7 @@ SUITE = {
     "fading": accuracy.fading,
     "schedules": schedules.sweep,
     "check": checks.check_calibration,
+    "check-power": checks.check_power,
     "coverage": coverage.coverage,
     "level": robustness.level,
     "power": robustness.power,

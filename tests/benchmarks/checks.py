@@ -2,12 +2,14 @@
 
 import warnings
 from collections import Counter
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 import fpmodel as fp
 from fpmodel.model.likelihoods.noise import GaussianNoise, draw_noise
+from tests import misses
 from tests.benchmarks.schedules import CUTS, SCHEDULES, SHAPES, schedule, truth
 from tests.trials import NOISE_SD, SUBJECT_SD
 
@@ -66,12 +68,16 @@ def true_fit(index, **settings):
 
 
 def checked(formula, table, link, seed=1, **settings):
-    """The fit, and the check's warning or "". A column `clinic` names the clusters."""
+    """The fit, and the check's warning or "".
+
+    A column `clinic` names clusters, and a column `outer` the units that subjects are nested in.
+    """
     runner = fp.AMCEM(link=link, n_threads=1, **settings)
     cluster = "clinic" if "clinic" in table else None
+    units = ["outer", "subject"] if "outer" in table else "subject"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = runner.fit(formula, table, cluster=cluster, seed=seed, progress=False)
+        fit = runner.fit(formula, table, subject=units, cluster=cluster, seed=seed, progress=False)
     return fit, "".join(str(w.message) for w in caught if "misses the data" in str(w.message))
 
 
@@ -176,9 +182,67 @@ def with_covariates():
         yield f"{name}: {len(tops)} of {count} warn, {dict(Counter(tops['what']))}"
 
 
+# The kind of miss that each study holds.
+PLANTED = {
+    misses.stepped_wedge: "since",
+    misses.staggered: "since",
+    misses.contextual: "between",
+    misses.diary: "slope",
+    misses.unequal_correlation: "correlation",
+    misses.skewed_levels: "levels",
+    misses.two_groups: "levels",
+}
+APPROXIMATE = {"stopping": fp.AfterIterations(0)}
+
+
+def observed(table, link):
+    """The outcomes that a link with Gaussian noise sees of the latent y."""
+    cuts = {"probit": [0], "ordinal": [-1, 0, 1]}.get(link)
+    return table if cuts is None else table.assign(y=np.searchsorted(cuts, table["y"]))
+
+
+def planted(make, link, dropout, seed, **design):
+    """The kind of miss that the warning names for one seeded study, or ""."""
+    rng = np.random.default_rng(seed)
+    table, formula = make(rng, **design)
+    table = observed(table, link)
+    table = drop_out(table, rng) if dropout else table
+    worst = checked(formula, table, LINKS[link][0], **APPROXIMATE)[0].check().iloc[0]
+    return worst["what"] if worst["flagged"] else ""
+
+
+def check_power(_):
+    """For each study, in how many tables the warning names its kind of miss."""
+    for number, (make, kind) in enumerate(PLANTED.items()):
+        sizes = {240: 10} if make is misses.stepped_wedge else {100: 20, 3000: 5}
+        for n, link, dropout in product(sizes, ["probit", "measured"], [False, True]):
+            seeds = ([2029, number, n, index] for index in range(sizes[n]))
+            named = Counter(planted(make, link, dropout, seed, n=n) for seed in seeds)
+            others = {name: count for name, count in named.items() if name not in (kind, "")}
+            setting = f"{make.__name__}, {n} subjects, {link}{', dropout' * dropout}"
+            yield f"{setting}: {named[kind]} of {sizes[n]} name {kind}; others {others}"
+
+
+def without_the_mistakes():
+    """The same studies with their mistakes taken out, and one with feedback."""
+    links, studies = ["probit", "ordinal", "measured", "censored"], [*PLANTED, misses.feedback]
+    # Without its mistake, this is the study of skewed levels.
+    studies.remove(misses.two_groups)
+    for number, make in enumerate(studies):
+        design = {} if make is misses.feedback else {"size": 0}
+        cells = product([100] * 3 + [300] * 2 + [3000], links, [False, True])
+        named = [
+            planted(make, link, dropout, [2030, number, index], n=n, **design)
+            for index, (n, link, dropout) in enumerate(cells)
+        ]
+        alarms = [*filter(None, named)]
+        yield f"{make.__name__}, true: {len(alarms)} of {len(named)} warn, {alarms}"
+
+
 def check_calibration(_):
     yield "Studies with covariates, true and wrong"
     yield from with_covariates()
+    yield from without_the_mistakes()
     yield "Approximate fits"
     yield from false_alarms(224, stopping=fp.AfterIterations(0))
     yield "Full fits"

@@ -51,7 +51,8 @@ def dense_model(fit, rows):
 
 
 def forecasts_of(fit):
-    return forecasts.forecast(fit._record.problem, fit._record.parameters, seed=1)
+    record = fit._record
+    return forecasts.forecast(record.problem, record.parameters, record.cohort.independent, seed=1)
 
 
 def test_the_filter_conditions_on_earlier_rows_only():
@@ -77,7 +78,7 @@ def test_the_filter_conditions_on_earlier_rows_only():
 def test_true_models_pass(index):
     about, fit = true_fit(index, **QUICK)
     assert not about["warned"]
-    assert "no clear and material miss" in fit.summary()
+    assert "MISSES" not in fit.summary()
 
 
 def test_dropout_that_ruins_raw_means_raises_no_alarm():
@@ -216,7 +217,7 @@ def test_a_wild_value_is_named_by_its_place_in_the_table(value, noise):
     fit, (message,) = checked("z ~ trt", table, fp.TobitLink(noise=noise))
     assert f"row 164 (subject = 2, z = {value}) at time = 3" in message
     assert fit.check().query("flagged")["what"].tolist() == ["outlier"]
-    assert ("StudentNoise" in message) == (noise == fp.GaussianNoise())
+    assert "Try correcting that row" in message
 
 
 def test_a_wild_value_is_found_outside_the_checked_subset(monkeypatch):

@@ -46,10 +46,7 @@ class Formula:
         except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError) as error:
             reason = error.msg if isinstance(error, SyntaxError) else str(error)
             reason = re.sub(r"\b_\d+\b", "...", reason.partition("\n")[0].rstrip("."))
-            hint = (
-                ". A unit's own curve needs no term: name its column in subject=, or nested ones "
-                'as in subject=["id", "day"]'
-            ) * ("|" in self.text.split("~")[-1])
+            hint = _random_effect_hint(self.text.split("~")[-1])
             raise ValueError(f"cannot read the formula {self.text!r}: {reason}{hint}") from None
 
     @cached_property
@@ -155,6 +152,24 @@ class Formula:
         if undefined := outcome.isna().sum():
             raise ValueError(f"{self.outcome_name} is undefined in {undefined} rows")
         return outcome
+
+
+def _random_effect_hint(terms: str) -> str:
+    """For terms in lme4's spelling, in which anything but 1 before a bar in brackets is a slope."""
+    if "|" not in terms:
+        return ""
+    for before in terms.split("|")[:-1]:
+        # Calls such as log(price) go first, so that the bracket left open is the bar's own.
+        _, bracket, inside = re.sub(r"\([^()]*\)", "", before).rpartition("(")
+        if bracket and inside.strip() != "1":
+            return (
+                ". Random slopes cannot be fitted yet. Naming a unit in subject= gives it a curve "
+                "over time, but no effect of a covariate of its own: fit.check() tests for one"
+            )
+    return (
+        ". A unit's own curve needs no term: name its column in subject=, or nested ones "
+        'as in subject=["id", "day"]'
+    )
 
 
 def _outcome(text: str) -> Expression:

@@ -1,4 +1,4 @@
-"""What to try for a miss, among the things that this fit does not have already."""
+"""The one thing to try for a miss, among those that this fit does not have already."""
 
 from typing import Any
 
@@ -7,58 +7,101 @@ import numpy as np
 from fpmodel.model.bases.base import MAX_BASIS
 from fpmodel.model.bases.clock import IDENTITY, visit_clock
 from fpmodel.model.likelihoods.link import noise_of
-from fpmodel.results.check.omitted import quoted
 from fpmodel.results.check.partitions import MAX_LEVELS, covariates
+from fpmodel.results.check.spelling import is_constant, literal, quoted
 from fpmodel.results.record import Record
 
 # With this share of the rows, the least or the greatest value looks like a limit.
 _PILE = 0.05
 # A default basis has at least so many functions, where the times allow.
 _SMALL_BASIS = 5
+_GRADES = "cutting the outcome into grades, for OrdinalLink"
 
 
-def remedy(record: Record, miss: Any, skewness: float) -> str:
-    """For a row of the check's table. `skewness` is 0 unless it is flagged."""
-    noise = noise_of(record.problem.link)
-    student = "" if hasattr(noise, "df") else "noise=StudentNoise() in the link"
-    if miss.what == "outlier":
-        otherwise = student and f", or else {student}"
-        return f"correcting or dropping that row if it is a slip{otherwise}"
-    # A wrong scale also distorts the means and fattens a tail, so it is the first thing to mend.
-    if skewness or (miss.what == "spread" and miss.group.startswith("forecast ")):
-        return _for_scale(record, skewness)
-    if miss.what == "tails":
-        heavier = student or "a smaller df for the noise" * (getattr(noise, "df", 1) > 1)
-        return "looking for slips in the outcome" + f", and then {heavier}" * bool(heavier)
-    if miss.what == "runs":
-        if (n_basis := record.problem.n_basis) < min(record.problem.panel.n_times, _SMALL_BASIS):
-            return f"an n_basis above {n_basis}, with which each subject's curve can bend more"
-        return "fewer rows for each subject, further apart, if you need those"
-    if miss.what in ("spread", "grades"):
-        parts = "groups" if miss.time == "all" else "stretches of time"
-        cut = ", or cutting the grades into yes/no" * (miss.what == "grades")
-        return f"fitting the {parts} that differ separately{cut}"
-    if miss.what == "units":
-        if record.problem.is_pointwise:
-            return (
-                "pointwise=False in the process, which lets the curves' variance change over time"
-            )
-        return "a weaker prior, or a process with a free covariance"
-    if miss.what == "interaction":
-        return f"adding {miss.group} to the formula"
-    return (_for_nonlinearity if miss.what == "bend" else _for_stretch)(record, miss.group)
+def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
+    """For a row of the check's table."""
+    if is_of_scale:
+        return _for_scale(record, is_left_skewed=miss.what == "skew" and miss.size < 0)
+    match miss.what:
+        case "outlier":
+            return "correcting that row, or dropping it"
+        case "tails":
+            return _for_tails(record)
+        case "runs":
+            return _for_runs(record)
+        case "grades":
+            return "cutting the grades into yes/no"
+        case "spread":
+            return _apart(miss) if miss.about.covariate else "fitting early and late times apart"
+        case "units":
+            return _for_units(record)
+        case "correlation":
+            return _covariance_by_group(miss)
+        case "slope":
+            return _random_slope(miss)
+        case "levels":
+            return "adding a covariate that tells the high levels from the low ones"
+        case "interaction":
+            return f"adding {miss.group} to the formula"
+        case "between" | "since":
+            return f"adding {miss.about.term} to the formula"
+        case "bend":
+            return _for_nonlinearity(record, miss.group)
+    return _for_stretch(record, miss.about.covariate)
 
 
-def _for_scale(record: Record, skewness: float) -> str:
+def _random_slope(miss: Any) -> str:
+    """Once formulas take random slopes, this becomes "adding (...) to the formula"."""
+    return f"the random slope ({miss.group}) in a package such as lme4, since fpmodel has none yet"
+
+
+def _covariance_by_group(miss: Any) -> str:
+    """Once a process can differ between groups, this becomes LatentGaussianProcess(by=...)."""
+    return _apart(miss)
+
+
+def _apart(miss: Any) -> str:
+    name = miss.about.covariate
+    # A covariate that has one value in all rows is refused.
+    dropped = f", with {name} left out of the formula" * miss.group.startswith(f"{name} = ")
+    return f"fitting the rows with {miss.group} apart from the others{dropped}"
+
+
+def _for_tails(record: Record) -> str:
+    df = getattr(noise_of(record.problem.link), "df", None)
+    if df is None:
+        return "noise=StudentNoise() in the link"
+    return f"a df below {df:g} for the noise" if df > 1 else _GRADES
+
+
+def _for_runs(record: Record) -> str:
+    if (n_basis := record.problem.n_basis) < min(record.problem.panel.n_times, _SMALL_BASIS):
+        return f"an n_basis above {n_basis}, with which each subject's curve can bend more"
+    return "fewer rows for each subject, further apart, if you need those"
+
+
+def _for_units(record: Record) -> str:
+    if record.problem.is_pointwise:
+        return "pointwise=False in the process, which lets the curves' variance change over time"
+    if record.parameters.process.size:
+        return "process=LatentGaussianProcess(), whose covariance is free"
+    return "a weaker prior, as with constraint=Unconstrained()"
+
+
+def _for_scale(record: Record, is_left_skewed: bool) -> str:
     outcomes, link = record.cohort.panel.outcomes, record.problem.link
     lower, upper = link.intervals(outcomes, record.parameters.link)
+    limits = {side: getattr(link, side, None) for side in ("lower", "upper")}
+    limits = {side: literal(limit) for side, limit in limits.items() if limit is not None}
     # On a side that is censored already, the extreme is infinite.
     for side, ends, end in (("lower", lower, lower.min()), ("upper", upper, upper.max())):
         if np.isfinite(end) and np.mean(ends == end) >= _PILE:
-            return f"TobitLink({side}={end:.10g}), as many outcomes lie there, or OrdinalLink"
+            arguments = ", ".join(map("=".join, (limits | {side: f"{end:.10g}"}).items()))
+            return f"TobitLink({arguments}), as many outcomes lie at that {side} limit"
     is_logged = "log" in record.schema.design.formula.outcome_name.partition("(")[0]
-    can_log = skewness >= 0 and upper.min() > 0 and not is_logged
-    return f"{'a log' if can_log else 'another scale'} for the outcome, or grades and OrdinalLink"
+    if is_left_skewed or is_logged or upper.min() <= 0:
+        return _GRADES
+    return "a log of the outcome" + ", and of the link's limits" * bool(limits)
 
 
 def _for_nonlinearity(record: Record, name: str) -> str:
@@ -73,19 +116,15 @@ def _for_nonlinearity(record: Record, name: str) -> str:
     return f"{term} in place of {' + '.join(used)}" if used else f"adding {term} to the formula"
 
 
-def _for_stretch(record: Record, group: str) -> str:
-    """For a miss in a stretch of time."""
+def _for_stretch(record: Record, covariate: str) -> str:
+    """For a miss in a stretch of time, in a group of the `covariate` if one is named."""
     problem, right = record.problem, record.schema.design.formula.right
-    holders = [
-        term
-        for term in right.terms
-        if any(group.startswith(f"{n} ") for used in right.factors(term) for n in used.columns)
-    ]
-    if holders and all(map(right.is_constant, holders)):
-        return f"{right.label(holders[0])} outside constant(), so that its effect can change"
+    if is_constant(record.schema, covariate):
+        term = next(used.label for used in right.used if covariate in used.columns)
+        return f"{term} outside constant(), so that its effect can change"
     knots = getattr(problem.process.basis, "knots", None)
     if isinstance(knots, tuple) or (knots and visit_clock(problem.panel) != IDENTITY):
-        return "the default knots, which follow the visits, or a knot at that time"
+        return "the default knots, which follow the visits"
     if problem.n_basis < min(problem.panel.n_times, MAX_BASIS):
         return f"an n_basis above {problem.n_basis}"
     if record.prior and record.prior.log_density:

@@ -4,6 +4,7 @@ Under the model these differences are uncorrelated and centred, even if earlier 
 who is seen again. Raw means and leave-one-out residuals are not.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
@@ -12,6 +13,7 @@ import numpy as np
 from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.seeds import generator
 from fpmodel.compiled.filtering import Filter, to_innovations
+from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
 from fpmodel.model.model import BlockModel
 from fpmodel.model.parameters import Parameters
@@ -30,6 +32,8 @@ class Forecasts(NamedTuple):
     ----------
     rows, subjects
         The row's place in the cohort, and its subject's.
+    independent
+        Its cluster, or else its outermost unit, numbered from 0 among those that are checked.
     mean, variance
         Of eta, given the earlier rows.
     sd
@@ -39,10 +43,15 @@ class Forecasts(NamedTuple):
     residual
         The quantile residual. It is empty unless the outcome is measured.
     kalman : Filter
+    nesting : Nesting
+        Of the subjects that are checked.
+    n_effects : (level,)
+        How many of the filter's effects belong to each level of nesting or to those outside it.
     """
 
     rows: Ints
     subjects: Ints
+    independent: Ints
     mean: Floats
     variance: Floats
     sd: Floats
@@ -50,13 +59,75 @@ class Forecasts(NamedTuple):
     information: Floats
     residual: Floats
     kalman: Filter
+    nesting: Nesting
+    n_effects: Ints
 
-    def derivatives(self, columns: Floats) -> Floats:
-        """Of the forecasts, in the coefficients of `columns` (row, column) in the mean."""
+    def derivatives(self, columns: Floats, level: int = 0) -> Floats:
+        """Of the forecasts, in the coefficients of `columns` (row, column) in the mean.
+
+        A coefficient acts on the row's own unit of this `level`, and on no unit before it.
+        """
+        n_shared = np.where(self.nesting.shared > level, self.kalman.n_shared, 0)
         innovations = np.array(columns, dtype=float, order="C")
         state = np.empty((self.kalman.gains.shape[1], columns.shape[1]))
-        to_innovations(self.kalman, state, innovations)
+        to_innovations(self.kalman._replace(n_shared=n_shared), state, innovations)
         return innovations
+
+    def levels(self, names: Sequence[object]) -> list["Level"]:
+        """The levels of nesting, which have these `names`, from the outermost."""
+        levels, ones = [], np.ones((len(self.rows), 1))
+        for index, name in enumerate(names):
+            offsets = self.kalman.offsets[self.nesting.offsets(index)]
+            counts = np.diff(offsets)
+            level = Level(
+                number=index,
+                name=str(name),
+                starts=offsets[:-1],
+                counts=counts,
+                owners=np.repeat(np.arange(len(counts)), counts),
+                derivative=self.derivatives(ones, index)[:, 0],
+                n_effects=int(self.n_effects[index]),
+            )
+            levels.append(level)
+        return levels
+
+
+class Level(NamedTuple):
+    """The units of one level of nesting, among the rows that are checked.
+
+    Attributes
+    ----------
+    starts, counts : (unit,)
+        Its first row, and its number of rows.
+    owners, derivative : (row,)
+        Its unit, and its forecast's derivative in a shift of all that unit's rows.
+    """
+
+    number: int
+    name: str
+    starts: Ints
+    counts: Ints
+    owners: Ints
+    derivative: Floats
+    n_effects: int
+
+    def totals(self, values: Floats) -> Floats:
+        """Each unit's sum of `values` (row, ...)."""
+        return np.add.reduceat(values, self.starts)
+
+    def before(self, values: Floats) -> Floats:
+        """For each row, the sum of `values` (row, ...) over its unit's earlier rows."""
+        sums = np.cumsum(values, axis=0) - values
+        return sums - sums[self.starts][self.owners]
+
+    def running_mean(self, values: Floats) -> Floats:
+        """Of `values` (row, column), over each row and its unit's earlier ones."""
+        seen = np.arange(1, len(values) + 1) - self.starts[self.owners]
+        return (self.before(values) + values) / seen[:, None]
+
+    def varies(self, values: np.ndarray) -> bool:
+        """Whether `values` (row,) differ within any unit."""
+        return bool(np.any(values != values[self.starts][self.owners]))
 
 
 class _Filtered(NamedTuple):
@@ -69,8 +140,11 @@ class _Filtered(NamedTuple):
     covariances: Floats
 
 
-def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
-    """Of every row, or in a large table of the rows of a random subset of the subjects."""
+def forecast(problem: Problem, parameters: Parameters, independent: Ints, seed: int) -> Forecasts:
+    """Of every row, or in a large table of the rows of a random subset of the subjects.
+
+    `independent` (subject,) is each one's independent unit.
+    """
     rng = generator((seed,))
     panel, rows = _choose(problem.panel, rng)
     part = attrs.evolve(problem, panel=panel, client=None)
@@ -78,7 +152,8 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     model = problem.model(parameters).on(block)
     factors = model.predictor.factors
     loadings = (block.columns @ np.hstack(factors) / model.scale[:, None])[block.points]
-    n_shared = offsets_of(np.array([factor.shape[1] for factor in factors]))[panel.nesting.shared]
+    n_effects = offsets_of(np.array([factor.shape[1] for factor in factors]))
+    n_shared, subjects = n_effects[panel.nesting.shared], problem.panel.owners(rows)
     filtered = _filter(model, loadings, n_shared)
     residual: Floats = np.empty(0)
     if not problem.link.standardized:
@@ -89,7 +164,8 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
     gains = filtered.covariances * information[:, None]
     return Forecasts(
         rows=rows,
-        subjects=problem.panel.owners(rows),
+        subjects=subjects,
+        independent=np.unique(independent[subjects], return_inverse=True)[1],
         mean=filtered.mean,
         variance=filtered.variance,
         sd=np.sqrt(np.einsum("jk,jk->j", loadings, loadings) + parameters.noise_variance),
@@ -97,6 +173,8 @@ def forecast(problem: Problem, parameters: Parameters, seed: int) -> Forecasts:
         information=information,
         residual=residual,
         kalman=Filter(offsets=panel.offsets, n_shared=n_shared, loadings=loadings, gains=gains),
+        nesting=panel.nesting,
+        n_effects=n_effects[1:],
     )
 
 

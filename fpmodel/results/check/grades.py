@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fpmodel.base.arrays import Ints, pieces
+from fpmodel.base.arrays import pieces
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.check.evidence import SHIFT, Comparison, cell_z
+from fpmodel.results.check.evidence import SHIFT, Comparison, cell_test
 from fpmodel.results.check.forecasts import Forecasts
 from fpmodel.results.check.partitions import Partition
 
@@ -20,11 +20,7 @@ _AT_ONCE = 2**12
 
 
 def grades(
-    problem: Problem,
-    parameters: Parameters,
-    forecasts: Forecasts,
-    cuts: list[Partition],
-    units: Ints,
+    problem: Problem, parameters: Parameters, forecasts: Forecasts, cuts: list[Partition]
 ) -> Iterator[Comparison]:
     """The share of rows in each inner band, and in each central run of bands, less its forecast.
 
@@ -51,8 +47,8 @@ def grades(
         band = f"grade {highest}" if high == low + 1 else f"grades {lowest} to {highest}"
         for cut in cuts:
             labels = [(f"{group}, {band}" if group else band, time) for group, time in cut.labels]
-            counts, z = cut.total(), cell_z(scores, variances, cut, units)
+            counts, evidence = cut.total(), cell_test(scores, variances, cut, forecasts.independent)
             size = cut.total(scores) / counts
             # The 8 points of a material shift at a chance of a half, and less at a rare one.
             least = SHIFT * np.sqrt(2 / np.pi * cut.total(variances) / counts)
-            yield Comparison("grades", labels, counts, size, z, excess=np.abs(size) / least)
+            yield Comparison("grades", labels, counts, size, np.abs(size) / least, evidence)

@@ -15,12 +15,14 @@ from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.likelihoods.noise import mixture_of
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.check.evidence import Comparison, normal_score
+from fpmodel.results.check.evidence import Comparison, Evidence, effective_units, normal_score
 
 # A wild value is this many times as far from its mean as all the others: about 6 sd, if normal.
 _GAP = 2
 # A code for "missing" may be repeated. Past this many, it is a matter for `tails`.
 _MAX_WILD = 10
+# The tail's own spacing is read from so many of the next errors, and a gap must be this rare in it.
+_N_NEXT, _RARE = 10, 0.01
 
 
 def outliers(
@@ -36,7 +38,7 @@ def outliers(
         """The row, error and K(t, t) of the farthest, and the others' sum of squared errors."""
         mean = model.on(block).predictor.mean
         errors = np.clip(mean, *link.intervals(block.panel.outcomes, parameters.link)) - mean
-        far, near = np.split(np.argsort(-np.abs(errors)), [_MAX_WILD + 1])
+        far, near = np.split(np.argsort(-np.abs(errors)), [_MAX_WILD + _N_NEXT + 1])
         variances = parameters.variances(block.values[block.points[far]])
         candidates = np.array([block.rows.start + far, errors[far], variances])
         return [candidates], float(errors[near] @ errors[near])
@@ -44,11 +46,10 @@ def outliers(
     farthest, squares = problem.blocks().total(on_block)
     candidates, n_rows = np.hstack(farthest), problem.panel.n_rows
     rows, errors, variances = candidates[:, np.argsort(-np.abs(candidates[1]))]
-    sizes = np.abs(errors[: min(_MAX_WILD, n_rows // 10) + 1])
-    if not (gaps := np.flatnonzero(sizes[:-1] > _GAP * sizes[1:])).size:
+    if not (count := _count_wild(np.abs(errors), most=min(_MAX_WILD, n_rows // 10))):
         return
-    count, noise = gaps[0] + 1, parameters.noise_variance
-    mixture = mixture_of(noise_of(link), sizes[0] / np.sqrt(noise))
+    noise = parameters.noise_variance
+    mixture = mixture_of(noise_of(link), abs(errors[0]) / np.sqrt(noise))
     sd = np.sqrt((squares + errors[count:] @ errors[count:]) / (n_rows - count))
     wild, errors, variances = rows[:count].astype(np.int64), errors[:count], variances[:count, None]
     # The value inflates the fitted variances, so they are cut back to what the other rows allow.
@@ -66,4 +67,23 @@ def outliers(
         )
         for row, place, who, value in zip(wild, cohort.positions[wild], ids, values, strict=True)
     ]
-    yield Comparison("outlier", labels, np.ones_like(wild), errors, z, excess=np.ones(len(wild)))
+    # A row is judged by the spread of all the others, so its test rests on all the units.
+    n_units = effective_units(np.bincount(cohort.independent, cohort.panel.counts))
+    evidence = Evidence(z, gain=z**2, n_units=np.repeat(n_units, count))
+    yield Comparison("outlier", labels, np.ones_like(wild), errors, np.ones(count), evidence)
+
+
+def _count_wild(sizes: Floats, most: int) -> int:
+    """How many of the falling `sizes` x lie beyond a gap that a long tail would not leave.
+
+    In a Pareto tail, g_k = k log(x_k / x_(k+1)) are independent and exponential (Hill 1975). So
+    with S the sum of the next m, a gap as wide as g_k has the chance (1 + g_k / S)^-m.
+    """
+    ratios = sizes[:-1] / sizes[1:]
+    spacings = np.arange(1, len(sizes)) * np.log(ratios)
+    for k in np.flatnonzero(ratios[:most] > _GAP):
+        following = spacings[k + 1 :][:_N_NEXT]
+        following = following[np.isfinite(following)]
+        if not following.size or (1 + spacings[k] / following.sum()) ** -len(following) < _RARE:
+            return int(k) + 1
+    return 0

@@ -21,10 +21,14 @@ MAX_LEVELS = 5
 
 
 class Partition(NamedTuple):
-    """The cell of each row, and each cell's group and stretch in words. "" stands for all."""
+    """The cell of each row, and each cell's group and stretch in words. "" stands for all.
+
+    The groups are those of the table's column `covariate`, if it is named.
+    """
 
     cells: Ints
     labels: list[tuple[str, str]]
+    covariate: str = ""
 
     def total(self, values: Floats | None = None) -> np.ndarray:
         """Each cell's sum of `values`, or its number of rows."""
@@ -33,7 +37,9 @@ class Partition(NamedTuple):
     def within(self, stretches: "Partition") -> "Partition":
         """Each of these groups in each stretch of time."""
         labels = [(group, stretch) for group, _ in self.labels for _, stretch in stretches.labels]
-        return Partition(self.cells * len(stretches.labels) + stretches.cells, labels)
+        return Partition(
+            self.cells * len(stretches.labels) + stretches.cells, labels, self.covariate
+        )
 
 
 def covariates(design: Design, cohort: Cohort, rows: Ints) -> dict[str, pd.Series]:
@@ -64,14 +70,15 @@ def by_value(name: str, values: pd.Series) -> Partition:
     """Levels of a factor or of a number with few values, and otherwise thirds."""
     if isinstance(values.dtype, pd.CategoricalDtype) or values.nunique() <= MAX_LEVELS:
         cells, levels = pd.factorize(values, sort=True)
-        return Partition(cells, [(f"{name} = {level}", "") for level in levels])
+        return Partition(cells, [(f"{name} = {level}", "") for level in levels], name)
     numbers = values.to_numpy()
     cuts = np.quantile(numbers, [1 / 3, 2 / 3], method="lower")
     # Where a third of the rows share the top value, they would otherwise join the rest.
     cuts = np.unique(np.minimum(cuts, numbers[numbers < numbers.max()].max()))
     cells = np.searchsorted(cuts, numbers)
     members = (numbers[cells == cell] for cell in range(len(cuts) + 1))
-    return Partition(cells, [(f"{name} {_span(part.min(), part.max())}", "") for part in members])
+    labels = [(f"{name} {_span(part.min(), part.max())}", "") for part in members]
+    return Partition(cells, labels, name)
 
 
 def _span(low: np.generic, high: np.generic) -> str:

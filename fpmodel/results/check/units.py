@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.marginal.importance import outer_curves
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.check.evidence import Comparison
+from fpmodel.results.check.evidence import Comparison, units_in_cells, variance_test
 from fpmodel.results.check.partitions import Partition
 
 # The least material error in a unit's share of the variance.
@@ -20,21 +20,23 @@ _SHARE = 0.1
 
 
 def unit_spreads(
-    problem: Problem, parameters: Parameters, times: Floats, stretches: Partition
+    problem: Problem, parameters: Parameters, times: Floats, stretches: Partition, independent: Ints
 ) -> Iterator[Comparison]:
     """The sd of the units' expected curves over what it should be, in stretches of `times`.
 
-    For n units and a ratio r of variances, z = sign(r - 1) sqrt(n (r - 1 - log r)).
+    The variance between n units has n - 1 degrees of freedom, since their mean is fitted.
     """
     values = problem.values(stretches.total(times) / stretches.total(), parameters)
     names, outer = problem.panel.nesting.names, outer_curves(problem, parameters)
+    n_units = units_in_cells(stretches, independent)
     for name, curves, unit in zip(names, outer, parameters.by_unit, strict=False):
         seen = np.mean((curves.weights @ values.T) ** 2, axis=0)
         expected = np.diag(values @ curves.covariance @ values.T)
-        # The signed root of the likelihood ratio for a variance.
-        ratio = seen / expected
-        z = np.sign(ratio - 1) * np.sqrt(len(curves.weights) * (ratio - 1 - np.log(ratio)))
+        ratio, df = seen / expected, len(curves.weights) - 1
+        evidence = variance_test(ratio * (df + 1) / df, df, n_units)
         alone, total, change = unit.variances(values), parameters.variances(values), seen - expected
         error = np.abs((alone + change) / (total + change) - alone / total)
         labels = [(str(name), stretch) for _, stretch in stretches.labels]
-        yield Comparison("units", labels, stretches.total(), np.sqrt(ratio), z, error / _SHARE)
+        yield Comparison(
+            "units", labels, stretches.total(), np.sqrt(ratio), error / _SHARE, evidence
+        )

@@ -2,13 +2,18 @@
 
 from typing import Any
 
+import numpy as np
+from scipy.special import ndtr
+
 from fpmodel.base.warnings import warn
 from fpmodel.results.check.advice import remedy
-from fpmodel.results.check.comparisons import FAR, FAR_CHANCE, run_length
+from fpmodel.results.check.comparisons import LEVEL, is_of_scale
+from fpmodel.results.check.residuals import FAR, FAR_CHANCE, run_length
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 
-# The misses that leave some results standing.
+_WITH_DROPOUT = "Where subjects drop out, this biases the curves and the comparisons"
+# What a miss does to the results, where that is not plain.
 _AFFECTS = {
     "runs": "Long runs alone leave the population's average curves and chances, their bands, "
     "tests and comparisons, valid. Do not trust the noise variance, the covariance, the "
@@ -18,58 +23,79 @@ _AFFECTS = {
     "units": "A unit whose spread is missed gets the wrong share of the variance, and biases the "
     "population's curves",
     "grades": "The chances of single grades are wrong there",
+    "between": "The fitted effect is a blend of the two",
+    "since": "The fitted effect is then no average of the true ones, and may have the wrong sign",
+    "slope": "Unless the outcome is measured, the fitted effect is then smaller than their mean",
+    "correlation": _WITH_DROPOUT,
+    "levels": _WITH_DROPOUT,
 }
 
 
 def describe_check(record: Record) -> str:
-    """One line for the summary."""
-    table, misses = record.check, _misses(record)
+    """One line for the summary. It names the worst clear miss, even one too small to be flagged."""
+    table = record.check
     if table.empty:
-        return "too few rows to compare with the model"
-    if not misses:
-        return f"no clear and material miss in {len(table):,} comparisons"
-    count = f"{table['flagged'].sum():,} of {len(table):,} comparisons"
-    return f"MISSES the data in {count}: {_finding(record, misses[0])}; see fit.check()"
+        return "too few rows or independent units to compare with the model"
+    worst, count = next(table.itertuples()), f"{len(table):,} comparisons"
+    if worst.flagged:
+        verdict = f"MISSES the data in {table['flagged'].sum():,} of {count}"
+    elif worst.p_value < LEVEL:
+        verdict = f"no material miss in {count}, but the worst clear one is this"
+    else:
+        return f"no clear miss in {count}"
+    return f"{verdict}: {_finding(record, worst)}; see fit.check()"
 
 
 def warn_of_misses(record: Record) -> None:
-    if misses := _misses(record):
-        skewness = sum(miss.size for miss in misses if miss.what == "skew")
-        findings = "; ".join(_finding(record, miss) for miss in misses)
-        remedies = "; or ".join(dict.fromkeys(remedy(record, miss, skewness) for miss in misses))
-        effects = [_AFFECTS[miss.what] for miss in misses if miss.what in _AFFECTS and not skewness]
-        sentences = [findings, *effects, f"Try {remedies}", "fit.check() lists every miss"]
-        warn(f"the model misses the data: {'. '.join(sentences)}")
-
-
-def _misses(record: Record) -> list[Any]:
-    """The clearest flagged row of each kind, where the misses of the mean count as one kind."""
-    table = record.check[record.check["flagged"]]
-    # A missing term also shows in other terms, in cells of time, and in the use of the grades.
-    if table["what"].isin(["bend", "interaction"]).any():
-        table = table[table["what"] != "mean"]
-    kinds = table["what"].replace(["bend", "interaction", "grades"], "mean")
-    return list(table[~kinds.duplicated()].itertuples())
+    """Of the worst alone, since mending it often mends the others."""
+    flagged = record.check[record.check["flagged"]]
+    if flagged.empty:
+        return
+    worst, is_scale = next(flagged.itertuples()), is_of_scale(flagged).iloc[0]
+    effects = [_AFFECTS[worst.what]] if worst.what in _AFFECTS and not is_scale else []
+    advice = f"Try {remedy(record, worst, is_scale)}"
+    text = ". ".join([_finding(record, worst), *effects, advice, "fit.check() lists every miss"])
+    if statements := worst.about.statements:
+        text += "\n    ".join([". For a pandas table, first run:", *statements])
+    warn(f"the model misses the data: {text}")
 
 
 def _finding(record: Record, miss: Any) -> str:
     places = [f"for {miss.group}"] * (miss.group != "all")
     places += [f"at {miss.time}"] * (miss.time != "all")
-    where, is_high = " ".join(places), miss.size > 0
-    size = presentation(record.problem).miss.format(size=abs(miss.size))
+    where, is_high, size = " ".join(places), miss.size > 0, _shift(record, abs(miss.size))
     side, trend = "above" if is_high else "below", " that changes over time" * (miss.time != "all")
+    higher, unit = "higher" if is_high else "lower", record.schema.units[miss.about.level]
+    effect = f"the effect of {miss.group.rpartition(' | ')[0]}"
     match miss.what:
         case "mean":
-            return f"{where}, outcomes lie {size} {side} their forecasts"
+            return f"{where}, outcomes lie {side} their forecasts by {size}"
         case "outlier":
-            return f"{where}, the value is wild: it lies {size} {side} its mean (rows count from 0)"
+            return (
+                f"{where}, the value is wild: it lies {side} its mean by {size} (rows count from 0)"
+            )
         case "bend":
             return f"the effect of {miss.group} has a bend{trend}, worth {size}"
         case "interaction":
             return f"an interaction {miss.group}{trend} is left out, worth {size}"
+        case "between":
+            return f"{effect} is {higher} between units of {unit} than within them, by {size}"
+        case "since":
+            return f"the effect of {miss.group} depends on the time since that switch, by {size}"
+        case "slope":
+            return f"units of {unit} differ in {effect}, with an sd of about {size}"
+        case "correlation":
+            return (
+                f"{where}, the correlation within units of {unit} is about {abs(miss.size):.2f} "
+                f"{higher} than for the others"
+            )
+        case "levels":
+            return f"the levels of {unit} are not normal: {_shape(miss)}"
         case "grades":
-            points = f"{100 * abs(miss.size):.0f} points"
+            points = f"{100 * abs(miss.size):.2g} points"
             return f"{where}, the share of rows is {points} {side} its forecast"
+        case "runs" if not is_high:
+            return f"successive errors alternate, with a correlation of {miss.size:.2f}"
         case "runs":
             length = run_length(record.cohort.panel)
             return (
@@ -88,3 +114,25 @@ def _finding(record: Record, miss: Any) -> str:
             side = "right" if is_high else "left"
             return f"residuals are skewed to the {side} (skewness {miss.size:.2f})"
     return f"{miss.size:.1%} of residuals are beyond {FAR:g} sd, where {FAR_CHANCE:.1%} should be"
+
+
+def _shift(record: Record, size: float) -> str:
+    """A change in the latent value, in the outcome's units or else also as a change in a chance.
+
+    It moves a chance by at most 2 Phi(size / (2 sd)) - 1, where sd^2 = 1 + sigma^2.
+    """
+    link, text = record.problem.link, presentation(record.problem).miss.format(size=size)
+    if not link.has_noise:
+        return f"{text} on the latent scale"
+    if not link.standardized:
+        return f"{text} in the units of {record.schema.design.formula.outcome_name}"
+    change = 2 * ndtr(size / 2 / np.sqrt(1 + record.parameters.noise_variance)) - 1
+    return f"{text}, or up to {100 * change:.0f} points in a chance"
+
+
+def _shape(miss: Any) -> str:
+    if miss.group.startswith("skewness"):
+        side = "high" if miss.size > 0 else "low"
+        return f"a few lie far too {side} (skewness about {miss.size:.1f})"
+    shape = "their tails are long" if miss.size > 0 else "they lean toward two groups"
+    return f"{shape} (excess kurtosis about {miss.size:.1f})"

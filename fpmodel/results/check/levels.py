@@ -1,0 +1,82 @@
+"""Whether the units' levels have the one normal distribution that the model gives them.
+
+If not, forecasts lean too much or too little on earlier outcomes, and so does whatever the model
+says of subjects who dropped out. Let d be a forecast's derivative in its unit's level, and U and I
+the score and the information that the unit's earlier rows hold about that level. By Edgeworth's
+expansion, a change in the level's k-th cumulant moves the forecast by
+
+    d H_(k-1) / (k - 1)!,    H_1 = U,    H_2 = U^2 - I,    H_3 = U^3 - 3 U I
+
+times as much. These are known before the row's outcome, so each is tested as an omitted term.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fpmodel.base.arrays import Floats
+from fpmodel.results.check.evidence import About, Comparison
+from fpmodel.results.check.forecasts import Forecasts, Level
+from fpmodel.results.check.partitions import Partition
+from fpmodel.results.check.score_tests import ScoreTests
+
+# The least material difference between two groups' correlations.
+_CORRELATION = 0.15
+# The least material skewness or excess kurtosis of the curves.
+_SHAPE = 0.5
+
+
+def level_distribution(
+    tests: ScoreTests, level: Level, groups: list[Partition]
+) -> Iterator[Comparison]:
+    """The variance of the levels in each group that holds whole units, and their shape in all."""
+    forecasts, d = tests.forecasts, level.derivative
+    score = level.before(forecasts.score * d)
+    information = level.before(forecasts.information * d**2)
+    by_variance = (d * score)[:, None]
+    tests = tests.allowing_for(by_variance)
+    for group in groups:
+        if not level.varies(group.cells):
+            yield from _correlations(tests, level, by_variance, group)
+    shapes = {
+        "skewness": (3, d * (score**2 - information) / 2),
+        "kurtosis": (4, d * (score**3 - 3 * score * information) / 6),
+    }
+    sd, rows = np.sqrt(np.mean(np.sum(forecasts.kalman.loadings**2, axis=1))), np.array([len(d)])
+    for name, (order, derivative) in shapes.items():
+        if step := tests.run_one(derivative[:, None]):
+            size, labels = step.coefficients / sd**order, [(f"{name} of {level.name}", "")]
+            about = About(level=level.number)
+            yield Comparison(
+                "levels", labels, rows, size, np.abs(size) / _SHAPE, step.evidence, about
+            )
+
+
+def _correlations(
+    tests: ScoreTests, level: Level, by_variance: Floats, group: Partition
+) -> Iterator[Comparison]:
+    """The correlation within the units of each cell, less that within the other units."""
+    counts, about = group.total(), About(group.covariate, level.number)
+    # Of two cells, the first would only mirror the second.
+    cells = np.arange(len(counts) == 2, len(counts))
+    steps = tests.run(by_variance * (group.cells[:, None] == cells), [1] * len(cells))
+    rate = _correlation_rate(tests.forecasts, level)
+    for cell, step in zip(cells, steps, strict=True):
+        if step:
+            size, labels = rate * step.coefficients, [group.labels[cell]]
+            excess = np.abs(size) / _CORRELATION
+            yield Comparison(
+                "correlation", labels, counts[[cell]], size, excess, step.evidence, about
+            )
+
+
+def _correlation_rate(forecasts: Forecasts, level: Level) -> float:
+    """(V - C) / V^2, the derivative in the levels' variance of the correlation C / V.
+
+    V is the mean variance of a row, and C the mean covariance of two rows of one unit.
+    """
+    loadings = forecasts.kalman.loadings[:, : level.n_effects]
+    products = np.sum(level.totals(loadings) ** 2) - np.sum(loadings**2)
+    covariance = products / np.sum(level.counts * (level.counts - 1))
+    variance = np.mean(forecasts.sd**2)
+    return (variance - covariance) / variance**2
