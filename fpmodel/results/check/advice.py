@@ -91,8 +91,8 @@ def _for_units(record: Record) -> str:
 def _for_scale(record: Record, is_left_skewed: bool) -> str:
     outcomes, link = record.cohort.panel.outcomes, record.problem.link
     lower, upper = link.intervals(outcomes, record.parameters.link)
-    limits = {side: getattr(link, side, None) for side in ("lower", "upper")}
-    limits = {side: literal(limit) for side, limit in limits.items() if limit is not None}
+    stated = {side: getattr(link, side, None) for side in ("lower", "upper")}
+    limits = {side: literal(limit) for side, limit in stated.items() if limit is not None}
     # On a side that is censored already, the extreme is infinite.
     for side, ends, end in (("lower", lower, lower.min()), ("upper", upper, upper.max())):
         if np.isfinite(end) and np.mean(ends == end) >= _PILE:
@@ -121,7 +121,7 @@ def _for_stretch(record: Record, covariate: str) -> str:
     problem, right = record.problem, record.schema.design.formula.right
     if is_constant(record.schema, covariate):
         term = next(used.label for used in right.used if covariate in used.columns)
-        return f"{term} outside constant(), so that its effect can change"
+        return f"writing {term} outside constant(), so that its effect can change"
     knots = getattr(problem.process.basis, "knots", None)
     if isinstance(knots, tuple) or (knots and visit_clock(problem.panel) != IDENTITY):
         return "the default knots, which follow the visits"

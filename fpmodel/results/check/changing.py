@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats
-from fpmodel.data.formula.expression import FUNCTIONS
 from fpmodel.data.schema import Schema
 from fpmodel.results.check.evidence import (
     SHIFT,
     About,
     Comparison,
+    Evidence,
     effective_units,
     variance_test,
 )
@@ -37,6 +37,8 @@ class _Covariate(NamedTuple):
         In a formula.
     values : (row, column)
         One column for a number, and one for each of a factor's levels but the first.
+    scale
+        What a number has been divided by, after centring.
     titles, sources : (column,)
         A name for each, and the Python that gives it.
     """
@@ -44,6 +46,7 @@ class _Covariate(NamedTuple):
     name: str
     code: str
     values: Floats
+    scale: float
     titles: list[str]
     sources: list[str]
 
@@ -59,10 +62,14 @@ def changing_effects(
         if not within or name == schema.time or (is_factor and values.nunique() > _MOST_LEVELS):
             continue
         covariate = _factor(name, values) if is_factor else _number(schema, name, values)
-        for level in within:
-            inner = levels[level.number + 1] if level is not levels[-1] else None
+        inner_gain: Floats = np.zeros(1)
+        for level in reversed(within):
             yield from _between(schema, tests, level, covariate)
-            yield from _slopes(tests.forecasts, level, inner, covariate)
+            inner = levels[level.number + 1] if level is not levels[-1] else None
+            slope = _slope(tests.forecasts, level, inner, covariate)
+            # An outer unit's slope is its inner units' too, so adding it would mend their miss.
+            inner_gain = slope.evidence.gain + np.nan_to_num(inner_gain)
+            yield slope._replace(evidence=slope.evidence._replace(gain=inner_gain))
 
 
 def _between(
@@ -84,7 +91,7 @@ def _between(
     if not (step and cautious):
         return
     evidence = step.evidence._replace(z=np.minimum(step.evidence.z, cautious.evidence.z))
-    size = step.coefficients[[np.abs(step.coefficients).argmax()]]
+    size = step.coefficients[[np.abs(step.coefficients).argmax()]] / covariate.scale
     names = [new_name(schema, f"{covariate.titles[k]}_{level.name}_mean") for k in kept]
     statements = tuple(
         f"{column(name)} = {covariate.sources[k]}.groupby({keys(schema, level.number)})"
@@ -98,62 +105,67 @@ def _between(
     yield Comparison("between", labels, rows, size, tests.worth(means, step)[1], evidence, about)
 
 
-def _slopes(
+def _slope(
     forecasts: Forecasts, level: Level, inner: Level | None, covariate: _Covariate
-) -> Iterator[Comparison]:
-    """A nested analysis of variance of the scores for a slope, as in Lin (1997).
+) -> Comparison:
+    """The sd of the units' slopes. Of a factor's levels, the clearest speaks for all."""
+    values, sd = covariate.values, forecasts.sd.mean()
+    # Less the mean so far, so that units whose levels differ in some other way do not count.
+    derivatives = forecasts.derivatives(values, level.number)
+    derivatives -= level.running_mean(values) * level.derivative[:, None]
+    tests = [_slope_variance(forecasts, level, inner, sd * each) for each in derivatives.T]
+    top = int(np.nan_to_num([evidence.z[0] for _, evidence in tests]).argmax())
+    variance, evidence = tests[top]
+    means = level.totals(values[:, top]) / level.counts
+    swing, slope_sd = np.std(values[:, top] - means[level.owners]), np.sqrt(variance)
+    # As for a term, it is judged in the 5% of rows where it matters most, about two sds out.
+    size, excess = slope_sd * sd / covariate.scale, 2 * slope_sd * swing / SHIFT
+    labels, rows = [(f"{covariate.code} | {quoted(level.name)}", "")], np.array([len(values)])
+    about = About(covariate.name, level.number)
+    return Comparison("slope", labels, rows, size, excess, evidence, about)
+
+
+def _slope_variance(
+    forecasts: Forecasts, level: Level, inner: Level | None, derivative: Floats
+) -> tuple[Floats, Evidence]:
+    """A nested analysis of variance of the scores for a slope with this `derivative`.
 
     A unit's parts, which are its inner units or else its rows, have the scores a and the
     information i. With P(x) the sum of x_j x_k over ordered pairs of parts of one unit,
 
         1 + P(a) / sum(a^2) ~ F(df, infinity),    df = sum(a^2)^2 / P(a^2)
 
-    which trusts no variance of the model's. The slopes' variance is about P(a) / P(i).
+    by Satterthwaite's rule, which trusts no variance of the model's. For units with many parts, df
+    is their effective number. The slopes' variance is about P(a) / P(i).
     """
-    # Less the mean so far, so that units whose levels differ in some other way do not count.
-    running = level.running_mean(covariate.values)
-    derivatives = forecasts.derivatives(covariate.values, level.number)
-    derivatives -= running * level.derivative[:, None]
-    scores = derivatives * forecasts.score[:, None]
-    information = derivatives**2 * forecasts.information[:, None]
-    by_unit = level.totals(information)
-    independent = forecasts.independent[level.starts]
-    starts = level.starts
+    scores: Floats = derivative * forecasts.score
+    information: Floats = derivative**2 * forecasts.information
+    n_units, starts = effective_units(np.bincount(forecasts.independent, information)), level.starts
     if inner:
         scores, information = inner.totals(scores), inner.totals(information)
         starts = np.searchsorted(inner.starts, level.starts)
 
     def pairs(values: Floats) -> Floats:
-        return np.sum(np.add.reduceat(values, starts) ** 2, axis=0) - np.sum(values**2, axis=0)
+        return np.sum(np.add.reduceat(values, starts) ** 2, keepdims=True) - values @ values
 
-    squares = np.sum(scores**2, axis=0)
-    ratio, df = 1 + pairs(scores) / squares, squares**2 / pairs(scores**2)
-    # Of a factor's levels, the one that is farthest out speaks for all.
-    top = np.argmax(np.nan_to_num((ratio - 1) * np.sqrt(df)), keepdims=True)
-    n_units = effective_units(np.bincount(independent, by_unit[:, top[0]]))
-    evidence = variance_test(ratio[top], df[top], n_units)
-    # Only an excess counts, so z stops at 0.
-    evidence = evidence._replace(z=np.maximum(evidence.z, 0))
-    size = np.sqrt(np.maximum(pairs(scores) / pairs(information), 0))[top]
-    values = covariate.values[:, top]
-    swing = np.std(values - (level.totals(values) / level.counts[:, None])[level.owners])
-    excess = size * swing / (SHIFT * forecasts.sd.mean())
-    labels, rows = [(f"{covariate.code} | {quoted(level.name)}", "")], np.array([len(values)])
-    about = About(covariate.name, level.number)
-    yield Comparison("slope", labels, rows, size, excess, evidence, about)
+    # Only an excess counts.
+    products, squares = np.maximum(pairs(scores), 0), scores @ scores
+    evidence = variance_test(1 + products / squares, squares**2 / pairs(scores**2), n_units)
+    return products / pairs(information), evidence
 
 
 def _number(schema: Schema, name: str, values: pd.Series) -> _Covariate:
     """A plain function of it, such as its log, is kept if the formula takes one."""
     labels = {factor.label for factor in schema.design.formula.right.used}
-    numbers = values.to_numpy(float)[:, None]
+    numbers, code, title, source = values.to_numpy(float), quoted(name), name, column(name)
     for function in ("log", "log2", "log10", "log1p", "sqrt"):
-        if {code := f"{function}({quoted(name)})", f"np.{code}"} & labels:
-            source = f'{column(name)}.apply("{function}")'
-            return _Covariate(
-                name, code, FUNCTIONS[function](numbers), [f"{function}_{name}"], [source]
-            )
-    return _Covariate(name, quoted(name), numbers, [name], [column(name)])
+        if {call := f"{function}({code})", f"np.{call}"} & labels:
+            numbers, source = getattr(np, function)(numbers), f'{source}.apply("{function}")'
+            code, title = call, f"{function}_{name}"
+            break
+    scale = float(np.ptp(numbers))
+    standardized = (numbers[:, None] - numbers.mean()) / scale
+    return _Covariate(name, code, standardized, scale, [title], [source])
 
 
 def _factor(name: str, values: pd.Series) -> _Covariate:
@@ -164,6 +176,7 @@ def _factor(name: str, values: pd.Series) -> _Covariate:
         name,
         code=quoted(name) if is_text else f"C({quoted(name)})",
         values=np.eye(len(levels))[codes, 1:],
+        scale=1.0,
         titles=[f"{name}_{level if str(level).isalnum() else k}" for k, level in others],
         sources=[f"{column(name)}.eq({literal(level)})" for _, level in others],
     )

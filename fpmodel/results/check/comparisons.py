@@ -28,6 +28,8 @@ from fpmodel.results.degrees_of_freedom import FEWEST_UNITS
 LEVEL = 0.01
 # The normal approximations are too rough for fewer rows.
 _MIN_ROWS = 10
+# These are made in many cells. They share half of the level, so as not to drown the other kinds.
+_CELLS = ["mean", "spread", "grades", "units"]
 _TERMS = ["bend", "interaction", "between", "since"]
 _VARIANCES = ["slope", "correlation", "levels"]
 # The misses that another can cause by itself, and which are not flagged beside it.
@@ -54,7 +56,9 @@ def compare(
     is_testable = (table["n_units"] > FEWEST_UNITS) & (table["rows"] >= _MIN_ROWS)
     table = table[(is_testable | (table["what"] == "outlier")) & np.isfinite(table["z"])]
     what, z, n_units = (table[name].to_numpy() for name in ("what", "z", "n_units"))
-    n_tests = np.where(what == "outlier", cohort.panel.n_rows, len(table))
+    is_cell = np.isin(what, _CELLS)
+    n_tests = 2 * np.where(is_cell, is_cell.sum(), (~is_cell).sum())
+    n_tests[what == "outlier"] = cohort.panel.n_rows
     p_value = np.minimum(2 * ndtr(-np.abs(z)) * n_tests, 1)
     flagged = (p_value < LEVEL) & (table["excess"].to_numpy() >= 1)
     for cause, symptoms in _SYMPTOMS.items():
@@ -95,7 +99,7 @@ def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
     follows = np.zeros(len(table), dtype=bool)
     for kind, causes in _FOLLOWS.items():
         follows |= (what == kind) & flagged[np.isin(what, causes)].any()
-    leads = [what == "outlier", what == "skew", is_of_scale(table).to_numpy(), ~follows]
+    leads = [what == "outlier", what == "skew", is_of_scale(table).to_numpy() & ~follows, ~follows]
     tier = np.select([*(flagged & each for each in leads), flagged, is_clear], range(6), 6)
     weight = np.select([flagged, is_clear], [table["gain"], table["excess"]], table["z"].abs())
     return table.iloc[np.lexsort((-weight, tier))]

@@ -74,7 +74,7 @@ def normal_score(p_value: Floats) -> Floats:
     return np.abs(ndtri(np.clip(p_value, np.finfo(float).tiny, 1) / 2))
 
 
-def effective_units(weights: Floats, cells: Ints | None = None, n_cells: int = 1) -> Floats:
+def effective_units(weights: np.ndarray, cells: Ints | None = None, n_cells: int = 1) -> Floats:
     """sum(w)^2 / sum(w^2) in each cell, for units with the `weights` w (Kish 1965)."""
     cells = np.zeros(len(weights), dtype=int) if cells is None else cells
     return np.bincount(cells, weights, n_cells) ** 2 / np.bincount(cells, weights**2, n_cells)
@@ -83,7 +83,7 @@ def effective_units(weights: Floats, cells: Ints | None = None, n_cells: int = 1
 def units_in_cells(partition: Partition, units: Ints) -> Floats:
     """The effective number of `units` in each cell, if all rows have the same weight."""
     pairs, cells = _unit_cells(partition, units)
-    return effective_units(np.bincount(pairs).astype(float), cells, len(partition.labels))
+    return effective_units(np.bincount(pairs), cells, len(partition.labels))
 
 
 def hotelling(share: Floats, df: int, n_units: Ints | int) -> Floats:

@@ -31,36 +31,40 @@ def level_distribution(
 ) -> Iterator[Comparison]:
     """The variance of the levels in each group that holds whole units, and their shape in all."""
     forecasts, d = tests.forecasts, level.derivative
-    score = level.before(forecasts.score * d)
-    information = level.before(forecasts.information * d**2)
-    by_variance = (d * score)[:, None]
+    # In sds of the curves, so that the cumulants are standardized.
+    sd = np.sqrt(np.mean(np.sum(forecasts.kalman.loadings**2, axis=1)))
+    score = level.before(forecasts.score * d) * sd
+    information = level.before(forecasts.information * d**2) * sd**2
+    by_variance = (d * score * sd)[:, None]
     tests = tests.allowing_for(by_variance)
+    rate = sd**2 * _correlation_rate(forecasts, level)
     for group in groups:
         if not level.varies(group.cells):
-            yield from _correlations(tests, level, by_variance, group)
-    shapes = {
-        "skewness": (3, d * (score**2 - information) / 2),
-        "kurtosis": (4, d * (score**3 - 3 * score * information) / 6),
+            yield from _correlations(tests, level, by_variance, group, rate)
+    by_shape = {
+        "skewness": d * sd * (score**2 - information) / 2,
+        "kurtosis": d * sd * (score**3 - 3 * score * information) / 6,
     }
-    sd, rows = np.sqrt(np.mean(np.sum(forecasts.kalman.loadings**2, axis=1))), np.array([len(d)])
-    for name, (order, derivative) in shapes.items():
+    rows, about = np.array([len(d)]), About(level=level.number)
+    for name, derivative in by_shape.items():
         if step := tests.run_one(derivative[:, None]):
-            size, labels = step.coefficients / sd**order, [(f"{name} of {level.name}", "")]
-            about = About(level=level.number)
-            yield Comparison(
-                "levels", labels, rows, size, np.abs(size) / _SHAPE, step.evidence, about
-            )
+            # One step can overshoot, and no distribution has an excess kurtosis under -2.
+            size = np.maximum(step.coefficients, -2 if name == "kurtosis" else -np.inf)
+            labels, excess = [(f"{name} of {level.name}", "")], np.abs(size) / _SHAPE
+            yield Comparison("levels", labels, rows, size, excess, step.evidence, about)
 
 
 def _correlations(
-    tests: ScoreTests, level: Level, by_variance: Floats, group: Partition
+    tests: ScoreTests, level: Level, by_variance: Floats, group: Partition, rate: float
 ) -> Iterator[Comparison]:
-    """The correlation within the units of each cell, less that within the other units."""
+    """The correlation within the units of each cell, less that within the other units.
+
+    It changes at this `rate` with the parameter in which `by_variance` is the derivative.
+    """
     counts, about = group.total(), About(group.covariate, level.number)
     # Of two cells, the first would only mirror the second.
     cells = np.arange(len(counts) == 2, len(counts))
     steps = tests.run(by_variance * (group.cells[:, None] == cells), [1] * len(cells))
-    rate = _correlation_rate(tests.forecasts, level)
     for cell, step in zip(cells, steps, strict=True):
         if step:
             size, labels = rate * step.coefficients, [group.labels[cell]]
@@ -79,4 +83,4 @@ def _correlation_rate(forecasts: Forecasts, level: Level) -> float:
     products = np.sum(level.totals(loadings) ** 2) - np.sum(loadings**2)
     covariance = products / np.sum(level.counts * (level.counts - 1))
     variance = np.mean(forecasts.sd**2)
-    return (variance - covariance) / variance**2
+    return (1 - covariance / variance) / variance

@@ -98,5 +98,5 @@ def tails(residual: Floats, units: Ints) -> Comparison:
 
 
 def _of_all_rows(what: str, size: Floats, excess: Floats, z: Floats, units: Ints) -> Comparison:
-    evidence = Evidence(z, z**2, effective_units(np.bincount(units).astype(float)))
+    evidence = Evidence(z, z**2, effective_units(np.bincount(units)))
     return Comparison(what, [("", "")], np.array([len(units)]), size, excess, evidence)

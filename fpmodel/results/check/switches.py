@@ -67,11 +67,12 @@ def times_since_switches(
 
 
 def _states(values: pd.Series) -> list[_State]:
-    """Each of a few values, or for a number such as a dose, any above the least."""
+    """Each of a few values, or for a dose that is often at its least, any above that."""
     codes, distinct = pd.factorize(values, sort=True)
     if len(distinct) <= MAX_LEVELS:
         return [_State("==", value, codes == k) for k, value in enumerate(distinct)]
-    return [] if values.dtype == "category" else [_State(">", distinct[0], codes > 0)]
+    is_dose = values.dtype != "category" and np.mean(codes == 0) >= 1 / MAX_LEVELS
+    return [_State(">", distinct[0], codes > 0)] if is_dose else []
 
 
 def _spells(level: Level, holds: Bools, times: Floats) -> _Spells | None:
@@ -106,8 +107,9 @@ def _about(schema: Schema, name: str, state: _State, spells: _Spells) -> About:
     statements = (
         f"table = table.sort_values([{', '.join(map(literal, units))}])",
         f"on = {column(name)} {state.relation} {literal(state.value)}",
-        f'start = {time}.where(on).groupby({spell}).transform("min")',
-        f"{column(new)} = ({time} - start){in_days}.fillna(0).round(9)",
+        f"when = {time}.where(on)",
+        f'start = when.groupby({spell}).transform("min")',
+        f"{column(new)} = (when - start){in_days}.fillna(0).round(9)",
     )
     # The root gives the first times after the switch more of the polynomial.
     term = "C({})" if len(np.unique(spells.since)) <= _MOST_STEPS else "poly(sqrt({}), 4)"

@@ -65,7 +65,8 @@ def _finding(record: Record, miss: Any) -> str:
     places += [f"at {miss.time}"] * (miss.time != "all")
     where, is_high, size = " ".join(places), miss.size > 0, _shift(record, abs(miss.size))
     side, trend = "above" if is_high else "below", " that changes over time" * (miss.time != "all")
-    higher, unit = "higher" if is_high else "lower", record.schema.units[miss.about.level]
+    higher, names = "higher" if is_high else "lower", record.schema.units
+    units = "subjects" if len(names) == 1 else f"units of {names[miss.about.level]}"
     effect = f"the effect of {miss.group.rpartition(' | ')[0]}"
     match miss.what:
         case "mean":
@@ -79,18 +80,18 @@ def _finding(record: Record, miss: Any) -> str:
         case "interaction":
             return f"an interaction {miss.group}{trend} is left out, worth {size}"
         case "between":
-            return f"{effect} is {higher} between units of {unit} than within them, by {size}"
+            return f"{effect} is {higher} between {units} than within them, by {size}"
         case "since":
             return f"the effect of {miss.group} depends on the time since that switch, by {size}"
         case "slope":
-            return f"units of {unit} differ in {effect}, with an sd of about {size}"
+            return f"{units} differ in {effect}, with an sd of about {size}"
         case "correlation":
             return (
-                f"{where}, the correlation within units of {unit} is about {abs(miss.size):.2f} "
+                f"{where}, the correlation within {units} is about {abs(miss.size):.2f} "
                 f"{higher} than for the others"
             )
         case "levels":
-            return f"the levels of {unit} are not normal: {_shape(miss)}"
+            return f"the levels of {units} are not normal: {_shape(miss)}"
         case "grades":
             points = f"{100 * abs(miss.size):.2g} points"
             return f"{where}, the share of rows is {points} {side} its forecast"

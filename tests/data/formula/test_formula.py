@@ -34,6 +34,15 @@ def test_random_effects_get_a_hint(text):
 
 
 @pytest.mark.parametrize(
+    "term", ["(price | id)", "(1 + log(price) || id)", "(1 | shop) + (0 + price | id)"]
+)
+def test_a_random_slope_is_not_said_to_be_covered(term):
+    with pytest.raises(ValueError, match="slopes cannot be fitted") as error:
+        Formula(f"y ~ price + {term}")
+    assert "needs no term" not in str(error.value)
+
+
+@pytest.mark.parametrize(
     "term",
     [
         "np.load(x)",
