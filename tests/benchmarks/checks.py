@@ -239,10 +239,22 @@ def without_the_mistakes():
         yield f"{make.__name__}, true: {len(alarms)} of {len(named)} warn, {alarms}"
 
 
+def steady_outcomes():
+    """Large true tables whose subjects seldom change, where the filter is least exact."""
+    alarms, cells = [], product(["probit", "censored"], [0.9, 0.97], [-0.3, -1.2], [3000, 10000])
+    for index, (link, correlation, mean, n) in enumerate(cells):
+        rng, table = np.random.default_rng([2031, index]), misses.grid(n, 6).eval("x = subject % 2")
+        level = np.sqrt(correlation) * rng.standard_normal(n)[table["subject"]]
+        table["y"] = rng.normal(mean + 0.5 * table["x"] + level, np.sqrt(1 - correlation))
+        alarms.append(checked("y ~ x", observed(table, link), LINKS[link][0], **APPROXIMATE)[1])
+    yield f"steady outcomes, true: {sum(map(bool, alarms))} of {len(alarms)} warn"
+
+
 def check_calibration(_):
     yield "Studies with covariates, true and wrong"
     yield from with_covariates()
     yield from without_the_mistakes()
+    yield from steady_outcomes()
     yield "Approximate fits"
     yield from false_alarms(224, stopping=fp.AfterIterations(0))
     yield "Full fits"

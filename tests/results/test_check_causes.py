@@ -219,6 +219,12 @@ def test_levels_that_are_not_normal_are_named_under_dropout(make, words, link):
     assert words in checked(formula, table, link)[1]
 
 
+def test_the_filters_own_error_is_not_blamed_on_the_levels():
+    rng, table = np.random.default_rng(1), misses.grid(10000, 6)
+    table["y"] = rng.normal(rng.normal(size=10000)[table["subject"]], 0.2) > 0
+    assert not checked("y ~ 1", table, "probit")[1]
+
+
 def test_the_summary_names_a_clear_miss_that_is_too_small_to_warn_of():
     cuts = stretched(3, "0.6 + 0.1 * (time == 5)")
     table = study(np.random.default_rng(1), "ordinal", n=12000, cuts=cuts)

@@ -42,6 +42,8 @@ class Forecasts(NamedTuple):
         The derivative in `mean` of the row's log probability, and minus its second derivative.
     residual
         The quantile residual. It is empty unless the outcome is measured.
+    unmeasured : float
+        The share of rows that are not measured exactly, for which the filter is approximate.
     kalman : Filter
     nesting : Nesting
         Of the subjects that are checked.
@@ -58,6 +60,7 @@ class Forecasts(NamedTuple):
     score: Floats
     information: Floats
     residual: Floats
+    unmeasured: float
     kalman: Filter
     nesting: Nesting
     n_effects: Ints
@@ -172,6 +175,7 @@ def forecast(problem: Problem, parameters: Parameters, independent: Ints, seed: 
         score=filtered.score,
         information=information,
         residual=residual,
+        unmeasured=float(np.mean(~model.rows.is_measured)),
         kalman=Filter(offsets=panel.offsets, n_shared=n_shared, loadings=loadings, gains=gains),
         nesting=panel.nesting,
         n_effects=n_effects[1:],

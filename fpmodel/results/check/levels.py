@@ -22,7 +22,8 @@ from fpmodel.results.check.score_tests import ScoreTests
 
 # The least material difference between two groups' correlations.
 _CORRELATION = 0.15
-# The least material skewness or excess kurtosis of the curves.
+# The least material skewness or excess kurtosis of the curves. It is up to twice this where rows are
+# not measured, since the filter's own error then looks like a skewness of up to 0.4.
 _SHAPE = 0.5
 
 
@@ -46,12 +47,19 @@ def level_distribution(
         "kurtosis": d * sd * (score**3 - 3 * score * information) / 6,
     }
     rows, about = np.array([len(d)]), About(level=level.number)
+    least = _SHAPE * (1 + forecasts.unmeasured)
     for name, derivative in by_shape.items():
-        if step := tests.run_one(derivative[:, None]):
+        if not (step := tests.run_one(derivative[:, None])):
+            continue
+        size = step.coefficients
+        if name == "kurtosis":
+            # After a run of like outcomes the filter is too sure, which looks like long tails.
+            if size[0] > 0 and forecasts.unmeasured > 1 / 2:
+                continue
             # One step can overshoot, and no distribution has an excess kurtosis under -2.
-            size = np.maximum(step.coefficients, -2 if name == "kurtosis" else -np.inf)
-            labels, excess = [(f"{name} of {level.name}", "")], np.abs(size) / _SHAPE
-            yield Comparison("levels", labels, rows, size, excess, step.evidence, about)
+            size = np.maximum(size, -2)
+        labels = [(f"{name} of {level.name}", "")]
+        yield Comparison("levels", labels, rows, size, np.abs(size) / least, step.evidence, about)
 
 
 def _correlations(

@@ -124,8 +124,11 @@ class ScoreTests:
 
     def _efficient(self, derivatives: Floats) -> tuple[Floats, Floats]:
         """E, and X'WD."""
-        explained = self.directions.T @ (derivatives * self.forecasts.information[:, None])
-        return derivatives - self.directions @ explained, explained
+        # These arrays are large, so one serves for all three steps.
+        efficient = derivatives * self.forecasts.information[:, None]
+        explained = self.directions.T @ efficient
+        np.matmul(self.directions, explained, out=efficient)
+        return np.subtract(derivatives, efficient, out=efficient), explained
 
 
 def _axes(information: Floats, total: float) -> Floats:
