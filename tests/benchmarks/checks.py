@@ -196,8 +196,8 @@ APPROXIMATE = {"stopping": fp.AfterIterations(0)}
 
 
 def observed(table, link):
-    """The outcomes that a link with Gaussian noise sees of the latent y."""
-    cuts = {"probit": [0], "ordinal": [-1, 0, 1]}.get(link)
+    """The outcomes that a link sees of the latent y."""
+    cuts = {"probit": [0], "logit": [0], "ordinal": [-1, 0, 1]}.get(link)
     return table if cuts is None else table.assign(y=np.searchsorted(cuts, table["y"]))
 
 
@@ -241,11 +241,15 @@ def without_the_mistakes():
 
 def steady_outcomes():
     """Large true tables whose subjects seldom change, where the filter is least exact."""
-    alarms, cells = [], product(["probit", "censored"], [0.9, 0.97], [-0.3, -1.2], [3000, 10000])
+    alarms, cells = (
+        [],
+        product(["probit", "logit", "censored"], [0.9, 0.97], [-0.3, -1.2], [3000, 10000]),
+    )
     for index, (link, correlation, mean, n) in enumerate(cells):
         rng, table = np.random.default_rng([2031, index]), misses.grid(n, 6).eval("x = subject % 2")
         level = np.sqrt(correlation) * rng.standard_normal(n)[table["subject"]]
-        table["y"] = rng.normal(mean + 0.5 * table["x"] + level, np.sqrt(1 - correlation))
+        noise = np.sqrt(1 - correlation) * draw_noise(LINKS[link][1], len(table), rng)
+        table["y"] = mean + 0.5 * table["x"] + level + noise
         alarms.append(checked("y ~ x", observed(table, link), LINKS[link][0], **APPROXIMATE)[1])
     yield f"steady outcomes, true: {sum(map(bool, alarms))} of {len(alarms)} warn"
 

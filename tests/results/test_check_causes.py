@@ -18,6 +18,7 @@ LINKS = {
     "measured": fp.TobitLink(),
     "censored": fp.TobitLink(lower=-0.5),
     "probit": fp.ProbitLink(),
+    "logit": fp.LogitLink(),
     "ordinal": fp.OrdinalLink(),
 }
 
@@ -68,6 +69,7 @@ def test_a_stepped_wedge_is_mended_by_the_time_since_the_switch():
     np.testing.assert_allclose(later, [0.15, 0.5, 0.8, 1, 1], atol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "formula", "change"),
     [
@@ -172,7 +174,7 @@ def test_values_that_earlier_outcomes_steer_or_cut_short_raise_no_alarm(make):
     assert checked(formula, table)[0].check().query("what == 'between'")["z"].item() < 3.5
 
 
-@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("link", ["measured", "censored", "probit", "ordinal"])
 def test_subjects_who_differ_in_an_effect_are_given_the_slope(link):
     table, formula = seeded(misses.diary, n=200, visits=15)
     fit, message = checked(formula, observed(table, link), link)
@@ -219,12 +221,16 @@ def test_levels_that_are_not_normal_are_named_under_dropout(make, words, link):
     assert words in checked(formula, table, link)[1]
 
 
-def test_the_filters_own_error_is_not_blamed_on_the_levels():
+@pytest.mark.slow
+@pytest.mark.parametrize(("link", "mean"), [("probit", 0), ("logit", 1.2)])
+def test_the_filters_own_error_is_not_blamed_on_the_levels(link, mean):
     rng, table = np.random.default_rng(1), misses.grid(10000, 6)
-    table["y"] = rng.normal(rng.normal(size=10000)[table["subject"]], 0.2) > 0
-    assert not checked("y ~ 1", table, "probit")[1]
+    noise = 0.2 * rng.normal(size=60000) if link == "probit" else 0.17 * rng.logistic(size=60000)
+    table["y"] = rng.normal(mean, size=10000)[table["subject"]] + noise > 0
+    assert not checked("y ~ 1", table, link)[1]
 
 
+@pytest.mark.slow
 def test_the_summary_names_a_clear_miss_that_is_too_small_to_warn_of():
     cuts = stretched(3, "0.6 + 0.1 * (time == 5)")
     table = study(np.random.default_rng(1), "ordinal", n=12000, cuts=cuts)

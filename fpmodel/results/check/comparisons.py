@@ -123,7 +123,7 @@ def _comparisons(
     yield from changing_effects(schema, tests, levels, columns)
     yield from times_since_switches(schema, tests, levels, columns, times)
     for level in levels:
-        yield from level_distribution(tests, level, groups)
+        yield from level_distribution(tests, level, groups, parameters.noise_variance)
 
     yield from grades(problem, parameters, forecasts, [stretches, *groups])
     yield runs(forecasts, parameters.noise_variance, panel)

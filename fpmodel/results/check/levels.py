@@ -18,17 +18,19 @@ from fpmodel.base.arrays import Floats
 from fpmodel.results.check.evidence import About, Comparison
 from fpmodel.results.check.forecasts import Forecasts, Level
 from fpmodel.results.check.partitions import Partition
-from fpmodel.results.check.score_tests import ScoreTests
+from fpmodel.results.check.score_tests import ScoreTests, Step
 
 # The least material difference between two groups' correlations.
 _CORRELATION = 0.15
-# The least material skewness or excess kurtosis of the curves. It is up to twice this where rows are
-# not measured, since the filter's own error then looks like a skewness of up to 0.4.
+# The least material skewness or excess kurtosis of the curves.
 _SHAPE = 0.5
+# After a run of like yes/no outcomes the filter is too sure, which looks like skew or long tails.
+# On large true tables that reached these multiples of the curves' sd over the noise's.
+_FILTER_SKEWNESS, _FILTER_KURTOSIS = 0.33, 0.7
 
 
 def level_distribution(
-    tests: ScoreTests, level: Level, groups: list[Partition]
+    tests: ScoreTests, level: Level, groups: list[Partition], noise_variance: float
 ) -> Iterator[Comparison]:
     """The variance of the levels in each group that holds whole units, and their shape in all."""
     forecasts, d = tests.forecasts, level.derivative
@@ -42,24 +44,25 @@ def level_distribution(
     for group in groups:
         if not level.varies(group.cells):
             yield from _correlations(tests, level, by_variance, group, rate)
-    by_shape = {
-        "skewness": d * sd * (score**2 - information) / 2,
-        "kurtosis": d * sd * (score**3 - 3 * score * information) / 6,
-    }
-    rows, about = np.array([len(d)]), About(level=level.number)
-    least = _SHAPE * (1 + forecasts.unmeasured)
-    for name, derivative in by_shape.items():
-        if not (step := tests.run_one(derivative[:, None])):
-            continue
-        size = step.coefficients
-        if name == "kurtosis":
-            # After a run of like outcomes the filter is too sure, which looks like long tails.
-            if size[0] > 0 and forecasts.unmeasured > 1 / 2:
-                continue
-            # One step can overshoot, and no distribution has an excess kurtosis under -2.
-            size = np.maximum(size, -2)
-        labels = [(f"{name} of {level.name}", "")]
-        yield Comparison("levels", labels, rows, size, np.abs(size) / least, step.evidence, about)
+    # Measured rows are filtered exactly.
+    inexactness = forecasts.unmeasured * sd / np.sqrt(noise_variance)
+    if step := tests.run_one((d * sd * (score**2 - information) / 2)[:, None]):
+        yield _shape("skewness", level, step, allowance=_FILTER_SKEWNESS * inexactness)
+    if step := tests.run_one((d * sd * (score**3 - 3 * score * information) / 6)[:, None]):
+        allowance = _FILTER_KURTOSIS * inexactness * (step.coefficients[0] > 0)
+        kurtosis = _shape("kurtosis", level, step, allowance)
+        # One step can overshoot, and no distribution has an excess kurtosis under -2.
+        yield kurtosis._replace(size=np.maximum(kurtosis.size, -2))
+
+
+def _shape(name: str, level: Level, step: Step, allowance: float) -> Comparison:
+    """Only the part of a cumulant beyond the `allowance` for the filter's error is evidence."""
+    size = step.coefficients
+    beyond = np.maximum(1 - allowance / np.abs(size), 0)
+    evidence = step.evidence._replace(z=step.evidence.z * beyond)
+    labels, rows = [(f"{name} of {level.name}", "")], np.array([len(level.owners)])
+    about = About(level=level.number)
+    return Comparison("levels", labels, rows, size, np.abs(size) / _SHAPE, evidence, about)
 
 
 def _correlations(
