@@ -20,13 +20,14 @@ from fpmodel.results.check.forecasts import Forecasts, Level
 from fpmodel.results.check.partitions import Partition
 from fpmodel.results.check.score_tests import ScoreTests, Step
 
-# The least material difference between two groups' correlations.
+# The least material difference between two groups' correlations. One of 0.5 put a risk difference
+# off by 4 points, so this is worth about 1.
 _CORRELATION = 0.15
 # The least material skewness or excess kurtosis of the curves.
 _SHAPE = 0.5
 # After a run of like yes/no outcomes the filter is too sure, which looks like skew or long tails.
-# On large true tables that reached these multiples of the curves' sd over the noise's.
-_FILTER_SKEWNESS, _FILTER_KURTOSIS = 0.33, 0.7
+# On large true tables the skewness reached this multiple of the curves' sd over the noise's.
+_FILTER_SKEWNESS = 0.33
 
 
 def level_distribution(
@@ -44,13 +45,14 @@ def level_distribution(
     for group in groups:
         if not level.varies(group.cells):
             yield from _correlations(tests, level, by_variance, group, rate)
-    # Measured rows are filtered exactly.
-    inexactness = forecasts.unmeasured * sd / np.sqrt(noise_variance)
     if step := tests.run_one((d * sd * (score**2 - information) / 2)[:, None]):
-        yield _shape("skewness", level, step, allowance=_FILTER_SKEWNESS * inexactness)
-    if step := tests.run_one((d * sd * (score**3 - 3 * score * information) / 6)[:, None]):
-        allowance = _FILTER_KURTOSIS * inexactness * (step.coefficients[0] > 0)
-        kurtosis = _shape("kurtosis", level, step, allowance)
+        # Measured rows are filtered exactly.
+        allowance = _FILTER_SKEWNESS * forecasts.unmeasured * sd / np.sqrt(noise_variance)
+        yield _shape("skewness", level, step, allowance)
+    step = tests.run_one((d * sd * (score**3 - 3 * score * information) / 6)[:, None])
+    # The filter's false long tails can have any size, so they count only if most rows are measured.
+    if step and (step.coefficients[0] < 0 or forecasts.unmeasured < 1 / 2):
+        kurtosis = _shape("kurtosis", level, step, allowance=0)
         # One step can overshoot, and no distribution has an excess kurtosis under -2.
         yield kurtosis._replace(size=np.maximum(kurtosis.size, -2))
 
