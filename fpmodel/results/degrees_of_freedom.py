@@ -18,7 +18,7 @@ from fpmodel.marginal.sandwich import ABSORBED, magnified
 
 # A contrast has a p-value and a band if three units of equal weight inform it, and not if two do.
 # With fewer, its heavy tails would swamp a test of several contrasts.
-_FEWEST = 2.5
+FEWEST_UNITS = 2.5
 # The model's variance can replace that of a subject that is fitted exactly. It knows nothing of how
 # clusters differ, so there it may give only this share of a variance.
 _MOST_ABSORBED = 0.25
@@ -65,12 +65,12 @@ class Shares:
     def concentration(self) -> Floats:
         """(set, quantity, quantity): C, with c'Cc < 1 if enough units inform the combination c.
 
-        It rests on 1 / sum(c' S_i^2 c) units, which must exceed `_FEWEST`. This is the one rule for
-        every p-value and band.
+        It rests on 1 / sum(c' S_i^2 c) units, which must exceed `FEWEST_UNITS`. This is the one rule
+        for every p-value and band.
         """
         shares = self._loadings.mT @ self._loadings
         absorbed = self._loadings[:, self._leverages > ABSORBED]
-        concentration = _FEWEST * np.sum(shares @ shares, axis=1)
+        concentration = FEWEST_UNITS * np.sum(shares @ shares, axis=1)
         return concentration + self.has_clusters * absorbed.mT @ absorbed / _MOST_ABSORBED
 
     def testable(self) -> Floats:
