@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
-from fpmodel.compiled import jit
+from fpmodel.compiled import cache
 from tests.test_layers import imported_names
 
 ROOT = Path(__file__).parents[1]
@@ -51,7 +51,7 @@ def test_the_bundled_tables_licence_is_named_and_shipped():
 def test_all_compiled_code_is_in_the_folders_that_key_its_cache():
     pattern = r"import numba|from numba|compiled\.jit import"
     folders = {file.parent for file, text in SOURCES.items() if re.search(pattern, text)}
-    assert folders == {ROOT / "fpmodel" / folder for folder in jit.FOLDERS}
+    assert folders == {ROOT / "fpmodel" / folder for folder in cache.FOLDERS}
 
 
 @pytest.mark.slow
@@ -87,7 +87,7 @@ print(round(result.item(), 3))
         return float(python("-c", code))
 
     assert install_and_use() == -0.693
-    assert list(packages.glob("fpmodel/compiled/__pycache__/*.nbi"))
+    assert list(packages.glob("fpmodel/compiled/__pycache__/*.nbc"))
     with (copy / "fpmodel/compiled/normal.py").open("a") as helper:
         helper.write("@compiled\ndef log_mass(low, high):\n    return -7.0\n")
     assert install_and_use() == -7

@@ -1,19 +1,17 @@
 """Compiling a loop with numba."""
 
 import gc
-import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
 
+from fpmodel.compiled.cache import LoopCache
 from fpmodel.compiled.pool import uninterrupted
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-FOLDERS = ("compiled", "amcem/samplers")
 
 
 def compiled(function: _Function, *, allocates: bool = False, inline: bool = False) -> _Function:
@@ -30,10 +28,7 @@ def compiled(function: _Function, *, allocates: bool = False, inline: bool = Fal
     loop = numba.njit(**options)(function)
     loop._compile_for_args = partial(uninterrupted, _without_collecting, loop._compile_for_args)
     with suppress(RuntimeError):  # numba found no folder that it can write to
-        loop.enable_caching()
-        # numba looks at a loop's own file only, though the code of those it calls is in its cache.
-        index = loop._cache._cache_file
-        index._source_stamp = index._source_stamp, _digest_of_sources()
+        loop._cache = LoopCache(function)
     return loop
 
 
@@ -45,13 +40,6 @@ def inlined(function: _Function) -> _Function:
 def allocating(function: _Function) -> _Function:
     """`compiled`, for a loop that makes arrays for its own use."""
     return compiled(function, allocates=True)
-
-
-@cache
-def _digest_of_sources() -> str:
-    package = Path(__file__).parents[1]
-    files = sorted(file for folder in FOLDERS for file in (package / folder).glob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
 
 
 def _without_collecting(compile_for: Callable[..., Any], *arguments: Any) -> Any:
