@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Mapping, Sequence
+from io import BytesIO
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -202,5 +203,7 @@ def _resumed(blank: xr.Dataset, file: Path) -> xr.Dataset:
 
 
 def _save(results: xr.Dataset, file: Path) -> None:
+    """By way of memory, because a write that fails under HDF5 can crash Python."""
+    results.to_netcdf(image := BytesIO(), engine="h5netcdf")
     with replacing(file) as draft:
-        results.to_netcdf(draft, engine="h5netcdf")
+        draft.write_bytes(image.getvalue())

@@ -7,8 +7,7 @@ from typing import Any
 
 from fpmodel.amcem.algorithm import Algorithm, explaining_breakdowns
 from fpmodel.amcem.constraints import ConstraintState
-from fpmodel.amcem.estep.expectation import Expectation, Keep
-from fpmodel.amcem.estep.record import Draws
+from fpmodel.amcem.estep.expectation import Expectation
 from fpmodel.amcem.starts import Beginning
 from fpmodel.amcem.stopping.monitor import default_tolerance
 from fpmodel.amcem.trajectory import Entry, Trajectory, tuned
@@ -57,8 +56,8 @@ class Driver:
             with self._working():
                 if self._trajectory is None:
                     self._begin_flat()
-                if self._saver and not (interrupted and not self._now.entries):
-                    self._saver.write(self._content())
+                if self._now.entries or not interrupted:
+                    self._save()
                 last = finish(self._setup, self._now, self._store, interrupted)
             bar.update()
             bar.set_description_str("converged" if self._now.verdict.converged else "not converged")
@@ -84,16 +83,13 @@ class Driver:
         tolerance = settings["tolerance"] or default_tolerance(self._algorithm.problem)
         rules = {"stopping": settings["stopping"], "tolerance": tolerance}
         if saver and (saved := saver.saved):
-            self._store.resume(
-                Keep(*saved["keep"]), [*map(Draws._make, saved["kept"])], len(saved["entries"])
-            )
+            self._store.resume(saved, len(saved["entries"]))
             self._trajectory = Trajectory.from_content(saved, self._algorithm, **rules)
             bar.update(len(self._now.entries))
             return
         bar.set_description_str(f"finding starting values{note}")
         self._trajectory = Trajectory.begin(self._algorithm, settings["start"], **rules)
-        if saver:
-            saver.write(self._content())
+        self._save()
 
     def _begin_flat(self) -> None:
         """Interrupted before there were starting values."""
@@ -109,11 +105,13 @@ class Driver:
         entries = trajectory.entries
         self._unseen.append(Iteration(self._setup, trajectory, self._store, entries, draws, keep))
         if self._saver and self._saver.is_due():
-            self._saver.write(self._content())
+            self._save()
 
-    def _content(self) -> dict[str, Any]:
-        draws = {"keep": self._store.keep, "kept": self._store.kept}
-        return self._now.content() | draws | {"seed": self._algorithm.seed[0]}
+    def _save(self) -> None:
+        """A checkpoint never passes draws that were lost, since it could not make them again."""
+        if self._saver and self._store.is_whole:
+            seed = {"seed": self._algorithm.seed[0]}
+            self._saver.write(self._now.content() | self._store.content() | seed)
 
 
 def _show(entry: Entry, bar: Any) -> None:

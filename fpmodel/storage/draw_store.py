@@ -2,6 +2,7 @@
 
 from copy import copy
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -55,8 +56,20 @@ class DrawStore:
         self.count += 1
         return draws
 
-    def resume(self, keep: Keep, kept: list[Draws], count: int) -> None:
-        self.keep, self.kept, self.count = keep, kept, count
+    @property
+    def is_whole(self) -> bool:
+        """Whether no iteration's draws have been lost."""
+        return not (self._file and self._file.has_failed)
+
+    def content(self) -> dict[str, Any]:
+        """For a checkpoint."""
+        return {"keep": self.keep, "kept": self.kept, "run": self._file and self._file.run}
+
+    def resume(self, content: dict[str, Any], count: int) -> None:
+        self.keep, self.count = Keep(*content["keep"]), count
+        self.kept = [*map(Draws._make, content["kept"])]
+        if self._file:
+            self._file.run = content["run"]
 
     def until(self, count: int) -> "DrawStore":
         """A copy with the first `count` iterations. It adds nothing to the run's file."""

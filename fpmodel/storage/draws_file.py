@@ -4,6 +4,7 @@ import shutil
 import time
 import uuid
 from collections.abc import Mapping
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import xarray as xr
 from xarray.core import indexing
 
 from fpmodel.base.warnings import warn
+from fpmodel.storage.edits import editing
 from fpmodel.storage.files import PAUSES, real_path, replacing
 
 _RUN_KEY = "fpmodel_run"
@@ -21,31 +23,35 @@ _RUN_KEY = "fpmodel_run"
 class DrawsFile:
     """Open only while it is written or read, so that a killed run leaves it readable.
 
-    Once it exists, no trouble with it ends the run.
+    No trouble with it ends the run.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path = real_path(path)
-        self._run: str | None = None
+        self.path, self.run = real_path(path), uuid.uuid4().hex
         self._latest: xr.Dataset = xr.Dataset()
         self._n_written: int | None = None  # set when writing is given up
+
+    @property
+    def has_failed(self) -> bool:
+        return self._n_written is not None
 
     def write(self, index: int, draws: xr.Dataset) -> None:
         """Make `draws` the file's last iteration, at position `index`."""
         self._latest = draws
-        if not index:
-            self._create(draws)
-        if self._n_written is not None:
+        if self.has_failed:
             return
         try:
-            if not self._append_when_free(index, draws):
+            if not index:
+                self._create(draws)
+            if not self._becomes_free():
                 self._leave_to_its_reader()
-                self._append(index, draws)
+            self._append(index, draws)
         except OSError as error:
             self._n_written = index
             warn(
                 f"cannot write the draws file {self.path} ({error}). The run goes on, but "
-                f"fit.draws is NaN from iteration {index + 1}",
+                f"fit.draws is NaN from iteration {index + 1}. Any checkpoint stays before that "
+                "iteration, so that the same call can make those draws again",
                 UserWarning,
             )
 
@@ -55,27 +61,28 @@ class DrawsFile:
         variables = {}
         for name, array in self._latest.items():
             shape = (count, *array.shape)
-            stored = _StoredArray(self.path, self._run, str(name), shape, array.dtype, n_written)
+            stored = _StoredArray(self.path, self.run, str(name), shape, array.dtype, n_written)
             variables[name] = ("iteration", *array.dims), indexing.LazilyIndexedArray(stored)
         return xr.Dataset(variables)
 
     def _create(self, draws: xr.Dataset) -> None:
         import h5netcdf
 
-        with replacing(self.path) as draft, h5netcdf.File(draft, "w") as file:
-            file.attrs[_RUN_KEY] = self._run = uuid.uuid4().hex
+        with h5netcdf.File(image := BytesIO(), "w") as file:
+            file.attrs[_RUN_KEY] = self.run
             file.dimensions = {"iteration": None, **draws.sizes}
             for name, array in draws.items():
                 dims, blank = ("iteration", *array.dims), array.dtype.type(np.nan)
                 chunks = (1, 1, 1, min(array.shape[2], 2**16), *array.shape[3:])
                 file.create_variable(name, dims, array.dtype, fillvalue=blank, chunks=chunks)
+        with replacing(self.path) as draft:
+            draft.write_bytes(image.getvalue())
 
     def _append(self, index: int, draws: xr.Dataset) -> None:
         import h5netcdf
 
-        with h5netcdf.File(self.path, "r+") as file:
-            self._run = self._run or file.attrs.get(_RUN_KEY)
-            _check_run(self.path, self._run, file.attrs)
+        with editing(self.path) as edited, h5netcdf.File(edited, "r+") as file:
+            _check_run(self.path, self.run, file.attrs)
             if (n_stored := file.dimensions["iteration"].size) < index:
                 warn(
                     f"the draws file {self.path} lacks iterations {n_stored + 1} to {index}, so "
@@ -86,11 +93,13 @@ class DrawsFile:
             for name, array in draws.items():
                 file.variables[name][index] = array.values
 
-    def _append_when_free(self, index: int, draws: xr.Dataset) -> bool:
+    def _becomes_free(self) -> bool:
+        import h5py
+
         for pause in (0, *PAUSES):
             time.sleep(pause)
             try:
-                self._append(index, draws)
+                h5py.File(self.path, "r+").close()
             except OSError as error:
                 if not _is_lock(error):
                     raise
@@ -119,15 +128,15 @@ def _is_lock(error: OSError) -> bool:
     return isinstance(error, BlockingIOError) or any(phrase in str(error) for phrase in phrases)
 
 
-def _check_run(path: Path, run: str | None, attributes: Mapping[str, Any]) -> None:
-    if run and attributes.get(_RUN_KEY) != run:
+def _check_run(path: Path, run: str, attributes: Mapping[str, Any]) -> None:
+    if attributes.get(_RUN_KEY) != run:
         raise OSError(f"{path} now holds the draws of another run")
 
 
 @attrs.define(eq=False, slots=False)
 class _StoredArray(xr.backends.BackendArray):
     path: Path
-    run: str | None
+    run: str
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -140,15 +149,17 @@ class _StoredArray(xr.backends.BackendArray):
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
         import h5py
 
+        iterations, within = np.arange(self.shape[0])[key[0]], key[1:]
+        picked = (np.arange(n)[part] for n, part in zip(self.shape[1:], within, strict=True))
+        shape = [indices.size for indices in picked if indices.ndim]
+        values = np.full((iterations.size, *shape), np.nan, self.dtype)
+        if not np.any(iterations < self.n_written):
+            return values.reshape((*iterations.shape, *shape))
         if not self.path.exists():
             raise FileNotFoundError(
                 f"the draws file {self.path} is gone: put it back, or do without the draws, as in "
                 "fit.save(path, draws=False)"
             )
-        iterations, within = np.arange(self.shape[0])[key[0]], key[1:]
-        picked = (np.arange(n)[part] for n, part in zip(self.shape[1:], within, strict=True))
-        shape = [indices.size for indices in picked if indices.ndim]
-        values = np.full((iterations.size, *shape), np.nan, self.dtype)
         # Through a Python file, HDF5 neither takes a lock nor waits for one.
         with self.path.open("rb") as source, h5py.File(source, "r") as file:
             _check_run(self.path, self.run, file.attrs)

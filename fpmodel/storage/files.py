@@ -33,7 +33,9 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a path beside `path`, and rename it into place if all went well."""
     draft = _draft_for(path)
     try:
-        yield draft
+        with _blaming(path):
+            yield draft
+            _sync(draft)
         _put_in_place(draft, path)
     finally:
         _discard(draft)
@@ -45,7 +47,9 @@ def write_together(writers: Mapping[Path, Callable[[Path], None]]) -> None:
     try:
         for path, write in writers.items():
             drafts[path] = _draft_for(path)
-            write(drafts[path])
+            with _blaming(path):
+                write(drafts[path])
+                _sync(drafts[path])
         for path in writers:
             try:
                 _put_in_place(drafts[path], path)
@@ -69,11 +73,26 @@ def _draft_for(path: Path) -> Path:
     return draft
 
 
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """The system's error names the draft, or for a full disk no file at all."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno:
+            error.filename = str(path)
+        raise
+
+
+def _sync(draft: Path) -> None:
+    """A network's disk may say only now that it is full."""
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 def _put_in_place(draft: Path, path: Path) -> None:
     """A symbolic link is written through, and a file that was there keeps its permissions."""
     target = real_path(path)
-    with draft.open("rb+") as file:
-        os.fsync(file.fileno())
     if target.exists():
         _copy_permissions(target, draft)
     for pause in PAUSES:

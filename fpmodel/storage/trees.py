@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,12 @@ def write_tree(tree: xr.DataTree, path: Path) -> None:
 
 
 def _write(tree: xr.DataTree, path: Path) -> None:
+    """The file is made in memory, because a write that fails under HDF5 can crash Python."""
     encoding = {node.path: _compression(node.to_dataset(False)) for node in tree.subtree}
-    tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
-    if not _is_within_limit(path):
-        tree.to_netcdf(path, engine="h5netcdf")
+    tree.to_netcdf(image := BytesIO(), engine="h5netcdf", encoding=encoding)
+    if not _is_within_limit(image):
+        tree.to_netcdf(image := BytesIO(), engine="h5netcdf")
+    path.write_bytes(image.getvalue())
     seal.seal(path)
 
 
@@ -88,10 +91,10 @@ def _chunks(array: xr.Variable) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def _is_within_limit(path: Path) -> bool:
+def _is_within_limit(image: BytesIO) -> bool:
     import h5py
 
     from fpmodel.storage.screening import declared_bytes, size_limit
 
-    with h5py.File(path, "r") as file:
-        return declared_bytes(file) <= size_limit(path.stat().st_size)
+    with h5py.File(image, "r") as file:
+        return declared_bytes(file) <= size_limit(len(image.getvalue()))

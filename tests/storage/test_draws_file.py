@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -7,8 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import fpmodel as fp
 from fpmodel.storage import draws_file
 from fpmodel.storage.draws_file import DrawsFile
+from fpmodel.storage.edits import editing
+from tests.helpers import quick_fit
 
 DRAWS = xr.Dataset(
     {"latent": (("iteration", "chain", "draw", "row"), np.arange(96.0).reshape(4, 2, 3, 4))}
@@ -105,6 +109,37 @@ def test_a_file_that_cannot_be_written_does_not_end_the_run(file):
 
 
 def test_a_resumed_run_is_told_of_a_gap(file):
+    resumed = DrawsFile(file.path)
+    resumed.run = file.run
     with pytest.warns(UserWarning, match="lacks iterations 3 to 3"):
-        resumed = write(DrawsFile(file.path), 3)
+        write(resumed, 3)
     assert resumed.dataset(4).latent.isnull().values[:, 0, 0, 0].tolist() == [0, 0, 1, 0]
+
+
+def test_a_resumed_run_leaves_another_runs_file_alone(small_table, tmp_path):
+    path = tmp_path / "draws.nc"
+    options = {"draws_file": path, "checkpoint": tmp_path / "run"}
+    quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(1), **options)
+    path.unlink()
+    other = quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(2), draws_file=path, seed=2)
+    before = other.draws.copy(deep=True).load()
+    with pytest.warns(UserWarning, match="another run"):
+        quick_fit("y ~ x", small_table, stopping=fp.AfterIterations(2), **options)
+    xr.testing.assert_identical(other.draws, before)
+
+
+def test_an_edit_reads_as_a_file_would_and_is_held_back_until_it_ends(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "file"
+    path.write_bytes(old := rng.bytes(100))
+    plain = io.BytesIO(old)
+    with editing(path) as edited:
+        for start, other, size in rng.integers(1, [200, 200, 30], (60, 3)).tolist():
+            content, read = rng.bytes(size), []
+            for file in (plain, edited):
+                file.seek(start)
+                file.write(content)
+                file.seek(other)
+                read.append(file.read(40))
+            assert read[0] == read[1]
+        assert path.read_bytes() == old
+    assert path.read_bytes() == plain.getvalue()
