@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from fpmodel.compiled.pool import uninterrupted
 from fpmodel.storage import seal
@@ -23,13 +24,23 @@ def write_tree(tree: xr.DataTree, path: Path) -> None:
 
 
 def _write(tree: xr.DataTree, path: Path) -> None:
-    """The file is made in memory, because a write that fails under HDF5 can crash Python."""
-    encoding = {node.path: _compression(node.to_dataset(False)) for node in tree.subtree}
-    tree.to_netcdf(image := BytesIO(), engine="h5netcdf", encoding=encoding)
-    if not _is_within_limit(image):
-        tree.to_netcdf(image := BytesIO(), engine="h5netcdf")
-    path.write_bytes(image.getvalue())
+    image = as_netcdf(tree, compress=True)
+    path.write_bytes(image if _is_within_limit(image) else as_netcdf(tree))
     seal.seal(path)
+
+
+def as_netcdf(tree: xr.DataTree, compress: bool = False) -> bytes:
+    """A file's content. It is made in memory, since a write that fails under HDF5 can crash Python.
+
+    `to_netcdf` would ask any open Dask client for a lock, and fail along with its cluster.
+    """
+    import h5netcdf
+
+    with h5netcdf.File(image := BytesIO(), "w") as file:
+        for node in tree.subtree:
+            group, store = node.to_dataset(False), H5NetCDFStore(file, node.path, mode="w")
+            group.dump_to_store(store, encoding=_compression(group) if compress else None)
+    return image.getvalue()
 
 
 def read_tree(path: Path) -> tuple[xr.DataTree, bool]:
@@ -91,10 +102,10 @@ def _chunks(array: xr.Variable) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def _is_within_limit(image: BytesIO) -> bool:
+def _is_within_limit(image: bytes) -> bool:
     import h5py
 
     from fpmodel.storage.screening import declared_bytes, size_limit
 
-    with h5py.File(image, "r") as file:
-        return declared_bytes(file) <= size_limit(len(image.getvalue()))
+    with h5py.File(BytesIO(image), "r") as file:
+        return declared_bytes(file) <= size_limit(len(image))
