@@ -117,7 +117,7 @@ def split(
         for first, stop in pairwise(edges.tolist())
     ]
     blocks = Held.of(parts, client).map(partial(_block, basis, {}))
-    return Blocks(blocks.shares, client, spans=[part.span for part in parts])
+    return Blocks(blocks.shares, client, blocks.size, spans=[part.span for part in parts])
 
 
 def n_bins_of(n_basis: int) -> int:

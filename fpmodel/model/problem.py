@@ -47,7 +47,7 @@ class Problem:
     panel : Panel
     prior : Prior or None
         With its open settings chosen. None if the run has none, or has yet to choose it.
-    client : distributed.Client or None
+    client : Cluster or None
         The cluster that holds the blocks.
     gram, roughness : (basis, basis)
         The basis's Omega and P.
