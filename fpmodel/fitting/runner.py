@@ -31,17 +31,20 @@ from fpmodel.data.schema import Schema
 from fpmodel.data.separation import check_separation
 from fpmodel.data.training import prepare
 from fpmodel.fitting import limits
+from fpmodel.fitting.cluster import Cluster
 from fpmodel.fitting.driver import Driver
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.iteration import Iteration, Setup
+from fpmodel.fitting.workers import Code
 from fpmodel.model.aliasing import refuse_spanned
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.likelihoods import Likelihood, ProbitLink
 from fpmodel.model.priors import Prior
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.storage.checkpoint import Checkpoint, fingerprint
+from fpmodel.storage.checkpoint import Checkpoint
 from fpmodel.storage.files import check_writable
+from fpmodel.storage.fingerprint import Fingerprint
 
 
 @attrs.frozen(kw_only=True)
@@ -249,8 +252,9 @@ def run(
 ) -> Iterator[Iteration]:
     """The iterations on what `resolve` returned."""
     stream = Path(draws_file) if draws_file else None
-    saver = _checkpoint(runner, cohort.panel, checkpoint, stream)
-    algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),), client)
+    saver = _checkpoint(runner, schema, cohort, checkpoint, stream)
+    cluster = None if client is None else Cluster(client, Code.of(runner))
+    algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),), cluster)
     problem = algorithm.problem
     limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
     setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
@@ -336,14 +340,18 @@ def estimate(runner: AMCEM, panel: Panel, seed: Seed) -> Trajectory:
 
 
 def _checkpoint(
-    runner: AMCEM, panel: Panel, path: str | PathLike[str] | None, stream: Path | None
+    runner: AMCEM,
+    schema: Schema,
+    cohort: Cohort,
+    path: str | PathLike[str] | None,
+    stream: Path | None,
 ) -> Checkpoint | None:
     saver = None
     if path:
         settings = attrs.asdict(runner, recurse=False) | {"draws_file": bool(stream)}
         for free in ("stopping", "max_iter", "n_threads"):
             del settings[free]
-        saver = Checkpoint(Path(path), *fingerprint(panel, settings))
+        saver = Checkpoint(Path(path), Fingerprint.of(schema, cohort, settings))
     if stream:
         check_writable(stream)
         resuming = bool(saver and saver.saved)
