@@ -20,6 +20,7 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
+from fpmodel.fitting.cluster import ClusterClosedError, brought_here
 from fpmodel.fitting.distance import ErrorsAtMaximum
 from fpmodel.fitting.fit import Fit
 from fpmodel.marginal.importance import propagation_error
@@ -80,7 +81,10 @@ class Iteration:
         problem = self._trajectory.algorithm.problem
         history = tabulate(self._entries, problem)
         with use_threads(self._setup.settings["n_threads"]):
-            history["log_posterior"] += _propagation_error(problem)
+            try:
+                history["log_posterior"] += _propagation_error(problem)
+            except ClusterClosedError:
+                history["log_posterior"] += _propagation_error(attrs.evolve(problem, client=None))
         return with_curves(history, self._setup.schema, problem)
 
     @cached_property
@@ -91,6 +95,12 @@ class Iteration:
 
     def fit(self) -> Fit:
         """The fit if the run ended here. Asking for it changes nothing in the run."""
+        try:
+            return self._fit()
+        except ClusterClosedError:
+            return attrs.evolve(self, trajectory=brought_here(self._trajectory))._fit()
+
+    def _fit(self) -> Fit:
         with use_threads(self._setup.settings["n_threads"]), explaining_breakdowns():
             if self.phase == "final":
                 return self._as_fit()
