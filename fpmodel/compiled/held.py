@@ -6,7 +6,6 @@ A pass never changes its inputs. So Dask can repeat whatever a lost worker held,
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import attrs
@@ -32,33 +31,38 @@ class _Share:
 
 @attrs.frozen(eq=False)
 class Held:
-    """One value for each block of subjects. With a Dask `client`, a pass leaves futures."""
+    """One value for each of `size` blocks of subjects.
+
+    With a `client`, which is a `Cluster` of `fitting/cluster.py`, a pass leaves futures.
+    """
 
     shares: list[Any]
-    client: Any = None
+    client: Any
+    size: int
 
     @classmethod
     def of(cls, values: Sequence[Any], client: Any, n_shares: int | None = None) -> "Held":
         """Halved again and again, as `summed` does, so the number of shares changes no sum."""
         if n_shares is None:
-            n_threads = n_cores() if client is None else sum(client.nthreads().values())
-            n_shares = min(_SHARES_A_THREAD * max(n_threads, 2), len(values))
+            n_shares = _n_shares(len(client.threads()) if client else n_cores(), len(values))
         parts = [list(values)]
         while len(parts) < n_shares:
             parts = [half for each in parts for half in _halves(each)]
-        return cls([*map(_Share, parts)], client)
+        return cls([*map(_Share, parts)], client, len(values))
 
     def sweep(self, function: Callable[..., Any], *others: "Held | None") -> tuple[Any, "Held"]:
         """`function(value, *others)` gives a result to be `added`, and a value to be held."""
-        blank = [None] * len(self.shares)
-        columns = [self.shares, *(each.shares if each else blank for each in others)]
         if self.client is None:
-            shares = in_parallel(lambda row: _sweep(function, *row), [*zip(*columns, strict=True)])
+            shares = in_parallel(lambda row: _sweep(function, *row), self._beside(others))
             totals = [share.total for share in shares]
         else:
-            shares = _submit(self.client, partial(_sweep_on_worker, function), columns)
-            totals = self.client.gather(_submit(self.client, attrgetter("total"), [shares]))
-        return summed(totals), Held(shares, self.client)
+            threads, held = self.client.threads(), [*filter(None, (self, *others))]
+            wanted = max(_n_shares(len(threads), self.size), *(len(each.shares) for each in held))
+            for each in held:
+                each._halve_until(wanted, threads)
+            work = partial(_sweep_on_worker, function)
+            shares, totals = self.client.map(work, self._beside(others), threads)
+        return summed(totals), Held(shares, self.client, self.size)
 
     def total(self, function: Callable[..., Any], *others: "Held | None") -> Any:
         return self.sweep(lambda *values: (function(*values), None), *others)[0]
@@ -69,6 +73,18 @@ class Held:
 
     def map(self, function: Callable[..., Any], *others: "Held | None") -> "Held":
         return self.sweep(lambda *values: (None, function(*values)), *others)[1]
+
+    def _beside(self, others: Sequence["Held | None"]) -> list[tuple[Any, ...]]:
+        blank = [None] * len(self.shares)
+        return [
+            *zip(self.shares, *(each.shares if each else blank for each in others), strict=True)
+        ]
+
+    def _halve_until(self, n_shares: int, threads: list[str]) -> None:
+        """For a cluster that has grown. The values stay the same, so it is done in place."""
+        while len(self.shares) < n_shares:
+            table = [(share, side) for share in self.shares for side in (0, 1)]
+            self.shares[:] = self.client.map(_half, table, threads)[0]
 
 
 def added(first: Any, second: Any) -> Any:
@@ -89,6 +105,14 @@ def summed(items: Sequence[Any], function: Callable[[Any], Any] = lambda item: i
     return added(*(summed(half, function) for half in _halves(items)))
 
 
+def _n_shares(n_threads: int, n_blocks: int) -> int:
+    return min(_SHARES_A_THREAD * max(n_threads, 2), n_blocks)
+
+
+def _half(share: _Share, side: int) -> _Share:
+    return _Share(_halves(share.values)[side])
+
+
 def _halves(items: Any) -> tuple[Any, Any]:
     return items[: len(items) // 2], items[len(items) // 2 :]
 
@@ -107,14 +131,6 @@ def _sweep(function: Callable[..., Any], share: _Share, *others: _Share | None) 
 def _sweep_on_worker(function: Callable[..., Any], *shares: Any) -> _Share:
     with serial_blas():
         return _sweep(function, *shares)
-
-
-def _submit(client: Any, function: Callable[..., Any], columns: list[list[Any]]) -> list[Any]:
-    import dask
-
-    # The rows go through the scheduler on purpose: what is scattered cannot be repeated.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"}):
-        return client.map(function, *columns, key="fpmodel", pure=False)
 
 
 def _size(value: Any) -> int:

@@ -3,7 +3,6 @@
 import json
 import time
 from collections.abc import Mapping, Sequence
-from io import BytesIO
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -23,6 +22,8 @@ from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap
 from fpmodel.evaluation.simulation import DESIGNS, FORMULA, Simulation
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.storage.files import check_writable, replacing
+from fpmodel.storage.identity import digest
+from fpmodel.storage.trees import as_netcdf
 
 PAPER_LEVELS: dict[str, tuple[Any, ...]] = {
     "design": DESIGNS,
@@ -183,7 +184,7 @@ def _blank(
     coords["link"] = ("cell", [repr(cell.link) for cell in cells])
     labels = dict(zip(_DIMS, (list(runners), range(len(cells)), range(count)), strict=True))
     parameters = [cell.link_parameters for cell in cells]
-    settings = json.dumps([repr(runners), parameters, n_bootstrap, seed])
+    settings = json.dumps([repr(runners), parameters, n_bootstrap, seed, digest([runners, cells])])
     variables["done"] = (_DIMS, np.zeros(shape))
     return xr.Dataset(variables, {**labels, **coords}, attrs={"settings": settings})
 
@@ -197,13 +198,14 @@ def _resumed(blank: xr.Dataset, file: Path) -> xr.Dataset:
     except (OSError, KeyError, ValueError):
         same = False
     if not same:
-        raise ValueError(f"{file} exists and is not this study: delete it, or choose another path")
+        raise ValueError(
+            f"{file} exists and is not this study, or its components have changed: "
+            "delete it, or choose another path"
+        )
     count = max(saved.sizes["replicate"], blank.sizes["replicate"])
     return saved.drop_encoding().reindex(replicate=range(count), fill_value={"done": 0}).copy(True)
 
 
 def _save(results: xr.Dataset, file: Path) -> None:
-    """By way of memory, because a write that fails under HDF5 can crash Python."""
-    results.to_netcdf(image := BytesIO(), engine="h5netcdf")
     with replacing(file) as draft:
-        draft.write_bytes(image.getvalue())
+        draft.write_bytes(as_netcdf(xr.DataTree(results)))

@@ -1,9 +1,9 @@
 """Driving a trajectory: the progress bar, the draws, checkpoints and Ctrl-C."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fpmodel.amcem.algorithm import Algorithm, explaining_breakdowns
 from fpmodel.amcem.constraints import ConstraintState
@@ -15,11 +15,13 @@ from fpmodel.base.progress import progress_bar
 from fpmodel.compiled.intervals import update_sites
 from fpmodel.compiled.pool import uninterrupted
 from fpmodel.compiled.threads import use_threads
+from fpmodel.fitting.cluster import ClusterClosedError, brought_here, without_cluster
 from fpmodel.fitting.iteration import Iteration, Setup, finish
 from fpmodel.model.guess import flat_guess
 from fpmodel.storage.checkpoint import Checkpoint
 from fpmodel.storage.draw_store import DrawStore
 
+_Result = TypeVar("_Result")
 _BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
 
 
@@ -30,6 +32,7 @@ class Driver:
         self, setup: Setup, algorithm: Algorithm, saver: Checkpoint | None, stream: Path | None
     ) -> None:
         self._setup, self._algorithm, self._saver = setup, algorithm, saver
+        self._untuned = algorithm
         self._settings, sampling = setup.settings, algorithm.sampling
         sizes = sampling.n_chains, sampling.n_draws, self._settings["draws_megabytes"]
         self._store = DrawStore(algorithm.problem, *sizes, stream)
@@ -40,12 +43,9 @@ class Driver:
         max_iter, interrupted = self._settings["max_iter"], False
         with progress_bar(progress, bar_format=_BAR) as bar:
             try:
-                with self._working():
-                    self._begin(bar)
-                steps = self._now.steps(max_iter, self._store.next_keep)
+                self._work(self._begin, bar)
                 while not self._now.is_over(max_iter):
-                    with self._working():
-                        uninterrupted(self._record, *next(steps))
+                    self._work(self._step)
                     _show(self._now.entries[-1], bar)
                     yield self._unseen.pop()
             except KeyboardInterrupt:
@@ -53,12 +53,7 @@ class Driver:
                     raise
                 interrupted = True
             yield from self._unseen
-            with self._working():
-                if self._trajectory is None:
-                    self._begin_flat()
-                if self._now.entries or not interrupted:
-                    self._save()
-                last = finish(self._setup, self._now, self._store, interrupted)
+            last = self._work(self._finish, interrupted)
             bar.update()
             bar.set_description_str("converged" if self._now.verdict.converged else "not converged")
         yield last
@@ -68,18 +63,35 @@ class Driver:
         assert self._trajectory
         return self._trajectory
 
-    @contextmanager
-    def _working(self) -> Iterator[None]:
-        """Never held across a `yield`, where the user's own code runs."""
+    def _work(self, task: Callable[..., _Result], *arguments: Any) -> _Result:
+        """A task that a closing cluster cuts short has changed nothing, and is done again here."""
         with use_threads(self._settings["n_threads"]), explaining_breakdowns():
-            yield
+            try:
+                return task(*arguments)
+            except ClusterClosedError:
+                if self._trajectory:
+                    self._trajectory = brought_here(self._trajectory)
+                else:
+                    self._algorithm = self._untuned = without_cluster(self._untuned)
+            return task(*arguments)
+
+    def _step(self) -> None:
+        steps = self._now.steps(self._settings["max_iter"], self._store.next_keep)
+        uninterrupted(self._record, *next(steps))
+
+    def _finish(self, interrupted: bool) -> Iteration:
+        if self._trajectory is None:
+            self._begin_flat()
+        if self._now.entries or not interrupted:
+            self._save()
+        return finish(self._setup, self._now, self._store, interrupted)
 
     def _begin(self, bar: Any) -> None:
         settings, saver = self._settings, self._saver
         # Nearly every fit begins with this loop.
         note = "" if getattr(update_sites, "signatures", True) else " (compiling, unless cached)"
         bar.set_description_str(f"choosing the smoothing{note}")
-        self._algorithm = tuned(self._algorithm, settings["prior"])
+        self._algorithm = tuned(self._untuned, settings["prior"])
         tolerance = settings["tolerance"] or default_tolerance(self._algorithm.problem)
         rules = {"stopping": settings["stopping"], "tolerance": tolerance}
         if saver and (saved := saver.saved):
@@ -111,7 +123,9 @@ class Driver:
         """A checkpoint never passes draws that were lost, since it could not make them again."""
         if self._saver and self._store.is_whole:
             seed = {"seed": self._algorithm.seed[0]}
-            self._saver.write(self._now.content() | self._store.content() | seed)
+            # The next pass finds a cluster that has closed.
+            with suppress(ClusterClosedError):
+                self._saver.write(self._now.content() | self._store.content() | seed)
 
 
 def _show(entry: Entry, bar: Any) -> None:

@@ -7,8 +7,10 @@ import joblib
 
 from fpmodel.base.validators import check_between, check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
+from fpmodel.fitting.chains import run_chains
 from fpmodel.fitting.posterior import Posterior
-from fpmodel.fitting.scope import problem_of
+from fpmodel.fitting.scope import MODEL, problem_of
+from fpmodel.fitting.workers import Code
 from fpmodel.posterior import nuts
 from fpmodel.posterior.density import LogDensity
 from fpmodel.results.history import parameter_arrays
@@ -38,7 +40,8 @@ def sample(
     check_between("target_accept", settings["target_accept"], 0, 1)
     if n_jobs not in (None, -1):
         check_whole("n_jobs, unless -1,", n_jobs, 1)
-    n_jobs = min(joblib.effective_n_jobs(n_jobs or record.settings["n_threads"] or -1), chains)
+    with joblib.parallel_config(backend="loky"):
+        n_jobs = min(joblib.effective_n_jobs(n_jobs or record.settings["n_threads"] or -1), chains)
     _check_size(record, chains * settings["draws"], n_jobs, megabytes)
     nuts.require_nutpie()
     density = density_of(record)
@@ -47,12 +50,20 @@ def sample(
             f"the posterior is that of the model and the prior alone, while {record.errors}: any "
             "change that your own M-step or constraint made plays no part in it"
         )
-    traces = nuts.run(density, seed, chains, n_jobs, progress, **settings)
+    code = Code.of([record.settings[role] for role in MODEL]) if n_jobs > 1 else None
+    traces, n_killed = run_chains(density, code, seed, chains, n_jobs, progress, **settings)
     sets = [*map(density._parameters_of, traces["numbers"].values)]
     draws = traces.drop_vars("numbers").assign(parameter_arrays(sets, "draw"))
     text = f"NUTS, {chains} chain{'s' * (chains > 1)} of "
     text += "{draws:,} draws after {tune:,} of tuning".format(**settings)
-    if len(sets) < chains * settings["draws"]:
+    if n_killed:
+        text += f", less {n_killed} whose process was killed"
+        warn(
+            f"the processes of {n_killed} of the {chains} chains were killed, and the other chains "
+            "are kept. If memory ran out, lower n_jobs",
+            ConvergenceWarning,
+        )
+    elif len(sets) < chains * settings["draws"]:
         text += f", interrupted at {len(sets):,} draws"
         warn(f"the run was interrupted, and keeps its {len(sets):,} draws", ConvergenceWarning)
     draws = draws.assign_attrs(text=f"{text}, seed {seed}", seed=str(seed))

@@ -12,13 +12,13 @@ from fpmodel.model.problem import Problem
 from fpmodel.results.record import Record
 from fpmodel.storage.absent import require_present
 
-_MODEL = ("process", "link", "prior", "constraint")
+MODEL = ("process", "link", "prior", "constraint")
 
 
 def problem_of(record: Record) -> Problem:
     """The fit's problem under its prior, whose settings are chosen as the fit chose them."""
     settings, problem = record.settings, record.problem
-    require_present({role: settings[role] for role in _MODEL})
+    require_present({role: settings[role] for role in MODEL})
     if record.ending is None:
         raise ValueError("a fit from a file of version 1 has no prior: fit the model again")
     if np.isfinite(record.history["roughness_bound"]).any():

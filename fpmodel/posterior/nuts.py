@@ -1,20 +1,13 @@
-"""Chains of nutpie's NUTS. Each has a process of its own, since the density is partly Python."""
+"""A chain of nutpie's NUTS."""
 
-import os
-import signal
-import tempfile
-import threading
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
-from fpmodel.base.progress import progress_bar
 from fpmodel.base.seeds import Seed, generator
 from fpmodel.compiled.threads import use_threads
 from fpmodel.posterior.density import LogDensity
@@ -44,47 +37,16 @@ def require_nutpie() -> Any:
     return nutpie
 
 
-def run(
-    density: LogDensity, seed: int, chains: int, n_jobs: int, progress: bool, **settings: Any
-) -> xr.Dataset:
+def chain(
+    density: LogDensity, seed: Seed, path: Path, settings: dict[str, Any]
+) -> xr.Dataset | None:
     """Over `draw`: the parameters' `numbers`, the `chain`, and the statistics.
 
-    `settings` are nutpie's. Ctrl-C ends the run with the draws made so far, if there are any.
+    `path` is a board that holds each chain's count of draws, and then a flag that stops them all.
+    A chain that is stopped while it tunes gives None. `settings` are nutpie's.
     """
-    total, interrupted = chains * (settings["tune"] + settings["draws"]), False
-    with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
-        ThreadPoolExecutor(1) as helper,
-        progress_bar(progress, total=total, desc="tuning and drawing") as bar,
-    ):
-        # Each chain's count of draws, and then a flag that stops them all.
-        board = np.memmap(path := Path(folder, "board"), np.int64, "w+", shape=chains + 1)
-        shared = path, os.getpid(), settings
-        jobs = [joblib.delayed(_chain)(density, (seed, k), *shared) for k in range(chains)]
-        running = helper.submit(joblib.Parallel(n_jobs, max_nbytes=None), jobs)
-        try:
-            while not wait([running], _SECONDS_BETWEEN_LOOKS).done:
-                bar.update(int(board[:-1].sum()) - bar.n)
-            bar.update(total - bar.n)
-        except KeyboardInterrupt:
-            interrupted = True
-        finally:
-            board[-1] = 1
-        # A process that was still starting does not survive Ctrl-C.
-        traces = [] if interrupted and running.exception() else running.result()
-    if not (traces := [trace for trace in traces if trace is not None]):
-        raise KeyboardInterrupt
-    return xr.concat(traces, "draw")
-
-
-def _chain(
-    density: LogDensity, seed: Seed, path: Path, parent: int, settings: dict[str, Any]
-) -> xr.Dataset | None:
-    if os.getpid() != parent and threading.current_thread() is threading.main_thread():
-        # A terminal sends Ctrl-C to every process, and only the parent is to act on it.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
     nutpie, size, rng = require_nutpie(), density.n_parameters, generator(seed)
-    board, chain, failures = np.memmap(path, np.int64, "r+"), seed[-1], list[Exception]()
+    board, number, failures = np.memmap(path, np.int64, "r+"), seed[-1], list[Exception]()
 
     def evaluate(vector: Floats) -> tuple[float, Floats]:
         try:
@@ -94,7 +56,7 @@ def _chain(
             raise
 
     def record(vector: Floats) -> dict[str, Floats]:
-        board[chain] += 1
+        board[number] += 1
         return {"numbers": np.array(vector[:size])}
 
     model = nutpie.compiled_pyfunc.from_pyfunc(
@@ -112,14 +74,14 @@ def _chain(
                     trace = sampler.wait(timeout=_SECONDS_BETWEEN_LOOKS)
         except RuntimeError as error:
             raise (failures or [error])[0] from None
-        if trace is None and board[chain] <= settings["tune"] + 1:
+        if trace is None and board[number] <= settings["tune"] + 1:
             return sampler.cancel()
         trace = sampler.abort() if trace is None else trace
     statistics = {
         ours: ("draw", trace["sample_stats"][its].values[0]) for ours, its in STATISTICS.items()
     }
     numbers = trace["posterior"]["numbers"].values[0]
-    chains = np.full(len(numbers), chain)
+    chains = np.full(len(numbers), number)
     return xr.Dataset(
         {"numbers": (("draw", "number"), numbers), "chain": ("draw", chains), **statistics}
     )

@@ -7,7 +7,9 @@ import pytest
 import scipy.stats
 
 import fpmodel as fp
-from fpmodel.storage.identity import digests
+from fpmodel.data.training import prepare
+from fpmodel.storage.fingerprint import Fingerprint
+from fpmodel.storage.identity import digest
 from tests.helpers import QUICK, assert_same, in_new_python, quick_fit
 
 SHORT = attrs.evolve(QUICK, stopping=fp.AfterIterations(2))
@@ -112,12 +114,12 @@ def test_a_changed_setting_is_refused_however_it_is_held(small_table, tmp_path, 
 @pytest.mark.slow
 def test_another_process_finds_the_same_settings():
     code = "from tests.fitting.test_checkpoints import *\n"
-    code += "print(digests([each(1) for each in SETTINGS.values()]))"
-    assert in_new_python(code).strip() == str(digests([each(1) for each in SETTINGS.values()]))
+    code += "print(digest([each(1) for each in SETTINGS.values()]))"
+    assert in_new_python(code).strip() == str(digest([each(1) for each in SETTINGS.values()]))
 
 
 @pytest.mark.parametrize("change", [("0.9 *", "0.8 *"), ("SHARE = 1", "SHARE = 0.5")])
-def test_edited_code_does_not_go_on_in_silence(small_table, tmp_path, change):
+def test_edited_code_is_refused(small_table, tmp_path, change):
     cell = """
 SHARE = 1
 class Own(fp.MLStep):
@@ -126,12 +128,55 @@ class Own(fp.MLStep):
         return attrs.evolve(found, noise_variance=0.9 * SHARE * found.noise_variance)
 """
 
-    def run(text):
+    def runner(text):
         exec(text, space := {"fp": fp, "attrs": attrs, "__name__": "notebook"})
-        path = tmp_path / "run"
-        return quick_fit("y ~ x", small_table, SHORT, mstep=space["Own"](), checkpoint=path)
+        return attrs.evolve(SHORT, mstep=space["Own"]())
+
+    def run(text):
+        return quick_fit("y ~ x", small_table, runner(text), checkpoint=tmp_path / "run")
+
+    def study(text):
+        cells, options = [fp.Simulation(n_subjects=20)], {"n_replicates": 1, "progress": False}
+        return fp.simulation_study(runner(text), cells, path=tmp_path / "study.nc", **options)
 
     assert_same(run(cell), run(f"# A comment moves the lines.\n{cell}"))
-    for _ in range(2):
-        with pytest.warns(UserWarning, match="goes on from the old code's 2 iterations"):
-            run(cell.replace(*change))
+    with pytest.raises(ValueError, match="mstep= has changed"):
+        run(cell.replace(*change))
+    assert study(cell).equals(study(cell))
+    with pytest.raises(ValueError, match="components have changed"):
+        study(cell.replace(*change))
+
+
+def test_another_fpmodel_is_refused(small_table, tmp_path, monkeypatch):
+    quick_fit("y ~ x", small_table, SHORT, checkpoint=tmp_path / "run")
+    monkeypatch.setattr("fpmodel.storage.fingerprint.FPMODEL_AS_IMPORTED", "another")
+    with pytest.raises(ValueError, match="another version of fpmodel"):
+        quick_fit("y ~ x", small_table, SHORT, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["x = 100 * x", "x = x + 1", "v = v / 2", "time = 7 * time", "v = v + 1e-6 * (index == 9)"],
+)
+def test_other_units_or_one_other_value_are_refused(small_table, tmp_path, change):
+    table = small_table.assign(v=np.random.default_rng(1).normal(size=len(small_table)))
+    next(SHORT.iterate("y ~ x + v", table, seed=1, checkpoint=tmp_path / "run"))
+    with pytest.raises(ValueError, match="the table or the formula has changed"):
+        SHORT.iterate("y ~ x + v", table.eval(change), seed=1, checkpoint=tmp_path / "run")
+
+
+def test_the_rounding_of_another_processor_is_no_change():
+    """Among a million numbers, some lie at the edge of any digit that they are rounded to."""
+    rng, rows = np.random.default_rng(1), np.arange(10**6)
+    table = pd.DataFrame({"subject": rows // 10, "time": rows % 10})
+    table[["v", "y"]] = rng.normal(size=(len(rows), 2))
+
+    def fingerprint(table, setting):
+        schema, cohort, _ = prepare("y ~ v", table, "subject", "time", fp.TobitLink())
+        return Fingerprint.of(schema, cohort, {"mstep": Declared(setting)})
+
+    saved = fingerprint(table, 0.5)._asdict()
+    table[["v", "y"]] *= 1 + 1e-14 * rng.normal(size=(len(rows), 2))
+    assert fingerprint(table, np.nextafter(0.5, 0)).difference_from(saved) is None
+    table.loc[777_777, "y"] += 1e-6
+    assert fingerprint(table, 0.5).difference_from(saved)

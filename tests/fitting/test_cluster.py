@@ -2,13 +2,21 @@
 
 import os
 import pickle
+import re
+from contextlib import nullcontext
+from itertools import islice
+from pathlib import Path
 
 import attrs
+import cloudpickle
+import joblib
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
 import fpmodel as fp
+from tests.fitting.conftest import NOISE
 from tests.helpers import assert_same_history, quick_fit
 
 pytestmark = pytest.mark.slow
@@ -27,11 +35,11 @@ BRIEF = fp.AMCEM(
 )
 
 
-def cluster(n_workers):
-    options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+def cluster(n_workers, **options):
+    options |= {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
     # Even without a dashboard, the scheduler would listen on a fixed port of every interface.
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    return distributed.Client(n_workers=n_workers, host="127.0.0.1", **options)
+    return distributed.Client(n_workers=n_workers, host="127.0.0.1", protocol="tcp", **options)
 
 
 @pytest.fixture(scope="module")
@@ -137,3 +145,98 @@ def test_a_checkpoint_moves_between_a_cluster_and_threads(client, small_table, t
 def test_anything_else_is_refused_as_a_client(small_table):
     with pytest.raises(ValueError, match=r"client must be a dask\.distributed\.Client"):
         quick_fit("y ~ x", small_table, client="localhost:8786")
+
+
+@pytest.mark.filterwarnings("ignore:the model misses")
+def test_workers_with_old_code_are_refused_unless_it_is_sent(client, small_table, edited_module):
+    def noise(module, client):
+        link = fp.TobitLink(noise=module.Own())
+        return quick_fit("y ~ x", small_table, BRIEF, link=link, client=client).noise_variance
+
+    module = edited_module(NOISE, WIDTH=9)
+    client.run(
+        lambda folder: __import__("sys").path.append(folder), str(Path(module.__file__).parent)
+    )
+    old = noise(module, client)
+    assert old == noise(module, None)
+    module = edited_module(NOISE, WIDTH=2.5)
+    with pytest.raises(ValueError, match="other code for it"):
+        noise(module, client)
+    cloudpickle.register_pickle_by_value(module)
+    try:
+        assert noise(module, client) == noise(module, None) != old
+    finally:
+        cloudpickle.unregister_pickle_by_value(module)
+
+
+def test_workers_with_another_fpmodel_are_refused(client, small_table, small_fit, monkeypatch):
+    monkeypatch.setattr("fpmodel.fitting.workers.FPMODEL_AS_IMPORTED", "another")
+    with pytest.raises(ValueError, match="another fpmodel"):
+        quick_fit("y ~ x", small_table, BRIEF, client=client)
+    with joblib.parallel_config(backend="dask"), pytest.raises(ValueError, match="another fpmodel"):
+        fp.bootstrap(small_fit, 10, progress=False)
+
+
+@pytest.mark.filterwarnings("ignore:the model misses")
+@pytest.mark.parametrize("on_threads", [False, True])
+def test_a_notebooks_class_sees_a_new_value_of_its_variable(client, small_table, on_threads):
+    def noise(space, client):
+        link = fp.TobitLink(noise=space["Own"]())
+        return quick_fit("y ~ x", small_table, BRIEF, link=link, client=client).noise_variance
+
+    spaces = [{"__name__": "__main__"} for _ in range(2)]
+    for space, width in zip(spaces, (9, 2.5), strict=True):
+        exec(NOISE.format(WIDTH=width), space)
+    with cluster(1, processes=False) if on_threads else nullcontext(client) as used:
+        old = noise(spaces[0], used)
+        spaces[0]["WIDTH"] = 2.5
+        assert noise(spaces[0], used) == noise(spaces[0], None) == noise(spaces[1], None) != old
+
+
+def test_workers_that_come_late_get_their_share(monkeypatch):
+    monkeypatch.setattr("fpmodel.model.blocks.BLOCK_ROWS", 50)
+    cell = fp.Simulation(n_subjects=120, n_times=12)
+    with cluster(1, processes=False) as own:
+        for iteration in BRIEF.iterate("y ~ x", cell.sample(1), seed=1, client=own):
+            if iteration.number == 1:
+                own.cluster.scale(4)
+                own.wait_for_workers(4)
+        held = iteration._trajectory.state.chains.chains
+        assert len(held.shares) == 16
+        assert len({home for homes in own.who_has(held.shares).values() for home in homes}) == 4
+        assert_same(iteration.fit(), run(cell))
+
+
+@pytest.mark.parametrize("last_on_it", [0, 2, 4, 5])
+def test_a_client_that_closes_costs_no_fit(small_table, last_on_it):
+    local = quick_fit("y ~ x", small_table, BRIEF)
+
+    def fit_while_closing():
+        with cluster(1, processes=False) as own:
+            iterations = BRIEF.iterate("y ~ x", small_table, seed=1, client=own)
+            before = list(islice(iterations, last_on_it))
+        every = [*before, *iterations]
+        assert every[0].history.sizes["iteration"] == 1
+        return every[-1].fit()
+
+    with pytest.warns(UserWarning, match="client has closed"):
+        found = fit_while_closing()
+    assert found.history.sizes["iteration"] == 5
+    assert np.isfinite(found._record.final_draws["weights"]).all()
+    np.testing.assert_allclose(found.bands()["se"], local.bands()["se"], rtol=0.05)
+    # The chains begin again if the client closes among the iterations.
+    slack = 0.25 * local.bands()["se"] * (last_on_it == 2)
+    assert (abs(found.coef() - local.coef()) <= slack).all()
+
+
+def test_the_manuals_cluster_listens_on_loopback_only():
+    def listening():
+        return {
+            each.laddr for each in psutil.Process().net_connections() if each.status == "LISTEN"
+        }
+
+    page = (Path(__file__).parents[2] / "docs/long-runs.md").read_text("utf-8")
+    before, options = listening(), eval(re.search("^local = (.*)$", page, re.MULTILINE)[1])
+    assert "Client(processes=False, **local)" in page
+    with distributed.Client(processes=False, **options):
+        assert {address.ip for address in listening() - before} == {"127.0.0.1"}

@@ -12,13 +12,13 @@ from scipy import stats
 
 import fpmodel as fp
 from fpmodel.data.training import prepare
+from fpmodel.fitting.chains import run_chains
 from fpmodel.marginal.propagation import log_likelihoods
 from fpmodel.marginal.search import Search
 from fpmodel.model.covariances import Unstructured
 from fpmodel.model.guess import flat_guess
 from fpmodel.model.problem import Problem
 from fpmodel.model.simulation import draw_outcomes
-from fpmodel.posterior import nuts
 from fpmodel.posterior.density import LogDensity
 from tests.amcem.samplers.cases import simulation
 
@@ -98,7 +98,7 @@ def ranks(model, index):
     start, prior = flat_guess(problem), problem.prior
     problem = attrs.evolve(problem, panel=attrs.evolve(problem.panel, outcomes=outcomes))
     density = LogDensity(problem, Search(problem, problem, None).maximize(start, prior).parameters)
-    found = nuts.run(density, index, 1, 1, False, draws=N_DRAWS * THINNING, tune=100)
+    found, _ = run_chains(density, None, index, 1, 1, False, draws=N_DRAWS * THINNING, tune=100)
 
     def quantities(at):
         curves, covariance = problem.curves(at), problem.covariance(np.array([0.0, 0.5]), at)

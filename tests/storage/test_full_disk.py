@@ -58,7 +58,9 @@ def running(table):
         is_lost = fit.draws["latent"].isnull().all(["chain", "draw", "observation"]).values
         assert is_lost[-1]
         assert is_lost[0] == (room < size // 2)
-        xr.testing.assert_equal(*(each.draws.isel(iteration=~is_lost) for each in (fit, whole)))
+        xr.testing.assert_equal(
+            *(each.draws.compute().isel(iteration=~is_lost) for each in (fit, whole))
+        )
         assert_same(quick_fit("y ~ x", table, SHORT, **options), whole)
 
 
