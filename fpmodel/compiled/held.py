@@ -44,7 +44,7 @@ class Held:
     def of(cls, values: Sequence[Any], client: Any, n_shares: int | None = None) -> "Held":
         """Halved again and again, as `summed` does, so the number of shares changes no sum."""
         if n_shares is None:
-            n_shares = _n_shares(len(client.threads()) if client else n_cores(), len(values))
+            n_shares = _n_shares(client.n_threads() if client else n_cores(), len(values))
         parts = [list(values)]
         while len(parts) < n_shares:
             parts = [half for each in parts for half in _halves(each)]
@@ -56,12 +56,12 @@ class Held:
             shares = in_parallel(lambda row: _sweep(function, *row), self._beside(others))
             totals = [share.total for share in shares]
         else:
-            threads, held = self.client.threads(), [*filter(None, (self, *others))]
-            wanted = max(_n_shares(len(threads), self.size), *(len(each.shares) for each in held))
+            n_threads, held = self.client.n_threads(), [*filter(None, (self, *others))]
+            wanted = max(_n_shares(n_threads, self.size), *(len(each.shares) for each in held))
             for each in held:
-                each._halve_until(wanted, threads)
+                each._halve_until(wanted)
             work = partial(_sweep_on_worker, function)
-            shares, totals = self.client.map(work, self._beside(others), threads)
+            shares, totals = self.client.map(work, self._beside(others))
         return summed(totals), Held(shares, self.client, self.size)
 
     def total(self, function: Callable[..., Any], *others: "Held | None") -> Any:
@@ -80,11 +80,11 @@ class Held:
             *zip(self.shares, *(each.shares if each else blank for each in others), strict=True)
         ]
 
-    def _halve_until(self, n_shares: int, threads: list[str]) -> None:
+    def _halve_until(self, n_shares: int) -> None:
         """For a cluster that has grown. The values stay the same, so it is done in place."""
         while len(self.shares) < n_shares:
             table = [(share, side) for share in self.shares for side in (0, 1)]
-            self.shares[:] = self.client.map(_half, table, threads)[0]
+            self.shares[:] = self.client.map(_half, table)[0]
 
 
 def added(first: Any, second: Any) -> Any:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import groupby
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 from typing import Any
 
 import attrs
@@ -26,32 +25,27 @@ class Cluster:
     client: Any
     code: Code
 
-    def threads(self) -> list[str]:
-        """The address of each thread's worker, as they are now."""
+    def n_threads(self) -> int:
+        """Of the workers that it has now."""
         with self._connected():
-            workers = sorted(self.client.nthreads().items())
-        return [address for address, count in workers for _ in range(count)]
+            return sum(self.client.nthreads().values())
 
     def map(
-        self, function: Callable[..., Any], table: list[tuple[Any, ...]], threads: list[str]
+        self, function: Callable[..., Any], table: list[tuple[Any, ...]]
     ) -> tuple[list[Any], list[Any]]:
         """Futures of `function(*row)` for each row of the table, and each one's `total`.
 
-        The rows are dealt out in order. Left to itself, Dask would keep them where their inputs
-        are, and a worker that came late would get none.
+        Idle workers steal tasks, by how long those of their key take. None is tied to a worker,
+        since Dask would leave it waiting for ever once all the workers had been replaced.
         """
         import dask
 
-        parcel, count, futures = Parcel(self.code, function), len(table), []
-        homes = [threads[row * len(threads) // count] if threads else None for row in range(count)]
+        parcel, columns = Parcel(self.code, function), map(list, zip(*table, strict=True))
         # The rows go through the scheduler on purpose: what is scattered cannot be repeated.
         quiet = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1PB"})
         with quiet, self._connected():
-            for home, rows in groupby(zip(homes, table, strict=True), itemgetter(0)):
-                columns = map(list, zip(*(row for _, row in rows), strict=True))
-                where = {"workers": [home], "allow_other_workers": True} if home else {}
-                futures += self.client.map(parcel, *columns, key="fpmodel", pure=False, **where)
-            totals = self.client.map(attrgetter("total"), futures, key="fpmodel", pure=False)
+            futures = self.client.map(parcel, *columns, key="fpmodel", pure=False)
+            totals = self.client.map(attrgetter("total"), futures, key="total", pure=False)
             return futures, self.client.gather(totals)
 
     @contextmanager

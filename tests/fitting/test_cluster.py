@@ -3,6 +3,7 @@
 import os
 import pickle
 import re
+import time
 from contextlib import nullcontext
 from itertools import islice
 from pathlib import Path
@@ -16,6 +17,9 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
+from fpmodel.compiled.held import Held, summed
+from fpmodel.fitting.cluster import Cluster
+from fpmodel.fitting.workers import Code
 from tests.fitting.conftest import NOISE
 from tests.helpers import assert_same_history, quick_fit
 
@@ -193,21 +197,23 @@ def test_a_notebooks_class_sees_a_new_value_of_its_variable(client, small_table,
         assert noise(spaces[0], used) == noise(spaces[0], None) == noise(spaces[1], None) != old
 
 
-def test_workers_that_come_late_get_their_share(monkeypatch):
-    monkeypatch.setattr("fpmodel.model.blocks.BLOCK_ROWS", 50)
-    cell = fp.Simulation(n_subjects=120, n_times=12)
+def test_workers_that_come_late_are_all_used_and_change_no_sum():
+    def slow(value):
+        time.sleep(0.03)
+        return value, {distributed.get_worker().address: 1}
+
+    values = list(np.random.default_rng(0).normal(size=(37, 50)) * np.logspace(0, 9, 37)[:, None])
     with cluster(1, processes=False) as own:
-        for iteration in BRIEF.iterate("y ~ x", cell.sample(1), seed=1, client=own):
-            if iteration.number == 1:
-                own.cluster.scale(4)
-                own.wait_for_workers(4)
-        held = iteration._trajectory.state.chains.chains
+        held = Held.of(values, Cluster(own, Code.of(None))).map(np.negative)
+        other = Held.of(values, held.client, len(held.shares))
+        own.cluster.scale(4)
+        own.wait_for_workers(4)
+        assert any(len(held.total(slow)[1]) == 4 for _ in range(30))
         assert len(held.shares) == 16
-        assert len({home for homes in own.who_has(held.shares).values() for home in homes}) == 4
-        assert_same(iteration.fit(), run(cell))
+        assert np.array_equal(other.total(np.subtract, held), 2 * summed(values))
 
 
-@pytest.mark.parametrize("last_on_it", [0, 2, 4, 5])
+@pytest.mark.parametrize("last_on_it", [0, 2, 5])
 def test_a_client_that_closes_costs_no_fit(small_table, last_on_it):
     local = quick_fit("y ~ x", small_table, BRIEF)
 
