@@ -51,7 +51,10 @@ class Posterior(Answers):
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat is at most 1.01, with 400 effective draws and under 0.5% divergent."""
+        """Whether R-hat is at most 1.01, with 400 effective draws in the bulk and in each tail.
+
+        Under 0.5% of the draws may have diverged, and under 0.5% reached the greatest tree depth.
+        """
         return self._diagnosis.converged
 
     def fpca(
