@@ -1,7 +1,7 @@
 """Taking columns from a user's table, and accounting for the rows that have gaps."""
 
 import difflib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -24,6 +24,7 @@ def as_frame(table: Any, needed: Sequence[str]) -> pd.DataFrame:
         )
     if len(table) == 0:
         raise ValueError("the table has no rows")
+    table = native(table)
     in_index = [name for name in table.index.names if name is not None and name not in table]
     return table.reset_index(in_index) if in_index else table
 
@@ -45,8 +46,8 @@ def as_pandas(table: Any, needed: Collection[str] = ()) -> Any:
 
 def as_column(values: Any) -> Any:
     """Another library's column as a pandas array. Anything else is returned as it is."""
-    if isinstance(values, pd.Series | pd.Index):
-        return values
+    if isinstance(values, pd.Series | pd.Index | np.ndarray):
+        return native(values)
     column = nw.from_native(values, series_only=True, pass_through=True)
     return _converted(column).array if isinstance(column, nw.Series) else values
 
@@ -81,6 +82,36 @@ def select(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
         if not isinstance(column.dtype, np.dtype):
             table[name] = _ordinary(column)
     return table
+
+
+def with_columns(table: pd.DataFrame, columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """As `table.assign(**columns)`, which fails on a column that is named "self"."""
+    table = table.copy()
+    for name, values in columns.items():
+        table[name] = values
+    return table
+
+
+def native(values: Any) -> Any:
+    """An array, index, column or table in this machine's byte order, which pandas needs.
+
+    Binary formats such as FITS and netCDF-3 give the other order.
+    """
+    if isinstance(values, pd.DataFrame):
+        values = values.copy(deep=False)
+        for place, dtype in enumerate(values.dtypes):
+            if _is_foreign(dtype):
+                values.isetitem(place, native(values.iloc[:, place].to_numpy()))
+        values.index, values.columns = native(values.index), native(values.columns)
+    elif isinstance(values, pd.Series) and _is_foreign(values.index.dtype):
+        values = values.set_axis(native(values.index))
+    if _is_foreign(getattr(values, "dtype", None)):
+        return values.astype(values.dtype.newbyteorder())
+    return values
+
+
+def _is_foreign(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and not dtype.isnative
 
 
 def _ordinary(column: pd.Series) -> Any:

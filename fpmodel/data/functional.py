@@ -11,6 +11,7 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats, gauss_rule
 from fpmodel.base.warnings import warn
+from fpmodel.data.columns import native
 from fpmodel.data.timeaxis import TimeAxis, as_times
 
 # Enough for several bumps in s. The penalty, not this number, sets the smoothness.
@@ -53,6 +54,7 @@ def _wide(given: Any, what: str, units: Sequence[str]) -> pd.DataFrame:
             f"{what} must be a DataFrame with the ids as its index and s as its columns, or a "
             f"DataArray (subject, s), not a {type(given).__name__}"
         )
+    given = native(given)
     try:
         grid = as_times(_labels(given.columns), what)
     except (ValueError, TypeError):

@@ -8,7 +8,14 @@ import pandas as pd
 from fpmodel.base.arrays import Floats, Ints, narrow, offsets_of
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort, Times
-from fpmodel.data.columns import as_frame, complete, number_subjects, report_dropped, select
+from fpmodel.data.columns import (
+    as_frame,
+    complete,
+    number_subjects,
+    report_dropped,
+    select,
+    with_columns,
+)
 from fpmodel.data.covariates import (
     Covariates,
     changes,
@@ -119,7 +126,7 @@ def _warn_of_ties(panel: Panel) -> None:
 
 def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
-    return frame.assign(**{name: plain(column) for name, column in frame.items()})
+    return with_columns(frame, {name: plain(column) for name, column in frame.items()})
 
 
 def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:

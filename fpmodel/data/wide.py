@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.base.warnings import warn
-from fpmodel.data.columns import as_column, as_pandas
+from fpmodel.data.columns import as_column, as_pandas, native
 
 
 def from_wide(
@@ -53,12 +53,12 @@ def from_wide(
                 values = values.swap_dims({dim: name})
         rows = values.dims[0]
         extra = {
-            name: coordinate.values
+            name: native(coordinate.values)
             for name, coordinate in values.coords.items()
             if coordinate.dims == (rows,) and name != rows
         }
         labelled, values = rows in values.coords, values.to_pandas()
-    wide = pd.DataFrame(values)
+    wide = native(pd.DataFrame(values))
     if wide.index.has_duplicates:
         raise ValueError(f"subject {wide.index[wide.index.duplicated()][0]!r} has two rows")
     times = _column_times(wide.columns) if times is None else pd.Index(as_column(times))

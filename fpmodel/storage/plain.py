@@ -12,7 +12,11 @@ import pandas as pd
 def to_plain(value: Any) -> Any:
     """JSON for a label or a setting. Raises TypeError for anything that would not come back."""
     if isinstance(value, pd.Timestamp | datetime.datetime | np.datetime64):
-        return {"timestamp": pd.Timestamp(value).isoformat()}
+        moment = pd.Timestamp(value)
+        # The text holds only the offset from UTC, which a zone changes in the summer.
+        if zone := getattr(moment.tz, "key", None) or getattr(moment.tz, "zone", None):
+            return {"zoned": [moment.isoformat(), zone]}
+        return {"timestamp": moment.isoformat()}
     if isinstance(value, pd.Timedelta | datetime.timedelta | np.timedelta64):
         return {"timedelta": pd.Timedelta(value).value}
     if isinstance(value, datetime.date):
@@ -45,6 +49,7 @@ def from_plain(value: Any) -> Any:
     ((tag, content),) = value.items()
     builders: dict[str, Any] = {
         "timestamp": pd.Timestamp,
+        "zoned": lambda parts: pd.Timestamp(parts[0]).tz_convert(parts[1]),
         "timedelta": pd.Timedelta,
         "date": datetime.date.fromisoformat,
         "interval": lambda parts: pd.Interval(*parts),
