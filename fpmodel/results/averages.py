@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.data.columns import with_columns
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
@@ -73,7 +74,7 @@ def _designs(
         yield from [np.hstack([fixed, design.row_design(covariates, subjects, None)])] * len(times)
     elif schema.time in covariates.changing:
         for time, held in zip(times, entries.T, strict=True):
-            frame = covariates.frame(held).assign(**{schema.time: time})
+            frame = with_columns(covariates.frame(held), {schema.time: time})
             yield np.hstack([fixed, design.row_design(covariates, subjects, frame)])
     else:
         frame = covariates.frame(np.arange(len(covariates.owners)))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints, gauss_rule
 from fpmodel.base.warnings import warn
-from fpmodel.data.columns import as_frame
+from fpmodel.data.columns import as_frame, with_columns
 from fpmodel.data.covariates import Covariates, changes
 from fpmodel.data.design import Design, factors
 from fpmodel.data.formula.sides import Formula
@@ -69,7 +69,7 @@ class Comparison:
         values = _values(schema.design, variable, values)
         covariates = _population(record, table, curves, {variable: values[0]})
         part = "fixed" if variable in covariates.fixed else "changing"
-        frames = (getattr(covariates, part).assign(**{variable: value}) for value in values)
+        frames = (with_columns(getattr(covariates, part), {variable: value}) for value in values)
         scenarios = [attrs.evolve(covariates, **{part: frame}) for frame in frames]
         base, *others = (f"{v:.10g}" if isinstance(v, float) else str(v) for v in values)
         sign = "-" if kind == "difference" else "/"
@@ -204,7 +204,7 @@ def _has_column(design: Design, variable: str, level: Any) -> bool:
 def _population(record: Record, table: Any, curves: Any, setting: dict[str, Any]) -> Covariates:
     if table is not None:
         blank = dict.fromkeys(record.schema.design.formula.measured_columns, np.nan)
-        table = as_frame(table, []).assign(**blank | setting)
+        table = with_columns(as_frame(table, []), blank | setting)
     return record.read(table, curves).covariates
 
 

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
-from fpmodel.data.columns import as_frame, complete, select
+from fpmodel.data.columns import as_frame, complete, select, with_columns
 from fpmodel.model.simulation import draw_latent
 from fpmodel.results.record import Record
 
@@ -29,14 +29,14 @@ def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame
         table = as_frame(table, [])
         # Only rows with an outcome are read, so each is given one for now.
         blank = _outcomes(record, table, np.linspace(-1, 1, len(table)), generator((0,)))
-        cohort = record.read(table.assign(**{name: blank.array}), curves)
+        cohort = record.read(with_columns(table, {name: blank.array}), curves)
         rows = cohort.positions
     problem, rng = record.problem_on(cohort.panel), generator((seed,), _STREAM)
     used = table.iloc[rows]
     outcomes = _outcomes(record, used, draw_latent(problem, record.parameters, rng), rng)
     if link.standardized:
         outcomes = _as_labels(record, used, outcomes, old=table.get(name))
-    return table.assign(**{name: outcomes.set_axis(rows).reindex(range(len(table))).array})
+    return with_columns(table, {name: outcomes.set_axis(rows).reindex(range(len(table))).array})
 
 
 def _fitted_table(record: Record) -> pd.DataFrame:
@@ -75,10 +75,10 @@ def _undone(record: Record, rows: pd.DataFrame, target: Floats) -> Floats:
     link, formula = record.problem.link, record.schema.design.formula
     formula.require_trust()
     (name,) = formula.measured_columns
-    usable = complete(select(rows.assign(**{name: 0.0}), formula.outcome_columns))
+    usable = complete(select(with_columns(rows, {name: 0.0}), formula.outcome_columns))
 
     def left(column: Floats) -> Floats:
-        values = formula.left.evaluate(rows.assign(**{name: column}))
+        values = formula.left.evaluate(with_columns(rows, {name: column}))
         return pd.Series(values).to_numpy(float, na_value=np.nan)
 
     def read(values: Floats) -> Floats:

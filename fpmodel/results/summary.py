@@ -37,7 +37,7 @@ def summarize(answers: Answers, chains: dict[str, str] | None = None) -> Summary
     summary = Summary("\n\n".join(parts))
     cell = 'style="text-align:left"'
     rows = "".join(
-        f"<tr><th {cell}>{name}</th><td {cell}>{escape(value)}</td></tr>"
+        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
         for name, value in facts.items()
     )
     below = "".join(f"<p>{escape(caption)}</p>{table.to_html()}" for caption, table in shown)
