@@ -173,6 +173,14 @@ def check_names(formula: Formula, time: str, variable: Any, by: Any, values: Any
         )
 
 
+def check_values(design: Design, variable: str, values: Any = None, by: Any = None) -> None:
+    """Refuse what cannot be compared or make subgroups, as far as the fitted table tells."""
+    for value in _values(design, variable, values):
+        design.columns(with_columns(design.known.frame(), {variable: value}))
+    if by is not None:
+        _subgroups(design.formula, design.known, by)
+
+
 def _values(design: Design, variable: str, values: Any) -> list[Any]:
     """Those to compare, the reference first."""
     known = design.known.fixed if variable in design.known.fixed else design.known.changing
