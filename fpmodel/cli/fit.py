@@ -1,8 +1,6 @@
 """`fpmodel fit`."""
 
 import argparse
-import csv
-import math
 import os
 import re
 from collections.abc import Callable
@@ -14,7 +12,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, shows_progress, text, whole
+from fpmodel.cli.comparison import comparison_asked
+from fpmodel.cli.options import (
+    CONSTRAINTS,
+    add_run_arguments,
+    labels,
+    number,
+    shows_progress,
+    text,
+    whole,
+)
 from fpmodel.cli.outputs import (
     check_outputs,
     describe_comparisons,
@@ -33,7 +40,7 @@ from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.likelihoods import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
 from fpmodel.model.likelihoods.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.results.comparisons import KINDS, check_names
+from fpmodel.results.comparisons import KINDS
 
 HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
 _SUFFIXES = (".nc", ".csv", ".png")
@@ -74,7 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_arguments(parser, seed=1)
     add = parser.add_argument_group("a comparison").add_argument
     add("--compare", type=text, metavar="COLUMN", help="print it, and write NAME-comparisons.*")
-    add("--values", type=_levels, metavar="A,B,...", help="those to compare, the reference first")
+    add("--values", type=labels, metavar="A,B,...", help="those to compare, the reference first")
     add("--by", type=text, metavar="COLUMN", help="a covariate that makes subgroups")
     add("--kind", choices=KINDS, help="default: difference")
     add = parser.add_argument_group("reading the file").add_argument
@@ -95,7 +102,8 @@ def run(options: argparse.Namespace) -> str:
         constraint=CONSTRAINTS[options.constraint](),
         max_iter=options.max_iter,
     )
-    asked, (table, options.subject) = _comparison(options), _read_units(options, link)
+    table, options.subject = _read_units(options, link)
+    asked = comparison_asked(options, table, link)
     saved, coefficients, figure = paths = _paths(options.out, options.file)
     compared = [saved.with_name(f"{saved.stem}-comparisons{end}") for end in (".csv", ".png")]
     paths += compared if asked else []
@@ -131,40 +139,18 @@ def run(options: argparse.Namespace) -> str:
     return "\n\n".join([*report, write_all(writers)])
 
 
-def _comparison(options: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `comparisons`, if one is asked for."""
-    given = {name: value for name in ("values", "by", "kind") if (value := getattr(options, name))}
-    if options.compare is None:
-        if given:
-            raise ValueError(f"--{next(iter(given))} goes with --compare")
-        return {}
-    check_names(Formula(options.formula), options.time, options.compare, options.by, options.values)
-    return {"variable": options.compare, **given}
-
-
 def _levels(argument: str) -> list[Any]:
     """Numbers if all the labels are, and otherwise text."""
-    row = next(csv.reader([" ".join(text(argument).splitlines())], skipinitialspace=True))
-    labels = [label.strip() for label in row]
-    if not all(labels):
-        raise argparse.ArgumentTypeError("a level is empty; a blank cell is a missing outcome")
-    numbers = [number for label in labels if (number := _number(label)) is not None]
-    if len(numbers) < len(labels):
-        return labels
-    return [int(number) for number in numbers] if all(map(float.is_integer, numbers)) else numbers
+    given = labels(argument)
+    numbers = [value for label in given if (value := number(label)) is not None]
+    if len(numbers) < len(given):
+        return given
+    return [int(value) for value in numbers] if all(map(float.is_integer, numbers)) else numbers
 
 
 def _limit(argument: str) -> float | str:
-    number = _number(argument)
-    return text(argument) if number is None else number
-
-
-def _number(argument: str) -> float | None:
-    try:
-        number = float(argument)
-    except ValueError:
-        return None
-    return number if math.isfinite(number) and "_" not in argument else None
+    value = number(argument)
+    return text(argument) if value is None else value
 
 
 def _link(options: argparse.Namespace) -> Link:

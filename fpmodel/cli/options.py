@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
 import argparse
+import csv
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -28,6 +30,24 @@ def text(argument: str) -> str:
     except UnicodeEncodeError:
         return os.fsencode(argument).decode(errors="replace")
     return argument
+
+
+def labels(argument: str) -> list[str]:
+    """Parted by commas, as a row of a CSV file is."""
+    row = next(csv.reader([" ".join(text(argument).splitlines())], skipinitialspace=True))
+    stripped = [label.strip() for label in row]
+    if not all(stripped):
+        raise argparse.ArgumentTypeError("a level is empty; a blank cell is a missing outcome")
+    return stripped
+
+
+def number(argument: str) -> float | None:
+    """None if the argument is no finite number."""
+    try:
+        value = float(argument)
+    except ValueError:
+        return None
+    return value if math.isfinite(value) and "_" not in argument else None
 
 
 def whole(low: int, *others: int) -> Callable[[str], int]:

@@ -99,9 +99,41 @@ def test_a_comparison_is_printed_and_written(small_table, capsys):
 
 
 def test_a_comparison_that_fails_keeps_the_fit(capsys):
-    assert main([*FIT, "--compare", "x", "--values", "low,high"]) != 0
+    model = ["--link", "tobit", "--formula", "I(y - 5) ~ x"]
+    assert main([*FIT, *model, "--compare", "x", "--kind", "ratio"]) != 0
     assert "Wrote visits-fit.nc" in capsys.readouterr().err
     assert fp.load("visits-fit.nc").has_errors
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "label"),
+    [(["TRUE", "FALSE"], "TRUE,FALSE", "0 - 1"), (["1", "2", "few", "many", "most"], "2,1", "1 - 2")],
+)
+def test_values_are_read_as_the_files_cells_are(small_table, cells, values, label):
+    arm = np.array(cells)[small_table["subject"] % len(cells)]
+    small_table.assign(arm=arm).to_csv("visits.csv", index=False)
+    assert main([*FIT, "--formula", "y ~ arm", "--compare", "arm", "--values", values]) == 0
+    assert set(pd.read_csv("visits-fit-comparisons.csv")["comparison"]) == {label}
+
+
+@pytest.mark.parametrize(
+    ("asked", "cause"),
+    [
+        (["--compare", "arm", "--values", "a,c"], "has no level 'c'"),
+        (["--compare", "x", "--values", "low,high"], "holds numbers"),
+        (["--compare", "x", "--values=-9,1"], "infinite or undefined"),
+        (["--compare", "arm", "--by", "x"], "is continuous"),
+        (["--compare", "arm", "--link", "tobit", "--kind", "odds_ratio"], "no odds"),
+    ],
+)
+def test_a_comparison_that_cannot_be_made_is_refused_first(
+    small_table, asked, cause, capsys, monkeypatch
+):
+    arm = np.array(["a", "b"])[small_table["subject"] % 2]
+    small_table.assign(arm=arm).to_csv("visits.csv", index=False)
+    monkeypatch.setattr(fp.AMCEM, "fit", lambda *_, **__: pytest.fail("the fit began"))
+    assert main([*FIT, "--formula", "y ~ arm + log(x + 8)", *asked]) == 2
+    assert cause in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["subject, curve", "who, which"])

@@ -19,8 +19,8 @@ _MISSING_MARKS = frozenset(
     | {"NaN", "nan", "NAN", "NaT", "NULL", "null", "Null", "\\N"}
 )
 # Excel writes booleans in the language of its user.
-_TRUE_WORDS = frozenset({"true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro"})
-_BOOLEAN_WORDS = _TRUE_WORDS | {"false", "falsch", "faux", "falso", "onwaar"}
+TRUE_WORDS = frozenset({"true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro"})
+BOOLEAN_WORDS = TRUE_WORDS | {"false", "falsch", "faux", "falso", "onwaar"}
 _SPREADSHEET_ERROR = re.compile(r"#[A-ZÀ-Ý¡¿/0_]+[!?]|#{3,}|Err:\d+")
 _DETECTION_LIMIT = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]+")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -167,8 +167,8 @@ def _measurements(
         numbers = choose_numbers(readings, decimal, file_marks)
         is_whole = (numbers == np.round(numbers)) & (np.abs(numbers) < 2**53)
         return pd.Series(numbers.astype(np.int64) if is_whole.all() else numbers)
-    if (column.mask(lambda value: str(value).lower() in _BOOLEAN_WORDS) == filled).all():
-        truths = pd.Series(column.mask(lambda value: str(value).lower() in _TRUE_WORDS))
+    if (column.mask(lambda value: str(value).lower() in BOOLEAN_WORDS) == filled).all():
+        truths = pd.Series(column.mask(lambda value: str(value).lower() in TRUE_WORDS))
         return truths if filled.all() else truths.astype("boolean").where(filled)
     return pd.Series([str(value) for value in column.values]).where(filled)
 
