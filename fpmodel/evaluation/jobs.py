@@ -41,6 +41,8 @@ def run_jobs(
 def _results(calls: list[Any], n_jobs: int | None, code: Code) -> Iterator[Any]:
     backend, configured = get_active_backend()
     n_jobs = n_jobs or configured
+    if client := getattr(backend, "client", None):
+        code.check_workers(client)
     # joblib keeps its processes for as long as these stay equal, so edited code gets new ones.
     start = {"initializer": end_with, "initargs": (os.getpid(), code)}
     if backend.supports_return_generator:

@@ -25,6 +25,9 @@ class Cluster:
     client: Any
     code: Code
 
+    def __attrs_post_init__(self) -> None:
+        self.code.check_workers(self.client)
+
     def n_threads(self) -> int:
         """Of the workers that it has now."""
         with self._connected():

@@ -18,6 +18,10 @@ from fpmodel.storage.code import FPMODEL_AS_IMPORTED, Attribute, digest_of_fpmod
 from fpmodel.storage.identity import digest, imported_code
 
 _SECONDS_BETWEEN_LOOKS = 0.5
+_OTHER_FPMODEL = (
+    "a worker has another fpmodel than this session, or none: install the same one everywhere, and "
+    "then restart Python and any cluster"
+)
 # A component may change its module's variables as it runs, so a process checks once for each use.
 _checked: set[str] = set()
 _packed_here: "WeakValueDictionary[str, Parcel]" = WeakValueDictionary()
@@ -47,10 +51,7 @@ class Code:
         if self.use in _checked:
             return
         if self.fpmodel != {FPMODEL_AS_IMPORTED}:
-            raise ValueError(
-                "a worker has another fpmodel than this session: install the same one everywhere, "
-                "and then restart Python and any cluster"
-            )
+            raise ValueError(_OTHER_FPMODEL)
         for name, wanted in self.imported.items():
             if self._digest_here(name) != wanted:
                 raise ValueError(
@@ -61,6 +62,17 @@ class Code:
                     "with n_jobs=1 and no client"
                 )
         _checked.add(self.use)
+
+    def check_workers(self, client: Any) -> None:
+        """Before any task, since a Dask worker that cannot even unpickle one dies of it."""
+        if client.status != "running":
+            return
+        for answer in client.run(self.check, on_error="return").values():
+            if isinstance(answer, ValueError):
+                raise answer
+            # A worker that has just been lost gives an OSError.
+            if answer is not None and not isinstance(answer, OSError):
+                raise ValueError(_OTHER_FPMODEL) from answer
 
     def _digest_here(self, name: Attribute) -> str | None:
         try:

@@ -107,7 +107,10 @@ def test_a_comparison_that_fails_keeps_the_fit(capsys):
 
 @pytest.mark.parametrize(
     ("cells", "values", "label"),
-    [(["TRUE", "FALSE"], "TRUE,FALSE", "0 - 1"), (["1", "2", "few", "many", "most"], "2,1", "1 - 2")],
+    [
+        (["TRUE", "FALSE"], "TRUE,FALSE", "0 - 1"),
+        (["1", "2", "few", "many", "most"], "2,1", "1 - 2"),
+    ],
 )
 def test_values_are_read_as_the_files_cells_are(small_table, cells, values, label):
     arm = np.array(cells)[small_table["subject"] % len(cells)]

@@ -3,6 +3,7 @@
 import os
 import pickle
 import re
+import sys
 import time
 from contextlib import nullcontext
 from itertools import islice
@@ -158,9 +159,7 @@ def test_workers_with_old_code_are_refused_unless_it_is_sent(client, small_table
         return quick_fit("y ~ x", small_table, BRIEF, link=link, client=client).noise_variance
 
     module = edited_module(NOISE, WIDTH=9)
-    client.run(
-        lambda folder: __import__("sys").path.append(folder), str(Path(module.__file__).parent)
-    )
+    client.run(lambda folder: sys.path.append(folder), str(Path(module.__file__).parent))
     old = noise(module, client)
     assert old == noise(module, None)
     module = edited_module(NOISE, WIDTH=2.5)
@@ -179,6 +178,21 @@ def test_workers_with_another_fpmodel_are_refused(client, small_table, small_fit
         quick_fit("y ~ x", small_table, BRIEF, client=client)
     with joblib.parallel_config(backend="dask"), pytest.raises(ValueError, match="another fpmodel"):
         fp.bootstrap(small_fit, 10, progress=False)
+
+
+def test_workers_whose_fpmodel_cannot_read_a_task_are_refused(client, small_table):
+    def hide():
+        sys.modules["hidden"] = sys.modules[name]
+        sys.modules[name] = None
+
+    name = Code.__module__
+    client.run(lambda: __import__(name) and None)
+    client.run(hide)
+    try:
+        with pytest.raises(ValueError, match="another fpmodel"):
+            quick_fit("y ~ x", small_table, BRIEF, client=client)
+    finally:
+        client.run(lambda: sys.modules.update({name: sys.modules.pop("hidden")}))
 
 
 @pytest.mark.filterwarnings("ignore:the model misses")

@@ -120,12 +120,12 @@ def test_labels_come_back_with_their_types():
 
 @pytest.mark.parametrize("failure", [OSError, KeyboardInterrupt])
 def test_a_failed_save_leaves_the_old_file_whole(fit, path, failure, monkeypatch):
-    def fail_halfway(self, target, **_):
+    def fail_halfway(target):
         target.write_bytes(b"half")
         raise failure
 
     before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail_halfway)
+    monkeypatch.setattr(seal, "seal", fail_halfway)
     with pytest.raises(failure):
         fit.save(path)
     assert path.read_bytes() == before
