@@ -10,7 +10,7 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
-from fpmodel.results.comparisons import Comparison, Kind, subject_weights
+from fpmodel.results.comparisons import Comparison, Kind
 from fpmodel.results.curves import (
     Quantity,
     component_shares,
@@ -25,6 +25,7 @@ from fpmodel.results.outcomes import on_grid, side_by_side
 from fpmodel.results.predictions import event_coords, row_design_at
 from fpmodel.results.record import Grid, Record, with_ids
 from fpmodel.results.scales import Asked, scale_named
+from fpmodel.results.scenarios import subject_weights
 from fpmodel.results.term_tests import term_tests
 from fpmodel.results.unit_sizes import describe_gap
 

@@ -4,16 +4,10 @@ from typing import Any, Literal, NamedTuple, Self, get_args
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from fpmodel.base.arrays import Bools, Floats, Ints, gauss_rule
 from fpmodel.base.warnings import warn
-from fpmodel.data.cohort import Cohort
-from fpmodel.data.columns import as_frame
-from fpmodel.data.covariates import Covariates, changes
-from fpmodel.data.design import Design, factors
-from fpmodel.data.formula.sides import Formula
-from fpmodel.data.schema import Schema
+from fpmodel.data.columns import with_columns
 from fpmodel.data.timeaxis import show
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
@@ -22,10 +16,16 @@ from fpmodel.results.distribution import PLAIN, PROBIT, RATIO, Difference, Trans
 from fpmodel.results.estimands import Estimand, describe_hidden
 from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Grid, Record
+from fpmodel.results.scenarios import (
+    check_names,
+    cohort_of,
+    subgroups_by,
+    subject_weights,
+    values_to_compare,
+)
 
 Kind = Literal["difference", "ratio", "odds_ratio"]
 KINDS = get_args(Kind)
-_MAX_SUBGROUPS = 10
 _N_EDGES = 21
 _TINY = 1e-12
 
@@ -74,18 +74,18 @@ class Comparison:
             raise ValueError(
                 "a measurement has a mean and no odds: ask for a difference or a ratio"
             )
-        values = _values(schema.design, variable, values)
-        cohort = _cohort(record, table, curves, {variable: values[0]})
+        values = values_to_compare(schema.design, variable, values)
+        cohort = cohort_of(record, table, curves, {variable: values[0]})
         covariates, weights = cohort.covariates, subject_weights(schema, cohort, unit)
         part = "fixed" if variable in covariates.fixed else "changing"
-        frames = (getattr(covariates, part).assign(**{variable: value}) for value in values)
+        frames = (with_columns(getattr(covariates, part), {variable: value}) for value in values)
         scenarios = [attrs.evolve(covariates, **{part: frame}) for frame in frames]
         base, *others = (f"{v:.10g}" if isinstance(v, float) else str(v) for v in values)
         sign = "-" if kind == "difference" else "/"
         coords: dict[str, Any] = {"comparison": [f"{other} {sign} {base}" for other in others]}
         groups, events = np.zeros(len(covariates.fixed), dtype=np.int64), np.arange(1)
         if by is not None:
-            groups, coords["group"] = _subgroups(schema.design.formula, covariates, by)
+            groups, coords["group"] = subgroups_by(schema.design.formula, covariates, by)
         if link.standardized:
             # So wide a distribution reaches every grade but those that the data never held.
             chances = link.event_probability(np.zeros(1), np.full(1, 1e6), record.parameters)
@@ -202,90 +202,6 @@ class Comparison:
         means = np.where(is_valid, means, np.nan)
         means = means / (1 - means) if is_odds else means
         return (means[1:] / means[0]).reshape(shape)
-
-
-def subject_weights(schema: Schema, cohort: Cohort, unit: Any) -> Floats:
-    """(subject,): those by which every `unit` counts alike. By default the subjects do."""
-    nesting = cohort.panel.nesting
-    if unit is None:
-        return np.ones(cohort.panel.n_subjects)
-    if unit != schema.cluster:
-        owners = nesting.owners(min(schema.unit_named(unit), nesting.depth - 1))
-    elif cohort.clusters is None:
-        raise ValueError(f"table= has no clusters, so leave out one of it and unit={unit!r}")
-    else:
-        owners = cohort.clusters
-    return 1 / np.bincount(owners)[owners]
-
-
-def check_names(formula: Formula, time: str, variable: Any, by: Any, values: Any) -> None:
-    """Refuse what cannot be compared or make subgroups, as far as the formula tells."""
-    known = [name for name in formula.covariates if name != time]
-    roles = dict.fromkeys(formula.measured_columns, "the outcome") | {time: "the time"}
-    asked = {"compare by": variable} | ({} if by is None else {"make subgroups by": by})
-    for action, name in asked.items():
-        if not isinstance(name, str):
-            raise ValueError(f"name one column to {action}, and not {name!r}")
-        if name not in known:
-            raise ValueError(
-                f"cannot {action} {name!r}, which is {roles.get(name, 'not a covariate')}. The "
-                f"formula's covariates are {known}"
-            )
-    if by == variable:
-        raise ValueError(f"{by!r} is being compared, so it cannot also make the subgroups")
-    given = list(values) if np.ndim(values) == 1 else []
-    if values is not None and (len(set(given)) < max(len(given), 2) or pd.isna(given).any()):
-        raise ValueError(
-            f"values must list two or more different values, the reference first, not {values!r}"
-        )
-
-
-def _values(design: Design, variable: str, values: Any) -> list[Any]:
-    """Those to compare, the reference first."""
-    known = design.known.fixed if variable in design.known.fixed else design.known.changing
-    column, is_factor = known[variable], variable in factors(design.formula, known)
-    levels = column.drop_duplicates().sort_values().tolist()
-    if values is None:
-        if is_factor or len(levels) == 2:
-            return sorted(levels, key=lambda level: _has_column(design, variable, level))
-        values = np.quantile(column, [0.25, 0.75], method="inverted_cdf").tolist()
-        if values[0] == values[1]:
-            raise ValueError(f"both quartiles of {variable!r} are {values[0]}, so give values=")
-    given = list(values)
-    if not is_factor:
-        if not all(isinstance(value, int | float | np.number | np.bool_) for value in given):
-            raise ValueError(f"{variable!r} holds numbers, so values cannot be {values!r}")
-        return [levels[levels.index(v)] if v in levels else float(v) for v in given]
-    if unseen := [value for value in given if value not in levels]:
-        raise ValueError(f"{variable!r} has no level {unseen[0]!r}; its levels are {levels}")
-    return [levels[levels.index(value)] for value in given]
-
-
-def _has_column(design: Design, variable: str, level: Any) -> bool:
-    """Whether C(...) gives this level a contrast, as it does not give its reference."""
-    coded = [e.label for e in design.formula.right.used if variable in e.factor_columns]
-    marks = [f"{label}{close}[T.{level}]" for label in coded for close in ("", ")")]
-    return any(mark in term for mark in marks for term in design.terms)
-
-
-def _cohort(record: Record, table: Any, curves: Any, setting: dict[str, Any]) -> Cohort:
-    if table is not None:
-        blank = dict.fromkeys(record.schema.design.formula.measured_columns, np.nan)
-        table = as_frame(table, []).assign(**blank | setting)
-    return record.read(table, curves)
-
-
-def _subgroups(formula: Formula, covariates: Covariates, by: str) -> tuple[Ints, np.ndarray]:
-    if by in covariates.changing and changes(covariates.changing[by], covariates.owners).size:
-        raise ValueError(f"{by!r} changes within subjects, so it makes no subgroups of them")
-    frame = covariates.frame()
-    groups, labels = pd.factorize(frame[by], sort=True)
-    if len(labels) > _MAX_SUBGROUPS and by not in factors(formula, frame):
-        raise ValueError(
-            f"{by!r} is continuous, with {len(labels):,} values, so it makes no subgroups. Give "
-            f"table= with up to {_MAX_SUBGROUPS} of its values, or with one subgroup's rows"
-        )
-    return groups, np.asarray(labels)
 
 
 def quantity_name(record: Record) -> str:

@@ -8,8 +8,9 @@ from scipy.special import stdtr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.comparisons import Comparison, Stretch, subject_weights
+from fpmodel.results.comparisons import Comparison, Stretch
 from fpmodel.results.normal import NormalDistribution
+from fpmodel.results.scenarios import subject_weights
 
 # A gap is pointed out if it is clear at this level, and so many of the estimate's standard errors.
 _LEVEL, _MATERIAL = 0.01, 0.5
@@ -52,8 +53,9 @@ def describe_gap(
     worst = np.argmax(np.where(is_told, z, 0))
     return [
         f"the effect of {asked.variable} goes with the size of the units of {outer}. Averaged over "
-        f"time, it is {inner.shown[worst]:.3g} when every {schema.units[-1]} counts alike, as here, "
-        f"and {other.shown[worst]:.3g} when every {outer} does. For the second, pass unit={outer!r}"
+        f"time, it is {inner.shown[worst]:.3g} when every {schema.units[-1]} counts alike, as "
+        f"here, and {other.shown[worst]:.3g} when every {outer} does. For the second, pass "
+        f"unit={outer!r}"
     ]
 
 

@@ -2,10 +2,12 @@
 
 import math
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from fpmodel.compiled.pool import uninterrupted
 from fpmodel.storage import seal
@@ -22,11 +24,23 @@ def write_tree(tree: xr.DataTree, path: Path) -> None:
 
 
 def _write(tree: xr.DataTree, path: Path) -> None:
-    encoding = {node.path: _compression(node.to_dataset(False)) for node in tree.subtree}
-    tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
-    if not _is_within_limit(path):
-        tree.to_netcdf(path, engine="h5netcdf")
+    image = as_netcdf(tree, compress=True)
+    path.write_bytes(image if _is_within_limit(image) else as_netcdf(tree))
     seal.seal(path)
+
+
+def as_netcdf(tree: xr.DataTree, compress: bool = False) -> bytes:
+    """A file's content. It is made in memory, since a write that fails under HDF5 can crash Python.
+
+    `to_netcdf` would ask any open Dask client for a lock, and fail along with its cluster.
+    """
+    import h5netcdf
+
+    with h5netcdf.File(image := BytesIO(), "w") as file:
+        for node in tree.subtree:
+            group, store = node.to_dataset(False), H5NetCDFStore(file, node.path, mode="w")
+            group.dump_to_store(store, encoding=_compression(group) if compress else None)
+    return image.getvalue()
 
 
 def read_tree(path: Path) -> tuple[xr.DataTree, bool]:
@@ -88,10 +102,10 @@ def _chunks(array: xr.Variable) -> tuple[int, ...]:
     return tuple(sizes)
 
 
-def _is_within_limit(path: Path) -> bool:
+def _is_within_limit(image: bytes) -> bool:
     import h5py
 
     from fpmodel.storage.screening import declared_bytes, size_limit
 
-    with h5py.File(path, "r") as file:
-        return declared_bytes(file) <= size_limit(path.stat().st_size)
+    with h5py.File(BytesIO(image), "r") as file:
+        return declared_bytes(file) <= size_limit(len(image))
