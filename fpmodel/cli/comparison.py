@@ -10,7 +10,7 @@ from fpmodel.data.formula.sides import Formula
 from fpmodel.data.reader.cells import BOOLEAN_WORDS, TRUE_WORDS
 from fpmodel.data.training import prepare
 from fpmodel.model.likelihoods import Link
-from fpmodel.results.comparisons import check_names, check_values
+from fpmodel.results.scenarios import check_names, check_values
 
 
 def comparison_asked(

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from fpmodel.base.arrays import Floats, Ints, pieces
+from fpmodel.data.columns import with_columns
 from fpmodel.data.covariates import Covariates
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import Quantity, column_curves
@@ -156,9 +157,8 @@ class Population:
         for covariates, (fixed, of_entries) in zip(self.scenarios, self._coded, strict=True):
             rows = of_entries[entries]
             if schema.time in covariates.changing:
-                frame = covariates.frame(entries.ravel()).assign(
-                    **{schema.time: np.repeat(times, count)}
-                )
+                frame = covariates.frame(entries.ravel())
+                frame = with_columns(frame, {schema.time: np.repeat(times, count)})
                 rows = schema.design.row_design(covariates, np.tile(subjects, len(times)), frame)
                 rows = rows.reshape(len(times), count, -1)
             yield np.concatenate([np.broadcast_to(fixed, (len(times), *fixed.shape)), rows], axis=2)
@@ -170,13 +170,10 @@ class Population:
         for covariates in self.scenarios:
             owners, frame = np.arange(len(self.groups)), None
             if covariates.has_changing:
-                owners, frame = (
-                    covariates.owners,
-                    covariates.frame(np.arange(len(covariates.owners))),
-                )
-            coded.append(
-                (design.subject_design(covariates), design.row_design(covariates, owners, frame))
-            )
+                owners = covariates.owners
+                frame = covariates.frame(np.arange(len(owners)))
+            of_rows = design.row_design(covariates, owners, frame)
+            coded.append((design.subject_design(covariates), of_rows))
         return coded
 
     @property

@@ -65,8 +65,8 @@ class Shares:
     def concentration(self) -> Floats:
         """(set, quantity, quantity): C, with c'Cc < 1 if enough units inform the combination c.
 
-        It rests on 1 / sum(c' S_i^2 c) units, which must exceed `FEWEST_UNITS`. This is the one rule
-        for every p-value and band.
+        It rests on 1 / sum(c' S_i^2 c) units, which must exceed `FEWEST_UNITS`. This is the one
+        rule for every p-value and band.
         """
         shares = self._loadings.mT @ self._loadings
         absorbed = self._loadings[:, self._leverages > ABSORBED]
