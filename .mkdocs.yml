@@ -71,6 +71,7 @@ nav:
       - api.md
       - model.md
       - uncertainty.md
+      - comparisons.md
       - differences.md
       - constants.md
       - architecture.md

@@ -23,6 +23,7 @@ from fpmodel.marginal.sandwich import UNINFORMED, score_variance
 from fpmodel.marginal.tangent import Tangent
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors.penalty import LIGHT
 
 
 class Sandwich(NamedTuple):
@@ -56,8 +57,10 @@ class Errors(NamedTuple):
 
     `sampling` @ `axes` is the part that varies between samples; the rest allows for bias.
     z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
-    Files older than version 4 have no `penalty`. One whose link is the user's own holds the
-    `augmented` errors too, since they cannot be worked out without that link.
+    For nested units, `unshrunk` @ `axes` is what a light prior on the variances would add.
+
+    Files older than version 4 have neither that nor a `penalty`. One whose link is the user's own
+    holds the `augmented` errors too, since they cannot be worked out without that link.
     """
 
     offset: Floats
@@ -68,6 +71,7 @@ class Errors(NamedTuple):
     degrees_of_freedom: float
     sandwich: Sandwich | None = None
     penalty: MeanPenalty | None = None
+    unshrunk: Floats | None = None
     augmented: Any = None
 
 
@@ -123,7 +127,20 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
             n_units=int(cohort.independent.max() + 1),
         ),
         penalty=MeanPenalty(penalty[of_mean, of_mean], of_light[of_mean], meat.inflation),
+        unshrunk=on_axes(_unshrunk(bread, on_variances), axes) if estimate.units.size else None,
     )
+
+
+def _unshrunk(covariance: Floats, curvature: Floats) -> Floats:
+    """Rows that add to the `covariance` what it gains when a prior's `curvature` is made light.
+
+    A direction that has the share p of its precision from that prior gains the factor
+    1 / (1 - (1 - LIGHT) p).
+    """
+    root = root_of(covariance)
+    shares, directions = np.linalg.eigh(root @ curvature @ root.T)
+    gains = 1 / (1 - (1 - LIGHT) * shares.clip(0, 1)) - 1
+    return (directions * np.sqrt(gains)).T @ root
 
 
 def allowance(panel: Panel) -> float:

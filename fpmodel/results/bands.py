@@ -110,12 +110,8 @@ class Uncertainty(ABC):
 
     def variance_share_bands(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
         """(unit, time): bands for `Fit.variance_shares`, with the variables of `bands`."""
-        problem, units = self._record.problem, {"unit": list(self._record.schema.units)}
-
-        def shares(grid: Grid) -> Estimand:
-            return Estimand(unit_shares(problem, grid.scaled))
-
-        return self._bands(self._distribution, shares, units, times, level, LOGIT)
+        distribution, units = self._distribution, {"unit": list(self._record.schema.units)}
+        return self._bands(distribution, partial(shares, distribution), units, times, level, LOGIT)
 
     def comparisons(
         self,
@@ -291,6 +287,13 @@ def coefficients(record: Record, weights: Floats, scale: Asked, grid: Grid) -> E
     """(sum, time): the sums of the coefficient curves by `weights` (sum, term)."""
     coef, of_columns = record.coef(grid, scale), weights @ record.schema.design.to_terms
     return Estimand(lambda point: weights @ coef(point), lambda: of_columns[:, None])
+
+
+def shares(distribution: Distribution, grid: Grid) -> Estimand:
+    """(unit, time). No unit's variance can be negative, which biases its share by more than the
+    prior allows for. So their errors take little from that prior."""
+    quantity = unit_shares(distribution.record.problem, grid.scaled)
+    return Estimand(quantity, spread=partial(distribution.unshrunk, quantity))
 
 
 def _as_dataset(

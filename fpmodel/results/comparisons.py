@@ -137,9 +137,9 @@ class Comparison:
         times, shares = record.support.at_visits(stretch.grid.scaled, stretch.shares)
         of_lines = self.at(Grid(record.schema.axis.from_unit(times), times), centre, shares)
         gap = np.nan_to_num(of_lines.quantity(centre) - mean.quantity(centre))
-        return mean._replace(
-            spread=lambda: np.array([gap, *(mean.spread() if mean.spread else ())])
-        )
+        of_covariates = mean.spread() if mean.spread else None
+        spread = np.array([gap, *(() if of_covariates is None else of_covariates)])
+        return mean._replace(spread=lambda: spread)
 
     def stretch(self, over: Any, quietly: bool = False) -> Stretch:
         """By Gauss-Legendre quadrature, over the times at which the comparison is estimable."""

@@ -160,6 +160,10 @@ class Distribution(ABC):
         """
         return self
 
+    def unshrunk(self, quantity: Quantity) -> Floats | None:
+        """The further deviations that a light prior on the variances would give the quantity."""
+        return None
+
     def limits(
         self,
         quantity: Quantity,

@@ -28,7 +28,7 @@ class Estimand(NamedTuple):
 
     quantity: Quantity
     weights: Callable[[], Floats] | None = None
-    spread: Callable[[], Floats] | None = None
+    spread: Callable[[], Floats | None] | None = None
 
 
 class Report(NamedTuple):

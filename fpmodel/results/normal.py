@@ -93,6 +93,10 @@ class NormalDistribution(Distribution):
         values = np.array([*map(quantity, self._neighbours)])
         return ((values[1:] - values[0]).T / self._step_lengths).T
 
+    def unshrunk(self, quantity: Quantity) -> Floats | None:
+        rows = self.errors.unshrunk
+        return None if rows is None else np.tensordot(rows, self.deviations(quantity), 1)
+
     def critical_value(self, deviations: Floats, level: float) -> Floats:
         """The sup-t quantile, from draws of max |z'D| / se / sqrt(chi^2_df / df), z ~ N(0, I)."""
         rng, df = np.random.default_rng(0), self.degrees_of_freedom

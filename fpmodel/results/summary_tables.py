@@ -11,8 +11,7 @@ from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
 from fpmodel.marginal.augmented.solution import NoRoot
 from fpmodel.results.answers import Answers
-from fpmodel.results.bands import coefficients
-from fpmodel.results.curves import unit_shares
+from fpmodel.results.bands import coefficients, shares
 from fpmodel.results.distribution import LOGIT
 from fpmodel.results.estimands import band, describe_hidden
 from fpmodel.results.record import Grid, Record
@@ -69,15 +68,17 @@ def _tests(answers: Answers) -> tuple[str, pd.DataFrame]:
 
 def _shares(answers: Answers, errors: str, grid: Grid) -> tuple[str, pd.DataFrame]:
     record, units = answers._record, list(answers._record.schema.units)
-    shares = unit_shares(record.problem, grid.scaled)
 
     def cells(values: Floats) -> pd.DataFrame:
         return pd.DataFrame(values, units, _headings(grid.times)).map("{:.2f}".format)
 
-    caption, table = "Shares of the variance (noise left out)", cells(answers._mean(shares))
+    caption = "Shares of the variance (noise left out)"
+    table = cells(answers.variance_shares(grid.times).values)
     if answers.has_errors:
+        estimand = partial(shares, answers._distribution)
+        limits = band(answers._distribution, estimand, grid, 0.95, LOGIT, simultaneous=False).limits
         caption += f" and {errors}"
-        table += " (" + cells(answers._distribution.limits(shares, 0.95, LOGIT)["se"]) + ")"
+        table = cells(limits["estimate"]) + " (" + cells(limits["se"]) + ")"
     return f"{caption}, by {record.schema.time}", table
 
 

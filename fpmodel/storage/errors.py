@@ -51,6 +51,8 @@ def restore(about: Any, tree: xr.DataTree, n_units: int, prefix: str = "") -> Er
 
     found = {"predictive_axes": tree["errors/axes"], **tree[f"{prefix}errors"].data_vars}
     errors = Errors(*(np.asarray(found[name]) for name in _ERRORS), *about)  # type: ignore[arg-type]
+    if "unshrunk" in found:
+        errors = errors._replace(unshrunk=np.asarray(found["unshrunk"]))
     if f"{prefix}sandwich" in tree:
         errors = errors._replace(sandwich=Sandwich._make([*arrays("sandwich", _SANDWICH), n_units]))
     if f"{prefix}penalty" in tree:
@@ -71,5 +73,7 @@ def _groups(errors: Errors) -> dict[str, xr.Dataset]:
         for group, (part, dims) in parts.items()
         if part
     }
+    if errors.unshrunk is not None:
+        groups["errors"]["unshrunk"] = ("part", "axis"), errors.unshrunk
     further = _groups(errors.augmented) if errors.augmented else {}
     return groups | {f"augmented_{name}": group for name, group in further.items()}

@@ -139,6 +139,7 @@ class Solver:
             offset=np.concatenate([offset, grades.estimates]),
             axes=block_diag(np.pad(axes, ((0, 0), (0, len(offset) - size))), grade_axes),
             sampling=joined(root_of(by_model) @ model_bread),
+            unshrunk=None,
             sandwich=Sandwich(
                 total=joined(root_of(between + penalty) @ bread),
                 sampling=joined(root_of(between) @ bread, with_grades=False),
