@@ -44,6 +44,7 @@ SUITE = {
     "check": checks.check_calibration,
     "check-power": checks.check_power,
     "coverage": coverage.coverage,
+    "noise-at-scale": coverage.noise_at_scale,
     "level": robustness.level,
     "wrong-subjects": wrong_subjects.level,
     "power": robustness.power,

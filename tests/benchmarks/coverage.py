@@ -109,3 +109,16 @@ def coverage(_):
         found = study(name)
         cells = (f"{key} {each.mean():.1f} ({each.sem():.1f})" for key, each in found.items())
         yield f"{name}, {len(found)} data sets, in percent: {', '.join(cells)}"
+
+
+def noise_of_many(index, n_subjects=200_000, **settings):
+    """The noise variance's interval on the paper's design, where it is 0.2."""
+    table = fp.Simulation(n_subjects=n_subjects).sample(np.random.default_rng([3, index]))
+    fit = fp.AMCEM(**settings).fit("y ~ x", table, seed=1, progress=False)
+    return fit.intervals().sel(parameter="noise_variance")
+
+
+def noise_at_scale(_):
+    for index in range(10):
+        found = quietly(noise_of_many, index)
+        yield f"{found['estimate']:.4f} ({found['lower']:.4f} to {found['upper']:.4f})"
