@@ -62,7 +62,7 @@ def average(
             return transform.forward(sums / sizes[:, None, None])
 
         gap = transform.forward(np.array([*map(in_full, groups)])) - roughly(centre)
-        return Estimand(lambda parameters: transform.back(roughly(parameters) + gap))
+        return Estimand(lambda at: transform.back(roughly(at) + gap), has_parts=True)
 
     times = grid or record.grid(record.cohort.times.distinct[:1])
     if distribution is None:

@@ -102,7 +102,9 @@ class Uncertainty(ABC):
                 return columns[:, None] if link.event_labels else columns
 
             chance = on_grid(problem, design, rows, grid.scaled, of_events=True)
-            return Estimand(chance if link.event_labels else lambda at: chance(at)[:, 0], weights)
+            if link.event_labels:
+                return Estimand(chance, weights, has_parts=True)
+            return Estimand(lambda at: chance(at)[:, 0], weights)
 
         coords = {"subject": np.arange(len(cohort.ids)), **event_coords(link)}
         bands = self._bands(self._for_averages(None), chances, coords, times, level, PROBIT)
@@ -293,7 +295,7 @@ def shares(distribution: Distribution, grid: Grid) -> Estimand:
     """(unit, time). No unit's variance can be negative, which biases its share by more than the
     prior allows for. So their errors take little from that prior."""
     quantity = unit_shares(distribution.record.problem, grid.scaled)
-    return Estimand(quantity, spread=partial(distribution.unshrunk, quantity))
+    return Estimand(quantity, spread=partial(distribution.unshrunk, quantity), has_parts=True)
 
 
 def _as_dataset(

@@ -127,7 +127,10 @@ class Comparison:
 
         is_sample = self.population.units is not None
         return Estimand(
-            lambda at: self._contrast(averages(at)), weights, spread if is_sample else None
+            quantity=lambda at: self._contrast(averages(at)),
+            weights=weights,
+            spread=spread if is_sample else None,
+            has_parts="level" in self.coords and self.kind == "difference",
         )
 
     def over(self, stretch: Stretch, centre: Parameters) -> Estimand:

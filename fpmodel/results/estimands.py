@@ -23,12 +23,14 @@ class Estimand(NamedTuple):
     """A `quantity` whose last axis is time.
 
     `weights()` gives the combination of the curves that each entry rests on, as `Support` takes it.
-    `spread()` is as for `Distribution.limits`.
+    `spread()` is as for `Distribution.limits`. If it `has_parts`, the entries along the axis before
+    time have a fixed sum, as the chances of the grades do.
     """
 
     quantity: Quantity
     weights: Callable[[], Floats] | None = None
     spread: Callable[[], Floats | None] | None = None
+    has_parts: bool = False
 
 
 class Report(NamedTuple):
@@ -94,9 +96,10 @@ def band(
     _, distinct, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     times = np.concatenate([grid.times, grid.times[asked[distinct]]])
     nodes = Grid(times, scaled=np.concatenate([grid.scaled, visits[distinct]]))
-    found = report(distribution, estimand_at(nodes), nodes.scaled, level, transform, critical)
-    count = len(grid.times)
-    limits = _between_visits(found.limits, count, gaps, count + place.reshape(2, -1), transform)
+    estimand, count = estimand_at(nodes), len(grid.times)
+    found = report(distribution, estimand, nodes.scaled, level, transform, critical)
+    ends = count + place.reshape(2, -1)
+    limits = _between_visits(found.limits, count, gaps, ends, transform, estimand.has_parts)
     return Report(limits, found.cautions, found.hidden[..., :count])
 
 
@@ -132,12 +135,18 @@ def _critical_value(
 
 
 def _between_visits(
-    limits: dict[str, Floats], count: int, gaps: Gaps, ends: Ints, transform: Transform
+    limits: dict[str, Floats],
+    count: int,
+    gaps: Gaps,
+    ends: Ints,
+    transform: Transform,
+    has_parts: bool,
 ) -> dict[str, Floats]:
     """The first `count` times, with those in `gaps` held against the visits at their `ends`.
 
-    The estimate is kept between those of the two visits. Nothing shows whether the curve or the
-    straight line between them is nearer the truth, so their difference counts as an error:
+    The estimate moves toward the straight line between the two visits, until it lies between them.
+    The parts of a whole all go the same share of the way, which keeps their sum. Nothing shows
+    whether the curve or the line is nearer the truth, so their difference counts as an error:
 
         se^2 = max(the curve's se, the line between the visits' se)^2 + (curve - line)^2
     """
@@ -147,9 +156,10 @@ def _between_visits(
 
     own = {name: values[..., gaps.places] for name, values in limits.items()}
     at_ends = limits["estimate"][..., ends]
-    estimate = np.clip(own["estimate"], at_ends.min(axis=-2), at_ends.max(axis=-2))
-    estimate = np.where(np.isnan(estimate), own["estimate"], estimate)
+    excess = own["estimate"] - np.clip(own["estimate"], at_ends.min(axis=-2), at_ends.max(axis=-2))
     gap = np.nan_to_num(own["estimate"] - line(limits["estimate"]))
+    share = np.divide(np.nan_to_num(excess), gap, out=np.zeros(gap.shape), where=gap != 0)
+    estimate = own["estimate"] - gap * (share.max(axis=-2, keepdims=True) if has_parts else share)
     se = np.hypot(np.maximum(own["se"], np.nan_to_num(line(limits["se"]))), gap)
     ratio = se / (own["se"] + 1e-300)
     held = own | {"estimate": estimate, "se": se}

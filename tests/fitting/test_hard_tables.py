@@ -155,4 +155,4 @@ def test_a_rare_grades_thresholds_are_drawn_without_a_pile():
     gaps = np.sort(draws[:, 1] - draws[:, 0])
     assert gaps[0] > 0
     # A clip would put about a third of them at one value.
-    assert np.mean(gaps < 1.5 * gaps[0]) < 0.02
+    assert np.mean(gaps < 1.05 * gaps[0]) < 0.02

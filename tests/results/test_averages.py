@@ -84,6 +84,8 @@ def by_size(has_gap, n=80):
     return table.assign(y=table["y"] + 0.5 * rng.standard_normal(len(table)))
 
 
+# Where an effect differs between the treated, they are more spread out, and the check says so.
+@pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.parametrize("units", [{"subject": ["person", "subject"]}, {"cluster": "person"}])
 @pytest.mark.parametrize("link", [fp.TobitLink(), fp.ProbitLink()])
 def test_the_mean_is_over_the_innermost_units_or_over_the_named_ones(units, link):
