@@ -9,6 +9,7 @@ from .amcem.constraints import (
 from .amcem.msteps import MLStep, MStep, REMLStep, SAEMStep
 from .amcem.samplers import (
     BlockedGibbsSampler,
+    EffectSampler,
     ExactHMCSampler,
     GibbsSampler,
     MetropolisSampler,
@@ -31,7 +32,20 @@ from .fitting.runner import AMCEM
 from .marginal.smoothing import SmoothPrior
 from .model.bases import Basis, BSplineBasis, FourierBasis, PolynomialBasis
 from .model.kernel_process import KernelProcess
-from .model.likelihoods import Likelihood, Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
+from .model.likelihoods import (
+    BinomialLink,
+    GammaLink,
+    GaussianLink,
+    Likelihood,
+    Link,
+    LogitLink,
+    NegativeBinomialLink,
+    OrdinalLink,
+    PoissonLink,
+    ProbitLink,
+    TobitLink,
+    ZeroInflated,
+)
 from .model.likelihoods.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
 from .model.parameters import Parameters
 from .model.priors import FlatPrior, Prior
@@ -44,16 +58,20 @@ __all__ = [
     "AfterIterations",
     "BSplineBasis",
     "Basis",
+    "BinomialLink",
     "BlockedGibbsSampler",
     "Bootstrap",
     "ConstraintState",
     "ConvergenceWarning",
     "DataWarning",
+    "EffectSampler",
     "ExactHMCSampler",
     "Fit",
     "FlatPrior",
     "FlatStart",
     "FourierBasis",
+    "GammaLink",
+    "GaussianLink",
     "GaussianNoise",
     "GibbsSampler",
     "KernelProcess",
@@ -66,9 +84,11 @@ __all__ = [
     "MLStep",
     "MStep",
     "MetropolisSampler",
+    "NegativeBinomialLink",
     "Noise",
     "OrdinalLink",
     "Parameters",
+    "PoissonLink",
     "PolynomialBasis",
     "Posterior",
     "Prior",
@@ -88,6 +108,7 @@ __all__ = [
     "TobitLink",
     "Unconstrained",
     "Verdict",
+    "ZeroInflated",
     "bootstrap",
     "cross_validate",
     "from_wide",

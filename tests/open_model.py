@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 import fpmodel as fp
-from fpmodel.fitting.runner import resolve, run
+from fpmodel.fitting.wiring import resolve, run
 
 
 @attrs.frozen

@@ -17,11 +17,11 @@ from fpmodel.compiled.vectors import add_outer, add_scaled
 
 
 class Intervals(NamedTuple):
-    """Each row's ends, which are equal if W was measured, and the noise's sigma^2."""
+    """Each row's ends, which are equal if W was measured, and its noise's sigma^2."""
 
     lower: Floats
     upper: Floats
-    noise_variance: float
+    noise_variance: Floats
 
 
 class Mixture(NamedTuple):
@@ -128,8 +128,8 @@ def _derivatives(
 ) -> Derivatives:
     lower, upper = rows.lower[j] - mean, rows.upper[j] - mean
     if mixture is None:
-        return _gaussian_derivatives(lower, upper, rows.noise_variance, variance)
-    return _mixture_derivatives(lower, upper, rows.noise_variance, variance, mixture, shares)
+        return _gaussian_derivatives(lower, upper, rows.noise_variance[j], variance)
+    return _mixture_derivatives(lower, upper, rows.noise_variance[j], variance, mixture, shares)
 
 
 @compiled
@@ -142,10 +142,10 @@ def log_masses(
     result: Floats,
 ) -> None:
     """Each row's log probability, for `means` (draw, row) and `variances` (row,) of eta."""
-    noise = rows.noise_variance
     for draw in range(len(means)):
         for j in range(len(variances)):
             lower, upper = rows.lower[j] - means[draw, j], rows.upper[j] - means[draw, j]
+            noise = rows.noise_variance[j]
             if mixture is None:
                 value = _log_probability(lower, upper, noise + variances[j])
             else:
@@ -268,7 +268,7 @@ def draw_variances(
     """Each row's variance of noise / sigma, given its interval and its eta, `latent` (row,)."""
     for j in range(len(latent)):
         lower, upper = rows.lower[j] - latent[j], rows.upper[j] - latent[j]
-        _mixture_log_probability(lower, upper, rows.noise_variance, 0.0, mixture, shares)
+        _mixture_log_probability(lower, upper, rows.noise_variance[j], 0.0, mixture, shares)
         part, left = 0, uniform(bits) - shares[0]
         while left > 0 and part < len(shares) - 1:
             part += 1

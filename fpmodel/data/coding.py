@@ -74,6 +74,24 @@ class Coding:
                 refuse_unknown(values[label], state["categories"])
         return np.asarray(_materialize(self.spec, values, table.index), dtype=float)
 
+    def refuse_pooled_transforms(self, known: Covariates, values: Floats, terms: list[str]) -> None:
+        """A term like I(x - x.mean()) would be coded differently for new subjects."""
+        rounding = 1e-7 * np.ptp(values, axis=0) + 1e-13 * np.abs(values).max(axis=0)
+        for unit in {*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}:
+            row = known.frame(np.array([unit])) if known.has_changing else known.fixed.iloc[[unit]]
+            alone = self.columns(row)[0]
+            if (wrong := np.flatnonzero(~(np.abs(alone - values[unit]) <= rounding))).size:
+                raise ValueError(
+                    f"the term {terms[wrong[0]]!r} depends on other subjects' values, so it "
+                    "cannot code a new subject. Use center() or scale(), or add it as a column"
+                )
+
+
+def finite(values: Floats, terms: list[str]) -> Floats:
+    if (bad := np.flatnonzero(~np.isfinite(values).all(axis=0))).size:
+        raise ValueError(f"the term {terms[bad[0]]!r} is infinite or undefined for some subjects")
+    return values
+
 
 def _table(formula: Formula, covariates: pd.DataFrame) -> pd.DataFrame:
     # Products and powers of integers overflow without a word.

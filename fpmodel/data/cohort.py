@@ -41,7 +41,7 @@ class Cohort:
     moved : (row,), the `positions`, or None if every row is where the table had it
     n_dropped : rows of the table that had a missing value
     covariates : what the panel's two designs were made from
-    link_columns : (row, column), the other columns that the link reads, if they are known
+    link_columns : (row, column), the columns that the link and the offsets read, if they are known
     clusters : (subject,), numbered from 0, if the subjects are not independent
     """
 

@@ -1,6 +1,7 @@
 """From covariates to the subjects' design and the rows' design."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import attrs
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
-from fpmodel.data.coding import Coding, version_1_coding
+from fpmodel.data.coding import Coding, finite, version_1_coding
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.formula.expression import UnknownLevel
 from fpmodel.data.formula.limits import MAX_COLUMNS
@@ -16,6 +17,7 @@ from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional
 from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize
 from fpmodel.data.panel import Layout, Surface
+from fpmodel.data.parameter_design import ParameterDesign
 from fpmodel.data.timeaxis import TimeAxis
 
 
@@ -50,6 +52,7 @@ class Design:
     kinds : for each column: "subject", "changing" or "constant"
     functionals : the functional terms, whose integrals are further columns after those
     transform : takes coefficients of the orthonormal columns, in `Layout`'s order, to theirs
+    of_parameters : the designs of the formulas for the likelihood's parameters
     """
 
     formula: Formula
@@ -59,6 +62,7 @@ class Design:
     kinds: list[str]
     functionals: list[Functional]
     transform: Floats
+    of_parameters: Sequence[ParameterDesign] = ()
 
     @classmethod
     def learn(
@@ -71,7 +75,7 @@ class Design:
         except UnknownLevel as mismatch:
             raise ValueError(f"the formula's levels= leave some out: {mismatch}") from None
         terms, groups, kinds = _describe(formula, coding, list(known.changing))
-        values = _finite(matrix, terms)
+        values = finite(matrix, terms)
         n_subjects, n_curves = len(known.fixed), kinds.count(SUBJECT)
         if not 0 < len(terms) <= MAX_COLUMNS:
             raise ValueError(
@@ -92,7 +96,7 @@ class Design:
         transform = orthonormalize(terms, kinds, by_subject, by_row, functionals, known.integrals)
         design = cls(formula, known, terms, groups, kinds, list(functionals), transform)
         if formula.has_code:
-            design._refuse_pooled_transforms(values)
+            design._coding.refuse_pooled_transforms(known, values, terms)
         rows: Floats = np.empty((len(owners), 0))
         if by_row is not None:
             rows = design._to_rows(by_row, known.integrals[owners])
@@ -141,7 +145,15 @@ class Design:
             if self.kinds[column] == kind
         ]
         n_changing = self.kinds.count(CHANGING)
-        return Layout(axis, n_changing, surfaces, names, self.transform, terms=tuple(terms))
+        return Layout(
+            axis=axis,
+            n_changing=n_changing,
+            surfaces=surfaces,
+            names=names,
+            transform=self.transform,
+            terms=tuple(terms),
+            link_formulas=tuple(part.name for part in self.of_parameters for _ in part.terms[1:]),
+        )
 
     @cached_property
     def _coding(self) -> Coding:
@@ -163,6 +175,24 @@ class Design:
         values = self.columns(covariates.fixed)[owners] if frame is None else self.columns(frame)
         return self._to_rows(values, covariates.integrals[owners])
 
+    def link_design(
+        self, covariates: Covariates, owners: Ints, frame: pd.DataFrame | None
+    ) -> Floats:
+        """The same for the formulas of the likelihood's parameters."""
+        if not (self.of_parameters and len(owners)):
+            return np.empty((len(owners), sum(len(part.terms) - 1 for part in self.of_parameters)))
+        if frame is None:
+            return self.link_columns(covariates.fixed)[owners]
+        return self.link_columns(frame)
+
+    def link_columns(self, covariates: pd.DataFrame) -> Floats:
+        """That design, for a frame that holds those formulas' covariates."""
+        parts = [np.empty((len(covariates), 0))]
+        for part in self.of_parameters:
+            with self._as_in_fit(covariates, part.formula.covariates) as typed:
+                parts.append(part.columns(typed))
+        return np.hstack(parts)
+
     def _to_subjects(self, values: Floats) -> Floats:
         columns = np.flatnonzero(np.array(self.kinds) == SUBJECT)
         return values[:, columns] @ self.transform[columns, : len(columns)]
@@ -172,8 +202,14 @@ class Design:
 
     def columns(self, covariates: pd.DataFrame) -> Floats:
         """The formula's columns, for a frame that holds all its covariates."""
+        with self._as_in_fit(covariates, self.formula.mean_covariates) as typed:
+            return finite(self._coding.columns(typed), self.terms)
+
+    @contextmanager
+    def _as_in_fit(self, covariates: pd.DataFrame, names: list[str]) -> Iterator[pd.DataFrame]:
+        """Gives the named covariates the types that they had, and names any level that is new."""
         covariates = covariates.copy()
-        for name in self.formula.covariates:
+        for name in names:
             known = self._known(name)
             if isinstance(known.dtype, pd.CategoricalDtype):
                 self._refuse_unseen(covariates, name)
@@ -187,9 +223,9 @@ class Design:
                         f"the covariate {name!r} must hold numbers, as it did in the fit"
                     )
         try:
-            return _finite(self._coding.columns(covariates), self.terms)
+            yield covariates
         except UnknownLevel as mismatch:
-            for name in self.formula.factor_columns:
+            for name in (name for name in self.formula.factor_columns if name in names):
                 self._refuse_unseen(covariates, name)
             raise ValueError(f"a factor has a level that the fit never saw: {mismatch}") from None
 
@@ -203,19 +239,6 @@ class Design:
                 f"{name!r} has the level {unseen[0]!r}, which the fit never saw; its levels are "
                 f"{', '.join(sorted(map(repr, known)))}"
             )
-
-    def _refuse_pooled_transforms(self, values: Floats) -> None:
-        """A term like I(x - x.mean()) would be coded differently for new subjects."""
-        rounding = 1e-7 * np.ptp(values, axis=0) + 1e-13 * np.abs(values).max(axis=0)
-        for unit in {*values.argmin(axis=0).tolist(), *values.argmax(axis=0).tolist()}:
-            known = self.known
-            row = known.frame(np.array([unit])) if known.has_changing else known.fixed.iloc[[unit]]
-            alone = self._coding.columns(row)[0]
-            if (wrong := np.flatnonzero(~(np.abs(alone - values[unit]) <= rounding))).size:
-                raise ValueError(
-                    f"the term {self.terms[wrong[0]]!r} depends on other subjects' values, so it "
-                    "cannot code a new subject. Use center() or scale(), or add it as a column"
-                )
 
 
 def _describe(
@@ -258,9 +281,3 @@ def _refuse_constants(known: Covariates) -> None:
                 f"the covariate {name!r} is aliased: it is {column.tolist()[0]!r} for every "
                 "subject. Drop it from the formula"
             )
-
-
-def _finite(values: Floats, terms: list[str]) -> Floats:
-    if (bad := np.flatnonzero(~np.isfinite(values).all(axis=0))).size:
-        raise ValueError(f"the term {terms[bad[0]]!r} is infinite or undefined for some subjects")
-    return values

@@ -30,11 +30,11 @@ def orthonormalize(
     )
     size, n_curves = len(terms) + integrals.shape[1], len(fixed)
     transform = np.zeros((size, size))
-    transform[fixed, :n_curves] = _orthonormalizer(by_subject[:, fixed], [terms[k] for k in fixed])
+    transform[fixed, :n_curves] = orthonormalizer(by_subject[:, fixed], [terms[k] for k in fixed])
     if by_row is not None and n_curves < len(terms):
         order = np.concatenate([fixed, changing, constant])
         places = np.r_[n_curves : n_curves + len(changing), size - len(constant) : size]
-        whole = _orthonormalizer(by_row[:, order], [terms[k] for k in order])
+        whole = orthonormalizer(by_row[:, order], [terms[k] for k in order])
         transform[order[:, None], places] = whole[:, n_curves:]
     design, first = by_subject[:, fixed] @ transform[fixed, :n_curves], 0
     for functional in functionals:
@@ -49,7 +49,8 @@ def orthonormalize(
     return transform
 
 
-def _orthonormalizer(values: Floats, terms: list[str]) -> Floats:
+def orthonormalizer(values: Floats, terms: list[str]) -> Floats:
+    """The upper triangular matrix that makes the columns of `values` orthonormal."""
     if len(values) < len(terms):
         raise ValueError(f"{len(values)} rows are too few for {len(terms)} columns")
     triangle = np.linalg.qr(values, mode="r")

@@ -39,6 +39,8 @@ class Layout:
     terms : tuple of int
         The formula's term that each column of the subjects' design, and then each changing column,
         belongs to. A factor has several columns. If it is empty, each column is a term.
+    link_formulas : tuple of str
+        The likelihood's parameter whose formula each column of `Panel.link_design` belongs to.
     """
 
     axis: TimeAxis = attrs.field(factory=lambda: TimeAxis(np.array([0.0, 1.0])))
@@ -48,6 +50,7 @@ class Layout:
     transform: Floats = attrs.field(factory=lambda: np.empty((0, 0)))
     slope_levels: tuple[int, ...] = ()
     terms: tuple[int, ...] = ()
+    link_formulas: tuple[str, ...] = ()
 
     @property
     def n_curved(self) -> int:
@@ -81,6 +84,8 @@ class Panel:
         What is added to each row's latent value, with no coefficient.
     slope_design : (row, slope)
         The covariates that have random slopes.
+    link_design : (row, column)
+        The terms of the formulas for the likelihood's parameters, centred and orthonormalized.
     """
 
     offsets: Ints
@@ -94,6 +99,7 @@ class Panel:
     )
     offset_terms: Floats = attrs.field(default=_NO_COLUMNS)
     slope_design: Floats = attrs.field(default=_NO_COLUMNS)
+    link_design: Floats = attrs.field(default=_NO_COLUMNS)
 
     @property
     def n_subjects(self) -> int:
@@ -165,4 +171,5 @@ class Panel:
             nesting=self.nesting.take(subjects),
             offset_terms=self.offset_terms[rows],
             slope_design=self.slope_design[rows],
+            link_design=self.link_design[rows],
         )

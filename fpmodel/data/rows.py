@@ -19,6 +19,11 @@ class Coder(Protocol):
     @property
     def columns(self) -> tuple[str, ...]: ...
 
+    @property
+    def standardized(self) -> bool: ...
+
+    def formula_names(self) -> list[str]: ...
+
     def resolve(self, outcome: pd.Series) -> Self: ...
 
     def validate(self, outcome: pd.Series, table: pd.DataFrame) -> None: ...
@@ -70,11 +75,13 @@ def encode(link: Coder, outcome: pd.Series, rows: pd.DataFrame) -> Floats:
     return outcomes
 
 
-def row_order(owners: Ints, times: np.ndarray, outcomes: Floats, changing: pd.DataFrame) -> Any:
+def row_order(
+    owners: Ints, times: np.ndarray, outcomes: Floats, offsets: Floats, changing: pd.DataFrame
+) -> Any:
     """By subject and time; a slice if the rows are so already, which spares copying them."""
     next_subject = np.diff(owners)
     if np.all((next_subject > 0) | ((next_subject == 0) & (times[1:] > times[:-1]))):
         return slice(None)
     # Rows at one time are ordered by their values, so that their order in the table is lost too.
     codes = [number_subjects(column)[0] for _, column in changing.items()]
-    return np.lexsort((*codes, *outcomes.reshape(len(times), -1).T, times, owners))
+    return np.lexsort((*offsets.T, *codes, *outcomes.reshape(len(times), -1).T, times, owners))

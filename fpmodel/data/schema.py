@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Ints, offsets_of
+from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort, Times
-from fpmodel.data.columns import as_frame, complete, report_dropped, select
+from fpmodel.data.columns import as_frame, complete, report_dropped, select, with_columns
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
 from fpmodel.data.formula.sides import Formula
@@ -49,12 +49,17 @@ class Schema:
             raise ValueError(f"unit must be one of {list(self.units)}, not {unit!r}")
         return self.units.index(unit)
 
-    def read(self, table: Any, link: Coder, curves: Any = None) -> Cohort:
-        """New subjects. A row without an outcome only supplies covariates."""
+    def read(
+        self, table: Any, link: Coder, curves: Any = None, *, as_planned: bool = False
+    ) -> Cohort:
+        """New subjects. A row without an outcome only supplies covariates.
+
+        If the rows are read `as_planned`, all of them are in the panel, with outcomes of 0.
+        """
         design, formula, axis = self.design, self.design.formula, self.axis
         formula.require_trust()
         wides = read_curves(curves, formula.right.functionals, self.units)
-        rows, positions, seen, n_dropped = self._usable_rows(table, link, wides)
+        rows, positions, seen, n_dropped = self._usable_rows(table, link, wides, as_planned)
         owners, ids, nesting = number_units(rows, self.units)
         changing = [name for name in design.known.changing if name in rows]
         is_timed = self.time in rows
@@ -64,9 +69,12 @@ class Schema:
             times = times.astype(np.result_type(times, stated))
             times[timed] = stated
         outcomes = np.zeros((len(rows), *self.outcome_shape))
+        offset_terms = np.zeros((len(rows), len(formula.right.offsets)))
         if seen.any():
+            offset_terms[seen] = formula.offsets(rows[seen])
+        if seen.any() and not as_planned:
             outcomes[seen] = encode(link, formula.outcome(rows[seen]), rows[seen])
-        order = row_order(owners, times, outcomes, rows[changing])
+        order = row_order(owners, times, outcomes, offset_terms, rows[changing])
         rows, owners, times, seen = rows.iloc[order], owners[order], times[order], seen[order]
         held = design.covariates if is_timed else rows.columns.intersection(formula.covariates)
         fixed = per_subject(rows, list(held), owners, ids)
@@ -85,20 +93,35 @@ class Schema:
             design.row_design(covariates, owners[seen], frame),
             design.layout(axis),
             nesting,
+            offset_terms=offset_terms[order][seen],
+            link_design=self.link_design(covariates, owners[seen], frame),
         )
         labels = ids, Times.of(times[seen]), positions[order][seen]
         return Cohort(panel, *labels, n_dropped, covariates)
 
+    def link_design(
+        self, covariates: Covariates, owners: Ints, frame: pd.DataFrame | None
+    ) -> Floats:
+        """As the design's. Where time is a factor, any time counts as the nearest visit."""
+        if frame is not None and self.time in self.design.formula.factor_columns and len(frame):
+            visits = np.unique(self.design.known.changing[self.time])
+            nearest = np.searchsorted((visits[1:] + visits[:-1]) / 2, frame[self.time])
+            frame = with_columns(frame, {self.time: visits[nearest]})
+        return self.design.link_design(covariates, owners, frame)
+
     def _usable_rows(
-        self, table: Any, link: Coder, wides: dict[str, pd.DataFrame]
+        self, table: Any, link: Coder, wides: dict[str, pd.DataFrame], as_planned: bool
     ) -> tuple[pd.DataFrame, Ints, np.ndarray, int]:
         """The complete rows, their positions, which have an outcome, and how many are left out."""
         formula, units, time = self.design.formula, self.units, self.time
         columns = [*units, time, *formula.outcome_columns, *formula.covariates]
-        table = as_frame(table, [*columns, *link.columns])
-        _warn_of_misspelled_outcome(table, formula, time)
-        has_outcomes = all(name in table for name in formula.outcome_columns) and bool(
-            complete(select(table, formula.outcome_columns)).any()
+        table = as_frame(table, [*columns, *link.columns, *formula.offset_columns])
+        outcome_columns = [] if as_planned else formula.outcome_columns
+        if not as_planned:
+            _warn_of_misspelled_outcome(table, formula, time)
+        has_outcomes = as_planned or (
+            all(name in table for name in outcome_columns)
+            and bool(complete(select(table, outcome_columns)).any())
         )
         has_paths = self.design.known.has_changing and time in table
         if (absent := [name for name in units if name not in table]) and not has_outcomes:
@@ -113,14 +136,15 @@ class Schema:
         needed = [*units, *(name for name in formula.covariates if name != time)]
         if has_paths:
             needed.append(time)
-        about_rows = [time, *formula.outcome_columns, *link.columns] if has_outcomes else []
+        of_seen = [time, *formula.offset_columns] * has_outcomes
+        about_rows = [*of_seen, *outcome_columns, *link.columns] * has_outcomes
         table, marks = with_curves(select(table, [*needed, *about_rows]), units, wides)
         seen = np.zeros(len(table), dtype=bool)
         usable = complete(table[[*needed, *marks]])
         if has_outcomes:
-            seen = complete(table[formula.outcome_columns])
-            usable = usable & ~(seen & table[time].isna().to_numpy())
-        needed += [*marks, *about_rows[:1]]
+            seen = ~seen if as_planned else complete(table[outcome_columns])
+            usable = usable & (~seen | complete(table[list(dict.fromkeys(of_seen))]))
+        needed += [*marks, *of_seen]
         report_dropped(table, usable, needed)
         return table[usable], np.flatnonzero(usable), seen[usable], int((~usable).sum())
 

@@ -1,7 +1,9 @@
 """Validating the table of a fit, and settling how later ones are read."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -28,6 +30,11 @@ from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional, read_curves
 from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
+from fpmodel.data.parameter_design import (
+    ParameterDesign,
+    refuse_unknown_parameters,
+    with_free_first_threshold,
+)
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import TimeAxis, as_times, show
@@ -42,7 +49,7 @@ _N_SHOWN = 3
 
 
 def prepare(
-    text: str,
+    text: str | Sequence[str],
     table: Any,
     subject: Any,
     time: str,
@@ -54,8 +61,7 @@ def prepare(
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
     if isinstance(table, str) and not isinstance(text, str):
         raise ValueError("the formula comes first, and then the table")
-    formula = Formula(text)
-    formula.check_meaning()
+    formula = _formula_for(link, text)
     units = unit_names(subject)
     for role, name in (("time", time), ("cluster", cluster)):
         if isinstance(name, list | pd.Series | np.ndarray):
@@ -64,6 +70,7 @@ def prepare(
         raise ValueError(f"subject and time are both {time!r}; they must be different columns")
     wides = read_curves(curves, formula.right.functionals, units)
     required = [*formula.outcome_columns, *units, time, *formula.covariates]
+    required += formula.offset_columns
     required += [] if cluster is None else [cluster]
     columns = [*required, *link.columns]
     table, marks = with_curves(select(as_frame(table, columns), columns), units, wides)
@@ -79,13 +86,14 @@ def prepare(
         )
     times = Times.of(as_times(rows[time], f"the time column {time!r}"))
     axis = TimeAxis.covering(times.distinct, domain, time)
-    outcome = _rowwise_outcome(formula, rows)
+    formula = with_free_first_threshold(formula, rows, time)
+    outcome, offset_terms = _rowwise_outcome(formula, rows), formula.offsets(rows)
     link = link.resolve(outcome)
     outcomes = encode(link, outcome, rows)
     link.validate(outcome, rows)
     changing = changing_columns(rows, formula.covariates, owners, ids)
     moving = _plain_frame(rows[changing])
-    order = row_order(owners, times.codes, outcomes, moving)
+    order = row_order(owners, times.codes, outcomes, offset_terms, moving)
     fixed = per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
     clusters = None if cluster is None else _number_clusters(rows[cluster], owners, ids, nesting)
     owners, moving = owners[order], moving.iloc[order].reset_index(drop=True)
@@ -99,17 +107,41 @@ def prepare(
     for name in (*factors(formula, known.fixed), *factors(formula, known.changing)):
         warn_of_odd_levels(rows[name])
     design, by_subject, by_row = Design.learn(formula, known, functionals, owners)
-    offsets = offsets_of(np.bincount(owners))
-    panel = Panel(offsets, unit, outcomes[order], by_subject, by_row, design.layout(axis), nesting)
+    learned = [ParameterDesign.learn(part, known, owners) for part in formula.of_parameters]
+    design = attrs.evolve(design, of_parameters=[part for part, _ in learned])
+    panel = Panel(
+        offsets=offsets_of(np.bincount(owners)),
+        times=unit,
+        outcomes=outcomes[order],
+        design=by_subject,
+        row_design=by_row,
+        layout=design.layout(axis),
+        nesting=nesting,
+        offset_terms=offset_terms[order],
+        link_design=np.hstack([np.empty((len(unit), 0)), *(columns for _, columns in learned)]),
+    )
     check_nesting(panel, ids)
     _warn_of_time_outliers(time, times, unit, owners)
     _warn_of_ties(panel)
     is_in_place = usable.all() and isinstance(order, slice)
     moved = None if is_in_place else narrow(np.flatnonzero(usable)[order])
     labels = ids, times, moved, int((~usable).sum())
-    link_columns = rows[list(link.columns)].iloc[order].reset_index(drop=True)
+    kept = list(dict.fromkeys([*link.columns, *formula.offset_columns]))
+    link_columns = rows[kept].iloc[order].reset_index(drop=True)
     cohort = Cohort(panel, *labels, known, link_columns, clusters)
     return Schema(units, time, axis, design, outcomes.shape[1:], cluster), cohort, link
+
+
+def _formula_for(link: Coder, text: str | Sequence[str]) -> Formula:
+    formula = Formula.of(text)
+    formula.check_meaning()
+    refuse_unknown_parameters(formula, link.formula_names(), type(link).__name__)
+    if formula.right.offsets and link.standardized:
+        raise ValueError(
+            f"{type(link).__name__} estimates the latent scale, so an offset has no unit there. "
+            "Use BinomialLink(trials=1) for an offset in log odds, or make it a constant() term"
+        )
+    return formula
 
 
 def _warn_of_ties(panel: Panel) -> None:

@@ -15,7 +15,8 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.fitting.runner import AMCEM, estimate, resolve
+from fpmodel.fitting.runner import AMCEM
+from fpmodel.fitting.wiring import estimate, resolve
 from fpmodel.marginal import importance
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -33,7 +34,7 @@ _OVER_UNIT = {
 
 def cross_validate(
     runner: AMCEM | Mapping[str, AMCEM],
-    formula: str,
+    formula: str | Sequence[str],
     table: Any,
     *,
     subject: str | Sequence[str] = "subject",
@@ -163,7 +164,9 @@ def _forecast_errors(problem: Problem, parameters: Parameters) -> dict[str, np.n
 
     def error(copy: int, given_past: importance.SubjectPosterior) -> float:
         values, shift = mean.values[places[[copy]]], mean.shift[places[[copy]]]
-        forecast = importance.expected_probability(problem, parameters, given_past, values, shift)
+        auxiliary = problem.auxiliary(parameters, panel.link_design[rows[places[[copy]]]])
+        chance = problem.link.event_probability
+        forecast = importance.expected(chance, auxiliary, given_past, values, shift)
         event = events[rows[places[copy]]]
         return np.nan if forecast is None else float(np.sum((forecast - event) ** 2))
 

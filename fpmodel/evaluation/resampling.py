@@ -15,7 +15,8 @@ from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution, Replicate, resampled
 from fpmodel.fitting.fit import Fit
-from fpmodel.fitting.runner import AMCEM, estimate
+from fpmodel.fitting.runner import AMCEM
+from fpmodel.fitting.wiring import estimate
 from fpmodel.marginal.errors import find_errors
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.smoothing import smooth_fit

@@ -21,6 +21,7 @@ from fpmodel.evaluation import true_terms
 from fpmodel.marginal import importance
 from fpmodel.model.bases import Basis
 from fpmodel.model.likelihoods import Link, ProbitLink
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import LevelCovariance, Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
@@ -149,7 +150,7 @@ class Simulation:
         if self.terms:
             table = table.assign(**true_terms.draw(self.terms, subjects, rng))
             latent += true_terms.shift(self.terms, table)
-        table["y"] = self.link.draw(latent, truth, table, rng)
+        table["y"] = self.link.draw_outcomes(latent, Auxiliary.typical(truth), table, rng)
         return table
 
     def curves(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -46,7 +46,7 @@ class Driver:
                 self._work(self._begin, bar)
                 while not self._now.is_over(max_iter):
                     self._work(self._step)
-                    _show(self._now.entries[-1], bar)
+                    _show(self._now.entries[-1], self._algorithm.problem.link.has_noise, bar)
                     yield self._unseen.pop()
             except KeyboardInterrupt:
                 if self._trajectory is None and self._saver and self._saver.saved:
@@ -128,8 +128,9 @@ class Driver:
                 self._saver.write(self._now.content() | self._store.content() | seed)
 
 
-def _show(entry: Entry, bar: Any) -> None:
+def _show(entry: Entry, has_noise: bool, bar: Any) -> None:
     if not bar.disable:
-        bar.set_postfix(noise_variance=entry.parameters.noise_variance, refresh=False)
+        if has_noise:
+            bar.set_postfix(noise_variance=entry.parameters.noise_variance, refresh=False)
         bar.set_description_str(entry.phase, refresh=bar.desc != entry.phase)
         bar.update()

@@ -240,7 +240,8 @@ class Fit(Answers):
     def __repr__(self) -> str:
         record, panel = self._record, self._record.cohort.panel
         return (
-            f"<Fit {record.schema.design.formula.text!r}, {type(record.problem.link).__name__}, "
+            f"<Fit {record.schema.design.formula.whole_text!r}, "
+            f"{type(record.problem.link).__name__}, "
             f"{describe_units(panel.nesting)}, {panel.n_rows:,} rows, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )

@@ -1,50 +1,29 @@
-"""Wiring the components into a fit."""
+"""The runner: a choice of components, and the calls that fit with them."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any, Self
 
 import attrs
 import numpy as np
 from attrs.validators import instance_of, optional
 
-from fpmodel.amcem.algorithm import Algorithm, default_draws, explaining_breakdowns
 from fpmodel.amcem.constraints import SmoothnessConstraint
-from fpmodel.amcem.constraints.base import NoConstraint
 from fpmodel.amcem.constraints.truncation import PublishedTruncation
-from fpmodel.amcem.estep.expectation import Sampling
 from fpmodel.amcem.msteps import MLStep, MStep, REMLStep
-from fpmodel.amcem.samplers import GibbsSampler, Sampler
+from fpmodel.amcem.samplers import Sampler
 from fpmodel.amcem.starts import FlatStart, PropagationStart, Start
 from fpmodel.amcem.stopping import AfterIterations, Settled, StoppingRule
-from fpmodel.amcem.stopping.monitor import default_tolerance
-from fpmodel.amcem.trajectory import Trajectory, tuned
-from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.validators import between, check_whole, role, whole
-from fpmodel.base.warnings import warn
-from fpmodel.compiled.threads import use_threads
-from fpmodel.data.cohort import Cohort
-from fpmodel.data.panel import Panel
-from fpmodel.data.schema import Schema
-from fpmodel.data.separation import check_separation
-from fpmodel.data.training import prepare
 from fpmodel.fitting import limits
-from fpmodel.fitting.cluster import Cluster
-from fpmodel.fitting.driver import Driver
 from fpmodel.fitting.fit import Fit
-from fpmodel.fitting.iteration import Iteration, Setup
-from fpmodel.fitting.workers import Code
-from fpmodel.model.aliasing import refuse_spanned
+from fpmodel.fitting.iteration import Iteration
+from fpmodel.fitting.wiring import resolve, run
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.likelihoods import Likelihood, ProbitLink
 from fpmodel.model.priors import Prior
-from fpmodel.model.problem import Problem
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.storage.checkpoint import Checkpoint
-from fpmodel.storage.files import check_writable
-from fpmodel.storage.fingerprint import Fingerprint
 
 
 @attrs.frozen(kw_only=True)
@@ -59,12 +38,12 @@ class AMCEM:
     ----------
     process : LatentGaussianProcess
     link : Likelihood
-        A `Link`, or any other likelihood if the sampler is a `MetropolisSampler`.
     prior : Prior, optional
         By default `SmoothPrior()`, or the constraint's own if one is given.
     constraint : SmoothnessConstraint, optional
         By default there is none, and the prior alone smooths.
-    sampler : Sampler
+    sampler : Sampler, optional
+        By default `GibbsSampler()` for a `Link`, and `MetropolisSampler()` for other likelihoods.
     mstep : MStep
     start : Start
     stopping : StoppingRule
@@ -109,7 +88,7 @@ class AMCEM:
     constraint: SmoothnessConstraint | None = attrs.field(
         default=None, validator=optional(role(SmoothnessConstraint))
     )
-    sampler: Sampler = attrs.field(factory=GibbsSampler, validator=role(Sampler))
+    sampler: Sampler | None = attrs.field(default=None, validator=optional(role(Sampler)))
     mstep: MStep = attrs.field(factory=MLStep, validator=role(MStep))
     start: Start = attrs.field(factory=PropagationStart, validator=role(Start))
     stopping: StoppingRule = attrs.field(factory=Settled, validator=role(StoppingRule))
@@ -148,7 +127,7 @@ class AMCEM:
 
     def fit(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         table: Any,
         *,
         subject: str | Sequence[str] = "subject",
@@ -166,9 +145,11 @@ class AMCEM:
 
         Parameters
         ----------
-        formula : str
+        formula : str or list of str
             Such as "y ~ age * sex". Each term gets a coefficient curve, but `constant(x)` gets one
-            number and `functional(x)` a surface. The formula is evaluated as code.
+            number and `functional(x)` a surface, and `offset(log(x))` is added as it stands. In a
+            list, the formulas after the first are for the link's parameters, as in "noise ~ arm".
+            A formula is evaluated as code.
         table : pandas, polars or Arrow table
             One row for each observation. A covariate may change within a subject.
         subject : str or list of str
@@ -212,7 +193,7 @@ class AMCEM:
 
     def iterate(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         table: Any,
         *,
         subject: str | Sequence[str] = "subject",
@@ -238,133 +219,3 @@ class AMCEM:
             self, formula, table, subject, time, domain, curves, cluster
         )
         return run(runner, schema, cohort, seed, progress, checkpoint, draws_file, client)
-
-
-def run(
-    runner: AMCEM,
-    schema: Schema,
-    cohort: Cohort,
-    seed: int | np.random.Generator | None,
-    progress: bool = False,
-    checkpoint: str | PathLike[str] | None = None,
-    draws_file: str | PathLike[str] | None = None,
-    client: Any = None,
-) -> Iterator[Iteration]:
-    """The iterations on what `resolve` returned."""
-    stream = Path(draws_file) if draws_file else None
-    saver = _checkpoint(runner, schema, cohort, checkpoint, stream)
-    cluster = None if client is None else Cluster(client, Code.of(runner))
-    algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),), cluster)
-    problem = algorithm.problem
-    limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
-    setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
-    return Driver(setup, algorithm, saver, stream).iterations(progress)
-
-
-def resolve(
-    runner: AMCEM,
-    formula: str,
-    table: Any,
-    subject: str | Sequence[str],
-    time: str,
-    domain: Any,
-    curves: Any = None,
-    cluster: str | None = None,
-) -> tuple[Schema, Cohort, AMCEM]:
-    """Read the table, and settle all that can be settled without a trial run."""
-    if runner.draws_megabytes > limits.machine_megabytes():
-        raise ValueError(
-            f"draws_megabytes={runner.draws_megabytes:g} is more than this machine's "
-            f"{limits.machine_megabytes():,.0f} MB; pass draws_file= to keep the draws on disk"
-        )
-    if not runner.sampler.serves(runner.link):
-        raise ValueError(
-            f"{type(runner.sampler).__name__} draws latent values within intervals, and the rows "
-            f"of {type(runner.link).__name__} are not intervals: pass "
-            "sampler=fpmodel.MetropolisSampler()"
-        )
-    schema, cohort, link = prepare(
-        formula, table, subject, time, runner.link, domain, curves, cluster
-    )
-    panel = cohort.panel
-    has_lower, has_upper = link.bounded_sides(panel.outcomes)
-    if (covered := np.ptp(panel.times)) < 0.5:
-        warn(
-            f"the times cover only {covered:.0%} of the domain, which leaves them few of the basis "
-            "functions: narrow the domain, or raise n_basis"
-        )
-    process = runner.process.resolve(panel)
-    refuse_spanned(panel, process.basis)
-    check_separation(schema, cohort, has_lower, has_upper)
-    at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
-    if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
-        raise ValueError(
-            "a periodic basis needs its period, as domain=(start, start + period). Without it the "
-            f"curves would be forced to be equal at the first and last times, {schema.axis}"
-        )
-    if runner.prior and not runner.prior._settles_smoothing and process.basis.roughness().any():
-        warn(
-            f"prior={runner.prior!r} replaces the default prior, and with it all smoothing of the "
-            f"curves and the covariance. To keep that, write fpmodel.SmoothPrior() + "
-            f"{runner.prior!r}. To do without it, add fpmodel.FlatPrior()"
-        )
-    n_draws = runner.n_draws or default_draws(panel)
-    return schema, cohort, attrs.evolve(runner, process=process, link=link, n_draws=n_draws)
-
-
-def make_algorithm(runner: AMCEM, panel: Panel, seed: Seed, client: Any = None) -> Algorithm:
-    """For a runner that `resolve` returned."""
-    fields = {name: getattr(runner, name) for name in attrs.fields_dict(Sampling)}
-    return Algorithm(
-        problem=Problem(runner.process, runner.link, panel, client=client),
-        constraint=runner.constraint or NoConstraint(),
-        mstep=runner.mstep,
-        sampling=Sampling(**fields),
-        accelerate=runner.accelerate,
-        seed=seed,
-    )
-
-
-def begin(runner: AMCEM, panel: Panel, seed: Seed) -> Trajectory:
-    """The same runner's run, before its first iteration."""
-    algorithm = tuned(make_algorithm(runner, panel, seed), runner.prior)
-    tolerance = runner.tolerance or default_tolerance(algorithm.problem)
-    return Trajectory.begin(algorithm, runner.start, runner.stopping, tolerance)
-
-
-def estimate(runner: AMCEM, panel: Panel, seed: Seed) -> Trajectory:
-    """A whole run from a cold start that keeps no draws, for resampling. It takes one thread."""
-    with use_threads(1), explaining_breakdowns():
-        runner = attrs.evolve(runner, start=runner.start.for_other_subjects())
-        return begin(runner, panel, seed).finished(runner.max_iter)
-
-
-def _checkpoint(
-    runner: AMCEM,
-    schema: Schema,
-    cohort: Cohort,
-    path: str | PathLike[str] | None,
-    stream: Path | None,
-) -> Checkpoint | None:
-    saver = None
-    if path:
-        settings = attrs.asdict(runner, recurse=False) | {"draws_file": bool(stream)}
-        for free in ("stopping", "max_iter", "n_threads"):
-            del settings[free]
-        saver = Checkpoint(Path(path), Fingerprint.of(schema, cohort, settings))
-    if stream:
-        check_writable(stream)
-        resuming = bool(saver and saver.saved)
-        if stream.exists() and not resuming:
-            raise ValueError(f"the draws file {stream} exists: delete it, or choose another path")
-        if resuming and saver and saver.saved and saver.saved["entries"] and not stream.exists():
-            raise ValueError(f"the checkpoint's draws file {stream} is missing")
-    return saver
-
-
-def _seed(seed: int | np.random.Generator | None, saver: Checkpoint | None) -> int:
-    if not (saver and saver.saved):
-        return root_seed(seed)
-    if seed is not None and root_seed(seed) != saver.saved["seed"]:
-        raise ValueError(f"the checkpoint is of a run with seed {saver.saved['seed']}")
-    return int(saver.saved["seed"])

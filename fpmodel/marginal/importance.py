@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from fpmodel.base.arrays import Bools, Floats
 from fpmodel.marginal.propagation import Approximation, approximate, log_likelihoods
 from fpmodel.model.blocks import BLOCK_ROWS, Block
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import Parameters, factor_of
 from fpmodel.model.problem import Problem
 from fpmodel.model.terms import mean_weights
@@ -146,17 +147,18 @@ def outer_curves(problem: Problem, parameters: Parameters) -> list[OuterCurves]:
     return results
 
 
-def expected_probability(
-    problem: Problem,
-    parameters: Parameters,
+def expected(
+    function: Callable[[Floats, Floats, Auxiliary], Floats | None],
+    auxiliary: Auxiliary,
     posterior: SubjectPosterior,
     values: Floats,
     shift: Floats | float = 0.0,
 ) -> Floats | None:
-    """The event's probability at each row of `values`, averaged over the subject's posterior."""
+    """A likelihood's `event_probability` or `expected_outcome` at each row of `values`, averaged
+    over the subject's posterior."""
     means, variance = posterior.at(values)
-    probability = problem.link.event_probability(means + shift, variance, parameters)
-    return None if probability is None else np.tensordot(posterior.masses, probability, axes=1)
+    given_points = function(means + shift, variance, auxiliary)
+    return None if given_points is None else np.tensordot(posterior.masses, given_points, axes=1)
 
 
 def _weighted_points(

@@ -98,7 +98,7 @@ def given_curves(approximation: Approximation) -> RowParameters:
     """The rows' information has eta integrated out over its cavity, which this undoes."""
     model, posterior = approximation.model, approximation.posterior
     cavity, precision = posterior.cavity, posterior.sites.precision
-    rows, design = model.rows.information(cavity.mean, cavity.variance), model.row_term_design
+    rows, design = approximation.tilted.parameter_information(model.jacobian), model.row_term_design
     of_likelihood = rows.with_mean * (1 + precision * cavity.variance)[:, None]
     with_latent = np.hstack([design * precision[:, None], of_likelihood])
     of_terms = design.T @ with_latent

@@ -37,7 +37,7 @@ def observed_curvature(
     their gradient alone if the expected mixed block M were right. Their gradient's fall F corrects
     it to M + F (S'A S)^-1 S'A.
     """
-    size, problem = coordinates.n_locations, coordinates.problem
+    size, problem = coordinates.first_dispersion, coordinates.problem
     if not (measured := _measured(coordinates) - size).size:
         return expected
     of_locations = inverse_of(expected[:size, :size])
@@ -73,12 +73,13 @@ def observed_curvature(
 
 
 def _measured(coordinates: Coordinates) -> np.ndarray:
-    """The coordinate of the noise, and the leading ones of each level."""
+    """The coordinates of the noise and the other dispersions, and the leading ones of each
+    level."""
     offsets, positions = coordinates.position_offsets, coordinates.free_positions
     within_level = positions - offsets[np.searchsorted(offsets, positions, "right") - 1]
-    noise, covariance = coordinates.places["noise_variance"], coordinates.places["covariance"]
+    covariance = coordinates.places["covariance"]
     leading = covariance.start + np.flatnonzero(within_level < _N_LEADING)
-    return np.concatenate([np.arange(noise.start, noise.stop), leading])
+    return np.concatenate([np.arange(coordinates.first_dispersion, covariance.start), leading])
 
 
 def _gradient_falls(

@@ -21,6 +21,9 @@ from fpmodel.model.problem import Problem
 TOLERANCE = 1e-2
 # Of updates of the sites between conditionings. Only noise with heavy tails has needed over twenty.
 MAX_ROUNDS = 50
+# Sites that all move at once take whole steps, which can oscillate. So a step that is longer than
+# the last halves their share, down to this, and a shorter one lets it recover.
+_MOST_DAMPING = 0.1
 
 
 @attrs.frozen(eq=False)
@@ -35,7 +38,7 @@ class Approximation:
     @cached_property
     def tilted(self) -> Tilted:
         cavity = self.posterior.cavity
-        return self.model.rows.tilted(cavity.mean, cavity.variance)
+        return self.model.rows.tilted(cavity.mean, cavity.variance, near=self.posterior.marginal)
 
     @cached_property
     def log_sites(self) -> Floats:
@@ -47,9 +50,8 @@ class Approximation:
         Here v is the cavity's variance, and s the site's score at that mean.
         """
         posterior, cavity = self.posterior, self.posterior.cavity
-        log_mass = self.model.rows.log_mass(cavity.mean, cavity.variance)
         widening = np.log1p(posterior.sites.precision * cavity.variance)
-        return log_mass + (cavity.variance * posterior.site_scores**2 + widening) / 2
+        return self.tilted.log_mass + (cavity.variance * posterior.site_scores**2 + widening) / 2
 
     @property
     def log_likelihoods(self) -> Floats:
@@ -74,12 +76,14 @@ def approximate(
     rows, predictor = model.rows, model.predictor
     stored_sites = np.zeros((2, len(predictor.mean))) if stored_sites is None else stored_sites
     posterior = Posterior(predictor, rows.with_exact_sites(Sites(*stored_sites.astype(float))))
-    move = 0.0
+    move, last_move, damping = 0.0, np.inf, 1.0
     for _ in range(0 if rows.is_gaussian.all() else MAX_ROUNDS):
-        sites, move = rows.updated_sites(posterior, tolerance)
+        sites, move = rows.updated_sites(posterior, tolerance, damping)
         posterior = Posterior(predictor, sites)
         if not move > tolerance:
             break
+        damping = max(damping / 2, _MOST_DAMPING) if move > last_move else (1 + 3 * damping) / 4
+        last_move = move
     return Approximation(model, posterior, converged=move <= tolerance)
 
 

@@ -51,7 +51,7 @@ class Coordinates:
 
     @property
     def n_locations(self) -> int:
-        return self.places["link"].stop
+        return self.places["link_coef"].stop
 
     @property
     def size(self) -> int:
@@ -127,7 +127,14 @@ class Coordinates:
     @property
     def first_log_scale(self) -> int:
         """The coordinates from here on are logs or ratios, and so have no units."""
-        return self.places["link"].start if self.problem.link.increasing else self.n_locations
+        return self.places["link"].start if self.problem.link.increasing else self.first_dispersion
+
+    @property
+    def first_dispersion(self) -> int:
+        """Those from here on are of the rows' spread and shape, and no longer move their means or
+        their intervals' ends as a whole."""
+        place = self.places["link"]
+        return place.stop if self.problem.link.has_noise else place.start
 
     @cached_property
     def _held_position(self) -> list[int]:

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
-from fpmodel.model.parameters import LevelCovariance, Parameters, check_shapes, stretch
+from fpmodel.model.parameters import LOCATIONS, LevelCovariance, Parameters, check_shapes, stretch
 from fpmodel.model.problem import Problem
 
 _LENGTH = KernelProcess.ranges["length"][1]
@@ -28,13 +28,16 @@ def _flat_guess(problem: Problem) -> Parameters:
         of_slopes = np.diag((slope_levels == level) / np.mean(panel.slope_design**2, axis=0))
         slopes = np.pad(of_slopes * scale.variance / 2, ((0, 0), (problem.n_basis, 0)))
         levels.append(LevelCovariance(covariance, np.empty(0), slopes))
-    level = scale.level - panel.offset_terms.mean(axis=0).sum()
+    link = likelihood.initial_parameters(panel.outcomes)
+    link = np.asarray(link if scale.parameters is None else scale.parameters, dtype=float)
+    level = scale.level
     guess = Parameters.of(
         levels,
-        noise_variance=scale.variance / 2 if likelihood.has_noise else 1.0,
+        noise_variance=scale.variance / 2 if likelihood.has_noise else scale.variance,
         coef=np.outer(problem.projection.sum(axis=1), level * matern.projection.matrix.sum(axis=1)),
         row_coef=np.zeros(problem.n_row_coef),
-        link=np.asarray(likelihood.initial_parameters(panel.outcomes), dtype=float),
+        link=link,
+        link_coef=np.zeros(likelihood.auxiliary_model(panel.layout.link_formulas, len(link)).size),
     )
     return in_family(problem, problem.family, guess) if problem.family else guess
 
@@ -58,9 +61,10 @@ def completed(problem: Problem, given: Parameters, usual: Parameters | None = No
         raise ValueError(
             f"a start or a stopping rule gave a {type(given).__name__}, not Parameters"
         )
-    names = [name for name in ("link", "row_coef", "process") if not np.size(getattr(given, name))]
+    names = [name for name in (*LOCATIONS[1:], "process") if not np.size(getattr(given, name))]
+    names += ["noise_variance"] * (not problem.link.has_noise)
     given = attrs.evolve(given, **{name: getattr(usual, name) for name in names})
-    check_shapes(given, usual, ("coef", "covariance", "link", "row_coef"))
+    check_shapes(given, usual, ("covariance", *LOCATIONS))
     if not (given.is_finite() and given.noise_variance > 0 and given.factor.size):
         raise ValueError("a start or a stopping rule gave a variance of 0, or a value not finite")
     return given if given.slopes.size else given.with_levels_like(usual)

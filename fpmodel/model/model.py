@@ -3,7 +3,7 @@
     u ~ N(0, I)                                  for each unit of each level of nesting
     w_i = sum of L u over the units that subject i lies in
     eta_j = offset_j + v_j' gamma(t_j) + (x_i' B e(t_j) + z_j' w_i) / s(t_j)
-    y_j ~ p(y_j | eta_j)
+    y_j ~ p(y_j | eta_j, phi_j)                  with the likelihood's own parameters phi
 
 s(t) is sqrt(K(t, t)) if the outcomes are standardized at each time, and otherwise 1. The likelihood
 never sees a term, and a term never sees an outcome. They meet in a `Predictor`, and gradients come
@@ -22,6 +22,7 @@ from fpmodel.model.blocks import Block
 from fpmodel.model.conditioning import Predictor
 from fpmodel.model.gradient import PredictorGradient
 from fpmodel.model.likelihoods import Likelihood
+from fpmodel.model.likelihoods.auxiliary import Auxiliary, AuxiliaryModel
 from fpmodel.model.likelihoods.rows import Rows
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.terms import mean_weights
@@ -72,10 +73,24 @@ class BlockModel:
 
     @cached_property
     def rows(self) -> Rows:
-        model = self.model
-        return model.likelihood.rows(
-            self.block.panel.outcomes, model.parameters, self.predictor.mean
-        )
+        outcomes = self.block.panel.outcomes
+        return self.model.likelihood.rows(outcomes, self.auxiliary, self.predictor.mean)
+
+    @cached_property
+    def auxiliary(self) -> Auxiliary:
+        """phi at each row."""
+        return self._auxiliary_model.at(self.model.parameters, self.block.panel.link_design)
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """(own, row, parameter): of the rows' own parameters, in the likelihood's, delta and
+        log sigma^2."""
+        design = self.block.panel.link_design
+        return self._auxiliary_model.pullback(self.model.parameters, design, self.rows.jacobian)
+
+    def chain_rule(self, parameter_scores: Floats) -> Floats:
+        """(row, parameter), from scores (own, row) in the rows' own parameters."""
+        return np.einsum("ej,ejk->jk", parameter_scores, self.jacobian)
 
     @cached_property
     def row_term_design(self) -> Floats:
@@ -106,7 +121,7 @@ class BlockModel:
             :, :, : self.block.values.shape[1]
         ]
         by_row = np.hstack(
-            [self.row_term_design * gradient.mean[:, None], self.rows.chain_rule(parameter_scores)]
+            [self.row_term_design * gradient.mean[:, None], self.chain_rule(parameter_scores)]
         )
         parts = [
             total(-1, panel.design[:, :, None] * by_weights),
@@ -121,6 +136,11 @@ class BlockModel:
                 by_factor = by_covariance.reshape(-1, len(factor)) @ factor
                 parts[2 + level] += by_factor.reshape(len(by_covariance), -1)
         return np.hstack(parts) if by_unit else np.hstack(parts)[0]
+
+    @cached_property
+    def _auxiliary_model(self) -> AuxiliaryModel:
+        names, size = self.block.panel.layout.link_formulas, len(self.model.parameters.link)
+        return self.model.likelihood.auxiliary_model(names, size)
 
     @cached_property
     def _design(self) -> BandedDesign:

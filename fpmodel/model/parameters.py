@@ -12,8 +12,8 @@ from fpmodel.compiled.held import added
 
 # Partial derivatives under the names of the fields of `Parameters`. One that is left out is 0.
 Gradient = dict[str, Any]
-# The fields that move the rows' means, or the intervals' ends.
-LOCATIONS = ("coef", "row_coef", "link")
+# The fields that move the rows' means, or belong to their likelihood.
+LOCATIONS = ("coef", "row_coef", "link", "link_coef")
 # The relative step of a finite difference.
 DIFFERENCE_STEP = 1e-6
 _RANK_TOLERANCE = 1e-13
@@ -78,7 +78,7 @@ class Parameters:
     noise_variance : float
         sigma^2.
     link : (k,)
-        The likelihood's own parameters.
+        The likelihood's own parameters. Like sigma^2, they are those of an average row.
     row_coef : (k,)
         gamma, for the terms of the row.
     process : (k,)
@@ -88,6 +88,8 @@ class Parameters:
     slopes : (level, slope, basis + slope)
         The covariances of random slopes with the level's curve and with each other, if there are
         any.
+    link_coef : (k,)
+        delta, by which formulas make sigma^2 and `link` depend on covariates.
     """
 
     coef: Floats
@@ -98,6 +100,7 @@ class Parameters:
     process: Floats = attrs.field(factory=_empty)
     units: Floats = attrs.field(factory=_empty)
     slopes: Floats = attrs.field(factory=_empty)
+    link_coef: Floats = attrs.field(factory=_empty)
 
     @classmethod
     def of(
@@ -147,13 +150,15 @@ class Parameters:
     @property
     def locations(self) -> Floats:
         """B, gamma and the likelihood's parameters in one vector."""
-        return np.concatenate([self.coef.ravel(), self.row_coef, self.link])
+        return np.concatenate([self.coef.ravel(), self.row_coef, self.link, self.link_coef])
 
     def split(self, locations: Floats) -> dict[str, Floats]:
         """A vector like `locations`, by field."""
-        first, second = self.coef.size, self.coef.size + self.row_coef.size
-        coef = locations[:first].reshape(self.coef.shape)
-        return {"coef": coef, "row_coef": locations[first:second], "link": locations[second:]}
+        parts, first = {}, 0
+        for name in LOCATIONS:
+            like = getattr(self, name)
+            parts[name] = locations[first : (first := first + like.size)].reshape(like.shape)
+        return parts
 
     def of_full_rank(self, share: float = 1e-10) -> "Parameters":
         """With this share of Sigma's trace added to the variance of every weight and slope."""
@@ -183,8 +188,8 @@ class Parameters:
     def with_rest_of(self, other: "Parameters") -> "Parameters":
         """These B, Sigma and sigma^2, which are all that a component need return, and the rest."""
         process = self.process if self.process.size else other.process
-        rest = {"link": other.link, "row_coef": other.row_coef, "process": process}
-        return attrs.evolve(self.with_levels_like(other), **rest)
+        rest = {name: getattr(other, name) for name in LOCATIONS[1:]}
+        return attrs.evolve(self.with_levels_like(other), process=process, **rest)
 
     def with_levels_like(self, other: "Parameters") -> "Parameters":
         """With the `other`'s nested units and slopes, stretched as little as gives this Sigma.

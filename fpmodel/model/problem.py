@@ -13,7 +13,9 @@ from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule, times_at
 from fpmodel.model.blocks import Blocks, bins_of, n_bins_of, split
 from fpmodel.model.kernel_process import KernelFamily
-from fpmodel.model.likelihoods.base import LatentScale, Likelihood
+from fpmodel.model.likelihoods.auxiliary import Auxiliary, AuxiliaryModel
+from fpmodel.model.likelihoods.base import Likelihood
+from fpmodel.model.likelihoods.independent import LatentScale
 from fpmodel.model.model import Model
 from fpmodel.model.parameters import Gradient, Parameters
 from fpmodel.model.process import LatentGaussianProcess, PrincipalComponents, components_of
@@ -89,7 +91,17 @@ class Problem:
 
     @property
     def latent_scale(self) -> LatentScale:
-        return self.once("latent scale", lambda: self.link.latent_scale(self.panel.outcomes))
+        def find() -> LatentScale:
+            return self.link.latent_scale(self.panel.outcomes, self.panel.offset_terms.sum(axis=1))
+
+        return self.once("latent scale", find)
+
+    def auxiliary_model(self, parameters: Parameters) -> AuxiliaryModel:
+        return self.link.auxiliary_model(self.panel.layout.link_formulas, len(parameters.link))
+
+    def auxiliary(self, parameters: Parameters, link_design: Floats) -> Auxiliary:
+        """The likelihood's own parameters, at rows with this design (..., column)."""
+        return self.auxiliary_model(parameters).at(parameters, link_design)
 
     def unmeasured_share(self, parameters: Parameters) -> float:
         """The share of the rows that do not measure their latent value."""
@@ -269,12 +281,16 @@ class Problem:
             )
             for level in parameters.levels
         ]
+        noise_variance = parameters.noise_variance / variance
+        if not self.link.has_noise:
+            noise_variance = self.latent_scale.variance
         scaled = Parameters.of(
             levels,
-            noise_variance=parameters.noise_variance / variance if self.link.has_noise else 1.0,
+            noise_variance=noise_variance,
             coef=parameters.coef / scale,
             row_coef=parameters.row_coef / scale,
             link=self.link.update(link, 0 * link, scale) if link.size else link,
+            link_coef=parameters.link_coef,
         )
         floor = self.least_noise_variance(scaled.covariance)
         return attrs.evolve(scaled, noise_variance=max(scaled.noise_variance, floor)), scale

@@ -30,5 +30,7 @@ def draw_outcomes(
 ) -> Floats:
     """As the likelihood encodes them. Raises NotImplementedError if it cannot draw."""
     latent = draw_latent(problem, parameters, rng)
-    outcome = pd.Series(problem.link.draw(latent, parameters, link_columns, rng), name="simulated")
+    auxiliary = problem.auxiliary(parameters, problem.panel.link_design)
+    drawn = problem.link.draw_outcomes(latent, auxiliary, link_columns, rng)
+    outcome = pd.Series(drawn, name="simulated")
     return np.asarray(problem.link.encode(outcome, link_columns), dtype=float)

@@ -10,7 +10,7 @@ from fpmodel.results.bands import Uncertainty
 from fpmodel.results.curves import Quantity
 from fpmodel.results.distribution import PLAIN, PROBIT
 from fpmodel.results.estimands import Estimand, band
-from fpmodel.results.outcomes import expected_outcomes, on_grid
+from fpmodel.results.outcomes import Designs, What, expected_outcomes, on_grid
 from fpmodel.results.record import Grid, Record
 
 _AT_ONCE = 500
@@ -36,17 +36,20 @@ def average(
     centre = distribution.centre if distribution else record.parameters
     few = [members[:: -(-len(members) // _MEMBERS_FOR_BAND)] for members in groups]
     chosen, sizes = np.concatenate(few), np.array([*map(len, few)])
+    what: What = "event" if of_events else "latent"
     transform = PROBIT if of_events else PLAIN
 
     def outcomes(members: Ints, nodes: Grid) -> Quantity:
         """(member, event, time). No covariate changes where the members are subjects."""
         problem, panel = record.problem, record.cohort.panel
         if grid is not None:
-            rows = panel.row_design[panel.offsets[members], None]
-            return on_grid(problem, panel.design[members], rows, nodes.scaled, of_events)
-        rows = np.hstack([panel.design[panel.owners(members)], panel.row_design[members]])
+            firsts = panel.offsets[members]
+            rows = Designs(panel.row_design[firsts, None], panel.link_design[firsts, None])
+            return on_grid(problem, panel.design[members], rows, nodes.scaled, what)
+        of_mean = np.hstack([panel.design[panel.owners(members)], panel.row_design[members]])
+        rows = Designs(of_mean, panel.link_design[members])
         times, when = np.unique(panel.times[members], return_inverse=True)
-        of_rows = expected_outcomes(problem, rows, times, when, of_events)
+        of_rows = expected_outcomes(problem, rows, times, when, what)
         return lambda parameters: of_rows(parameters)[..., None]
 
     def estimand_at(nodes: Grid) -> Estimand:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.evaluation.replicates import Bootstrap
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.rows import row_mean
 from fpmodel.plot import averages, canvas
 from fpmodel.results.answers import Answers, record_of
@@ -143,7 +144,10 @@ def _events(record: Record) -> _Observed | None:
     events = link.events(panel.outcomes)
     if events is None or not events.any():
         return None
-    if link.event_probability(np.zeros(1), np.ones(1), record.parameters) is None:
+    if (
+        link.event_probability(np.zeros(1), np.ones(1), Auxiliary.typical(record.parameters))
+        is None
+    ):
         return None
     name = canvas.outcome_name(record)
     if link.event_labels is not None:

@@ -3,11 +3,11 @@
 from contextlib import suppress
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Bools, Floats
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.plot.canvas import text
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
@@ -68,8 +68,8 @@ def _inside(lower: Floats, upper: Floats, overhang: float) -> Floats:
 def _names(record: Record, ends: Floats, points: Floats) -> list[str]:
     """The outcome that the link gives for each point, or else the interval itself."""
     link, no_columns = record.problem.link, pd.DataFrame(index=range(len(points)))
-    noiseless, rng = attrs.evolve(record.parameters, noise_variance=0), np.random.default_rng(0)
+    noiseless, rng = Auxiliary(record.parameters.link, 0.0), np.random.default_rng(0)
     if not link.columns:
         with suppress(NotImplementedError):
-            return list(map(text, link.draw(points, noiseless, no_columns, rng)))
+            return list(map(text, link.draw_outcomes(points, noiseless, no_columns, rng)))
     return [f"{low:.2g} to {high:.2g}" for low, high in ends]

@@ -14,6 +14,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.results import predictions
 from fpmodel.results.bands import Uncertainty
 from fpmodel.results.curves import Quantity, column_curves, threshold_values, unit_shares
+from fpmodel.results.forecasts import forecast
 from fpmodel.results.principal import FittedCurves
 from fpmodel.results.record import Record
 from fpmodel.results.residuals import residuals
@@ -38,7 +39,11 @@ class Answers(Uncertainty):
 
     @property
     def noise_variance(self) -> float:
-        """sigma^2."""
+        """sigma^2. If it has a formula, this is its geometric mean over the fitted rows."""
+        if not (link := self._record.problem.link).has_noise:
+            raise AttributeError(
+                f"{type(link).__name__} has no noise variance: intervals() has its parameters"
+            )
         return float(self._mean(lambda point: np.array(point.noise_variance)))
 
     @property
@@ -139,7 +144,7 @@ class Answers(Uncertainty):
         with self._record.threads():
             return self._curves.fitted(times, standardized, self._unit(unit))
 
-    def residuals(self, kind: Literal["latent", "quantile"] = "latent") -> xr.DataArray:
+    def residuals(self, kind: Literal["latent", "quantile"] | None = None) -> xr.DataArray:
         """(observation,): one for each row used, labelled by its position in the table.
 
         Parameters
@@ -147,7 +152,8 @@ class Answers(Uncertainty):
         kind : {"latent", "quantile"}
             "latent" is the expected noise W - Z, which for a measured outcome is observed less
             fitted. "quantile" is the randomized quantile residual given the subject's other rows,
-            which is standard normal when the model is right.
+            which is standard normal when the model is right. The default is "latent" for a `Link`,
+            and "quantile" for other likelihoods, which have no W.
         """
         with self._record.threads():
             return residuals(self._record, kind)
@@ -170,9 +176,10 @@ class Answers(Uncertainty):
             its forecast, and "runs" the correlation of successive errors. A measured outcome's
             residuals also have a "spread" (their sd over the expected one), a "skew" (their
             skewness) and "tails" (their share beyond 3 sd), and an "outlier" names a wild row.
-            "units" is the sd of outer units' curves over the fitted one. `z` is for one comparison,
-            and `p_value` allows for them all. A miss is `flagged` if it is clear and material,
-            unless an outlier, long runs or heavy tails can explain it.
+            A count's have a "dispersion", which is that spread over all rows, and "zeros" is their
+            share less its forecast. "units" is the sd of outer units' curves over the fitted one.
+            `z` is for one comparison, and `p_value` allows for them all. A miss is `flagged` if it
+            is clear and material, unless another such as an outlier or long runs can explain it.
         """
         return self._record.check.drop(columns="about")
 
@@ -195,12 +202,30 @@ class Answers(Uncertainty):
             Over (subject, time): `latent` and `latent_sd`, the curve's mean and uncertainty;
             `probability`, the subject's own chance of the event; and `population_probability`, the
             average over all subjects with the same covariates. An ordinal link adds `level`, and
-            a measurement without limits has neither. A new measurement's variance about `latent`
-            is `latent_sd` squared plus the noise's.
+            a measurement without limits has neither. Counts have `expected` and
+            `population_expected` in their place. All leave out any offset, and so are per unit of
+            exposure. `forecast` gives intervals for new outcomes.
         """
         with self._record.threads():
             cohort = self._record.read(table, curves)
             return predictions.predict(self._record, cohort, times, standardized, self._curves.sets)
+
+    def forecast(self, table: Any, level: float = 0.95, *, curves: Any = None) -> xr.Dataset:
+        """The counts or measurements that `table` lacks, given those that it has.
+
+        Each row without an outcome is forecast at its own time, with its own covariates, exposure
+        and trials. `curves` is as for `AMCEM.fit`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `observation`, the row's position in the table: the new outcome's `expected` value
+            and `median`, and the `lower` and `upper` ends of an interval that holds it with a
+            chance of at least `level`. They come from 20,000 draws, which the fit's seed fixes, so
+            an end is within about 0.02 of the outcome's standard deviation.
+        """
+        with self._record.threads():
+            return forecast(self._record, table, curves, level, self._curves.sets)
 
     @cached_property
     def _curves(self) -> FittedCurves:

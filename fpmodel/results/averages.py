@@ -14,8 +14,9 @@ from fpmodel.data.columns import with_columns
 from fpmodel.data.covariates import Covariates
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.curves import Quantity, column_curves
-from fpmodel.results.outcomes import expected_outcomes
+from fpmodel.results.outcomes import Designs, expected_outcomes
 from fpmodel.results.record import Grid, Record
+from fpmodel.results.row_designs import row_designs
 
 # Past so many distinct latent means, subjects are pooled in bins of this share of W's sd. That
 # moves a chance by about 1e-5, and keeps the cost of a band from growing with the subjects.
@@ -25,18 +26,18 @@ _AT_ONCE = 2**17
 
 
 class _Pools(NamedTuple):
-    """Sets of one group's subjects who have like latent means at one time.
+    """Sets of one group's subjects who have like latent means and likelihoods at one time.
 
     Attributes
     ----------
     members : (time, subject), the set of each
-    design : (set, column), the mean of its subjects'
+    designs : each (set, column), the means of its subjects'
     cells : (set,), its time's number times the number of groups, plus its group's
     shares : (set,), of its group
     """
 
     members: Ints
-    design: Floats
+    designs: Designs
     cells: Ints
     shares: Floats
 
@@ -60,7 +61,7 @@ class Population:
     units: Ints | None
 
     def averages(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Quantity:
-        """(scenario, group, event, time): the mean of the chances, or else of the measurement.
+        """(scenario, group, event, time): the mean of the chances, or else of the outcome.
 
         That is the mean over a group's subjects i of P(event | x_i, t), with x_i as the scenario
         has it (the g-formula; Robins 1986). With the times' `shares`, it is their one mean.
@@ -69,11 +70,12 @@ class Population:
         n_cells = len(grid.times) * self._n_groups
         for part in self._parts(grid):
             for scenario, pools in enumerate(self._pools(grid, part, centre)):
-                rows.append(pools.design)
+                rows.append(pools.designs)
                 cells.append(scenario * n_cells + part.start * self._n_groups + pools.cells)
                 weights.append(pools.shares)
         place = np.concatenate(cells)
-        outcomes = self._outcomes(np.concatenate(rows), grid.scaled, place % n_cells)
+        joined = Designs._make(map(np.concatenate, zip(*rows, strict=True)))
+        outcomes = self._outcomes(joined, grid.scaled, place % n_cells)
         to_cells = _sums(place, np.concatenate(weights))
 
         def quantity(parameters: Parameters) -> Floats:
@@ -105,22 +107,21 @@ class Population:
         """(scenario, group, time, column)."""
         to_groups = _sums(self.groups, self._shares).toarray()
         parts = [
-            [to_groups @ each for each in self._designs(grid.times[p])] for p in self._parts(grid)
+            [to_groups @ each.mean for each in self._designs(grid.times[p])]
+            for p in self._parts(grid)
         ]
         return np.concatenate(parts, axis=1).swapaxes(1, 2)
 
     def _parts(self, grid: Grid) -> list[slice]:
         return pieces(len(grid.times), max(_AT_ONCE // len(self.groups) // len(self.scenarios), 1))
 
-    def _outcomes(self, rows: Floats, times: Floats, cells: Ints) -> Quantity:
-        problem = self.record.problem
-        return expected_outcomes(
-            problem, rows, times, cells // self._n_groups, problem.link.standardized
-        )
+    def _outcomes(self, rows: Designs, times: Floats, cells: Ints) -> Quantity:
+        when = cells // self._n_groups
+        return expected_outcomes(self.record.problem, rows, times, when, "outcome")
 
     def _influences(self, pools: _Pools, times: Floats, centre: Parameters) -> Floats:
         """(part, event, time), for each unit's part of each group."""
-        values = self._outcomes(pools.design, times, pools.cells)(centre)
+        values = self._outcomes(pools.designs, times, pools.cells)(centre)
         centred = values - (_sums(pools.cells, pools.shares) @ values)[pools.cells]
         return _times(self._to_parts[0], centred[pools.members.T].mT)
 
@@ -137,43 +138,52 @@ class Population:
         curves = column_curves(problem, centre, times)
         sds = np.sqrt(centre.variances(problem.values(times, centre)) + centre.noise_variance)
         cells = (np.arange(len(times))[:, None] * self._n_groups + self.groups).ravel()
-        weights, n_cells = np.tile(self._shares, len(times)), len(times) * self._n_groups
-        for design in self._designs(grid.times[part]):
-            means = np.einsum("tnc,ct->tn", design, curves)
-            bins, distinct = pd.factorize(means.ravel())
-            if len(distinct) > _MAX_EXACT * len(times):
-                bins = pd.factorize(np.round(means / (_BIN_WIDTH * sds[:, None])).ravel())[0]
-            members, keys = pd.factorize(bins * n_cells + cells)
+        weights = np.tile(self._shares, len(times))
+        for designs in self._designs(grid.times[part]):
+            means = np.einsum("tnc,ct->tn", designs.mean, curves)
+            members = cells
+            for values, unit in [
+                (means, sds[:, None]),
+                *((c, 1) for c in np.moveaxis(designs.link, 2, 0)),
+            ]:
+                bins, distinct = pd.factorize(values.ravel())
+                if len(distinct) > _MAX_EXACT * len(times):
+                    bins, distinct = pd.factorize(np.round(values / (_BIN_WIDTH * unit)).ravel())
+                members = pd.factorize(members * len(distinct) + bins)[0]
             shares = np.bincount(members, weights).astype(float)
-            pooled = _sums(members, weights / shares[members]) @ design.reshape(len(members), -1)
-            yield _Pools(members.reshape(means.shape), pooled, keys % n_cells, shares)
+            its_cells = np.empty(len(shares), dtype=np.int64)
+            its_cells[members] = cells
+            to_pools = _sums(members, weights / shares[members])
+            pooled = (to_pools @ each.reshape(len(members), each.shape[2]) for each in designs)
+            yield _Pools(members.reshape(means.shape), Designs._make(pooled), its_cells, shares)
 
-    def _designs(self, times: np.ndarray) -> Iterator[Floats]:
-        """For each scenario, the two designs side by side: shape (time, subject, column)."""
+    def _designs(self, times: np.ndarray) -> Iterator[Designs]:
+        """For each scenario. Each has the shape (time, subject, column)."""
         schema, count = self.record.schema, len(self.groups)
         subjects, entries = np.arange(count), np.tile(np.arange(count), (len(times), 1))
         if self.scenarios[0].has_changing:
             entries = self.scenarios[0].in_force(schema.axis.to_unit(times))[0].T
         for covariates, (fixed, of_entries) in zip(self.scenarios, self._coded, strict=True):
-            rows = of_entries[entries]
+            rows, link = (each[entries] for each in of_entries)
             if schema.time in covariates.changing:
                 frame = covariates.frame(entries.ravel())
                 frame = with_columns(frame, {schema.time: np.repeat(times, count)})
-                rows = schema.design.row_design(covariates, np.tile(subjects, len(times)), frame)
-                rows = rows.reshape(len(times), count, -1)
-            yield np.concatenate([np.broadcast_to(fixed, (len(times), *fixed.shape)), rows], axis=2)
+                flat = row_designs(schema, covariates, np.tile(subjects, len(times)), frame)
+                rows, link = (each.reshape(*entries.shape, each.shape[1]) for each in flat)
+            of_subjects = np.broadcast_to(fixed, (len(times), *fixed.shape))
+            yield Designs(np.concatenate([of_subjects, rows], axis=2), link)
 
     @cached_property
-    def _coded(self) -> list[tuple[Floats, Floats]]:
-        """Each scenario's design of the subjects, and that of the rows for each of its entries."""
-        design, coded = self.record.schema.design, []
+    def _coded(self) -> list[tuple[Floats, Designs]]:
+        """Each scenario's design of the subjects, and those of the rows for each of its entries."""
+        schema, coded = self.record.schema, []
         for covariates in self.scenarios:
             owners, frame = np.arange(len(self.groups)), None
             if covariates.has_changing:
                 owners = covariates.owners
                 frame = covariates.frame(np.arange(len(owners)))
-            of_rows = design.row_design(covariates, owners, frame)
-            coded.append((design.subject_design(covariates), of_rows))
+            of_rows = row_designs(schema, covariates, owners, frame)
+            coded.append((schema.design.subject_design(covariates), of_rows))
         return coded
 
     @property

@@ -10,6 +10,8 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
+from fpmodel.data.columns import as_frame, select
+from fpmodel.results.auxiliary import at_rows, likelihood_parameters
 from fpmodel.results.comparisons import Comparison, Kind
 from fpmodel.results.curves import (
     Quantity,
@@ -22,14 +24,16 @@ from fpmodel.results.distribution import LOG, LOGIT, PLAIN, PROBIT, Distribution
 from fpmodel.results.estimands import Estimand, Report, band, describe_hidden, report
 from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.outcomes import on_grid, side_by_side
-from fpmodel.results.predictions import event_coords, row_design_at
+from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Grid, Record, with_ids
+from fpmodel.results.row_designs import row_designs_at
 from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.scenarios import subject_weights
 from fpmodel.results.term_tests import term_tests
 from fpmodel.results.unit_sizes import describe_gap
 
 _N_SHARES = 4
+TRANSFORMS = {None: PLAIN, "log": LOG, "logit": LOGIT}
 UNIDENTIFIED = (
     "the noise variance is unidentified: {count} visits cannot tell it from the subjects' curves, "
     "so only the prior divides the variance between them"
@@ -92,16 +96,17 @@ class Uncertainty(ABC):
         """
         record, problem, schema = self._record, self._record.problem, self._record.schema
         cohort, link = schema.read(table, problem.link, curves), problem.link
-        row_design_at(schema, cohort, record.grid(times).times)  # which warns of open covariates
+        rows_at = partial(row_designs_at, schema, cohort, with_link=True)
+        rows_at(record.grid(times).times)  # which warns of open covariates
 
         def chances(grid: Grid) -> Estimand:
-            design, rows = cohort.panel.design, row_design_at(schema, cohort, grid.times, True)
+            design, rows = cohort.panel.design, rows_at(grid.times, quietly=True)
 
             def weights() -> Floats:
-                columns = side_by_side(design, rows)
+                columns = side_by_side(design, rows.mean)
                 return columns[:, None] if link.event_labels else columns
 
-            chance = on_grid(problem, design, rows, grid.scaled, of_events=True)
+            chance = on_grid(problem, design, rows, grid.scaled, "event")
             if link.event_labels:
                 return Estimand(chance, weights, has_parts=True)
             return Estimand(lambda at: chance(at)[:, 0], weights)
@@ -132,10 +137,11 @@ class Uncertainty(ABC):
         """(comparison[, by], time[, level]): the outcome if all had one value, against another.
 
         Every subject is given each value of `variable` in turn, and keeps its other covariates.
-        The chance of the event or of each grade, or a measurement's mean before any censoring, is
-        averaged over the subjects and their random curves, and the averages are compared. The
-        variables are those of `bands`. Where outcomes were seen, the averages follow them whatever
-        the latent distribution, and the errors allow for the subjects' covariates being a sample.
+        The chance of the event or of each grade, a count's mean per unit of exposure, or a
+        measurement's mean before any censoring, is averaged over the subjects and their random
+        curves, and the averages are compared. The variables are those of `bands`. Where outcomes
+        were seen, the averages follow them whatever the latent distribution, and the errors allow
+        for the subjects' covariates being a sample.
 
         Parameters
         ----------
@@ -150,6 +156,7 @@ class Uncertainty(ABC):
             A discrete covariate, within whose subgroups to average. It names a dimension. Their
             effects differ on the latent scale only if the formula has that interaction.
         kind : {"difference", "ratio", "odds_ratio"}
+            For counts, "ratio" is the rate ratio.
         over : (start, end), optional
             In place of `times`: average over this stretch of time too, and add a `p_value`.
         table, curves : optional
@@ -195,33 +202,58 @@ class Uncertainty(ABC):
         # A covariate that is called "level", say, leaves its dimension as "group".
         if by is not None and by not in (*result.variables, "time", "level"):
             result = result.rename(group=by)
-        quantity = "probability" if record.problem.link.standardized else "mean"
+        quantity = record.problem.link.quantity
         unit = str(record.schema.units[-1] if unit is None else unit)
         about = {"variable": variable, "kind": kind, "quantity": quantity, "unit": unit}
         return result.assign_attrs(level=level, **about)
 
-    def intervals(self, level: float = 0.95) -> xr.Dataset:
-        """(parameter,): `estimate`, `se`, `lower` and `upper` of noise, thresholds and shares.
+    def intervals(self, level: float = 0.95, *, table: Any = None) -> xr.Dataset:
+        """(parameter,): `estimate`, `se`, `lower` and `upper` of all that is no curve.
 
-        Where the visits are too few to tell the noise from the curves, the limits are NaN, and a
-        warning says so.
+        That is the noise, the thresholds, the likelihood's named parameters and the components'
+        shares. One that has a formula is given for an average row, and that formula's coefficients
+        follow, as in `log_size[arm]`. Where the visits are too few to tell the noise from the
+        curves, the limits are NaN, and a warning says so.
+
+        With a `table` of those formulas' covariates, the result is (row, parameter): the
+        likelihood's parameters at each of its rows.
         """
+        if table is not None:
+            return self._intervals_at(table, level)
         intervals = self._intervals(level)
         for note in intervals.attrs["notes"].splitlines():
             warn(note)
         return intervals
 
+    def _intervals_at(self, table: Any, level: float) -> xr.Dataset:
+        record, design = self._record, self._record.schema.design
+        names = [name for part in design.of_parameters for name in part.formula.covariates]
+        table = select(as_frame(table, names), names)
+        groups = list(at_rows(record.problem, record.parameters, design.link_columns(table)))
+        if not (groups and len(table)):
+            raise ValueError("table= needs rows, and a likelihood that has parameters")
+        with record.threads():
+            limits = partial(self._distribution.limits, level=level, centre=record.parameters)
+            parts = [limits(each.quantity, transform=TRANSFORMS[each.scale]) for each in groups]
+        columns = {key: np.column_stack([part[key] for part in parts]) for key in parts[0]}
+        del columns["p_value"]
+        coords = {"row": table.index.to_numpy(), "parameter": [each.names[0] for each in groups]}
+        return _as_dataset(columns, coords)
+
     def _intervals(self, level: float) -> xr.Dataset:
         problem, fitted = self._record.problem, self._record.parameters
         link, n_shares = problem.link, min(_N_SHARES, problem.n_basis)
+        groups = likelihood_parameters(self._record.schema.design, problem, fitted)
         names = [
             *["noise_variance"] * link.has_noise,
             *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
+            *(name for group in groups for name in group.names),
             *(f"share[{index + 1}]" for index in range(n_shares)),
         ]
         quantities: list[tuple[Quantity, Transform]] = [
             (lambda point: np.full(int(link.has_noise), point.noise_variance), LOG),
             (lambda point: threshold_values(problem, point), PLAIN),
+            *((group.quantity, TRANSFORMS[group.scale]) for group in groups),
             (lambda point: component_shares(problem, point, n_shares), LOGIT),
         ]
         # Lighter smoothing is for the curves' sake, so these are centred on the estimate itself.
@@ -248,7 +280,7 @@ class Uncertainty(ABC):
         """
         scale_named(scale)
         with self._record.threads():
-            tests = term_tests(self._distribution.for_averages())
+            tests = term_tests(self._distribution.for_tests())
         for note in tests.attrs["notes"].splitlines():
             warn(note)
         return tests

@@ -12,8 +12,9 @@ from fpmodel.data.timeaxis import show
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.averages import Population
-from fpmodel.results.distribution import PLAIN, PROBIT, RATIO, Difference, Transform, carried
+from fpmodel.results.distribution import RATIO, Difference, Transform, carried
 from fpmodel.results.estimands import Estimand, describe_hidden
+from fpmodel.results.outcomes import outcome_transform, possible_events
 from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Grid, Record
 from fpmodel.results.scenarios import (
@@ -70,9 +71,9 @@ class Comparison:
         check_names(schema.design.formula, schema.time, variable, by, values)
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
-        if kind == "odds_ratio" and not link.standardized:
+        if kind == "odds_ratio" and link.quantity != "probability":
             raise ValueError(
-                "a measurement has a mean and no odds: ask for a difference or a ratio"
+                "a measurement or a count has a mean and no odds: ask for a difference or a ratio"
             )
         values = values_to_compare(schema.design, variable, values)
         cohort = cohort_of(record, table, curves, {variable: values[0]})
@@ -83,19 +84,11 @@ class Comparison:
         base, *others = (f"{v:.10g}" if isinstance(v, float) else str(v) for v in values)
         sign = "-" if kind == "difference" else "/"
         coords: dict[str, Any] = {"comparison": [f"{other} {sign} {base}" for other in others]}
-        groups, events = np.zeros(len(covariates.fixed), dtype=np.int64), np.arange(1)
+        groups = np.zeros(len(covariates.fixed), dtype=np.int64)
         if by is not None:
             groups, coords["group"] = subgroups_by(schema.design.formula, covariates, by)
-        if link.standardized:
-            # So wide a distribution reaches every grade but those that the data never held.
-            chances = link.event_probability(np.zeros(1), np.full(1, 1e6), record.parameters)
-            if chances is None:
-                raise ValueError(
-                    f"{link!r} defines no event to compare the chances of. It needs a "
-                    "`probability` method, and a saved fit needs it in fpmodel.load's components="
-                )
-            events = np.flatnonzero(chances)
-            coords |= {name: labels[events] for name, labels in event_coords(link).items()}
+        events = possible_events(link, record.parameters)
+        coords |= {name: labels[events] for name, labels in event_coords(link).items()}
         # Subjects that the user lists are taken as given, and the fitted ones as a sample.
         units = cohort.independent if table is None else None
         population = Population(record, scenarios, groups, weights, units)
@@ -110,7 +103,7 @@ class Comparison:
         """The scale on which bands are symmetric, and no effect is 0."""
         if self.kind != "difference":
             return RATIO
-        scale = PROBIT if self.record.problem.link.standardized else PLAIN
+        scale = outcome_transform(self.record.problem.link)
         return Difference(scale.forward, scale.back)
 
     def at(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Estimand:
@@ -181,7 +174,7 @@ class Comparison:
 
     def refuse_undefined(self, is_undefined: Bools) -> None:
         if is_undefined.any():
-            is_chance = self.record.problem.link.standardized
+            is_chance = self.record.problem.link.quantity == "probability"
             cause = "a chance is all but 0 or 1" if is_chance else "a mean may be zero or negative"
             raise ValueError(
                 f"there is no {self.kind.replace('_', ' ')}, because {cause} here: ask for a "
@@ -199,7 +192,8 @@ class Comparison:
         means, shape = means[:, :, self.events], [*map(len, self.coords.values()), -1]
         if self.kind == "difference":
             return np.reshape(np.broadcast_arrays(means[1:], means[0]), [2, *shape])
-        is_chance, is_odds = self.record.problem.link.standardized, self.kind == "odds_ratio"
+        is_chance = self.record.problem.link.quantity == "probability"
+        is_odds = self.kind == "odds_ratio"
         # A chance within rounding of 0 or 1 has no digits left to divide by.
         is_valid = (means > _TINY * is_chance) & (means < (1 - _TINY if is_odds else np.inf))
         means = np.where(is_valid, means, np.nan)
@@ -211,7 +205,17 @@ def quantity_name(record: Record) -> str:
     """Such as "probability of status = good". An event that is 1 or True goes without saying."""
     link, outcome = record.problem.link, record.schema.design.formula.outcome_name
     if not link.standardized:
-        return f"mean of {outcome}"
+        return f"{link.quantity} of {outcome}{per_unit(record)}"
     levels = getattr(link, "levels", None) if link.event_labels is None else None
     event = f" = {levels[-1]}" if levels and levels[-1] != 1 else ""
     return f"probability of {outcome}{event}"
+
+
+def per_unit(record: Record) -> str:
+    """What a mean is given for, if rows differ in their exposure."""
+    formula, link = record.schema.design.formula, record.problem.link
+    exposures = [f"log({name})" for name in formula.offset_columns]
+    offsets = [each.label.replace("np.", "") for each in formula.right.offsets]
+    if offsets and offsets == exposures and link.is_positive:
+        return f" per unit of {' and '.join(formula.offset_columns)}"
+    return " without its offset" * bool(offsets)

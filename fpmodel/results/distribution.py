@@ -154,10 +154,14 @@ class Distribution(ABC):
         return np.full(deviations.shape[1:], float(self.degrees_of_freedom))
 
     def for_averages(self, weights: Floats | None = None) -> "Distribution":
-        """The distribution that tests and averaged outcomes are taken from.
+        """The distribution that averaged outcomes are taken from.
 
         With `weights` (subject,), an effect that differs between subjects is averaged by them.
         """
+        return self
+
+    def for_tests(self) -> "Distribution":
+        """The distribution that the tests of the terms are taken from."""
         return self
 
     def unshrunk(self, quantity: Quantity) -> Floats | None:

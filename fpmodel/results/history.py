@@ -10,6 +10,7 @@ from fpmodel.amcem.trajectory import Entry
 from fpmodel.data.schema import Schema
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.results.auxiliary import likelihood_parameters
 from fpmodel.results.curves import coef_curves, component_shares, threshold_values, unit_shares
 
 _N_TIMES = 25
@@ -19,6 +20,7 @@ _FIELDS = {
     "coef": ("coef_weights", "column", "basis"),
     "covariance": ("covariance_weights", "basis", "other_basis"),
     "link": ("link_parameters", "link_parameter"),
+    "link_coef": ("link_weights", "link_weight"),
     "row_coef": ("row_weights", "row_weight"),
     "process": ("process_parameters", "process_parameter"),
     "units": ("unit_covariance_weights", "unit", "basis", "other_basis"),
@@ -67,7 +69,7 @@ def parameters_at(arrays: xr.Dataset, index: int) -> Parameters:
 
 
 def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dataset:
-    """Add the coefficient curves, the covariance and the components' shares."""
+    """Add the coefficient curves, the covariance, its shares and the likelihood's parameters."""
     times = schema.axis.grid(_N_TIMES)
     scaled = schema.axis.to_unit(times)
     path = [parameters_at(history, index) for index in range(history.sizes["iteration"])]
@@ -82,6 +84,12 @@ def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dat
             unit_covariance=(("iteration", "unit", "time", "other_time"), by_unit),
             variance_share=(("iteration", "unit", "time"), variance_shares),
         ).assign_coords(unit=list(schema.units))
+    if groups := likelihood_parameters(schema.design, problem, path[-1]):
+        values = [np.concatenate([group.quantity(point) for group in groups]) for point in path]
+        history = history.assign(likelihood_parameters=(("iteration", "parameter"), values))
+        history.coords["parameter"] = [name for group in groups for name in group.names]
+    if not problem.link.has_noise:
+        history = history.drop_vars("noise_variance")
     return history.assign(
         coef=(("iteration", "term", "time"), coef),
         covariance=(("iteration", "time", "other_time"), covariance),

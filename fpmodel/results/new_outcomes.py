@@ -10,6 +10,7 @@ from numpy.random import Generator
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
 from fpmodel.data.columns import as_frame, complete, select, with_columns
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.simulation import draw_latent
 from fpmodel.results.record import Record
 
@@ -27,13 +28,14 @@ def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame
         table, rows = _fitted_table(record), np.argsort(np.argsort(cohort.positions))
     else:
         table = as_frame(table, [])
-        # Only rows with an outcome are read, so each is given one for now.
-        blank = _outcomes(record, table, np.linspace(-1, 1, len(table)), generator((0,)))
-        cohort = record.read(with_columns(table, {name: blank.array}), curves)
+        cohort = record.schema.read(table, link, curves, as_planned=True)
         rows = cohort.positions
     problem, rng = record.problem_on(cohort.panel), generator((seed,), _STREAM)
     used = table.iloc[rows]
-    outcomes = _outcomes(record, used, draw_latent(problem, record.parameters, rng), rng)
+    latent = draw_latent(problem, record.parameters, rng)
+    auxiliary = problem.auxiliary(record.parameters, cohort.panel.link_design)
+    drawn = drawn_outcomes(record, latent, auxiliary, select(used, link.columns), rng)
+    outcomes = _as_column(record, used, pd.Series(np.asarray(drawn)))
     if link.standardized:
         outcomes = _as_labels(record, used, outcomes, old=table.get(name))
     return with_columns(table, {name: outcomes.set_axis(rows).reindex(range(len(table))).array})
@@ -52,17 +54,24 @@ def _fitted_table(record: Record) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(cohort.positions.astype(np.int64)).sort_index()
 
 
-def _outcomes(record: Record, rows: pd.DataFrame, latent: Floats, rng: Generator) -> pd.Series:
-    """A draw of the outcome's column, given the rows' `latent` values eta."""
-    link, formula = record.problem.link, record.schema.design.formula
+def drawn_outcomes(
+    record: Record, latent: Floats, auxiliary: Auxiliary, columns: pd.DataFrame, rng: Generator
+) -> Any:
+    """Values of the formula's left side, given the rows' `latent` values eta."""
+    link = record.problem.link
     try:
-        drawn = link.draw(latent, record.parameters, select(rows, link.columns), rng)
+        return link.draw_outcomes(latent, auxiliary, columns, rng)
     except NotImplementedError:
+        method = "simulate" if link.has_noise else "draw"
         raise ValueError(
-            f"{link!r} cannot make outcomes. It needs a `simulate` method (`draw`, if it is no "
-            "Link), and a saved fit needs it in fpmodel.load's components="
+            f"{link!r} cannot make outcomes. It needs a `{method}` method, and a saved fit needs "
+            "it in fpmodel.load's components="
         ) from None
-    outcomes = pd.Series(np.asarray(drawn))
+
+
+def _as_column(record: Record, rows: pd.DataFrame, outcomes: pd.Series) -> pd.Series:
+    """The column of the table that gives these values of the left side."""
+    link, formula = record.problem.link, record.schema.design.formula
     if formula.left.column is not None:
         return outcomes
     if link.standardized:

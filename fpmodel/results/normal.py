@@ -8,7 +8,7 @@ from scipy.special import chdtri, fdtri
 
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.augmented.calibration import Calibrated
-from fpmodel.marginal.augmented.responses import has_events
+from fpmodel.marginal.augmented.responses import has_own_equations
 from fpmodel.marginal.augmented.solution import Solver, level_weights
 from fpmodel.marginal.errors import Errors
 from fpmodel.marginal.tangent import Tangent
@@ -54,9 +54,14 @@ class NormalDistribution(Distribution):
         if not (errors.sandwich and errors.penalty):
             return self
         is_even = weights is None or np.allclose(level_weights(nesting, weights), 1)
-        if is_even and not has_events(self.record.problem):
+        if is_even and not has_own_equations(self.record.problem):
             return self._stored_augmented
         return self.augmented(weights)
+
+    def for_tests(self) -> "NormalDistribution":
+        """A mean of counts follows its few largest, and a test of it would lose much power."""
+        has_chances = self.record.problem.link.standardized
+        return self.for_averages() if has_chances else self
 
     def augmented(self, weights: Floats | None) -> "NormalDistribution":
         """Raises `NoRoot` if the equations have none."""

@@ -10,14 +10,13 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
-from fpmodel.data.schema import Schema
-from fpmodel.data.timeaxis import show
-from fpmodel.marginal.importance import SubjectPosterior, expected_probability, map_posteriors
+from fpmodel.marginal.importance import SubjectPosterior, expected, map_posteriors
 from fpmodel.model.likelihoods import Likelihood
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.problem import Problem
 from fpmodel.model.rows import grid_shift, population_moments
 from fpmodel.results.record import Record, with_ids
+from fpmodel.results.row_designs import row_designs_at
 from fpmodel.results.scales import rescaling, scale_named
 
 
@@ -29,28 +28,35 @@ def predict(
     The variance is E[Var(eta | parameters)] + Var(E[eta | parameters]), by Welford's (1962) update.
     """
     grid, problem = record.grid(times), record.problem_on(cohort.panel)
-    rows, scale = row_design_at(record.schema, cohort, grid.times), scale_named(None, standardized)
-    _warn_of_strangers(record, cohort)
+    functions, scale = _outcome_functions(record), scale_named(None, standardized)
+    rows = row_designs_at(record.schema, cohort, grid.times, with_link=bool(functions))
+    warn_of_strangers(record, cohort)
 
     def moments(parameters: Parameters) -> dict[str, Floats]:
         shown = problem.values(grid.scaled, parameters, standardized)
         identified = problem.values(grid.scaled, parameters)
-        shifts = grid_shift(problem, parameters, rows, grid.scaled)
+        shifts = grid_shift(problem, parameters, rows.mean, grid.scaled)
+        auxiliary = problem.auxiliary(parameters, rows.link)
         factor = rescaling(problem, parameters, grid.scaled, scale)
 
         def of_subject(subject: int, posterior: SubjectPosterior) -> dict[str, Any]:
             (means, variance), shift = posterior.at(shown), shifts[subject]
             latent = posterior.masses @ means
             variance = variance + posterior.masses @ (means - latent) ** 2
-            chance = expected_probability(problem, parameters, posterior, identified, shift)
-            return {"latent": latent + factor * shift, "variance": variance, "probability": chance}
+            outcomes = {
+                name: expected(function, auxiliary.take(subject), posterior, identified, shift)
+                for name, function in functions.items()
+            }
+            return {"latent": latent + factor * shift, "variance": variance} | outcomes
 
         subjects = map_posteriors(problem, parameters, of_subject, corrected=len(sets) == 1)
         result = {name: np.array([one[name] for one in subjects]) for name in subjects[0]}
-        chance = population_probability(problem, parameters, cohort.panel.design, rows, grid.scaled)
-        if chance is None:
-            return {name: result[name] for name in ("latent", "variance")}
-        return result | {"population_probability": chance}
+        latent = population_moments(
+            problem, parameters, cohort.panel.design, rows.mean, grid.scaled
+        )
+        for name, function in functions.items():
+            result[f"population_{name}"] = function(*latent, auxiliary)
+        return result
 
     means = moments(sets[0])
     for count, new in enumerate(map(moments, sets[1:]), 2):
@@ -63,7 +69,7 @@ def predict(
     return with_ids(xr.Dataset(variables, coords), cohort.ids)
 
 
-def _warn_of_strangers(record: Record, cohort: Cohort) -> None:
+def warn_of_strangers(record: Record, cohort: Cohort) -> None:
     """A mixed model would remember a fitted person's effect for their new day."""
     if cohort.ids.nlevels == 1 or cohort is record.cohort:
         return
@@ -76,45 +82,12 @@ def _warn_of_strangers(record: Record, cohort: Cohort) -> None:
         )
 
 
-def row_design_at(
-    schema: Schema, cohort: Cohort, times: np.ndarray, quietly: bool = False
-) -> Floats:
-    """The rows' design (subject, time, column), or (subject, 1, column) if nothing changes.
-
-    A changing covariate keeps its latest value, and is NaN where its subject's rows leave it open.
-    """
-    design, covariates, subjects = schema.design, cohort.covariates, np.arange(len(cohort.ids))
-    if not covariates.has_changing:
-        return design.row_design(covariates, subjects, None)[:, None]
-    entries, is_known = covariates.in_force(schema.axis.to_unit(times))
-    frame = covariates.frame(entries.ravel())
-    if schema.time in frame:
-        frame[schema.time] = np.tile(times, len(subjects))
-    rows = design.row_design(covariates, np.repeat(subjects, len(times)), frame)
-    rows = rows.reshape(*entries.shape, rows.shape[1])
-    if not (names := [name for name in covariates.changing if name != schema.time]):
-        return rows
-    rows[~is_known] = np.nan
-    if not (quietly or is_known.all()):
-        subject, time = np.argwhere(~is_known)[0]
-        warn(
-            f"{np.sum(~is_known):,} of {is_known.size:,} predictions are NaN, such as that of "
-            f"subject {cohort.ids.tolist()[subject]!r} at {schema.time} {show(times[time])}: the "
-            f"value of {', '.join(names)} is not known before a subject's first row, after its "
-            "last, or where rows at one time disagree. Add rows without an outcome that give it"
-        )
-    return rows
-
-
-def population_probability(
-    problem: Problem, parameters: Parameters, design: Floats, rows: Floats, times: Floats
-) -> Floats | None:
-    """(subject, time[, level]): the integral of P(event | eta) N(eta; mean, K(t, t)) over eta.
-
-    That is the average over all subjects with these covariates, at `times` on [0, 1].
-    """
-    mean, variance = population_moments(problem, parameters, design, rows, times)
-    return problem.link.event_probability(mean, variance, parameters)
+def _outcome_functions(record: Record) -> dict[str, Any]:
+    """By the name of its variable: the event's chance, or else the mean, if the link has one."""
+    link, typical = record.problem.link, Auxiliary.typical(record.parameters)
+    if link.event_probability(np.zeros(1), np.ones(1), typical) is not None:
+        return {"probability": link.event_probability}
+    return {"expected": link.expected_outcome} if link.defines("mean") else {}
 
 
 def event_coords(link: Likelihood) -> dict[str, np.ndarray]:

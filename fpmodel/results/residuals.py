@@ -10,9 +10,10 @@ from fpmodel.model.blocks import Block
 from fpmodel.results.record import Record, observation_coords
 
 
-def residuals(record: Record, kind: str) -> xr.DataArray:
+def residuals(record: Record, kind: str | None) -> xr.DataArray:
     """E[W - eta | y], or the randomized quantile residual (Dunn and Smyth 1996) of each row under
     its cavity: EP's distribution of eta given the other rows."""
+    kind = kind or ("latent" if record.problem.link.has_noise else "quantile")
     if kind not in ("latent", "quantile"):
         raise ValueError(f'kind must be "latent" or "quantile", not {kind!r}')
     problem, model = record.problem, record.problem.model(record.parameters)
@@ -28,7 +29,8 @@ def residuals(record: Record, kind: str) -> xr.DataArray:
     values = np.concatenate(problem.blocks().each(on_block))
     if not values.size:
         raise ValueError(
-            f"{type(problem.link).__name__} has no distribution function, and so no residuals"
+            f"{problem.link!r} has no quantile residuals. It needs a `cdf` method, and a saved fit "
+            "needs it in fpmodel.load's components="
         )
     coords = observation_coords(record.cohort)
     result = xr.DataArray(values, coords, ["observation"], name=f"{kind}_residual")

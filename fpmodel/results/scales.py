@@ -81,9 +81,18 @@ _MEASURED = Presentation(
     max_categories=0,
     terms_without_zero_line=("Intercept",),
 )
+_ON_LINK_SCALE = _MEASURED._replace(
+    caption="on the link's scale",
+    latent="{outcome} (link scale)",
+    covariance="covariance of {outcome} (link scale)",
+    coef="link scale",
+    link_coef="link scale",
+)
 
 
 def presentation(problem: Problem) -> Presentation:
     if problem.is_pointwise:
         return _STANDARDIZED
+    if not problem.link.has_noise:
+        return _ON_LINK_SCALE
     return _OVERALL if problem.link.standardized else _MEASURED

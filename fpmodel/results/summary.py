@@ -77,7 +77,7 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
     link, parameters = record.problem.link, record.parameters
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
     facts = {
-        "Formula": schema.design.formula.text,
+        "Formula": schema.design.formula.whole_text,
         "Data": f"{describe_units(cohort.panel.nesting)}, {cohort.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
         "Terms that change": ", ".join(schema.design.changing_terms),
@@ -88,7 +88,7 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
         "Kernel": "" if chains else _describe_kernel(record),
         "Prior": record.prior.text if record.prior else "",
         **(chains | {"Check": describe_check(record)} if chains else _describe_run(record)),
-        "Noise variance": f"{answers.noise_variance:.4g}" * link.has_noise,
+        "Noise variance": f"{answers.noise_variance:.4g}" if link.has_noise else "",
         "Component shares": _describe_components(record, None),
     }
     for unit, name in enumerate(schema.units if parameters.units.size else ()):

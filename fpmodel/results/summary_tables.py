@@ -11,6 +11,7 @@ from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import show
 from fpmodel.marginal.augmented.solution import NoRoot
 from fpmodel.results.answers import Answers
+from fpmodel.results.auxiliary import Named, likelihood_parameters
 from fpmodel.results.bands import coefficients, shares
 from fpmodel.results.distribution import LOGIT
 from fpmodel.results.estimands import band, describe_hidden
@@ -49,15 +50,29 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
     yield caption, cells.mask(is_hidden, "")[~is_constant]
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
+    if groups := likelihood_parameters(record.schema.design, record.problem, record.parameters):
+        yield _of_likelihood(answers, groups)
     if record.parameters.units.size:
         yield _shares(answers, errors, grid)
     if answers.has_errors and not is_posterior:
         yield _tests(answers)
 
 
+def _of_likelihood(answers: Answers, groups: list[Named]) -> tuple[str, pd.DataFrame]:
+    names = [name for group in groups for name in group.names]
+    if answers.has_errors:
+        found = answers._intervals(0.95).sel(parameter=names).to_pandas()
+        table = found[["estimate", "se", "lower", "upper"]].rename_axis(None)
+        table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"})
+    else:
+        estimates = np.concatenate([answers._mean(group.quantity) for group in groups])
+        table = pd.DataFrame({"estimate": estimates}, names)
+    return "Parameters of the likelihood", table.map("{:.4g}".format)
+
+
 def _tests(answers: Answers) -> tuple[str, pd.DataFrame]:
     try:
-        tests = term_tests(answers._distribution.for_averages())
+        tests = term_tests(answers._distribution.for_tests())
     except NoRoot as error:
         return f"There are no tests, because {error}", pd.DataFrame()
     table = tests.to_pandas()[["p_value", "constant_p_value"]]

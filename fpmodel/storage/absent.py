@@ -98,6 +98,14 @@ class AbsentLink(Absent, likelihoods.Link):
     def noise(self) -> Any:
         return AbsentNoise(self.saved["noise"]) if "noise" in self.saved else None
 
+    @property
+    def increasing(self) -> bool:  # type: ignore[override]
+        return bool(self.saved.get("increasing"))
+
+    @property
+    def parameters(self) -> dict[str, float]:  # type: ignore[override]
+        return dict(self.saved.get("parameters", {}))
+
     def describe(self) -> str:
         return "; ".join(filter(None, [f"in place of {self!r}", self.saved["coding"]]))
 
@@ -108,6 +116,37 @@ class AbsentLink(Absent, likelihoods.Link):
         if not np.array_equal(parameters, self.fitted_at):
             self.refuse()
         return outcomes[:, 0], outcomes[:, 1]
+
+
+@attrs.frozen(repr=False, eq=False)
+class AbsentLikelihood(Absent, likelihoods.Likelihood):
+    """It knows the names of its parameters. `log_probabilities` are kept for saving again."""
+
+    log_probabilities: Floats
+
+    @property
+    def parameters(self) -> dict[str, float]:  # type: ignore[override]
+        return dict(self.saved["parameters"])
+
+    @property
+    def scales(self) -> dict[str, str]:  # type: ignore[override]
+        return dict(self.saved["scales"])
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.saved["columns"])
+
+    def describe(self) -> str:
+        return f"in place of {self!r}"
+
+    def log_probability(self, *_: Any, **__: Any) -> NoReturn:
+        self.refuse()
+
+
+def absent_part(link: Any) -> AbsentLikelihood | None:
+    """The likelihood, or the one that it adds zeros to, if that is absent."""
+    inner = link.link if isinstance(link, likelihoods.ZeroInflated) else link
+    return inner if isinstance(inner, AbsentLikelihood) else None
 
 
 @attrs.frozen(eq=False)
@@ -121,6 +160,6 @@ def saved_description(component: Any) -> dict[str, Any] | None:
 
 def require_present(settings: dict[str, Any]) -> None:
     """Refuse to refit without one of the user's components."""
-    for component in (*settings.values(), settings["process"].basis):
+    for component in (*settings.values(), settings["process"].basis, absent_part(settings["link"])):
         if saved := saved_description(component):
             Absent(saved).refuse()

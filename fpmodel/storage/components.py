@@ -15,18 +15,21 @@ from fpmodel.marginal.smoothing import SmoothPrior
 from fpmodel.model import bases, likelihoods, priors
 from fpmodel.model.kernel_process import KernelProcess
 from fpmodel.model.likelihoods import noise
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.results.record import Record
 from fpmodel.storage.absent import (
     Absent,
     AbsentBasis,
+    AbsentLikelihood,
     AbsentLink,
     AbsentMStep,
     AbsentNoise,
     AbsentPrior,
     AbsentProcess,
     AbsentStart,
+    absent_part,
     saved_description,
 )
 from fpmodel.storage.plain import from_plain, to_plain
@@ -55,7 +58,7 @@ _CONTRACTS: dict[str, type] = {
     "stopping": stopping.StoppingRule,
 }
 # Roles whose components can be settings of others.
-_NESTED = ("noise", "mstep", "prior")
+_NESTED = ("noise", "mstep", "prior", "link")
 # A basis is saved beside its process, and a prior fits its densities again from the table.
 _DERIVED = ("basis", "on_curves", "on_covariance")
 _TABLE_SIZE = 4097
@@ -106,6 +109,10 @@ def describe(component: Any) -> dict[str, Any]:
     if isinstance(component, noise.Noise):
         saved["mixture"] = np.column_stack(noise.mixture_of(component)).tolist()
         saved["link_unit"] = float(component.link_unit)
+    if isinstance(component, likelihoods.Likelihood) and not shipped:
+        saved["has_noise"], saved["increasing"] = component.has_noise, component.increasing
+        saved["parameters"] = {name: float(value) for name, value in component.parameters.items()}
+        saved["scales"], saved["columns"] = dict(component.scales), list(component.columns)
     return saved
 
 
@@ -151,18 +158,20 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
                 "roughness": (("basis", "other_basis"), problem.roughness),
             }
         )
-    if not saved["link"]["shipped"]:
+    if not (saved["link"]["shipped"] and (link.has_noise or not _users_classes(saved["link"]))):
         tables["link"] = _link_table(link, panel.outcomes, record.parameters.link)
     return saved, tables
 
 
 def _link_table(link: likelihoods.Likelihood, outcomes: Floats, parameters: Floats) -> xr.Dataset:
     """The rows' intervals, or else their log probability at one latent value."""
-    if isinstance(link, likelihoods.Link):
+    if link.has_noise:
         ends = np.column_stack(link.intervals(outcomes, parameters))
         return xr.Dataset({"intervals": (("row", "end"), ends)})
-    with np.errstate(all="ignore"):
-        values = link._log_probability_of(outcomes, np.ones(len(outcomes)), parameters)
+    if absent := absent_part(link):
+        return xr.Dataset({"log_probability": ("row", absent.log_probabilities)})
+    latent = np.ones(len(outcomes))
+    values = link.rows(outcomes, Auxiliary(parameters, 1.0), latent).log_probability(latent)
     return xr.Dataset({"log_probability": ("row", values)})
 
 
@@ -198,8 +207,8 @@ def restore(
             return AbsentProcess(
                 **parts, pointwise=described.get("pointwise", True), saved=described
             )
-        if role == "link" and "intervals" not in tree["link"]:
-            Absent(described).refuse()
+        if role == "link" and not described.get("has_noise", True):
+            return AbsentLikelihood(described, np.asarray(tree["link/log_probability"]))
         if role == "link":
             return AbsentLink(described, link_parameters, np.asarray(tree["data/outcomes"]))
         kinds = {

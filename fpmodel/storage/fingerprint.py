@@ -42,7 +42,12 @@ class Fingerprint(NamedTuple):
             sums.append(np.add.reduceat(weighted, firsts))
             sizes.append(np.add.reduceat(np.abs(weighted), firsts))
         # A term has the same column whether or not it is constant.
-        terms = panel.layout.names, schema.design.kinds, panel.layout.slope_levels
+        terms = (
+            panel.layout.names,
+            schema.design.kinds,
+            panel.layout.slope_levels,
+            panel.layout.link_formulas,
+        )
         axes = [panel.layout.axis, *(term.axis for term in schema.design.functionals)]
         shapes = panel.offsets, panel.nesting.shared, [*map(len, sums)]
         return cls(
@@ -69,6 +74,6 @@ def _columns(schema: Schema, cohort: Cohort) -> Iterator[Floats]:
     """The terms are in the user's units, which a prior may read and the panel's have lost."""
     panel, known = cohort.panel, cohort.covariates
     terms = schema.design.columns(known.frame(np.arange(len(known.owners))))
-    of_rows = panel.times, panel.outcomes, panel.offset_terms, panel.slope_design
+    of_rows = panel.times, panel.outcomes, panel.offset_terms, panel.slope_design, panel.link_design
     for array in (terms, known.integrals, *of_rows):
         yield from np.atleast_2d(array.T)

@@ -50,7 +50,7 @@ def write(
         about["posterior"], extra["posterior"] = posterior.attrs, posterior.drop_attrs()
     if record.ending:
         about["ending"], extra["ending"] = ending.store(record.ending)
-    about["errors"], of_errors = errors.store(record, saved["link"]["shipped"])
+    about["errors"], of_errors = errors.store(record, "link" not in extra)
     text = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
     groups = {
         "/": xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION}),
@@ -128,7 +128,14 @@ def _check_shapes(record: Record) -> None:
     """The compiled loops trust these, and a name that is no saved column would find a builtin."""
     cohort, panel, design = record.cohort, record.cohort.panel, record.schema.design
     n_columns, n_basis = record.parameters.coef.shape
-    rows = panel.times, panel.outcomes, panel.row_design, cohort.times.codes, cohort.positions
+    rows: tuple[Any, ...] = (
+        panel.times,
+        panel.outcomes,
+        panel.row_design,
+        cohort.times.codes,
+        cohort.positions,
+    )
+    rows += panel.offset_terms, panel.link_design
     basis = record.settings["process"].basis.evaluate(np.zeros(1))
     sizes = (
         {0, panel.offsets[0]},
@@ -137,6 +144,8 @@ def _check_shapes(record: Record) -> None:
         {n_columns, panel.design.shape[1]},
         {n_columns + panel.row_design.shape[1], len(panel.layout.names), *design.transform.shape},
         {len(design.terms), len(design.kinds)},
+        {panel.link_design.shape[1], len(panel.layout.link_formulas)},
+        {record.parameters.link_coef.size, record.problem.auxiliary_model(record.parameters).size},
         {record.parameters.row_coef.size, record.problem.n_row_coef if design.has_row_terms else 0},
         {n_basis, basis.shape[1], *record.parameters.covariance.shape},
         {len(record.parameters.levels), panel.nesting.depth},

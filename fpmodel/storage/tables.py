@@ -13,6 +13,7 @@ from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional
 from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
+from fpmodel.data.parameter_design import ParameterDesign
 from fpmodel.data.schema import Schema
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.storage import plain
@@ -42,12 +43,20 @@ def store(
     )
     if design.has_row_terms:
         data["row_design"] = ("row", "row_column"), panel.row_design
+    if design.formula.right.offsets:
+        data["offset_terms"] = ("row", "offset_term"), panel.offset_terms
+    if design.of_parameters:
+        data["link_design"] = ("row", "link_design_column"), panel.link_design
     if design.functionals:
         data["integrals"] = ("subject", "spline"), design.known.integrals
     if cohort.clusters is not None:
         data["clusters"] = "subject", cohort.clusters
     about = {
         "formula": design.formula.text,
+        "parameter_formulas": [
+            {"text": part.formula.text, "terms": part.terms, "transform": part.transform.tolist()}
+            for part in design.of_parameters
+        ],
         "formula_version": design.formula.version,
         **{name: plain.to_plain(getattr(schema, name)) for name in ("units", "time", "cluster")},
         "time_kind": cohort.times.distinct.dtype.kind,
@@ -100,18 +109,27 @@ def restore(
         )
         for name, kind, ends, size in about["functionals"]
     ]
-    formula = Formula(about["formula"], trusted=trust_formula, version=about["formula_version"])
+    parts = about.get("parameter_formulas", [])
+    texts = [part["text"] for part in parts]
+    formula = Formula(about["formula"], trust_formula, about["formula_version"], texts)
+    of_parameters = [
+        ParameterDesign(each, known, part["terms"], np.array(part["transform"], dtype=float))
+        for each, part in zip(formula.of_parameters, parts, strict=True)
+    ]
     described = about["terms"], about["groups"], about["kinds"]
-    design = Design(formula, known, *described, functionals, data["to_terms"])
+    design = Design(formula, known, *described, functionals, data["to_terms"], of_parameters)
     axis = TimeAxis(domain)
+    no_columns = np.empty((len(times), 0))
     panel = Panel(
         data["offsets"],
         data["unit_times"],
         data["outcomes"],
         data["design"],
-        data.get("row_design", np.empty((len(times), 0))),
+        data.get("row_design", no_columns),
         design.layout(axis),
         nesting,
+        offset_terms=data.get("offset_terms", no_columns),
+        link_design=data.get("link_design", no_columns),
     )
     labels = ids, Times.of(times), data["positions"], about["n_dropped"]
     link_columns = _restore_rows(about["link_columns"], "link_column", data)

@@ -12,7 +12,8 @@ from fpmodel.base.arrays import Floats
 from fpmodel.data.panel import Panel
 from fpmodel.data.training import prepare
 from fpmodel.evaluation.simulation import FORMULA, Simulation
-from fpmodel.fitting.runner import AMCEM, begin
+from fpmodel.fitting.runner import AMCEM
+from fpmodel.fitting.wiring import begin
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.likelihoods import Link, OrdinalLink, ProbitLink, TobitLink
 from fpmodel.model.problem import Problem

@@ -5,7 +5,7 @@ from scipy.integrate import simpson
 from scipy.interpolate import BSpline
 
 import fpmodel as fp
-from fpmodel.fitting.runner import resolve
+from fpmodel.fitting.wiring import resolve
 from tests.helpers import quick_fit
 from tests.trials import onset, trial
 

@@ -125,7 +125,7 @@ def monte_carlo_score(
     response = posterior.response(nearest.quadratic[0] * square_gap)
     # In a score, the likelihood's parameters end the locations, and log sigma^2 comes next.
     stop = len(model.model.parameters.locations) + 1
-    of_rows = response @ model.rows.chain_rule(linear)
+    of_rows = response @ model.chain_rule(linear)
     score[stop - len(of_rows) : stop] += of_rows
     return MonteCarloScore(
         score=score,
@@ -157,8 +157,11 @@ def _nearest_quadratics(approximation: Approximation) -> _Quadratics:
     variance = cavity.variance + approximation.model.model.parameters.noise_variance
     mean_step, variance_step = np.sqrt(DIFFERENCE_STEP * variance), DIFFERENCE_STEP**0.5 * variance
     at_cavity = scores(approximation.tilted)
-    by_mean = scores(rows.tilted(cavity.mean + mean_step, cavity.variance)) - at_cavity
-    by_variance = scores(rows.tilted(cavity.mean, cavity.variance + variance_step)) - at_cavity
+    near = posterior.marginal
+    by_mean = scores(rows.tilted(cavity.mean + mean_step, cavity.variance, near)) - at_cavity
+    by_variance = (
+        scores(rows.tilted(cavity.mean, cavity.variance + variance_step, near)) - at_cavity
+    )
     by_mean /= mean_step
     widening = 1 + posterior.sites.precision * cavity.variance
     quadratic = (by_variance / variance_step - by_mean * posterior.site_scores) * widening**2

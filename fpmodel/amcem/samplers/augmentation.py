@@ -38,7 +38,7 @@ def augmented_rounds(
     n_chains = start.effects[0].shape[1]
     # Chains go to the sampler together if they have the same target.
     group = n_chains if rows.has_gaussian_noise and len(predictor.factors) == 1 else 1
-    gaussian = _GivenVariances(model, np.full(len(predictor.mean), rows.noise_variance))
+    gaussian = _GivenVariances(model, rows.noise_variance)
     for first in range(0, n_chains, group):
         chains = slice(first, first + group)
         weights = predictor.weights_of([each[:, chains] for each in start.effects])[-1]
@@ -91,9 +91,9 @@ class _GivenVariances:
             grids=block.grids,
             grid_offsets=block.grid_offsets,
             grid_loadings=loadings,
-            grid_noise_sd=np.full(len(loadings), np.sqrt(rows.noise_variance)),
+            grid_noise_sd=np.full(len(loadings), np.sqrt(self.variances[0])),
         )
-        if rows.has_gaussian_noise:
+        if np.ptp(self.variances) == 0:
             return target
         return attrs.evolve(
             target,

@@ -85,6 +85,9 @@ class StartAt(Start):
             "coef": curves[:n_terms] @ to_weights.T,
             "row_coef": row_coef,
             "link": earlier.link,
+            "link_coef": earlier.link_coef[
+                : earlier.link_coef.size * _share_formulas(old, problem)
+            ],
         }
         # EM cannot leave the range of Sigma, and a larger basis has directions that are new.
         return Parameters.of(levels, earlier.noise_variance, **locations).of_full_rank(
@@ -108,7 +111,7 @@ class StartAt(Start):
             panel = each.panel
             return [
                 *(panel.offsets, panel.nesting.shared, panel.times, panel.design, panel.row_design),
-                panel.outcomes,
+                *(panel.outcomes, panel.offset_terms, panel.link_design),
                 each.process.basis.evaluate(nodes),
                 *mixture_of(noise_of(each.link)),
                 each.is_pointwise,
@@ -126,6 +129,7 @@ class StartAt(Start):
                 "terms": list(layout.names),
                 "domain": str(layout.axis),
                 "scale": "standardized" if each.link.standardized else "in the outcome's units",
+                "parameters": list(each.link.parameters),
                 "number of thresholds": len(link),
             }
 
@@ -135,6 +139,11 @@ class StartAt(Start):
                 raise ValueError(
                     f"StartAt needs a fit with this one's {name}, {new[name]}, not {old}"
                 )
+
+
+def _share_formulas(first: Problem, second: Problem) -> bool:
+    """Those of the likelihood's parameters. If not, their coefficients start at 0."""
+    return first.panel.layout.link_formulas == second.panel.layout.link_formulas
 
 
 def _are_alike(first: Any, second: Any) -> bool:

@@ -53,7 +53,10 @@ class Monitor:
             outer /= (sd[:, None] * sd[:, :, None])[:, None]
             groups["covariance"] = np.hstack([groups["covariance"], outer.reshape(len(path), -1)])
         if path[0].link.size:
-            groups["link"] = np.array([each.link for each in path]) / unit
+            groups["link"] = np.array([each.link for each in path])
+            groups["link"] /= unit if self._problem.link.has_noise else 1
+        if path[0].link_coef.size:
+            groups["link_coef"] = np.array([each.link_coef for each in path])
         if path[0].row_coef.size:
             root = self._problem.once("row_root", self._row_root)
             curves = [root @ row_curves(layout, values, each.row_coef) for each in path]

@@ -8,10 +8,12 @@ from typing import Any
 
 import attrs
 import formulaic
+import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 
+from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.data.formula.expression import Expression, computing, is_safe
 from fpmodel.data.formula.limits import MAX_CHARACTERS, check_cost, refuse_r_syntax
@@ -24,11 +26,20 @@ class Formula:
 
     `version` is how the text is read, and is saved with it. Version 1 read the left side as a list
     of terms, so that `z - base` was `z`, and did its arithmetic as pandas does.
+    `parameter_texts` are the formulas of the likelihood's parameters, such as "noise ~ arm".
     """
 
     text: str
     trusted: bool = True
     version: int = attrs.field(default=2, validator=attrs.validators.in_((1, 2)))
+    parameter_texts: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+
+    @classmethod
+    def of(cls, texts: Any) -> "Formula":
+        """From one formula, or from a list of the outcome's and then the parameters'."""
+        if isinstance(texts, list | tuple) and texts:
+            return cls(texts[0], parameter_texts=texts[1:])
+        return cls(texts)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.text, str) or "~" not in self.text:
@@ -50,6 +61,15 @@ class Formula:
             raise ValueError(f"cannot read the formula {self.text!r}: {reason}{hint}") from None
 
     @cached_property
+    def of_parameters(self) -> list["Formula"]:
+        """Each has its parameter's name as its `outcome_name`."""
+        return [Formula(text, self.trusted) for text in self.parameter_texts]
+
+    @property
+    def whole_text(self) -> str:
+        return "; ".join([self.text, *self.parameter_texts])
+
+    @cached_property
     def _texts(self) -> tuple[str, str]:
         operators = [t for t in tokenize(self.text) if t.kind and t.kind.value == "operator"]
         if not (tildes := [token.source_start for token in operators if "~" in token.token]):
@@ -68,7 +88,7 @@ class Formula:
 
     @property
     def _expressions(self) -> list[Expression]:
-        return [self.left, *self.right.used]
+        return [self.left, *self.right.used, *self.right.offsets]
 
     def check_meaning(self) -> None:
         """Before a fit, refuse or warn of what does not mean what it seems to."""
@@ -81,6 +101,15 @@ class Formula:
             )
         for warning in dict.fromkeys(self.right.warnings):
             warn(f"in the formula {self.text!r}, {warning}")
+        for part in self.of_parameters:
+            part.check_meaning()
+            if part.right.constant or part.right.functionals or part.right.offsets:
+                raise ValueError(
+                    f"{part.text!r} takes plain terms, without constant(), functional() or "
+                    "offset(). Each has one coefficient, and time may be among them"
+                )
+            if all(term.degree for term in part.right.terms):
+                raise ValueError(f"{part.text!r} needs its intercept")
 
     def require_trust(self) -> None:
         """Refuse code that came from a file, beyond arithmetic and the known transforms."""
@@ -100,7 +129,8 @@ class Formula:
     @cached_property
     def factor_columns(self) -> list[str]:
         """The columns written as `C(column)`."""
-        return [name for factor in self.right.used for name in factor.factor_columns]
+        own = [name for factor in self.right.used for name in factor.factor_columns]
+        return own + [name for part in self.of_parameters for name in part.factor_columns]
 
     @cached_property
     def labelling_columns(self) -> list[str]:
@@ -130,8 +160,18 @@ class Formula:
 
     @cached_property
     def covariates(self) -> list[str]:
+        """Those of the mean, and then any others that the parameters' formulas read."""
+        of_parts = (name for part in self.of_parameters for name in part.covariates)
+        return list(dict.fromkeys([*self.mean_covariates, *of_parts]))
+
+    @cached_property
+    def mean_covariates(self) -> list[str]:
         plain_first = sorted(self.right.used, key=lambda factor: factor.label != factor.column)
         return list(dict.fromkeys(name for factor in plain_first for name in factor.columns))
+
+    @property
+    def offset_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for each in self.right.offsets for name in each.columns))
 
     @property
     def has_code(self) -> bool:
@@ -152,6 +192,23 @@ class Formula:
         if undefined := outcome.isna().sum():
             raise ValueError(f"{self.outcome_name} is undefined in {undefined} rows")
         return outcome
+
+    def offsets(self, table: pd.DataFrame) -> Floats:
+        """(row, offset), for rows with no missing values in their columns."""
+        values = np.empty((len(table), len(self.right.offsets)))
+        for column, offset in zip(values.T, self.right.offsets, strict=True):
+            self.require_trust()
+            with computing(f"offset({offset.label})"):
+                column[:] = np.asarray(offset.evaluate(table), dtype=float)
+            if (wrong := np.flatnonzero(~np.isfinite(column))).size:
+                row = table.iloc[wrong[:1]]
+                held = ", ".join(f"{name} = {row[name].iloc[0]}" for name in offset.columns)
+                raise ValueError(
+                    f"offset({offset.label}) is infinite or undefined in {wrong.size:,} of the "
+                    f"rows: row {row.index[0]} has {held}. An exposure must be positive, and a "
+                    "row without any says nothing, so drop it"
+                )
+        return values
 
 
 def _random_effect_hint(terms: str) -> str:

@@ -1,5 +1,6 @@
 """Expanding a formula's right side into terms, within limits, and noting what it would drop."""
 
+import ast
 import re
 from typing import Any
 
@@ -12,7 +13,7 @@ from fpmodel.data.formula.expression import Expression
 from fpmodel.data.formula.limits import MAX_EXPANDED, MAX_ORDER
 
 ONE_OUTCOME = "it needs one outcome and one list of terms"
-_WRAPPED = re.compile(r"(constant|functional)\s*\((.*)\)", re.DOTALL)
+_WRAPPED = re.compile(r"(constant|functional|offset)\s*\((.*)\)", re.DOTALL)
 # While terms are expanded, constant(...) is this factor crossed with its contents.
 _CONSTANT = "constant()"
 _CROSSING = ("*", ":", "/", "in")
@@ -30,6 +31,7 @@ class Terms:
     warnings : a sentence for each part that does not do what it seems to
     constant : the factors of each term that is written inside constant()
     functionals : the names inside functional()
+    offsets : what is inside offset()
     """
 
     terms: list[Any] = attrs.Factory(list)
@@ -37,7 +39,8 @@ class Terms:
     warnings: list[str] = attrs.Factory(list)
     constant: set[frozenset[str]] = attrs.Factory(set)
     functionals: list[str] = attrs.Factory(list)
-    _marks: dict[str, str] = attrs.Factory(dict)
+    offsets: list[Expression] = attrs.Factory(list)
+    _marks: dict[str, str | Expression] = attrs.Factory(dict)
 
     @classmethod
     def parse(cls, text: str, as_in_r: bool = True) -> "Terms":
@@ -57,12 +60,15 @@ class Terms:
 
     def _add(self, term: Any) -> None:
         labels = _labels(term)
-        if curves := [label for label in labels if self._marks.get(label)]:
+        if marked := [label for label in labels if self._marks.get(label)]:
             if len(term.factors) > 1:
                 raise ValueError(
-                    f"{curves[0]} stands alone: not in an interaction or in constant()"
+                    f"{marked[0]} stands alone: not in an interaction or in constant()"
                 )
-            self.functionals.append(self._marks[curves[0]])
+            if isinstance(inside := self._marks[marked[0]], Expression):
+                self.offsets.append(inside)
+            else:
+                self.functionals.append(inside)
             return
         if is_constant := _CONSTANT in labels:
             term = Term(factor for factor in term.factors if factor.expr != _CONSTANT)
@@ -75,6 +81,8 @@ class Terms:
         self.terms.append(term)
 
     def _unwrapped(self, kind: str, inside: str) -> str:
+        if kind == "offset":
+            return self._offset(inside)
         tokens = list(tokenize(inside))
         has_arguments = any(t.kind is Token.Kind.OPERATOR and "," in t.token for t in tokens)
         if has_arguments:
@@ -87,6 +95,16 @@ class Terms:
         self._marks.setdefault(label := f"{kind}({name})", name)
         mark = f"_m{list(self._marks).index(label)}"
         return mark if name else f"({mark}:({' '.join(self._numbered(t, True) for t in tokens)}))"
+
+    def _offset(self, inside: str) -> str:
+        """It is arithmetic, as the left side is."""
+        offset = Expression.parse(f"({inside})", caret="**")
+        if not offset.columns or isinstance(offset.tree, ast.Tuple):
+            raise ValueError(
+                "offset() takes one column or some arithmetic, as in offset(log(weeks))"
+            )
+        self._marks.setdefault(label := f"offset({offset.label})", offset)
+        return f"_m{list(self._marks).index(label)}"
 
     def factors(self, term: Any) -> list[Expression]:
         return [self.expressions[label] for label in _labels(term)]

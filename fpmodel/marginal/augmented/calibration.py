@@ -50,10 +50,8 @@ def grade_scores(equations: Equations) -> Floats:
     if not _has_grades(equations):
         return np.empty((real.block.panel.n_subjects, 0))
     assert isinstance(response, EventResponse)
-    residuals = events(real) - chances(real.model, equations.approximation.posterior.marginal)
-    gaps = chances(real.model, equations.planned_latent) - chances(
-        real.model, unconditional(planned)
-    )
+    residuals = events(real) - chances(real, equations.approximation.posterior.marginal)
+    gaps = chances(planned, equations.planned_latent) - chances(planned, unconditional(planned))
     residuals = response.beyond_shift(residuals, equations.row_bins).T * equations.row_weights
     gaps = response.beyond_shift(gaps, equations.planned_bins).T * equations.planned_weights
     scores = projected(real, residuals) + projected(planned, gaps)
@@ -65,7 +63,7 @@ def grade_information(equations: Equations) -> Floats:
     real = equations.approximation.model
     if not _has_grades(equations):
         return np.empty((0, 1, 1))
-    expected = chances(real.model, unconditional(real)).T * equations.row_weights
+    expected = chances(real, unconditional(real)).T * equations.row_weights
     return np.array([products(real, each).of_mean for each in expected])
 
 

@@ -17,40 +17,66 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.marginal.augmented.design import products, projected, regression
 from fpmodel.marginal.augmented.responses import Response, Sloped, unconditional
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.model.bases import Basis
-from fpmodel.model.blocks import Block, with_rows
+from fpmodel.model.blocks import Block, bins_of, with_rows
 from fpmodel.model.conditioning import Conditioning, Normal, Posterior, Predictor
 from fpmodel.model.model import BlockModel
 from fpmodel.model.problem import Bins, Problem
 
 
 class Schedule(NamedTuple):
-    """A row in each of the `bins`, which stands for `counts` real ones."""
+    """A row in each of the `bins`, which stands for `counts` real ones.
+
+    `usual_offsets` and `usual_link_design` are the means of the real rows in every bin.
+    """
 
     basis: Basis
     bins: Bins
     counts: Floats
+    usual_offsets: Floats
+    usual_link_design: Floats
 
     @classmethod
     def of(cls, problem: Problem) -> "Schedule":
-        per_subject = problem.panel.n_rows / problem.panel.n_subjects
-        return cls(problem.process.basis, problem.bins, problem.bins.shares * per_subject)
+        panel, basis = problem.panel, problem.process.basis
+
+        def usual(columns: Floats) -> Floats:
+            means = np.zeros((problem.n_bins, columns.shape[1]))
+            if columns.size:
+                bins = bins_of(basis, problem.n_bins, panel.times)
+                means[problem.bins.numbers] = pd.DataFrame(columns).groupby(bins).mean()
+            return means
+
+        counts = problem.bins.shares * panel.n_rows / panel.n_subjects
+        return cls(basis, problem.bins, counts, usual(panel.offset_terms), usual(panel.link_design))
 
     def given_to(self, block: Block) -> Block:
-        """A changing covariate keeps the value of the subject's latest row, or else its first."""
+        """A changing covariate keeps the value of the subject's latest row, or else its first.
+
+        Exposures and the likelihood's parameters may follow the visit, so they keep only that row's
+        difference from what is usual in its bin.
+        """
         panel, numbers = block.panel, self.bins.numbers
         subjects, span = np.arange(panel.n_subjects), numbers[-1] + 1
         keys = span * panel.owners() + block.grid_bins[block.points]
         latest = np.searchsorted(keys, span * subjects[:, None] + numbers, "right") - 1
         rows = np.maximum(latest, panel.offsets[:-1, None]).ravel()
         planned = panel.pick(slice(None), np.full(len(subjects), len(numbers)), rows)
-        times = np.tile(self.bins.times, len(subjects))
-        return with_rows(block, self.basis, attrs.evolve(planned, times=times))
+        old, new = block.grid_bins[block.points[rows]], np.tile(numbers, len(subjects))
+        offsets, link_design = self.usual_offsets, self.usual_link_design
+        planned = attrs.evolve(
+            planned,
+            times=np.tile(self.bins.times, len(subjects)),
+            offset_terms=planned.offset_terms + offsets[new] - offsets[old],
+            link_design=planned.link_design + link_design[new] - link_design[old],
+        )
+        return with_rows(block, self.basis, planned)
 
 
 @attrs.frozen(eq=False)
@@ -136,12 +162,12 @@ class Equations:
 
     @cached_property
     def _forecast(self) -> Sloped:
-        return self.response.expected(self.planned.model, self.planned_latent, self.planned_bins)
+        return self.response.expected(self.planned, self.planned_latent, self.planned_bins)
 
     @cached_property
     def _expected(self) -> Sloped:
         latent = unconditional(self.planned)
-        return self.response.expected(self.planned.model, latent, self.planned_bins)
+        return self.response.expected(self.planned, latent, self.planned_bins)
 
     @cached_property
     def _multiplier(self) -> Floats:

@@ -5,6 +5,7 @@ precision of a typical row's site.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
@@ -35,8 +36,8 @@ class Response(ABC):
     precision: Floats
 
     @abstractmethod
-    def expected(self, model: Model, latent: Normal, bins: Ints) -> Sloped:
-        """E[r(y)] for a new row in each of these `bins`, whose eta is distributed as `latent`."""
+    def expected(self, model: BlockModel, latent: Normal, bins: Ints) -> Sloped:
+        """E[r(y)] for the model's rows, in these `bins`, when eta is distributed as `latent`."""
 
     @abstractmethod
     def residuals(self, approximation: Approximation, bins: Ints) -> Sloped:
@@ -50,12 +51,32 @@ class LatentResponse(Response):
 
     precision: Floats
 
-    def expected(self, model: Model, latent: Normal, bins: Ints) -> Sloped:
+    def expected(self, model: BlockModel, latent: Normal, bins: Ints) -> Sloped:
         return Sloped(self.precision[bins] * latent.mean, slope=self.precision[bins])
 
     def residuals(self, approximation: Approximation, bins: Ints) -> Sloped:
         posterior = approximation.posterior
         return Sloped(posterior.site_scores, slope=posterior.sites.precision)
+
+
+@attrs.frozen(eq=False)
+class MeanResponse(Response):
+    """For counts and other outcomes with a mean: y, times one of the `multipliers` (bin,).
+
+    So a group's fitted total at a visit is its observed total, whatever the exposures.
+    """
+
+    precision: Floats
+    multipliers: Floats
+
+    def expected(self, model: BlockModel, latent: Normal, bins: Ints) -> Sloped:
+        return Sloped(*(each * self.multipliers[bins] for each in _sloped(_means, model, latent)))
+
+    def residuals(self, approximation: Approximation, bins: Ints) -> Sloped:
+        model = approximation.model
+        forecast = self.expected(model, approximation.posterior.marginal, bins)
+        observed = model.block.panel.outcomes[:, 0] * self.multipliers[bins]
+        return forecast._replace(value=observed - forecast.value)
 
 
 @attrs.frozen(eq=False)
@@ -76,12 +97,14 @@ class EventResponse(Response):
     scores: Floats
     slopes: Floats
 
-    def expected(self, model: Model, latent: Normal, bins: Ints) -> Sloped:
-        return Sloped(*(np.vecdot(each, self.scores[bins]) for each in _sloped(model, latent)))
+    def expected(self, model: BlockModel, latent: Normal, bins: Ints) -> Sloped:
+        return Sloped(
+            *(np.vecdot(each, self.scores[bins]) for each in _sloped(chances, model, latent))
+        )
 
     def residuals(self, approximation: Approximation, bins: Ints) -> Sloped:
         model = approximation.model
-        forecast = self.expected(model.model, approximation.posterior.marginal, bins)
+        forecast = self.expected(model, approximation.posterior.marginal, bins)
         return forecast._replace(value=np.vecdot(events(model), self.scores[bins]) - forecast.value)
 
     def beyond_shift(self, residuals: Floats, bins: Ints) -> Floats:
@@ -95,17 +118,36 @@ def has_events(problem: Problem) -> bool:
     return link.standardized and link.events(problem.panel.outcomes[:1]) is not None
 
 
+def has_own_equations(problem: Problem) -> bool:
+    """Whether averages need other equations than the likelihood's, even without weights."""
+    return has_events(problem) or problem.link.defines("mean")
+
+
 def response_at(likelihood: MarginalLikelihood, model: Model) -> Response:
     """It is the same for all subjects, so the residuals of each arm add up to 0 at each visit."""
     problem = likelihood.problem
-    if not has_events(problem):
-        total = likelihood.total(model, lambda each: each.posterior.sites.precision.sum())
-        return LatentResponse(np.full(problem.n_bins, total / problem.panel.n_rows))
+    if has_events(problem):
+        return _event_response(problem, model)
+    total = likelihood.total(model, lambda each: each.posterior.sites.precision.sum())
+    precision = np.full(problem.n_bins, total / problem.panel.n_rows)
+    if not problem.link.defines("mean"):
+        return LatentResponse(precision)
+
+    def on_block(block: Block) -> Floats:
+        rows, bins = model.on(block), block.grid_bins[block.points]
+        slopes = _sloped(_means, rows, unconditional(rows)).slope
+        return np.array([np.bincount(bins, each, problem.n_bins) for each in (None, slopes)])
+
+    counts, slopes = problem.blocks().total(on_block)
+    return MeanResponse(precision, precision * counts / np.where(slopes, slopes, np.inf))
+
+
+def _event_response(problem: Problem, model: Model) -> EventResponse:
     n_bins = problem.n_bins
 
     def on_block(block: Block) -> Floats:
-        latent, bins = unconditional(model.on(block)), block.grid_bins[block.points]
-        found = _sloped(model, latent)
+        rows, bins = model.on(block), block.grid_bins[block.points]
+        found = _sloped(chances, rows, latent := unconditional(rows))
         information = np.sum(found.slope**2 / (found.value + _TINY), axis=1)
         columns = np.ones(len(bins)), latent.variance, information, *found.value.T, *found.slope.T
         return np.array([np.bincount(bins, column, n_bins) for column in columns])
@@ -125,9 +167,9 @@ def unconditional(model: BlockModel) -> Normal:
     return Normal(model.predictor.mean, np.vecdot(loadings, loadings)[model.block.points])
 
 
-def chances(model: Model, latent: Normal) -> Floats:
+def chances(model: BlockModel, latent: Normal) -> Floats:
     """(row, event)."""
-    return _all_events(model.likelihood.event_probability(*latent, model.parameters))
+    return _all_events(model.model.likelihood.event_probability(*latent, model.auxiliary))
 
 
 def events(model: BlockModel) -> Floats:
@@ -135,9 +177,18 @@ def events(model: BlockModel) -> Floats:
     return _all_events(model.model.likelihood.events(model.block.panel.outcomes))
 
 
-def _sloped(model: Model, latent: Normal) -> Sloped:
-    value = chances(model, latent)
-    moved = chances(model, latent._replace(mean=latent.mean + DIFFERENCE_STEP))
+def _means(model: BlockModel, latent: Normal) -> Floats:
+    outcomes = model.block.panel.outcomes
+    means = model.model.likelihood.expected_outcome(*latent, model.auxiliary, outcomes)
+    assert means is not None
+    return means
+
+
+def _sloped(
+    function: Callable[[BlockModel, Normal], Floats], model: BlockModel, latent: Normal
+) -> Sloped:
+    value = function(model, latent)
+    moved = function(model, latent._replace(mean=latent.mean + DIFFERENCE_STEP))
     return Sloped(value, slope=(moved - value) / DIFFERENCE_STEP)
 
 

@@ -2,8 +2,24 @@
 
 from fpmodel.model.likelihoods.base import Likelihood
 from fpmodel.model.likelihoods.binary import LogitLink, ProbitLink
+from fpmodel.model.likelihoods.counts import BinomialLink, NegativeBinomialLink, PoissonLink
+from fpmodel.model.likelihoods.gamma import GammaLink
+from fpmodel.model.likelihoods.inflated import ZeroInflated
 from fpmodel.model.likelihoods.link import Link
 from fpmodel.model.likelihoods.ordinal import OrdinalLink
-from fpmodel.model.likelihoods.tobit import TobitLink
+from fpmodel.model.likelihoods.tobit import GaussianLink, TobitLink
 
-__all__ = ["Likelihood", "Link", "LogitLink", "OrdinalLink", "ProbitLink", "TobitLink"]
+__all__ = [
+    "BinomialLink",
+    "GammaLink",
+    "GaussianLink",
+    "Likelihood",
+    "Link",
+    "LogitLink",
+    "NegativeBinomialLink",
+    "OrdinalLink",
+    "PoissonLink",
+    "ProbitLink",
+    "TobitLink",
+    "ZeroInflated",
+]

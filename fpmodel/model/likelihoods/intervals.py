@@ -14,7 +14,7 @@ from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.compiled import intervals as loops
 from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.intervals import Derivatives, Intervals, Mixture, Sweeps
-from fpmodel.model.conditioning import Posterior, Sites
+from fpmodel.model.conditioning import Normal, Posterior, Sites
 from fpmodel.model.likelihoods.rows import RowInformation, Rows, Tilted
 
 # Sweeps over a subject's rows before the conditioning is done afresh. Most need two or three.
@@ -29,8 +29,7 @@ class IntervalRows(Rows):
 
     Attributes
     ----------
-    lower, upper : (row,)
-    noise_variance : float
+    lower, upper, noise_variance : (row,)
     mixture : Mixture
     end_derivatives : callable
         Gives the ends' derivatives in the link's parameters, of shape (2, row, parameter).
@@ -38,43 +37,30 @@ class IntervalRows(Rows):
 
     lower: Floats
     upper: Floats
-    noise_variance: float
+    noise_variance: Floats
     mixture: Mixture
     end_derivatives: Callable[[], Floats]
 
-    def log_mass(self, mean: Floats, variance: Floats) -> Floats:
-        result = np.empty(mean.shape)
-        loops.log_masses(*self._for_loops, _as_matrix(mean), variance, _as_matrix(result))
-        return result
+    def log_probability(self, latent: Floats) -> Floats:
+        return self.tilted(latent, np.zeros(latent.shape[-1])).log_mass
 
-    def tilted(self, mean: Floats, variance: Floats) -> Tilted:
-        return self._derivatives(mean, variance)[0]
+    def tilted(self, mean: Floats, variance: Floats, near: Normal | None = None) -> Tilted:
+        return _TruncatedNormals(self, mean, variance)
 
-    def chain_rule(self, parameter_scores: Floats) -> Floats:
-        by_link = np.einsum("ej,ejk->jk", parameter_scores[:2], self._end_derivatives)
-        return np.column_stack([by_link, parameter_scores[2]])
-
-    def information(self, mean: Floats, variance: Floats) -> RowInformation:
-        """To a row that is not measured, more noise is the same as ends nearer its mean."""
-        tilted, about_lower = self._derivatives(mean, variance)
-        between = tilted.parameter_scores[0] * tilted.parameter_scores[1]
-        about_upper = tilted.information - about_lower - 2 * between
-        noise_share = self.noise_variance / (self.noise_variance + variance)
-        ends = np.array([self.lower, self.upper]) - mean
-        by_noise = np.where(np.isfinite(ends) & ~self.is_measured, ends, 0) * (-noise_share / 2)
-        lower, upper = np.concatenate([self._end_derivatives, by_noise[:, :, None]], axis=2)
-        with_lower = about_lower[:, None] * lower + between[:, None] * upper
-        with_upper = about_upper[:, None] * upper + between[:, None] * lower
-        total = lower.T @ with_lower + upper.T @ with_upper
-        total[-1, -1] += np.sum(noise_share[self.is_measured] ** 2) / 2
-        return RowInformation(with_mean=-with_lower - with_upper, total=total)
+    @cached_property
+    def jacobian(self) -> Floats:  # type: ignore[override]
+        of_ends = self.end_derivatives()
+        jacobian = np.zeros((3, len(self.lower), of_ends.shape[2] + 1))
+        jacobian[:2, :, :-1], jacobian[2, :, -1] = of_ends, 1
+        return jacobian
 
     def take(self, rows: Ints | slice) -> Self:
         return attrs.evolve(
             self,
             lower=self.lower[rows],
             upper=self.upper[rows],
-            end_derivatives=lambda: self._end_derivatives[:, rows],
+            noise_variance=self.noise_variance[rows],
+            end_derivatives=lambda: self.jacobian[:2, rows, :-1],
         )
 
     @cached_property
@@ -98,7 +84,9 @@ class IntervalRows(Rows):
             linear=np.where(is_gaussian, self.lower / self.noise_variance, sites.linear),
         )
 
-    def updated_sites(self, posterior: Posterior, tolerance: float) -> tuple[Sites, float]:
+    def updated_sites(
+        self, posterior: Posterior, tolerance: float, damping: float
+    ) -> tuple[Sites, float]:
         """One row at a time, which needs no damping and a fraction of the sweeps."""
         predictor, width = posterior.predictor, posterior.predictor.design.n_columns
         state = Sweeps(
@@ -138,7 +126,7 @@ class IntervalRows(Rows):
             attrs.evolve(self, mixture=gaussian, noise_variance=self.noise_variance * ratio)
             for ratio in self.mixture.variances
         ]
-        log_masses = np.array([part.log_mass(mean, variance) for part in parts])
+        log_masses = np.array([part.tilted(mean, variance).log_mass for part in parts])
         shares = softmax(log_masses + np.log(self.mixture.chances)[:, None], axis=0)
         noise = [part.noise_variance * part.tilted(mean, variance).score for part in parts]
         return np.sum(shares * noise, axis=0)
@@ -161,31 +149,60 @@ class IntervalRows(Rows):
         return draws
 
     @cached_property
-    def _end_derivatives(self) -> Floats:
-        return self.end_derivatives()
-
-    @cached_property
     def _for_loops(self) -> tuple[Intervals, Any, Floats]:
         """The first arguments of every loop: the rows, the mixture, and room for its shares."""
-        rows = Intervals(self.lower, self.upper, float(self.noise_variance))
+        rows = Intervals(self.lower, self.upper, self.noise_variance)
         mixture = None if self.has_gaussian_noise else self.mixture
         return rows, mixture, np.empty(len(self.mixture.chances))
 
-    def _derivatives(self, mean: Floats, variance: Floats) -> tuple[Tilted, Floats]:
-        """With the information about the lower end."""
-        score, information, about_lower = np.empty((3, *mean.shape))
-        parameter_scores = np.empty((3, *mean.shape))
-        result = Derivatives(
-            score=_as_matrix(score),
-            information=_as_matrix(information),
-            lower_score=_as_matrix(parameter_scores[0]),
-            noise_score=_as_matrix(parameter_scores[2]),
-            lower_information=_as_matrix(about_lower),
-        )
-        loops.derivatives(*self._for_loops, _as_matrix(mean), variance, result)
-        # Moving both ends and the mean together changes nothing.
-        np.subtract(-score, parameter_scores[0], out=parameter_scores[1])
-        return Tilted(score, information, parameter_scores), about_lower
+
+@attrs.frozen(eq=False)
+class _TruncatedNormals(Tilted):
+    rows: IntervalRows
+    mean: Floats
+    variance: Floats
+
+    @cached_property
+    def log_mass(self) -> Floats:  # type: ignore[override]
+        result, mean = np.empty(self.mean.shape), _as_matrix(self.mean)
+        loops.log_masses(*self.rows._for_loops, mean, self.variance, _as_matrix(result))
+        return result
+
+    @property
+    def score(self) -> Floats:
+        return self._derivatives.score
+
+    @property
+    def information(self) -> Floats:
+        return self._derivatives.information
+
+    @cached_property
+    def parameter_scores(self) -> Floats:  # type: ignore[override]
+        """Moving both ends and the mean together changes nothing."""
+        found = self._derivatives
+        return np.array([found.lower_score, -found.score - found.lower_score, found.noise_score])
+
+    def parameter_information(self, jacobian: Floats) -> RowInformation:
+        """To a row that is not measured, more noise is the same as ends nearer its mean."""
+        rows, about_lower = self.rows, self._derivatives.lower_information
+        between = self.parameter_scores[0] * self.parameter_scores[1]
+        about_upper = self.information - about_lower - 2 * between
+        noise_share = rows.noise_variance / (rows.noise_variance + self.variance)
+        ends = np.array([rows.lower, rows.upper]) - self.mean
+        by_noise = np.where(np.isfinite(ends) & ~rows.is_measured, ends, 0) * (-noise_share / 2)
+        lower, upper = jacobian[:2] + by_noise[:, :, None] * jacobian[2]
+        with_lower = about_lower[:, None] * lower + between[:, None] * upper
+        with_upper = about_upper[:, None] * upper + between[:, None] * lower
+        total = lower.T @ with_lower + upper.T @ with_upper
+        total += (jacobian[2].T * (rows.is_measured * noise_share**2 / 2)) @ jacobian[2]
+        return RowInformation(with_mean=-with_lower - with_upper, total=total)
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        result = Derivatives._make(np.empty((len(Derivatives._fields), *self.mean.shape)))
+        matrices = Derivatives._make(map(_as_matrix, result))
+        loops.derivatives(*self.rows._for_loops, _as_matrix(self.mean), self.variance, matrices)
+        return result
 
 
 def _as_matrix(by_row: Floats) -> Floats:

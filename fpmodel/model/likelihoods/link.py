@@ -9,10 +9,12 @@ import pandas as pd
 from scipy.special import ndtr
 
 from fpmodel.base.arrays import Bools, Floats, pieces
-from fpmodel.model.likelihoods.base import LatentScale, Likelihood
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
+from fpmodel.model.likelihoods.base import Likelihood
+from fpmodel.model.likelihoods.independent import LatentScale
 from fpmodel.model.likelihoods.intervals import IntervalRows
 from fpmodel.model.likelihoods.noise import GaussianNoise, Noise, draw_noise, mixture_of
-from fpmodel.model.parameters import DIFFERENCE_STEP, Parameters
+from fpmodel.model.parameters import DIFFERENCE_STEP
 
 # In median deviations. A value this far off is left out of the first guess, if the noise can
 # account for it.
@@ -34,9 +36,16 @@ class Link(Likelihood):
         False if the intervals are in the outcome's units.
     noise : Noise, optional
         The distribution of the noise. Without this attribute it is Gaussian.
+    parameters : dict, optional
+        Names and starting values, in place of `initial_parameters`. A named parameter can have a
+        formula, and the methods are then given `parameters` of shape (k, row).
     """
 
     has_noise: ClassVar[bool] = True
+
+    @property
+    def quantity(self) -> str:  # type: ignore[override]
+        return "probability" if self.standardized else "mean"
 
     @abstractmethod
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
@@ -55,10 +64,11 @@ class Link(Likelihood):
 
     def initial_parameters(self, outcomes: Floats) -> Floats:
         """Starting values, shape (k,), of any parameters that `intervals` depends on."""
-        return np.empty(0)
+        return np.array([*self.parameters.values()], dtype=float)
 
     def thresholds(self, parameters: Floats) -> dict[str, float]:
-        return {f"link[{index}]": float(value) for index, value in enumerate(parameters)}
+        names = self.parameters or [f"link[{index}]" for index in range(len(parameters))]
+        return dict(zip(names, parameters.tolist(), strict=True))
 
     def probability(self, mean: Floats, sd: Floats, parameters: Floats) -> Floats | None:
         """The chance of the event when W ~ N(mean, sd^2); None if no event is defined.
@@ -71,45 +81,54 @@ class Link(Likelihood):
         """The outcomes, as a user's table would hold them, for values of W of shape (row,)."""
         raise NotImplementedError(f"{type(self).__name__} does not define simulate")
 
-    def event_probability(
-        self, mean: Floats, variance: Floats, parameters: Parameters
-    ) -> Floats | None:
+    def event_probability(self, mean: Floats, variance: Any, auxiliary: Auxiliary) -> Floats | None:
         total: Any = 0.0
         mixture = mixture_of(noise_of(self))
         for chance, ratio in zip(mixture.chances, mixture.variances, strict=True):
-            sd = np.sqrt(variance + parameters.noise_variance * ratio)
-            if (part := self.probability(mean, sd, parameters.link)) is None:
+            sd = np.sqrt(variance + auxiliary.noise_variance * ratio)
+            if (part := self.probability(mean, sd, auxiliary.link)) is None:
                 return None
             total = total + chance * part
         return total
 
-    def draw(
-        self, latent: Floats, parameters: Parameters, table: pd.DataFrame, rng: np.random.Generator
-    ) -> Any:
-        return self.simulate(self.add_noise(latent, parameters, rng), parameters.link, table)
+    def expected_outcome(
+        self, mean: Floats, variance: Any, auxiliary: Auxiliary, outcomes: Floats | None = None
+    ) -> Floats | None:
+        """The events' chances, or a measurement's mean before any censoring."""
+        return self.event_probability(mean, variance, auxiliary) if self.standardized else mean
 
-    def add_noise(self, latent: Floats, parameters: Parameters, rng: np.random.Generator) -> Floats:
+    def defines(self, method: str) -> bool:
+        """Its intervals take the place of those methods."""
+        return False
+
+    def draw_outcomes(
+        self, latent: Floats, auxiliary: Auxiliary, table: pd.DataFrame, rng: np.random.Generator
+    ) -> Any:
+        return self.simulate(self.add_noise(latent, auxiliary, rng), auxiliary.link, table)
+
+    def add_noise(self, latent: Floats, auxiliary: Auxiliary, rng: np.random.Generator) -> Floats:
         """W, for `latent` values eta."""
         noise = draw_noise(noise_of(self), len(latent), rng)
-        return latent + noise * np.sqrt(parameters.noise_variance)
+        return latent + noise * np.sqrt(auxiliary.noise_variance)
 
-    def rows(self, outcomes: Floats, parameters: Parameters, mean: Floats) -> IntervalRows:
-        lower, upper = self.intervals(outcomes, parameters.link)
+    def rows(self, outcomes: Floats, auxiliary: Auxiliary, mean: Floats) -> IntervalRows:
+        lower, upper = self.intervals(outcomes, auxiliary.link)
         # The compiled loops check no bounds.
         if np.shape(lower) != mean.shape or np.shape(upper) != mean.shape:
             raise ValueError(f"{type(self).__name__} must give one interval for each row")
-        if parameters.link.size and not np.all(lower <= upper):
+        if auxiliary.link.size and not np.all(lower <= upper):
             raise FloatingPointError("the link's parameters leave an interval empty")
         noise, reach = noise_of(self), 0.0
+        noise_variance = np.full(mean.shape, auxiliary.noise_variance)
         if type(noise).wider_parts is not Noise.wider_parts:
-            farthest = np.max(np.abs(np.clip(mean, lower, upper) - mean), initial=0)
-            reach = farthest / np.sqrt(parameters.noise_variance)
+            distances = np.abs(np.clip(mean, lower, upper) - mean) / np.sqrt(noise_variance)
+            reach = np.max(distances, initial=0)
         return IntervalRows(
             lower=np.require(lower, float, ["C", "W"]),
             upper=np.require(upper, float, ["C", "W"]),
-            noise_variance=parameters.noise_variance,
+            noise_variance=noise_variance,
             mixture=mixture_of(noise, reach),
-            end_derivatives=partial(self._end_derivatives, outcomes, parameters.link),
+            end_derivatives=partial(self._end_derivatives, outcomes, auxiliary.link),
         )
 
     def bounded_sides(self, outcomes: Floats) -> Bools:
@@ -123,12 +142,12 @@ class Link(Likelihood):
             is_finite[0, rows], is_finite[1, rows] = np.isfinite(lower), np.isfinite(upper)
         return is_finite
 
-    def latent_scale(self, outcomes: Floats) -> LatentScale:
+    def latent_scale(self, outcomes: Floats, offset: Floats) -> LatentScale:
         """From the intervals' finite ends, if they have units. The noise takes half the
         variance."""
         if self.standardized:
             return LatentScale()
-        ends = np.concatenate(self.intervals(outcomes, self.initial_parameters(outcomes)))
+        ends = np.array(self.intervals(outcomes, self.initial_parameters(outcomes))) - offset
         ends = ends[np.isfinite(ends)]
         deviations = np.abs(ends - np.median(ends))
         # Most values may be tied, say at a limit.
@@ -156,7 +175,7 @@ class Link(Likelihood):
         if parameters.size:
             ends = np.array(self.intervals(outcomes, parameters))
             for index, step in enumerate(DIFFERENCE_STEP * np.eye(len(parameters))):
-                moved = self.intervals(outcomes, parameters + step)
+                moved = self.intervals(outcomes, (parameters.T + step).T)
                 np.subtract(moved, ends, out=derivatives[:, :, index], where=np.isfinite(ends))
         return derivatives / DIFFERENCE_STEP
 

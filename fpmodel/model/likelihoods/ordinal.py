@@ -22,6 +22,8 @@ MAX_LEVELS = 200
 class OrdinalLink(Link):
     """The level is the number of thresholds below the standardized W. The first threshold is 0.
 
+    `"thresholds ~ C(year)"` lets the gaps between them depend on covariates.
+
     Parameters
     ----------
     levels : sequence, optional
@@ -75,7 +77,10 @@ class OrdinalLink(Link):
 
     def intervals(self, outcomes: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         ends, codes = _ends(parameters), outcomes.astype(np.intp)
-        return ends[codes], ends[1:][codes]
+        if ends.ndim == 1:
+            return ends[codes], ends[1:][codes]
+        rows = np.arange(len(codes))
+        return ends[rows, codes], ends[rows, codes + 1]
 
     def initial_parameters(self, outcomes: Floats) -> Floats:
         counts = np.bincount(outcomes.astype(np.intp), minlength=len(self._seen)) + 0.5
@@ -94,7 +99,7 @@ class OrdinalLink(Link):
         return self._on_all_levels(np.eye(len(self._seen))[outcomes.astype(np.intp)])
 
     def simulate(self, latent: Floats, parameters: Floats, table: pd.DataFrame) -> Any:
-        codes = np.searchsorted(_ends(parameters)[1:-1], latent)
+        codes = np.count_nonzero(_ends(parameters)[..., 1:-1] < latent[:, None], axis=1)
         return pd.Categorical.from_codes(codes, self._seen, ordered=True)
 
     def _on_all_levels(self, values: Floats) -> Floats:
@@ -104,7 +109,11 @@ class OrdinalLink(Link):
 
 
 def _ends(parameters: Floats) -> Floats:
-    return np.concatenate([[-np.inf, 0.0], parameters, [np.inf]])
+    """(..., level + 1), for `parameters` of shape (k, ...)."""
+    ends = np.empty((*parameters.shape[1:], len(parameters) + 3))
+    ends[..., [0, 1, -1]] = -np.inf, 0.0, np.inf
+    ends[..., 2:-1] = np.moveaxis(parameters, 0, -1)
+    return ends
 
 
 def _numeric_order(outcome: pd.Series, seen: list[Any]) -> list[Any]:

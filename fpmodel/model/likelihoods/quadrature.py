@@ -1,123 +1,223 @@
-"""Rows that are known only by their log probability, through quadrature and finite differences."""
+"""The tilted distributions of rows that are known only by their log probability.
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+Their moments come from adaptive Gauss-Hermite quadrature (Naylor and Smith 1982), and derivatives
+in the likelihood's parameters from central differences.
+"""
 
-import attrs
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import NamedTuple, Protocol, Self
+
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import logsumexp
 
-from fpmodel.base.arrays import Bools, Floats, Ints
-from fpmodel.model.likelihoods.rows import RowInformation, Rows, Tilted
+from fpmodel.base.arrays import Floats, Ints
+from fpmodel.model.conditioning import Normal
+from fpmodel.model.likelihoods.rows import RowInformation, Tilted
 
-# With these, the log-likelihoods of count tables are within 0.1 of adaptive quadrature's.
-_NODES, _WEIGHTS = hermegauss(21)
-# Newton steps toward the tilted distribution's mode, each of at most one standard deviation of the
-# cavity or one unit of eta, whichever is more.
-_MAX_STEPS = 50
-# Of central differences, whose error is then about 1e-8 in a second derivative.
-_STEP = 1e-4
-# The moments of a narrower distribution are lost in rounding.
+_NODES, _WEIGHTS = hermegauss(16)
+_POWERS = np.vander(_NODES, 3, increasing=True)
+# log w + x^2 / 2 turns the rule into one for a plain integral. Then come x and x^2.
+_LOG_TERMS = np.column_stack([np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2, _POWERS[:, 1:]])
+# A rule is kept if it puts the mean within so many of its own standard deviations of its centre,
+# and the standard deviation within this ratio of its own.
+_OFF_CENTRE, _RATIO = 0.5, 1.3
+# Otherwise it moves there. One that holds all its weight at a node shrinks by this much, which
+# still covers the gaps beside that node, unless the node is at an end: then it grows.
+_SHRINK, _GROW, _AT_END = 0.2, 3.0, _NODES[-3]
+_MAX_MOVES = 30
+# Of central differences for first and second derivatives. The errors are about 1e-9 and 1e-6.
+_STEP, _SECOND_STEP = 1e-5, 1e-3
+# The moments of a narrower distribution are lost in rounding. It is relative to the latent unit.
 _LEAST_VARIANCE = 1e-8
 
 
-class _Rule(NamedTuple):
-    """`nodes` and normalized `weights` (node, ..., row) of the tilted distribution, and log Z."""
-
-    nodes: Floats
-    weights: Floats
-    log_mass: Floats
-
-    def mean(self, values: Floats) -> Floats:
-        return np.sum(self.weights * values, axis=0)
-
-
-@attrs.frozen(eq=False)
-class QuadratureRows(Rows):
-    """`density(outcomes, latent, parameters)` gives log p(y | eta), and broadcasts over eta."""
-
-    density: Callable[[Floats, Floats, Floats], Floats]
-    outcomes: Floats
-    parameters: Floats
-
-    def log_probability(self, latent: Floats) -> Floats:
-        return self.density(self.outcomes, latent, self.parameters)
-
-    def log_mass(self, mean: Floats, variance: Floats) -> Floats:
-        return self._rule(mean, variance).log_mass
-
-    def tilted(self, mean: Floats, variance: Floats) -> Tilted:
-        if not variance.any():
-            return self._at_points(mean)
-        rule, variance = self._rule(mean, variance), np.maximum(variance, _LEAST_VARIANCE)
-        shift = rule.mean(rule.nodes - mean)
-        tilted_variance = rule.mean((rule.nodes - mean - shift) ** 2)
-        return Tilted(
-            score=shift / variance,
-            information=(variance - tilted_variance) / variance**2,
-            parameter_scores=np.sum(rule.weights * self._parameter_scores(rule.nodes), axis=1),
-        )
-
-    def chain_rule(self, parameter_scores: Floats) -> Floats:
-        return np.pad(parameter_scores.T, ((0, 0), (0, 1)))
-
-    def information(self, mean: Floats, variance: Floats) -> RowInformation:
-        size = len(self.parameters) + 1
-        with_mean, total = np.zeros((len(mean), size)), np.zeros((size, size))
-        for index, step in enumerate(10 * _STEP * np.eye(size - 1)):
-            below, above = (
-                attrs.evolve(self, parameters=self.parameters + change).tilted(mean, variance)
-                for change in (-step, step)
-            )
-            with_mean[:, index] = (below.score - above.score) / (2 * step[index])
-            fall = below.parameter_scores - above.parameter_scores
-            total[index, :-1] = fall.sum(axis=1) / (2 * step[index])
-        return RowInformation(with_mean, (total + total.T) / 2)
-
-    def take(self, rows: Ints | slice) -> Self:
-        return attrs.evolve(self, outcomes=self.outcomes[rows])
+class Density(Protocol):
+    """Rows with `size` parameters, whose latent values vary by about a `unit`."""
 
     @property
-    def is_measured(self) -> Bools:
-        return np.zeros(len(self.outcomes), dtype=bool)
+    def size(self) -> int: ...
 
-    def _at_points(self, latent: Floats) -> Tilted:
-        below, middle, above = (self.log_probability(latent + h) for h in (-_STEP, 0, _STEP))
-        return Tilted(
-            score=(above - below) / (2 * _STEP),
-            information=(2 * middle - below - above) / _STEP**2,
-            parameter_scores=self._parameter_scores(latent),
-        )
+    @property
+    def unit(self) -> float: ...
 
-    def _parameter_scores(self, latent: Floats) -> Floats:
-        rises = [
-            self.density(self.outcomes, latent, self.parameters + step)
-            - self.density(self.outcomes, latent, self.parameters - step)
-            for step in _STEP * np.eye(len(self.parameters))
-        ]
-        return np.reshape(rises, (len(rises), *latent.shape)) / (2 * _STEP)
+    def log_probability(self, latent: Floats) -> Floats: ...
 
-    def _rule(self, mean: Floats, variance: Floats) -> _Rule:
-        """Gauss-Hermite quadrature about the tilted distribution's mode (Liu and Pierce 1994)."""
-        variance = np.maximum(variance, _LEAST_VARIANCE)
-        without_parameters = attrs.evolve(
-            self,
-            density=lambda y, eta, _: self.density(y, eta, self.parameters),
-            parameters=mean[:0],
-        )
-        mode, reach = mean, np.sqrt(np.maximum(variance, 1))
-        for _ in range(_MAX_STEPS):
-            row = without_parameters._at_points(mode)
-            precision = np.maximum(row.information, 0) + 1 / variance
-            step = (row.score - (mode - mean) / variance) / precision
-            mode = mode + np.clip(step, -reach, reach)
-            if np.all(step**2 * precision < 0.01):
-                break
-        standard = _NODES.reshape(-1, *(1,) * mean.ndim)
-        nodes = mode + standard / np.sqrt(precision)
-        log_terms = self.log_probability(nodes) - (nodes - mean) ** 2 / (2 * variance)
-        log_terms += np.log(_WEIGHTS / _WEIGHTS.sum()).reshape(standard.shape) + standard**2 / 2
-        log_total = logsumexp(log_terms, axis=0)
-        log_mass = log_total - np.log(precision * variance) / 2
-        return _Rule(nodes, np.exp(log_terms - log_total), log_mass)
+    def take(self, rows: Ints | slice) -> Self: ...
+
+    def moved(self, index: int, step: float) -> Self: ...
+
+
+class Rule(NamedTuple):
+    """A rule with the nodes `centre` + `sd` x, for each row, and what it finds.
+
+    Attributes
+    ----------
+    weights : (node, row)
+        The tilted distribution's, times `total`.
+    shift, spread
+        Its mean and variance in x.
+    """
+
+    centre: Floats
+    sd: Floats
+    weights: Floats
+    total: Floats
+    log_mass: Floats
+    shift: Floats
+    spread: Floats
+
+    @classmethod
+    def about(cls, rows: Density, prior: Normal, centre: Floats, sd: Floats) -> "Rule":
+        gap, precision = centre - prior.mean, 1 / prior.variance
+        of_prior = [np.ones(len(gap)), -gap * sd * precision, -sd * sd * precision / 2]
+        weights = _LOG_TERMS @ np.array(of_prior)
+        weights += rows.log_probability(_POWERS[:, :2] @ np.array([centre, sd]))
+        peak = np.maximum(weights.max(axis=0), -1e300)
+        weights -= peak
+        total, first, second = _POWERS.T @ np.exp(weights, out=weights)
+        log_mass = peak + np.log(total * sd * np.sqrt(precision)) - gap * gap * precision / 2
+        shift = first / total
+        return cls(centre, sd, weights, total, log_mass, shift, second / total - shift**2)
+
+    @property
+    def nodes(self) -> Floats:
+        return _POWERS[:, :2] @ np.array([self.centre, self.sd])
+
+    @property
+    def misfits(self) -> Ints:
+        """The rows whose nodes do not follow the tilted distribution."""
+        is_as_wide = (self.spread > _RATIO**-2) & (self.spread < _RATIO**2)
+        return np.flatnonzero(~(is_as_wide & (np.abs(self.shift) < _OFF_CENTRE)))
+
+    def mean(self, values: Floats) -> Floats:
+        """Of `values` (..., node, row)."""
+        return np.einsum("...kj,kj->...j", values, self.weights) / self.total
+
+
+def adapted_rule(rows: Density, prior: Normal, near: Normal) -> Rule:
+    """Each row's nodes move until they follow its tilted distribution.
+
+    That takes no derivative and no unit, so it finds a count of a million as it does a small one.
+    """
+    rule = last = Rule.about(rows, prior, near.mean.copy(), np.sqrt(near.variance))
+    places = np.arange(len(near.mean))
+    for _ in range(_MAX_MOVES):
+        if not (misfits := last.misfits).size:
+            break
+        places, shift = places[misfits], last.shift[misfits]
+        # The shift is NaN if the outcome is impossible at every node.
+        ratio = np.sqrt(np.clip(last.spread[misfits], _SHRINK**2, _GROW**2))
+        ratio = np.where(np.abs(shift) < _AT_END, ratio, _GROW)
+        centre = rule.centre[places] + rule.sd[places] * np.nan_to_num(shift)
+        its_prior = Normal(prior.mean[places], prior.variance[places])
+        last = Rule.about(rows.take(places), its_prior, centre, rule.sd[places] * ratio)
+        for whole, part in zip(rule, last, strict=True):
+            whole[..., places] = part
+    return rule
+
+
+class Quadrature(Tilted):
+    """For a `mean` and a `variance` of shape (row,)."""
+
+    def __init__(self, rows: Density, mean: Floats, variance: Floats, near: Normal | None) -> None:
+        least = _LEAST_VARIANCE * rows.unit**2
+        self._rows, self._prior = rows, Normal(mean, np.maximum(variance, least))
+        near = self._prior if near is None else Normal(near.mean, np.maximum(near.variance, least))
+        with np.errstate(all="ignore"):
+            self.rule = adapted_rule(rows, self._prior, near)
+
+    @property
+    def log_mass(self) -> Floats:
+        return self.rule.log_mass
+
+    @cached_property
+    def score(self) -> Floats:
+        rule, prior = self.rule, self._prior
+        return (rule.centre - prior.mean + rule.sd * rule.shift) / prior.variance
+
+    @cached_property
+    def information(self) -> Floats:
+        variance = self._prior.variance
+        return (variance - self.rule.sd**2 * self.rule.spread) / variance**2
+
+    @cached_property
+    def parameter_scores(self) -> Floats:
+        return self.rule.mean(self._at_nodes)
+
+    def parameter_information(self, jacobian: Floats) -> RowInformation:
+        """By Louis's (1982) identity, for the scores s of the parameters given eta:
+
+        with the mean, -Cov(s, eta) / variance;    among them, -E[ds] - Cov(s, s)
+        """
+        rule, size = self.rule, self._rows.size
+        centred = self._at_nodes - self.parameter_scores[:, None]
+        with_mean = -rule.mean(centred * _NODES[:, None]) * rule.sd / self._prior.variance
+        total = np.zeros((jacobian.shape[2],) * 2)
+        for first, second in combinations_with_replacement(range(size), 2):
+            above, below = (
+                self._scores(self._rows.moved(second, step), first, _SECOND_STEP)
+                for step in (_SECOND_STEP, -_SECOND_STEP)
+            )
+            rises = (above - below) / (2 * _SECOND_STEP) + centred[first] * centred[second]
+            part = (jacobian[first].T * -rule.mean(rises)) @ jacobian[second]
+            total += part if first == second else part + part.T
+        return RowInformation(np.einsum("ej,ejk->jk", with_mean, jacobian), total)
+
+    @cached_property
+    def _at_nodes(self) -> Floats:
+        """(parameter, node, row): s."""
+        scores = [self._scores(self._rows, index, _STEP) for index in range(self._rows.size)]
+        return np.reshape(scores, (len(scores), *self.rule.weights.shape))
+
+    def _scores(self, rows: Density, index: int, step: float) -> Floats:
+        """A node at which the outcome is impossible has no weight, and no score."""
+        scores = parameter_score(rows, self.rule.nodes, index, step)
+        return np.where(self.rule.weights > 0, scores, 0)
+
+
+class AtPoints(Tilted):
+    """With no variance: the derivatives of log p(y | eta) at `latent` values (..., row)."""
+
+    def __init__(self, rows: Density, latent: Floats) -> None:
+        self._rows, self._latent = rows, latent
+
+    @cached_property
+    def log_mass(self) -> Floats:
+        return self._rows.log_probability(self._latent)
+
+    @cached_property
+    def score(self) -> Floats:
+        below, above = self._beside
+        return (above - below) / (2 * self._step)
+
+    @cached_property
+    def information(self) -> Floats:
+        below, above = self._beside
+        return (2 * self.log_mass - below - above) / self._step**2
+
+    @cached_property
+    def parameter_scores(self) -> Floats:
+        rows, latent = self._rows, self._latent
+        scores = [parameter_score(rows, latent, index, _STEP) for index in range(rows.size)]
+        return np.reshape(scores, (rows.size, *latent.shape))
+
+    def parameter_information(self, jacobian: Floats) -> RowInformation:
+        point = Quadrature(self._rows, self._latent, np.zeros(len(self._latent)), None)
+        return point.parameter_information(jacobian)
+
+    @property
+    def _step(self) -> float:
+        return 10 * _STEP * self._rows.unit
+
+    @cached_property
+    def _beside(self) -> list[Floats]:
+        steps = -self._step, self._step
+        return [self._rows.log_probability(self._latent + step) for step in steps]
+
+
+def parameter_score(rows: Density, latent: Floats, index: int, step: float) -> Floats:
+    """The derivative of log p(y | eta) in one parameter."""
+    above, below = (rows.moved(index, each).log_probability(latent) for each in (step, -step))
+    with np.errstate(invalid="ignore"):
+        return (above - below) / (2 * step)

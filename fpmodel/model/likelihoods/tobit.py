@@ -12,6 +12,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import role
 from fpmodel.model.likelihoods.link import Link
 from fpmodel.model.likelihoods.noise import GaussianNoise, Noise
+from fpmodel.model.likelihoods.numbers import numbers
 
 # A limit written as log(0.8) must still catch an outcome that was rounded on its way there.
 _ROUNDING = 1e-12
@@ -32,7 +33,7 @@ def _as_limit(limit: object) -> float | str | None:
 class TobitLink(Link):
     """W is seen exactly between the limits. An outcome at or past a limit is censored there.
 
-    With no limits this is Gaussian function-on-scalar regression. The event that `probability`
+    With no limits this is `GaussianLink`. The event that `probability`
     refers to is being censored; it is left out with no limits, or when a limit is a column.
 
     Parameters
@@ -63,7 +64,7 @@ class TobitLink(Link):
         return not self.columns and (self.lower, self.upper) != (None, None)
 
     def resolve(self, outcome: pd.Series) -> Self:
-        values = _numbers(outcome)
+        values = numbers(outcome)
         if values.min() == values.max():
             raise ValueError(
                 f"the outcome {outcome.name!r} never varies: it is {values[0]:g} in every row"
@@ -85,7 +86,7 @@ class TobitLink(Link):
         return "censored " + " or ".join(limits) if limits else "not censored"
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
-        values = _numbers(outcome)
+        values = numbers(outcome)
         lower, upper = self._limits(table)
         single = any(each.dtype == np.float32 for each in (outcome, *map(table.get, self.columns)))
         slack = (_SINGLE_ROUNDING if single else _ROUNDING) * np.abs(values)
@@ -131,19 +132,27 @@ class TobitLink(Link):
         return lower, upper
 
 
+@attrs.frozen
+class GaussianLink(TobitLink):
+    """Measurements: y = eta + noise. It is a `TobitLink` without limits.
+
+    `"noise ~ arm"` lets the noise's variance depend on covariates.
+
+    Parameters
+    ----------
+    noise : Noise
+        `StudentNoise()` resists outliers.
+    """
+
+    lower: None = attrs.field(default=None, init=False, repr=False)
+    upper: None = attrs.field(default=None, init=False, repr=False)
+
+    def describe(self) -> str:
+        return ""
+
+
 def _per_row(limit: float | str | None, table: pd.DataFrame, default: float) -> Floats:
     if not isinstance(limit, str):
         return np.broadcast_to(default if limit is None else limit, len(table))
-    values = _numbers(table[limit])
+    values = numbers(table[limit])
     return np.where(np.isnan(values), default, values)
-
-
-def _numbers(column: pd.Series) -> Floats:
-    if column.dtype.kind in "mM":
-        raise ValueError(f"{column.name!r} must hold numbers, but holds dates or durations")
-    if column.dtype.kind in "biuf":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    if (text := column[numbers.isna() & column.notna()]).size:
-        raise ValueError(f"{column.name!r} must hold numbers, but holds {text.iloc[0]!r}")
-    return numbers.to_numpy(dtype=float, na_value=np.nan)

@@ -35,8 +35,11 @@ _SIZE = Weight(first=0.1, largest=1e2, usual=3.0)
 _POOLING = 20.0
 # Finite estimates for a group with no events: a prior that is three standard deviations of W wide.
 VAGUE = 1 / 9
-# That unit is at least this share of the outcomes' spread. Where covariates explain nearly all, the
-# prior would otherwise shrink their effects into the subjects' curves, and then to nothing.
+# The same for a likelihood's named parameters and for the coefficients of their formulas, which
+# have no units. It is a multiple of the starting value, if that is over 1.
+_DISPERSION_SD = 10.0
+# The unit of W is at least this share of the outcomes' spread. Where covariates explain nearly all,
+# the prior would otherwise shrink their effects into the subjects' curves, and then to nothing.
 _LEAST_UNIT = 0.1
 # Of the log of a measured outcome's variance about that unit. It only makes the posterior proper.
 _LOG_VARIANCE_SD = 2.0
@@ -50,7 +53,7 @@ _WANDER_SD, _WANDER_LENGTH = 0.2, 1.5
 # the data. They end at a change of this share, or when they have cost about this many operations.
 _WEIGHT_TOLERANCE, _UPDATE_WORK, _MAX_UPDATES = 0.08, 1e9, 25
 
-Kind = Literal["intercept", "covariate", "changing", "surface", "constant", "link"]
+Kind = Literal["intercept", "covariate", "changing", "surface", "constant", "link", "dispersion"]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -181,10 +184,12 @@ class CurvePenalty(AnalyticPrior):
         n_constants = panel.row_design.shape[1] - panel.layout.n_curved
         add("constant", range(n_constants), np.full((1, 1), VAGUE))
         # Of parameters that rise from 0, it is the gaps that are independent, about 0.
-        is_increasing, size = problem.link.increasing, len(guess.link)
+        is_increasing, size = problem.link.increasing, len(guess.link) * problem.link.has_noise
         to_gaps = np.eye(size) - is_increasing * np.eye(size, k=-1)
         add("link", [0], VAGUE * to_gaps.T @ to_gaps)
         centre = attrs.evolve(guess, link=guess.link * (not is_increasing)).locations
+        sds = _DISPERSION_SD * np.abs(np.append(guess.link[size:], guess.link_coef)).clip(1)
+        add("dispersion", [0], np.diag(problem.total_variance(guess) / sds**2))
         return cls(centre, _wander(problem), tuple(each for each in groups if each.places.size))
 
     def relative_to(self, covariance: Floats) -> Self:
@@ -209,6 +214,13 @@ class CurvePenalty(AnalyticPrior):
         variance, groups = problem.total_variance(parameters), self.groups
         if has_units := not problem.link.standardized:
             variance = max(variance, (_LEAST_UNIT * problem.latent_scale.spread) ** 2)
+            ratio = variance / self.unit_variance(problem, flat_guess(problem))
+            groups = tuple(
+                attrs.evolve(group, base=group.base * ratio)
+                if group.kind == "dispersion"
+                else group
+                for group in groups
+            )
         linear = (score + information @ (parameters.locations - self.centre)) * np.sqrt(variance)
         # Outcomes that are fitted exactly give information whose rounding exceeds the whole prior.
         jitter = max(1e-8, len(score) * np.finfo(float).eps * variance * information.trace())

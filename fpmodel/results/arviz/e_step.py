@@ -40,8 +40,10 @@ def e_step_groups(
     mean = row_mean(problem, parameters, rows)
     curves = np.array([mean.given(draw[owners]) for chain in weights for draw in chain])
     outcomes = problem.panel.outcomes[rows]
-    pointwise = problem.link.rows(outcomes, parameters, curves.mean(axis=0)).log_probability(curves)
-    lower, upper = problem.link.intervals(outcomes, parameters.link)
+    auxiliary = problem.auxiliary(parameters, problem.panel.link_design[rows])
+    of_rows = problem.link.rows(outcomes, auxiliary, curves.mean(axis=0))
+    pointwise, is_drawn = of_rows.log_probability(curves), ~of_rows.is_measured
+    lower, upper = problem.link.intervals(outcomes, auxiliary.link)
 
     by_unit = _unit_curves(record, draws, on_grid)
     coords = observation_coords(record.cohort, rows) | {"time": times}
@@ -54,11 +56,11 @@ def e_step_groups(
         upper=("observation", upper),
     )
     # Constants have no R-hat: rows seen exactly, and the roughness of straight lines.
-    names = ["curve"] + ["latent"] * bool(np.any(lower < upper))
+    names = ["curve"] + ["latent"] * bool(is_drawn.any())
     names += ["roughness"] * bool(len(problem.roughness_root))
     posterior = draws[names].assign(by_unit).astype(float)
-    if "latent" in names and np.any(lower == upper):
-        posterior = posterior.isel(observation=lower < upper)
+    if "latent" in names and not is_drawn.all():
+        posterior = posterior.isel(observation=is_drawn)
     return {
         "posterior": posterior,
         "log_likelihood": draws[["y"]],

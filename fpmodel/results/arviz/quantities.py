@@ -10,6 +10,7 @@ from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.auxiliary import likelihood_parameters
 from fpmodel.results.curves import column_curves, component_shares, threshold_values, unit_shares
 from fpmodel.results.record import Record
 
@@ -36,8 +37,10 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     is_free = np.ptp(cuts, axis=0) > 0
     n_shares = min(_N_SHARES, record.parameters.factor.shape[1] - 1)
     has_free_variance = not problem.is_pointwise
+    groups = likelihood_parameters(design, problem, record.parameters)
     if times is None:
         room = _MAX_PANELS - 1 - is_flat.sum() - is_free.sum() - n_shares
+        room -= sum(len(group.names) for group in groups)
         n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + has_free_variance
         n_curves += len(record.parameters.units)
         times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
@@ -61,6 +64,15 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         add("variance_share", by_unit, unit=list(record.schema.units), time=times)
     if problem.link.has_noise:
         add("noise_variance", [draw.noise_variance for draw in sets])
+    for group in groups:
+        values = np.array([*map(group.quantity, sets)])
+        name = group.names[0].removesuffix("[Intercept]")
+        if name != group.names[0]:
+            terms = [each[len(name) + 1 : -1] for each in group.names]
+            name = name.replace("/", "_")
+            add(name, values, **{f"{name}_term": terms})
+        else:
+            add(group.names[0], values[:, 0])
     add("thresholds", cuts[:, is_free], threshold=names[is_free])
     shares = [component_shares(problem, draw, n_shares) for draw in sets]
     add("share", shares, component=np.arange(1, n_shares + 1))

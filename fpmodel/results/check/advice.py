@@ -1,11 +1,13 @@
 """The one thing to try for a miss, among those that this fit does not have already."""
 
+import json
 from typing import Any
 
 import numpy as np
 
 from fpmodel.model.bases.base import MAX_BASIS
 from fpmodel.model.bases.clock import IDENTITY, visit_clock
+from fpmodel.model.likelihoods import GammaLink, PoissonLink, ZeroInflated
 from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.results.check.partitions import MAX_LEVELS, covariates
 from fpmodel.results.check.spelling import is_constant, literal, quoted
@@ -15,11 +17,16 @@ from fpmodel.results.record import Record
 _PILE = 0.05
 # A default basis has at least so many functions, where the times allow.
 _SMALL_BASIS = 5
+# With more, a parameter's formula gets a spline in time, and not a value for each visit.
+_FEW_VISITS = 8
 _GRADES = "cutting the outcome into grades, for OrdinalLink"
 
 
 def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
     """For a row of the check's table."""
+    link = record.problem.link
+    if not link.has_noise and (is_of_scale or miss.what in ("dispersion", "zeros", "tails")):
+        return _for_distribution(record, miss)
     if is_of_scale:
         return _for_scale(record, is_left_skewed=miss.what == "skew" and miss.size < 0)
     match miss.what:
@@ -30,9 +37,9 @@ def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
         case "runs":
             return _for_runs(record)
         case "grades":
-            return "cutting the grades into yes/no"
+            return _formula_for(record, "thresholds", miss) or "cutting the grades into yes/no"
         case "spread":
-            return _apart(miss) if miss.about.covariate else "fitting early and late times apart"
+            return _for_spread(record, miss)
         case "units":
             return _for_units(record)
         case "correlation":
@@ -48,6 +55,49 @@ def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
         case "bend":
             return _for_nonlinearity(record, miss.group)
     return _for_stretch(record, miss.about.covariate)
+
+
+def _formula_for(record: Record, parameter: str, miss: Any) -> str:
+    """The formula that lets a parameter follow the miss's group or time, if it does not yet."""
+    schema, design = record.schema, record.schema.design
+    if name := miss.about.covariate:
+        term = quoted(name)
+    elif miss.time != "all" and record.cohort.times.distinct.dtype.kind in "iuf":
+        name, is_few = schema.time, record.problem.panel.n_times <= _FEW_VISITS
+        term = f"C({quoted(name)})" if is_few else f"bs({quoted(name)}, df=4)"
+    else:
+        return ""
+    old = [part.formula for part in design.of_parameters if part.name == parameter]
+    if parameter not in record.problem.link.formula_names() or (old and name in old[0].covariates):
+        return ""
+    new = f"{old[0].text} + {term}" if old else f"{parameter} ~ {term}"
+    others = [part.formula.text for part in design.of_parameters if part.name != parameter]
+    return f"the formulas {json.dumps([design.formula.text, *others, new], ensure_ascii=False)}"
+
+
+def _for_spread(record: Record, miss: Any) -> str:
+    link = record.problem.link
+    if isinstance(getattr(link, "link", link), PoissonLink):
+        return _for_distribution(record, miss)
+    formulas = (_formula_for(record, name, miss) for name in ("noise", "size", "shape"))
+    otherwise = _apart(miss) if miss.about.covariate else "fitting early and late times apart"
+    return next(filter(None, formulas), otherwise)
+
+
+def _for_distribution(record: Record, miss: Any) -> str:
+    """For a likelihood that is no `Link`."""
+    link = record.problem.link
+    is_inflated = isinstance(link, ZeroInflated)
+    if miss.what == "zeros" and is_inflated and (formula := _formula_for(record, "zero", miss)):
+        return formula
+    if miss.what == "zeros" and miss.size > 0 and not is_inflated:
+        return f"link=ZeroInflated({link!r})"
+    is_narrow = miss.what == "dispersion" and miss.size < 1
+    if isinstance(getattr(link, "link", link), PoissonLink) and not is_narrow:
+        return "link=" + repr(link).replace("PoissonLink", "NegativeBinomialLink")
+    if isinstance(link, GammaLink):
+        return "a log of the outcome, with GaussianLink()"
+    return "a Likelihood of your own that has that shape"
 
 
 def _random_slope(miss: Any) -> str:

@@ -18,7 +18,7 @@ from fpmodel.results.check.levels import level_distribution
 from fpmodel.results.check.omitted import fitted_columns, omitted_terms
 from fpmodel.results.check.outliers import outliers
 from fpmodel.results.check.partitions import Partition, by_stretch, by_value, covariates
-from fpmodel.results.check.residuals import runs, skew, spread, tails
+from fpmodel.results.check.residuals import dispersion, runs, skew, spread, tails, zeros
 from fpmodel.results.check.score_tests import ScoreTests
 from fpmodel.results.check.switches import times_since_switches
 from fpmodel.results.check.units import unit_spreads
@@ -36,6 +36,8 @@ _VARIANCES = ["slope", "correlation", "levels"]
 _SYMPTOMS = {
     "outlier": ["mean", *_TERMS, *_VARIANCES, "runs", "spread", "skew", "tails"],
     "runs": ["grades", "spread", "tails", "levels"],
+    "dispersion": ["mean", *_VARIANCES, "spread", "skew", "tails", "zeros"],
+    "zeros": ["spread", "skew", "tails", "levels"],
     "tails": ["levels"],
 }
 # A miss of these kinds says only where something is wrong, so it follows one that says what.
@@ -134,7 +136,13 @@ def _comparisons(
         by_forecast = by_value("forecast", pd.Series(forecasts.mean))
         yield from (spread(residual, cut, units) for cut in [*cells, *groups, by_forecast])
         yield from (skew(residual, units), tails(residual, units))
-        yield from outliers(schema, cohort, problem, parameters)
+        if problem.link.has_noise:
+            yield from outliers(schema, cohort, problem, parameters)
+        else:
+            yield dispersion(residual, units)
+    if forecasts.zeros.size:
+        is_zero, whole = panel.outcomes[rows, 0] == 0, Partition(0 * units, [("", "")])
+        yield from (zeros(forecasts.zeros, is_zero, cut, units) for cut in [whole, *groups])
 
 
 def _mean(forecasts: Forecasts, partition: Partition) -> Comparison:

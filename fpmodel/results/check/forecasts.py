@@ -15,6 +15,7 @@ from fpmodel.base.seeds import generator
 from fpmodel.compiled.filtering import Filter, to_innovations
 from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
+from fpmodel.model.likelihoods.density import DensityRows
 from fpmodel.model.model import BlockModel
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
@@ -41,7 +42,9 @@ class Forecasts(NamedTuple):
     score, information
         The derivative in `mean` of the row's log probability, and minus its second derivative.
     residual
-        The quantile residual. It is empty unless the outcome is measured.
+        The quantile residual. It is empty for yes/no and grades, and without a `cdf`.
+    zeros
+        Whether the outcome is 0, less the chance of that. It is empty unless they are counts.
     unmeasured : float
         The share of rows that are not measured exactly, for which the filter is approximate.
     kalman : Filter
@@ -60,6 +63,7 @@ class Forecasts(NamedTuple):
     score: Floats
     information: Floats
     residual: Floats
+    zeros: Floats
     unmeasured: float
     kalman: Filter
     nesting: Nesting
@@ -171,15 +175,25 @@ def forecast(problem: Problem, parameters: Parameters, independent: Ints, seed: 
         independent=np.unique(independent[subjects], return_inverse=True)[1],
         mean=filtered.mean,
         variance=filtered.variance,
-        sd=np.sqrt(np.einsum("jk,jk->j", loadings, loadings) + parameters.noise_variance),
+        sd=np.sqrt(np.einsum("jk,jk->j", loadings, loadings) + model.auxiliary.noise_variance),
         score=filtered.score,
         information=information,
         residual=residual,
+        zeros=_excess_zeros(model, filtered),
         unmeasured=float(np.mean(~model.rows.is_measured)),
         kalman=Filter(offsets=panel.offsets, n_shared=n_shared, loadings=loadings, gains=gains),
         nesting=panel.nesting,
         n_effects=n_effects[1:],
     )
+
+
+def _excess_zeros(model: BlockModel, filtered: _Filtered) -> Floats:
+    """A likelihood is of counts if its distribution function jumps at 0."""
+    rows = model.rows
+    if not (isinstance(rows, DensityRows) and rows.gives_zeros(filtered.mean)):
+        return np.empty(0)
+    chances = np.exp(rows.with_outcome(0).tilted(filtered.mean, filtered.variance).log_mass)
+    return (rows.outcomes[:, 0] == 0) - chances
 
 
 def _filter(model: BlockModel, loadings: Floats, n_shared: Ints) -> _Filtered:

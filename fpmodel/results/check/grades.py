@@ -9,7 +9,7 @@ import numpy as np
 from fpmodel.base.arrays import pieces
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
-from fpmodel.results.check.evidence import SHIFT, Comparison, cell_test
+from fpmodel.results.check.evidence import SHIFT, About, Comparison, cell_test
 from fpmodel.results.check.forecasts import Forecasts
 from fpmodel.results.check.partitions import Partition
 
@@ -28,15 +28,19 @@ def grades(
     """
     link, mean, variance = problem.link, forecasts.mean, forecasts.variance
     events = link.events(problem.panel.outcomes[forecasts.rows]) if link.event_labels else None
-    if events is None or link.event_probability(mean[:1], variance[:1], parameters) is None:
+    auxiliary = problem.auxiliary(parameters, problem.panel.link_design[forecasts.rows])
+
+    def chances_of(rows: slice) -> Any:
+        return link.event_probability(mean[rows], variance[rows], auxiliary.take(rows))
+
+    if events is None or chances_of(slice(1)) is None:
         return
     seen, codes = np.unique(events.argmax(axis=1), return_inverse=True)
     names, edges = np.array(link.event_labels, dtype=object)[seen], np.arange(len(seen) - 1)
     if len(seen) > _N_BANDS:
         pooled = np.quantile(codes, np.arange(1, _N_BANDS) / _N_BANDS, method="lower")
         edges = np.unique([0, *np.minimum(pooled, edges[-1]), edges[-1]])
-    parts = pieces(len(mean), _AT_ONCE)
-    chances: Any = (link.event_probability(mean[p], variance[p], parameters) for p in parts)
+    chances = map(chances_of, pieces(len(mean), _AT_ONCE))
     cumulative = np.vstack([part.cumsum(axis=1)[:, seen[edges]] for part in chances])
     below = dict(zip(edges, cumulative.T, strict=True))
     central = zip(edges[: len(edges) // 2], edges[::-1], strict=False)
@@ -51,4 +55,5 @@ def grades(
             size = cut.total(scores) / counts
             # The 8 points of a material shift at a chance of a half, and less at a rare one.
             least = SHIFT * np.sqrt(2 / np.pi * cut.total(variances) / counts)
-            yield Comparison("grades", labels, counts, size, np.abs(size) / least, evidence)
+            excess, about = np.abs(size) / least, About(cut.covariate)
+            yield Comparison("grades", labels, counts, size, excess, evidence, about)

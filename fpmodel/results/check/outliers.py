@@ -36,8 +36,9 @@ def outliers(
 
     def on_block(block: Block) -> tuple[list[Floats], float]:
         """The row, error and K(t, t) of the farthest, and the others' sum of squared errors."""
-        mean = model.on(block).predictor.mean
-        errors = np.clip(mean, *link.intervals(block.panel.outcomes, parameters.link)) - mean
+        rows = model.on(block)
+        mean, ends = rows.predictor.mean, link.intervals(block.panel.outcomes, rows.auxiliary.link)
+        errors = np.clip(mean, *ends) - mean
         far, near = np.split(np.argsort(-np.abs(errors)), [_MAX_WILD + _N_NEXT + 1])
         variances = parameters.variances(block.values[block.points[far]])
         candidates = np.array([block.rows.start + far, errors[far], variances])

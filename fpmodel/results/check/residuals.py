@@ -1,10 +1,10 @@
-"""Whether the forecasts' errors are uncorrelated, and a measurement's as wide and as normal as the
-model says."""
+"""Whether the forecasts' errors are uncorrelated, and a count's or a measurement's as wide and as
+normal as the model says."""
 
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.data.panel import Panel
 from fpmodel.results.check.evidence import (
     About,
@@ -23,6 +23,10 @@ from fpmodel.results.check.partitions import Partition
 _CORRELATION = 0.2
 # At this ratio of spreads, a 95% forecast interval misses 14% of the time.
 _RATIO = 4 / 3
+# Over all rows a smaller ratio counts, which is a variance a third too large.
+_DISPERSION = 1.15
+# Of the share of rows that are 0.
+_ZEROS = 0.03
 # One tail of such an interval then holds several times as much as the other.
 _SKEWNESS = 0.5
 # Nearly four times the expected share, and a little under that of Student's t with 4 df.
@@ -75,6 +79,33 @@ def spread(residual: Floats, partition: Partition, units: Ints) -> Comparison:
         About(partition.covariate),
     )
     return Comparison("spread", partition.labels, count, ratio, excess, evidence, about)
+
+
+def dispersion(residual: Floats, units: Ints) -> Comparison:
+    """`spread` over all rows, for a likelihood that has no noise variance to take it up."""
+    found = spread(residual, Partition(0 * units, [("", "")]), units)
+    return found._replace(
+        what="dispersion", excess=np.abs(np.log(found.size)) / np.log(_DISPERSION)
+    )
+
+
+def zeros(excess: Floats, is_zero: Bools, cut: Partition, units: Ints) -> Comparison:
+    """The share of zeros less its forecast. A row's score is 1(y = 0) - p, with the variance
+    p (1 - p)."""
+    chances = is_zero - excess
+    evidence, size = (
+        cell_test(excess, chances * (1 - chances), cut, units),
+        cut.total(excess) / cut.total(),
+    )
+    return Comparison(
+        "zeros",
+        cut.labels,
+        cut.total(),
+        size,
+        np.abs(size) / _ZEROS,
+        evidence,
+        About(cut.covariate),
+    )
 
 
 def skew(residual: Floats, units: Ints) -> Comparison:

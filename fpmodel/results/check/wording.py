@@ -13,6 +13,10 @@ from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 
 _WITH_DROPOUT = "Where subjects drop out, this biases the curves and the comparisons"
+_ONLY_FORECASTS = (
+    "Standard errors and tests allow for that. It does affect forecasts and their intervals, the "
+    "covariance and the log-likelihood"
+)
 # What a miss does to the results, where that is not plain.
 _AFFECTS = {
     "runs": "Long runs alone leave the population's average curves and chances, their bands, "
@@ -23,6 +27,8 @@ _AFFECTS = {
     "units": "A unit whose spread is missed gets the wrong share of the variance, and biases the "
     "population's curves",
     "grades": "The chances of single grades are wrong there",
+    "dispersion": _ONLY_FORECASTS,
+    "zeros": _ONLY_FORECASTS,
     "between": "The fitted effect is a blend of the two",
     "since": "The fitted effect is then no average of the true ones, and may have the wrong sign",
     "slope": "Unless the outcome is measured, the fitted effect is then smaller than their mean",
@@ -106,6 +112,14 @@ def _finding(record: Record, miss: Any) -> str:
             )
         case "spread":
             return f"{where}, residuals spread {miss.size:.2f} times as widely as expected"
+        case "dispersion":
+            name = "overdispersed" if miss.size > 1 else "underdispersed"
+            return (
+                f"outcomes are {name}: residuals spread {miss.size:.2f} times as widely as expected"
+            )
+        case "zeros":
+            points = f"{100 * abs(miss.size):.2g} points"
+            return f"{where}{', ' * bool(where)}the share of zeros is {points} {side} its forecast"
         case "units":
             return (
                 f"at {miss.time}, the curves of {miss.group} spread {miss.size:.2f} times "
