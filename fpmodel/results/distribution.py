@@ -40,6 +40,11 @@ class Transform:
         """(2, ...): back(middle - half-width) and back(middle + half-width)."""
         return self.back(np.vstack([middle - half_widths, middle + half_widths]))
 
+    def middle_and_errors(self, limits: dict[str, Floats], level: float) -> tuple[Floats, Floats]:
+        """A band's estimates and standard errors, on the scale on which `moved` works."""
+        widths = self.forward(limits["upper"]) - self.forward(limits["lower"])
+        return self.forward(limits["estimate"]), widths / 2 / stdtrit(limits["df"], (1 + level) / 2)
+
     def moved(self, limit: Floats, old: Floats, new: Floats, ratio: Floats) -> Floats:
         """The limit that is `ratio` times as far from a `new` estimate as it was from the `old`."""
         return self.back(self.forward(new) + ratio * (self.forward(limit) - self.forward(old)))
@@ -71,6 +76,9 @@ class Difference(Transform):
         second = middle[2] + outer(np.cos(_ANGLES), along) + outer(np.sin(_ANGLES), across)
         around = self.back(second + middle[0] + outer(np.cos(_ANGLES), of_gap)) - self.back(second)
         return np.array([around.min(axis=0), around.max(axis=0)])
+
+    def middle_and_errors(self, limits: dict[str, Floats], level: float) -> tuple[Floats, Floats]:
+        return limits["estimate"], limits["se"]
 
     def moved(self, limit: Floats, old: Floats, new: Floats, ratio: Floats) -> Floats:
         largest = self.back(np.inf)

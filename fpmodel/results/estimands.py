@@ -99,7 +99,7 @@ def band(
     estimand, count = estimand_at(nodes), len(grid.times)
     found = report(distribution, estimand, nodes.scaled, level, transform, critical)
     ends = count + place.reshape(2, -1)
-    limits = _between_visits(found.limits, count, gaps, ends, transform, estimand.has_parts)
+    limits = _between_visits(found.limits, count, gaps, ends, level, transform, estimand.has_parts)
     return Report(limits, found.cautions, found.hidden[..., :count])
 
 
@@ -139,6 +139,7 @@ def _between_visits(
     count: int,
     gaps: Gaps,
     ends: Ints,
+    level: float,
     transform: Transform,
     has_parts: bool,
 ) -> dict[str, Floats]:
@@ -154,15 +155,20 @@ def _between_visits(
     def line(values: Floats) -> Floats:
         return (1 - gaps.shares) * values[..., ends[0]] + gaps.shares * values[..., ends[1]]
 
+    def widened(estimates: Floats, errors: Floats) -> Floats:
+        larger = np.maximum(errors[..., gaps.places], np.nan_to_num(line(errors)))
+        return np.hypot(larger, np.nan_to_num(estimates[..., gaps.places] - line(estimates)))
+
     own = {name: values[..., gaps.places] for name, values in limits.items()}
     at_ends = limits["estimate"][..., ends]
     excess = own["estimate"] - np.clip(own["estimate"], at_ends.min(axis=-2), at_ends.max(axis=-2))
     gap = np.nan_to_num(own["estimate"] - line(limits["estimate"]))
     share = np.divide(np.nan_to_num(excess), gap, out=np.zeros(gap.shape), where=gap != 0)
     estimate = own["estimate"] - gap * (share.max(axis=-2, keepdims=True) if has_parts else share)
-    se = np.hypot(np.maximum(own["se"], np.nan_to_num(line(limits["se"]))), gap)
-    ratio = se / (own["se"] + 1e-300)
-    held = own | {"estimate": estimate, "se": se}
+    held = own | {"estimate": estimate, "se": widened(limits["estimate"], limits["se"])}
+    # The limits widen on the scale on which they are symmetric.
+    middle, errors = transform.middle_and_errors(limits, level)
+    ratio = widened(middle, errors) / (errors[..., gaps.places] + 1e-300)
     for name in (name for name in own if name.endswith(("lower", "upper"))):
         held[name] = transform.moved(own[name], own["estimate"], estimate, ratio)
     result = {name: values[..., :count].copy() for name, values in limits.items()}

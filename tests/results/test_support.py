@@ -122,3 +122,22 @@ def test_two_visits_leave_the_noise_unidentified_unless_rows_are_repeated():
     twice = quick_fit("z ~ trt", trial([0, 0, 1, 1], 100, lambda time, trt: time), **MEASURED)
     noise = twice.intervals().sel(parameter="noise_variance")
     assert abs(noise["estimate"] - 0.36) < 3 * noise["se"] < 0.15
+
+
+def dip_and_recovery(n=1000):
+    rng, days = np.random.default_rng(1), [0, 2, 14, 42, 90, 365]
+    scores = [55, 25, 50, 72, 85, 94] + 9 * rng.normal(size=(n, 1)) + 8 * rng.normal(size=(n, 6))
+    return pd.DataFrame({"subject": np.repeat(range(n), 6), "time": days * n, "y": scores.ravel()})
+
+
+def test_each_of_a_few_visits_has_its_own_mean():
+    table = dip_and_recovery()
+    raw = table.groupby("time")["y"].mean()
+    bands = quick_fit("y ~ 1", table, **MEASURED).bands(raw.index).squeeze()
+    assert np.all(np.abs(bands["estimate"] - raw.to_numpy()) < bands["se"] / 4)
+
+
+def test_a_tiny_chance_keeps_a_tiny_band_between_visits():
+    fit = quick_fit("y ~ 1", dip_and_recovery(), **AT_START, link=fp.TobitLink(upper=100))
+    bands = fit.probability_bands(pd.DataFrame(index=[0]), [1, 5, 8, 18])
+    assert bands["upper"].max() < 0.01

@@ -100,8 +100,9 @@ class SizedBasis(Basis):
     def _size_for(self, panel: Panel) -> int:
         by_amount = round(4 + panel.n_rows**0.25)
         by_density = max(12, round(panel.n_rows / panel.n_subjects / 3))
-        # As many functions as times would leave nothing to tell the noise from the curves.
-        by_times = min(panel.n_times, max(5, round(0.8 * panel.n_times)))
+        # As many functions as times leave only the prior to tell the noise from the curves. But a
+        # few visits may each have a mean of their own, which fewer functions would miss.
+        by_times = min(panel.n_times, max(8, round(0.8 * panel.n_times)))
         return min(by_amount, by_density, by_times, MAX_CHOSEN)
 
     @property
