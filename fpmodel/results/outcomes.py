@@ -39,10 +39,11 @@ def expected_outcomes(
         scaled = values / problem.scale(values, parameters)[:, None]
 
         def mean_under(locations: Floats) -> Floats:
-            part = parameters.split(locations)
-            curves = np.vstack(
-                [part["coef"] @ scaled.T, row_curves(layout, values, part["row_coef"])]
+            coef, row_coef, _ = np.split(
+                locations, np.cumsum([parameters.coef.size, problem.n_row_coef])
             )
+            of_subjects = coef.reshape(parameters.coef.shape) @ scaled.T
+            curves = np.vstack([of_subjects, row_curves(layout, values, row_coef)])
             return np.einsum("nc,nc->n", rows.mean, curves.T[when])
 
         mean = mean_under(parameters.locations)
