@@ -24,6 +24,9 @@ from fpmodel.model.coordinates import Point
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors import FlatPrior, Prior
 
+# Those further steps end when they promise less than this share of what the first did.
+_MAX_STEPS, _LEFT = 6, 0.05
+
 
 class Step(NamedTuple):
     """Where a step leads.
@@ -94,7 +97,9 @@ class LocalObjective:
             EP's objective + the change in EP's error, as the Monte Carlo score measures it
 
         That change is known only to first order. Steps that went on to the function's maximum would
-        magnify the draws' noise where the objective is flatter than H, and diverge.
+        magnify the draws' noise where the objective is flatter than H, and diverge. But H knows
+        little of how a likelihood's named parameters trade against the variances, so with those a
+        few more steps follow.
         """
         likelihood = MarginalLikelihood(
             self.point.coordinates.problem, self.expectation.chains.sites
@@ -106,7 +111,10 @@ class LocalObjective:
             return evaluation.log_likelihood + change, point.pullback(evaluation.score) + gradient
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
-        ascent = objective.ascend(self._start, self.curvature, max_steps=1, tolerance=1e-9)
+        problem, promised = self.point.coordinates.problem, self.newton_decrement**2 / 2
+        max_steps = _MAX_STEPS if problem.latent_scale.stretch.size else 1
+        tolerance = max(_LEFT * promised, 1e-9)
+        ascent = objective.ascend(self._start, self.curvature, max_steps, tolerance)
         step = ascent.end.point.step
         # If the derivative along the step has changed its sign, go back to the secant's root.
         before, after = float(self._start.gradient @ step), float(ascent.end.gradient @ step)

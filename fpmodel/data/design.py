@@ -187,7 +187,7 @@ class Design:
 
     def link_columns(self, covariates: pd.DataFrame) -> Floats:
         """That design, for a frame that holds those formulas' covariates."""
-        parts = [np.empty((len(covariates), 0))]
+        parts: list[Floats] = [np.empty((len(covariates), 0))]
         for part in self.of_parameters:
             with self._as_in_fit(covariates, part.formula.covariates) as typed:
                 parts.append(part.columns(typed))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
@@ -74,10 +73,10 @@ def with_free_first_threshold(formula: Formula, rows: pd.DataFrame, time: str) -
 
     The curves do so for their own covariates and for time. Any other term becomes a constant one.
     """
-    added, times = [], pd.factorize(rows[time])[0] if formula.parameter_texts else np.empty(0)
+    added = []
     for part in (each for each in formula.of_parameters if each.outcome_name == "thresholds"):
         new = {name for name in part.covariates if name not in formula.mean_covariates}
-        new = {name for name in new if changes(rows[name], times).size}
+        new = {name for name in new if changes(rows[name], pd.factorize(rows[time])[0]).size}
         for factors in map(part.right.factors, part.right.terms):
             if any(new & set(factor.columns) for factor in factors):
                 added.append(f" + constant({':'.join(map(_written, factors))})")

@@ -13,6 +13,7 @@ from fpmodel.marginal.matrices import inverse_of
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.model.conditioning import times
 from fpmodel.model.coordinates import Point
+from fpmodel.model.likelihoods.rows import Stretch
 
 
 class InformationSums(NamedTuple):
@@ -62,6 +63,9 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
     coordinates, parameters = point.coordinates, point.parameters
     place, result = coordinates.places["covariance"], np.zeros((coordinates.size,) * 2)
     by_locations = point.jacobian[: len(sums.locations)].copy()
+    if coordinates.stretch.any():
+        # The rows' information has let the curves follow the unit already.
+        by_locations[: coordinates.first_dispersion, coordinates.places["link"]] = 0
     by_covariances = point.covariance_derivatives
     if coordinates.problem.is_pointwise:
         stretches, missed = _division_by_scale(point)
@@ -98,7 +102,9 @@ def given_curves(approximation: Approximation) -> RowParameters:
     """The rows' information has eta integrated out over its cavity, which this undoes."""
     model, posterior = approximation.model, approximation.posterior
     cavity, precision = posterior.cavity, posterior.sites.precision
-    rows, design = approximation.tilted.parameter_information(model.jacobian), model.row_term_design
+    stretch = Stretch(model.model.stretch, model.block.panel.offset_terms.sum(axis=1))
+    rows = approximation.tilted.parameter_information(model.jacobian, stretch)
+    design = model.row_term_design
     of_likelihood = rows.with_mean * (1 + precision * cavity.variance)[:, None]
     with_latent = np.hstack([design * precision[:, None], of_likelihood])
     of_terms = design.T @ with_latent

@@ -11,10 +11,11 @@ from fpmodel.base.validators import between
 from fpmodel.marginal.likelihood import Evaluation
 from fpmodel.marginal.search import Mode, Search, stages
 from fpmodel.model.coordinates import Coordinates
-from fpmodel.model.guess import flat_guess, in_family
+from fpmodel.model.guess import flat_guesses, in_family
 from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors.base import AnalyticPrior, Density, Prior, product_of
+from fpmodel.model.priors.dispersions import VagueDispersions
 from fpmodel.model.priors.penalty import LIGHT, CurvePenalty
 from fpmodel.model.priors.variances import InverseWishart, NoiseShare, UnitShares, WithinRanges
 from fpmodel.model.problem import Problem
@@ -84,7 +85,7 @@ class SmoothPrior(AnalyticPrior):
         if self.on_curves is None:
             raise ValueError("SmoothPrior has yet to choose its settings: call resolve(problem)")
         on_curves = attrs.evolve(self.on_curves, multiplier=self.coef_penalty)
-        return [on_curves, self.on_covariance, NoiseShare(), UnitShares()]
+        return [on_curves, self.on_covariance, NoiseShare(), UnitShares(), VagueDispersions()]
 
 
 def smooth_fit(problem: Problem) -> Mode:
@@ -138,7 +139,8 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
         return search.maximize(in_family(problem, family, start), first, reweighted)
 
     parts, penalty = stages(problem), CurvePenalty.of(problem)
-    mode = with_kernel(problem.family or _kernels(problem, cycles=False), flat_guess(problem))
+    family = problem.family or _kernels(problem, cycles=False)
+    mode = max((with_kernel(family, each) for each in flat_guesses(problem)), key=lambda m: m.value)
     parameters, prior = mode.parameters, mode.prior
     if not problem.family:
         # A Matern cannot give the negative correlations of curves that follow a cycle.
@@ -154,7 +156,7 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
         mode = Search(problem, parts[0], None, mode.sites).maximize(parameters, prior)
         parameters = mode.parameters
     shape = parameters.covariance / problem.typical_variance(parameters.covariance)
-    prior = attrs.evolve(prior, on_curves=prior.on_curves.relative_to(shape))
+    prior = attrs.evolve(prior, on_curves=prior.on_curves.relative_to(problem, shape))
     sites = mode.sites
     # Each part's blocks are let go before the next is begun.
     while parts:

@@ -5,6 +5,9 @@ level's `Covariance`. Where the outcomes say nothing of the latent scale, three 
 factors L are divided so that a typical K(t, t) is 1. One log variance is then redundant, and is
 left out. And the locations follow the standard deviation of W, which the data fix far better than
 sigma.
+
+A likelihood's named parameter may change the unit of the latent values, as a Box-Cox power does.
+The curves, the factors and sigma then follow that unit, which straightens a narrow, curved ridge.
 """
 
 from functools import cached_property
@@ -91,6 +94,8 @@ class Coordinates:
         """The reverse of `at`, or nearly so for parameters that no step reaches."""
         origin, places = self.origin, self.places
         locations = other.locations / self.latent_sd_ratio(other.noise_variance)
+        unit = self.unit_ratio(other.link - origin.link)
+        locations[: places["link"].start] /= unit
         step = np.zeros(self.size)
         step[: self.n_locations] = locations - origin.locations
         if self.problem.link.increasing:
@@ -102,7 +107,7 @@ class Coordinates:
             pairs = zip(self.covariances, other.levels, strict=True)
             return np.concatenate([each.position_of(level.times(ratio)) for each, level in pairs])
 
-        ratio = np.exp(-positions(1.0)[self._held_position].sum())
+        ratio = np.exp(-positions(1.0)[self._held_position].sum()) / unit**2
         step[places["covariance"]] = positions(ratio)[self.free_positions]
         return step
 
@@ -111,6 +116,16 @@ class Coordinates:
         if not self.problem.link.standardized:
             return 1.0
         return float(np.sqrt((1 + noise_variance) / (1 + self.origin.noise_variance)))
+
+    @cached_property
+    def stretch(self) -> Floats:
+        """As in `LatentScale`."""
+        stretch = self.problem.latent_scale.stretch
+        return stretch if stretch.size else np.zeros(len(self.origin.link))
+
+    def unit_ratio(self, link_step: Floats) -> float:
+        """The unit of the latent values over the origin's."""
+        return float(np.exp(self.stretch @ link_step))
 
     @cached_property
     def typical_variance(self) -> float:
@@ -153,7 +168,8 @@ class Point:
         problem, origin, places = coordinates.problem, coordinates.origin, coordinates.places
         n_basis = len(origin.covariance)
 
-        self._variance = 1.0  # what Sigma is divided by
+        self._unit = coordinates.unit_ratio(step[places["link"]])
+        self._variance = np.float64(self._unit) ** -2  # what Sigma is divided by
         if problem.link.standardized:
             curves = np.hstack([each.factor[:n_basis] for each in factors])
             self._variance = (
@@ -166,8 +182,10 @@ class Point:
         ]
 
         noise_variance = origin.noise_variance * np.exp(step[places["noise_variance"]].sum())
+        noise_variance *= np.float64(self._unit) ** 2
         self._ratio = coordinates.latent_sd_ratio(noise_variance)
         locations = origin.locations + step[: coordinates.n_locations]
+        locations[: places["link"].start] *= self._unit
         if problem.link.increasing:
             self._gaps = np.diff(origin.link, prepend=0) * np.exp(step[places["link"]])
             locations[places["link"]] = np.cumsum(self._gaps)
@@ -177,7 +195,8 @@ class Point:
     @property
     def model(self) -> Model:
         problem = self.coordinates.problem
-        return Model(problem.link, problem.is_pointwise, self.parameters, self.factors)
+        stretch = self.coordinates.stretch
+        return Model(problem.link, problem.is_pointwise, self.parameters, self.factors, stretch)
 
     def pullback(self, score: Floats, by_process: Floats | None = None) -> Floats:
         """From a score in the order of `BlockModel.scores`, along the last axis, to the step."""
@@ -194,7 +213,25 @@ class Point:
         gradient[..., coordinates.places["covariance"]] = self._in_positions(
             self.in_factors(score), by_process
         )
+        if coordinates.stretch.any():
+            gradient[..., : coordinates.places["link"].start] *= self._unit
+            by_log_unit = self._in_log_unit(score, by_process)
+            gradient[..., coordinates.places["link"]] += (
+                by_log_unit[..., None] * coordinates.stretch
+            )
         return gradient
+
+    def _in_log_unit(self, score: Floats, by_process: Floats | None) -> Floats:
+        """The derivative when the curves, the factors and sigma all grow together."""
+        n_means, levels = self.coordinates.places["link"].start, self.parameters.levels
+        total = score[..., :n_means] @ self._locations[:n_means]
+        total = total + 2 * score[..., self.coordinates.n_locations]
+        for by_factor, factor in zip(self.in_factors(score), self.factors, strict=True):
+            total = total + np.sum(by_factor * factor, axis=(-2, -1))
+        if by_process is not None and np.size(by_process):
+            by_variances = np.reshape(by_process, (len(levels), -1))[:, 0]
+            total = total + 2 * by_variances @ [level.process[0] for level in levels]
+        return np.asarray(total)
 
     def in_factors(self, score: Floats) -> list[Floats]:
         """The part of a `score` that is in each level's L: (..., column, rank)."""
@@ -251,7 +288,9 @@ class Point:
         degree = sum(each.degree for each in coordinates.covariances)
         value = sum(each.log_jacobian for each in self._factors) - degree * np.log(self._variance)
         value += coordinates.n_locations * np.log(self._ratio)
+        value += places["link"].start * np.log(self._unit)
         gradient = np.zeros(coordinates.size)
+        gradient[places["link"]] = (places["link"].start + 2 * degree) * coordinates.stretch
         gradient[places["noise_variance"]] = coordinates.n_locations * self._ratio_derivative
         by_positions = np.concatenate([each.log_jacobian_gradient for each in self._factors])
         gradient[places["covariance"]] = by_positions[coordinates.free_positions]

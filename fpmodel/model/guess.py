@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
+from fpmodel.model.likelihoods.independent import Guess
 from fpmodel.model.parameters import LOCATIONS, LevelCovariance, Parameters, check_shapes, stretch
 from fpmodel.model.problem import Problem
 
@@ -15,10 +16,16 @@ _MATERN = partial(line_and_wander, rough_share=1, length=_LENGTH, slope_share=0,
 
 def flat_guess(problem: Problem) -> Parameters:
     """A flat mean, a smooth covariance, and noise and slopes that are half as variable."""
-    return problem.once("flat guess", lambda: _flat_guess(problem))
+    return flat_guesses(problem)[0]
 
 
-def _flat_guess(problem: Problem) -> Parameters:
+def flat_guesses(problem: Problem) -> list[Parameters]:
+    """With any others from which the likelihood may have a higher maximum."""
+    guesses = problem.latent_scale.guesses
+    return problem.once("flat guesses", lambda: [_flat_guess(problem, each) for each in guesses])
+
+
+def _flat_guess(problem: Problem, first: Guess) -> Parameters:
     panel, likelihood, scale = problem.panel, problem.link, problem.latent_scale
     matern = KernelFamily(problem.process.basis, _MATERN, {}, takes_readings=True)
     covariance = matern.covariance(np.zeros(1))
@@ -28,13 +35,13 @@ def _flat_guess(problem: Problem) -> Parameters:
         of_slopes = np.diag((slope_levels == level) / np.mean(panel.slope_design**2, axis=0))
         slopes = np.pad(of_slopes * scale.variance / 2, ((0, 0), (problem.n_basis, 0)))
         levels.append(LevelCovariance(covariance, np.empty(0), slopes))
-    link = likelihood.initial_parameters(panel.outcomes)
-    link = np.asarray(link if scale.parameters is None else scale.parameters, dtype=float)
-    level = scale.level
+    link = first.parameters
     guess = Parameters.of(
         levels,
-        noise_variance=scale.variance / 2 if likelihood.has_noise else scale.variance,
-        coef=np.outer(problem.projection.sum(axis=1), level * matern.projection.matrix.sum(axis=1)),
+        noise_variance=scale.variance / 2 if likelihood.has_noise else scale.variance_at(link),
+        coef=np.outer(
+            problem.projection.sum(axis=1), first.level * matern.projection.matrix.sum(axis=1)
+        ),
         row_coef=np.zeros(problem.n_row_coef),
         link=link,
         link_coef=np.zeros(likelihood.auxiliary_model(panel.layout.link_formulas, len(link)).size),
@@ -62,9 +69,10 @@ def completed(problem: Problem, given: Parameters, usual: Parameters | None = No
             f"a start or a stopping rule gave a {type(given).__name__}, not Parameters"
         )
     names = [name for name in (*LOCATIONS[1:], "process") if not np.size(getattr(given, name))]
-    names += ["noise_variance"] * (not problem.link.has_noise)
     given = attrs.evolve(given, **{name: getattr(usual, name) for name in names})
     check_shapes(given, usual, ("covariance", *LOCATIONS))
+    if not problem.link.has_noise:
+        given = attrs.evolve(given, noise_variance=problem.latent_scale.variance_at(given.link))
     if not (given.is_finite() and given.noise_variance > 0 and given.factor.size):
         raise ValueError("a start or a stopping rule gave a variance of 0, or a value not finite")
     return given if given.slopes.size else given.with_levels_like(usual)

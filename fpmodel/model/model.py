@@ -33,13 +33,15 @@ class Model:
     """The `likelihood` at some `parameters`. It holds no rows, so it can be sent to a worker.
 
     `factors` are each level's L, which by default are those of the parameters. `is_pointwise` says
-    whether the curves are divided by sqrt(K(t, t)).
+    whether the curves are divided by sqrt(K(t, t)). `stretch` is that of the coordinates in which
+    the information is wanted.
     """
 
     likelihood: Likelihood
     is_pointwise: bool
     parameters: Parameters
     factors: Sequence[Floats] = attrs.Factory(lambda self: self.parameters.factors, takes_self=True)
+    stretch: Floats | None = None
 
     def on(self, block: Block) -> "BlockModel":
         return BlockModel(self, block)

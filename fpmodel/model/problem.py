@@ -283,7 +283,7 @@ class Problem:
         ]
         noise_variance = parameters.noise_variance / variance
         if not self.link.has_noise:
-            noise_variance = self.latent_scale.variance
+            noise_variance = self.latent_scale.variance_at(link)
         scaled = Parameters.of(
             levels,
             noise_variance=noise_variance,

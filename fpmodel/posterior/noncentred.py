@@ -50,7 +50,7 @@ class NoncentredLocations:
         size = coordinates.places["link"].start
         self._axes, self._base, forms = np.eye(size), np.zeros(size), []
         for group in penalty.groups if penalty else ():
-            if group.kind in ("link", "dispersion"):
+            if group.kind == "link":
                 continue
             assert penalty
             diagonals = np.einsum(

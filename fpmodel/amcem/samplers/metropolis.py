@@ -1,10 +1,12 @@
 """The default sampler for rows that are not intervals."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from fpmodel.amcem.samplers.effects import EffectSampler, EffectTarget
+from fpmodel.amcem.samplers.effects import EffectSampler
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import standard_normals
 
@@ -20,7 +22,7 @@ class MetropolisSampler(EffectSampler):
     """
 
     def sample(
-        self, target: EffectTarget, start: Floats, n_draws: int, rng: Generator
+        self, target: Any, start: Floats, n_draws: int, rng: Generator
     ) -> tuple[Floats, dict[str, float]]:
         draws = np.empty((len(start), n_draws, *start.shape[1:]))
         state, log_ratio, n_rejected = start, target.log_ratio(start), 0

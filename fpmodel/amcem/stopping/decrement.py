@@ -25,8 +25,9 @@ class Metric:
         """(..., group): sqrt(d' V^-1 d / k) for each group's k entries d of a step.
 
         V is the group's block of H^-1, so this is the step's root mean square in standard errors.
-        The groups are the locations, the noise and the covariances. Taken together, the many
-        covariances would hide the noise, whose Monte Carlo error is the largest.
+        The groups are the locations, the likelihood's named parameters, the noise and the
+        covariances. Taken together, the many covariances would hide the noise, whose Monte Carlo
+        error is the largest.
         """
         squares = [
             np.einsum("...j,jk,...k->...", steps[..., place], precision, steps[..., place])
@@ -39,7 +40,8 @@ class Metric:
     def _groups(self) -> list[tuple[slice, Floats]]:
         covariance, places = inverse_of(self.curvature), self.coordinates.places
         groups = (
-            slice(0, self.coordinates.n_locations),
+            slice(0, self.coordinates.first_dispersion),
+            slice(self.coordinates.first_dispersion, self.coordinates.n_locations),
             places["noise_variance"],
             places["covariance"],
         )

@@ -46,8 +46,9 @@ class Monitor:
         groups = {
             "coef": np.array([each.coef for each in path]) @ values.T / sd[:, None],
             "covariance": (covariance / (sd[:, None] * sd[:, :, None])).reshape(len(path), -1),
-            "noise": np.sqrt(noise) / unit,
         }
+        if self._problem.link.has_noise:
+            groups["noise"] = np.sqrt(noise) / unit
         if path[0].units.size:
             outer = values @ np.array([each.units[:-1] for each in path]) @ values.T
             outer /= (sd[:, None] * sd[:, :, None])[:, None]

@@ -57,11 +57,9 @@ class Auxiliary(NamedTuple):
             link[:, rows] if link.ndim > 1 else link, noise[rows] if np.ndim(noise) else noise
         )
 
-    def moved(self, index: int, step: float) -> "Auxiliary":
-        """With a `step` added to one of the parameters in `link`."""
-        link = self.link.copy()
-        link[index] += step
-        return self._replace(link=link)
+    def moved(self, step: Floats) -> "Auxiliary":
+        """With a `step` (k,) added to `link`."""
+        return self._replace(link=(self.link.T + step).T)
 
 
 @attrs.frozen(eq=False)

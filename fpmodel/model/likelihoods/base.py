@@ -53,7 +53,7 @@ class Likelihood(ABC):  # noqa: B024 (a Link writes its intervals in place of lo
     standardized: ClassVar[bool] = False
     # Parameters that must rise from 0, as thresholds do, have their gaps on the log scale.
     increasing: ClassVar[bool] = False
-    # Without noise, `Parameters.noise_variance` stays at the variance of `latent_scale`.
+    # Without noise, `Parameters.noise_variance` is only a unit, which `latent_scale` gives.
     has_noise: ClassVar[bool] = False
 
     @property
@@ -194,7 +194,7 @@ class Likelihood(ABC):  # noqa: B024 (a Link writes its intervals in place of lo
         """
         if not self.defines("mean"):
             return None
-        values = np.ones(len(self.columns)) if outcomes is None else outcomes.T[1:]
+        values: Any = np.ones(len(self.columns)) if outcomes is None else outcomes.T[1:]
         rows = dict(zip(self.columns, values, strict=True))
         expected = self.marginal_mean(mean, variance, rows, **keywords(self, auxiliary))
         return expected / self.fixed_exposure if outcomes is None else expected

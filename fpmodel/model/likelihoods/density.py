@@ -64,8 +64,8 @@ class DensityRows(Rows):
     def take(self, rows: Ints | slice) -> Self:
         return attrs.evolve(self, outcomes=self.outcomes[rows], auxiliary=self.auxiliary.take(rows))
 
-    def moved(self, index: int, step: float) -> Self:
-        return attrs.evolve(self, auxiliary=self.auxiliary.moved(index, step))
+    def moved(self, step: Floats) -> Self:
+        return attrs.evolve(self, auxiliary=self.auxiliary.moved(step))
 
     @property
     def is_measured(self) -> Bools:

@@ -15,7 +15,7 @@ from fpmodel.compiled import intervals as loops
 from fpmodel.compiled.bits import bits_of
 from fpmodel.compiled.intervals import Derivatives, Intervals, Mixture, Sweeps
 from fpmodel.model.conditioning import Normal, Posterior, Sites
-from fpmodel.model.likelihoods.rows import RowInformation, Rows, Tilted
+from fpmodel.model.likelihoods.rows import RowInformation, Rows, Stretch, Tilted
 
 # Sweeps over a subject's rows before the conditioning is done afresh. Most need two or three.
 _SWEEPS_AT_ONCE = 8
@@ -182,7 +182,7 @@ class _TruncatedNormals(Tilted):
         found = self._derivatives
         return np.array([found.lower_score, -found.score - found.lower_score, found.noise_score])
 
-    def parameter_information(self, jacobian: Floats) -> RowInformation:
+    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
         """To a row that is not measured, more noise is the same as ends nearer its mean."""
         rows, about_lower = self.rows, self._derivatives.lower_information
         between = self.parameter_scores[0] * self.parameter_scores[1]

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from fpmodel.base.arrays import Bools, Floats, pieces
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.likelihoods.base import Likelihood
-from fpmodel.model.likelihoods.independent import LatentScale
+from fpmodel.model.likelihoods.independent import Guess, LatentScale
 from fpmodel.model.likelihoods.intervals import IntervalRows
 from fpmodel.model.likelihoods.noise import GaussianNoise, Noise, draw_noise, mixture_of
 from fpmodel.model.parameters import DIFFERENCE_STEP
@@ -145,16 +145,19 @@ class Link(Likelihood):
     def latent_scale(self, outcomes: Floats, offset: Floats) -> LatentScale:
         """From the intervals' finite ends, if they have units. The noise takes half the
         variance."""
+        parameters = np.asarray(self.initial_parameters(outcomes), dtype=float)
         if self.standardized:
-            return LatentScale()
-        ends = np.array(self.intervals(outcomes, self.initial_parameters(outcomes))) - offset
+            return LatentScale([Guess(0.0, parameters)])
+        ends = np.array(self.intervals(outcomes, parameters)) - offset
         ends = ends[np.isfinite(ends)]
         deviations = np.abs(ends - np.median(ends))
         # Most values may be tied, say at a limit.
         spread = float(np.median(deviations[deviations > 0])) if deviations.any() else 1.0
         if mixture_of(noise_of(self), deviations.max() / spread).variances.max() > _OUTLYING**2:
             ends = ends[deviations < _OUTLYING * spread]
-        return LatentScale(level=ends.mean(), variance=ends.var() / 2 or 1.0, spread=spread)
+        return LatentScale(
+            [Guess(ends.mean(), parameters)], variance=ends.var() / 2 or 1.0, spread=spread
+        )
 
     def validate(self, outcome: pd.Series, table: pd.DataFrame) -> None:
         noise = getattr(self, "noise", None)

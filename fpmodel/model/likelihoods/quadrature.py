@@ -13,7 +13,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.conditioning import Normal
-from fpmodel.model.likelihoods.rows import RowInformation, Tilted
+from fpmodel.model.likelihoods.rows import RowInformation, Stretch, Tilted
 
 _NODES, _WEIGHTS = hermegauss(16)
 _POWERS = np.vander(_NODES, 3, increasing=True)
@@ -45,7 +45,7 @@ class Density(Protocol):
 
     def take(self, rows: Ints | slice) -> Self: ...
 
-    def moved(self, index: int, step: float) -> Self: ...
+    def moved(self, step: Floats) -> Self: ...
 
 
 class Rule(NamedTuple):
@@ -92,7 +92,11 @@ class Rule(NamedTuple):
 
     def mean(self, values: Floats) -> Floats:
         """Of `values` (..., node, row)."""
-        return np.einsum("...kj,kj->...j", values, self.weights) / self.total
+        return np.einsum("...kj,kj->...j", self.where_possible(values), self.weights) / self.total
+
+    def where_possible(self, values: Floats) -> Floats:
+        """With 0 at the nodes that have no weight, where the `values` may be infinite."""
+        return values if self.weights.all() else np.where(self.weights > 0, values, 0)
 
 
 def adapted_rule(rows: Density, prior: Normal, near: Normal) -> Rule:
@@ -143,37 +147,50 @@ class Quadrature(Tilted):
 
     @cached_property
     def parameter_scores(self) -> Floats:
-        return self.rule.mean(self._at_nodes)
+        rows, rule = self._rows, self.rule
+        scores = [parameter_score(rows, rule.nodes, index) for index in range(rows.size)]
+        return rule.mean(np.reshape(scores, (rows.size, *rule.weights.shape)))
 
-    def parameter_information(self, jacobian: Floats) -> RowInformation:
+    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
         """By Louis's (1982) identity, for the scores s of the parameters given eta:
 
         with the mean, -Cov(s, eta) / variance;    among them, -E[ds] - Cov(s, s)
         """
-        rule, size = self.rule, self._rows.size
-        centred = self._at_nodes - self.parameter_scores[:, None]
-        with_mean = -rule.mean(centred * _NODES[:, None]) * rule.sd / self._prior.variance
-        total = np.zeros((jacobian.shape[2],) * 2)
+        rule, size, nodes = self.rule, self._rows.size, self.rule.nodes
+        with_mean, total = np.zeros(jacobian.shape[1:]), np.zeros((jacobian.shape[2],) * 2)
+        if not size:
+            return RowInformation(with_mean, total)
+
+        def both_sides(step: Floats) -> list[Floats]:
+            """The log probability after the `step`, and after its opposite."""
+            sides = []
+            for each in (step, -step):
+                growth = 0 if stretch.rates is None else np.expm1(stretch.rates @ each)
+                latent = nodes + (nodes - stretch.offset) * growth
+                sides.append(rule.where_possible(self._rows.moved(each).log_probability(latent)))
+            return sides
+
+        # A parameter that moves the rows by many standard deviations needs a shorter step.
+        sizes = np.sqrt(np.mean(self.parameter_scores**2, axis=1))
+        steps = np.diag(lengths := _SECOND_STEP / np.maximum(sizes, 1))
+        twice, sides = (
+            2 * rule.where_possible(self._rows.log_probability(nodes)),
+            [*map(both_sides, steps)],
+        )
+        scores = np.array([(a - b) / (2 * h) for (a, b), h in zip(sides, lengths, strict=True)])
+        scores -= rule.mean(scores)[:, None]
+        bends = [above + below - twice for above, below in sides]
         for first, second in combinations_with_replacement(range(size), 2):
-            above, below = (
-                self._scores(self._rows.moved(second, step), first, _SECOND_STEP)
-                for step in (_SECOND_STEP, -_SECOND_STEP)
-            )
-            rises = (above - below) / (2 * _SECOND_STEP) + centred[first] * centred[second]
+            bend = bends[first]
+            if first != second:
+                bend = (
+                    np.add(*both_sides(steps[first] + steps[second])) - twice - bend - bends[second]
+                ) / 2
+            rises = bend / (lengths[first] * lengths[second]) + scores[first] * scores[second]
             part = (jacobian[first].T * -rule.mean(rises)) @ jacobian[second]
             total += part if first == second else part + part.T
-        return RowInformation(np.einsum("ej,ejk->jk", with_mean, jacobian), total)
-
-    @cached_property
-    def _at_nodes(self) -> Floats:
-        """(parameter, node, row): s."""
-        scores = [self._scores(self._rows, index, _STEP) for index in range(self._rows.size)]
-        return np.reshape(scores, (len(scores), *self.rule.weights.shape))
-
-    def _scores(self, rows: Density, index: int, step: float) -> Floats:
-        """A node at which the outcome is impossible has no weight, and no score."""
-        scores = parameter_score(rows, self.rule.nodes, index, step)
-        return np.where(self.rule.weights > 0, scores, 0)
+        of_own = -rule.mean(scores * _NODES[:, None]) * rule.sd / self._prior.variance
+        return RowInformation(np.einsum("ej,ejk->jk", of_own, jacobian), total)
 
 
 class AtPoints(Tilted):
@@ -199,12 +216,12 @@ class AtPoints(Tilted):
     @cached_property
     def parameter_scores(self) -> Floats:
         rows, latent = self._rows, self._latent
-        scores = [parameter_score(rows, latent, index, _STEP) for index in range(rows.size)]
+        scores = [parameter_score(rows, latent, index) for index in range(rows.size)]
         return np.reshape(scores, (rows.size, *latent.shape))
 
-    def parameter_information(self, jacobian: Floats) -> RowInformation:
+    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
         point = Quadrature(self._rows, self._latent, np.zeros(len(self._latent)), None)
-        return point.parameter_information(jacobian)
+        return point.parameter_information(jacobian, stretch)
 
     @property
     def _step(self) -> float:
@@ -216,8 +233,9 @@ class AtPoints(Tilted):
         return [self._rows.log_probability(self._latent + step) for step in steps]
 
 
-def parameter_score(rows: Density, latent: Floats, index: int, step: float) -> Floats:
+def parameter_score(rows: Density, latent: Floats, index: int) -> Floats:
     """The derivative of log p(y | eta) in one parameter."""
-    above, below = (rows.moved(index, each).log_probability(latent) for each in (step, -step))
+    step = _STEP * np.eye(rows.size)[index]
+    above, below = (rows.moved(each).log_probability(latent) for each in (step, -step))
     with np.errstate(invalid="ignore"):
-        return (above - below) / (2 * step)
+        return (above - below) / (2 * _STEP)

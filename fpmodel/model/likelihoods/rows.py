@@ -20,6 +20,13 @@ class RowInformation(NamedTuple):
     total: Floats
 
 
+class Stretch(NamedTuple):
+    """As a parameter rises by h, each eta less its `offset` is multiplied by exp(h `rates`)."""
+
+    rates: Floats | None
+    offset: Floats
+
+
 class Tilted(ABC):
     """log Z and its derivatives, where Z is the integral of p(y | eta) N(eta; mean, variance).
 
@@ -49,7 +56,7 @@ class Tilted(ABC):
         them."""
 
     @abstractmethod
-    def parameter_information(self, jacobian: Floats) -> RowInformation:
+    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
         """For one mean at each row, and the own parameters' `jacobian` (own, row, parameter)."""
 
 

@@ -35,10 +35,9 @@ _SIZE = Weight(first=0.1, largest=1e2, usual=3.0)
 _POOLING = 20.0
 # Finite estimates for a group with no events: a prior that is three standard deviations of W wide.
 VAGUE = 1 / 9
-# The same for a likelihood's named parameters and for the coefficients of their formulas, which
-# have no units. It is a multiple of the starting value, if that is over 1.
-_DISPERSION_SD = 10.0
-# The unit of W is at least this share of the outcomes' spread. Where covariates explain nearly all,
+# Of that prior, a level that is left free keeps this share.
+_TRACE = 1e-6
+# That unit is at least this share of the outcomes' spread. Where covariates explain nearly all,
 # the prior would otherwise shrink their effects into the subjects' curves, and then to nothing.
 _LEAST_UNIT = 0.1
 # Of the log of a measured outcome's variance about that unit. It only makes the posterior proper.
@@ -53,7 +52,7 @@ _WANDER_SD, _WANDER_LENGTH = 0.2, 1.5
 # the data. They end at a change of this share, or when they have cost about this many operations.
 _WEIGHT_TOLERANCE, _UPDATE_WORK, _MAX_UPDATES = 0.08, 1e9, 25
 
-Kind = Literal["intercept", "covariate", "changing", "surface", "constant", "link", "dispersion"]
+Kind = Literal["intercept", "covariate", "changing", "surface", "constant", "link"]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -172,7 +171,13 @@ class CurvePenalty(AnalyticPrior):
 
         n_intercepts, n_fixed = int(np.ptp(panel.design[:, 0]) < 1e-9), panel.design.shape[1]
         terms = panel.layout.terms or range(n_fixed + panel.layout.n_changing)
-        add("intercept", terms[:n_intercepts], VAGUE * gram, rough, 0 * gram)
+        add(
+            "intercept",
+            terms[:n_intercepts],
+            VAGUE * _with_free_level(problem, gram),
+            rough,
+            0 * gram,
+        )
         add("covariate", terms[n_intercepts:n_fixed], VAGUE * gram, rough, 0 * gram)
         nodes, weights = time_rule(basis := problem.process.basis)
         level = weights * basis.read_clock(nodes, 1) @ basis.evaluate(nodes)
@@ -188,11 +193,9 @@ class CurvePenalty(AnalyticPrior):
         to_gaps = np.eye(size) - is_increasing * np.eye(size, k=-1)
         add("link", [0], VAGUE * to_gaps.T @ to_gaps)
         centre = attrs.evolve(guess, link=guess.link * (not is_increasing)).locations
-        sds = _DISPERSION_SD * np.abs(np.append(guess.link[size:], guess.link_coef)).clip(1)
-        add("dispersion", [0], np.diag(problem.total_variance(guess) / sds**2))
         return cls(centre, _wander(problem), tuple(each for each in groups if each.places.size))
 
-    def relative_to(self, covariance: Floats) -> Self:
+    def relative_to(self, problem: Problem, covariance: Floats) -> Self:
         """Take Sigma, scaled to a typical variance of 1, as the shape of the subjects' curves."""
 
         def changed(group: PenaltyGroup) -> PenaltyGroup:
@@ -200,6 +203,8 @@ class CurvePenalty(AnalyticPrior):
                 return group
             forms, weights = group.forms.copy(), group.weights.copy()
             forms[-1], weights[:, -1] = np.linalg.inv(covariance), _SIZE.first
+            if group.kind == "intercept":
+                forms[-1] = _with_free_level(problem, forms[-1])
             return attrs.evolve(group, forms=forms, weights=weights)
 
         return attrs.evolve(self, groups=tuple(map(changed, self.groups)))
@@ -212,15 +217,8 @@ class CurvePenalty(AnalyticPrior):
     ) -> Self:
         """With the likeliest weights, given the `score` and the `information` in the locations."""
         variance, groups = problem.total_variance(parameters), self.groups
-        if has_units := not problem.link.standardized:
+        if has_units := not (problem.link.standardized or problem.latent_scale.stretch.any()):
             variance = max(variance, (_LEAST_UNIT * problem.latent_scale.spread) ** 2)
-            ratio = variance / self.unit_variance(problem, flat_guess(problem))
-            groups = tuple(
-                attrs.evolve(group, base=group.base * ratio)
-                if group.kind == "dispersion"
-                else group
-                for group in groups
-            )
         linear = (score + information @ (parameters.locations - self.centre)) * np.sqrt(variance)
         # Outcomes that are fitted exactly give information whose rounding exceeds the whole prior.
         jitter = max(1e-8, len(score) * np.finfo(float).eps * variance * information.trace())
@@ -258,9 +256,11 @@ class CurvePenalty(AnalyticPrior):
 
     def curvature(self, coordinates: Coordinates) -> Floats:
         """The locations follow sqrt(v), so no other coordinate changes this density."""
-        size, point = coordinates.n_locations, coordinates.at_origin
+        size, point = coordinates.first_dispersion, coordinates.at_origin
         jacobian = point.jacobian[:size, :size]
-        precision = self.precision / self.unit_variance(coordinates.problem, point.parameters)
+        precision = self.precision[:size, :size] / self.unit_variance(
+            coordinates.problem, point.parameters
+        )
         return np.pad(jacobian.T @ precision @ jacobian, (0, coordinates.size - size))
 
     def lighter(self) -> Self:
@@ -282,8 +282,9 @@ class CurvePenalty(AnalyticPrior):
             log_ratio = np.log(problem.total_variance(parameters) / variance) / _LOG_VARIANCE_SD
             value, by_log_variance = value - log_ratio**2 / 2, -log_ratio / _LOG_VARIANCE_SD
         elif hyperparameters is not None:
-            value -= len(standardized) / 2 * np.log(variance)
-            by_log_variance -= len(standardized) / 2
+            count = sum(group.places.size for group in self.groups)
+            value -= count / 2 * np.log(variance)
+            by_log_variance -= count / 2
         gradients = [parameters.split(-penalized / np.sqrt(variance))]
         if by_log_variance:
             gradients.append(_through_total_variance(problem, parameters, by_log_variance))
@@ -316,6 +317,20 @@ class CurvePenalty(AnalyticPrior):
         if self.multiplier > LIGHT or group.kind not in ("intercept", "covariate", "changing"):
             return plain, plain
         return plain, np.linalg.inv(np.linalg.inv(plain) + self.wander)
+
+
+def _with_free_level(problem: Problem, form: Floats) -> Floats:
+    """A quadratic form in the intercept's weights, at nearly its least over all their shifts.
+
+    A likelihood's named parameter may shift all latent values, so a density on their level would
+    bias it. Without such a parameter the form stays as it is.
+    """
+    if not problem.latent_scale.stretch.size:
+        return form
+    values = problem.process.basis.evaluate(problem.grid)
+    constant = np.linalg.lstsq(values, np.ones(len(values)))[0]
+    on_level = np.outer(form @ constant, form @ constant) / (constant @ form @ constant)
+    return form - (1 - _TRACE) * on_level
 
 
 def _through_total_variance(problem: Problem, parameters: Parameters, by_log: float) -> Gradient:

@@ -153,7 +153,7 @@ class UnitShares(AnalyticPrior):
 class NoiseShare(AnalyticPrior):
     """2 log(s (1 - s)) for the noise's share s of the variance: a Beta density on its logit.
 
-    A likelihood without noise has sigma^2 = 1, so this then keeps K(t, t) off 0, and near 1.
+    For a likelihood without noise, sigma^2 is the latent values' unit, so this keeps K(t, t) off 0.
     """
 
     def curvature(self, coordinates: Coordinates) -> Floats:

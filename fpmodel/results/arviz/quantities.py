@@ -68,9 +68,9 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         values = np.array([*map(group.quantity, sets)])
         name = group.names[0].removesuffix("[Intercept]")
         if name != group.names[0]:
-            terms = [each[len(name) + 1 : -1] for each in group.names]
+            labels = [each[len(name) + 1 : -1] for each in group.names]
             name = name.replace("/", "_")
-            add(name, values, **{f"{name}_term": terms})
+            add(name, values, **{f"{name}_term": labels})
         else:
             add(group.names[0], values[:, 0])
     add("thresholds", cuts[:, is_free], threshold=names[is_free])
