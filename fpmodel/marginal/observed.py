@@ -8,8 +8,6 @@ import numpy as np
 import scipy.linalg
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.ascent import within_reach
-from fpmodel.marginal.importance import propagation_error
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of
 from fpmodel.model.coordinates import Coordinates
@@ -22,8 +20,6 @@ _STEP = 0.05
 # A small study may be flat along one of them by chance. It keeps this share of the expected
 # curvature.
 _LEAST_RATIO = 0.2
-# If EP's log-likelihood is this close, its error cannot bend enough to matter.
-_SMALL_ERROR = 1.0
 
 
 def observed_curvature(
@@ -101,26 +97,3 @@ def _gradient_falls(
 
     at_origin = gradient(np.zeros(len(steps)))
     return np.column_stack([at_origin - gradient(step) for step in steps.T])
-
-
-def beyond_propagation(coordinates: Coordinates, curvature: Floats) -> Floats:
-    """The `curvature` H, with that of EP's error along each of a likelihood's named parameters.
-
-    For misclassified yes/no rows, EP's curvature is over twice the true one. The direction d is one
-    standard error of the parameter, with the others following it, so d'Hd = 1. If importance
-    sampling finds that EP's error has the second difference e there, H loses e H d d' H.
-    """
-    problem, place = coordinates.problem, coordinates.places["link"]
-    if problem.link.has_noise or place.start == place.stop:
-        return curvature
-    if abs(at_origin := propagation_error(problem, coordinates.origin)) < _SMALL_ERROR:
-        return curvature
-    for index in range(place.start, place.stop):
-        covariances = inverse_of(curvature)[index]
-        direction = covariances / np.sqrt(covariances[index])
-        step = within_reach(coordinates, direction)
-        sides = [propagation_error(problem, coordinates.at(h * step).parameters) for h in (-1, 1)]
-        bend = (sum(sides) - 2 * at_origin) / (step @ curvature @ step)
-        along = curvature @ direction
-        curvature = curvature - min(bend, 1 - _LEAST_RATIO) * np.outer(along, along)
-    return curvature
