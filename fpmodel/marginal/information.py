@@ -12,7 +12,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.marginal.matrices import inverse_of
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.model.conditioning import times
-from fpmodel.model.coordinates import Point
+from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.likelihoods.rows import Stretch
 
 
@@ -76,7 +76,7 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
             for change, level in zip(by_covariances, parameters.levels, strict=True)
         ]
         result[place, place] = sums.rows * missed @ missed.T
-    result += by_locations.T @ sums.locations @ by_locations
+    result += by_locations.T @ _made_positive(coordinates, sums.locations) @ by_locations
 
     # The first row and column are for a multiplier on every Sigma.
     fisher = np.zeros((len(by_covariances[0]) + 1,) * 2)
@@ -95,6 +95,21 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
         result[noise, noise] += profiled
         result[noise, place] -= noise_as_scale * fisher[0, 1:]
         result[place, noise] -= noise_as_scale * fisher[0, 1:]
+    return result
+
+
+def _made_positive(coordinates: Coordinates, information: Floats) -> Floats:
+    """The log-likelihood may be convex in a named parameter, as in the logit of a chance near 0.
+    With the mean profiled out, such a direction is given the size of its curvature."""
+    means, named = slice(coordinates.first_dispersion), slice(coordinates.first_dispersion, -1)
+    if coordinates.problem.link.has_noise or not information[named, named].size:
+        return information
+    regression = inverse_of(information[means, means]) @ information[means, named]
+    values, vectors = np.linalg.eigh(
+        information[named, named] - information[named, means] @ regression
+    )
+    result = information.copy()
+    result[named, named] += vectors * (np.abs(values) - values) @ vectors.T
     return result
 
 

@@ -86,6 +86,9 @@ class Settled(StoppingRule):
             if count % _USUAL == 0:
                 growth = math.ceil(look.monte_carlo_error / tolerance)
                 effort = min(growth * effort, self.max_effort)
+        elif count % _USUAL == 0 and progress.takes_newton_steps:
+            # Newton's steps arrive in a few iterations, so they are waiting for the chains.
+            effort = min(2 * effort, self.max_effort)
         return Verdict(reason=reason, effort=effort, diagnostics=diagnostics)
 
     def estimate(self, progress: Progress) -> Parameters:
