@@ -139,6 +139,9 @@ class AbsentLikelihood(Absent, likelihoods.Likelihood):
     def describe(self) -> str:
         return f"in place of {self!r}"
 
+    def defines(self, method: str) -> bool:
+        return False
+
     def log_probability(self, *_: Any, **__: Any) -> NoReturn:
         self.refuse()
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fpmodel.marginal.augmented.responses import has_own_equations
+from fpmodel.marginal.augmented.responses import has_events
 from fpmodel.marginal.augmented.solution import NoRoot
 from fpmodel.marginal.errors import Errors, MeanPenalty, Sandwich
 from fpmodel.results.normal import NormalDistribution
@@ -35,12 +35,7 @@ def store(record: Record, is_link_shipped: bool) -> tuple[Any, dict[str, xr.Data
     """What goes into `about`, and the groups."""
     if isinstance(errors := record.errors, str):
         return errors, {}
-    if (
-        errors.penalty
-        and errors.sandwich
-        and not is_link_shipped
-        and has_own_equations(record.problem)
-    ):
+    if errors.penalty and errors.sandwich and not is_link_shipped and has_events(record.problem):
         with suppress(NoRoot):
             augmented = NormalDistribution(record, errors).for_averages().errors
             errors = errors._replace(augmented=augmented._replace(penalty=None, augmented=None))

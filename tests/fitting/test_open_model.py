@@ -1,6 +1,6 @@
-"""Counts and a random slope are cases of the one model, which no reader of it knows about.
+"""A random slope is a case of the one model, which no reader of it knows about.
 
-The references are from adaptive quadrature, which agrees with glmer, and from lmer (lme4 1.1-31).
+The reference is from lmer (lme4 1.1-31).
 """
 
 import attrs
@@ -9,29 +9,17 @@ import pandas as pd
 import pytest
 
 import fpmodel as fp
-from tests.open_model import Poisson, fit_with
+from tests.open_model import fit_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model misses the data")
 LEVELS = fp.AMCEM(process=fp.LatentGaussianProcess(fp.PolynomialBasis(1)), prior=fp.FlatPrior())
 # The estimates, their errors under the model and by the sandwich, and the log-likelihood.
-SEIZURES = (
-    [1.033181, -0.024435, 0.108719, -0.101602],
-    [0.152622, 0.210577, 0.046911, 0.065071],
-    [0.148168, 0.193561, 0.115649, 0.213365],
-    -1010.2334,
-)
 WAGES = (
     [1.381366, 0.058663, 0.107782, 0.078526],
     [0.019460, 0.002555, 0.021042, 0.016820],
     [0.020822, 0.003321, 0.020973, 0.019028],
     -2248.6908,
 )
-
-
-def seizures(folder, **parts):
-    table = pd.read_csv(folder / "exact/epilepsy.csv.gz").eval("exposure = log(weeks)")
-    runner = attrs.evolve(LEVELS, link=Poisson(), sampler=fp.MetropolisSampler(), **parts)
-    return fit_with(runner, "y ~ trt * post", table, offset="exposure")
 
 
 def wages(folder, **parts):
@@ -48,17 +36,10 @@ def assert_matches(fit, reference):
     assert np.all(np.abs(fit.coef(0).values.ravel() - coef) < model_errors / 10)
     errors = fit.with_model_errors().bands(0)["se"].values.ravel()
     np.testing.assert_allclose(errors, model_errors, rtol=0.05)
-    # The reference has no allowance for leverage, and one patient has a fifth of his arm's
-    # seizures.
+    # The reference has no allowance for leverage.
     ratios = fit.bands(0)["se"].values.ravel() / sandwich_errors
     assert np.all((ratios > 0.98) & (ratios < 1.15))
     assert fit.log_likelihood().sum() == pytest.approx(log_likelihood, abs=0.1)
-
-
-def test_counts_with_an_offset(data_folder):
-    fit = seizures(data_folder)
-    assert_matches(fit, SEIZURES)
-    assert fit.covariance(0).item() == pytest.approx(0.608437, rel=0.01)
 
 
 def test_a_random_slope(data_folder):
@@ -70,16 +51,10 @@ def test_a_random_slope(data_folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "reference"), [(seizures, SEIZURES), (wages, WAGES)])
-def test_each_has_a_posterior_about_that_estimate(data_folder, case, reference):
-    fit = case(data_folder, prior=None)
+def test_it_has_a_posterior_about_that_estimate(data_folder):
+    fit, reference = wages(data_folder, prior=None), WAGES
     posterior = fit.sample(chains=2, draws=1500, n_jobs=1, seed=1, progress=False)
     bands, errors = posterior.bands(0), np.array(reference[1])
     # The default prior shrinks a little, so these are not only Monte Carlo errors.
     assert np.all(np.abs(bands["estimate"].values.ravel() - reference[0]) < errors / 2)
     np.testing.assert_allclose(bands["se"].values.ravel(), errors, rtol=0.2)
-
-
-def test_a_sampler_of_intervals_is_refused_for_other_rows(small_table):
-    with pytest.raises(ValueError, match=r"GibbsSampler .* Poisson .*MetropolisSampler"):
-        fp.AMCEM(link=Poisson()).fit("y ~ x", small_table)

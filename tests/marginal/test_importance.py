@@ -4,6 +4,7 @@ from scipy.special import ndtr
 
 from fpmodel.marginal import importance
 from fpmodel.marginal.propagation import log_likelihoods
+from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from tests.amcem.samplers.cases import LINKS, dense_subjects, exact_log_likelihood, small_problem
 
 
@@ -33,6 +34,7 @@ def test_mean_and_forecast_match_rejection_sampling():
         latent = weights @ values.T + rng.normal(size=(len(weights), len(noise))) * np.sqrt(noise)
         curve = weights[np.all((lower < latent) & (latent < upper), axis=1)] @ at[0]
         chance = ndtr(curve / np.sqrt(parameters.noise_variance))
-        forecast = importance.expected_probability(problem, parameters, each, at)[0]
+        chance, typical = problem.link.event_probability, Auxiliary.typical(parameters)
+        forecast = importance.expected(chance, typical, each, at)[0]
         for draws, value in ((curve, each.mean @ at[0]), (chance, forecast)):
             assert abs(draws.mean() - value) < 4 * draws.std() / np.sqrt(len(draws))

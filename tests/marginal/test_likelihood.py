@@ -11,7 +11,7 @@ from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import flat_guess
 from tests.amcem.samplers.cases import LINKS, dense_subjects, small_problem
-from tests.open_model import NegativeBinomial
+from tests.counts import BoxCox
 
 STEP = 1e-4
 CASES = [(name, fp.GaussianNoise()) for name in LINKS] + [("ordinal", fp.LogisticNoise())]
@@ -85,11 +85,30 @@ def test_the_score_with_a_random_slope_and_an_offset(name):
     assert_score_is_the_gradient(problem, flat_guess(problem))
 
 
-def test_the_score_of_rows_that_have_only_a_log_probability():
-    problem, _ = case("probit", fp.GaussianNoise(), with_rows=False)
-    counts = np.random.default_rng(0).poisson(3.0, (problem.panel.n_rows, 1)).astype(float)
-    panel = attrs.evolve(problem.panel, outcomes=counts)
-    problem = attrs.evolve(problem, link=NegativeBinomial(), panel=panel)
+def with_formulas(problem, *names):
+    design = np.random.default_rng(1).normal(size=(problem.panel.n_rows, len(names)))
+    layout = attrs.evolve(problem.panel.layout, link_formulas=names)
+    return attrs.evolve(
+        problem, panel=attrs.evolve(problem.panel, link_design=design, layout=layout)
+    )
+
+
+@pytest.mark.parametrize("process", [fp.LatentGaussianProcess, fp.KernelProcess])
+@pytest.mark.parametrize(
+    ("link", "name"), [(fp.NegativeBinomialLink(), "size"), (BoxCox(), "log_sd")]
+)
+def test_the_score_of_rows_that_have_only_a_log_probability(link, name, process):
+    problem, _ = case("probit", fp.GaussianNoise(), with_rows=True)
+    counts = np.random.default_rng(0).poisson(3.0, (problem.panel.n_rows, 1)) + 1.0
+    panel, process = attrs.evolve(problem.panel, outcomes=counts), process(problem.process.basis)
+    problem = with_formulas(attrs.evolve(problem, link=link, panel=panel, process=process), name)
+    assert problem.latent_scale.stretch.any() == (link == BoxCox())
+    assert_score_is_the_gradient(problem, flat_guess(problem))
+
+
+def test_the_score_when_thresholds_and_noise_have_formulas():
+    problem, _ = case("ordinal", fp.LogisticNoise(), with_rows=False)
+    problem = with_formulas(problem, "thresholds", "noise", "thresholds")
     assert_score_is_the_gradient(problem, flat_guess(problem))
 
 

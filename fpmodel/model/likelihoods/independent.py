@@ -70,7 +70,7 @@ def fit_independent(rows: DensityRows, offset: Floats) -> LatentScale:
     best, places = first.maximized(np.arange(rows.size)), np.arange(rows.size)
     best, guesses = attrs.evolve(best, unit=best.spread()), [best.guess]
     for place, name in enumerate(rows.likelihood.parameters):
-        if not best.with_parameter(place, 0.0).alias_of(place):
+        if not (best.alias_of(place) or best.with_parameter(place, 0.0).alias_of(place)):
             continue
         aside = [best.with_parameter(place, value) for value in (-_ASIDE, _ASIDE)]
         if all(aliases := [each.alias_of(place) for each in (first, *aside)]):

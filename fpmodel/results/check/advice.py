@@ -43,7 +43,7 @@ def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
         case "units":
             return _for_units(record)
         case "correlation":
-            return _covariance_by_group(miss)
+            return _for_correlation(record, miss)
         case "slope":
             return _random_slope(miss)
         case "levels":
@@ -105,8 +105,11 @@ def _random_slope(miss: Any) -> str:
     return f"the random slope ({miss.group}) in a package such as lme4, since fpmodel has none yet"
 
 
-def _covariance_by_group(miss: Any) -> str:
-    """Once a process can differ between groups, this becomes LatentGaussianProcess(by=...)."""
+def _for_correlation(record: Record, miss: Any) -> str:
+    """Counts that are more dispersed in one group look less correlated there."""
+    spreads = record.check.query("flagged and what == 'spread'")["about"]
+    if not record.problem.link.has_noise and miss.about.covariate in [s.covariate for s in spreads]:
+        return _for_spread(record, miss)
     return _apart(miss)
 
 

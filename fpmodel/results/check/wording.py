@@ -39,6 +39,9 @@ _AFFECTS = {
 
 def describe_check(record: Record) -> str:
     """One line for the summary. It names the worst clear miss, even one too small to be flagged."""
+    link = record.problem.link
+    if not (link.has_noise or link.defines("log_probability")):
+        return "not made, since it needs the likelihood in fpmodel.load's components="
     table = record.check
     if table.empty:
         return "too few rows or independent units to compare with the model"
