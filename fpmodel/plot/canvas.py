@@ -109,6 +109,14 @@ def log_scale(ax: Axes) -> None:
     ax.minorticks_off()
 
 
+def from_zero(ax: Axes, record: Record) -> None:
+    """A rate or a share is read against 0, unless that would flatten the picture."""
+    link, (low, high) = record.problem.link, ax.get_ylim()
+    is_bounded = not link.has_noise and (link.is_positive or link.quantity == "probability")
+    if is_bounded and low < high / 2:
+        ax.set_ylim(-0.03 * high, high)
+
+
 def outcome_name(record: Record) -> str:
     return text(record.schema.design.formula.outcome_name)
 

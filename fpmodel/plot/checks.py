@@ -53,7 +53,7 @@ def residuals(fit: Answers, *, ax: canvas.Panels = None) -> np.ndarray:
 
 def history(
     fit: Fit,
-    variables: str | Sequence[str] = ("noise_variance", "coef", "share", "mean_roughness"),
+    variables: str | Sequence[str] | None = None,
     *,
     ax: canvas.Panels = None,
 ) -> np.ndarray:
@@ -62,14 +62,17 @@ def history(
     Parameters
     ----------
     fit : Fit
-    variables : str or sequence of str
+    variables : str or sequence of str, optional
         Of `fit.history`, a panel each. A curve is drawn as its mean over time, and `share` for
-        the first three components.
+        the first three components. By default `noise_variance` and `likelihood_parameters` where
+        the fit has them, and then `coef`, `share` and `mean_roughness`.
     ax : Axes or sequence of Axes, optional
         One for each variable.
     """
     record_of(fit, "this plot", Fit)
     run = fit.history
+    if variables is None:
+        variables = [*own_variables(fit), "coef", "share", "mean_roughness"]
     names = [variables] if isinstance(variables, str) else list(variables)
     known = [
         str(name)
@@ -93,6 +96,11 @@ def history(
     title = f"{verdict} after {count} iterations" if count > 1 else "Starting values only"
     axes[0].set_title(title)
     return axes
+
+
+def own_variables(fit: Fit) -> list[str]:
+    """Those of the history that belong to the likelihood."""
+    return [name for name in ("noise_variance", "likelihood_parameters") if name in fit.history]
 
 
 def _trace(ax: Axes, path: xr.DataArray) -> None:

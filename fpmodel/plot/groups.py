@@ -1,6 +1,5 @@
 """What the model expects of groups of subjects, against what was seen."""
 
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -11,9 +10,8 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.evaluation.replicates import Bootstrap
-from fpmodel.model.likelihoods.auxiliary import Auxiliary
-from fpmodel.model.rows import row_mean
 from fpmodel.plot import averages, canvas
+from fpmodel.plot.compared import Compared, compared
 from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.record import Grid, Record
 
@@ -28,13 +26,6 @@ as do differing visits: they
 show only those seen then,
 and may leave the lines of
 a correct model."""
-
-
-class _Observed(NamedTuple):
-    """`values` is (row, panel)."""
-
-    values: Floats
-    labels: list[str]
 
 
 class _Group(NamedTuple):
@@ -56,11 +47,13 @@ def probabilities(
     bands: bool = True,
     ax: canvas.Panels = None,
 ) -> np.ndarray:
-    """Population-averaged probabilities by group (lines), and the observed shares (marks).
+    """Population-averaged probabilities or means by group (lines), and those observed (marks).
 
     An ordinal outcome has a panel for each level. For a Tobit link the event is being censored.
-    Where the link defines no event, or none occurred, means on the latent scale are compared.
-    With a changing covariate, the model is averaged over the same rows as each mark.
+    Where a link defines no event, or none occurred, means on the latent scale are compared. Counts
+    are rates per unit of exposure, and successes are shares of their trials. With a changing
+    covariate, or an offset that cannot be taken out of the marks, the model is averaged over the
+    same rows as each mark.
 
     Parameters
     ----------
@@ -81,13 +74,10 @@ def probabilities(
     """
     record = record_of(fit)
     errors = canvas.errors_of(fit, bootstrap, bands, level)
-    events = None if means else _events(record)
-    observed = events or _latent_values(fit, record)
+    observed = compared(fit, means)
     bins = canvas.time_bins(record.cohort.panel.times)
-    at_rows = record.cohort.covariates.has_changing
-    average = partial(
-        averages.average, record, of_events=events is not None, errors=errors, level=level
-    )
+    at_rows = observed.needs_rows or _reads_changing(record, observed, by)
+    average = partial(averages.average, record, compared=observed, errors=errors, level=level)
     with record.threads():
         groups = _at_rows(record, by, bins, average) if at_rows else _whole(record, by, average)
     axes = canvas.panels(ax, len(observed.labels))
@@ -98,13 +88,19 @@ def probabilities(
             style, (line, *ends) = canvas.line_style(index), group.curves[:, :, column]
             panel.plot(group.x, line, label=name, marker="_" if len(line) == 1 else "", **style)
             x = canvas.bin_means(bins[group.rows], row_x[group.rows])
-            shares = canvas.bin_means(bins[group.rows], observed.values[group.rows, column])
+            shares = canvas.bin_means(bins[group.rows], observed.totals[group.rows, column])
+            shares /= canvas.bin_means(bins[group.rows], observed.exposures[group.rows])
             sizes = 6 + 40 * canvas.bin_counts(bins[group.rows]) / busiest
             marker = _MARKERS[index % len(_MARKERS)]
             panel.scatter(x, shares, sizes, color=style["color"], marker=marker, alpha=0.7, lw=0)
             if ends:
                 panel.fill_between(group.x, *ends, color=style["color"], alpha=0.15, lw=0, zorder=0)
-        panel.set(ylabel=label, ylim=(-0.03, 1.03) if events else None)
+        panel.set_ylabel(label)
+        canvas.from_zero(panel, record)
+        if observed.what == "event":
+            # Censoring may be rare, and its chances would then lie flat along the axis.
+            top = 1.03 if record.problem.link.standardized else panel.get_ylim()[1]
+            panel.set_ylim(-0.03 * min(top, 1), top)
         canvas.label_time(record, panel.xaxis)
     key = ["lines: model" + ", at the rows" * at_rows, "marks: observed"]
     key[1:1] = [f"bands: {100 * level:g}% pointwise"] * (errors is not None)
@@ -114,9 +110,18 @@ def probabilities(
     return axes
 
 
+def _reads_changing(record: Record, observed: Compared, by: _By) -> bool:
+    """Whether the lines or the groups depend on a covariate that is known only at the rows."""
+    formula, changing = record.schema.design.formula, record.cohort.covariates.changing
+    read = {*formula.mean_covariates, *([by] if isinstance(by, str) else () if by is None else by)}
+    if observed.what != "latent":
+        read |= set(formula.covariates) - {record.schema.time}
+    return any(name in read for name in changing)
+
+
 def _whole(record: Record, by: _By, average: _Average) -> dict[str, _Group]:
     """Groups of subjects, each averaged over all its members at every time."""
-    groups, times = _groups(record.schema.design.covariates, by), canvas.time_grid(record)
+    groups, times = _groups(record.cohort.covariates.fixed, by), canvas.time_grid(record)
     curves = average(record.grid(times), [*groups.values()])
     x = canvas.positions(record, times)
     return {
@@ -137,45 +142,6 @@ def _at_rows(record: Record, by: _By, bins: Ints, average: _Average) -> dict[str
         result[name] = _Group(rows, x, curves[:, first : first + len(x), 0])
         first += len(x)
     return result
-
-
-def _events(record: Record) -> _Observed | None:
-    link, panel = record.problem.link, record.cohort.panel
-    events = link.events(panel.outcomes)
-    if events is None or not events.any():
-        return None
-    if (
-        link.event_probability(np.zeros(1), np.ones(1), Auxiliary.typical(record.parameters))
-        is None
-    ):
-        return None
-    name = canvas.outcome_name(record)
-    if link.event_labels is not None:
-        labels = [f"P({name} = {canvas.text(level)})" for level in link.event_labels]
-    else:
-        coding = canvas.text(re.sub(r"\d+\.\d{5,}", _rounded, link.describe()))
-        labels = [f"probability for {name}" + (f"\n({coding})" if coding else "")]
-    return _Observed(events.reshape(panel.n_rows, -1), labels)
-
-
-def _rounded(number: re.Match[str]) -> str:
-    digits = max(3, number[0].index("."))
-    return np.format_float_positional(float(number[0]), digits, fractional=False, trim="-")
-
-
-def _latent_values(fit: Answers, record: Record) -> _Observed:
-    """A row that was not seen exactly counts at its expected value given the data."""
-    panel = record.cohort.panel
-    observed, upper = record.problem.link.intervals(panel.outcomes, record.parameters.link)
-    label = f"mean {canvas.latent_name(record)}"
-    if (hidden := observed < upper).any():
-        mean = row_mean(record.problem, record.parameters, slice(None))
-        with record.threads():
-            curves = mean.given(fit._curves.weights[panel.owners()])
-        noise = fit.residuals().sel(observation=record.cohort.positions).values
-        observed = np.where(hidden, curves + noise, observed)
-        label += f"\n({hidden.mean():.0%} of rows imputed)"
-    return _Observed(observed[:, None], [label])
 
 
 def _groups(covariates: pd.DataFrame, by: _By) -> dict[str, np.ndarray]:

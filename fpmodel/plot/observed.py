@@ -1,13 +1,13 @@
 """One subject's outcomes, with its curve."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from fpmodel.base.arrays import Ints, ranges
+from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort, Times
@@ -15,20 +15,33 @@ from fpmodel.data.covariates import Covariates
 from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
 from fpmodel.plot import canvas
-from fpmodel.plot.outcomes import Outcomes, read_outcomes
+from fpmodel.plot.exposure import Exposure, expected_at_rows, exposure_of
+from fpmodel.plot.outcomes import Outcomes, category_bounds, read_outcomes
 from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record
+from fpmodel.results.row_designs import row_designs_at
 
 # As a share of the domain. A point this far before a row makes a covariate's change a step.
 _MOMENT = 1e-7
 _MARKERS = {"observed": "o", "middle of an interval": "s", "at or below": "v", "at or above": "^"}
 
 
+class _Curve(NamedTuple):
+    """A `line` and the `ends` (2, time) of its band."""
+
+    times: np.ndarray
+    line: Floats
+    ends: Floats
+
+
 def subject(
     fit: Answers, id: Any, *, until: Any = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """One fitted subject's latent curve, its uncertainty and its outcomes.
+    """One fitted subject's curve, its uncertainty and its outcomes.
+
+    A link's curve is the latent one. Any other likelihood's is the expected outcome, per unit of
+    exposure. If that has no `mean`, the curve is the latent one, and the outcomes get another axis.
 
     With a changing covariate, the curve runs from the subject's first row to its last, and steps
     where the covariate does.
@@ -42,7 +55,7 @@ def subject(
         Add a forecast that leaves out this subject's rows after that time. The model's parameters
         are still those of the whole fit.
     level : float
-        The bands are the mean plus and minus this normal interval. A fit's leave out the
+        The bands are the latent mean plus and minus this normal interval. A fit's leave out the
         uncertainty of the parameters.
     ax : Axes, optional
     """
@@ -62,24 +75,50 @@ def subject(
         start = time_axis.read(until, "until")
         time_axis.to_unit(start)
         known = cohort.times[rows] <= start[0]
-    axes: Axes = canvas.panels(ax, 1)[0]
-    changing = [name for name in cohort.covariates.changing if name != record.schema.time]
+    link, outcomes = record.problem.link, read_outcomes(record)
+    exposure = exposure_of(record) if link.defines("mean") else None
+    formula = record.schema.design.formula
+    read = formula.covariates if exposure else formula.mean_covariates
+    changing = [n for n in cohort.covariates.changing if n != record.schema.time and n in read]
+    at_rows = exposure is not None and not exposure.is_complete
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
-    label = f"all rows, {level:.0%} band\nwithout noise"
-    _draw(axes, record, _curve(fit, index, len(rows), grid), level, label=label, number=0)
+    grid = cohort.times[rows] if at_rows else grid
+
+    def curve(n_rows: int, times: np.ndarray) -> _Curve:
+        alone, place = _with_first_rows(cohort, index, n_rows)
+        with use_threads(1):
+            predicted = predict(record, alone, times, standardized=True, sets=fit._curves.sets)
+        predicted = predicted.isel(subject=place)
+        mean, sd = predicted["latent"].values, predicted["latent_sd"].values
+        latent = _Curve(times, mean, mean + np.outer([-1, 1], ndtri((1 + level) / 2) * sd))
+        if exposure is None:
+            return latent
+        if at_rows:
+            return _expected_at_rows(record, latent, sd, rows[len(rows) - len(times) :], exposure)
+        return _expected(record, latent, predicted, alone, place)
+
+    whole = curve(len(rows), grid)
+    axes: Axes = canvas.panels(ax, 1)[0]
+    _draw(axes, record, whole, label=f"all rows, {level:.0%} band\nwithout noise", number=0)
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
+        later = grid[grid >= start[0]] if at_rows else later
         label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"
         label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
         if start[0] <= grid[-1]:
-            forecast = _curve(fit, index, int(known.sum()), later)
-            _draw(axes, record, forecast, level, label=label, number=1)
+            _draw(axes, record, curve(int(known.sum()), later), label=label, number=1)
         axes.axvline(canvas.positions(record, start)[0], color=canvas.RED, linewidth=0.8)
-    _mark_outcomes(axes, record, read_outcomes(record), rows, known)
+    # Without a mean, nothing says where an outcome lies on the latent scale.
+    of_outcomes: Any = axes if link.has_noise or exposure else axes.twinx()
+    _mark_outcomes(of_outcomes, record, outcomes, rows, known)
     axes.set_title(f"{canvas.subject_name(record)} {canvas.text(str(as_text(cohort.ids)[index]))}")
     axes.set_ylabel(canvas.latent_name(record))
+    of_outcomes.set_ylabel(outcomes.label)
+    canvas.from_zero(of_outcomes, record)
     canvas.label_time(record, axes.xaxis)
-    canvas.legend(axes, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False)
+    keys = [k for a in dict.fromkeys([axes, of_outcomes]) for k in a.get_legend_handles_labels()[0]]
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "frameon": False}
+    canvas.legend(axes, beside=False, handles=keys, ncols=3, **below)
     return axes
 
 
@@ -91,12 +130,11 @@ def _grid_within(record: Record, rows: Ints) -> np.ndarray:
     return grid[(visits[0] <= grid) & (grid <= visits[-1])]
 
 
-def _curve(fit: Answers, index: int, n_rows: int, times: np.ndarray) -> xr.Dataset:
-    """The prediction for subject `index` from its first rows and the rest of its outermost unit.
+def _with_first_rows(cohort: Cohort, index: int, n_rows: int) -> tuple[Cohort, int]:
+    """Subject `index` with its first rows and the rest of its outermost unit, and its place there.
 
     All are given its covariates, for which alone the prediction is read.
     """
-    cohort = fit._record.cohort
     panel, known = cohort.panel, cohort.covariates
     subjects = panel.nesting.members(panel.nesting.owners()[[index]])
     counts = np.where(subjects == index, n_rows, panel.counts[subjects])
@@ -111,20 +149,38 @@ def _curve(fit: Answers, index: int, n_rows: int, times: np.ndarray) -> xr.Datas
     )
     labels = cohort.ids[subjects], Times.of(cohort.times[rows]), cohort.positions[rows]
     alone = Cohort(panel.pick(subjects, counts, rows), *labels, n_dropped=0, covariates=covariates)
-    with use_threads(1):
-        curves = predict(fit._record, alone, times, standardized=True, sets=fit._curves.sets)
-    return curves.isel(subject=index - subjects[0])
+    return alone, index - subjects[0]
 
 
-def _draw(
-    ax: Axes, record: Record, curve: xr.Dataset, level: float, label: str, number: int
-) -> None:
-    mean, width = curve["latent"].values, ndtri((1 + level) / 2) * curve["latent_sd"].values
-    x, style = canvas.positions(record, curve["time"]), canvas.line_style(number)
-    ax.fill_between(x, mean - width, mean + width, color=style["color"], alpha=0.18, linewidth=0)
-    ax.plot(x, mean, label=label, **style)
+def _expected(
+    record: Record, latent: _Curve, predicted: xr.Dataset, alone: Cohort, place: int
+) -> _Curve:
+    """Per unit of exposure. The band's ends are those of the latent band, put through `mean`."""
+    problem = record.problem
+    designs = row_designs_at(record.schema, alone, latent.times, quietly=True, with_link=True)
+    auxiliary = problem.auxiliary(record.parameters, designs.link[place])
+    ends = np.asarray(problem.link.expected_outcome(latent.ends, 0.0, auxiliary))
+    line = predicted["expected" if "expected" in predicted else "probability"].values
+    return _Curve(latent.times, line, ends)
+
+
+def _expected_at_rows(
+    record: Record, latent: _Curve, sd: Floats, rows: Ints, exposure: Exposure
+) -> _Curve:
+    """Likewise, with each row's own offset and columns."""
+    line, ends = (
+        expected_at_rows(record, record.parameters, rows, mean, variance, of_events=False)
+        for mean, variance in ((latent.line, sd**2), (latent.ends, 0.0))
+    )
+    return _Curve(latent.times, line / exposure.sizes[rows], ends / exposure.sizes[rows])
+
+
+def _draw(ax: Axes, record: Record, curve: _Curve, label: str, number: int) -> None:
+    x, style = canvas.positions(record, curve.times), canvas.line_style(number)
+    ax.fill_between(x, *curve.ends, color=style["color"], alpha=0.18, linewidth=0)
+    ax.plot(x, curve.line, label=label, **style)
     if len(x) == 1:
-        ax.errorbar(x, mean, width, fmt="_", color=style["color"])
+        ax.errorbar(x, curve.line, np.abs(curve.ends - curve.line), fmt="_", color=style["color"])
 
 
 def _mark_outcomes(
@@ -136,12 +192,15 @@ def _mark_outcomes(
             if (shown := mask[rows] & part).any():
                 ax.plot(x[shown], y[shown], _MARKERS[name], c="black", mfc=face, ms=5, label=label)
     if outcomes.categories:
-        ends = np.unique([outcomes.lower, outcomes.upper])
-        for threshold in ends[np.isfinite(ends)]:
-            ax.axhline(threshold, color=canvas.GREY, linewidth=0.8, linestyle=":")
-        points = list(outcomes.categories)
+        thresholds, points = category_bounds(record, outcomes, rows)
+        style: dict[str, Any] = {"color": canvas.GREY, "linewidth": 0.8, "linestyle": ":"}
+        for threshold in thresholds:
+            if np.ptp(threshold) < 1e-9:
+                ax.axhline(threshold[0], **style)
+            else:
+                ax.step(x, threshold, where="mid", **style)
         ax.update_datalim([(x[0], points[0]), (x[0], points[-1])])
         ax.autoscale_view()
         levels = ax.secondary_yaxis("right")
-        levels.set_ticks(points, list(outcomes.categories.values()))
+        levels.set_ticks(points, outcomes.categories)
         levels.set_ylabel(f"observed {canvas.outcome_name(record)}")

@@ -1,12 +1,14 @@
 """A fit on one page."""
 
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.fitting.fit import Fit
 from fpmodel.plot import canvas
-from fpmodel.plot.checks import history
+from fpmodel.plot.checks import history, own_variables
+from fpmodel.plot.compared import events_of
 from fpmodel.plot.estimates import coef, components, surface, variance_shares
+from fpmodel.plot.groups import probabilities
 from fpmodel.results.answers import Answers, record_of
 
 _MAX_TERMS = 12
@@ -21,6 +23,8 @@ def overview(
 ) -> Figure:
     """The first twelve coefficient curves and any surfaces, above the components and the run.
 
+    Between them, measurements and counts have their groups' means against the data, unless their
+    likelihood has no `mean`. A censored one also has the chance of being censored.
     Nested units each get their components, and their shares of the variance are drawn too.
 
     Parameters
@@ -33,29 +37,47 @@ def overview(
     figure : Figure, optional
         An empty figure to draw on, which is resized to fit.
     """
-    schema = record_of(fit).schema
+    record = record_of(fit)
+    schema, link = record.schema, record.problem.link
+    has_means = not link.standardized if link.has_noise else link.defines("mean")
     design, is_nested = schema.design, len(schema.units) > 1
     terms, units = design.terms[:_MAX_TERMS], schema.units if is_nested else [None]
     count = len(terms) + len(design.functionals)
     n_below = len(units) + is_nested + 2 * isinstance(fit, Fit)
     rows = [canvas.grid_shape(n_panels)[0] for n_panels in (count, n_below)]
+    rows[1:1] = [1] * has_means
     size = 3 * canvas.PANEL_WIDTH, sum(rows) * canvas.PANEL_HEIGHT + 0.5
     figure = canvas.new_figure(*size) if figure is None else figure
     figure.set_size_inches(*size)
     figure.set_layout_engine("constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=rows, squeeze=False)[:, 0]
+    top, *middle, bottom = figure.subfigures(len(rows), 1, height_ratios=rows, squeeze=False)[:, 0]
     above = canvas.add_panels(top, count)
     coef(fit, bootstrap, terms=terms, bands=bands, ax=above[: len(terms)])
     for panel, functional in zip(above[len(terms) :], design.functionals, strict=True):
         surface(fit, functional.name, ax=panel)
+    if has_means:
+        _means(middle[0], fit, bootstrap, bands)
     below = canvas.add_panels(bottom, n_below)
     for panel, unit in zip(below, units, strict=False):
         components(fit, unit=unit, ax=panel)
     if is_nested:
         variance_shares(fit, bootstrap, bands=bands, ax=below[len(units)])
     if isinstance(fit, Fit):
-        history(fit, ["noise_variance", "variance_share" if is_nested else "share"], ax=below[-2:])
+        first = [*own_variables(fit), "coef"][0]
+        history(fit, [first, "variance_share" if is_nested else "share"], ax=below[-2:])
         below[-1].set_title("Shares along the run")
     cut = f" (first {len(terms)} of {len(design.terms)} terms)" * (len(terms) < len(design.terms))
-    figure.suptitle(canvas.text(design.formula.text) + cut, fontweight="bold", wrap=True)
+    figure.suptitle(canvas.text(design.formula.whole_text) + cut, fontweight="bold", wrap=True)
     return figure
+
+
+def _means(figure: FigureBase, fit: Answers, bootstrap: Bootstrap | None, bands: bool) -> None:
+    """The means come first, since the chance of a rare censoring can hide their misfit."""
+    events = events_of(fit._record)
+    is_censored = events is not None and len(events.labels) == 1
+    axes = canvas.add_panels(figure, 1 + is_censored)
+    probabilities(fit, means=True, bootstrap=bootstrap, bands=bands, ax=axes[0])
+    axes[0].set_title("The model against the data")
+    if is_censored:
+        axes[0].get_legend().remove()
+        probabilities(fit, bootstrap=bootstrap, bands=bands, ax=axes[1])

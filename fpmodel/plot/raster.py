@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Normalize, to_rgba, to_rgba_array
+from matplotlib.colors import Normalize, PowerNorm, to_rgba, to_rgba_array
 from matplotlib.patches import Patch
 
 from fpmodel.base.arrays import Floats, Ints
@@ -18,13 +18,16 @@ from fpmodel.results.answers import Answers, record_of
 _MAX_NAMED = 25
 # Of a mark: its greatest width as a share of the times drawn, and its height in lines.
 _WIDTH, _HEIGHT = 0.014, 0.8
+# Counts and amounts are skewed, so a few large ones would leave all others one colour.
+_COLOURED_SHARE = 0.99
 _CENSORED = {"at or below": "0.65", "at or above": canvas.RED}
 
 
 def sequences(fit: Answers, *, max_subjects: int = 60, ax: Axes | None = None) -> Axes:
     """The raw outcomes: a line of marks for each subject, sorted by the subject's mean.
 
-    Marks narrow where rows are close, so that none hides another.
+    Marks narrow where rows are close, so that none hides another. Counts are per unit of exposure,
+    and successes are shares of their trials.
 
     Parameters
     ----------
@@ -36,7 +39,8 @@ def sequences(fit: Answers, *, max_subjects: int = 60, ax: Axes | None = None) -
     record = record_of(fit)
     check_whole("max_subjects", max_subjects, 1)
     panel, outcomes = record.cohort.panel, read_outcomes(record)
-    order = np.argsort(canvas.bin_means(panel.owners(), outcomes.values), kind="stable")
+    scores = outcomes.codes.astype(float) if outcomes.categories else outcomes.values
+    order = np.argsort(canvas.bin_means(panel.owners(), scores), kind="stable")
     count = min(max_subjects, len(order))
     shown = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
     rows = panel.rows_of(shown)
@@ -49,7 +53,7 @@ def sequences(fit: Answers, *, max_subjects: int = 60, ax: Axes | None = None) -
     if outcomes.categories:
         colours = _by_category(axes, outcomes, rows, canvas.outcome_name(record))
     else:
-        colours = _by_value(axes, outcomes, rows, canvas.latent_name(record))
+        colours = _by_value(axes, outcomes, rows, record.problem.link.is_positive)
     width = _WIDTH * float(np.ptp(canvas.positions(record, record.schema.axis.ends)))
     is_dense = len(rows) > count / _WIDTH
     corners = _corners(x, y, width, 1 if is_dense else _HEIGHT)
@@ -75,19 +79,22 @@ def _corners(x: Floats, y: Ints, width: float, height: float) -> Floats:
 
 
 def _by_category(ax: Axes, outcomes: Outcomes, rows: Ints, title: str) -> Floats:
-    names = outcomes.categories.values()
+    names = outcomes.categories
     colours = colormaps["viridis"](np.linspace(0, 0.92, len(names)))
     if len(names) == 2:
         colours = to_rgba_array([canvas.BLUE, canvas.ORANGE])
     keys = [Patch(color=colour, label=name) for name, colour in zip(names, colours, strict=True)]
     canvas.legend(ax, beside=True, handles=keys, title=title, reverse=True, handlelength=0.8)
-    return colours[np.searchsorted(list(outcomes.categories), outcomes.values[rows])]
+    return colours[outcomes.codes[rows]]
 
 
-def _by_value(ax: Axes, outcomes: Outcomes, rows: Ints, label: str) -> Floats:
+def _by_value(ax: Axes, outcomes: Outcomes, rows: Ints, is_positive: bool) -> Floats:
     values, keys = outcomes.values[rows], []
-    bar = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
-    ax.figure.colorbar(bar, ax=ax, label=label)
+    norm = Normalize(values.min(), values.max())
+    if is_positive and (top := float(np.quantile(values, _COLOURED_SHARE))) > values.min():
+        norm = PowerNorm(0.5, values.min(), top)
+    bar, extend = ScalarMappable(norm, "viridis"), "max" if norm(values.max()) > 1 else "neither"
+    ax.figure.colorbar(bar, ax=ax, label=outcomes.label, extend=extend)
     colours = np.array(bar.to_rgba(values))
     for name, mask in outcomes.kinds().items():
         if name in _CENSORED:
