@@ -6,6 +6,7 @@ A check returns nothing, or raises `ContractError` with the part of the contract
 from fpmodel.testing.basis import check_basis
 from fpmodel.testing.constraint import check_constraint
 from fpmodel.testing.contract import ContractError
+from fpmodel.testing.likelihood import check_likelihood
 from fpmodel.testing.link import check_link
 from fpmodel.testing.mstep import check_mstep
 from fpmodel.testing.noise import check_noise
@@ -18,6 +19,7 @@ __all__ = [
     "ContractError",
     "check_basis",
     "check_constraint",
+    "check_likelihood",
     "check_link",
     "check_mstep",
     "check_noise",

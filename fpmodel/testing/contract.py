@@ -42,28 +42,39 @@ class Contract:
             name, kind = type(self.component).__name__, type(error).__name__
             raise ContractError(f"{name}: {action} raised {kind}: {error}") from error
 
+    @contextmanager
+    def noting(self, circumstance: str) -> Iterator[None]:
+        """Add to the message of any breach."""
+        try:
+            yield
+        except ContractError as error:
+            if circumstance:
+                error.args = (f"{error} ({circumstance})",)
+            raise
+
     def get(self, name: str) -> Any:
         with self.blaming(name):
             return getattr(self.component, name)
 
-    def call_once(self, method: str, *arguments: Any) -> Any:
+    def call_once(self, method: str, /, *arguments: Any, **named: Any) -> Any:
         """Call a method, which must change neither its arguments nor the component."""
-        given, held = _contents(arguments), _contents(self.component)
+        given, held = _contents((arguments, named)), _contents(self.component)
         with self.blaming(method):
-            result = getattr(self.component, method)(*arguments)
-        self.require(_contents(arguments) == given, f"{method} must leave its arguments unchanged")
+            result = getattr(self.component, method)(*arguments, **named)
+        is_unchanged = _contents((arguments, named)) == given
+        self.require(is_unchanged, f"{method} must leave its arguments unchanged")
         # An attribute that is new may be a cache, so only those already there are compared.
         now = _contents(self.component)
         kept = all(now.get(name) == value for name, value in held.items())
         self.require(kept, f"{method} changed the component, which must keep no state")
         return result
 
-    def call(self, method: str, *arguments: Any) -> Any:
+    def call(self, method: str, /, *arguments: Any, **named: Any) -> Any:
         """As `call_once`, and a second call must give the same result."""
         again = [copy.deepcopy(a) if isinstance(a, np.random.Generator) else a for a in arguments]
-        result = self.call_once(method, *arguments)
+        result = self.call_once(method, *arguments, **named)
         self.require(
-            _contents(result) == _contents(self.call_once(method, *again)),
+            _contents(result) == _contents(self.call_once(method, *again, **named)),
             f"{method} is not reproducible: the same arguments gave two results. Keep no state, "
             "and use no random numbers but those of a generator that is passed in",
         )

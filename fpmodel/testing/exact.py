@@ -74,11 +74,11 @@ def _of_subject(
     subject: SubjectTarget, n_draws: int, rng: np.random.Generator
 ) -> ExactDistribution:
     """Given the scores the rows are independent, so only the scores need quadrature."""
-    coarse = _square(np.linspace(-30, 30, 61))
+    coarse = square(np.linspace(-30, 30, 61))
     mode = coarse[np.argmax(_given_scores(subject, coarse)[0])]
     # The effects' distribution is log-concave with variance at most 1, so this square holds all of
     # it.
-    scores = mode + _square(np.linspace(-8, 8, 81))
+    scores = mode + square(np.linspace(-8, 8, 81))
     log_weights, centres, means, variances = _given_scores(subject, scores)
     weights = special.softmax(log_weights)
     mean = weights @ means
@@ -93,7 +93,7 @@ def _of_subject(
     return ExactDistribution(mean, covariance, np.clip(draws, subject.lower, subject.upper))
 
 
-def _square(side: Floats) -> Floats:
+def square(side: Floats) -> Floats:
     return np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.likelihoods import Link
+from fpmodel.model.likelihoods import Likelihood, Link
 from fpmodel.testing.contract import Contract
 
 _N_SINGLE_ROWS = 20
@@ -30,23 +30,20 @@ def check_link(link: Link, table: pd.DataFrame, outcome: str = "y") -> None:
     ------
     ContractError
     """
+    Contract(link, Likelihood if isinstance(link, Likelihood) else Link).require(
+        isinstance(link, Link),
+        "it is a Likelihood without intervals, and so not a Link: use check_likelihood",
+    )
     contract = Contract(link, Link)
     contract.require(
         isinstance(getattr(link, "standardized", None), bool),
         "standardized must be set to True or False",
     )
-    columns = contract.get("columns")
-    contract.instance(columns, tuple, "columns")
-    names = list(dict.fromkeys([outcome, *columns]))
-    if absent := [name for name in names if name not in table]:
-        raise ValueError(f"the example table has no column {absent[0]!r}")
-    rows = table.loc[table[outcome].notna(), names]
-    if len(rows) < 2:
-        raise ValueError(f"the example table needs at least two rows with a value of {outcome!r}")
+    rows = example_rows(contract, table, outcome)
 
     contract = contract.successor("resolve", rows[outcome])
     contract.instance(contract.call("describe"), str, "the result of describe")
-    codes = _encode(contract, rows[outcome], rows)
+    codes = encoded(contract, rows[outcome], rows)
     parameters = contract.call("initial_parameters", codes)
     contract.array(parameters, "initial_parameters", (None,))
     example = _Example(contract, rows[outcome], rows, codes, parameters)
@@ -55,6 +52,19 @@ def check_link(link: Link, table: pd.DataFrame, outcome: str = "y") -> None:
     _check_simulate(example)
     _check_probability(example)
     contract.call("validate", rows[outcome], rows)
+
+
+def example_rows(contract: Contract, table: pd.DataFrame, outcome: str) -> pd.DataFrame:
+    """Those with an outcome, and the columns that the likelihood reads."""
+    columns = contract.get("columns")
+    contract.instance(columns, tuple, "columns")
+    names = list(dict.fromkeys([outcome, *columns]))
+    if absent := [name for name in names if name not in table]:
+        raise ValueError(f"the example table has no column {absent[0]!r}")
+    rows = table.loc[table[outcome].notna(), names]
+    if len(rows) < 2:
+        raise ValueError(f"the example table needs at least two rows with a value of {outcome!r}")
+    return rows
 
 
 @attrs.frozen(eq=False)
@@ -86,7 +96,7 @@ class _Example:
         return float(finite.mean()), float(finite.std()) or 1.0
 
 
-def _encode(contract: Contract, outcome: pd.Series, rows: pd.DataFrame) -> Floats:
+def encoded(contract: Contract, outcome: pd.Series, rows: pd.DataFrame) -> Floats:
     result = contract.call("encode", outcome, rows)
     with contract.blaming("reading the result of encode as numbers"):
         codes = np.asarray(result, dtype=float)
@@ -101,7 +111,7 @@ def _check_rows_are_separate(example: _Example) -> None:
     contract, ends = example.contract, example.ends()
     order = np.random.default_rng(0).permutation(len(example.rows))
     for chosen in (order, *order[:_N_SINGLE_ROWS, None]):
-        codes = _encode(contract, example.outcome.iloc[chosen], example.rows.iloc[chosen])
+        codes = encoded(contract, example.outcome.iloc[chosen], example.rows.iloc[chosen])
         message = "must treat each row on its own; choose what the data decide in resolve"
         contract.close(codes, example.codes[chosen], f"encode {message}")
         contract.close(example.ends(codes=codes), ends[:, chosen], f"intervals {message}")
@@ -144,7 +154,7 @@ def _check_simulate(example: _Example) -> None:
     simulated = contract.call("simulate", latent, example.parameters, others)
     contract.require(np.shape(simulated) == latent.shape, "simulate must give one outcome a row")
     rows[name] = simulated
-    lower, upper = example.ends(codes=_encode(contract, rows[name], rows))
+    lower, upper = example.ends(codes=encoded(contract, rows[name], rows))
     slack = 1e-9 * (abs(middle) + spread)
     for row in np.flatnonzero((latent < lower - slack) | (latent > upper + slack)):
         contract.require(

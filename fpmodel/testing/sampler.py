@@ -7,10 +7,12 @@ import numpy as np
 from numpy.random import default_rng
 
 from fpmodel.amcem.samplers import Sampler
+from fpmodel.amcem.samplers.effects import EffectSampler
 from fpmodel.amcem.samplers.target import Target
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_whole
 from fpmodel.testing.contract import Contract
+from fpmodel.testing.effects import NAMES, RANK, ExampleTarget, exact_effects
 from fpmodel.testing.exact import CASES, ExactDistribution, exact_distribution, example_target
 
 # About 200 moments are compared, so the limit is wide enough that a right sampler rarely fails.
@@ -24,7 +26,8 @@ def check_sampler(
 ) -> None:
     """Check shapes, intervals and reproducibility, and compare the moments with exact ones.
 
-    The target has one-sided, two-sided, exact and far-tail rows. Chains start from independent
+    The target has one-sided, two-sided, exact and far-tail rows. That of an `EffectSampler` has
+    units whose effects are Gaussian, skewed, and not log-concave. Chains start from independent
     exact draws, so there is no burn-in, and the spread between them gives the Monte Carlo standard
     error however slowly they mix. Every mean and covariance must be within five such errors.
 
@@ -44,11 +47,52 @@ def check_sampler(
     check_whole("n_chains", n_chains, 100)
     check_whole("n_draws", n_draws, 1)
     contract, target, rng = Contract(sampler, Sampler), example_target(), default_rng(seed)
+    if isinstance(sampler, EffectSampler):
+        return _check_effect_sampler(contract, n_chains, n_draws, rng)
     exact = exact_distribution(target, n_chains, rng)
     _check_calls(contract, target, exact.draws)
     result = contract.call_once("sample", target, exact.draws, n_draws, rng)
     draws = _valid_draws(contract, result, target, n_chains, n_draws)
-    _check_moments(contract, target, exact, draws)
+    names = {
+        row: _name(target, row) for row in np.flatnonzero(target.lower < target.upper).tolist()
+    }
+    return _check_moments(contract, names, exact, draws)
+
+
+def _check_effect_sampler(
+    contract: Contract, n_chains: int, n_draws: int, rng: np.random.Generator
+) -> None:
+    target, exact = ExampleTarget(), exact_effects(n_chains, rng)
+    starts = exact.draws.reshape(n_chains, -1, RANK)
+
+    def sample(start: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
+        result = contract.call("sample", target, start, n_draws, rng)
+        draws = _draws_of(contract, result, "unit, rank", (len(start), n_draws, *start.shape[1:]))
+        contract.require(np.isfinite(draws).all(), "draws must be finite")
+        return draws
+
+    _check_streams(contract, starts[0], sample(starts[[0, 0, 0]], 20, default_rng(1)))
+    sample(starts[:1], 1, default_rng(1))
+    draws = sample(starts, n_draws, rng).reshape(n_chains, n_draws, -1)
+    _check_moments(contract, dict(enumerate(NAMES)), exact, draws)
+
+
+def _check_streams(contract: Contract, start: Floats, draws: Floats) -> None:
+    contract.require(
+        np.all(draws == start) or np.any(draws != draws[0]),
+        "chains with one start gave the same draws; each needs its own random numbers from rng",
+    )
+
+
+def _draws_of(contract: Contract, result: Any, axes: str, shape: tuple[int, ...]) -> Floats:
+    draws, diagnostics = contract.pair(result, "sample", "draws, diagnostics")
+    contract.instance(draws, np.ndarray, "draws")
+    contract.require(
+        draws.shape == shape,
+        f"draws must have shape (chain, draw, {axes}) = {shape}, not {draws.shape}",
+    )
+    contract.named_numbers(diagnostics, "diagnostics must be a dict from names to numbers")
+    return draws
 
 
 def _check_calls(contract: Contract, target: Target, starts: Floats) -> None:
@@ -56,11 +100,7 @@ def _check_calls(contract: Contract, target: Target, starts: Floats) -> None:
         result = contract.call("sample", target, start, n_draws, default_rng(1))
         return _valid_draws(contract, result, target, len(start), n_draws)
 
-    draws = sample(target, starts[[0, 0, 0]], 20)
-    contract.require(
-        np.all(draws == starts[0]) or np.any(draws != draws[0]),
-        "chains with one start gave the same draws; each needs its own random numbers from rng",
-    )
+    _check_streams(contract, starts[0], sample(target, starts[[0, 0, 0]], 20))
     sample(target, starts[:1], 1)
     # Uncensored measurements leave nothing to draw.
     sample(attrs.evolve(target, lower=starts[0], upper=starts[0]), starts[[0, 0]], 3)
@@ -69,14 +109,7 @@ def _check_calls(contract: Contract, target: Target, starts: Floats) -> None:
 def _valid_draws(
     contract: Contract, result: Any, target: Target, n_chains: int, n_draws: int
 ) -> Floats:
-    draws, diagnostics = contract.pair(result, "sample", "draws, diagnostics")
-    contract.instance(draws, np.ndarray, "draws")
-    shape = n_chains, n_draws, len(target.mean)
-    contract.require(
-        draws.shape == shape,
-        f"draws must have shape (chain, draw, row) = {shape}, not {draws.shape}",
-    )
-    contract.named_numbers(diagnostics, "diagnostics must be a dict from names to numbers")
+    draws = _draws_of(contract, result, "row", (n_chains, n_draws, len(target.mean)))
     inside = (draws >= target.lower - _ROUNDING) & (draws <= target.upper + _ROUNDING)
     for chain, draw, row in np.argwhere(~(inside & np.isfinite(draws))):
         contract.require(
@@ -88,9 +121,10 @@ def _valid_draws(
 
 
 def _check_moments(
-    contract: Contract, target: Target, exact: ExactDistribution, draws: Floats
+    contract: Contract, names: dict[int, str], exact: ExactDistribution, draws: Floats
 ) -> None:
-    free = np.flatnonzero(target.lower < target.upper)
+    """Of the coordinates that have `names`."""
+    free = list(names)
     n_chains, n_draws, _ = draws.shape
     deviations = draws - exact.mean
 
@@ -104,7 +138,7 @@ def _check_moments(
         )
 
     for row in free:
-        name, variance = _name(target, row), exact.covariance[row, row]
+        name, variance = names[row], exact.covariance[row, row]
         # Half the mean squared jump is (1 - correlation) times the variance.
         jump = np.mean((draws[:, -1, row] - exact.draws[:, row]) ** 2) / 2
         contract.require(
@@ -116,11 +150,11 @@ def _check_moments(
         compare(f"the variance of {name}", np.mean(deviations[:, :, row] ** 2, axis=1), variance)
     products = deviations.swapaxes(1, 2) @ deviations / n_draws
     for row in free:
-        name, sd = _name(target, row), np.sqrt(exact.covariance[row, row])
+        name, sd = names[row], np.sqrt(exact.covariance[row, row])
         # A sampler that ignores `start` can be right on average, but not at once.
         compare(f"one step from start, the mean of {name}", draws[:, 0, row], exact.mean[row], sd)
-        for other in free[free > row]:
-            what = f"the covariance of {name} and {_name(target, other)}"
+        for other in free[free.index(row) + 1 :]:
+            what = f"the covariance of {name} and {names[other]}"
             compare(what, products[:, row, other], exact.covariance[row, other])
 
 
