@@ -15,9 +15,11 @@ from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
+from fpmodel.evaluation.subsets import lacks_a_group
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.fitting.wiring import estimate, resolve
 from fpmodel.marginal import importance
+from fpmodel.model.likelihoods import Likelihood, ZeroInflated
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.rows import row_mean
@@ -68,8 +70,9 @@ def cross_validate(
     pandas.DataFrame
         One row for each runner. `log_likelihood` is the held-out total, and `difference` its
         distance below the best runner's. `brier` is the mean squared error of forecasts of a row
-        from its subject's earlier rows, summed over an ordinal link's levels. Each has a standard
-        error over subjects or clusters, `*_se`. `converged` says whether every fold did.
+        from its subject's earlier rows, summed over an ordinal link's levels. For a binomial row it
+        is of the share of successes, and it is NaN for counts and uncensored measurements. Each has
+        a standard error over subjects or clusters, `*_se`. `converged` says whether every fold did.
     """
     runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner}
     if not runners or not all(isinstance(value, AMCEM) for value in runners.values()):
@@ -77,15 +80,15 @@ def cross_validate(
     root, tasks, kinds = root_seed(seed), [], set()
     for given in runners.values():
         _, cohort, resolved = resolve(given, formula, table, subject, time, domain, curves, cluster)
-        link, outcomes = resolved.link, cohort.panel.outcomes
-        kinds.add(np.equal(*link.intervals(outcomes, link.initial_parameters(outcomes))).sum())
+        kinds.add(_n_densities(resolved.link, cohort.panel.outcomes))
         assignment = _assign(folds, cohort)
         n_folds = assignment.max() + 1
         tasks += [(resolved, cohort.panel, assignment == k, (root, k)) for k in range(n_folds)]
     if len(kinds) > 1:
         raise ValueError(
-            "the runners' links do not agree on which rows are seen exactly, and the likelihoods "
-            "of measurements and of categories cannot be compared"
+            "the runners' links do not agree on which rows are measurements, whose densities "
+            "cannot be compared with the probabilities of counts or categories. A likelihood of "
+            "your own that is a density says so with is_continuous = True"
         )
     results = list(run_jobs(_score_fold, tasks, n_jobs, "folds", progress))
     # Standard errors come from the sums of independent units.
@@ -102,6 +105,17 @@ def cross_validate(
     if unsettled := [name for name in runners if not by_runner[name]["stopped"].all()]:
         warn(f"some folds of {unsettled} have not converged: raise max_iter", ConvergenceWarning)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("runner")
+
+
+def _n_densities(link: Likelihood, outcomes: Floats) -> int:
+    """The number of rows whose likelihood is a density, and not a probability."""
+    lower, upper = link.intervals(outcomes, link.initial_parameters(outcomes))
+    if link.has_noise:
+        return int(np.sum(lower == upper))
+    if isinstance(link, ZeroInflated):
+        return _n_densities(link.link, outcomes[lower != 0])
+    # A user's density need not say that it is one.
+    return len(outcomes) if link.is_continuous or np.any(lower % 1) else 0
 
 
 def _assign(folds: Any, cohort: Cohort) -> Ints:
@@ -122,7 +136,7 @@ def _assign(folds: Any, cohort: Cohort) -> Ints:
 
 def _score_fold(runner: AMCEM, panel: Panel, held_out: np.ndarray, seed: Seed) -> pd.DataFrame:
     training = panel.take(np.flatnonzero(~held_out))
-    if training.is_aliased():
+    if lacks_a_group(training):
         raise ValueError(
             f"fold {seed[-1]} holds every subject of some group, which leaves a column aliased in "
             "the rest: merge that group with another, or pass folds that spread it"

@@ -14,6 +14,7 @@ from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.data.panel import Panel
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution, Replicate, resampled
+from fpmodel.evaluation.subsets import lacks_a_group
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.fitting.wiring import estimate
@@ -101,7 +102,7 @@ def _sandwich(record: Record) -> NormalDistribution:
 def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Replicate | str:
     """The estimate on one resample of the independent units, or why there is none."""
     resample = panel.take(resampled(units, seed))
-    if resample.is_aliased():
+    if lacks_a_group(resample):
         return "drew no subject of some group"
     try:
         run = estimate(runner, resample, seed)

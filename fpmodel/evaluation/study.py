@@ -1,25 +1,23 @@
-"""The paper's simulation study."""
+"""A simulation study: every runner on the data sets of every cell, with its results on file."""
 
 import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import attrs
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from fpmodel.base.arrays import Floats
-from fpmodel.base.seeds import Seed, generator
 from fpmodel.base.validators import check_whole
+from fpmodel.evaluation import trial
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.evaluation.replicates import Bootstrap
-from fpmodel.evaluation.resampling import MIN_REPLICATES, bootstrap
-from fpmodel.evaluation.simulation import DESIGNS, FORMULA, Simulation
+from fpmodel.evaluation.paper_design import DESIGNS
+from fpmodel.evaluation.resampling import MIN_REPLICATES
+from fpmodel.evaluation.simulation import Simulation
+from fpmodel.evaluation.trial import Plan, Scores
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.storage.files import check_writable, replacing
 from fpmodel.storage.identity import digest
@@ -33,19 +31,7 @@ PAPER_LEVELS: dict[str, tuple[Any, ...]] = {
     "decay": (0.1, 0.4),
     "effect": ("simple", "complex"),
 }
-_N_NEW_SUBJECTS = 1000
 _DIMS = ("runner", "cell", "replicate")
-_ACCURACY = ("intercept_error", "effect_error", "covariance_error", "noise_error", "held_out_loss")
-_COVERAGE = (
-    "intercept_coverage",
-    "intercept_whole_covered",
-    "effect_coverage",
-    "effect_whole_covered",
-    "noise_covered",
-    "effect_p_value",
-    "null_p_value",
-    "n_failed",
-)
 _SECONDS_BETWEEN_SAVES = 2
 
 
@@ -57,9 +43,13 @@ def grid_of(levels: Mapping[str, Sequence[Any]]) -> list[Simulation]:
 
 def simulation_study(
     runner: AMCEM | Mapping[str, AMCEM] | None = None,
-    cells: Sequence[Simulation] | None = None,
+    cells: Simulation | Sequence[Simulation] | None = None,
     *,
     n_replicates: int = 10,
+    formula: str | Sequence[str] | None = None,
+    scores: Scores | None = None,
+    times: Any = None,
+    n_held_out: int = 1000,
     n_bootstrap: int = 0,
     seed: int = 0,
     path: str | PathLike[str] | None = None,
@@ -72,14 +62,22 @@ def simulation_study(
     ----------
     runner : AMCEM, or a dict of them by name, optional
         All see the same data sets, and each keeps its link. Only the default link gives way to a
-        cell's own, where the outcomes are not yes/no. By default, `AMCEM()`.
-    cells : sequence of Simulation, optional
+        cell's own, where the outcomes are not yes/no. By default, `AMCEM` with each cell's link.
+    cells : Simulation, or a sequence of them, optional
         By default, the paper's 128.
     n_replicates : int
         Data sets for each cell.
+    formula : str or list of str, optional
+        As for `AMCEM.fit`. By default, each cell's true one.
+    scores : dict, optional
+        Your own by name: `function(fit, truth)` gives a number, where `truth` is the cell.
+    times : array, optional
+        Adds `bias` and `coverage` at each of these times, over the further dimensions (term, time).
+    n_held_out : int
+        New subjects for `held_out_loss`, or 0 to save its time.
     n_bootstrap : int
-        If not 0, each fit is bootstrapped this many times to measure coverage at the 95% level.
-        The formula then gets a second covariate, `null`, which has no effect.
+        If not 0, each fit is bootstrapped this many times to measure that coverage too. The formula
+        then gets a further covariate, `null`, which has no effect.
     seed : int
     path : path, optional
         A netCDF file that is rewritten as results come in. If it exists, the study goes on from it.
@@ -89,21 +87,29 @@ def simulation_study(
     Returns
     -------
     xarray.Dataset
-        Over (runner, cell, replicate). The `*_error` variables are mean squared errors on the
-        identified scale, over the observed range of times. `held_out_loss` is the log-likelihood
-        per row that the fit loses against the truth on 1,000 new subjects.
+        Over (runner, cell, replicate), on the identified scale and the observed range of times.
+        For each term, such as x, `bias[x]` and `error[x]` are the mean and the mean square of
+        `fit.coef` less the truth. `coverage[x]` is the share of times at which the fit's 95% band
+        covers, and `simultaneous_coverage[x]` is whether its simultaneous band does throughout.
+        Each of the likelihood's parameters has `parameter_bias[...]` and `parameter_coverage[...]`.
+        The `*_error` variables are mean squared errors, and `held_out_loss` is the log-likelihood
+        per row that the fit loses against the truth. A score that does not apply is NaN.
     """
-    runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner or AMCEM()}
-    cells = grid_of(PAPER_LEVELS) if cells is None else list(cells)
+    runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner}
+    if not runners or not all(isinstance(each, AMCEM | None) for each in runners.values()):
+        raise ValueError("runner must be an AMCEM, or a dict of them by name")
+    cells = _as_cells(cells)
     check_whole("n_replicates", n_replicates, 1)
     check_whole("seed", seed, 0)
     if n_bootstrap:
         check_whole("n_bootstrap, unless 0,", n_bootstrap, MIN_REPLICATES)
-    if any(cell.terms or cell.n_curves > 1 for cell in cells):
-        raise ValueError(
-            "the study scores the paper's design only, so its cells take no terms= or n_curves="
-        )
-    results = _blank(runners, cells, n_replicates, n_bootstrap, seed)
+    if n_held_out:
+        check_whole("n_held_out, unless 0,", n_held_out, 2)
+    drawn = (name for cell in cells for name in (*cell.covariates, *cell.row_columns))
+    if n_bootstrap and "null" in (*_terms(cells), *drawn):
+        raise ValueError("n_bootstrap= adds the covariate 'null': give the cells' own another name")
+    plan = Plan(formula, _as_scores(scores), _as_times(times), n_held_out, n_bootstrap)
+    results = _blank(runners, cells, n_replicates, plan, seed)
     file = Path(path).absolute() if path else None
     if file:
         check_writable(file)
@@ -111,13 +117,15 @@ def simulation_study(
     places = [tuple(place) for place in np.argwhere(results["done"].values == 0).tolist()]
     places = sorted((p for p in places if p[-1] < n_replicates), key=lambda p: p[::-1])
     parts = list(runners.values())
-    tasks = [(parts[r], cells[c], n_bootstrap, (seed, c, k)) for r, c, k in places]
+    tasks = [(parts[r], cells[c], plan, (seed, c, k)) for r, c, k in places]
     saved = time.monotonic()
     try:
-        outcomes = run_jobs(_trial, tasks, n_jobs, "data sets", progress)
-        for place, scores in zip(places, outcomes, strict=True):
-            for name, value in (scores | {"done": 1}).items():
-                results[name].values[place] = float(value)
+        outcomes = run_jobs(trial.run_trial, tasks, n_jobs, "data sets", progress)
+        for place, found in zip(places, outcomes, strict=True):
+            for name, value in (found | {"done": 1}).items():
+                if isinstance(value, xr.DataArray) and value.ndim:
+                    value = value.reindex(term=results["term"], time=results["time"])
+                results[name].values[place] = value
             if file and time.monotonic() > saved + _SECONDS_BETWEEN_SAVES:
                 _save(results, file)
                 saved = time.monotonic()
@@ -127,66 +135,77 @@ def simulation_study(
     return results.isel(replicate=slice(n_replicates))
 
 
-def _trial(runner: AMCEM, cell: Simulation, n_bootstrap: int, seed: Seed) -> dict[str, Any]:
-    table = _with_null_term(cell, generator(seed, 0))
-    is_unreadable = runner.link == AMCEM().link and not table["y"].isin([0, 1]).all()
-    link = cell.link if is_unreadable else runner.link
-    runner = attrs.evolve(runner, link=link, n_threads=1, draws_megabytes=1)
-    formula = f"{FORMULA} + null" if n_bootstrap else FORMULA
-    fit = runner.fit(formula, table, domain=(0, 1), seed=generator(seed, 1), progress=False)
-    times = np.linspace(0, 1, 101)
-    times = times[(table["time"].min() <= times) & (times <= table["time"].max())]
-    new = _with_null_term(attrs.evolve(cell, n_subjects=_N_NEW_SUBJECTS), generator(seed, 2))
-    curve_errors = ((fit.coef(times) - cell.coef(times)) ** 2).mean("time")
-    scores = {
-        "intercept_error": curve_errors.sel(term="Intercept"),
-        "effect_error": curve_errors.sel(term="x"),
-        "covariance_error": ((fit.covariance(times) - cell.covariance(times)) ** 2).mean(),
-        "noise_error": (fit.noise_variance - cell.noise_variance) ** 2,
-        "held_out_loss": (cell.log_likelihood(new) - fit.log_likelihood(new)).sum() / len(new),
-        "converged": fit.converged,
-    }
-    if not n_bootstrap:
-        return scores
-    boot = bootstrap(fit, n_bootstrap, seed=generator(seed, 3), n_jobs=1, progress=False)
-    return scores | _coverage(boot, cell, times)
+def _as_cells(cells: Any) -> list[Simulation]:
+    cells = grid_of(PAPER_LEVELS) if cells is None else cells
+    cells = list(cells) if isinstance(cells, Iterable) else [cells]
+    if not cells or not all(isinstance(cell, Simulation) for cell in cells):
+        raise ValueError("cells must be a Simulation, or a list of them")
+    if any(cell.terms or cell.n_curves > 1 for cell in cells):
+        raise ValueError(
+            "the study scores one curve for each subject and its coefficients, so its cells take "
+            "no terms= or n_curves="
+        )
+    return cells
 
 
-def _with_null_term(cell: Simulation, rng: np.random.Generator) -> pd.DataFrame:
-    table = cell.sample(rng)
-    return table.assign(null=rng.standard_normal(cell.n_subjects)[table["subject"]])
+def _as_scores(scores: Any) -> Scores:
+    scores = {} if scores is None else scores
+    if not isinstance(scores, Mapping) or not all(map(callable, scores.values())):
+        raise ValueError('scores must look like {"name": lambda fit, truth: ...}')
+    for name in scores:
+        if not isinstance(name, str) or not name or "/" in name:
+            raise ValueError(f"a score's name must be text without a slash, not {name!r}")
+    return dict(scores)
 
 
-def _coverage(boot: Bootstrap, cell: Simulation, times: Floats) -> dict[str, Any]:
-    bands, truth = boot.bands(times), cell.coef(times)
-    pointwise = ((bands["lower"] <= truth) & (truth <= bands["upper"])).mean("time")
-    whole = (bands["simultaneous_lower"] <= truth) & (truth <= bands["simultaneous_upper"])
-    noise, p_values = boot.intervals().sel(parameter="noise_variance"), boot.tests()["p_value"]
-    return {
-        "intercept_coverage": pointwise.sel(term="Intercept"),
-        "intercept_whole_covered": whole.sel(term="Intercept").all(),
-        "effect_coverage": pointwise.sel(term="x"),
-        "effect_whole_covered": whole.sel(term="x").all(),
-        "noise_covered": noise["lower"] <= cell.noise_variance <= noise["upper"],
-        "effect_p_value": p_values.sel(term="x"),
-        "null_p_value": p_values.sel(term="null"),
-        "n_failed": boot.n_failed,
-    }
+def _as_times(times: Any) -> tuple[float, ...]:
+    times = np.unique(np.array(() if times is None else times, dtype=float))
+    if not np.all((times >= 0) & (times <= 1)):
+        raise ValueError("times must lie between 0 and 1, as a simulation's do")
+    return tuple(times.tolist())
+
+
+def _terms(cells: list[Simulation]) -> list[str]:
+    return list(
+        dict.fromkeys(term for cell in cells for term in cell.coef(1)["term"].values.tolist())
+    )
+
+
+def _level(cell: Simulation, name: str) -> Any:
+    """A setting of the paper's design, unless the cell does without it."""
+    if name == "effect" and cell.coefficients is not None:
+        return "own"
+    is_idle = {"decay": cell.kernel is not None, "noise_variance": not cell.link.has_noise}
+    return np.nan if is_idle.get(name) else getattr(cell, name)
 
 
 def _blank(
-    runners: dict[str, AMCEM], cells: list[Simulation], count: int, n_bootstrap: int, seed: int
+    runners: Mapping[str, AMCEM | None], cells: list[Simulation], count: int, plan: Plan, seed: int
 ) -> xr.Dataset:
-    shape = len(runners), len(cells), count
-    names = (*_ACCURACY, *(_COVERAGE if n_bootstrap else ()), "converged")
-    variables = {name: (_DIMS, np.full(shape, np.nan)) for name in names}
-    coords = {name: ("cell", [getattr(cell, name) for cell in cells]) for name in PAPER_LEVELS}
-    coords["link"] = ("cell", [repr(cell.link) for cell in cells])
-    labels = dict(zip(_DIMS, (list(runners), range(len(cells)), range(count)), strict=True))
-    parameters = [cell.link_parameters for cell in cells]
-    settings = json.dumps([repr(runners), parameters, n_bootstrap, seed, digest([runners, cells])])
+    shape, terms = (len(runners), len(cells), count), _terms(cells)
+    parameters = dict.fromkeys(name for cell in cells for name in cell.parameters)
+    names = [
+        *trial.ACCURACY,
+        *(f"{score}[{term}]" for term in terms for score in trial.OF_TERM),
+        *(f"{score}[{name}]" for name in parameters for score in trial.OF_PARAMETER),
+        *(trial.OF_BOOTSTRAP if plan.n_bootstrap else ()),
+        "converged",
+    ]
+    variables: dict[str, Any] = {name: (_DIMS, np.full(shape, np.nan)) for name in names}
     variables["done"] = (_DIMS, np.zeros(shape))
-    return xr.Dataset(variables, {**labels, **coords}, attrs={"settings": settings})
+    coords: dict[str, Any] = dict(zip(_DIMS, (list(runners), *map(range, shape[1:])), strict=True))
+    coords |= {name: ("cell", [_level(cell, name) for cell in cells]) for name in PAPER_LEVELS}
+    coords["link"] = ("cell", [repr(cell.link) for cell in cells])
+    if plan.times:
+        coords |= {"term": terms, "time": list(plan.times)}
+        dims, sizes = (*_DIMS, "term", "time"), (*shape, len(terms), len(plan.times))
+        variables |= {name: (dims, np.full(sizes, np.nan)) for name in trial.OVER_TIME}
+    if taken := [name for name in plan.scores if name in variables or name in coords]:
+        raise ValueError(f"the study has its own {taken[0]!r}: give that score another name")
+    variables |= {name: (_DIMS, np.full(shape, np.nan)) for name in plan.scores}
+    truths = [cell.parameters for cell in cells]
+    settings = [repr(runners), truths, plan.n_bootstrap, seed, digest([runners, cells, plan])]
+    return xr.Dataset(variables, coords, attrs={"settings": json.dumps(settings, default=float)})
 
 
 def _resumed(blank: xr.Dataset, file: Path) -> xr.Dataset:

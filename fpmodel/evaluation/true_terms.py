@@ -13,6 +13,11 @@ _WEIGHTS = [f"f{k}" for k in range(1, 11)]
 _GRID = np.linspace(0, 1, 101)
 
 
+def columns(kinds: Collection[str]) -> list[str]:
+    names = {"changing": ["v"], "constant": ["c"], "functional": ["f", *_WEIGHTS]}
+    return [name for kind in kinds for name in names[kind]]
+
+
 def draw(kinds: Collection[str], subjects: Ints, rng: np.random.Generator) -> dict[str, Floats]:
     """The terms' columns. Each has its own stream, so adding one leaves the others as they are."""
     streams, size = dict(zip(WRITTEN, rng.spawn(len(WRITTEN)), strict=True)), subjects.max() + 1

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 import fpmodel as fp
-from fpmodel.evaluation import study
+from fpmodel.evaluation import trial
 from tests.helpers import QUICK
 
 CELLS = [fp.Simulation(n_subjects=30, n_times=6, design=each) for each in ("regular", "irregular")]
@@ -52,16 +52,15 @@ def test_ordinal_cells_need_their_thresholds():
 
 @pytest.mark.slow
 def test_a_study_goes_on_from_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(study, "_N_NEW_SUBJECTS", 200)
-    options = {"path": tmp_path / "study.nc", "progress": False}
+    options = {"path": tmp_path / "study.nc", "n_held_out": 200, "progress": False}
     first = fp.simulation_study(QUICK, CELLS, n_replicates=1, **options)
-    trials, trial = [], study._trial
-    monkeypatch.setattr(study, "_trial", lambda *task: trials.append(task) or trial(*task))
+    trials, run = [], trial.run_trial
+    monkeypatch.setattr(trial, "run_trial", lambda *task: trials.append(task) or run(*task))
     resumed = fp.simulation_study(QUICK, CELLS, n_replicates=2, **options)
     assert len(trials) == 2
     xr.testing.assert_equal(resumed.isel(replicate=[0]), first)
     xr.testing.assert_equal(
-        resumed, fp.simulation_study(QUICK, CELLS, n_replicates=2, progress=False)
+        resumed, fp.simulation_study(QUICK, CELLS, n_replicates=2, n_held_out=200, progress=False)
     )
     assert resumed["held_out_loss"].min() > 0
     with pytest.raises(ValueError, match="not this study"):
@@ -73,12 +72,11 @@ def errors_under(links, cell):
         name: attrs.evolve(QUICK, link=link, stopping=fp.AfterIterations(0))
         for name, link in links.items()
     }
-    scores = fp.simulation_study(runners, [cell], n_replicates=1, progress=False)
+    scores = fp.simulation_study(runners, [cell], n_replicates=1, n_held_out=0, progress=False)
     return scores.squeeze()["effect_error"].to_series()
 
 
-def test_a_study_keeps_each_runners_link(monkeypatch):
-    monkeypatch.setattr(study, "_N_NEW_SUBJECTS", 20)
+def test_a_study_keeps_each_runners_link():
     # With its levels reversed, a link fits the mirror image of the true curves.
     links = {"probit": fp.ProbitLink(), "logit": fp.LogitLink(), "mirror": fp.ProbitLink([1, 0])}
     errors = errors_under(links, fp.Simulation(n_subjects=200, n_times=6))
@@ -86,8 +84,7 @@ def test_a_study_keeps_each_runners_link(monkeypatch):
     assert errors["mirror"] > 3 * max(errors["probit"], errors["logit"])
 
 
-def test_only_the_default_link_gives_way_to_a_cells(monkeypatch):
-    monkeypatch.setattr(study, "_N_NEW_SUBJECTS", 20)
+def test_only_the_default_link_gives_way_to_a_cells():
     student = fp.TobitLink(noise=fp.StudentNoise())
     links = {"default": QUICK.link, "the cell's": fp.TobitLink(), "student": student}
     errors = errors_under(links, fp.Simulation(n_subjects=30, n_times=6, link=fp.TobitLink()))
