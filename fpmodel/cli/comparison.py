@@ -9,12 +9,12 @@ from fpmodel.cli.options import number
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.reader.cells import BOOLEAN_WORDS, TRUE_WORDS
 from fpmodel.data.training import prepare
-from fpmodel.model.likelihoods import Link
+from fpmodel.model.likelihoods import Likelihood
 from fpmodel.results.scenarios import check_names, check_values
 
 
 def comparison_asked(
-    options: argparse.Namespace, table: pd.DataFrame, link: Link
+    options: argparse.Namespace, table: pd.DataFrame, link: Likelihood
 ) -> dict[str, Any]:
     """The arguments of `comparisons`, if one is asked for."""
     given = {name: value for name in ("values", "by", "kind") if (value := getattr(options, name))}
@@ -24,9 +24,12 @@ def comparison_asked(
         return {}
     if options.values and variable in table:
         given["values"] = [_as_cell(label, table[variable]) for label in options.values]
-    check_names(Formula(options.formula), options.time, variable, options.by, given.get("values"))
-    if options.kind == "odds_ratio" and not link.standardized:
-        raise ValueError("a measurement has a mean and no odds: ask for a difference or a ratio")
+    formula = Formula.of(options.formula)
+    check_names(formula, options.time, variable, options.by, given.get("values"))
+    if options.kind == "odds_ratio" and link.quantity != "probability":
+        raise ValueError(
+            "a measurement or a count has a mean and no odds: ask for --kind difference or ratio"
+        )
     schema, *_ = prepare(options.formula, table, options.subject, options.time, link)
     check_values(schema.design, variable, given.get("values"), options.by)
     return {"variable": variable, **given}

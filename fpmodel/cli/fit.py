@@ -13,15 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.cli.comparison import comparison_asked
-from fpmodel.cli.options import (
-    CONSTRAINTS,
-    add_run_arguments,
-    labels,
-    number,
-    shows_progress,
-    text,
-    whole,
-)
+from fpmodel.cli.links import add_link_arguments, link_asked
+from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, labels, shows_progress, text, whole
 from fpmodel.cli.outputs import (
     check_outputs,
     describe_comparisons,
@@ -31,45 +24,38 @@ from fpmodel.cli.outputs import (
     write_figure,
 )
 from fpmodel.data.formula.sides import Formula
+from fpmodel.data.parameter_design import refuse_unknown_parameters
 from fpmodel.data.reader import read_table
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.likelihoods import Link, LogitLink, OrdinalLink, ProbitLink, TobitLink
-from fpmodel.model.likelihoods.noise import GaussianNoise, LogisticNoise, Noise, StudentNoise
+from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.process import LatentGaussianProcess
+from fpmodel.results.answers import record_of
+from fpmodel.results.auxiliary import likelihood_parameters
 from fpmodel.results.comparisons import KINDS
 
 HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
 _SUFFIXES = (".nc", ".csv", ".png")
 _READER_ARGUMENT = re.compile(r"(?<= )(encoding|decimal|sheet|date_format|levels)=(['\"]?)")
-_LINKS: dict[str, tuple[type[Link], tuple[str, ...]]] = {
-    "probit": (ProbitLink, ("levels",)),
-    "logit": (LogitLink, ("levels",)),
-    "ordinal": (OrdinalLink, ("levels", "noise")),
-    "tobit": (TobitLink, ("lower", "upper", "noise")),
-}
-_NOISES: dict[str, Noise] = {
-    "gaussian": GaussianNoise(),
-    "logistic": LogisticNoise(),
-    "student": StudentNoise(),
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="one row for each observation")
     add = parser.add_argument_group("the model").add_argument
-    add("--formula", type=text, required=True, help='such as "y ~ age * sex"; it is run as code')
+    add(
+        "--formula",
+        type=text,
+        action="append",
+        required=True,
+        help='such as "y ~ age * sex", and again for any parameter, as in "size ~ sex"; it is run '
+        "as code",
+    )
     add("--subject", type=text, required=True, metavar="COLUMN", help="ids; if nested, as id,day")
     add("--time", type=text, required=True, metavar="COLUMN", help="numbers or dates")
     add("--cluster", type=text, metavar="COLUMN", help="the independent unit, such as the clinic")
-    add("--link", choices=_LINKS, default="probit", help="for binary, graded or measured outcomes")
-    add("--noise", choices=_NOISES, help="ordinal and tobit; default: gaussian")
-    add("--levels", type=_levels, metavar="A,B,...", help="the outcome's labels, lowest first")
-    for side in ("lower", "upper"):
-        add(f"--{side}", type=_limit, metavar="LIMIT", help="tobit: a number or a column")
     add("--n-basis", type=whole(1), metavar="N", help="B-splines; by default chosen from the data")
     add(
         "--pointwise",
@@ -79,11 +65,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--constraint", choices=CONSTRAINTS, default="prior", help="default: %(default)s")
     add("--max-iter", type=whole(1), default=AMCEM().max_iter, metavar="N", help="most iterations")
     add_run_arguments(parser, seed=1)
+    add_link_arguments(parser)
     add = parser.add_argument_group("a comparison").add_argument
     add("--compare", type=text, metavar="COLUMN", help="print it, and write NAME-comparisons.*")
     add("--values", type=labels, metavar="A,B,...", help="those to compare, the reference first")
     add("--by", type=text, metavar="COLUMN", help="a covariate that makes subgroups")
-    add("--kind", choices=KINDS, help="default: difference")
+    add("--kind", choices=KINDS, help="default: difference; for counts, ratio is the rate ratio")
     add = parser.add_argument_group("reading the file").add_argument
     add("--encoding", help="such as cp1252, if the file is not Unicode")
     add("--decimal", metavar="MARK", help="'.' or ','")
@@ -95,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> str:
-    link = _link(options)
+    link = link_asked(options)
     runner = AMCEM(
         process=LatentGaussianProcess(BSplineBasis(options.n_basis), pointwise=options.pointwise),
         link=link,
@@ -107,6 +94,8 @@ def run(options: argparse.Namespace) -> str:
     saved, coefficients, figure = paths = _paths(options.out, options.file)
     compared = [saved.with_name(f"{saved.stem}-comparisons{end}") for end in (".csv", ".png")]
     paths += compared if asked else []
+    parameters = saved.with_name(f"{saved.stem}-parameters.csv")
+    paths += [parameters] if link.parameters or options.formula[1:] else []
     check = partial(check_outputs, paths, force=options.force, source=options.file)
     check()
     shared: dict[str, Any] = {"seed": options.seed, "progress": shows_progress()}
@@ -125,6 +114,12 @@ def run(options: argparse.Namespace) -> str:
         coefficients: partial(write_csv, _coefficients(fit, resamples)),
         figure: partial(write_figure, fit, resamples),
     }
+    if parameters in paths:
+        estimates = _parameters(fit, resamples)
+        writers[parameters] = partial(write_csv, estimates)
+        if resamples:
+            shown = estimates.rename_axis(None).to_string(float_format="{:.4g}".format)
+            report.append(f"The likelihood's parameters, with the resamples' 95% limits\n{shown}")
     # A file may have appeared while the fit ran.
     check()
     if asked:
@@ -139,36 +134,7 @@ def run(options: argparse.Namespace) -> str:
     return "\n\n".join([*report, write_all(writers)])
 
 
-def _levels(argument: str) -> list[Any]:
-    """Numbers if all the labels are, and otherwise text."""
-    given = labels(argument)
-    numbers = [value for label in given if (value := number(label)) is not None]
-    if len(numbers) < len(given):
-        return given
-    return [int(value) for value in numbers] if all(map(float.is_integer, numbers)) else numbers
-
-
-def _limit(argument: str) -> float | str:
-    value = number(argument)
-    return text(argument) if value is None else value
-
-
-def _link(options: argparse.Namespace) -> Link:
-    kind, accepted = _LINKS[options.link]
-    if options.noise and "noise" not in accepted:
-        raise ValueError(
-            f"--noise does not go with --link {options.link}; for a binary outcome, probit has "
-            "Gaussian noise and logit has logistic noise"
-        )
-    for other, (_, names) in _LINKS.items():
-        for name in names:
-            if name not in accepted and getattr(options, name) is not None:
-                raise ValueError(f"--{name} does not go with --link {options.link}; try {other}")
-    settings = vars(options) | {"noise": _NOISES[options.noise or "gaussian"]}
-    return kind(**{name: settings[name] for name in accepted})
-
-
-def _read_units(options: argparse.Namespace, link: Link) -> tuple[pd.DataFrame, list[str]]:
+def _read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataFrame, list[str]]:
     """A comma parts nested units, unless it is in a column's own name."""
     whole, parts = [options.subject], [name.strip() for name in options.subject.split(",")]
     if len(parts) == 1:
@@ -178,14 +144,17 @@ def _read_units(options: argparse.Namespace, link: Link) -> tuple[pd.DataFrame, 
     return _read(options, parts, link), parts
 
 
-def _read(options: argparse.Namespace, units: list[str], link: Link) -> pd.DataFrame:
-    formula = Formula(options.formula)
+def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd.DataFrame:
+    formula = Formula.of(options.formula)
+    # Before the file is read, so that a second outcome's terms are not blamed.
+    refuse_unknown_parameters(formula, link.formula_names(), type(link).__name__)
     if formula.right.functionals:
         raise ValueError(
             f"functional({formula.right.functionals[0]}) needs a table of curves, which the "
             "command line does not read; fit it in Python, with curves="
         )
     columns = [*units, options.time, *formula.outcome_columns, *formula.covariates]
+    columns += formula.offset_columns
     # A cluster that is also a covariate is read as one.
     cluster = None if options.cluster in columns else options.cluster
     columns += [] if cluster is None else [cluster]
@@ -228,6 +197,17 @@ def _coefficients(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
     else:
         curves = fit.bands() if fit.has_errors else fit.coef().to_dataset(name="estimate")
     return _long(curves.drop_vars("df", errors="ignore"))
+
+
+def _parameters(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
+    if resamples is None and not fit.has_errors:
+        record = record_of(fit)
+        groups = likelihood_parameters(record.schema.design, record.problem, record.parameters)
+        estimates = [pd.Series(each.quantity(record.parameters), each.names) for each in groups]
+        return pd.concat(estimates).rename_axis("parameter").to_frame("estimate")
+    table = (resamples or fit).intervals().to_dataframe()[["estimate", "lower", "upper", "se"]]
+    # The principal components' shares belong to the curves.
+    return table[~table.index.str.startswith("share[")]
 
 
 def _long(curves: xr.Dataset) -> pd.DataFrame:

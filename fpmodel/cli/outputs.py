@@ -10,6 +10,7 @@ import pandas as pd
 
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.fitting.fit import Fit
+from fpmodel.model.likelihoods import Likelihood, ZeroInflated
 from fpmodel.results.answers import record_of
 from fpmodel.results.comparisons import quantity_name
 from fpmodel.storage.files import check_writable, real_path, write_together
@@ -61,12 +62,18 @@ def describe_comparisons(fit: Fit, bootstrap: Bootstrap | None, asked: dict[str,
     schema, errors = record.schema, bootstrap or fit
     means = errors.comparisons(over=schema.axis.ends, **asked)
     table = means[["estimate", "lower", "upper", "p_value"]].to_dataframe(means["estimate"].dims)
+    link = record.problem.link
+    is_rate = means.kind == "ratio" and link.is_positive and not _is_amount(link)
     return (
         f"Comparison by {means.variable}: {means.kind.replace('_', ' ')} in the "
-        f"{quantity_name(record)}, with 95% limits,\naveraged over the subjects "
-        f"and over {schema.time} {schema.axis}\n"
+        f"{quantity_name(record)}{' (the rate ratio)' * is_rate}, with 95% limits,\n"
+        f"averaged over the subjects and over {schema.time} {schema.axis}\n"
         + table.reset_index().to_string(index=False, float_format="{:.4g}".format)
     )
+
+
+def _is_amount(link: Likelihood) -> bool:
+    return (link.link if isinstance(link, ZeroInflated) else link).is_continuous
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:

@@ -11,6 +11,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from fpmodel.cli import demo, fit, study, summary
+from fpmodel.cli.links import as_options
 
 _COMMANDS = {"demo": demo, "fit": fit, "summary": summary, "study": study}
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
@@ -20,6 +21,16 @@ _REWORDINGS = {
     r"\bn_basis\b(?!')": "--n-basis",
     r"\b(?:n_draws or )?max_iter\b": "--max-iter",
     r"\b(values|encoding)=": r"--\1",
+    r"The first formula is": "The first --formula is",
+    r'(?:the formulas \[|(?<="), )("[^"]*~[^"]*")\]?': r" --formula \1",
+    r"  --formula": " --formula",
+    r"Unknown operator ';'$": "give each formula its own --formula",
+    r"use the ordinal link for grades or the Tobit link for measurements": (
+        "use --link ordinal for grades, poisson for counts or gaussian for measurements"
+    ),
+    r"^AdaptiveTruncation\(.*?\) (bounds .*) under a Link\.": (
+        r"--constraint truncation \1 of yes/no, graded, gaussian or tobit outcomes."
+    ),
     r"Use fpmodel\.bootstrap$": "Use --bootstrap",
     r"\. (To choose other values, give them in|Give) table=.*": "",
     r"\. Pass checkpoint=.*": "",
@@ -69,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fpmodel",
-        description="Latent Gaussian curve models for binary, ordinal and censored outcomes.",
+        description="Latent Gaussian curve models for yes/no outcomes, grades, counts and amounts.",
     )
     parser.add_argument("--version", action="version", version=f"fpmodel {version('fpmodel')}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -82,4 +93,4 @@ def _line(message: object) -> str:
     line = " ".join(part.strip() for part in str(message).splitlines())
     for pattern, wording in _REWORDINGS.items():
         line = re.sub(pattern, wording, line)
-    return line
+    return as_options(line)

@@ -16,6 +16,7 @@ from fpmodel.data.reader import read_table
 COLUMNS = ["--subject", "subject", "--time", "time"]
 SHORT = ["--n-basis", "4", "--constraint", "none", "--max-iter", "3"]
 FIT = ["fit", "visits.csv", "--formula", "y ~ x", *COLUMNS, *SHORT]
+ANY_FORMULA = ["fit", "visits.csv", *COLUMNS, *SHORT]
 PNG = b"\x89PNG"
 
 
@@ -65,7 +66,7 @@ def test_terms_of_the_row_with_clusters_and_log_odds(capsys):
     clinics = np.array(["7", "007", "12", "12b"])[table["subject"] % 4]
     table.assign(clinic=clinics).to_csv("visits.csv", index=False)
     model = ["--formula", "y ~ v + constant(c)", "--link", "logit", "--cluster", "clinic"]
-    assert main([*FIT, *model]) == 0
+    assert main([*ANY_FORMULA, *model]) == 0
     assert "only 4 clusters of 'clinic'" in capsys.readouterr().err
     assert isinstance(fp.load("visits-fit.nc").settings["link"], fp.LogitLink)
     spans = pd.read_csv("visits-fit.csv").groupby("term")["estimate"].agg(np.ptp)
@@ -85,7 +86,7 @@ def test_a_comparison_is_printed_and_written(small_table, capsys):
     sex = np.array(["f", "m"])[small_table["subject"] % 2]
     small_table.assign(sex=sex).to_csv("visits.csv", index=False)
     asked = ["--compare", "x", "--values=-1,0.5", "--by", "sex", "--kind", "ratio"]
-    assert main([*FIT, "--formula", "y ~ x + sex", *asked]) == 0
+    assert main([*ANY_FORMULA, "--formula", "y ~ x + sex", *asked]) == 0
     compare = partial(fp.load("visits-fit.nc").comparisons, "x", values=[-1, 0.5], by="sex")
     expected, table = compare(kind="ratio"), pd.read_csv("visits-fit-comparisons.csv")
     assert list(table) == ["comparison", "sex", "time", *expected]
@@ -99,7 +100,7 @@ def test_a_comparison_is_printed_and_written(small_table, capsys):
 
 def test_a_comparison_that_fails_keeps_the_fit(capsys):
     model = ["--link", "tobit", "--formula", "I(y - 5) ~ x"]
-    assert main([*FIT, *model, "--compare", "x", "--kind", "ratio"]) != 0
+    assert main([*ANY_FORMULA, *model, "--compare", "x", "--kind", "ratio"]) != 0
     assert "Wrote visits-fit.nc" in capsys.readouterr().err
     assert fp.load("visits-fit.nc").has_errors
 
@@ -114,7 +115,7 @@ def test_a_comparison_that_fails_keeps_the_fit(capsys):
 def test_values_are_read_as_the_files_cells_are(small_table, cells, values, label):
     arm = np.array(cells)[small_table["subject"] % len(cells)]
     small_table.assign(arm=arm).to_csv("visits.csv", index=False)
-    assert main([*FIT, "--formula", "y ~ arm", "--compare", "arm", "--values", values]) == 0
+    assert main([*ANY_FORMULA, "--formula", "y ~ arm", "--compare", "arm", "--values", values]) == 0
     assert set(pd.read_csv("visits-fit-comparisons.csv")["comparison"]) == {label}
 
 
@@ -134,7 +135,7 @@ def test_a_comparison_that_cannot_be_made_is_refused_first(
     arm = np.array(["a", "b"])[small_table["subject"] % 2]
     small_table.assign(arm=arm).to_csv("visits.csv", index=False)
     monkeypatch.setattr(fp.AMCEM, "fit", lambda *_, **__: pytest.fail("the fit began"))
-    assert main([*FIT, "--formula", "y ~ arm + log(x + 8)", *asked]) == 2
+    assert main([*ANY_FORMULA, "--formula", "y ~ arm + log(x + 8)", *asked]) == 2
     assert cause in capsys.readouterr().err
 
 
@@ -175,8 +176,8 @@ def test_cells_take_the_spelling_of_their_level():
         ([*FIT, "--link", "cloglog"], "invalid choice"),
         ([*FIT, "--noise", "logistic"], "logit has logistic noise"),
         ([*FIT, "--link", "tobit", "--noise", "cauchy"], "invalid choice"),
-        ([*FIT, "--formula", "y ~ functional(f)"], "fit it in Python"),
-        ([*FIT, "--formula", "y ~ time"], "'time' cannot be a covariate"),
+        ([*ANY_FORMULA, "--formula", "y ~ functional(f)"], "fit it in Python"),
+        ([*ANY_FORMULA, "--formula", "y ~ time"], "'time' cannot be a covariate"),
         ([*FIT, "--cluster", "clinic"], "no column 'clinic'"),
         ([*FIT, "--cluster", "time"], "in more than one 'time'"),
         ([*FIT, "--compare", "y"], "'y', which is the outcome"),
@@ -191,9 +192,9 @@ def test_cells_take_the_spelling_of_their_level():
         ([*FIT, "--sheet", "x"], "--sheet was given"),
         ([*FIT, "--encoding", "x"], "give --encoding ("),
         ([*FIT, "--date-format", "%Q"], "--date-format '%Q' is not valid"),
-        ([*FIT, "--formula", "y ~ age"], "no column 'age'"),
-        ([*FIT, "--formula", "y ~ (x"], "cannot read the formula"),
-        ([*FIT, "--formula", "x ~ 1"], "not binary"),
+        ([*ANY_FORMULA, "--formula", "y ~ age"], "no column 'age'"),
+        ([*ANY_FORMULA, "--formula", "y ~ (x"], "cannot read the formula"),
+        ([*ANY_FORMULA, "--formula", "x ~ 1"], "not binary"),
         ([*FIT, "--out", "visits", "--force"], "is the input file"),
         ([*FIT, "--out", "old"], "old.png exists"),
         ([*FIT, "--out", "nowhere/a"], "does not exist"),
