@@ -69,7 +69,7 @@ def _factors(record: Record, offsets: Floats) -> Floats | None:
         return np.full(len(offsets), float(link.fixed_exposure))
 
     def ratios(probe: float) -> Floats:
-        latent = np.full(len(offsets), scale.level + probe * scale.spread)
+        latent = np.full(len(offsets), scale.guesses[0].level + probe * scale.spread)
         with np.errstate(all="ignore"):
             at_rows = link.expected_outcome(latent + offsets, 0.0, auxiliary, outcomes)
             return np.asarray(at_rows) / np.asarray(link.expected_outcome(latent, 0.0, auxiliary))

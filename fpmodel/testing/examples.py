@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fpmodel.amcem.constraints import Unconstrained
+from fpmodel.amcem.samplers import GibbsSampler
 from fpmodel.amcem.stopping import AfterIterations
 from fpmodel.amcem.trajectory import Trajectory
 from fpmodel.base.arrays import Floats
@@ -42,6 +43,7 @@ def example_run(problem: Problem, **parts: Any) -> Trajectory:
     """At its start. `parts` are arguments of `AMCEM`."""
     usual: dict[str, Any] = {
         "constraint": Unconstrained(),
+        "sampler": GibbsSampler(),
         "stopping": AfterIterations(sys.maxsize),
     }
     runner = AMCEM(

@@ -51,26 +51,26 @@ def accuracy(_, **settings):
     yield f"total against the best: {found['above best'].sum():+.1f}"
 
 
-def fit_gpboost(formula, rows):
-    """A probit with a Matern 3/2 for each subject, and cubic splines by covariate for the mean."""
+def fit_gpboost(formula, rows, likelihood="bernoulli_probit", offset=None):
+    """A Matern 3/2 for each subject, and cubic splines by covariate for the mean."""
     import gpboost
 
     unit = ((rows["t"] - rows["t"].min()) / np.ptp(rows["t"])).to_numpy()
-    covariates = rows[formula.split(" ~ ")[1].split(" + ")].to_numpy(float)
+    outcome, terms = formula.split(" ~ ")
+    covariates = rows[[name for name in terms.split(" + ") if name != "1"]].to_numpy(float)
     splines = fp.BSplineBasis(min(5, rows["t"].nunique())).evaluate(unit)
     model = gpboost.GPModel(
         gp_coords=unit,
         cluster_ids=rows["id"].to_numpy(),
         cov_function="matern",
         cov_fct_shape=1.5,
-        likelihood="bernoulli_probit",
+        likelihood=likelihood,
         num_parallel_threads=1,
     )
     # The splines add up to 1, but GPBoost looks for a column of ones.
     splines[:, 0] = 1
-    model.fit(
-        y=rows["y"].to_numpy(), X=np.hstack([splines, covariates, covariates * unit[:, None]])
-    )
+    design = np.hstack([splines, covariates, covariates * unit[:, None]])
+    model.fit(y=rows[outcome].to_numpy(), X=design, offset=offset)
 
 
 def sampling_seconds(case):

@@ -14,7 +14,7 @@ import fpmodel as fp
 from tests.amcem.samplers.cases import simulation
 from tests.benchmarks.coverage import quietly
 from tests.benchmarks.fits import data_file
-from tests.benchmarks.robustness import LINKS, _means, _percentages, outcomes
+from tests.benchmarks.robustness import LINKS, means_of, outcomes, percentages
 
 SEED, UNITS = 21, ["subject", "curve"]
 GRID = np.linspace(0, 1, 100)
@@ -106,7 +106,7 @@ def share_scores(study, index, **settings):
 
 def shares(_):
     for study, (name, n) in enumerate(SHARE_STUDIES):
-        yield f"{name}, {n} subjects: {_percentages(_means(share_scores, 100, study))}"
+        yield f"{name}, {n} subjects: {percentages(means_of(share_scores, 100, study))}"
 
 
 KINDS = ["right", "a unit is missing", "slopes differ", "spreads differ"]
@@ -138,7 +138,7 @@ def level_scores(cell, index, **settings):
 
 def level(_):
     for cell, (kind, n) in enumerate(LEVEL_CELLS):
-        yield f"{kind}, {n} subjects: {_percentages(_means(level_scores, 300, cell))}"
+        yield f"{kind}, {n} subjects: {percentages(means_of(level_scores, 300, cell))}"
 
 
 TABLES = {

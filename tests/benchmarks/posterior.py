@@ -16,7 +16,7 @@ from fpmodel.fitting.scope import problem_of
 from tests.benchmarks import field
 from tests.benchmarks.coverage import quietly
 from tests.benchmarks.fits import Absent, data_file, timed
-from tests.benchmarks.robustness import CUTS, LINKS, _percentages, outcomes
+from tests.benchmarks.robustness import CUTS, LINKS, outcomes, percentages
 from tests.posterior import calibration
 
 
@@ -145,4 +145,4 @@ def small_scores(study, index):
 def small_studies(_):
     for study, (n, kind) in enumerate(STUDIES):
         jobs = (delayed(quietly)(small_scores, study, index) for index in range(90))
-        yield f"{kind}, {n} subjects: {_percentages(pd.DataFrame(Parallel(-1)(jobs)).mean())}"
+        yield f"{kind}, {n} subjects: {percentages(pd.DataFrame(Parallel(-1)(jobs)).mean())}"

@@ -211,29 +211,29 @@ def trial_end_scores(shape, index, seed=23, **settings):
 QUICK = {"stopping": fp.AfterIterations(0)}
 
 
-def _means(function, count, *arguments):
+def means_of(function, count, *arguments):
     jobs = (delayed(quietly)(partial(function, **QUICK), *arguments, i) for i in range(count))
     return pd.DataFrame(Parallel(-1)(jobs)).astype(float).mean()
 
 
-def _percentages(means):
+def percentages(means):
     return ", ".join(f"{name} {100 * value:.1f}" for name, value in means.items())
 
 
 def level(_):
     for cell, (link, kind, n) in enumerate(CELLS):
-        yield f"{link}, {kind}, {n} subjects: {_percentages(_means(level_scores, 200, cell))}"
+        yield f"{link}, {kind}, {n} subjects: {percentages(means_of(level_scores, 200, cell))}"
 
 
 def power(_):
     for link, n_visits, shape in product(LINKS, [5, 10], SHAPES):
-        found = _means(power_scores, 200, link, n_visits, shape)
-        yield f"{link}, {n_visits} visits, {shape}: {_percentages(found)}"
+        found = means_of(power_scores, 200, link, n_visits, shape)
+        yield f"{link}, {n_visits} visits, {shape}: {percentages(found)}"
 
 
 def flare(_):
     for shape in SHAPES:
-        found = _means(trial_end_scores, 100, shape)
+        found = means_of(trial_end_scores, 100, shape)
         found["last width over 3.92 RMSE"] = (
             found["last width"] / 3.92 / found.pop("last square") ** 0.5
         )
@@ -260,5 +260,5 @@ LAST_SHAPES = {
 
 def last_visit(_):
     for link, shape in product(["measured", "yes/no"], LAST_SHAPES):
-        found = _means(last_visit_scores, 200, link, shape)
+        found = means_of(last_visit_scores, 200, link, shape)
         yield f"{link}, {shape}: {found['estimate']:.3f} for the plain {found['plain']:.3f}"

@@ -80,10 +80,11 @@ def test_an_array_is_turned_by_the_name_of_the_subject_column(fit):
 
 
 def test_gaps_and_uneven_grids_cost_little(fit):
-    gaps = np.random.default_rng(1).random(WIDE.shape) < 0.3
+    """In the surface's integrals against the curves. Its other parts rest on the penalty alone."""
+    gaps, curves = np.random.default_rng(1).random(WIDE.shape) < 0.3, WIDE - WIDE.mean()
     for wide in (WIDE.mask(gaps), WIDE.iloc[:, [*range(50), *range(50, 101, 2)]]):
-        change = fit_to(wide).surface("f") - fit.surface("f")
-        assert np.linalg.norm(change) < 0.02 * np.linalg.norm(fit.surface("f"))
+        changed, whole = (curves @ each.surface("f").values for each in (fit_to(wide), fit))
+        assert np.linalg.norm(changed - whole) < 0.02 * np.linalg.norm(whole)
 
 
 @pytest.mark.parametrize("step", [100, 50, 25])

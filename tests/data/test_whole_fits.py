@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import fpmodel as fp
-from fpmodel.fitting import limits, runner
+from fpmodel.fitting import limits, wiring
 from tests.arms import BareLink
 from tests.data.tables import visits
 from tests.helpers import QUICK, quick_fit
@@ -147,7 +147,7 @@ def test_a_column_of_limits_equals_the_same_limit_as_a_number():
 
 
 def test_requests_past_the_limits_are_refused_before_a_run_starts(monkeypatch):
-    monkeypatch.delattr(runner, "Driver")
+    monkeypatch.delattr(wiring, "Driver")
     with pytest.raises(ValueError, match=r"n_basis .* to 64"):
         fp.BSplineBasis(n_basis=10**6)
     for name in ("n_draws", "n_chains", "draws_megabytes"):

@@ -34,7 +34,7 @@ def test_mean_and_forecast_match_rejection_sampling():
         latent = weights @ values.T + rng.normal(size=(len(weights), len(noise))) * np.sqrt(noise)
         curve = weights[np.all((lower < latent) & (latent < upper), axis=1)] @ at[0]
         chance = ndtr(curve / np.sqrt(parameters.noise_variance))
-        chance, typical = problem.link.event_probability, Auxiliary.typical(parameters)
-        forecast = importance.expected(chance, typical, each, at)[0]
+        of_event, typical = problem.link.event_probability, Auxiliary.typical(parameters)
+        forecast = importance.expected(of_event, typical, each, at)[0]
         for draws, value in ((curve, each.mean @ at[0]), (chance, forecast)):
             assert abs(draws.mean() - value) < 4 * draws.std() / np.sqrt(len(draws))

@@ -170,7 +170,7 @@ def test_every_picture_of_a_nested_posterior(tmp_path):
     options = {"subject": [(0, 1)], "comparisons": ["x"]}
     for name in set(fp.plot.__all__) - {"history", "surface", "overview"}:
         assert np.ravel(getattr(fp.plot, name)(posterior, *options.get(name, [])))[0].has_data()
-    assert len(fp.plot.overview(posterior).axes) == 6
+    assert len(fp.plot.overview(posterior).axes) == 8
     pyplot.close("all")
 
 

@@ -123,7 +123,7 @@ class Poisson(fp.Likelihood):
     def log_probability(self, y, latent, rows):
         return y * latent - np.exp(latent) - gammaln(y + 1)
 
-    def draw(self, latent, parameters, table, rng):
+    def draw(self, latent, rows, rng):
         return rng.poisson(np.exp(latent))
 
 

@@ -347,8 +347,9 @@ def test_a_users_likelihood_is_asked_for_and_must_be_the_fitted_one(tmp_path):
     }
     fit, path = quick_fit("grade ~ x", TABLE, **options), tmp_path / "fit.nc"
     fit.save(path)
+    xr.testing.assert_identical(fp.load(path).coef(), fit.coef())
     with pytest.raises(ValueError, match=r"components=\[Counts"):
-        fp.load(path)
+        fp.load(path).log_likelihood()
     with pytest.raises(ValueError, match="other values than it did in the fit"):
         fp.load(path, components=[Counts(exposure=2.0)])
     loaded = fp.load(path, components=[Counts()])
