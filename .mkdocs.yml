@@ -41,6 +41,7 @@ nav:
       - fitting.md
       - checking.md
       - reporting.md
+      - counts.md
       - nested.md
       - posterior.md
       - Tutorials:
@@ -52,12 +53,15 @@ nav:
           - tutorials/madras.md
   - Extending:
       - components.md
+      - likelihoods.md
       - components-model.md
       - components-prior.md
       - components-run.md
+      - simulation.md
       - diagnostics.md
       - arviz.md
       - Tutorials:
+          - tutorials/writing_a_likelihood.md
           - tutorials/writing_a_component.md
           - tutorials/diagnosing_a_run.md
           - tutorials/algorithm_1.md

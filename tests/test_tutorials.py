@@ -23,6 +23,7 @@ PRINTS = {
     "diagnosing_a_run": r"the best model is: with x|log-likelihood for each new subject: -\d",
     "ordinal_and_censored": r"censoring ignored: at enrolment, mean \d",
     "writing_a_component": r"(?s)simulate disagrees with intervals.*\nnew +0\.\d",
+    "writing_a_likelihood": r"(?s)must sum or integrate to 1.*change in log shape: 0\.[5-8]",
 }
 
 
@@ -51,6 +52,8 @@ PAGE_PRINTS = {
     "components": "(?s)True\n.*, converged>",
     "components-run": ", converged>",
     "components-model": "process_length",
+    "counts": r"(?s)Run +converged.*dispersion +all +all .* True",
+    "likelihoods": r"(?s)\ndf +[2-6]\.\d.*sampler_rejected",
     "posterior": r"(?s)R-hat at most 1\.00.*\n0\.\d+\n$",
     "diagnostics": ", converged>",
 }
