@@ -169,7 +169,7 @@ class Point:
         n_basis = len(origin.covariance)
 
         self._unit = coordinates.unit_ratio(step[places["link"]])
-        self._variance = np.float64(self._unit) ** -2  # what Sigma is divided by
+        self._variance: float = np.float64(self._unit) ** -2  # what Sigma is divided by
         if problem.link.standardized:
             curves = np.hstack([each.factor[:n_basis] for each in factors])
             self._variance = (

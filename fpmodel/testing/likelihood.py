@@ -67,8 +67,7 @@ def check_likelihood(likelihood: Likelihood, table: pd.DataFrame, outcome: str =
         _check_broadcasting(example, "log_probability", 0.0, 1.0, start)
         with contract.blaming("fitting log_probability to the rows as if they were independent"):
             scale = contract.component.latent_scale(codes, np.zeros(len(codes)))
-        level, spread = scale.guesses[0].level, scale.spread
-        fitted = start if scale.guesses[0].parameters is None else scale.parameters
+        level, fitted, spread = scale.guesses[0].level, scale.guesses[0].parameters, scale.spread
         _check_numbers(example, level + spread * np.array([0, -1, 1, -3, 3, -8, 8]), fitted)
         for method in filter(
             contract.component.defines, ("log_probability", "mean", "cdf", "draw")

@@ -58,7 +58,8 @@ class LatentScale(NamedTuple):
 
     def variance_at(self, parameters: Floats) -> float:
         """`variance`, in the unit that goes with these parameters."""
-        return self.variance * np.exp(2 * self.stretch @ (parameters - self.guesses[0].parameters))
+        change = parameters - self.guesses[0].parameters
+        return float(self.variance * np.exp(2 * self.stretch @ change))
 
 
 def fit_independent(rows: DensityRows, offset: Floats) -> LatentScale:
