@@ -98,14 +98,13 @@ class Algorithm:
 
     def e_step(self, state: State, model: Model, effort: int = 1) -> EStep:
         problem = self.problem
-        is_paper = problem.link.has_noise and not (
-            model.parameters.units.size or model.parameters.slopes.size
-        )
+        has_one_curve = len(model.parameters.parts) == 1 and not model.parameters.slopes.size
+        is_paper = problem.link.has_noise and has_one_curve
         if state.constraint.has_bounds and not is_paper:
             raise ValueError(
                 f"{self.constraint!r} bounds the roughness of each curve, which is defined only "
-                "for independent curves under a Link. With nested units or another likelihood, "
-                "smooth by a prior, as the default does"
+                "for independent curves under a Link. With nested units, random slopes, groups "
+                "or another likelihood, smooth by a prior, as the default does"
             )
         return EStep(
             sampling=self.sampling,
@@ -122,8 +121,10 @@ class Algorithm:
         # Only B and Sigma of a start are on the raw scale.
         scaled, scale = problem.normalized(given)
         parameters = problem.restrict(
-            attrs.evolve(given, coef=scaled.coef).with_levels(scaled.levels)
+            attrs.evolve(given, coef=scaled.coef).with_parts(scaled.parts)
         )
+        if problem.prior and (penalty := problem.prior._penalty):
+            parameters = penalty.with_item_variances(parameters)
         mode = problem.prior and find_mode(problem)
         return State(
             iteration=beginning.n_earlier,
@@ -151,7 +152,8 @@ class Algorithm:
     def _statistics_suffice(self) -> bool:
         """Whether they hold all that is sought of B, Sigma and sigma^2, as in the paper."""
         problem, panel = self.problem, self.problem.panel
-        is_plain = not (problem.family or panel.nesting.depth > 1 or panel.slope_design.size)
+        has_more = panel.nesting.depth > 1 or panel.slope_design.size or panel.layout.n_groups
+        is_plain = not (problem.family or problem.rank or has_more or panel.is_weighted)
         follows_scale = problem.is_pointwise and self.sampling.scale_gradient
         return is_plain and not follows_scale and (problem.prior is None or problem.prior._is_flat)
 

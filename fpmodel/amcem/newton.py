@@ -196,8 +196,12 @@ def _complete_information(point: Point) -> Floats:
     by_coef = point.jacobian[places["coef"]]
     information += by_coef.T @ np.kron(problem.design_products, precision) @ by_coef
     information[places["noise_variance"], places["noise_variance"]] += problem.panel.n_rows / 2
+    counts = np.resize(problem.panel.nesting.counts, len(point.factors))
     for count, factor, derivatives in zip(
-        problem.panel.nesting.counts, point.factors, point.covariance_derivatives, strict=True
+        counts * point.parameters.part_shares,
+        point.factors,
+        point.covariance_derivatives,
+        strict=True,
     ):
         inverse = np.linalg.pinv(factor)
         whitened = (inverse @ derivatives @ inverse.T).reshape(len(derivatives), len(inverse) ** 2)

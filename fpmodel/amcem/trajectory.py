@@ -18,10 +18,11 @@ from fpmodel.amcem.starts import PropagationStart, Start
 from fpmodel.amcem.stopping import AfterIterations, Progress, StoppingRule, Verdict
 from fpmodel.amcem.stopping.decrement import Metric
 from fpmodel.base.arrays import Floats
+from fpmodel.marginal.smoothing import completed_prior
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import completed
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.priors.base import Prior, resolved
+from fpmodel.model.priors.base import Prior
 from fpmodel.model.problem import Problem
 
 # Latent values that one E-step may grow to draw.
@@ -172,7 +173,7 @@ def tuned(algorithm: Algorithm, prior: Prior | None) -> Algorithm:
 
 
 def _under(problem: Problem, prior: Prior | None) -> Problem:
-    return problem.under(prior and resolved(prior, problem.under(None)))
+    return problem.under(prior and completed_prior(prior, problem.under(None)))
 
 
 def _trial(

@@ -4,8 +4,9 @@ subjects."""
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, sparray
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.vectors import index
 
@@ -61,6 +62,18 @@ class BandedDesign(NamedTuple):
         result = np.zeros((len(self.grid_starts), len(by_row), self.n_columns))
         _project(self, np.ascontiguousarray(by_row), result)
         return result
+
+    def project_sparse(self, by_row: sparray) -> Floats:
+        """The same for a sparse r."""
+        counts, width = np.diff(self.offsets), self.values.shape[1]
+        points = ranges(self.grid_starts, counts)
+        firsts = np.repeat(np.arange(len(counts)) * self.n_columns, counts) + self.firsts[points]
+        columns, starts = firsts[:, None] + np.arange(width), np.arange(len(points) + 1) * width
+        shape = len(points), len(counts) * self.n_columns
+        by_subject = csr_array((self.values[points].ravel(), columns.ravel(), starts), shape=shape)
+        return (
+            (by_row @ by_subject).toarray().reshape(-1, len(counts), self.n_columns).swapaxes(0, 1)
+        )
 
     def gram(self, by_row: Floats) -> Floats:
         """Z_i' diag(r) Z_i for each subject: (subject, column, column), for r of shape (row,)."""

@@ -9,6 +9,7 @@ import pandas as pd
 from fpmodel.base.arrays import Ints, narrow
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.panel import Panel
+from fpmodel.data.sample import Sample
 
 
 @attrs.frozen(eq=False)
@@ -43,6 +44,8 @@ class Cohort:
     covariates : what the panel's two designs were made from
     link_columns : (row, column), the columns that the link and the offsets read, if they are known
     clusters : (subject,), numbered from 0, if the subjects are not independent
+    strata : (subject,), numbered from 0, if they were sampled within strata
+    subject_items : (subject, crossed unit), as `Panel.items`, or -1 if the item changes
     """
 
     panel: Panel
@@ -53,6 +56,10 @@ class Cohort:
     covariates: Covariates
     link_columns: pd.DataFrame | None = None
     clusters: Ints | None = None
+    strata: Ints | None = None
+    subject_items: Ints = attrs.field(
+        default=attrs.Factory(lambda self: _common_items(self.panel), takes_self=True)
+    )
 
     @property
     def positions(self) -> Ints:
@@ -63,3 +70,27 @@ class Cohort:
     def independent(self) -> Ints:
         """The independent unit of each subject: its cluster, or else its outermost unit."""
         return self.panel.nesting.owners() if self.clusters is None else self.clusters
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.independent, self.strata, self.panel.weights)
+
+    @property
+    def n_sampled_units(self) -> int:
+        """The independent units, and the items."""
+        return int(self.independent.max() + 1) + sum(self.panel.layout.item_counts)
+
+
+def _common_items(panel: Panel) -> Ints:
+    owners = panel.owners() if panel.items.size else panel.offsets[:0]
+    return common_items(panel.items, owners, panel.n_subjects)
+
+
+def common_items(items: Ints, owners: Ints, n_subjects: int) -> Ints:
+    """For each crossed unit that is the same in all of each subject's rows, that item, and else
+    -1."""
+    common = np.full((n_subjects, items.shape[1]), -1)
+    if items.size:
+        common[owners] = items
+        common[:, np.any(np.maximum(common[owners], -1) != np.maximum(items, -1), axis=0)] = -1
+    return common

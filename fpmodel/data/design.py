@@ -15,9 +15,11 @@ from fpmodel.data.formula.expression import UnknownLevel
 from fpmodel.data.formula.limits import MAX_COLUMNS
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional
-from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize
+from fpmodel.data.orthonormal import CHANGING, CONSTANT, SUBJECT, orthonormalize, with_smooths
 from fpmodel.data.panel import Layout, Surface
 from fpmodel.data.parameter_design import ParameterDesign
+from fpmodel.data.random_terms import RandomTerms
+from fpmodel.data.smooth import Smooth
 from fpmodel.data.timeaxis import TimeAxis
 
 
@@ -53,6 +55,8 @@ class Design:
     functionals : the functional terms, whose integrals are further columns after those
     transform : takes coefficients of the orthonormal columns, in `Layout`'s order, to theirs
     of_parameters : the designs of the formulas for the likelihood's parameters
+    smooths : the smooth terms, whose splines are the last columns. Their lines are among `terms`
+    random : the random slopes, the crossed units and the groups
     """
 
     formula: Formula
@@ -63,6 +67,8 @@ class Design:
     functionals: list[Functional]
     transform: Floats
     of_parameters: Sequence[ParameterDesign] = ()
+    smooths: Sequence[Smooth] = ()
+    random: RandomTerms = attrs.field(factory=RandomTerms)
 
     @classmethod
     def learn(
@@ -88,13 +94,20 @@ class Design:
                 f"{n_subjects} subjects are too few for {n_curves} coefficient curves and a "
                 f"covariance: at least {n_curves + 2} are needed"
             )
-        by_subject, by_row = values, None
+        by_subject, by_row, smooth_columns = values, None, _smooth_columns(formula, groups)
         if known.has_changing:
             by_subject, by_row = values[np.searchsorted(owners, np.arange(n_subjects))], values
-        elif n_curves < len(terms) or functionals:
+        elif n_curves < len(terms) or functionals or smooth_columns:
             by_row = values[owners]
         transform = orthonormalize(terms, kinds, by_subject, by_row, functionals, known.integrals)
-        design = cls(formula, known, terms, groups, kinds, list(functionals), transform)
+        smooths = [
+            Smooth.learn(terms[k], k, kinds[k] == CONSTANT, np.asarray(by_row)[:, k])
+            for k in smooth_columns
+        ]
+        transform = with_smooths(transform, kinds, smooths)
+        design = cls(
+            formula, known, terms, groups, kinds, list(functionals), transform, smooths=smooths
+        )
         if formula.has_code:
             design._coding.refuse_pooled_transforms(known, values, terms)
         rows: Floats = np.empty((len(owners), 0))
@@ -118,6 +131,13 @@ class Design:
         first = len(self.terms) + sum(term.size for term in before)
         return self.transform[first : first + functional.size]
 
+    def to_smooth(self, smooth: Smooth) -> Floats:
+        """(1 + spline, column), which takes them to a smooth term's slope, and then its splines."""
+        stop = len(self.transform) - sum(
+            e.size for e in self.smooths[self.smooths.index(smooth) + 1 :]
+        )
+        return self.transform[np.r_[smooth.column, stop - smooth.size : stop]]
+
     @property
     def changing_terms(self) -> list[str]:
         """The formula's terms that change within subjects, be their effect a curve or constant."""
@@ -136,7 +156,15 @@ class Design:
     def layout(self, axis: TimeAxis) -> Layout:
         surfaces = tuple(Surface(term.roughness(), np.eye(term.size)) for term in self.functionals)
         splines = [f"{term.label}[{k}]" for term in self.functionals for k in range(term.size)]
-        names = (*self.terms, *splines)
+        names = (*self.terms, *splines, *(name for each in self.smooths for name in each.names))
+        curved, constant = (
+            tuple(
+                Surface(np.diag(each.roughness), np.eye(each.size), is_functional=False)
+                for each in self.smooths
+                if each.is_constant == is_constant
+            )
+            for is_constant in (False, True)
+        )
         terms = [
             number
             for kind in (SUBJECT, CHANGING)
@@ -148,11 +176,16 @@ class Design:
         return Layout(
             axis=axis,
             n_changing=n_changing,
-            surfaces=surfaces,
+            surfaces=surfaces + curved,
             names=names,
             transform=self.transform,
             terms=tuple(terms),
             link_formulas=tuple(part.name for part in self.of_parameters for _ in part.terms[1:]),
+            smooths=constant,
+            slope_levels=tuple(slope.level for slope in self.random.slopes),
+            slope_zeros=tuple(-slope.mean / slope.sd for slope in self.random.slopes),
+            n_groups=len(self.random.group_labels),
+            item_counts=tuple(len(each.labels) for each in self.random.crossed),
         )
 
     @cached_property
@@ -193,12 +226,41 @@ class Design:
                 parts.append(part.columns(typed))
         return np.hstack(parts)
 
+    def random_design(
+        self, covariates: Covariates, owners: Ints, frame: pd.DataFrame | None
+    ) -> Floats:
+        """The same for `Panel.random_columns`."""
+        slopes: Floats = np.empty((len(owners), len(self.random.slopes)))
+        if slopes.size:
+            parts = []
+            for part in self.random.of_slopes:
+                rows = covariates.fixed if frame is None else frame
+                with self._as_in_fit(rows, part.formula.covariates) as typed:
+                    parts.append(part.columns(typed))
+            slopes = np.hstack(parts)[owners if frame is None else slice(None)]
+        in_group = self.subject_groups(covariates)[owners, None] == np.arange(
+            len(self.random.group_labels)
+        )
+        return np.hstack([slopes, in_group])
+
+    def subject_groups(self, covariates: Covariates) -> Ints:
+        """(subject,): as `Panel.groups`."""
+        if (by := self.formula.by) is None:
+            return np.zeros(len(covariates.fixed), dtype=np.int8)
+        self._refuse_unseen(covariates.fixed, by)
+        labels = pd.Index(self.random.group_labels)
+        return labels.get_indexer(covariates.fixed[by].tolist()).astype(np.int8)
+
     def _to_subjects(self, values: Floats) -> Floats:
         columns = np.flatnonzero(np.array(self.kinds) == SUBJECT)
         return values[:, columns] @ self.transform[columns, : len(columns)]
 
     def _to_rows(self, values: Floats, integrals: Floats) -> Floats:
-        return np.hstack([values, integrals]) @ self.transform[:, self.kinds.count(SUBJECT) :]
+        splines = [each.values(values[:, each.column]) for each in self.smooths]
+        return (
+            np.hstack([values, integrals, *splines])
+            @ self.transform[:, self.kinds.count(SUBJECT) :]
+        )
 
     def columns(self, covariates: pd.DataFrame) -> Floats:
         """The formula's columns, for a frame that holds all its covariates."""
@@ -263,6 +325,12 @@ def _describe(
         if len(columns):
             groups[f"constant({label})" if right.is_constant(term) else label] = list(columns)
     return terms, groups, kinds
+
+
+def _smooth_columns(formula: Formula, groups: dict[str, list[int]]) -> list[int]:
+    labels = [factor.label for factor in formula.right.used if factor.is_smooth]
+    names = [name for label in labels for name in (label, f"constant({label})")]
+    return [groups[name][0] for name in names if name in groups]
 
 
 def factors(formula: Formula, covariates: pd.DataFrame) -> list[str]:

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.functional import Functional
+from fpmodel.data.smooth import Smooth
 
 SUBJECT, CHANGING, CONSTANT = "subject", "changing", "constant"
 _ALIASED = 1e-11
@@ -66,3 +67,12 @@ def orthonormalizer(values: Floats, terms: list[str]) -> Floats:
             "huge beside its spread"
         )
     return inverse * np.sqrt(len(values))
+
+
+def with_smooths(transform: Floats, kinds: list[str], smooths: Sequence[Smooth]) -> Floats:
+    """With a last row for each of the `smooths`' splines, which stay as they are."""
+    size, n_constants = len(transform), kinds.count(CONSTANT)
+    is_constant = np.array([each.is_constant for each in smooths for _ in range(each.size)])
+    curved, constant = size + np.flatnonzero(is_constant == 0), size + np.flatnonzero(is_constant)
+    order = np.r_[: size - n_constants, curved, size - n_constants : size, constant]
+    return block_diag(transform, np.eye(len(is_constant)))[:, order]

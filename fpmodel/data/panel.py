@@ -1,7 +1,7 @@
 """The validated data, as ragged arrays."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -12,30 +12,38 @@ from fpmodel.data.timeaxis import TimeAxis
 
 
 class Surface(NamedTuple):
-    """A functional term's columns: quadratic forms (column, column) for beta(., t)."""
+    """The splines of a functional or smooth term: quadratic forms (column, column) in them."""
 
     roughness: Floats
     gram: Floats
+    is_functional: bool = True
 
 
 @attrs.frozen(eq=False)
 class Layout:
     """What the columns of a panel's two designs stand for.
 
-    The rows' design holds the changing terms, then each surface's columns, then the constant terms.
+    The rows' design holds the changing terms, then each surface's columns, then the constant terms,
+    and last the splines of each smooth term that is constant over time.
 
     Attributes
     ----------
     axis : TimeAxis
         The user's domain.
     n_changing : int
-    surfaces : tuple of Surface
+    surfaces, smooths : tuple of Surface
     names : tuple of str
         Of the formula's columns, in the order of the subjects' design and then the rows'.
     transform : (name, column)
         The designs, side by side, are the formula's columns times this.
     slope_levels : tuple of int
         The level of nesting whose units differ in each random slope.
+    slope_zeros : tuple of float
+        Where each slope's covariate is 0, in the centred columns of `Panel.slope_design`.
+    n_groups : int
+        The groups that each have a covariance of their own. It is 0 if all share one.
+    item_counts : tuple of int
+        The number of levels of each crossed unit.
     terms : tuple of int
         The formula's term that each column of the subjects' design, and then each changing column,
         belongs to. A factor has several columns. If it is empty, each column is a term.
@@ -51,6 +59,10 @@ class Layout:
     slope_levels: tuple[int, ...] = ()
     terms: tuple[int, ...] = ()
     link_formulas: tuple[str, ...] = ()
+    smooths: tuple[Surface, ...] = ()
+    slope_zeros: tuple[float, ...] = ()
+    n_groups: int = 0
+    item_counts: tuple[int, ...] = ()
 
     @property
     def n_curved(self) -> int:
@@ -59,6 +71,10 @@ class Layout:
 
 
 _NO_COLUMNS = attrs.Factory(lambda panel: np.empty((len(panel.times), 0)), takes_self=True)
+
+
+def _for_all_subjects(value: Any) -> Any:
+    return attrs.Factory(lambda panel: np.full(len(panel.design), value), takes_self=True)
 
 
 @attrs.frozen(eq=False)
@@ -83,9 +99,15 @@ class Panel:
     offset_terms : (row, term)
         What is added to each row's latent value, with no coefficient.
     slope_design : (row, slope)
-        The covariates that have random slopes.
+        The covariates that have random slopes, centred and scaled.
     link_design : (row, column)
         The terms of the formulas for the likelihood's parameters, centred and orthonormalized.
+    items : (row, crossed unit)
+        Numbered from 0. Those that the fit never saw are numbered down from -1.
+    groups : (subject,)
+        The group whose covariance the subject has.
+    weights : (subject,)
+        The sampling weight of the subject's outermost unit.
     """
 
     offsets: Ints
@@ -100,6 +122,9 @@ class Panel:
     offset_terms: Floats = attrs.field(default=_NO_COLUMNS)
     slope_design: Floats = attrs.field(default=_NO_COLUMNS)
     link_design: Floats = attrs.field(default=_NO_COLUMNS)
+    items: Ints = attrs.field(default=_NO_COLUMNS)
+    groups: Ints = attrs.field(default=_for_all_subjects(np.int8(0)))
+    weights: Floats = attrs.field(default=_for_all_subjects(1.0))
 
     @property
     def n_subjects(self) -> int:
@@ -130,13 +155,32 @@ class Panel:
             return np.searchsorted(self.offsets, rows, "right") - 1
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
+    @property
+    def plain_columns(self) -> Ints:
+        """Those of the rows' design that are no splines, which only their penalty determines."""
+        stop = self.row_design.shape[1] - sum(len(each.gram) for each in self.layout.smooths)
+        return np.r_[: self.layout.n_changing, self.layout.n_curved : stop]
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(np.any(self.weights != 1))
+
+    def of_units(self, values: np.ndarray, level: int) -> Any:
+        """Each unit's entry of the subjects' `values`, for one level of nesting."""
+        depth = self.nesting.depth
+        return values if level in (-1, depth - 1) else values[self.nesting.offsets(level)[:-1]]
+
+    def random_columns(self, rows: Ints) -> Floats:
+        """What the variance of these rows depends on: the slopes' covariates, and then an indicator
+        for each group."""
+        in_group = self.groups[self.owners(rows), None] == np.arange(self.layout.n_groups)
+        return np.hstack([self.slope_design[rows], in_group])
+
     def is_aliased(self) -> bool:
         """Whether these subjects leave some column of the design undetermined."""
         if np.linalg.matrix_rank(self.design, tol=1e-6) < self.design.shape[1]:
             return True
-        # A surface's columns are left out, because its penalty determines them.
-        surfaces = slice(self.layout.n_changing, self.layout.n_curved)
-        row_terms = np.delete(self.row_design, surfaces, 1)
+        row_terms = self.row_design[:, self.plain_columns]
         if not row_terms.size:
             return False
         columns = np.hstack([self.design[self.owners()], row_terms])
@@ -172,4 +216,7 @@ class Panel:
             offset_terms=self.offset_terms[rows],
             slope_design=self.slope_design[rows],
             link_design=self.link_design[rows],
+            items=self.items[rows],
+            groups=self.groups[subjects],
+            weights=self.weights[subjects],
         )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints, offsets_of
 from fpmodel.base.warnings import warn
-from fpmodel.data.cohort import Cohort, Times
+from fpmodel.data.cohort import Cohort, Times, common_items
 from fpmodel.data.columns import as_frame, complete, report_dropped, select, with_columns
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.design import Design
@@ -17,8 +17,9 @@ from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import read_curves
 from fpmodel.data.panel import Panel
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
+from fpmodel.data.survey import NO_SURVEY, Owners, Survey, read_weights
 from fpmodel.data.timeaxis import TimeAxis
-from fpmodel.data.units import number_units
+from fpmodel.data.units import keys_of, number_units
 
 
 @attrs.frozen(eq=False)
@@ -35,13 +36,16 @@ class Schema:
     design: Design
     outcome_shape: tuple[int, ...] = ()
     cluster: str | None = None
+    survey: Survey = NO_SURVEY
 
     @property
     def independent_units(self) -> str:
-        """What they are called."""
-        if self.cluster is not None:
-            return f"clusters of {self.cluster}"
-        return "subjects" if len(self.units) == 1 else f"units of {self.units[0]}"
+        """What they are called, with any crossed units."""
+        outermost = "subjects" if len(self.units) == 1 else f"units of {self.units[0]}"
+        first = outermost if self.cluster is None else f"clusters of {self.cluster}"
+        return " or ".join(
+            [first, *(f"values of {each.name}" for each in self.design.random.crossed)]
+        )
 
     def unit_named(self, unit: Any) -> int:
         """The place of a call's `unit=` among the units."""
@@ -74,7 +78,8 @@ class Schema:
             offset_terms[seen] = formula.offsets(rows[seen])
         if seen.any() and not as_planned:
             outcomes[seen] = encode(link, formula.outcome(rows[seen]), rows[seen])
-        order = row_order(owners, times, outcomes, offset_terms, rows[changing])
+        items = design.random.items(rows)
+        order = row_order(owners, times, outcomes, np.hstack([offset_terms, items]), rows[changing])
         rows, owners, times, seen = rows.iloc[order], owners[order], times[order], seen[order]
         held = design.covariates if is_timed else rows.columns.intersection(formula.covariates)
         fixed = per_subject(rows, list(held), owners, ids)
@@ -85,6 +90,7 @@ class Schema:
         integrals = integrals_of(design.functionals, wides, ids)
         covariates = Covariates(fixed[list(design.covariates)], moving, owners, relative, integrals)
         frame = covariates.frame(np.flatnonzero(seen)) if covariates.has_changing else None
+        random = design.random_design(covariates, owners[seen], frame)
         panel = Panel(
             offsets_of(np.bincount(owners[seen], minlength=len(ids))),
             axis.to_unit(times[seen]),
@@ -95,9 +101,27 @@ class Schema:
             nesting,
             offset_terms=offset_terms[order][seen],
             link_design=self.link_design(covariates, owners[seen], frame),
+            slope_design=random[:, : len(design.random.slopes)],
+            items=items[order][seen],
+            groups=design.subject_groups(covariates),
         )
         labels = ids, Times.of(times[seen]), positions[order][seen]
-        return Cohort(panel, *labels, n_dropped, covariates)
+        subject_items = common_items(items[order], owners, len(ids))
+        return Cohort(panel, *labels, n_dropped, covariates, subject_items=subject_items)
+
+    def weights_in(self, table: Any, cohort: Cohort) -> Floats:
+        """(subject,): the sampling weights of a `cohort` that was read from this table, or ones."""
+        name, table = self.survey.weights, as_frame(table, self.survey.columns)
+        if name is None or name not in table:
+            return cohort.panel.weights
+        for unit in self.units:
+            if unit not in table:
+                table = with_columns(table, {unit: _row_labels(table)})
+        subjects = cohort.ids.get_indexer(keys_of(table, self.units, cohort.ids))
+        rows = select(table, [name])[subjects >= 0]
+        return read_weights(
+            rows, name, Owners(subjects[subjects >= 0], cohort.ids, cohort.panel.nesting)
+        )
 
     def link_design(
         self, covariates: Covariates, owners: Ints, frame: pd.DataFrame | None
@@ -115,7 +139,8 @@ class Schema:
         """The complete rows, their positions, which have an outcome, and how many are left out."""
         formula, units, time = self.design.formula, self.units, self.time
         columns = [*units, time, *formula.outcome_columns, *formula.covariates]
-        table = as_frame(table, [*columns, *link.columns, *formula.offset_columns])
+        crossed = [each.name for each in self.design.random.crossed]
+        table = as_frame(table, [*columns, *link.columns, *formula.offset_columns, *crossed])
         outcome_columns = [] if as_planned else formula.outcome_columns
         if not as_planned:
             _warn_of_misspelled_outcome(table, formula, time)
@@ -132,12 +157,13 @@ class Schema:
                 )
             table = table.copy(deep=False)
             for name in absent:
-                table[name] = table.index if table.index.is_unique else np.arange(len(table))
+                table[name] = _row_labels(table)
         needed = [*units, *(name for name in formula.covariates if name != time)]
         if has_paths:
             needed.append(time)
         of_seen = [time, *formula.offset_columns] * has_outcomes
         about_rows = [*of_seen, *outcome_columns, *link.columns] * has_outcomes
+        about_rows += [name for name in crossed if name in table]
         table, marks = with_curves(select(table, [*needed, *about_rows]), units, wides)
         seen = np.zeros(len(table), dtype=bool)
         usable = complete(table[[*needed, *marks]])
@@ -147,6 +173,11 @@ class Schema:
         needed += [*marks, *of_seen]
         report_dropped(table, usable, needed)
         return table[usable], np.flatnonzero(usable), seen[usable], int((~usable).sum())
+
+
+def _row_labels(table: pd.DataFrame) -> Any:
+    """The ids of a table in which each row is a subject."""
+    return table.index if table.index.is_unique else np.arange(len(table))
 
 
 def _warn_of_misspelled_outcome(table: pd.DataFrame, formula: Formula, time: str) -> None:

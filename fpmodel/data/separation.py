@@ -108,10 +108,8 @@ def _separating_terms(design: Design, panel: Panel, sides: Ints, among: np.ndarr
 
     `sides` is 1 for a row whose outcome is at its highest, -1 at its lowest, and otherwise 0.
     """
-    # A surface has a penalty, which keeps it finite.
-    first = panel.design.shape[1]
-    surfaces = slice(first + panel.layout.n_changing, first + panel.layout.n_curved)
-    columns = np.delete(np.arange(len(design.transform)), surfaces)
+    # Splines have a penalty, which keeps them finite.
+    columns = np.r_[: panel.design.shape[1], panel.design.shape[1] + panel.plain_columns]
     if design.known.has_changing:
         owners = panel.owners()
         matrix, among = np.hstack([panel.design[owners], panel.row_design]), among[owners]

@@ -13,35 +13,40 @@ from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.columns import (
     as_frame,
     complete,
-    number_subjects,
     report_dropped,
     select,
     with_columns,
 )
 from fpmodel.data.covariates import (
     Covariates,
-    changes,
     changing_columns,
-    warn_of_near_twins,
     warn_of_odd_levels,
 )
 from fpmodel.data.design import Design, factors, plain
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional, read_curves
-from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
 from fpmodel.data.parameter_design import (
     ParameterDesign,
     refuse_unknown_parameters,
     with_free_first_threshold,
 )
+from fpmodel.data.random_terms import RandomTerms, learn_crossed, learn_groups, learn_slopes
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.schema import Schema
+from fpmodel.data.survey import (
+    NO_SURVEY,
+    Owners,
+    Survey,
+    number_clusters,
+    number_strata,
+    read_strata,
+    read_weights,
+)
 from fpmodel.data.timeaxis import TimeAxis, as_times, show
-from fpmodel.data.units import check_nesting, ids_of, number_units, unit_names
+from fpmodel.data.units import check_nesting, number_units, unit_names
 
 _Coder = TypeVar("_Coder", bound=Coder)
-_FEW_CLUSTERS = 20
 # The gap to an outlier, in ranges of the other times. Lognormal times seldom leave one so wide.
 _OUTLIER_GAP = 3
 _OUTLIER_SHARE = 0.05
@@ -57,13 +62,15 @@ def prepare(
     domain: Any = None,
     curves: Any = None,
     cluster: str | None = None,
+    survey: Survey = NO_SURVEY,
+    by: str | None = None,
 ) -> tuple[Schema, Cohort, _Coder]:
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
     if isinstance(table, str) and not isinstance(text, str):
         raise ValueError("the formula comes first, and then the table")
-    formula = _formula_for(link, text)
+    formula = _formula_for(link, text, by)
     units = unit_names(subject)
-    for role, name in (("time", time), ("cluster", cluster)):
+    for role, name in {"time": time, "cluster": cluster, **survey._asdict()}.items():
         if isinstance(name, list | pd.Series | np.ndarray):
             raise ValueError(f"{role} names one column of the table")
     if time in units:
@@ -72,7 +79,8 @@ def prepare(
     required = [*formula.outcome_columns, *units, time, *formula.covariates]
     required += formula.offset_columns
     required += [] if cluster is None else [cluster]
-    columns = [*required, *link.columns]
+    required += [bar.unit for bar in formula.right.bars]
+    columns = [*required, *link.columns, *survey.columns]
     table, marks = with_curves(select(as_frame(table, columns), columns), units, wides)
     required += marks
     usable = complete(table[required])
@@ -93,9 +101,16 @@ def prepare(
     link.validate(outcome, rows)
     changing = changing_columns(rows, formula.covariates, owners, ids)
     moving = _plain_frame(rows[changing])
-    order = row_order(owners, times.codes, outcomes, offset_terms, moving)
+    crossed = learn_crossed(formula, rows, nesting.owners()[owners], units)
+    items = RandomTerms(crossed=crossed).items(rows)
+    order = row_order(owners, times.codes, outcomes, np.hstack([offset_terms, items]), moving)
     fixed = per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
-    clusters = None if cluster is None else _number_clusters(rows[cluster], owners, ids, nesting)
+    of_rows = Owners(owners, ids, nesting)
+    weights, strata = (
+        read_weights(rows, survey.weights, of_rows),
+        read_strata(rows, survey.strata, of_rows),
+    )
+    clusters = None if cluster is None else number_clusters(rows[cluster], strata, of_rows)
     owners, moving = owners[order], moving.iloc[order].reset_index(drop=True)
     times = Times(times.distinct, times.codes[order])
     functionals = [Functional.covering(name, wide) for name, wide in wides.items()]
@@ -106,9 +121,12 @@ def prepare(
     known = Covariates(_plain_frame(fixed), moving, entries, unit, integrals)
     for name in (*factors(formula, known.fixed), *factors(formula, known.changing)):
         warn_of_odd_levels(rows[name])
+    group_labels = learn_groups(by, known, nesting)
     design, by_subject, by_row = Design.learn(formula, known, functionals, owners)
     learned = [ParameterDesign.learn(part, known, owners) for part in formula.of_parameters]
-    design = attrs.evolve(design, of_parameters=[part for part, _ in learned])
+    of_slopes, slope_design = learn_slopes(formula, known, owners, nesting)
+    random = RandomTerms(of_slopes, crossed, group_labels)
+    design = attrs.evolve(design, of_parameters=[part for part, _ in learned], random=random)
     panel = Panel(
         offsets=offsets_of(np.bincount(owners)),
         times=unit,
@@ -119,6 +137,10 @@ def prepare(
         nesting=nesting,
         offset_terms=offset_terms[order],
         link_design=np.hstack([np.empty((len(unit), 0)), *(columns for _, columns in learned)]),
+        slope_design=slope_design,
+        items=items[order],
+        groups=design.subject_groups(known),
+        weights=weights,
     )
     check_nesting(panel, ids)
     _warn_of_time_outliers(time, times, unit, owners)
@@ -129,11 +151,12 @@ def prepare(
     kept = list(dict.fromkeys([*link.columns, *formula.offset_columns]))
     link_columns = rows[kept].iloc[order].reset_index(drop=True)
     cohort = Cohort(panel, *labels, known, link_columns, clusters)
-    return Schema(units, time, axis, design, outcomes.shape[1:], cluster), cohort, link
+    cohort = attrs.evolve(cohort, strata=number_strata(strata, cohort.independent))
+    return Schema(units, time, axis, design, outcomes.shape[1:], cluster, survey), cohort, link
 
 
-def _formula_for(link: Coder, text: str | Sequence[str]) -> Formula:
-    formula = Formula.of(text)
+def _formula_for(link: Coder, text: str | Sequence[str], by: str | None) -> Formula:
+    formula = Formula.of(text, by)
     formula.check_meaning()
     refuse_unknown_parameters(formula, link.formula_names(), type(link).__name__)
     if formula.right.offsets and link.standardized:
@@ -174,26 +197,6 @@ def _rowwise_outcome(formula: Formula, rows: pd.DataFrame) -> pd.Series:
                     "new subject. Add it to the table as a column"
                 )
     return outcome
-
-
-def _number_clusters(column: pd.Series, owners: Ints, ids: pd.Index, nesting: Nesting) -> Ints:
-    if (changed := changes(column, nesting.owners()[owners])).size:
-        raise ValueError(
-            f"subject {ids_of(ids, nesting, 0).tolist()[changed[0]]!r} is in more than one "
-            f"{column.name!r}. A cluster holds whole subjects; if ids are reused between clusters, "
-            "make them unique"
-        )
-    warn_of_near_twins(column)
-    clusters = np.empty(len(ids), dtype=np.int64)
-    clusters[owners] = number_subjects(column)[0]
-    if not clusters.any():
-        raise ValueError(f"all subjects are in one {column.name!r}, so it cannot be the cluster")
-    if (count := clusters.max() + 1) < _FEW_CLUSTERS:
-        warn(
-            f"there are only {count} clusters of {column.name!r}. With fewer than {_FEW_CLUSTERS}, "
-            "tests have few degrees of freedom and little power, and the bootstrap is unsteady"
-        )
-    return clusters
 
 
 def _warn_of_time_outliers(name: str, times: Times, unit: Floats, owners: Ints) -> None:

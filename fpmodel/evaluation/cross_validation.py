@@ -14,6 +14,7 @@ from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
+from fpmodel.data.survey import Survey
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.subsets import lacks_a_group
 from fpmodel.fitting.runner import AMCEM
@@ -46,6 +47,8 @@ def cross_validate(
     domain: tuple[Any, Any] | None = None,
     curves: Mapping[str, Any] | None = None,
     cluster: str | None = None,
+    weights: str | None = None,
+    strata: str | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -57,8 +60,8 @@ def cross_validate(
     ----------
     runner : AMCEM, or a dict of them by name
         Several are compared on the same folds.
-    formula, table, subject, time, seed, domain, curves, cluster, progress
-        As for `AMCEM.fit`.
+    formula, table, subject, time, seed, domain, curves, cluster, weights, strata, progress
+        As for `AMCEM.fit`. The scores hold the weights.
     folds : int, or a mapping from id to fold
         A number deals the subjects out in the order of their sorted ids, or else the clusters.
         With nested units, these are the outermost ones.
@@ -79,7 +82,9 @@ def cross_validate(
         raise ValueError("runner must be an AMCEM, or a dict of them by name")
     root, tasks, kinds = root_seed(seed), [], set()
     for given in runners.values():
-        _, cohort, resolved = resolve(given, formula, table, subject, time, domain, curves, cluster)
+        _, cohort, resolved = resolve(
+            given, formula, table, subject, time, domain, curves, cluster, Survey(weights, strata)
+        )
         kinds.add(_n_densities(resolved.link, cohort.panel.outcomes))
         assignment = _assign(folds, cohort)
         n_folds = assignment.max() + 1
@@ -146,6 +151,8 @@ def _score_fold(runner: AMCEM, panel: Panel, held_out: np.ndarray, seed: Seed) -
     with use_threads(1):
         log_likelihood = importance.log_likelihood(problem, run.estimate)
         scores = {"log_likelihood": log_likelihood} | _forecast_errors(problem, run.estimate)
+    weights = problem.panel.of_units(problem.panel.weights, 0)
+    scores = {name: values * weights for name, values in scores.items()}
     return pd.DataFrame(scores | {"converged": run.verdict.converged, "stopped": run.verdict.stop})
 
 

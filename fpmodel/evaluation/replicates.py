@@ -14,6 +14,8 @@ import xarray as xr
 from fpmodel.base.arrays import Floats, Ints, offsets_of, ranges
 from fpmodel.base.seeds import Seed, generator
 from fpmodel.base.warnings import warn
+from fpmodel.data.panel import Panel
+from fpmodel.data.sample import Sample
 from fpmodel.marginal.augmented.solution import Solver, level_weights
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.bands import Uncertainty
@@ -37,11 +39,34 @@ class Replicate(NamedTuple):
     seed: Seed
 
 
-def resampled(units: Ints, seed: Seed) -> Ints:
-    """The subjects of as many independent `units` as there are, drawn with replacement."""
-    sizes = np.bincount(units)
-    drawn = generator(seed).integers(len(sizes), size=len(sizes))
-    return np.argsort(units, kind="stable")[ranges(offsets_of(sizes)[drawn], sizes[drawn])]
+class Resample(NamedTuple):
+    """The `members` of the fitted panel that were drawn, and their `panel`."""
+
+    members: Ints
+    panel: Panel
+
+
+def resampled(panel: Panel, sample: Sample, seed: Seed) -> Resample:
+    """As many independent units as there are, drawn with replacement.
+
+    A stratum of n units gives n - 1, whose weights rise by n / (n - 1) (Rao and Wu 1988). A lone
+    unit's weight is doubled or dropped, at random.
+    """
+    sizes, rng = np.bincount(sample.units), generator(seed)
+    if sample.has_strata:
+        counts = np.bincount(strata := sample.unit_strata)
+        members = np.argsort(strata, kind="stable")
+        of_draws = np.repeat(np.arange(len(counts)), np.maximum(counts - 1, 1))
+        drawn = members[offsets_of(counts)[of_draws] + rng.integers(counts[of_draws])]
+        factors = (counts / np.maximum(counts - 1, 1))[of_draws]
+        is_lone = counts[of_draws] == 1
+        factors[is_lone] = 2 * rng.integers(2, size=is_lone.sum())
+    else:
+        drawn, factors = rng.integers(len(sizes), size=len(sizes)), np.ones(len(sizes))
+    order = np.argsort(sample.units, kind="stable")
+    subjects = order[ranges(offsets_of(sizes)[drawn], sizes[drawn])]
+    weights = panel.weights[subjects] * np.repeat(factors, sizes[drawn])
+    return Resample(subjects, attrs.evolve(panel.take(subjects), weights=weights))
 
 
 @attrs.frozen(eq=False)
@@ -73,8 +98,8 @@ class BootstrapDistribution(Distribution):
 
         def again(replicate: Replicate) -> Replicate:
             assert errors.penalty
-            members = resampled(record.cohort.independent, replicate.seed)
-            problem = record.problem.take(members)
+            members, panel = resampled(record.cohort.panel, record.cohort.sample, replicate.seed)
+            problem = record.problem_on(panel)
             by_level = level_weights(
                 problem.panel.nesting, None if weights is None else weights[members]
             )
@@ -96,7 +121,8 @@ class BootstrapDistribution(Distribution):
 
     def standard_errors(self, deviations: Floats, df: Floats) -> Floats:
         """Resamples of m units show (m - 1) / m of their mean's variance, and df is near m - 1."""
-        return np.linalg.norm(deviations[: len(self.replicates)], axis=0) * np.sqrt(1 + 1 / df)
+        errors = np.linalg.norm(deviations[: len(self.replicates)], axis=0)
+        return errors * np.sqrt(self._inflation(df))
 
     def pointwise_df(self, deviations: Floats) -> Floats:
         df = self.sandwich.pointwise_df(deviations[len(self.replicates) :])
@@ -118,12 +144,18 @@ class BootstrapDistribution(Distribution):
         if not (size := testable.shape[1]):
             return None
         df, deviations = min(df, self.degrees_of_freedom), deviations[: len(self.replicates)]
-        statistic = wald_statistic(estimates @ testable, deviations @ testable) / (1 + 1 / df)
+        statistic = wald_statistic(estimates @ testable, deviations @ testable) / self._inflation(
+            df
+        )
         if (wald := hotelling(statistic, size, degrees_of_freedom=df)) is None:
             return None
         return wald._replace(
             p_value=max(wald.p_value, self._least_p), left_out=len(testable) - size
         )
+
+    def _inflation(self, df: Any) -> Any:
+        """Resampling within strata has allowed for that already."""
+        return 1 + (self.record.cohort.strata is None) / df
 
     @property
     def _least_p(self) -> float:

@@ -7,11 +7,11 @@ import numpy as np
 
 from fpmodel.amcem.constraints.base import NoConstraint
 from fpmodel.amcem.stopping.monitor import default_tolerance
-from fpmodel.base.arrays import Ints
 from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.data.panel import Panel
+from fpmodel.data.sample import Sample
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution, Replicate, resampled
 from fpmodel.evaluation.subsets import lacks_a_group
@@ -42,6 +42,8 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit on `n` resamples of the subjects, or of the outermost units or clusters if any.
 
+    They are drawn within any strata.
+
     Every replicate starts cold, and keeps the basis and the amount of smoothing that the fit
     chose. One that has not converged, or whose resample lacks a group, is counted and left out.
 
@@ -57,6 +59,11 @@ def bootstrap(
     """
     record = record_of(fit, "bootstrap", Fit)
     check_whole("n", n, MIN_REPLICATES)
+    if crossed := record.schema.design.random.crossed:
+        raise ValueError(
+            f"resampling the subjects would take the values of {crossed[0].name!r} as fixed, and "
+            "they are a sample too: use the fit's own bands, or fit.sample()"
+        )
     root = root_seed(seed)
     require_present(record.settings)
     fitted, panel = AMCEM(**record.settings), record.cohort.panel
@@ -75,7 +82,7 @@ def bootstrap(
         n_draws=max(record.settings["n_draws"] // _COARSENESS, 2),
         tolerance=max(_COARSENESS * tolerance, _COARSEST / np.sqrt(panel.nesting.n_outermost)),
     )
-    tasks = [(coarse, panel, record.cohort.independent, (root, index)) for index in range(n)]
+    tasks = [(coarse, panel, record.cohort.sample, (root, index)) for index in range(n)]
     results = list(run_jobs(_replicate, tasks, n_jobs, "replicates", progress))
     failures = tuple(result for result in results if isinstance(result, str))
     reasons = "; ".join(f"{count} {reason}" for reason, count in Counter(failures).most_common())
@@ -99,9 +106,9 @@ def _sandwich(record: Record) -> NormalDistribution:
     return NormalDistribution(attrs.evolve(record, centre=mode.parameters), errors)
 
 
-def _replicate(runner: AMCEM, panel: Panel, units: Ints, seed: Seed) -> Replicate | str:
+def _replicate(runner: AMCEM, panel: Panel, sample: Sample, seed: Seed) -> Replicate | str:
     """The estimate on one resample of the independent units, or why there is none."""
-    resample = panel.take(resampled(units, seed))
+    resample = resampled(panel, sample, seed).panel
     if lacks_a_group(resample):
         return "drew no subject of some group"
     try:

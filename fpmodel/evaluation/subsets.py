@@ -13,4 +13,7 @@ def lacks_a_group(panel: Panel) -> bool:
         columns = np.column_stack([np.ones(panel.n_rows), panel.link_design[:, owners == name]])
         if np.linalg.matrix_rank(columns, tol=1e-6) < columns.shape[1]:
             return True
-    return panel.is_aliased()
+    return (
+        panel.is_aliased()
+        or len(np.unique(panel.groups[panel.weights > 0])) < panel.layout.n_groups
+    )

@@ -98,7 +98,8 @@ class Fit(Answers):
     def log_likelihood(self, table: Any = None, *, curves: Any = None) -> xr.DataArray:
         """(subject,): the marginal log-likelihood of `table`, by default the fitted one.
 
-        With nested units there is one for each outermost unit.
+        With nested units there is one for each outermost unit. They hold no sampling weights, and
+        take the curves of any crossed units as known.
         """
         record, cohort = self._record, self._record.read(table, curves)
         if not cohort.panel.n_rows:
@@ -113,7 +114,9 @@ class Fit(Answers):
         """The objective at the estimate: the marginal log-likelihood plus the log prior."""
         if self._record.prior is None:
             raise ValueError("this fit is old or was interrupted, and has no record of its prior")
-        return float(self.log_likelihood().sum()) + self._record.prior.log_density
+        panel = self._record.cohort.panel
+        weighted = self.log_likelihood().values @ panel.of_units(panel.weights, 0)
+        return float(weighted) + self._record.prior.log_density
 
     def log_density(self) -> LogDensity:
         """The joint log density of the parameters and the subjects' effects, for any sampler."""
@@ -167,6 +170,10 @@ class Fit(Answers):
         """
         if (cluster := self._record.schema.cluster) is not None:
             raise ValueError(f"the model knows nothing of {cluster!r}: fit it without cluster=")
+        if surveyed := self._record.schema.survey.columns:
+            raise ValueError(
+                f"the model knows nothing of {surveyed[0]!r}, so only a sandwich holds"
+            )
         errors = self._distribution.errors._replace(sandwich=None)
         return Fit(attrs.evolve(self._record, find_errors=errors))
 

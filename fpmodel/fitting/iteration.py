@@ -24,7 +24,7 @@ from fpmodel.fitting.cluster import ClusterClosedError, brought_here
 from fpmodel.fitting.distance import ErrorsAtMaximum
 from fpmodel.fitting.fit import Fit
 from fpmodel.marginal.importance import propagation_error
-from fpmodel.marginal.smoothing import find_mode
+from fpmodel.marginal.smoothing import WithNeededPenalty, find_mode
 from fpmodel.model.priors import FlatPrior
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.comparisons import compare
@@ -115,7 +115,7 @@ class Iteration:
         constraint = settings["constraint"] and trajectory.algorithm.constraint
         settings = settings | {"constraint": constraint, "tolerance": trajectory.tolerance}
         if settings["prior"] and problem.prior:
-            settings["prior"] = prior
+            settings["prior"] = prior.first if isinstance(prior, WithNeededPenalty) else prior
         is_over = not self._interrupted and (
             trajectory.verdict.stop or self._is_out_of_iterations()
         )

@@ -48,8 +48,21 @@ def check_size(problem: Problem, n_chains: int, n_draws: int, streaming: bool) -
             f"{n_terms} terms on {n_basis} basis functions make {n_terms * n_basis:,} "
             f"coefficients, and the limit is {MAX_COEFFICIENTS:,}: use fewer of either"
         )
+    if (count := n_terms * n_basis + problem.n_item_coef) > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"the terms and the crossed units make {count:,} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS:,}: use fewer terms, or fewer basis functions"
+        )
+    size = n_basis + panel.slope_design.shape[1]
+    if (
+        count := panel.layout.n_groups * panel.nesting.depth * size * (size + 1) // 2
+    ) > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"the groups' covariances have {count:,} entries, and the limit is "
+            f"{MAX_COEFFICIENTS:,}: use fewer groups, or fewer basis functions"
+        )
     # Subjects on one grid share their basis values.
-    points = 0 if panel.counts.min() == panel.n_times else panel.n_rows
+    points = 0 if panel.counts.min() == panel.n_times and size == n_basis else panel.n_rows
     per_draw = 2 * panel.n_subjects + 8 * int(panel.counts.max())
     per_draw += 3 * (panel.n_rows + panel.n_subjects * n_basis) * streaming
     numbers = 3 * panel.n_rows

@@ -14,6 +14,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
 from fpmodel.model.bases import time_rule
 from fpmodel.model.parameters import Parameters, average
+from fpmodel.model.process import PrincipalComponents
 from fpmodel.posterior.nuts import STATISTICS
 from fpmodel.results.answers import Answers
 from fpmodel.results.arviz import as_arviz
@@ -64,6 +65,7 @@ class Posterior(Answers):
         n_components: int | None = None,
         standardized: bool = True,
         unit: str | None = None,
+        group: Any = None,
         level: float = 0.95,
     ) -> xr.Dataset:
         """As `Fit.fpca`, for the posterior mean of the covariance, and with limits.
@@ -72,10 +74,18 @@ class Posterior(Answers):
         draw's components are first given the order and the signs that match these best.
         """
         check_between("level", level, 0, 1)
-        pca = super().fpca(times, n_components=n_components, standardized=standardized, unit=unit)
+        pca = super().fpca(
+            times, n_components=n_components, standardized=standardized, unit=unit, group=group
+        )
         record, problem, unit_index = self._record, self._record.problem, self._unit(unit)
         (nodes, weights), length = time_rule(problem.process.basis), record.schema.axis.length
         scaled, count = record.grid(times).scaled, pca.sizes["component"]
+
+        def components_of(point: Parameters) -> PrincipalComponents:
+            index = self._group(group)
+            return problem.components(
+                point if index is None else point.by_group[index], standardized, unit_index
+            )
 
         def eigenfunctions(point: Parameters, vectors: Floats, places: Floats) -> Floats:
             values = (problem.values(places, point, standardized) @ vectors).T
@@ -84,7 +94,7 @@ class Posterior(Answers):
         def aligned(draw: Parameters) -> Floats:
             """(component, 2 + time): eigenvalue, share and eigenfunction, in the order that
             maximizes the sum of squared inner products with the reference."""
-            components = problem.components(draw, standardized, unit_index)
+            components = components_of(draw)
             products = reference @ eigenfunctions(draw, components.functions, nodes).T
             rows, order = linear_sum_assignment(products**2, maximize=True)
             signs = np.where(products[rows, order] < 0, -1, 1)[:, None] / np.sqrt(length)
@@ -93,7 +103,7 @@ class Posterior(Answers):
             return np.column_stack([sizes[order] * length, sizes[order] / sizes.sum(), functions])
 
         with record.threads():
-            vectors = problem.components(record.parameters, standardized, unit_index).functions
+            vectors = components_of(record.parameters).functions
             reference = eigenfunctions(record.parameters, vectors, nodes)[:count] * weights
             draws = self._distribution.values(aligned)
         columns: dict[str, Any] = {"eigenvalue": 0, "share": 1, "eigenfunction": slice(2, None)}

@@ -16,6 +16,7 @@ from fpmodel.amcem.samplers import Sampler
 from fpmodel.amcem.starts import FlatStart, PropagationStart, Start
 from fpmodel.amcem.stopping import AfterIterations, Settled, StoppingRule
 from fpmodel.base.validators import between, check_whole, role, whole
+from fpmodel.data.survey import Survey
 from fpmodel.fitting import limits
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.iteration import Iteration
@@ -136,6 +137,8 @@ class AMCEM:
         domain: tuple[Any, Any] | None = None,
         curves: Mapping[str, Any] | None = None,
         cluster: str | None = None,
+        weights: str | None = None,
+        strata: str | None = None,
         progress: bool = True,
         checkpoint: str | PathLike[str] | None = None,
         draws_file: str | PathLike[str] | None = None,
@@ -147,9 +150,10 @@ class AMCEM:
         ----------
         formula : str or list of str
             Such as "y ~ age * sex". Each term gets a coefficient curve, but `constant(x)` gets one
-            number and `functional(x)` a surface, and `offset(log(x))` is added as it stands. In a
-            list, the formulas after the first are for the link's parameters, as in "noise ~ arm".
-            A formula is evaluated as code.
+            number and `functional(x)` a surface, and `offset(log(x))` is added as it stands.
+            `s(x)` is a smooth effect, `(x | id)` a random slope, and `(1 | item)` a crossed unit.
+            In a list, the formulas after the first are for the link's parameters, as in
+            "noise ~ arm". A formula is evaluated as code.
         table : pandas, polars or Arrow table
             One row for each observation. A covariate may change within a subject.
         subject : str or list of str
@@ -166,6 +170,12 @@ class AMCEM:
         cluster : str, optional
             A column that names the independent unit, if that is larger than a subject. It changes
             no estimate, but standard errors and resamples follow it.
+        weights : str, optional
+            A column with each outermost unit's sampling weight. The fit and its averages then
+            describe the weighted population. Only the weights' ratios matter.
+        strata : str, optional
+            A column of the strata within which the clusters, or else the subjects, were sampled.
+            The same label of a cluster in two strata names two clusters.
         progress : bool
             Show the phase and the iteration.
         checkpoint : path, optional
@@ -184,6 +194,8 @@ class AMCEM:
             domain=domain,
             curves=curves,
             cluster=cluster,
+            weights=weights,
+            strata=strata,
             progress=progress,
             checkpoint=checkpoint,
             draws_file=draws_file,
@@ -202,6 +214,8 @@ class AMCEM:
         domain: tuple[Any, Any] | None = None,
         curves: Mapping[str, Any] | None = None,
         cluster: str | None = None,
+        weights: str | None = None,
+        strata: str | None = None,
         progress: bool = False,
         checkpoint: str | PathLike[str] | None = None,
         draws_file: str | PathLike[str] | None = None,
@@ -216,6 +230,6 @@ class AMCEM:
         if client is not None and not (hasattr(client, "map") and hasattr(client, "gather")):
             raise ValueError(f"client must be a dask.distributed.Client, not {client!r}")
         schema, cohort, runner = resolve(
-            self, formula, table, subject, time, domain, curves, cluster
+            self, formula, table, subject, time, domain, curves, cluster, Survey(weights, strata)
         )
         return run(runner, schema, cohort, seed, progress, checkpoint, draws_file, client)

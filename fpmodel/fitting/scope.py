@@ -1,13 +1,12 @@
 """Which fits have a posterior. The others are refused, with the reason."""
 
-import attrs
 import numpy as np
 
 from fpmodel.amcem.constraints.base import NoConstraint
 from fpmodel.base.warnings import warn
+from fpmodel.marginal.smoothing import completed_prior
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors import FlatPrior
-from fpmodel.model.priors.base import resolved
 from fpmodel.model.problem import Problem
 from fpmodel.results.record import Record
 from fpmodel.storage.absent import require_present
@@ -26,6 +25,11 @@ def problem_of(record: Record) -> Problem:
             f"{settings['constraint']!r} bounds the roughness of each curve. Bounds are no part of "
             "a prior, so there is no posterior: fit with constraint=None"
         )
+    if (weights := record.schema.survey.weights) is not None:
+        raise ValueError(
+            f"a likelihood with the sampling weights {weights!r} is no probability of the data, so "
+            "there is no posterior: use the fit's own bands, or fpmodel.bootstrap"
+        )
     if (cluster := record.schema.cluster) is not None:
         raise ValueError(
             f"the model knows nothing of cluster={cluster!r}, so its posterior would be too "
@@ -43,12 +47,18 @@ def problem_of(record: Record) -> Problem:
             "this fit has no prior, and under a flat one the posterior may not exist: if the "
             "chains do not settle, fit with prior=fpmodel.SmoothPrior()"
         )
-    return problem.under(resolved(prior, problem))
+    return problem.under(completed_prior(prior, problem))
 
 
 def _is_unrestricted(problem: Problem, estimate: Parameters) -> bool:
-    """Whether the process leaves arbitrary parameters as they are."""
+    """Whether the process leaves arbitrary parameters of its rank as they are."""
     rng, size = np.random.default_rng(0), problem.n_basis
-    coef, covariance = rng.random(estimate.coef.shape), np.cov(rng.random((size, 9 * size)))
-    arbitrary = attrs.evolve(estimate.by_unit[-1], coef=coef, covariance=np.atleast_2d(covariance))
+    rest = {
+        name: each for name, each in estimate.split(estimate.locations).items() if name != "coef"
+    }
+    coef, factor = (
+        rng.random(estimate.coef.shape),
+        rng.normal(size=(size, problem.rank or 9 * size)),
+    )
+    arbitrary = Parameters(coef, factor @ factor.T, estimate.noise_variance, **rest)
     return problem.restrict(arbitrary).is_close(arbitrary)

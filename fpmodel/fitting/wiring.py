@@ -21,6 +21,7 @@ from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.data.separation import check_separation
+from fpmodel.data.survey import NO_SURVEY, Survey
 from fpmodel.data.training import prepare
 from fpmodel.fitting import limits
 from fpmodel.fitting.cluster import Cluster
@@ -67,6 +68,7 @@ def resolve(
     domain: Any,
     curves: Any = None,
     cluster: str | None = None,
+    survey: Survey = NO_SURVEY,
 ) -> tuple[Schema, Cohort, Runner]:
     """Read the table, and settle all that can be settled without a trial run."""
     if runner.draws_megabytes > limits.machine_megabytes():
@@ -82,7 +84,16 @@ def resolve(
             "pass an EffectSampler such as fpmodel.MetropolisSampler()"
         )
     schema, cohort, link = prepare(
-        formula, table, subject, time, runner.link, domain, curves, cluster
+        formula,
+        table,
+        subject,
+        time,
+        runner.link,
+        domain,
+        curves,
+        cluster,
+        survey,
+        runner.process.by,
     )
     panel = cohort.panel
     has_lower, has_upper = link.bounded_sides(panel.outcomes)
@@ -92,7 +103,9 @@ def resolve(
             "functions: narrow the domain, or raise n_basis"
         )
     process = runner.process.resolve(panel)
-    refuse_spanned(panel, process.basis)
+    if process.rank and process.kernel_family():
+        raise ValueError(f"a kernel fixes the rank, so {type(process).__name__} takes no rank=")
+    refuse_spanned(panel, process.basis, [slope.name for slope in schema.design.random.slopes])
     check_separation(schema, cohort, has_lower, has_upper)
     at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
     if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):

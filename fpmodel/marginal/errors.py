@@ -19,6 +19,7 @@ from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of, root_of
 from fpmodel.marginal.observed import observed_curvature
+from fpmodel.marginal.profile import Profile
 from fpmodel.marginal.sandwich import UNINFORMED, score_variance
 from fpmodel.marginal.tangent import Tangent
 from fpmodel.model.coordinates import Coordinates
@@ -57,7 +58,8 @@ class Errors(NamedTuple):
 
     `sampling` @ `axes` is the part that varies between samples; the rest allows for bias.
     z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
-    For nested units, `unshrunk` @ `axes` is what a light prior on the variances would add.
+    With several covariances, `unshrunk` @ `axes` is what a light prior on the variances would add.
+    Crossed units have no augmented equations, and so no `penalty`.
 
     Files older than version 4 have neither that nor a `penalty`. One whose link is the user's own
     holds the `augmented` errors too, since they cannot be worked out without that link.
@@ -85,16 +87,23 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     expected = information_at(point, evaluation.information)
     least = UNINFORMED * np.diag(expected)[:size].max()
     ridge = np.diag(np.where(np.arange(coordinates.size) < size, least, 1e-6))
-    penalty = light.curvature(coordinates) + ridge
+    light_curvature = light.curvature(coordinates)
+    penalty = light_curvature + ridge
     curvature = observed_curvature(likelihood, coordinates, light, expected + penalty)
-    information, bread = curvature - penalty, inverse_of(curvature)
-    meat = score_variance(likelihood, point, cohort.independent, information, bread[size:, size:])
+    profile = Profile(point, curvature, penalty)
+    information, penalty, kept = (
+        profile.information,
+        profile.prior_curvature,
+        size - problem.n_item_coef,
+    )
+    bread, sample = inverse_of(information + penalty), cohort.sample
+    meat = score_variance(likelihood, profile, sample, information, bread[kept:, kept:])
 
     by_model = meat.model.T @ meat.model * allowance(problem.panel)
     between_units = meat.empirical.T @ meat.empirical
     axes = root_of(bread @ (by_model + penalty) @ bread)
     # The variances' prior stays in the sampling part, since no test is about them.
-    on_variances = np.pad(penalty[size:, size:], (size, 0))
+    on_variances = np.pad(penalty[kept:, kept:], (kept, 0))
 
     def from_axes(rows: Floats) -> Floats:
         return on_axes(rows @ bread, axes)
@@ -106,28 +115,33 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
         point.pullback_fields(prior.gradient(problem, point.parameters))[:size]
         for prior in (light, problem.prior)
     )
-    own_curvature = information + problem.prior.curvature(coordinates) + ridge
+    own_curvature = curvature - light_curvature + problem.prior.curvature(coordinates)
     offset = inverse_of(curvature[:size, :size]) @ (score + of_light)
     offset -= inverse_of(own_curvature[:size, :size]) @ (score + of_own)
 
-    to_tangent = Tangent(problem.link, estimate).jacobian(point)
-    of_mean, n_units = slice(len(meat.inflation)), problem.panel.nesting.n_outermost
+    to_tangent = Tangent(problem, estimate).jacobian(point)
+    df = problem.panel.nesting.n_outermost - round(problem.panel.n_outermost_terms(), 6)
+    of_mean, has_variances = (
+        slice(len(meat.inflation)),
+        len(estimate.parts) > 1 or estimate.slopes.size,
+    )
+    of_equations = MeanPenalty(penalty[of_mean, of_mean], of_light[of_mean], meat.inflation)
     return Errors(
         offset=offset @ to_tangent[:size],
-        axes=axes @ to_tangent,
+        axes=axes @ profile.directions.T @ to_tangent,
         sampling=from_axes(root_of(by_model + on_variances)),
         predictive_axes=root_of(inverse_of(own_curvature)) @ to_tangent,
         n_locations=size,
-        degrees_of_freedom=float(max(n_units - round(problem.panel.n_outermost_terms(), 6), 1)),
+        degrees_of_freedom=float(max(min(df, sample.degrees_of_freedom), 1)),
         sandwich=Sandwich(
             total=from_axes(root_of(between_units + penalty)),
             sampling=from_axes(root_of(between_units + on_variances)),
             model=from_axes(meat.model),
             roots=meat.roots.astype(np.float32),
-            n_units=int(cohort.independent.max() + 1),
+            n_units=cohort.n_sampled_units,
         ),
-        penalty=MeanPenalty(penalty[of_mean, of_mean], of_light[of_mean], meat.inflation),
-        unshrunk=on_axes(_unshrunk(bread, on_variances), axes) if estimate.units.size else None,
+        penalty=None if problem.n_item_coef else of_equations,
+        unshrunk=on_axes(_unshrunk(bread, on_variances), axes) if has_variances else None,
     )
 
 

@@ -12,9 +12,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from fpmodel.base.arrays import Bools, Floats
+from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.marginal.propagation import Approximation, approximate, log_likelihoods
 from fpmodel.model.blocks import BLOCK_ROWS, Block
+from fpmodel.model.conditioning import congruence, times
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import Parameters, factor_of
 from fpmodel.model.problem import Problem
@@ -32,13 +33,13 @@ _TOLERANCE = 1e-3
 
 
 class SubjectPosterior(NamedTuple):
-    """A subject's curve weights, as a mixture of N(point, spread spread').
+    """A subject's curve weights and then any slopes, as a mixture of N(point, spread spread').
 
     Attributes
     ----------
     masses : (point,)
-    points : (point, basis)
-    spread : (basis, k)
+    points : (point, column)
+    spread : (column, k)
     log_likelihood : float
         Its share of its outermost unit's.
     """
@@ -53,15 +54,17 @@ class SubjectPosterior(NamedTuple):
         return self.masses @ self.points
 
     def at(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each part's mean (point, time) and their common variance (time,)."""
+        """Each part's mean (point, time) and their common variance (time,), for the random
+        terms' design `values` (time, column)."""
         return self.points @ values.T, np.sum((values @ self.spread) ** 2, axis=1)
 
 
-class OuterCurves(NamedTuple):
-    """An outer level's expected `weights` (unit, basis), and the mean `covariance` that those
-    expectations have under the model."""
+class UnitEffects(NamedTuple):
+    """One level's L u given the outcomes: each unit's `means` and `variances` (unit, column), and
+    the mean `covariance` that those means have under the model."""
 
-    weights: Floats
+    means: Floats
+    variances: Floats
     covariance: Floats
 
 
@@ -77,38 +80,55 @@ def map_posteriors(
     Unless `corrected`, the posterior is the Gaussian one of expectation propagation.
     """
     model, n_basis = problem.model(parameters), problem.n_basis
-    prior_factor = factor_of(np.sum([level.joint for level in parameters.levels], axis=0))
-    to_effects = np.linalg.pinv(prior_factor)
+    prior_factors = [
+        factor_of(np.sum([level.joint for level in group.levels], axis=0))
+        for group in parameters.by_group
+    ]
 
     def on_block(block: Block) -> list[_Result]:
         approximation = approximate(model.on(block), tolerance=_TOLERANCE)
         posterior, nesting = approximation.posterior, block.panel.nesting
-        variances, axes = np.linalg.eigh(to_effects @ posterior.covariances.weights @ to_effects.T)
-        sds = np.sqrt(np.maximum(variances, 1e-16))
+        groups = block.panel.groups * (len(prior_factors) > 1)
+        principal = _principal_axes(posterior.covariances.weights, prior_factors, groups)
         shares = (approximation.log_likelihoods / np.diff(nesting.offsets()))[nesting.owners()]
-        centres = mean_weights(block.panel.design, parameters)
-        centres = centres + posterior.means.weights[-1][:, 0, :n_basis]
+        centres = posterior.means.weights[-1][:, 0].copy()
+        centres[:, :n_basis] += mean_weights(block.panel.design, parameters)
         is_gaussian, results = approximation.model.rows.is_gaussian, []
         for i in range(block.panel.n_subjects):
             if wanted is not None and not wanted[block.subjects.start + i]:
                 continue
-            rows, directions = slice(*block.panel.offsets[i : i + 2]), prior_factor @ axes[i]
+            rows, (axes, sds) = slice(*block.panel.offsets[i : i + 2]), principal[i]
+            directions = prior_factors[groups[i]] @ axes
             if corrected and not is_gaussian[rows].all():
-                steps, log_weights = _weighted_points(approximation, i, directions, axes[i], sds[i])
+                steps, log_weights = _weighted_points(approximation, i, directions, axes, sds)
                 weights = np.exp(log_weights - log_weights.max())
                 subject = SubjectPosterior(
                     masses=weights / weights.sum(),
-                    points=centres[i] + steps @ directions[:n_basis].T,
-                    spread=directions[:n_basis, :0],
+                    points=centres[i] + steps @ directions.T,
+                    spread=directions[:, :0],
                     log_likelihood=shares[i] + log_weights.max() + np.log(weights.mean()),
                 )
             else:
-                spread = directions[:n_basis] * sds[i]
+                spread = directions * sds
                 subject = SubjectPosterior(np.ones(1), centres[[i]], spread, shares[i])
             results.append(function(block.subjects.start + i, subject))
         return results
 
     return problem.blocks().total(on_block)
+
+
+def _principal_axes(
+    covariances: Floats, prior_factors: list[Floats], groups: Ints
+) -> dict[int, tuple[Floats, Floats]]:
+    """For each subject: its posterior's axes and standard deviations, where its prior is N(0,
+    I)."""
+    result: dict[int, tuple[Floats, Floats]] = {}
+    for group, to_effects in enumerate(map(np.linalg.pinv, prior_factors)):
+        members = np.flatnonzero(groups == group)
+        variances, axes = np.linalg.eigh(to_effects @ covariances[members] @ to_effects.T)
+        sds = np.sqrt(np.maximum(variances, 1e-16))
+        result |= dict(zip(members.tolist(), zip(axes, sds, strict=True), strict=True))
+    return result
 
 
 def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
@@ -124,27 +144,30 @@ def propagation_error(problem: Problem, parameters: Parameters) -> float:
     wanted = -(-panel.n_subjects * BLOCK_ROWS // panel.n_rows)
     subjects = panel.nesting.sample(wanted, 1, np.random.default_rng(0))
     part = problem.take(subjects)
-    gap = log_likelihood(part, parameters).sum() - log_likelihoods(part, parameters).sum()
+    gaps = log_likelihood(part, parameters) - log_likelihoods(part, parameters)
+    gap = gaps @ part.panel.of_units(part.panel.weights, 0)
     return float(gap * panel.n_subjects / len(subjects))
 
 
-def outer_curves(problem: Problem, parameters: Parameters) -> list[OuterCurves]:
-    """For each outer level of nesting, under expectation propagation."""
+def unit_effects(problem: Problem, parameters: Parameters) -> list[UnitEffects]:
+    """For each level of nesting, under expectation propagation."""
     model = problem.model(parameters)
 
-    def on_block(block: Block) -> tuple[tuple[list[Floats], Floats], ...]:
-        posterior = approximate(model.on(block), tolerance=_TOLERANCE).posterior
-        pairs = zip(posterior.means.effects[:-1], posterior.covariances.effects, strict=False)
-        return tuple(([means[:, 0]], covariances.sum(axis=0)) for means, covariances in pairs)
+    def on_block(block: Block) -> tuple[tuple[list[Floats], list[Floats], Floats], ...]:
+        posterior, results = approximate(model.on(block), tolerance=_TOLERANCE).posterior, []
+        for level, factor in enumerate(posterior.predictor.factors):
+            means = times(posterior.means.effects[level], factor.mT)[:, 0]
+            left = congruence(factor, posterior.covariances.effects[level])
+            explained = np.sum(factor @ factor.mT - left, axis=0)
+            results.append(([means], [np.einsum("ikk->ik", left).copy()], explained))
+        return tuple(results)
 
-    results = []
-    for factor, (parts, unexplained) in zip(
-        model.factors, problem.blocks().total(on_block), strict=False
-    ):
-        effects, factor = np.concatenate(parts), factor[: problem.n_basis]
-        explained = np.eye(len(unexplained)) - unexplained / len(effects)
-        results.append(OuterCurves(effects @ factor.T, factor @ explained @ factor.T))
-    return results
+    return [
+        UnitEffects(
+            np.concatenate(means), np.concatenate(variances), explained / sum(map(len, means))
+        )
+        for means, variances, explained in problem.blocks().total(on_block)
+    ]
 
 
 def expected(
@@ -153,11 +176,12 @@ def expected(
     posterior: SubjectPosterior,
     values: Floats,
     shift: Floats | float = 0.0,
+    further_variance: Floats | float = 0.0,
 ) -> Floats | None:
     """A likelihood's `event_probability` or `expected_outcome` at each row of `values`, averaged
     over the subject's posterior."""
     means, variance = posterior.at(values)
-    given_points = function(means + shift, variance, auxiliary)
+    given_points = function(means + shift, variance + further_variance, auxiliary)
     return None if given_points is None else np.tensordot(posterior.masses, given_points, axes=1)
 
 

@@ -24,8 +24,8 @@ class InformationSums(NamedTuple):
     locations : (location + 1, location + 1)
         About the locations and log sigma^2.
     weights : tuple of (pair, pair)
-        For each level, the sum of p p' over its units. p is the upper triangle of the unit's
-        information about its weights.
+        For each part, the weighted sum of p p' over its units. p is the upper triangle of the
+        unit's information about its weights.
     rows : float
         The sum of each row's information about its own mean.
     """
@@ -36,24 +36,31 @@ class InformationSums(NamedTuple):
 
 
 class RowParameters(NamedTuple):
-    """The information about gamma, the likelihood's parameters and log sigma^2, given the curves.
+    """The information about the locations but B, and about log sigma^2, given the curves.
 
-    `with_latent` (row, parameter) is between them and each row's eta, and `total` among them.
+    `with_weights` (subject, parameter, column) is between them and each subject's weights, and
+    `total` among them.
     """
 
-    with_latent: Floats
+    with_weights: Floats
     total: Floats
 
 
 def information_sums(approximation: Approximation) -> InformationSums:
-    posterior = approximation.posterior
-    precision = posterior.sites.precision
+    model, posterior = approximation.model, approximation.posterior
+    precision, levels = posterior.sites.precision, posterior.conditioning.levels
     upper = np.triu_indices(posterior.predictor.design.n_columns)
-    triangles = [level.marginal_information[:, *upper] for level in posterior.conditioning.levels]
+    triangles = [level.marginal_information[:, *upper] for level in levels]
+    roots = [np.sqrt(model.memberships(level)) for level in range(len(levels))]
+    by_part = [
+        (each * root[:, None])[root > 0]
+        for of_group in zip(*roots, strict=True)
+        for each, root in zip(triangles, of_group, strict=True)
+    ]
     return InformationSums(
         locations=_about_locations(approximation),
-        weights=tuple(each.T @ each for each in triangles),
-        rows=float(np.sum(precision - precision**2 * posterior.marginal.variance)),
+        weights=tuple(each.T @ each for each in by_part),
+        rows=float(model.row_weights @ (precision - precision**2 * posterior.marginal.variance)),
     )
 
 
@@ -73,7 +80,7 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
         by_locations[: parameters.coef.size, place] -= by_coef.T
         by_covariances = [
             change - stretches @ level.covariance - level.covariance @ stretches.mT
-            for change, level in zip(by_covariances, parameters.levels, strict=True)
+            for change, level in zip(by_covariances, parameters.parts, strict=True)
         ]
         result[place, place] = sums.rows * missed @ missed.T
     result += by_locations.T @ _made_positive(coordinates, sums.locations) @ by_locations
@@ -81,7 +88,7 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
     # The first row and column are for a multiplier on every Sigma.
     fisher = np.zeros((len(by_covariances[0]) + 1,) * 2)
     for level, changes, products in zip(
-        parameters.levels, by_covariances, sums.weights, strict=True
+        parameters.parts, by_covariances, sums.weights, strict=True
     ):
         changes = np.vstack([level.joint[None], changes]).reshape(len(fisher), -1)
         fisher += changes @ _kronecker_sum(products, len(level.joint)) @ changes.T / 2
@@ -118,14 +125,25 @@ def given_curves(approximation: Approximation) -> RowParameters:
     model, posterior = approximation.model, approximation.posterior
     cavity, precision = posterior.cavity, posterior.sites.precision
     stretch = Stretch(model.model.stretch, model.block.panel.offset_terms.sum(axis=1))
-    rows = approximation.tilted.parameter_information(model.jacobian, stretch)
-    design = model.row_term_design
+    weights, design = model.row_weights, model.row_term_design
+    rows = approximation.tilted.parameter_information(model.jacobian, stretch, weights)
     of_likelihood = rows.with_mean * (1 + precision * cavity.variance)[:, None]
     with_latent = np.hstack([design * precision[:, None], of_likelihood])
-    of_terms = design.T @ with_latent
-    among = rows.total + (rows.with_mean.T * cavity.variance) @ of_likelihood
+    of_terms = (design.T * weights) @ with_latent
+    among = rows.total + (rows.with_mean.T * (weights * cavity.variance)) @ of_likelihood
     total = np.vstack([of_terms, np.hstack([of_terms[:, design.shape[1] :].T, among])])
-    return RowParameters(with_latent, total)
+    with_weights = posterior.predictor.design.project(with_latent.T)
+    if (items := model.block.item_design) is None:
+        return RowParameters(with_weights, total)
+
+    # The items' design is sparse. Their coefficients come after gamma.
+    weighted, place = items.T * weights, design.shape[1]
+    mixed, of_items = weighted @ with_latent, ((weighted * precision) @ items).toarray()
+    total = np.block([[total, mixed.T], [mixed, of_items]])
+    of_items = posterior.predictor.design.project_sparse(items.T * precision)
+    order = np.r_[:place, len(with_latent.T) : len(total), place : len(with_latent.T)]
+    parts = with_weights[:, :place], of_items, with_weights[:, place:]
+    return RowParameters(np.concatenate(parts, axis=1), total[np.ix_(order, order)])
 
 
 def _about_locations(approximation: Approximation) -> Floats:
@@ -133,25 +151,31 @@ def _about_locations(approximation: Approximation) -> Floats:
 
     B's columns are a subject's covariates times Z, so that part is a sum of Kronecker products.
     """
-    posterior, design = approximation.posterior, approximation.model.block.panel.design
+    posterior, panel = approximation.posterior, approximation.model.block.panel
     conditioning, inner = posterior.conditioning, posterior.conditioning.levels[-1]
-    count, n_terms, n_basis = *design.shape, approximation.model.block.values.shape[1]
+    count, n_terms, n_basis = *panel.design.shape, approximation.model.block.values.shape[1]
     rows, size = given_curves(approximation), n_terms * n_basis
+    design, weighted = panel.design, panel.design * panel.weights[:, None]
 
-    linear = posterior.predictor.design.project(rows.with_latent.T)
-    whitened = times(linear, inner.factor) @ inner.roots.mT
-    left = linear - whitened @ inner.gains
+    def explained(level: int, whitened: Floats) -> Floats:
+        return summed_squares(
+            whitened * np.sqrt(panel.of_units(panel.weights, level))[:, None, None]
+        )
+
+    whitened = times(rows.with_weights, inner.factor) @ inner.roots.mT
+    left = rows.with_weights - whitened @ inner.gains
     of_weights = inner.marginal_information[:, :n_basis]
-    products = (design[:, :, None] * design[:, None]).reshape(count, -1)
+    products = (weighted[:, :, None] * design[:, None]).reshape(count, -1)
     of_coef = products.T @ of_weights[:, :, :n_basis].reshape(count, -1)
     of_coef = of_coef.reshape(n_terms, n_terms, n_basis, n_basis).swapaxes(1, 2).reshape(size, size)
-    mixed = np.tensordot(design, left[:, :, :n_basis].mT, (0, 0)).reshape(size, -1)
-    information = np.block([[of_coef, mixed], [mixed.T, rows.total - summed_squares(whitened)]])
+    mixed = np.tensordot(weighted, left[:, :, :n_basis].mT, (0, 0)).reshape(size, -1)
+    information = np.block([[of_coef, mixed], [mixed.T, rows.total - explained(-1, whitened)]])
 
     if len(conditioning.levels) > 1:
         of_coef = design[:, :, None, None] * inner.information[:, None, :n_basis]
-        columns = np.concatenate([of_coef.reshape(count, size, -1), linear], axis=1)
-        information -= sum(map(summed_squares, conditioning.upward(columns).whitened[:-1]))
+        columns = np.concatenate([of_coef.reshape(count, size, -1), rows.with_weights], axis=1)
+        for level, each in enumerate(conditioning.upward(columns).whitened[:-1]):
+            information -= explained(level, each)
     return information
 
 

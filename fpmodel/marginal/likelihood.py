@@ -35,8 +35,9 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(approximation: Approximation, with_information: bool = False) -> Evaluation:
+    panel = approximation.model.block.panel
     return Evaluation(
-        log_likelihood=float(approximation.log_likelihoods.sum()),
+        log_likelihood=float(approximation.log_likelihoods @ panel.of_units(panel.weights, 0)),
         score=approximation.scores(),
         n_unconverged=int(not approximation.converged),
         information=information_sums(approximation) if with_information else None,

@@ -13,8 +13,6 @@ from fpmodel.marginal.matrices import inverse_of
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.priors import Prior
 
-# The parameters of each level that are measured: those of its three largest components.
-_N_LEADING = 6
 # The largest change in a log variance across which the gradient is differenced.
 _STEP = 0.05
 # A small study may be flat along one of them by chance. It keeps this share of the expected
@@ -74,11 +72,11 @@ def observed_curvature(
 
 def _measured(coordinates: Coordinates) -> np.ndarray:
     """The coordinates of the noise and the other dispersions, and the leading ones of each
-    level."""
-    offsets, positions = coordinates.position_offsets, coordinates.free_positions
-    within_level = positions - offsets[np.searchsorted(offsets, positions, "right") - 1]
+    covariance."""
+    pairs = zip(coordinates.position_offsets, coordinates.covariances, strict=False)
+    positions = np.concatenate([first + each.leading for first, each in pairs])
     covariance = coordinates.places["covariance"]
-    leading = covariance.start + np.flatnonzero(within_level < _N_LEADING)
+    leading = covariance.start + np.flatnonzero(np.isin(coordinates.free_positions, positions))
     return np.concatenate([np.arange(coordinates.first_dispersion, covariance.start), leading])
 
 

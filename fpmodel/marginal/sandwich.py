@@ -5,6 +5,8 @@ undoes that by the unit's leverage, so that J is unbiased where the model is rig
 where the information about the mean is the identity, and the unit's part of it is H_i:
 
     J = sum over units of (I - H_i)^-1/2 s_i s_i' (I - H_i)^-1/2
+
+In a survey, the scores hold the sampling weights, and are centred within strata.
 """
 
 from collections.abc import Callable
@@ -14,14 +16,16 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.held import Held
+from fpmodel.data.sample import Sample
+from fpmodel.marginal.leverage import ABSORBED, magnified
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import root_of
+from fpmodel.marginal.profile import Profile
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.marginal.search import MANY_UNITS
 from fpmodel.marginal.unit_information import SubjectRoots, outermost_roots, subject_roots
 from fpmodel.model.blocks import Block, Span
 from fpmodel.model.conditioning import Posterior
-from fpmodel.model.coordinates import Point
 from fpmodel.model.model import Model
 from fpmodel.model.problem import Problem
 
@@ -29,8 +33,6 @@ from fpmodel.model.problem import Problem
 _INFLUENTIAL = 1 / 250
 # Directions with a smaller share of the largest information are not informed by the data.
 UNINFORMED = 1e-9
-# Past this leverage a unit is fitted almost exactly, and its score says nothing of its variance.
-ABSORBED = 0.9
 
 
 class ScoreVariance(NamedTuple):
@@ -58,13 +60,15 @@ class UnitScores(NamedTuple):
     """The units' `scores` and `shares` of the subjects, and the scores' `total`.
 
     The influential units come first, and `roots` has a root of each one's information about the
-    mean. For the other units stand a few rows with the same sum of outer products.
+    mean. Others follow, as far as there are `labels`. For the rest stand a few rows with the same
+    sum of outer products.
     """
 
     scores: Floats
     shares: Floats
     total: Floats
     roots: list[Floats]
+    labels: Ints
 
 
 class Adjusted(NamedTuple):
@@ -81,22 +85,26 @@ class Adjusted(NamedTuple):
 
 def score_variance(
     likelihood: MarginalLikelihood,
-    point: Point,
-    units: Ints,
+    profile: Profile,
+    sample: Sample,
     information: Floats,
     of_variances: Floats,
 ) -> ScoreVariance:
     """Roots of J by CR2, and of the model's own J with the Kenward-Roger adjustment.
 
-    `units` gives each subject's independent unit, and `of_variances` is the covariance of the
-    estimates of the noise and of Sigma.
+    `of_variances` is the covariance of the estimates of the noise and of Sigma.
     """
-    size, jacobian = point.coordinates.places["link"].start, point.jacobian
+    size, jacobian, model = (
+        profile.n_means,
+        profile.point.jacobian @ profile.directions,
+        profile.model,
+    )
 
     def scores(approximation: Approximation) -> BlockScores:
         return BlockScores(approximation.scores(by_unit=True) @ jacobian, approximation.posterior)
 
-    by_unit = unit_scores(likelihood, point.model, units, scores)
+    by_unit = unit_scores(likelihood, model, sample.units, scores, keep_all=sample.has_strata)
+    by_unit = by_unit._replace(total=by_unit.total + profile.prior_score)
     adjusted = cr2(by_unit, information[:size, :size])
     whitener, influential = adjusted.whitener, slice(len(by_unit.roots))
     mean_root = whitener @ information[:size]
@@ -110,13 +118,18 @@ def score_variance(
     remaining = information[size:, size:] - mean_root[:, size:].T @ mean_root[:, size:]
     rest_root = np.pad(root_of(remaining), ((0, 0), (size, 0)))
 
-    mean_root = _kenward_roger(likelihood, point, of_variances, whitener) @ mean_root
+    mean_root = _kenward_roger(likelihood, profile, of_variances, whitener) @ mean_root
     empirical = adjusted.scores @ mean_root
     empirical[: len(of_rest), size:] += of_rest
+    items = profile.item_scores(whitener, by_unit.total[:size])
+    empirical = np.vstack(
+        [sample.within_strata(empirical, by_unit.labels), items.scores @ mean_root]
+    )
+    roots = sample.for_degrees_of_freedom(adjusted.roots, by_unit.labels)
     return ScoreVariance(
         empirical=root_of(empirical.T @ empirical),
         model=np.vstack([mean_root, rest_root]),
-        roots=adjusted.roots,
+        roots=_orthogonal([*roots, *items.roots], len(whitener)) if items.roots else roots,
         inflation=whitener.T @ mean_root[:, :size],
     )
 
@@ -139,13 +152,11 @@ def cr2(by_unit: UnitScores, information: Floats) -> Adjusted:
     return Adjusted(np.vstack([scores, roots[leverages > ABSORBED]]), roots, whitener)
 
 
-def magnified(leverages: Floats) -> Floats:
-    """What CR2 multiplies a score by. Where it is 0, the model's variance stands in."""
-    return (leverages <= ABSORBED) / np.sqrt(1 - np.minimum(leverages, ABSORBED))
-
-
 def _design_shares(problem: Problem, units: Ints) -> Floats:
-    """Each unit's leverage in least squares on the terms, plus its share of each time's rows."""
+    """Each unit's leverage in least squares on the terms, plus its share of each time's rows.
+
+    A sampling weight counts twice, as it does in the variance.
+    """
     bins, of_bins, n_rows = problem.bins, np.zeros(problem.n_bins), problem.panel.n_rows
     of_bins[bins.numbers] = 1 / (bins.shares * len(bins.numbers))
 
@@ -154,8 +165,9 @@ def _design_shares(problem: Problem, units: Ints) -> Floats:
         of_rows = np.einsum("nc,nc->n", design, design) + of_bins[block.grid_bins[block.points]]
         return np.add.reduceat(of_rows, block.panel.offsets[:-1]) / n_rows
 
+    weights = problem.panel.weights**2
     of_subjects = problem.leverages + np.concatenate(problem.blocks().each(on_block))
-    return np.bincount(units, of_subjects).astype(float)
+    return np.bincount(units, of_subjects * weights / weights.mean()).astype(float)
 
 
 def unit_scores(
@@ -173,41 +185,48 @@ def unit_scores(
     sizes = np.bincount(units)
     is_influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
 
-    def labels(span: Span) -> Ints:
+    def about(span: Span) -> Ints:
         """Each subject's unit, that unit's size, and whether it is influential."""
         its_units = units[span.subjects]
         return np.array([its_units, sizes[its_units], is_influential[its_units]])
 
     def on_block(approximation: Approximation, of_subjects: Ints, *rest: Any) -> dict[str, Any]:
-        offsets = approximation.model.block.panel.nesting.offsets()
+        panel = approximation.model.block.panel
+        offsets, weights = panel.nesting.offsets(), panel.of_units(panel.weights, 0)
         unit, unit_size, is_chosen = of_subjects[:, offsets[:-1]]
         chosen, found = np.flatnonzero(is_chosen), scores(approximation, *rest)
-        rows = np.column_stack([found.scores, np.diff(offsets)])
+        rows = np.column_stack([found.scores, np.diff(offsets) * weights])
         # A cluster may go on in other blocks, so it is summed before it is squared.
-        is_apart = (is_chosen > 0) | (rows[:, -1] < unit_size) | keep_all
+        is_apart = (is_chosen > 0) | (np.diff(offsets) < unit_size) | keep_all
         roots = outermost_roots(approximation.model, found.posterior, chosen)
+        roots *= np.sqrt(weights[chosen])[:, None, None]
+        labels, places = np.unique(unit[is_apart], return_inverse=True)
+        sums = np.zeros((len(labels), rows.shape[1]))
+        np.add.at(sums, places, rows[is_apart])
         return {
             "total": rows.sum(axis=0),
             "products": rows[~is_apart].T @ rows[~is_apart],
-            "apart": {k: rows[unit == k].sum(axis=0) for k in np.unique(unit[is_apart]).tolist()},
+            "apart": dict(zip(labels.tolist(), sums, strict=True)),
             "roots": {
                 k: [_shortest(roots[unit[chosen] == k])] for k in np.unique(unit[chosen]).tolist()
             },
         }
 
-    sums = likelihood.total(model, on_block, likelihood.problem.blocks().cut(labels), *others)
+    sums = likelihood.total(model, on_block, likelihood.problem.blocks().cut(about), *others)
     influential, apart = sorted(sums["roots"]), sums["apart"]
-    rows = np.vstack([*map(apart.pop, influential), *apart.values(), root_of(sums["products"])])
+    labels = [*influential, *(unit for unit in apart if unit not in sums["roots"])]
+    rows = np.vstack([*map(apart.get, labels), root_of(sums["products"])])
     return UnitScores(
         scores=rows[:, :-1],
-        shares=rows[:, -1] / len(units),
+        shares=rows[:, -1] / sums["total"][-1],
         total=sums["total"][:-1],
         roots=[_shortest(np.vstack(sums["roots"][unit])) for unit in influential],
+        labels=np.array(labels, dtype=np.int64),
     )
 
 
 def _kenward_roger(
-    likelihood: MarginalLikelihood, point: Point, of_variances: Floats, whitener: Floats
+    likelihood: MarginalLikelihood, profile: Profile, of_variances: Floats, whitener: Floats
 ) -> Floats:
     """What the whitened score is multiplied by, because rows are weighted by a fitted Sigma.
 
@@ -217,7 +236,7 @@ def _kenward_roger(
     for a curve on a common schedule, and most for a changing term. Nested units hold their level
     without it, and among many subjects it adds under 1% to a standard error.
     """
-    panel = likelihood.problem.panel
+    panel, point = likelihood.problem.panel, profile.point
     if panel.n_subjects > MANY_UNITS or panel.nesting.depth > 1:
         return np.eye(len(whitener))
 
@@ -225,14 +244,18 @@ def _kenward_roger(
         subjects = np.arange(each.model.block.panel.n_subjects)
         return subject_roots(each.model, each.posterior, subjects)
 
-    parts = likelihood.each(point.model, of_all)
+    parts = likelihood.each(profile.model, of_all)
     roots = np.concatenate([part.mean for part in parts]) @ whitener.T
+    roots *= np.sqrt(panel.weights)[:, None, None]
     weights = np.concatenate([part.weights for part in parts])
     # More noise weights the rows as a smaller Sigma does.
-    by_noise = [-point.parameters.levels[0].joint] * likelihood.problem.link.has_noise
-    derivatives = np.array([*by_noise, *point.covariance_derivatives[0]])
+    by_noise = [
+        [-part.joint for part in point.parameters.parts]
+    ] * likelihood.problem.link.has_noise
+    derivatives = np.array([*by_noise, *np.swapaxes(point.covariance_derivatives, 0, 1)])
     rows, excess = roots.reshape(-1, len(whitener)), np.zeros((len(whitener), len(whitener)))
-    for change in np.tensordot(root_of(of_variances), derivatives, 1):
+    for by_group in np.tensordot(root_of(of_variances), derivatives, 1):
+        change = by_group[panel.groups] if len(by_group) > 1 else by_group
         moved = (weights @ change @ weights.mT @ roots).reshape(rows.shape)
         shared = rows.T @ moved
         excess += moved.T @ moved - shared @ shared

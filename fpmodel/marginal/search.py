@@ -63,7 +63,8 @@ class Mode(NamedTuple):
 
 
 class Search:
-    """On `part` of a `problem`, with Sigma in a `family` of kernels or else unstructured."""
+    """On `part` of a `problem`, with Sigma in a `family` of kernels or of a reduced `rank`, or else
+    unstructured."""
 
     def __init__(
         self,
@@ -71,15 +72,18 @@ class Search:
         part: Problem,
         family: KernelFamily | None,
         sites: Held | None = None,
+        rank: int | None = None,
     ) -> None:
-        self._problem, self._family = problem, family
+        self._problem, self._family, self._rank = problem, family, rank
         self._likelihood = MarginalLikelihood(part, sites)
 
     def maximize(self, parameters: Parameters, prior: Any, revise: Revision | None = None) -> Mode:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
         n_ascents, log_likelihood = 0, -np.inf
         while True:
-            coordinates = Coordinates(self._problem, parameters.of_full_rank(), self._family)
+            coordinates = Coordinates(
+                self._problem, parameters.of_full_rank(), self._family, self._rank
+            )
             origin = coordinates.at_origin
             evaluation = self._likelihood.evaluate(origin.model, with_information=True)
             assert evaluation.information

@@ -14,18 +14,23 @@ from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import flat_guesses, in_family
 from fpmodel.model.kernel_process import KernelFamily, KernelProcess, line_and_wander
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.priors.base import AnalyticPrior, Density, Prior, product_of
+from fpmodel.model.priors.base import (
+    AnalyticPrior,
+    Density,
+    Prior,
+    SumOfPriors,
+    product_of,
+    resolved,
+)
 from fpmodel.model.priors.dispersions import VagueDispersions
-from fpmodel.model.priors.penalty import LIGHT, CurvePenalty
+from fpmodel.model.priors.penalty import COEF_PENALTY, LIGHT, CurvePenalty
+from fpmodel.model.priors.slopes import SlopeShares
 from fpmodel.model.priors.variances import InverseWishart, NoiseShare, UnitShares, WithinRanges
 from fpmodel.model.problem import Problem
 
 # On twelve public tables and on the paper's design, held-out likelihood is level from about 7 to
 # 30, and choosing it anew for each table gained nothing.
 STRENGTH = 10.0
-# The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
-# share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
-COEF_PENALTY = 0.3
 # A cycle is looked for if some correlation is below this, and kept if one is below minus this.
 _CYCLE_CORRELATION = 0.2
 
@@ -85,7 +90,8 @@ class SmoothPrior(AnalyticPrior):
         if self.on_curves is None:
             raise ValueError("SmoothPrior has yet to choose its settings: call resolve(problem)")
         on_curves = attrs.evolve(self.on_curves, multiplier=self.coef_penalty)
-        return [on_curves, self.on_covariance, NoiseShare(), UnitShares(), VagueDispersions()]
+        on_shares = NoiseShare(), UnitShares(), SlopeShares(self.strength)
+        return [on_curves, self.on_covariance, *on_shares, VagueDispersions()]
 
 
 def smooth_fit(problem: Problem) -> Mode:
@@ -99,22 +105,40 @@ def find_mode(problem: Problem) -> Mode:
     if prior is None or prior is smooth.prior:
         return smooth
 
-    search = Search(problem, problem, problem.family, smooth.sites)
+    search = Search(problem, problem, problem.family, smooth.sites, problem.rank)
     return problem.once(("mode", id(prior)), lambda: search.maximize(smooth.parameters, prior))
 
 
-def surface_penalty(problem: Problem) -> Prior | None:
-    """The default prior's part for the surfaces, if the formula has any."""
-    if not problem.panel.layout.surfaces:
+def needed_penalty(problem: Problem) -> Prior | None:
+    """The default prior's part for any splines of covariates, and any crossed units. It is part of
+    what those terms mean, so every run has it."""
+    layout = problem.panel.layout
+    if not (layout.surfaces or layout.smooths or layout.item_counts):
         return None
     prior = smooth_fit(problem).prior
-    return attrs.evolve(prior.on_curves.of_surfaces(), multiplier=prior.coef_penalty)
+    penalty = prior.on_curves.of_kinds("surface", "smooth", "item")
+    return attrs.evolve(penalty, multiplier=prior.coef_penalty)
+
+
+def completed_prior(prior: Prior, problem: Problem) -> Prior:
+    """With its settings chosen, and with `needed_penalty` if it has no penalty of its own."""
+    prior = resolved(prior, problem)
+    needed = None if prior._penalty else needed_penalty(problem)
+    return WithNeededPenalty(prior, needed) if needed else prior
+
+
+@attrs.frozen(repr=False)
+class WithNeededPenalty(SumOfPriors):
+    """The `first` is the user's, and the `second` is what the formula needs."""
+
+    def __repr__(self) -> str:
+        return repr(self.first)
 
 
 def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
     """The maximum for each strength in turn, each found from the last under the same penalties."""
     modes = [_fit(problem, SmoothPrior(strengths[0], coef_penalty=1.0))]
-    search, first = Search(problem, problem, None, modes[0].sites), modes[0].prior
+    search, first = Search(problem, problem, None, modes[0].sites, problem.rank), modes[0].prior
     for strength in strengths[1:]:
         wishart = attrs.evolve(first.on_covariance, strength=strength)
         prior = attrs.evolve(first, strength=strength, on_covariance=wishart)
@@ -123,7 +147,8 @@ def modes_along(problem: Problem, strengths: Floats) -> list[Parameters]:
 
 
 def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
-    """First with Sigma held to a kernel, and then with Sigma drawn toward that kernel."""
+    """First with Sigma held to a kernel, and then with Sigma drawn toward that kernel. Last, any
+    groups are drawn toward that Sigma, and its rank is reduced."""
 
     def reweighted(prior: SmoothPrior, at: Parameters, evaluation: Evaluation) -> SmoothPrior:
         assert evaluation.information
@@ -136,7 +161,8 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
     def with_kernel(family: KernelFamily, start: Parameters) -> Mode:
         first = attrs.evolve(prior, on_curves=penalty, on_covariance=WithinRanges(family))
         search = Search(problem, parts[0], family)
-        return search.maximize(in_family(problem, family, start), first, reweighted)
+        pooled = start.with_levels(start.levels)
+        return search.maximize(in_family(problem, family, pooled), first, reweighted)
 
     parts, penalty = stages(problem), CurvePenalty.of(problem)
     family = problem.family or _kernels(problem, cycles=False)
@@ -150,21 +176,29 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
             if is_likelier and _lowest_correlation(problem, cyclic) < -_CYCLE_CORRELATION:
                 mode = cyclic
         parameters = attrs.evolve(mode.parameters, process=np.empty(0))
-        kernels = [level.covariance for level in parameters.of_full_rank().levels]
-        wishart = InverseWishart(np.array(kernels), prior.strength)
-        prior = attrs.evolve(mode.prior, on_covariance=wishart)
+        prior = attrs.evolve(mode.prior, on_covariance=_toward(parameters, prior.strength))
         mode = Search(problem, parts[0], None, mode.sites).maximize(parameters, prior)
         parameters = mode.parameters
+    if problem.panel.layout.n_groups:
+        common: Prior = _toward(parameters, prior.strength)
+        common = prior.on_covariance + common if problem.family else common
+        prior = attrs.evolve(prior, on_covariance=common)
     shape = parameters.covariance / problem.typical_variance(parameters.covariance)
     prior = attrs.evolve(prior, on_curves=prior.on_curves.relative_to(problem, shape))
-    sites = mode.sites
+    sites, parameters = mode.sites, parameters.in_groups(problem.group_shares)
+    parameters = problem.restrict(parameters) if problem.rank else parameters
     # Each part's blocks are let go before the next is begun.
     while parts:
-        mode = Search(problem, parts.pop(0), problem.family, sites).maximize(
+        mode = Search(problem, parts.pop(0), problem.family, sites, problem.rank).maximize(
             parameters, prior, reweighted
         )
         parameters, prior, sites = mode.parameters, mode.prior, None
     return mode
+
+
+def _toward(parameters: Parameters, strength: float) -> InverseWishart:
+    levels = parameters.of_full_rank().levels
+    return InverseWishart(np.array([level.covariance for level in levels]), strength)
 
 
 def _kernels(problem: Problem, cycles: bool) -> KernelFamily:

@@ -1,8 +1,8 @@
 """The coordinates in which errors are stored, and whole sets of parameters drawn in them.
 
-A step holds the changes in the locations and in log sigma^2, and for each level the symmetric S in
+A step holds the changes in the locations and in log sigma^2, and for each part the symmetric S in
 Sigma = L (I + S) L', where L is the estimate's Cholesky factor. They are the same for every
-process.
+process. If Sigma has a reduced rank, L has further columns, toward which the components can turn.
 """
 
 from functools import cached_property
@@ -11,9 +11,10 @@ import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.model.coordinates import Point
-from fpmodel.model.likelihoods.base import Likelihood, positive_ratio
+from fpmodel.model.coordinates import Coordinates, Point
+from fpmodel.model.likelihoods.base import positive_ratio
 from fpmodel.model.parameters import LevelCovariance, Parameters, symmetric_basis
+from fpmodel.model.problem import Problem
 
 # The largest standard deviation of a relative change in the variances. Where the data leave one
 # open, the information says only that it is large.
@@ -24,12 +25,15 @@ _WIDEST = 1.0
 class Tangent:
     """Local coordinates about the `estimate`, in which errors are stored."""
 
-    likelihood: Likelihood
+    problem: Problem
     _estimate: Parameters
 
     @cached_property
     def estimate(self) -> Parameters:
-        return self._estimate.of_full_rank()
+        estimate = self._estimate.of_full_rank()
+        if not self.problem.rank:
+            return estimate
+        return Coordinates.about(self.problem, estimate).at_origin.parameters
 
     def jacobian(self, point: Point) -> Floats:
         """(the point's coordinate, coordinate): takes a step there to the same step here."""
@@ -46,17 +50,19 @@ class Tangent:
         way. So this path sets out in the step's direction, and keeps variances and gaps
         positive."""
         estimate, size = self.estimate, len(self.estimate.locations)
-        locations = estimate.split(estimate.locations + step[:size])
+        locations = estimate.rest(estimate.locations + step[:size])
         if estimate.link.size:
             change = estimate.split(step[:size])["link"]
-            locations["link"] = self.likelihood.update(estimate.link, change, 1.0)
-        levels, changes = [], np.split(step[size + 1 :], len(estimate.levels))
-        for level, svd, change in zip(estimate.levels, self._components, changes, strict=True):
+            locations["link"] = self.problem.link.update(estimate.link, change, 1.0)
+        parts, changes = [], np.split(step[size + 1 :], len(estimate.parts))
+        for part, rank, svd, change in zip(
+            estimate.parts, self._ranks, self._components, changes, strict=True
+        ):
             symmetric = svd.Vh @ np.tensordot(change, symmetric_basis(len(svd.S)), 1) @ svd.Vh.T
             sds = np.sqrt(positive_ratio(symmetric.diagonal()))
-            factor = svd.U * svd.S @ (np.tril(symmetric, -1) + np.diag(sds))
-            levels.append(LevelCovariance.of(factor, len(level.covariance), level.process))
-        return Parameters.of(levels, estimate.noise_variance * np.exp(step[size]), **locations)
+            factor = svd.U * svd.S @ (np.tril(symmetric, -1) + np.diag(sds))[:, :rank]
+            parts.append(LevelCovariance.of(factor, len(part.covariance), part.process))
+        return Parameters.of(parts, estimate.noise_variance * np.exp(step[size]), **locations)
 
     def draw(self, offset: Floats | float, axes: Floats, normals: Floats) -> list[Parameters]:
         """One set for each row z of `normals`, at the step `offset` + z @ `axes`."""
@@ -67,7 +73,20 @@ class Tangent:
 
     @cached_property
     def _roots(self) -> list[Floats]:
-        return [np.linalg.cholesky(level.joint) for level in self.estimate.levels]
+        """The further columns are half as long as the smallest component."""
+        roots = []
+        for part, rank in zip(self.estimate.parts, self._ranks, strict=True):
+            variances, axes = np.linalg.eigh(part.joint)
+            further = axes[:, : len(axes) - rank]
+            roots.append(
+                np.linalg.cholesky(part.joint + variances[-rank] / 4 * further @ further.T)
+            )
+        return roots
+
+    @cached_property
+    def _ranks(self) -> list[int]:
+        of_curve = self.problem.rank or self.problem.n_basis
+        return [of_curve + int(part.has_slope.sum()) for part in self.estimate.parts]
 
     @cached_property
     def _components(self) -> list:

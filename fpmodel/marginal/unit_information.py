@@ -7,7 +7,7 @@ import numpy as np
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.marginal.information import summed_squares
 from fpmodel.marginal.matrices import root_of
-from fpmodel.model.conditioning import Posterior
+from fpmodel.model.conditioning import Posterior, times
 from fpmodel.model.model import BlockModel
 
 
@@ -23,15 +23,21 @@ class SubjectRoots(NamedTuple):
 
 
 def subject_roots(model: BlockModel, posterior: Posterior, subjects: Ints) -> SubjectRoots:
-    """With each subject's own effects integrated out, and given those of its outer units."""
+    """With each subject's own effects integrated out, and given those of its outer units.
+
+    Any items' curves are profiled out, which takes their regression from each column of the design.
+    """
     panel, inner = model.block.panel, posterior.conditioning.levels[-1]
-    information, n_columns = inner.marginal_information[subjects], len(inner.factor)
-    if model.row_term_design.size and subjects.size:
-        design = model.row_term_design
+    information, n_columns = inner.marginal_information[subjects], inner.factor.shape[-2]
+    design, n_terms_of_row = model.row_term_design, model.row_term_design.shape[1]
+    items, regression = model.block.item_design, model.model.item_regression
+    if items is not None and regression is not None:
+        design = np.hstack([design, items @ regression])
+    if design.size and subjects.size:
         weighted = design * posterior.sites.precision[:, None]
-        linear = posterior.predictor.design.project(weighted.T)[subjects]
-        whitened = linear @ inner.factor @ inner.roots[subjects].mT
-        across = linear - whitened @ inner.gains[subjects]
+        linear = posterior.predictor.design.project(weighted.T)
+        whitened = times(linear, inner.factor)[subjects] @ inner.roots[subjects].mT
+        across = linear[subjects] - whitened @ inner.gains[subjects]
         rows = map(slice, panel.offsets[subjects], panel.offsets[subjects + 1])
         among = [design[each].T @ weighted[each] for each in rows] - whitened @ whitened.mT
         information = np.block([[information, across.mT], [across, among]])
@@ -40,8 +46,9 @@ def subject_roots(model: BlockModel, posterior: Posterior, subjects: Ints) -> Su
     n_terms, n_basis = model.model.parameters.coef.shape
     of_coef = panel.design[subjects, None, :, None] * roots[:, :, None, :n_basis]
     of_coef = of_coef.reshape(*roots.shape[:2], n_terms * n_basis)
-    of_mean = np.concatenate([of_coef, roots[:, :, n_columns:]], axis=2)
-    return SubjectRoots(of_mean, roots[:, :, :n_columns])
+    of_weights, of_terms, displaced = np.split(roots, [n_columns, n_columns + n_terms_of_row], 2)
+    of_mean = np.concatenate([of_coef, of_terms], axis=2)
+    return SubjectRoots(of_mean - displaced if displaced.size else of_mean, of_weights)
 
 
 def outermost_roots(model: BlockModel, posterior: Posterior, chosen: Ints) -> Floats:

@@ -1,4 +1,6 @@
-"""Refusing a term of the row that the curves of the other terms already hold."""
+"""Refusing a term of the row, or a random slope, that other curves already hold."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,11 +14,10 @@ _NEARLY_HOLDS_TIME = 0.05
 _MAX_ROWS = 20_000
 
 
-def refuse_spanned(panel: Panel, basis: Basis) -> None:
+def refuse_spanned(panel: Panel, basis: Basis, slope_names: Sequence[str] = ()) -> None:
     """Time is such a term, unless the basis is a constant; so is age now, beside age at entry."""
     layout, n_of_subjects = panel.layout, panel.design.shape[1]
-    of_surfaces = slice(layout.n_changing, layout.n_curved)
-    if not (places := np.delete(np.arange(panel.row_design.shape[1]), of_surfaces)).size:
+    if not (places := panel.plain_columns).size and not layout.slope_levels:
         return
     rows = np.arange(panel.n_rows)
     if len(rows) > _MAX_ROWS:
@@ -25,6 +26,13 @@ def refuse_spanned(panel: Panel, basis: Basis) -> None:
     # On a clock that follows the visits, splines hold time itself only nearly.
     if _left_over(_span(values), times - times.mean()) < _NEARLY_HOLDS_TIME * times.var():
         values = np.column_stack([values, times])
+    curves = _span(values)
+    for name, column in zip(slope_names, panel.slope_design[rows].T, strict=True):
+        if _left_over(curves, column) < _LEFT_OVER:
+            raise ValueError(
+                f"the random slope ({name}) follows from time, and every unit already has a curve "
+                "over time. Drop it. For a straight line, use the basis PolynomialBasis(2)"
+            )
     design = panel.design[panel.owners()[rows]]
     span = _span((design[:, :, None] * values[:, None]).reshape(len(rows), -1))
     for place in places:

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from scipy.sparse import csr_array
 
 from fpmodel.base.arrays import Floats, Ints, narrow, offsets_of, ranges
 from fpmodel.compiled.design import BandedDesign
 from fpmodel.compiled.held import Held
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis
+from fpmodel.model.items import item_design, item_shapes
 from fpmodel.model.terms import random_design, row_term_design
 
 # Small enough for the cache, and large enough to outweigh Python's overhead.
@@ -53,6 +55,8 @@ class Block:
         The same, for the compiled loops.
     grid_bins : (point,)
         The bin of time that each point lies in.
+    item_design : (row, coefficient), optional
+        Of the crossed units' curves. It is sparse.
     """
 
     subjects: slice
@@ -65,11 +69,19 @@ class Block:
     columns: Floats
     design: BandedDesign
     grid_bins: Ints
+    item_design: csr_array | None
 
     @cached_property
     def points(self) -> Ints:
         """The grid point of each row. A block lasts for a whole fit, so its type is narrow."""
         return narrow(ranges(self.design.grid_starts, self.panel.counts))
+
+    @cached_property
+    def point_groups(self) -> Ints:
+        """The group of the subjects who share each grid point."""
+        of_grids = np.empty(len(self.grid_offsets) - 1, dtype=self.panel.groups.dtype)
+        of_grids[self.grids] = self.panel.groups
+        return np.repeat(of_grids, np.diff(self.grid_offsets))
 
     def row_term_design(self) -> Floats:
         """(row, coefficient): the design of the terms of the row."""
@@ -137,12 +149,14 @@ def bins_of(basis: Basis, n_bins: int, times: Floats) -> Ints:
 
 def _block(basis: Basis, shared: dict[bytes, Floats], part: _Part) -> Block:
     """Blocks of one schedule have the same basis values, which are `shared`."""
-    panel, known = part.panel, dict[bytes, int]()
+    panel, known = part.panel, dict[tuple[int, bytes], int]()
     keys = np.column_stack([panel.times, panel.slope_design])
     grids = np.array(
         [
-            known.setdefault(keys[start:stop].tobytes(), len(known))
-            for start, stop in pairwise(panel.offsets.tolist())
+            known.setdefault((group, keys[start:stop].tobytes()), len(known))
+            for group, (start, stop) in zip(
+                panel.groups.tolist(), pairwise(panel.offsets.tolist()), strict=True
+            )
         ],
         dtype=np.int64,
     )
@@ -156,6 +170,12 @@ def _block(basis: Basis, shared: dict[bytes, Floats], part: _Part) -> Block:
     if len(examples) == 1:
         values = shared.setdefault(times.tobytes(), values)
     grid_offsets, columns = offsets_of(panel.counts[examples]), random_design(panel, rows, values)
+    of_items = None
+    if panel.layout.item_counts:
+        at_rows = values[ranges(grid_offsets[grids], panel.counts)]
+        of_items = item_design(
+            panel.layout, panel.items, at_rows @ item_shapes(panel.layout, basis)
+        )
     return Block(
         subjects=part.span.subjects,
         rows=part.span.rows,
@@ -167,4 +187,5 @@ def _block(basis: Basis, shared: dict[bytes, Floats], part: _Part) -> Block:
         columns=columns,
         design=BandedDesign.of(panel.offsets, grid_offsets[grids], columns),
         grid_bins=bins_of(basis, n_bins_of(values.shape[1]), times),
+        item_design=of_items,
     )

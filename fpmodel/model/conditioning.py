@@ -32,8 +32,8 @@ class Predictor(NamedTuple):
     mean : (row,)
     design : BandedDesign
         Z, on the identified scale.
-    factors : list of (column, rank)
-        Each level's L.
+    factors : list of (column, rank) or (unit, column, rank)
+        Each level's L, or each of its units' own.
     children : list of (unit + 1,)
         For each outer level: unit k holds the units `children[k]:children[k + 1]` of the next.
     unit_weights : list of (unit,), optional
@@ -74,10 +74,10 @@ class Predictor(NamedTuple):
 
     def weights_of(self, effects: Sequence[Floats]) -> list[Floats]:
         """Each unit's L u, plus the weights of the units that it lies in."""
-        weights = [times(effects[0], self.factors[0].T)]
+        weights = [times(effects[0], self.factors[0].mT)]
         for level in range(1, len(effects)):
             above = self.for_children(level, weights[-1])
-            weights.append(above + times(effects[level], self.factors[level].T))
+            weights.append(above + times(effects[level], self.factors[level].mT))
         return weights
 
 
@@ -133,7 +133,7 @@ class Level:
 
     Attributes
     ----------
-    factor : (column, rank)
+    factor : (column, rank) or (unit, column, rank)
         L.
     information : (unit, column, column)
         P.
@@ -206,7 +206,7 @@ class Conditioning:
                 above = self.predictor.for_children(index, result.weights[-1])
                 centre = centre - above @ level.gains.mT
             result.effects.append(centre @ level.roots)
-            result.weights.append(above + times(result.effects[-1], level.factor.T))
+            result.weights.append(above + times(result.effects[-1], level.factor.mT))
         return result
 
     def covariances(self, moments: Sequence[InnovationMoments] | None = None) -> Covariances:
@@ -230,7 +230,7 @@ class Conditioning:
                     across += direct
                     of_effects -= regression @ direct.mT
                 of_effects -= across @ regression.mT
-                mixed = times(across.mT, factor.T)
+                mixed = times(across.mT, factor.mT)
                 of_weights = of_above + mixed + mixed.mT + congruence(factor, of_effects)
             effects.append(of_effects)
             with_above.append(across)
@@ -312,10 +312,12 @@ class Posterior:
 
 
 def times(stack: Floats, matrix: Floats) -> Floats:
-    """`stack @ matrix` as one product, which takes half the time of one for each unit."""
+    """`stack @ matrix`. A matrix that all units share takes one product, in half the time."""
+    if matrix.ndim > 2:
+        return stack @ matrix
     return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
 
 
 def congruence(factor: Floats, symmetric: Floats) -> Floats:
     """L S L' for each S."""
-    return times(times(symmetric, factor.T).mT, factor.T)
+    return times(times(symmetric, factor.mT).mT, factor.mT)

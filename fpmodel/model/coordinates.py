@@ -1,7 +1,7 @@
 """All parameters as one unconstrained vector, in which the search, AMCEM and NUTS take their steps.
 
 A step holds the changes in B and gamma, in the likelihood's parameters, in log sigma^2, and in each
-level's `Covariance`. Where the outcomes say nothing of the latent scale, three things differ. The
+part's `Covariance`. Where the outcomes say nothing of the latent scale, three things differ. The
 factors L are divided so that a typical K(t, t) is 1. One log variance is then redundant, and is
 left out. And the locations follow the standard deviation of W, which the data fix far better than
 sigma.
@@ -26,21 +26,22 @@ from fpmodel.model.problem import Problem
 
 @attrs.frozen(eq=False)
 class Coordinates:
-    """About normalized parameters, the `origin`. Each Sigma stays in the `family`, if there is
-    one."""
+    """About normalized parameters, the `origin`. Each Sigma stays in the `family`, or keeps the
+    `rank`, if there is one."""
 
     problem: Problem
     origin: Parameters
     family: KernelFamily | None
+    rank: int | None = None
 
     @classmethod
     def about(cls, problem: Problem, origin: Parameters) -> "Coordinates":
         """Those that the problem's process allows."""
-        return cls(problem, origin, problem.family)
+        return cls(problem, origin, problem.family, problem.rank)
 
     @cached_property
     def covariances(self) -> list[Covariance]:
-        return [covariance_about(level, self.family) for level in self.origin.levels]
+        return [covariance_about(part, self.family, self.rank) for part in self.origin.parts]
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -50,7 +51,9 @@ class Coordinates:
         sizes["covariance"] = len(self.free_positions)
         ends = offsets_of(np.array([*sizes.values()])).tolist()
         places = {name: slice(*pair) for name, pair in zip(sizes, pairwise(ends), strict=True)}
-        return places | dict.fromkeys(["process", "units", "slopes"], places["covariance"])
+        return places | dict.fromkeys(
+            ["process", "units", "slopes", "groups"], places["covariance"]
+        )
 
     @property
     def n_locations(self) -> int:
@@ -62,7 +65,7 @@ class Coordinates:
 
     @cached_property
     def position_offsets(self) -> Ints:
-        """Where each level's position begins, when they are laid end to end."""
+        """Where each part's position begins, when they are laid end to end."""
         return offsets_of(np.array([covariance.size for covariance in self.covariances]))
 
     @cached_property
@@ -104,8 +107,8 @@ class Coordinates:
         step[places["noise_variance"]] = np.log(other.noise_variance / origin.noise_variance)
 
         def positions(ratio: float) -> Floats:
-            pairs = zip(self.covariances, other.levels, strict=True)
-            return np.concatenate([each.position_of(level.times(ratio)) for each, level in pairs])
+            pairs = zip(self.covariances, other.parts, strict=True)
+            return np.concatenate([each.position_of(part.times(ratio)) for each, part in pairs])
 
         ratio = np.exp(-positions(1.0)[self._held_position].sum()) / unit**2
         step[places["covariance"]] = positions(ratio)[self.free_positions]
@@ -153,10 +156,10 @@ class Coordinates:
 
     @cached_property
     def _held_position(self) -> list[int]:
-        """The leading log variance of the most variable level, if the scale is open."""
+        """The leading log variance of the most variable part, if the scale is open."""
         if not self.problem.link.standardized:
             return []
-        largest = np.argmax([level.covariance.trace() for level in self.origin.levels])
+        largest = np.argmax([part.covariance.trace() for part in self.origin.parts])
         return [int(self.position_offsets[largest])]
 
 
@@ -171,12 +174,13 @@ class Point:
         self._unit = coordinates.unit_ratio(step[places["link"]])
         self._variance: float = np.float64(self._unit) ** -2  # what Sigma is divided by
         if problem.link.standardized:
-            curves = np.hstack([each.factor[:n_basis] for each in factors])
+            pairs = zip(factors, np.sqrt(origin.part_shares), strict=True)
+            curves = np.hstack([each.factor[:n_basis] * root for each, root in pairs])
             self._variance = (
                 problem.typical_variance(curves @ curves.T) / coordinates.typical_variance
             )
         self.factors = [each.factor / np.sqrt(self._variance) for each in factors]
-        levels = [
+        parts = [
             LevelCovariance.of(each.factor, n_basis, each.process).times(1 / self._variance)
             for each in factors
         ]
@@ -190,7 +194,7 @@ class Point:
             self._gaps = np.diff(origin.link, prepend=0) * np.exp(step[places["link"]])
             locations[places["link"]] = np.cumsum(self._gaps)
         self._locations = self._ratio * locations
-        self.parameters = Parameters.of(levels, noise_variance, **origin.split(self._locations))
+        self.parameters = Parameters.of(parts, noise_variance, **origin.rest(self._locations))
 
     @property
     def model(self) -> Model:
@@ -223,18 +227,18 @@ class Point:
 
     def _in_log_unit(self, score: Floats, by_process: Floats | None) -> Floats:
         """The derivative when the curves, the factors and sigma all grow together."""
-        n_means, levels = self.coordinates.places["link"].start, self.parameters.levels
+        n_means, parts = self.coordinates.places["link"].start, self.parameters.parts
         total = score[..., :n_means] @ self._locations[:n_means]
         total = total + 2 * score[..., self.coordinates.n_locations]
         for by_factor, factor in zip(self.in_factors(score), self.factors, strict=True):
             total = total + np.sum(by_factor * factor, axis=(-2, -1))
         if by_process is not None and np.size(by_process):
-            by_variances = np.reshape(by_process, (len(levels), -1))[:, 0]
-            total = total + 2 * by_variances @ [level.process[0] for level in levels]
+            by_variances = np.reshape(by_process, (len(parts), -1))[:, 0]
+            total = total + 2 * by_variances @ [part.process[0] for part in parts]
         return np.asarray(total)
 
     def in_factors(self, score: Floats) -> list[Floats]:
-        """The part of a `score` that is in each level's L: (..., column, rank)."""
+        """The part of a `score` that is in each part's L: (..., column, rank)."""
         by_factors, first = [], self.coordinates.n_locations + 1
         for factor in self.factors:
             entries = score[..., first : (first := first + factor.size)]
@@ -255,13 +259,19 @@ class Point:
             for name in LOCATIONS
         ]
         parts.append(np.ravel(gradient.get("noise_variance", 0.0)) * parameters.noise_variance)
-        for level, factor in enumerate(self.factors):
+        for part, (factor, share) in enumerate(
+            zip(self.factors, parameters.part_shares, strict=True)
+        ):
+            group, level = divmod(part, len(parameters.levels))
             by_covariance = np.zeros((len(factor), len(factor)))
             by_covariance[:n_basis, :n_basis] = gradient.get("covariance", 0.0)
             if np.size(gradient.get("units", ())):
                 by_covariance[:n_basis, :n_basis] += gradient["units"][level]
             if np.size(gradient.get("slopes", ())):
                 by_covariance[n_basis:] = gradient["slopes"][level]
+            by_covariance *= share
+            if np.size(gradient.get("groups", ())):
+                by_covariance += gradient["groups"][group, level]
             parts.append(((by_covariance + by_covariance.T) @ factor).ravel())
         return np.concatenate(parts)
 
@@ -273,7 +283,7 @@ class Point:
 
     @cached_property
     def covariance_derivatives(self) -> list[Floats]:
-        """Of each level's L L' in the coordinates of the covariances: (coordinate, column,
+        """Of each part's L L' in the coordinates of the covariances: (coordinate, column,
         column)."""
         changes = self.in_factors(self.jacobian[:, self.coordinates.places["covariance"]].T)
         halves = [change @ factor.T for change, factor in zip(changes, self.factors, strict=True)]
@@ -333,8 +343,8 @@ class Point:
         """Of the log of the typical variance that Sigma is divided by, in the positions."""
         by_covariance = self.coordinates.problem.log_variance_gradient(self.parameters.covariance)
         parts, n_basis = [], len(by_covariance)
-        for each in self._factors:
+        for each, share in zip(self._factors, self.parameters.part_shares, strict=True):
             by_factor = np.zeros(each.factor.shape)
-            by_factor[:n_basis] = 2 * by_covariance @ each.factor[:n_basis] / self._variance
+            by_factor[:n_basis] = 2 * share * by_covariance @ each.factor[:n_basis] / self._variance
             parts.append(each.pullback(by_factor, 0.0))
         return np.concatenate(parts)[self.coordinates.free_positions]

@@ -66,6 +66,16 @@ class Covariance(ABC):
         By default it is left out."""
         return np.zeros(self.size)
 
+    @property
+    def leading(self) -> Ints:
+        """The parameters that matter most: those of the three largest components."""
+        return np.arange(min(self.size, 6))
+
+    @property
+    def slope_correlations(self) -> Ints:
+        """The parameters by which a random slope is correlated with anything."""
+        return np.arange(0)
+
 
 @attrs.frozen(eq=False)
 class Unstructured(Covariance):
@@ -87,6 +97,11 @@ class Unstructured(Covariance):
     @property
     def degree(self) -> float:
         return self.size
+
+    @property
+    def log_variances(self) -> Ints:
+        """The places of D's parameters."""
+        return _triangle(self.anchor.shape[1]).diagonal
 
     def at(self, position: Floats) -> Factor:
         rank = self.anchor.shape[1]
@@ -122,6 +137,69 @@ class Unstructured(Covariance):
         """Every entry of a row of U D adds to that row's variance, as its log variance does."""
         entries = _triangle(self.anchor.shape[1])
         return gradient[entries.diagonal[entries.rows]]
+
+
+@attrs.frozen(eq=False)
+class ReducedRank(Covariance):
+    """Any covariance with the rank r of the anchor's factor L0: L = (L0 + N A) T.
+
+    T is the triangle U D of an `Unstructured` covariance M = T T' of r components. N spans what L0
+    leaves out, so A turns the components, and its parameters are tangents of angles. The measure is
+    |M|^((J - r) / 2) dM dA, which does not depend on the anchor.
+    """
+
+    anchor: Floats
+
+    @property
+    def size(self) -> int:
+        return self._within.size + self._n_turns
+
+    @property
+    def degree(self) -> float:
+        return self._within.degree + self._n_turns / 2
+
+    def at(self, position: Floats) -> Factor:
+        of_triangle, turns = np.split(position, [self._within.size])
+        triangle, others = self._within.at(of_triangle), self._others
+        axes = self.anchor + others @ turns.reshape(others.shape[1], len(self._sds)) * self._sds
+
+        def pullback(by_factor: Floats, _: Floats | float) -> Floats:
+            by_turns = others.T @ by_factor @ triangle.factor.T * self._sds
+            by_turns = by_turns.reshape(*by_factor.shape[:-2], len(turns))
+            return np.concatenate([triangle.pullback(axes.T @ by_factor, 0.0), by_turns], axis=-1)
+
+        powers = np.pad(triangle.log_jacobian_gradient, (0, len(turns)))
+        powers[self._within.log_variances] += others.shape[1] / 2
+        return Factor(
+            axes @ triangle.factor, np.empty(0), pullback, float(powers @ position), powers
+        )
+
+    def position_of(self, other: LevelCovariance) -> Floats:
+        inverse = np.linalg.pinv(self.anchor)
+        within = inverse @ other.covariance @ inverse.T
+        turns = self._others.T @ other.covariance @ inverse.T @ np.linalg.pinv(within) / self._sds
+        of_triangle = self._within.position_of(other._replace(covariance=within))
+        return np.concatenate([of_triangle, turns.ravel()])
+
+    def second_order(self, gradient: Floats) -> Floats:
+        return np.pad(self._within.second_order(gradient[: self._within.size]), (0, self._n_turns))
+
+    @cached_property
+    def _within(self) -> Unstructured:
+        return Unstructured(np.eye(self.anchor.shape[1]))
+
+    @cached_property
+    def _others(self) -> Floats:
+        """N, whose columns are orthonormal."""
+        return np.linalg.svd(self.anchor).U[:, self.anchor.shape[1] :]
+
+    @cached_property
+    def _sds(self) -> Floats:
+        return np.linalg.norm(self.anchor, axis=0)
+
+    @property
+    def _n_turns(self) -> int:
+        return self._others.shape[1] * self.anchor.shape[1]
 
 
 @attrs.frozen(eq=False)
@@ -193,8 +271,9 @@ class WithSlopes(Covariance):
     @classmethod
     def about(cls, curve: Covariance, level: LevelCovariance) -> "WithSlopes":
         n_basis, factor = len(level.covariance), curve.at(np.zeros(curve.size)).factor
-        loadings = level.slopes[:, :n_basis] @ np.linalg.pinv(factor).T
-        given_curve = level.slopes[:, n_basis:] - loadings @ loadings.T
+        slopes = level.slopes * level.has_slope[:, None]
+        loadings = slopes[:, :n_basis] @ np.linalg.pinv(factor).T
+        given_curve = slopes[:, n_basis:] * level.has_slope - loadings @ loadings.T
         return cls(curve, Unstructured(factor_of(given_curve)), loadings)
 
     @property
@@ -206,9 +285,7 @@ class WithSlopes(Covariance):
         return self.curve.degree + self.given_curve.degree + self._n_loadings / 2
 
     def at(self, position: Floats) -> Factor:
-        of_curve, of_slopes, change = np.split(
-            position, [self.curve.size, self.curve.size + self.given_curve.size]
-        )
+        of_curve, of_slopes, change = np.split(position, self._ends)
         curve, slopes, unit = self.curve.at(of_curve), self.given_curve.at(of_slopes), self._unit
         n_basis, rank = len(curve.factor), unit.shape[1]
         loadings = self.anchor + unit @ change.reshape(rank, self.anchor.shape[1])
@@ -238,6 +315,26 @@ class WithSlopes(Covariance):
         change = np.linalg.pinv(self._unit) @ (loadings - self.anchor)
         return np.concatenate([of_curve, self.given_curve.position_of(given_curve), change.ravel()])
 
+    def second_order(self, gradient: Floats) -> Floats:
+        of_curve, of_slopes, _ = np.split(gradient, self._ends)
+        parts = self.curve.second_order(of_curve), self.given_curve.second_order(of_slopes)
+        return np.pad(np.concatenate(parts), (0, self._n_loadings))
+
+    @property
+    def leading(self) -> Ints:
+        """And the slopes' variances, and their loadings on the largest component."""
+        rank, variances = self.anchor.shape[1], self.curve.size + self.given_curve.log_variances
+        loadings = np.arange(self._ends[1] + rank - 1, self.size, rank)
+        return np.concatenate([self.curve.leading, variances, loadings])
+
+    @property
+    def slope_correlations(self) -> Ints:
+        return np.delete(np.arange(self.curve.size, self.size), self.given_curve.log_variances)
+
+    @property
+    def _ends(self) -> list[int]:
+        return [self.curve.size, self.curve.size + self.given_curve.size]
+
     @property
     def _unit(self) -> Floats:
         return self.given_curve.anchor
@@ -247,11 +344,16 @@ class WithSlopes(Covariance):
         return self._unit.shape[1] * self.anchor.shape[1]
 
 
-def covariance_about(level: LevelCovariance, family: KernelFamily | None) -> Covariance:
-    """The covariances near this one, within a `family` of kernels if one is given."""
-    curve: Covariance = Unstructured(factor_of(level.covariance))
+def covariance_about(
+    level: LevelCovariance, family: KernelFamily | None, rank: int | None = None
+) -> Covariance:
+    """The covariances near this one, within a `family` of kernels or of a `rank` if one is
+    given."""
+    curve: Covariance = Unstructured(factor := factor_of(level.covariance))
     if family:
         curve = Kernel(family, family.position_of(level.process))
+    elif rank:
+        curve = ReducedRank(factor[:, -rank:])
     return WithSlopes.about(curve, level) if level.slopes.size else curve
 
 

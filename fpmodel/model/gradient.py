@@ -148,7 +148,7 @@ def _innovation_moments(level: Level, remainder: LevelRemainder) -> InnovationMo
     products = level.roots @ (of_effects @ level.precision_roots)
     with_above = None
     if remainder.with_above is not None:
-        with_above = level.roots @ (level.factor.T @ remainder.with_above)
+        with_above = level.roots @ (level.factor.mT @ remainder.with_above)
         products += with_above @ level.gains.mT
     size = products.shape[1]
     square = np.where(np.tri(size, dtype=bool), products.mT, products) + np.eye(size)

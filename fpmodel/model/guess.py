@@ -15,7 +15,7 @@ _MATERN = partial(line_and_wander, rough_share=1, length=_LENGTH, slope_share=0,
 
 
 def flat_guess(problem: Problem) -> Parameters:
-    """A flat mean, a smooth covariance, and noise and slopes that are half as variable."""
+    """A flat mean, a smooth covariance, and noise and slopes that vary less."""
     return flat_guesses(problem)[0]
 
 
@@ -32,8 +32,8 @@ def _flat_guess(problem: Problem, first: Guess) -> Parameters:
     covariance *= scale.variance / problem.typical_variance(covariance) / panel.nesting.depth
     slope_levels, levels = np.array(panel.layout.slope_levels), []
     for level in range(panel.nesting.depth):
-        of_slopes = np.diag((slope_levels == level) / np.mean(panel.slope_design**2, axis=0))
-        slopes = np.pad(of_slopes * scale.variance / 2, ((0, 0), (problem.n_basis, 0)))
+        of_slopes = np.diag(slope_levels == level) * scale.variance / 4
+        slopes = np.pad(of_slopes, ((0, 0), (problem.n_basis, 0)))
         levels.append(LevelCovariance(covariance, np.empty(0), slopes))
     link = first.parameters
     guess = Parameters.of(
@@ -43,22 +43,23 @@ def _flat_guess(problem: Problem, first: Guess) -> Parameters:
             problem.projection.sum(axis=1), first.level * matern.projection.matrix.sum(axis=1)
         ),
         row_coef=np.zeros(problem.n_row_coef),
+        item_coef=np.zeros(problem.n_item_coef),
         link=link,
         link_coef=np.zeros(likelihood.auxiliary_model(panel.layout.link_formulas, len(link)).size),
-    )
+    ).in_groups(problem.group_shares)
     return in_family(problem, problem.family, guess) if problem.family else guess
 
 
 def in_family(problem: Problem, family: KernelFamily, parameters: Parameters) -> Parameters:
     """With each Sigma at the kernel's starting values, and as variable as it was."""
-    levels, typical = [], problem.typical_variance
-    for level in parameters.levels:
+    parts, typical = [], problem.typical_variance
+    for level in parameters.parts:
         position = family.position_of(np.empty(0))
         position[0] += np.log(typical(level.covariance) / typical(family.covariance(position)))
         covariance = family.covariance(position)
         slopes = level.mapped(stretch(level.covariance, covariance)).slopes
-        levels.append(LevelCovariance(covariance, family.values_at(position), slopes))
-    return parameters.with_levels(levels)
+        parts.append(LevelCovariance(covariance, family.values_at(position), slopes))
+    return parameters.with_parts(parts)
 
 
 def completed(problem: Problem, given: Parameters, usual: Parameters | None = None) -> Parameters:
@@ -75,4 +76,6 @@ def completed(problem: Problem, given: Parameters, usual: Parameters | None = No
         given = attrs.evolve(given, noise_variance=problem.latent_scale.variance_at(given.link))
     if not (given.is_finite() and given.noise_variance > 0 and given.factor.size):
         raise ValueError("a start or a stopping rule gave a variance of 0, or a value not finite")
-    return given if given.slopes.size else given.with_levels_like(usual)
+    has_all = given.slopes.shape == usual.slopes.shape and given.groups.shape == usual.groups.shape
+    is_whole = has_all and (given.slopes.size or given.groups.size)
+    return given if is_whole else given.with_levels_like(usual)

@@ -29,7 +29,7 @@ class KernelProcess(LatentGaussianProcess):
     Parameters
     ----------
     basis : Basis
-    pointwise : bool, optional
+    pointwise, by : optional
         As for `LatentGaussianProcess`.
 
     Attributes

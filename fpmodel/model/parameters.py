@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Bools, Floats
 from fpmodel.compiled.held import added
 
 # Partial derivatives under the names of the fields of `Parameters`. One that is left out is 0.
 Gradient = dict[str, Any]
 # The fields that move the rows' means, or belong to their likelihood.
-LOCATIONS = ("coef", "row_coef", "link", "link_coef")
+LOCATIONS = ("coef", "row_coef", "item_coef", "link", "link_coef")
+# The fields that a run holds fixed.
+_SETTINGS = ("group_shares", "item_variances")
 # The relative step of a finite difference.
 DIFFERENCE_STEP = 1e-6
 _RANK_TOLERANCE = 1e-13
@@ -53,6 +55,16 @@ class LevelCovariance(NamedTuple):
             [[self.covariance, self.slopes[:, : len(self.covariance)].T], [self.slopes]]
         )
 
+    @property
+    def has_slope(self) -> Bools:
+        """(slope,): whether it is this level's. Another level's has a variance of 0 here."""
+        variances = self.joint.diagonal()[len(self.covariance) :]
+        return variances > _RANK_TOLERANCE**2 * self.covariance.trace()
+
+    def with_joint(self, joint: Floats) -> "LevelCovariance":
+        n_basis = len(self.covariance)
+        return self._replace(covariance=joint[:n_basis, :n_basis], slopes=joint[n_basis:])
+
     def times(self, ratio: float) -> "LevelCovariance":
         process = np.concatenate([ratio * self.process[:1], self.process[1:]])
         return LevelCovariance(ratio * self.covariance, process, ratio * self.slopes)
@@ -90,6 +102,14 @@ class Parameters:
         any.
     link_coef : (k,)
         delta, by which formulas make sigma^2 and `link` depend on covariates.
+    item_coef : (k,)
+        The coefficients of the crossed units' curves, item by item.
+    item_variances : (crossed unit, k)
+        Those coefficients' variances, over sigma^2.
+    groups : (group, level, basis + slope, basis + slope)
+        Each group's own covariances, if they differ. `process` then holds each group's in turn.
+    group_shares : (group,)
+        Of the subjects. `covariance`, `units` and `slopes` are the groups' means by these.
     """
 
     coef: Floats
@@ -101,41 +121,93 @@ class Parameters:
     units: Floats = attrs.field(factory=_empty)
     slopes: Floats = attrs.field(factory=_empty)
     link_coef: Floats = attrs.field(factory=_empty)
+    item_coef: Floats = attrs.field(factory=_empty)
+    item_variances: Floats = attrs.field(factory=_empty)
+    groups: Floats = attrs.field(factory=_empty)
+    group_shares: Floats = attrs.field(factory=_empty)
 
     @classmethod
     def of(
-        cls, levels: Sequence[LevelCovariance], noise_variance: float, **rest: Any
+        cls, parts: Sequence[LevelCovariance], noise_variance: float, **rest: Any
     ) -> "Parameters":
-        """The reverse of `levels`. `rest` are the locations."""
-        units = np.array([level.covariance for level in levels])
+        """The reverse of `parts`. The `rest` are as that method gives them."""
+        n_basis, shares = len(parts[0].covariance), rest.get("group_shares", _empty())
+        joints = np.array([part.joint for part in parts])
+        groups = joints.reshape(len(shares), -1, *joints.shape[1:]) if shares.size else _empty()
+        levels = np.tensordot(shares, groups, 1) if shares.size else joints
+        units = levels[:, :n_basis, :n_basis]
         return cls(
             covariance=units.sum(axis=0),
             noise_variance=noise_variance,
-            process=np.concatenate([level.process for level in levels]),
+            process=np.concatenate([part.process for part in parts]),
             units=units if len(levels) > 1 else _empty(),
-            slopes=np.array([level.slopes for level in levels])
-            if levels[0].slopes.size
-            else _empty(),
+            slopes=levels[:, n_basis:] if parts[0].slopes.size else _empty(),
+            groups=groups,
             **rest,
         )
 
+    def rest(self, locations: Floats | None = None) -> dict[str, Floats]:
+        """The fields that are no variances of W, with these `locations` or else its own."""
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        return self.split(self.locations if locations is None else locations) | settings
+
     @cached_property
     def levels(self) -> list[LevelCovariance]:
-        """One for each level of nesting, outermost first."""
+        """One for each level of nesting, outermost first. Groups are averaged."""
         covariances = self.units if self.units.size else [self.covariance]
-        processes = np.reshape(
-            self.process, (len(covariances), len(self.process) // len(covariances))
+        shares = self.group_shares if self.groups.size else np.ones(1)
+        size = len(self.process) // len(covariances) // len(shares)
+        processes = np.tensordot(
+            shares, self.process.reshape(len(shares), len(covariances), size), 1
         )
         slopes = self.slopes if self.slopes.size else [_empty()] * len(covariances)
         return [*map(LevelCovariance, covariances, processes, slopes)]
 
+    @cached_property
+    def parts(self) -> list[LevelCovariance]:
+        """The covariances that are fitted: each group's levels in turn, or else the `levels`."""
+        if not self.groups.size:
+            return self.levels
+        joints, n_basis = np.concatenate(self.groups), len(self.covariance)
+        processes = self.process.reshape(len(joints), len(self.process) // len(joints))
+        curves, slopes = joints[:, :n_basis, :n_basis], joints[:, n_basis:]
+        return [*map(LevelCovariance, curves, processes, slopes)]
+
+    @property
+    def part_shares(self) -> Floats:
+        """(part,): its group's share of the subjects."""
+        return np.repeat(self.group_shares if self.groups.size else 1.0, len(self.levels))
+
+    def with_parts(self, parts: Sequence[LevelCovariance]) -> "Parameters":
+        return Parameters.of(parts, self.noise_variance, **self.rest())
+
     def with_levels(self, levels: Sequence[LevelCovariance]) -> "Parameters":
-        return Parameters.of(levels, self.noise_variance, **self.split(self.locations))
+        """With these for all subjects, whatever their group."""
+        return Parameters.of(
+            levels, self.noise_variance, **self.rest() | {"group_shares": _empty()}
+        )
+
+    def in_groups(self, shares: Floats) -> "Parameters":
+        """With the same covariances for each of the groups that have these `shares`."""
+        parts = self.levels * max(len(shares), 1)
+        return Parameters.of(parts, self.noise_variance, **self.rest() | {"group_shares": shares})
 
     @property
     def by_unit(self) -> list["Parameters"]:
         """For each level, these parameters with only its own covariance and process."""
-        return [self.with_levels([level]) for level in self.levels] if self.units.size else [self]
+        is_alone = not (self.units.size or self.groups.size)
+        return [self] if is_alone else [self.with_levels([level]) for level in self.levels]
+
+    @property
+    def by_part(self) -> list["Parameters"]:
+        """The same for each of the `parts`."""
+        return [self] if len(self.parts) == 1 else [self.with_levels([p]) for p in self.parts]
+
+    @property
+    def by_group(self) -> list["Parameters"]:
+        """For each group, these parameters as if all subjects were in it."""
+        depth, firsts = len(self.levels), range(0, len(self.parts), len(self.levels))
+        return [self.with_levels(self.parts[first : first + depth]) for first in firsts]
 
     @cached_property
     def factor(self) -> Floats:
@@ -144,13 +216,13 @@ class Parameters:
 
     @cached_property
     def factors(self) -> list[Floats]:
-        """The L of each level's curve and slopes together."""
-        return [factor_of(level.joint) for level in self.levels]
+        """The L of each part's curve and slopes together."""
+        return [factor_of(part.joint) for part in self.parts]
 
     @property
     def locations(self) -> Floats:
-        """B, gamma and the likelihood's parameters in one vector."""
-        return np.concatenate([self.coef.ravel(), self.row_coef, self.link, self.link_coef])
+        """B, gamma, the items' curves and the likelihood's parameters in one vector."""
+        return np.concatenate([getattr(self, name).ravel() for name in LOCATIONS])
 
     def split(self, locations: Floats) -> dict[str, Floats]:
         """A vector like `locations`, by field."""
@@ -162,14 +234,11 @@ class Parameters:
 
     def of_full_rank(self, share: float = 1e-10) -> "Parameters":
         """With this share of Sigma's trace added to the variance of every weight and slope."""
-        jitter, n_basis = share * self.covariance.trace(), len(self.covariance)
-        levels = []
-        for level in self.levels:
-            joint = level.joint + jitter * np.eye(len(level.joint))
-            levels.append(
-                level._replace(covariance=joint[:n_basis, :n_basis], slopes=joint[n_basis:])
-            )
-        return self.with_levels(levels)
+        jitter, parts = share * self.covariance.trace(), []
+        for part in self.parts:
+            varies = np.append(np.ones(len(self.covariance)), part.has_slope)
+            parts.append(part.with_joint(part.joint + jitter * np.diag(varies)))
+        return self.with_parts(parts)
 
     def variances(self, values: Floats) -> Floats:
         """K(t, t), shape (time,), for basis `values` of shape (time, basis)."""
@@ -188,24 +257,27 @@ class Parameters:
     def with_rest_of(self, other: "Parameters") -> "Parameters":
         """These B, Sigma and sigma^2, which are all that a component need return, and the rest."""
         process = self.process if self.process.size else other.process
-        rest = {name: getattr(other, name) for name in LOCATIONS[1:]}
+        rest = {name: getattr(other, name) for name in (*LOCATIONS[1:], *_SETTINGS)}
         return attrs.evolve(self.with_levels_like(other), process=process, **rest)
 
     def with_levels_like(self, other: "Parameters") -> "Parameters":
-        """With the `other`'s nested units and slopes, stretched as little as gives this Sigma.
+        """With the `other`'s units, slopes and groups, stretched as little as gives this Sigma.
 
-        Its own are kept if it has them, and they add up to its Sigma.
+        Its own nested units are kept if it has them, and they add up to its Sigma.
         """
-        if not (other.units.size or other.slopes.size):
-            return attrs.evolve(self, units=other.units, slopes=other.slopes)
-        is_whole = self.units.shape == other.units.shape and not other.slopes.size
+        has_more = other.slopes.size or other.groups.size
+        if not (other.units.size or has_more):
+            return attrs.evolve(self, units=other.units, slopes=other.slopes, groups=other.groups)
+        is_whole = self.units.shape == other.units.shape and not has_more
         if is_whole and np.allclose(
             self.units.sum(axis=0), self.covariance, 0, 1e-12 * self.covariance.trace()
         ):
             return self
         base = other.of_full_rank()
-        levels = [level.mapped(stretch(base.covariance, self.covariance)) for level in base.levels]
-        return attrs.evolve(self.with_levels(levels), process=self.process)
+        matrix = stretch(base.covariance, self.covariance)
+        grouped = attrs.evolve(self, group_shares=other.group_shares)
+        stretched = grouped.with_parts([part.mapped(matrix) for part in base.parts])
+        return attrs.evolve(stretched, process=self.process)
 
 
 def factor_of(covariance: Floats) -> Floats:
@@ -220,12 +292,20 @@ def factor_of(covariance: Floats) -> Floats:
 def stretch(old: Floats, new: Floats) -> Floats:
     """The matrix M with M old M' = new that is symmetric where `old` is the identity.
 
-    If `old` is singular, only the part of `new` in its range is reached.
+    With old = L L' and T = L^+ new L^+', it is L T^1/2 L^+. If `old` is singular, a second term
+    turns its range toward that of `new`, which is then reached if its rank is no higher.
     """
     factor = factor_of(old)
     inverse = (factor / np.sum(factor**2, axis=0)).T
     ratios, axes = np.linalg.eigh(inverse @ new @ inverse.T)
-    return factor @ (axes * np.sqrt(np.maximum(ratios, 0))) @ axes.T @ inverse
+    sds = np.sqrt(np.maximum(ratios, 0))
+    within = factor @ (axes * sds) @ axes.T @ inverse
+    if len(inverse) == len(old):
+        return within
+    beyond = (new - factor @ inverse @ new) @ inverse.T
+    return (
+        within + beyond @ (axes / np.where(sds > DIFFERENCE_STEP, sds, np.inf)) @ axes.T @ inverse
+    )
 
 
 @cache
@@ -238,9 +318,20 @@ def symmetric_basis(size: int) -> Floats:
     return basis
 
 
-def in_units(gradients: Sequence[Floats]) -> Gradient:
-    """From the gradient in each level's own covariance."""
-    return {"units": np.array(gradients)} if len(gradients) > 1 else {"covariance": gradients[0]}
+def in_parts(parameters: Parameters, gradients: Sequence[Floats]) -> Gradient:
+    """From the symmetric gradient in each part's `joint`, or in its curve's block of that."""
+    n_basis, size = len(parameters.covariance), len(parameters.parts[0].joint)
+    joints = np.zeros((len(gradients), size, size))
+    for joint, gradient in zip(joints, gradients, strict=True):
+        joint[: len(gradient), : len(gradient)] = gradient
+    if parameters.groups.size:
+        return {"groups": joints.reshape(parameters.groups.shape)}
+    curves = joints[:, :n_basis, :n_basis]
+    result = {"units": curves} if parameters.units.size else {"covariance": curves[0]}
+    if parameters.slopes.size:
+        # A slope's covariances with the curve stand twice in `joint`.
+        result["slopes"] = joints[:, n_basis:] * np.where(np.arange(size) < n_basis, 2, 1)
+    return result
 
 
 def average(sequence: Sequence[Parameters]) -> Parameters:

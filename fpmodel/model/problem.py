@@ -12,6 +12,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import time_rule, times_at
 from fpmodel.model.blocks import Blocks, bins_of, n_bins_of, split
+from fpmodel.model.items import item_shapes, n_shapes
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.likelihoods.auxiliary import Auxiliary, AuxiliaryModel
 from fpmodel.model.likelihoods.base import Likelihood
@@ -119,10 +120,51 @@ class Problem:
         """The kernels that Sigma must lie among, unless it is free."""
         return self.process.kernel_family()
 
+    @property
+    def n_item_coef(self) -> int:
+        return sum(self.panel.layout.item_counts) * n_shapes(self.panel.layout, self.n_basis)
+
+    @cached_property
+    def item_shapes(self) -> Floats:
+        return item_shapes(self.panel.layout, self.process.basis)
+
+    def item_variances(self, parameters: Parameters) -> Floats:
+        """(crossed unit, shape): those of the items' coefficients, on the identified scale."""
+        return parameters.item_variances * parameters.noise_variance
+
+    @property
+    def rank(self) -> int | None:
+        """Sigma's, if the process reduces it."""
+        return self.process.rank if (self.process.rank or np.inf) < self.n_basis else None
+
+    @property
+    def group_shares(self) -> Floats:
+        """Each group's share of the subjects, if their covariances differ."""
+        n_groups, panel = self.panel.layout.n_groups, self.panel
+        return np.bincount(panel.groups, panel.weights, n_groups)[:n_groups] / panel.weights.sum()
+
     def restrict(self, parameters: Parameters) -> Parameters:
-        """The nearest parameters that the process allows, for each level of nesting."""
-        restricted = [self.process.restrict(each).with_rest_of(each) for each in parameters.by_unit]
-        return restricted[-1].with_levels([each.levels[0] for each in restricted])
+        """The nearest parameters that the process allows, for each level and group."""
+        restricted = [self.process.restrict(each).with_rest_of(each) for each in parameters.by_part]
+        last = attrs.evolve(restricted[-1], group_shares=parameters.group_shares)
+        return last.with_parts([each.levels[0] for each in restricted])
+
+    def at_zero(self, parameters: Parameters) -> Parameters:
+        """With the curves that subjects have where the slopes' covariates are 0, and not
+        average."""
+        if not parameters.slopes.size:
+            return parameters
+        moved = np.eye(len(parameters.parts[0].joint))
+        moved[: self.n_basis, self.n_basis :] = self.slopes_at_zero
+        return parameters.with_parts(
+            [p.with_joint(moved @ p.joint @ moved.T) for p in parameters.parts]
+        )
+
+    @cached_property
+    def slopes_at_zero(self) -> Floats:
+        """(basis, slope): what each slope adds to a curve's weights, where its covariate is 0."""
+        constant = np.linalg.lstsq(self._grid_values, np.ones(len(self.grid)))[0]
+        return np.outer(constant, self.panel.layout.slope_zeros)
 
     def values(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
         """(time, basis): takes weights to curves on the identified scale, or else on the raw."""
@@ -135,6 +177,7 @@ class Problem:
         self, times: Floats, at: Parameters, standardized: bool = True, unit: int | None = None
     ) -> Floats:
         """Of a whole curve, or of one level's part of it."""
+        at = self.at_zero(at)
         if unit is None:
             return self.process.covariance(times, at, self._divides(standardized))
         loadings = self.values(times, at, standardized) @ at.by_unit[unit].factor
@@ -143,6 +186,7 @@ class Problem:
     def components(
         self, at: Parameters, standardized: bool = True, unit: int | None = None
     ) -> PrincipalComponents:
+        at = self.at_zero(at)
         if unit is None:
             return self.process.components(at, self._divides(standardized))
         return components_of(self.process, at, self._divides(standardized), at.by_unit[unit].factor)
@@ -157,7 +201,8 @@ class Problem:
         if (pointwise := self.process.pointwise) is None:
             # Many inner curves would bend the few outer ones' variance to keep the total fixed.
             pointwise = self.panel.nesting.depth == 1
-        return self.link.standardized and pointwise and not self.panel.slope_design.size
+        layout = self.panel.layout
+        return self.link.standardized and pointwise and not (layout.slope_levels or layout.n_groups)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -275,23 +320,17 @@ class Problem:
         """
         variance = self.typical_variance(parameters.covariance) if self.link.standardized else 1.0
         scale, link = math.sqrt(variance), parameters.link
-        levels = [
-            level._replace(covariance=(level.covariance + level.covariance.T) / 2).times(
-                1 / variance
-            )
-            for level in parameters.levels
+        parts = [
+            part._replace(covariance=(part.covariance + part.covariance.T) / 2).times(1 / variance)
+            for part in parameters.parts
         ]
         noise_variance = parameters.noise_variance / variance
         if not self.link.has_noise:
             noise_variance = self.latent_scale.variance_at(link)
-        scaled = Parameters.of(
-            levels,
-            noise_variance=noise_variance,
-            coef=parameters.coef / scale,
-            row_coef=parameters.row_coef / scale,
-            link=self.link.update(link, 0 * link, scale) if link.size else link,
-            link_coef=parameters.link_coef,
-        )
+        rest = parameters.rest(parameters.locations / scale)
+        rest["link"] = self.link.update(link, 0 * link, scale) if link.size else link
+        rest["link_coef"] = parameters.link_coef
+        scaled = Parameters.of(parts, noise_variance, **rest)
         floor = self.least_noise_variance(scaled.covariance)
         return attrs.evolve(scaled, noise_variance=max(scaled.noise_variance, floor)), scale
 

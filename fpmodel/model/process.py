@@ -7,7 +7,7 @@ import numpy as np
 from attrs.validators import instance_of, optional
 
 from fpmodel.base.arrays import Floats
-from fpmodel.base.validators import role
+from fpmodel.base.validators import role, whole
 from fpmodel.data.panel import Panel
 from fpmodel.model.bases import Basis, BSplineBasis, time_rule
 from fpmodel.model.parameters import Parameters
@@ -44,20 +44,28 @@ class LatentGaussianProcess:
         With True, yes/no and graded outcomes are standardized at each time, as in the paper, so the
         noise has the same share of the variance at all times. With False they are standardized
         once, by the geometric mean of K(t, t) over the rows, and K(t, t) is free, as in a mixed
-        model. The default is True for independent curves, and False for nested ones.
+        model. The default is True for independent curves, and False for nested ones. It is False
+        with random slopes or with `by`.
+    by : str, optional
+        A column whose groups each get a covariance of their own, drawn toward a common one.
+    rank : int, optional
+        The number of principal components that the curves have. By default it is that of the basis.
     """
 
     basis: Basis = attrs.field(factory=BSplineBasis, validator=role(Basis))
     pointwise: bool | None = attrs.field(
         default=None, validator=optional(instance_of(bool)), kw_only=True
     )
+    by: str | None = attrs.field(default=None, validator=optional(instance_of(str)), kw_only=True)
+    rank: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
 
     def resolve(self, panel: Panel) -> Self:
         """A copy with any setting that was left open chosen from the data."""
         fields = [each for each in attrs.fields(type(self)) if each.init]
         settings = {each.alias: getattr(self, each.name) for each in fields}
-        if self.pointwise is None:
-            del settings["pointwise"]  # which a subclass's own __init__ need not take
+        for name in ("pointwise", "by", "rank"):
+            if settings[name] is None:
+                del settings[name]  # which a subclass's own __init__ need not take
         settings["basis"] = self.basis.resolve(panel)
         return type(self)(**settings)
 
@@ -71,7 +79,11 @@ class LatentGaussianProcess:
 
     def restrict(self, parameters: Parameters) -> Parameters:
         """The nearest parameters that this process allows; applied after every update."""
-        return parameters
+        factor = parameters.factor
+        if self.rank is None or factor.shape[1] <= self.rank:
+            return parameters
+        largest = np.linalg.eigh(factor.T @ self.basis.gram() @ factor)[1][:, -self.rank :]
+        return attrs.evolve(parameters, covariance=factor @ largest @ largest.T @ factor.T)
 
     def values(self, times: Floats, parameters: Parameters, standardized: bool) -> Floats:
         """The matrix that takes weights to curve values: shape (time, basis)."""

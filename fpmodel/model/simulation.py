@@ -5,24 +5,30 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.blocks import Block
+from fpmodel.model.conditioning import times
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
 
 def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generator) -> Floats:
-    """eta at every row, with new effects for each unit."""
-    nesting, model = problem.panel.nesting, problem.model(parameters)
-    by_level = [
-        (rng.standard_normal((count, factor.shape[1])) @ factor.T)[nesting.owners(level)]
-        for level, (count, factor) in enumerate(zip(nesting.counts, model.factors, strict=True))
-    ]
-    weights = np.sum(by_level, axis=0)
+    """eta at every row, with new effects for each unit. Items that the fit knows keep theirs."""
+    panel, model = problem.panel, problem.model(parameters)
+    weights = np.zeros((panel.n_subjects, len(model.factors[0])))
+    for level, factor in enumerate(model.unit_factors(panel)):
+        effects = rng.standard_normal((panel.nesting.counts[level], 1, factor.shape[-1]))
+        weights += times(effects, factor.mT)[panel.nesting.owners(level), 0]
 
     def on_block(block: Block, its_weights: Floats) -> Floats:
         return model.on(block).predictor.latent(its_weights[:, None])[0]
 
     blocks = problem.blocks()
-    return np.concatenate(blocks.each(on_block, blocks.cut(lambda span: weights[span.subjects])))
+    latent = np.concatenate(blocks.each(on_block, blocks.cut(lambda span: weights[span.subjects])))
+    for items, variances in zip(panel.items.T, problem.item_variances(parameters), strict=True):
+        is_new = items < 0
+        coef = rng.standard_normal((-min(items.min(), 0), len(variances))) * np.sqrt(variances)
+        shapes = problem.process.basis.evaluate(panel.times[is_new]) @ problem.item_shapes
+        latent[is_new] += np.vecdot(shapes, coef[items[is_new]])
+    return latent
 
 
 def draw_outcomes(

@@ -37,6 +37,6 @@ def row_term_design(layout: Layout, row_design: Floats, values: Floats) -> Float
     return np.hstack([curved, row_design[:, layout.n_curved :]])
 
 
-def random_design(panel: Panel, rows: np.ndarray, values: Floats) -> Floats:
+def random_design(panel: Panel, rows: np.ndarray | slice, values: Floats) -> Floats:
     """z at these `rows`, where the basis has these `values`: shape (row, basis + slope)."""
-    return np.hstack([values, panel.slope_design[rows]]) if panel.slope_design.size else values
+    return np.hstack([values, panel.slope_design[rows]]) if panel.layout.slope_levels else values

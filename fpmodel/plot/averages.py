@@ -7,6 +7,7 @@ import numpy as np
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.columns import with_columns
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.rows import population_variance
 from fpmodel.plot.compared import Compared
 from fpmodel.plot.exposure import expected_at_rows
 from fpmodel.results.bands import Uncertainty
@@ -83,7 +84,9 @@ def _of_subjects(record: Record, subjects: Ints, grid: Grid, what: What) -> Quan
         frame = with_columns(frame, {schema.time: np.tile(grid.times, len(subjects))})
         link_design = schema.link_design(covariates, owners, frame)
         link_design = link_design.reshape(len(subjects), len(grid.times), -1)
-    rows = Designs(panel.row_design[firsts, None], link_design)
+    rows = Designs(
+        panel.row_design[firsts, None], link_design, panel.random_columns(firsts)[:, None]
+    )
     return on_grid(record.problem, panel.design[subjects], rows, grid.scaled, what)
 
 
@@ -91,16 +94,17 @@ def _of_rows(record: Record, rows: Ints, compared: Compared) -> Quantity:
     """(row, event, 1), per unit of exposure."""
     problem, panel = record.problem, record.cohort.panel
     of_mean = np.hstack([panel.design[panel.owners(rows)], panel.row_design[rows]])
-    designs = Designs(of_mean, panel.link_design[rows])
+    designs = Designs(of_mean, panel.link_design[rows], panel.random_columns(rows))
     times, when = np.unique(panel.times[rows], return_inverse=True)
     if not compared.needs_rows:
         per_unit = expected_outcomes(problem, designs, times, when, compared.what)
         return lambda parameters: per_unit(parameters)[..., None]
     latent = expected_outcomes(problem, designs, times, when, "latent")
+    values = problem.process.basis.evaluate(times)
 
     def with_offsets(parameters: Parameters) -> Floats:
         mean, of_events = latent(parameters)[:, 0], compared.what == "event"
-        variance = parameters.variances(problem.values(times, parameters))[when]
+        variance = population_variance(problem, parameters, values, when, designs.random)
         expected = expected_at_rows(record, parameters, rows, mean, variance, of_events)
         return expected.reshape(len(rows), -1, 1) / compared.exposures[rows, None, None]
 

@@ -52,8 +52,8 @@ class LogDensity:
         self._origin = np.concatenate(
             [self._locations.initial, rest, self._locations.hyperparameters]
         )
-        pairs = zip(panel.nesting.counts, point.factors, strict=True)
-        self._shapes = [(int(count), 1, factor.shape[1]) for count, factor in pairs]
+        pairs = zip(panel.nesting.counts, point.model.unit_factors(panel), strict=True)
+        self._shapes = [(int(count), 1, factor.shape[-1]) for count, factor in pairs]
         self._offsets = offsets_of(np.array([math.prod(shape) for shape in self._shapes])).tolist()
         self.initial = np.zeros(len(self._origin) + self._offsets[-1])
         self._axes = self._whitening()
@@ -70,7 +70,7 @@ class LogDensity:
 
     def parameters(self, vector: Any) -> Parameters:
         """Those that a vector stands for."""
-        return self._point(self._split(vector)[0])[0].parameters
+        return self._parameters_at(self._split(vector)[0])
 
     def weights(self, vector: Any) -> Floats:
         """(subject, basis): the weights of the subjects' whole curves, in their ids' order."""
@@ -85,7 +85,13 @@ class LogDensity:
 
     def _parameters_of(self, first: Floats) -> Parameters:
         """From the first `n_parameters` numbers alone."""
-        return self._point(self._origin + self._axes @ first)[0].parameters
+        return self._parameters_at(self._origin + self._axes @ first)
+
+    def _parameters_at(self, numbers: Floats) -> Parameters:
+        parameters, penalty = self._point(numbers)[0].parameters, self._problem.prior._penalty
+        if not penalty:
+            return parameters
+        return penalty.with_item_variances(parameters, numbers[self._n_steps :])
 
     def _split(self, vector: Any) -> tuple[Floats, Floats]:
         """The parameters' numbers, and the innovations."""

@@ -62,14 +62,12 @@ class NoncentredLocations:
                 for diagonal, usual in zip(diagonals[1:], group.usual_weights, strict=True):
                     forms.append(np.zeros(size))
                     places = group.places[group.terms == term]
-                    forms[-1][places] = penalty.multiplier * usual * diagonal.clip(0)
+                    forms[-1][places] = penalty.multiplier_of(group) * usual * diagonal.clip(0)
         self._forms = np.reshape(forms, (len(forms), size))
         self.hyperparameters = penalty.hyperparameters.clip(*_FIRST) if penalty else np.empty(0)
 
-        variance = (
-            penalty.unit_variance(problem, origin) if penalty else problem.total_variance(origin)
-        )
-        self._axes *= np.sqrt(variance)
+        whole = np.sqrt(problem.total_variance(origin))
+        self._axes *= penalty.unit_sds(problem, origin)[:size, None] if penalty else whole
         self._offset = (origin.locations - penalty.centre)[:size] if penalty else np.zeros(size)
         assert evaluation.information
         information = evaluation.information.locations[:size, :size]

@@ -19,6 +19,7 @@ from fpmodel.results.principal import FittedCurves
 from fpmodel.results.record import Record
 from fpmodel.results.residuals import residuals
 from fpmodel.results.scales import Asked, scale_named
+from fpmodel.results.unit_effects import crossed_named, item_covariance, item_curves, own_slopes
 
 # Draws that forecasts are averaged over. They leave an error of a tenth of the parameters' part.
 _N_FORECASTERS = 100
@@ -89,16 +90,32 @@ class Answers(Uncertainty):
         return xr.DataArray(surface, {"s": s, "time": grid.times}, name="surface")
 
     def covariance(
-        self, times: Any = None, *, standardized: bool = True, unit: str | None = None
+        self,
+        times: Any = None,
+        *,
+        standardized: bool = True,
+        unit: str | None = None,
+        group: Any = None,
     ) -> xr.DataArray:
         """(time, other_time): the covariance of the latent curves, without the noise.
 
-        `unit` names one of several nested units, whose covariances add up to the whole curves'.
+        `unit` names one of several nested units, whose covariances add up to the whole curves',
+        or else a crossed unit. With random slopes it is that of the curves where their covariates
+        are 0. If the process has `by`, there is a first dimension `group`, unless `group` names
+        one.
         """
-        problem, grid, level = self._record.problem, self._record.grid(times), self._unit(unit)
-        values = self._mean(lambda p: problem.covariance(grid.scaled, p, standardized, level))
+        record, grid = self._record, self._record.grid(times)
         coords = {"time": grid.times, "other_time": grid.times}
-        return xr.DataArray(values, coords, name="covariance")
+        if (crossed := crossed_named(record, unit)) is not None:
+            values = self._mean(item_covariance(record, crossed, grid.scaled))
+            return xr.DataArray(values, coords, name="covariance")
+        of_group = partial(
+            record.problem.covariance, grid.scaled, standardized=standardized, unit=self._unit(unit)
+        )
+        values = self._mean(lambda point: np.array([*map(of_group, point.by_group)]))
+        if (labels := record.schema.design.random.group_labels) and group is None:
+            return xr.DataArray(values, {"group": list(labels), **coords}, name="covariance")
+        return xr.DataArray(values[self._group(group) or 0], coords, name="covariance")
 
     def variance_shares(self, times: Any = None) -> xr.DataArray:
         """(unit, time): each nested unit's share of the latent curves' variance.
@@ -117,8 +134,11 @@ class Answers(Uncertainty):
         n_components: int | None = None,
         standardized: bool = True,
         unit: str | None = None,
+        group: Any = None,
     ) -> xr.Dataset:
         """Principal components of the latent curves, or of one nested `unit`'s, numbered from 1.
+
+        If the process has `by`, they are those of the groups' pooled covariance, or of one `group`.
 
         Returns
         -------
@@ -130,7 +150,9 @@ class Answers(Uncertainty):
         if n_components is not None:
             check_whole("n_components", n_components, 1)
         with self._record.threads():
-            components = self._curves.components(times, standardized, self._unit(unit))
+            components = self._curves.components(
+                times, standardized, self._unit(unit), self._group(group)
+            )
         return components.isel(component=slice(n_components))
 
     def fitted(
@@ -139,10 +161,30 @@ class Answers(Uncertainty):
         """(subject, time): each fitted subject's expected latent curve, given its outcomes.
 
         It is `predict`'s `latent`, and so includes the terms of the row. For an outer `unit`, it is
-        the average over that unit's curves, less what the units within it add.
+        the average over that unit's curves, less what the units within it add. For a crossed
+        `unit`, it is what each of its items adds, and the first dimension is `item`.
         """
+        if (crossed := crossed_named(self._record, unit)) is not None:
+            grid, labels = (
+                self._record.grid(times),
+                self._record.schema.design.random.crossed[crossed].labels,
+            )
+            curves = self._mean(item_curves(self._record, crossed, grid.scaled))
+            return xr.DataArray(
+                curves, {"item": labels.to_numpy(), "time": grid.times}, name="fitted"
+            )
         with self._record.threads():
             return self._curves.fitted(times, standardized, self._unit(unit))
+
+    def slopes(self, *, unit: str | None = None, scale: Asked = None) -> xr.Dataset:
+        """(subject, term): each unit's own random slopes, given its outcomes.
+
+        `deviation` is the slope less its mean, and `sd` is the uncertainty of that. `estimate` adds
+        the formula's term of the same name, averaged over time if it is a curve. `unit` is needed
+        if several have slopes, and `scale` is as for `coef`. `intervals` says how slopes vary.
+        """
+        with self._record.threads():
+            return own_slopes(self._record, list(self._curves.sets), unit, scale)
 
     def residuals(self, kind: Literal["latent", "quantile"] | None = None) -> xr.DataArray:
         """(observation,): one for each row used, labelled by its position in the table.
@@ -191,6 +233,8 @@ class Answers(Uncertainty):
         A subject with no outcomes needs one row of covariates. Without a subject column, each row
         is a subject, labelled by the index. The default is the fitted table. `curves` is as for
         `AMCEM.fit`. With nested units, a curve is predicted from all rows of its outermost unit.
+        A crossed unit's curve is part of a subject's if each fitted subject had one item.
+        Otherwise, and for an item that is new or left out, chances are averaged over new items.
 
         A covariate that changed in the fit keeps its latest value until the subject's next row, and
         rows without an outcome give its future values. Outside a subject's rows the result is NaN,
@@ -233,6 +277,13 @@ class Answers(Uncertainty):
 
     def _unit(self, name: str | None) -> int | None:
         return None if name is None else self._record.schema.unit_named(name)
+
+    def _group(self, label: Any) -> int | None:
+        labels = list(self._record.schema.design.random.group_labels)
+        if label is not None and label not in labels:
+            choice = f"one of {labels}" if labels else "left out, since the process has no by="
+            raise ValueError(f"group must be {choice}, not {label!r}")
+        return None if label is None else labels.index(label)
 
 
 def record_of(fit: Answers, caller: str = "a plot", kind: type[Answers] = Answers) -> Record:

@@ -14,7 +14,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.curves import Quantity
 
-# The scale's name is a key of `SCALES`.
+# The scale's name is a key of `SCALES`, or "atanh" for a correlation.
 ScaleName = str | None
 
 

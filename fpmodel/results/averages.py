@@ -145,6 +145,7 @@ class Population:
             for values, unit in [
                 (means, sds[:, None]),
                 *((c, 1) for c in np.moveaxis(designs.link, 2, 0)),
+                *((c, 1 / 2) for c in np.moveaxis(designs.random, 2, 0)),
             ]:
                 bins, distinct = pd.factorize(values.ravel())
                 if len(distinct) > _MAX_EXACT * len(times):
@@ -164,14 +165,14 @@ class Population:
         if self.scenarios[0].has_changing:
             entries = self.scenarios[0].in_force(schema.axis.to_unit(times))[0].T
         for covariates, (fixed, of_entries) in zip(self.scenarios, self._coded, strict=True):
-            rows, link = (each[entries] for each in of_entries)
+            rows, *others = (each[entries] for each in of_entries)
             if schema.time in covariates.changing:
                 frame = covariates.frame(entries.ravel())
                 frame = with_columns(frame, {schema.time: np.repeat(times, count)})
                 flat = row_designs(schema, covariates, np.tile(subjects, len(times)), frame)
-                rows, link = (each.reshape(*entries.shape, each.shape[1]) for each in flat)
+                rows, *others = (each.reshape(*entries.shape, each.shape[1]) for each in flat)
             of_subjects = np.broadcast_to(fixed, (len(times), *fixed.shape))
-            yield Designs(np.concatenate([of_subjects, rows], axis=2), link)
+            yield Designs(np.concatenate([of_subjects, rows], axis=2), *others)
 
     @cached_property
     def _coded(self) -> list[tuple[Floats, Designs]]:

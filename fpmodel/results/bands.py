@@ -20,7 +20,7 @@ from fpmodel.results.curves import (
     threshold_values,
     unit_shares,
 )
-from fpmodel.results.distribution import LOG, LOGIT, PLAIN, PROBIT, Distribution, Transform
+from fpmodel.results.distribution import ATANH, LOG, LOGIT, PLAIN, PROBIT, Distribution, Transform
 from fpmodel.results.estimands import Estimand, Report, band, describe_hidden, report
 from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.outcomes import on_grid, side_by_side
@@ -29,11 +29,13 @@ from fpmodel.results.record import Grid, Record, with_ids
 from fpmodel.results.row_designs import row_designs_at
 from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.scenarios import subject_weights
+from fpmodel.results.slope_variances import slope_parameters
+from fpmodel.results.smooths import smooth_band
 from fpmodel.results.term_tests import term_tests
 from fpmodel.results.unit_sizes import describe_gap
 
 _N_SHARES = 4
-TRANSFORMS = {None: PLAIN, "log": LOG, "logit": LOGIT}
+TRANSFORMS = {None: PLAIN, "log": LOG, "logit": LOGIT, "atanh": ATANH}
 UNIDENTIFIED = (
     "the noise variance is unidentified: {count} visits cannot tell it from the subjects' curves, "
     "so only the prior divides the variance between them"
@@ -85,6 +87,27 @@ class Uncertainty(ABC):
         weights = np.array([[row.get(term, 0) for term in terms] for row in contrasts.values()])
         curves = partial(coefficients, self._record, weights, scale)
         return self._bands(self._distribution, curves, {"contrast": list(contrasts)}, times, level)
+
+    def smooth_bands(
+        self,
+        name: str,
+        values: Any = None,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        reference: float | None = None,
+        scale: Asked = None,
+    ) -> xr.Dataset:
+        """([time,] value): the effect of the smooth term `s(name)`, with the variables of `bands`.
+
+        It is measured from its mean over the fitted rows, or from its effect at the value
+        `reference`. `values` defaults to 101 points over the covariate's range, for all of which a
+        simultaneous band holds. `times` defaults to five over the domain, and a term in
+        `constant()` has no such dimension.
+        """
+        with self._record.threads():
+            found = smooth_band(self._distribution, name, values, times, level, reference, scale)
+        return _as_dataset(*found).assign_attrs(level=level)
 
     def probability_bands(
         self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
@@ -207,7 +230,9 @@ class Uncertainty(ABC):
         about = {"variable": variable, "kind": kind, "quantity": quantity, "unit": unit}
         return result.assign_attrs(level=level, **about)
 
-    def intervals(self, level: float = 0.95, *, table: Any = None) -> xr.Dataset:
+    def intervals(
+        self, level: float = 0.95, *, table: Any = None, scale: Asked = None
+    ) -> xr.Dataset:
         """(parameter,): `estimate`, `se`, `lower` and `upper` of all that is no curve.
 
         That is the noise, the thresholds, the likelihood's named parameters and the components'
@@ -215,12 +240,15 @@ class Uncertainty(ABC):
         follow, as in `log_size[arm]`. Where the visits are too few to tell the noise from the
         curves, the limits are NaN, and a warning says so.
 
+        A random slope has `sd[x | id]`, on the `scale` of `Fit.coef`, and `correlation[x | id]`
+        with the unit's mean level where x is 0. Two slopes have `correlation[x, z | id]`.
+
         With a `table` of those formulas' covariates, the result is (row, parameter): the
         likelihood's parameters at each of its rows.
         """
         if table is not None:
             return self._intervals_at(table, level)
-        intervals = self._intervals(level)
+        intervals = self._intervals(level, scale)
         for note in intervals.attrs["notes"].splitlines():
             warn(note)
         return intervals
@@ -240,15 +268,17 @@ class Uncertainty(ABC):
         coords = {"row": table.index.to_numpy(), "parameter": [each.names[0] for each in groups]}
         return _as_dataset(columns, coords)
 
-    def _intervals(self, level: float) -> xr.Dataset:
+    def _intervals(self, level: float, scale: Asked = None) -> xr.Dataset:
         problem, fitted = self._record.problem, self._record.parameters
-        link, n_shares = problem.link, min(_N_SHARES, problem.n_basis)
+        link, n_shares = problem.link, min(_N_SHARES, problem.rank or problem.n_basis)
         groups = likelihood_parameters(self._record.schema.design, problem, fitted)
+        of_slopes = list(slope_parameters(self._record.schema.design, problem, scale_named(scale)))
         names = [
             *["noise_variance"] * link.has_noise,
             *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
             *(name for group in groups for name in group.names),
             *(f"share[{index + 1}]" for index in range(n_shares)),
+            *(name for group in of_slopes for name in group.names),
         ]
         quantities: list[tuple[Quantity, Transform]] = [
             (lambda point: np.full(int(link.has_noise), point.noise_variance), LOG),
@@ -260,6 +290,9 @@ class Uncertainty(ABC):
         with self._record.threads():
             limits = partial(self._distribution.limits, level=level, centre=fitted)
             parts = [limits(quantity, transform=transform) for quantity, transform in quantities]
+            for each in of_slopes:
+                spread = self._distribution.unshrunk(each.quantity)
+                parts.append(limits(each.quantity, transform=TRANSFORMS[each.scale], spread=spread))
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         del columns["p_value"]
         notes = ""
@@ -275,8 +308,10 @@ class Uncertainty(ABC):
         `p_value` tests that its curves are zero throughout, and `constant_p_value` that they are
         constant over time. Each joins three Wald tests, from the smoothest shape to any shape, and
         `statistic` and `df` are the clearest one's Wald statistic and denominator degrees of
-        freedom. No test depends on `scale`, or on a factor's reference level. A term that rests on
-        one or two subjects or clusters gets NaN; a warning and the attribute `notes` say so.
+        freedom. A smooth term also has `linear_p_value`, which tests that it is a straight line in
+        its covariate. No test depends on `scale`, or on a factor's reference level. A term that
+        rests on one or two subjects or clusters gets NaN; a warning and the attribute `notes` say
+        so.
         """
         scale_named(scale)
         with self._record.threads():

@@ -77,7 +77,8 @@ class Comparison:
             )
         values = values_to_compare(schema.design, variable, values)
         cohort = cohort_of(record, table, curves, {variable: values[0]})
-        covariates, weights = cohort.covariates, subject_weights(schema, cohort, unit)
+        sampling = cohort.panel.weights if table is None else schema.weights_in(table, cohort)
+        covariates, weights = cohort.covariates, subject_weights(schema, cohort, unit) * sampling
         part = "fixed" if variable in covariates.fixed else "changing"
         frames = (with_columns(getattr(covariates, part), {variable: value}) for value in values)
         scenarios = [attrs.evolve(covariates, **{part: frame}) for frame in frames]

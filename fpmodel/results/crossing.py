@@ -46,6 +46,8 @@ def crossing_of(cohort: Cohort, problem: Problem, estimate: Parameters) -> Cross
     """The first inner unit that some term describes, and whose labels have effects of their own."""
     panel = cohort.panel
     for level in range(1, panel.nesting.depth):
+        if any(_are_alike(cohort, level, items) for items in cohort.subject_items.T):
+            continue
         labels = pd.factorize(cohort.ids.get_level_values(level))[0]
         if labels.max() + 1 > panel.nesting.counts[level] / 2:
             continue
@@ -57,6 +59,12 @@ def crossing_of(cohort: Cohort, problem: Problem, estimate: Parameters) -> Cross
             if chdtrc(n_free, statistic) < _FALSE_ALARMS:
                 return Crossing(panel.nesting.names[level], directions)
     return None
+
+
+def _are_alike(cohort: Cohort, level: int, items: Ints) -> bool:
+    """Whether a crossed unit, which gives the subjects these `items`, has this level's labels."""
+    labels = pd.factorize(cohort.ids.get_level_values(level))[0]
+    return bool(np.array_equal(labels, pd.factorize(items)[0]))
 
 
 def _between_labels(columns: Floats, labels: Ints) -> Floats:

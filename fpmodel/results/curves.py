@@ -45,7 +45,9 @@ def unit_shares(problem: Problem, times: Floats) -> Quantity:
     basis = problem.process.basis.evaluate(times)
 
     def shares(parameters: Parameters) -> Floats:
-        variances = np.array([unit.variances(basis) for unit in parameters.by_unit])
+        variances = np.array(
+            [unit.variances(basis) for unit in problem.at_zero(parameters).by_unit]
+        )
         return variances / variances.sum(axis=0)
 
     return shares

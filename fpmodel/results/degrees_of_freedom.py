@@ -14,7 +14,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.errors import Sandwich
-from fpmodel.marginal.sandwich import ABSORBED, magnified
+from fpmodel.marginal.leverage import ABSORBED, magnified
 
 # A contrast has a p-value and a band if three units of equal weight inform it, and not if two do.
 # With fewer, its heavy tails would swamp a test of several contrasts.
@@ -49,8 +49,10 @@ class Shares:
         """
         roots, loadings, leverages = self._roots, self._loadings, self._leverages
         n_units, n_influential, size = self.sandwich.n_units, len(roots), loadings.shape[-1]
-        # What no influential unit holds is spread evenly.
-        even = (np.eye(size) - np.einsum("surq,surp->sqp", loadings, loadings)) / n_units
+        # What no influential unit holds is spread evenly. Subjects and items may hold the same
+        # part.
+        left, axes = np.linalg.eigh(np.eye(size) - np.einsum("surq,surp->sqp", loadings, loadings))
+        even = axes * np.maximum(left, 0)[:, None] @ axes.mT / n_units
         kept = loadings * (leverages <= ABSORBED)[:, :, None]
         shares = np.concatenate([kept.mT @ kept + even[:, None], even[:, None]], axis=1)
         counts = np.append(np.ones(n_influential), n_units - n_influential)

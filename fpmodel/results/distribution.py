@@ -91,6 +91,8 @@ RATIO = Transform(np.log, np.exp)
 PROBIT = Transform(lambda p: ndtri(np.clip(p, _TINY, 1 - _TINY)), ndtr)
 LOGIT = Transform(lambda p: logit(np.clip(p, _TINY, 1 - _TINY)), expit)
 
+ATANH = Transform(lambda r: np.arctanh(np.clip(r, _TINY - 1, 1 - _TINY)), np.tanh)
+
 
 class Wald(NamedTuple):
     """A test that several quantities are all 0, but for the `left_out` that cannot be judged."""

@@ -17,6 +17,7 @@ _DIMS = {
     "weights": ("chain", "draw", "subject", "basis"),
     "roughness": ("chain", "draw", "subject"),
     "unit_weights": ("chain", "draw", "subject", "unit", "basis"),
+    "slopes": ("chain", "draw", "subject", "slope"),
 }
 
 

@@ -83,7 +83,9 @@ class _Rows:
             its = self.subjects == members[member]
             centres, variance = posterior.at(mean.values[its])
             points = rng.choice(len(centres), count, p=posterior.masses)
-            spread = rng.standard_normal((count, len(variance))) * np.sqrt(variance)
+            spread = rng.standard_normal((count, len(variance))) * np.sqrt(
+                variance + mean.variance[its]
+            )
             latent[its] = (centres[points] + spread + mean.shift[its]).T
         repeated = np.repeat(np.arange(len(self.rows)), count)
         auxiliary = self.new.auxiliary(parameters, self.new.panel.link_design[self.rows])

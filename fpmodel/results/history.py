@@ -12,6 +12,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.auxiliary import likelihood_parameters
 from fpmodel.results.curves import coef_curves, component_shares, threshold_values, unit_shares
+from fpmodel.results.slope_variances import slope_sds
 
 _N_TIMES = 25
 # The variable and the dimensions that hold each field of the parameters, unless it is empty.
@@ -25,6 +26,16 @@ _FIELDS = {
     "process": ("process_parameters", "process_parameter"),
     "units": ("unit_covariance_weights", "unit", "basis", "other_basis"),
     "slopes": ("slope_covariance_weights", "slope_unit", "slope", "random_column"),
+    "groups": (
+        "group_covariance_weights",
+        "group",
+        "group_unit",
+        "random_column",
+        "other_random_column",
+    ),
+    "group_shares": ("group_share", "group"),
+    "item_coef": ("item_weights", "item_weight"),
+    "item_variances": ("item_variances", "crossed_unit", "item_shape"),
 }
 
 
@@ -84,6 +95,15 @@ def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dat
             unit_covariance=(("iteration", "unit", "time", "other_time"), by_unit),
             variance_share=(("iteration", "unit", "time"), variance_shares),
         ).assign_coords(unit=list(schema.units))
+    if labels := list(schema.design.random.group_labels):
+        by_group = [[problem.covariance(scaled, g) for g in point.by_group] for point in path]
+        history = history.assign(
+            group_covariance=(("iteration", "group", "time", "other_time"), by_group)
+        ).assign_coords(group=labels)
+    if slopes := schema.design.random.slopes:
+        sds = [slope_sds(slopes, point) for point in path]
+        history = history.assign(slope_sd=(("iteration", "slope"), sds))
+        history.coords["slope"] = [slope.name for slope in slopes]
     if groups := likelihood_parameters(schema.design, problem, path[-1]):
         values = [np.concatenate([group.quantity(point) for group in groups]) for point in path]
         history = history.assign(likelihood_parameters=(("iteration", "parameter"), values))

@@ -49,6 +49,12 @@ def _fitted_table(record: Record) -> pd.DataFrame:
     columns[schema.time] = cohort.times[:]
     if schema.cluster not in (None, *schema.units):
         columns[schema.cluster] = cohort.independent[owners]
+    for crossed, items in zip(schema.design.random.crossed, cohort.panel.items.T, strict=True):
+        columns[crossed.name] = crossed.labels[items]
+    if schema.survey.weights is not None:
+        columns[schema.survey.weights] = cohort.panel.weights[owners]
+    if cohort.strata is not None and schema.survey.strata not in columns:
+        columns[schema.survey.strata] = cohort.strata[owners]
     for frame in (cohort.link_columns, covariates.fixed.iloc[owners], covariates.changing):
         columns |= {name: column.array for name, column in ({} if frame is None else frame).items()}
     return pd.DataFrame(columns).set_axis(cohort.positions.astype(np.int64)).sort_index()

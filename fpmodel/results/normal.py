@@ -74,7 +74,7 @@ class NormalDistribution(Distribution):
             )
             self._solved[key] = NormalDistribution(
                 record,
-                *solver.distribution(record.cohort.independent, self.errors),
+                *solver.distribution(record.cohort.sample, self.errors),
                 is_augmented=True,
             )
         return self._solved[key]
@@ -188,7 +188,7 @@ class NormalDistribution(Distribution):
 
     @cached_property
     def _tangent(self) -> Tangent:
-        return Tangent(self.record.problem.link, self.record.parameters)
+        return Tangent(self.record.problem, self.record.parameters)
 
     @cached_property
     def _step_lengths(self) -> Floats:

@@ -10,6 +10,7 @@ from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.rows import population_variance
 from fpmodel.model.terms import row_curves
 from fpmodel.results.curves import Quantity
 from fpmodel.results.distribution import LOG, PLAIN, PROBIT, Transform
@@ -19,16 +20,18 @@ What = Literal["event", "outcome", "latent"]
 
 
 class Designs(NamedTuple):
-    """The designs of the `mean`, and of the formulas for the parameters of the `link`."""
+    """The designs of the `mean`, of the formulas for the parameters of the `link`, and of the
+    `random` terms, as `Panel.random_columns` has it."""
 
     mean: Floats
     link: Floats
+    random: Floats
 
 
 def expected_outcomes(
     problem: Problem, rows: Designs, times: Floats, when: Ints, what: What
 ) -> Quantity:
-    """(row, event): the integral of E[outcome | eta] N(eta; mean, K(t, t)), without any offset.
+    """(row, event): the integral of E[outcome | eta] N(eta; mean, variance), without any offset.
 
     `rows.mean` (row, column) holds the two designs side by side, each at the time `times[when]`.
     """
@@ -49,7 +52,7 @@ def expected_outcomes(
         mean = mean_under(parameters.locations)
         if what == "latent":
             return mean[:, None]
-        variance = np.vecdot(scaled @ parameters.covariance, scaled)[when]
+        variance = population_variance(problem, parameters, values, when, rows.random)
         expected = function(mean, variance, problem.auxiliary(parameters, rows.link))
         if expected is None:
             raise ValueError(f"{link!r} defines no event to give a probability of")
@@ -65,7 +68,7 @@ def on_grid(problem: Problem, design: Floats, rows: Designs, times: Floats, what
     shape = len(design), len(times)
     flat = Designs._make(
         np.broadcast_to(each, (*shape, each.shape[2])).reshape(shape[0] * shape[1], each.shape[2])
-        for each in (side_by_side(design, rows.mean), rows.link)
+        for each in (side_by_side(design, rows.mean), rows.link, rows.random)
     )
     when = np.tile(np.arange(len(times)), len(design))
     outcomes = expected_outcomes(problem, flat, times, when, what)

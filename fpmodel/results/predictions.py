@@ -14,7 +14,7 @@ from fpmodel.marginal.importance import SubjectPosterior, expected, map_posterio
 from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.rows import grid_shift, population_moments
+from fpmodel.model.rows import grid_shift, item_curves, population_mean, population_variance
 from fpmodel.results.record import Record, with_ids
 from fpmodel.results.row_designs import row_designs_at
 from fpmodel.results.scales import rescaling, scale_named
@@ -31,6 +31,13 @@ def predict(
     functions, scale = _outcome_functions(record), scale_named(None, standardized)
     rows = row_designs_at(record.schema, cohort, grid.times, with_link=bool(functions))
     warn_of_strangers(record, cohort)
+    shape, basis = (len(cohort.ids), len(grid.times)), problem.process.basis.evaluate(grid.scaled)
+    slopes = rows.random[..., : cohort.panel.slope_design.shape[1]]
+    slopes = np.broadcast_to(slopes, (*shape, slopes.shape[2]))
+    # An item that changed within the fitted subjects is no part of anyone's curve.
+    items = np.where(record.cohort.subject_items[0] < 0, -1, cohort.subject_items)
+    items = np.repeat(items, shape[1], axis=0)
+    when = np.tile(np.arange(shape[1]), shape[0] if items.size else 1)
 
     def moments(parameters: Parameters) -> dict[str, Floats]:
         shown = problem.values(grid.scaled, parameters, standardized)
@@ -39,23 +46,37 @@ def predict(
         auxiliary = problem.auxiliary(parameters, rows.link)
         factor = rescaling(problem, parameters, grid.scaled, scale)
 
+        of_items = item_curves(problem, parameters, items, grid.scaled, when)
+        shifts += of_items.mean.reshape(-1, len(grid.times)) if items.size else 0
+        of_new_items = of_items.variance.reshape(-1, len(grid.times))
+
         def of_subject(subject: int, posterior: SubjectPosterior) -> dict[str, Any]:
-            (means, variance), shift = posterior.at(shown), shifts[subject]
+            def with_slopes(values: Floats) -> Floats:
+                return np.hstack([values, slopes[subject]]) if slopes.size else values
+
+            (means, variance), shift = posterior.at(with_slopes(shown)), shifts[subject]
+            further = of_new_items[subject] if items.size else 0.0
             latent = posterior.masses @ means
             variance = variance + posterior.masses @ (means - latent) ** 2
             outcomes = {
-                name: expected(function, auxiliary.take(subject), posterior, identified, shift)
+                name: expected(
+                    function,
+                    auxiliary.take(subject),
+                    posterior,
+                    with_slopes(identified),
+                    shift,
+                    further,
+                )
                 for name, function in functions.items()
             }
             return {"latent": latent + factor * shift, "variance": variance} | outcomes
 
         subjects = map_posteriors(problem, parameters, of_subject, corrected=len(sets) == 1)
         result = {name: np.array([one[name] for one in subjects]) for name in subjects[0]}
-        latent = population_moments(
-            problem, parameters, cohort.panel.design, rows.mean, grid.scaled
-        )
+        mean = population_mean(problem, parameters, cohort.panel.design, rows.mean, grid.scaled)
+        variance = population_variance(problem, parameters, basis, when[: shape[1]], rows.random)
         for name, function in functions.items():
-            result[f"population_{name}"] = function(*latent, auxiliary)
+            result[f"population_{name}"] = function(mean, variance, auxiliary)
         return result
 
     means = moments(sets[0])

@@ -29,25 +29,28 @@ class FittedCurves:
 
     @cached_property
     def weights(self) -> Floats:
-        """(subject, basis): E[w_i | outcomes], with the mean curve's weights."""
+        """(subject, column): E[w_i | outcomes], with the mean curve's weights, and any slopes."""
         problem, parameters = self.record.problem, self.record.parameters
         return np.array(importance.map_posteriors(problem, parameters, lambda _, given: given.mean))
 
     @cached_property
     def _deviations(self) -> list[Floats]:
-        """(subject, basis): what each kind of unit adds to the subjects' means."""
+        """(subject, basis): what each kind of unit adds to the subjects' means, where any slopes'
+        covariates are 0."""
         problem, parameters = self.record.problem, self.record.parameters
-        levels = importance.outer_curves(problem, parameters) if parameters.units.size else []
-        owners = problem.panel.nesting.owners
-        outer = [curves.weights[owners(unit)] for unit, curves in enumerate(levels)]
-        return [*outer, self.weights - mean_weights(problem.panel.design, parameters) - sum(outer)]
+        levels = importance.unit_effects(problem, parameters)[:-1] if parameters.units.size else []
+        to_curves = np.hstack([np.eye(problem.n_basis), problem.slopes_at_zero]).T
+        owners, whole = problem.panel.nesting.owners, self.weights @ to_curves
+        outer = [each.means[owners(unit)] @ to_curves for unit, each in enumerate(levels)]
+        return [*outer, whole - mean_weights(problem.panel.design, parameters) - sum(outer)]
 
     def fitted(self, times: Any, standardized: bool, unit: int | None) -> xr.DataArray:
         record, nesting = self.record, self.record.cohort.panel.nesting
         unit = nesting.depth - 1 if unit is None else unit
         grid = record.grid(times)
         values = record.problem.values(grid.scaled, record.parameters, standardized)
-        if record.schema.design.has_row_terms or len(self.sets) > 1:
+        design = record.schema.design
+        if design.has_row_terms or design.formula.right.bars or len(self.sets) > 1:
             curves = predict(record, record.cohort, times, standardized, self.sets)["latent"].values
         else:
             curves = self.weights @ values.T
@@ -58,13 +61,16 @@ class FittedCurves:
         result = xr.DataArray(curves, {"time": grid.times}, ["subject", "time"], "fitted")
         return with_ids(result, ids_of(record.cohort.ids, nesting, unit))
 
-    def components(self, times: Any, standardized: bool, unit: int | None) -> xr.Dataset:
+    def components(
+        self, times: Any, standardized: bool, unit: int | None, group: int | None = None
+    ) -> xr.Dataset:
         """K(s, t) = sum of lambda_k phi_k(s) phi_k(t), and each unit's expected scores: the
         integrals of phi_k times its deviation from the mean (Yao, Mueller and Wang 2005)."""
         record, nesting = self.record, self.record.cohort.panel.nesting
         grid = record.grid(times)
         values = record.problem.values(grid.scaled, record.parameters, standardized)
-        pca = record.problem.components(record.parameters, standardized, unit)
+        at = record.parameters if group is None else record.parameters.by_group[group]
+        pca = record.problem.components(at, standardized, unit)
         if unit is None:
             deviations, unit = np.sum(self._deviations, axis=0), nesting.depth - 1
         else:
@@ -78,5 +84,8 @@ class FittedCurves:
             "score": (("subject", "component"), deviations @ pca.scores * np.sqrt(length)),
         }
         coords = {"component": np.arange(1, len(functions) + 1), "time": grid.times}
-        result = xr.Dataset(variables, coords)
-        return with_ids(result, ids_of(record.cohort.ids, nesting, unit))
+        result = with_ids(xr.Dataset(variables, coords), ids_of(record.cohort.ids, nesting, unit))
+        if group is None:
+            return result
+        panel = record.cohort.panel
+        return result.isel(subject=panel.of_units(panel.groups, unit) == group)

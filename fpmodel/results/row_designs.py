@@ -17,7 +17,8 @@ def row_designs(
 ) -> Designs:
     """Each (row, column), for rows of the `owners`. Changing covariates come from `frame`."""
     of_terms = schema.design.row_design(covariates, owners, frame)
-    return Designs(of_terms, link=schema.link_design(covariates, owners, frame))
+    link = schema.link_design(covariates, owners, frame)
+    return Designs(of_terms, link, random=schema.design.random_design(covariates, owners, frame))
 
 
 def row_designs_at(
@@ -41,9 +42,13 @@ def row_designs_at(
     flat = row_designs(schema, covariates, np.repeat(subjects, len(times)), frame)
     designs = Designs._make(each.reshape(*entries.shape, each.shape[1]) for each in flat)
     changing = [name for name in covariates.changing if name != schema.time]
-    of_mean = [name for name in changing if name in formula.mean_covariates]
+    of_mean = [
+        name
+        for name in changing
+        if name in (*formula.mean_covariates, *formula.variance_covariates)
+    ]
     of_link = [n for n in changing if any(n in part.covariates for part in formula.of_parameters)]
-    for design, names in zip(designs, (of_mean, of_link), strict=True):
+    for design, names in zip(designs, (of_mean, of_link, of_mean), strict=True):
         design[~is_known & bool(names)] = np.nan
     if (names := changing if with_link else of_mean) and not (quietly or is_known.all()):
         subject, time = np.argwhere(~is_known)[0]

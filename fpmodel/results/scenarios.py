@@ -34,7 +34,7 @@ def subject_weights(schema: Schema, cohort: Cohort, unit: Any) -> Floats:
 def check_names(formula: Formula, time: str, variable: Any, by: Any, values: Any) -> None:
     """Refuse what cannot be compared or make subgroups, as far as the formula tells."""
     known = [name for name in formula.mean_covariates if name != time]
-    roles = dict.fromkeys(formula.covariates, "only in a parameter's formula")
+    roles = dict.fromkeys(formula.covariates, "no term of the mean")
     roles |= dict.fromkeys(formula.measured_columns, "the outcome") | {time: "the time"}
     asked = {"compare by": variable} | ({} if by is None else {"make subgroups by": by})
     for action, name in asked.items():

@@ -12,6 +12,7 @@ from fpmodel.results.check.wording import describe_check
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
+from fpmodel.results.unit_effects import item_covariance
 
 
 class Summary(str):
@@ -82,6 +83,9 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
         f"{schema.time} {schema.axis}",
         "Terms that change": ", ".join(schema.design.changing_terms),
         "Surfaces": ", ".join(f"{f.label} over {f.axis}" for f in schema.design.functionals),
+        "Crossed units": _describe_items(record),
+        "Covariance by": _describe_groups(record),
+        "Sampling weights": _describe_weights(record),
         "Link": ": ".join(filter(None, [type(link).__name__, link.describe()])),
         "Noise": "" if noise_of(link) == GaussianNoise() else repr(noise_of(link)),
         "Basis": repr(settings["process"].basis),
@@ -130,6 +134,34 @@ def _describe_components(record: Record, unit: int | None) -> str:
     return ", ".join(f"{share:.1%}" for share in eigenvalues[:4] / eigenvalues.sum())
 
 
+def _describe_items(record: Record) -> str:
+    """Each one's count, and the root mean square of its curves over the rows."""
+    problem, parts = record.problem, []
+    for index, crossed in enumerate(record.schema.design.random.crossed):
+        variances = item_covariance(record, index, problem.bins.times)(record.parameters).diagonal()
+        sd = np.sqrt(variances @ problem.bins.shares)
+        parts.append(f"{len(crossed.labels):,} '{crossed.name}' units, with an sd of {sd:.3g}")
+    return "; ".join(parts)
+
+
+def _describe_groups(record: Record) -> str:
+    design, problem = record.schema.design, record.problem
+    groups = zip(
+        design.random.group_labels, problem.at_zero(record.parameters).by_group, strict=False
+    )
+    sds = [
+        f"{label} {np.sqrt(problem.variances(group.covariance) @ problem.bins.shares):.3g}"
+        for label, group in groups
+    ]
+    return f"{design.formula.by}, whose curves have the sds {', '.join(sds)}" * bool(sds)
+
+
+def _describe_weights(record: Record) -> str:
+    name, panel = record.schema.survey.weights, record.cohort.panel
+    effective = panel.of_units(panel.weights, 0).sum()
+    return f"{name}, with an effective size of {effective:,.0f}" * (name is not None)
+
+
 def _describe_kernel(record: Record) -> str:
     """With a value for each nested unit."""
     kernel = {
@@ -144,7 +176,11 @@ def _describe_errors(record: Record) -> str:
     if isinstance(record.errors, str):
         return f"none, because {record.errors}. Use fpmodel.bootstrap"
     count, cluster = record.cohort.independent.max() + 1, record.schema.cluster
-    units = f"the {count:,} {record.schema.independent_units}"
+    units = f"the {count:,} {record.schema.independent_units}".replace(
+        " or values", " and the values"
+    )
+    if (strata := record.cohort.strata) is not None:
+        units += f" within {strata.max() + 1:,} strata"
     if record.errors.sandwich:
         return f"a sandwich (CR2) between {units}, with each term's own degrees of freedom"
     if cluster is None:

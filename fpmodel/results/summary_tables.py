@@ -17,6 +17,7 @@ from fpmodel.results.distribution import LOGIT
 from fpmodel.results.estimands import band, describe_hidden
 from fpmodel.results.record import Grid, Record
 from fpmodel.results.scales import presentation
+from fpmodel.results.slope_variances import slope_parameters
 from fpmodel.results.term_tests import term_tests
 
 _N_TIMES = 6
@@ -34,6 +35,7 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
     is_hidden = record.support.hides(design.to_terms[:, None], grid.scaled)
     for term, is_silent in zip(design.terms, is_hidden, strict=True):
         notes += [describe_hidden(record, term, grid.scaled[is_silent])] if is_silent.any() else []
+    notes += [f"the row of {each.label} is its average slope" for each in design.smooths]
     limits = {"estimate": answers.coef(grid.times).values}
     if answers.has_errors:
         estimand = partial(coefficients, record, np.eye(len(design.terms)), None)
@@ -51,14 +53,16 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
     if groups := likelihood_parameters(record.schema.design, record.problem, record.parameters):
-        yield _of_likelihood(answers, groups)
+        yield "Parameters of the likelihood", _of_named(answers, groups)
+    if groups := list(slope_parameters(design, record.problem, "standardized")):
+        yield f"Random slopes ({scale})", _of_named(answers, groups)
     if record.parameters.units.size:
         yield _shares(answers, errors, grid)
     if answers.has_errors and not is_posterior:
         yield _tests(answers)
 
 
-def _of_likelihood(answers: Answers, groups: list[Named]) -> tuple[str, pd.DataFrame]:
+def _of_named(answers: Answers, groups: list[Named]) -> pd.DataFrame:
     names = [name for group in groups for name in group.names]
     if answers.has_errors:
         found = answers._intervals(0.95).sel(parameter=names).to_pandas()
@@ -67,7 +71,7 @@ def _of_likelihood(answers: Answers, groups: list[Named]) -> tuple[str, pd.DataF
     else:
         estimates = np.concatenate([answers._mean(group.quantity) for group in groups])
         table = pd.DataFrame({"estimate": estimates}, names)
-    return "Parameters of the likelihood", table.map("{:.4g}".format)
+    return table.map("{:.4g}".format)
 
 
 def _tests(answers: Answers) -> tuple[str, pd.DataFrame]:
@@ -75,8 +79,12 @@ def _tests(answers: Answers) -> tuple[str, pd.DataFrame]:
         tests = term_tests(answers._distribution.for_tests())
     except NoRoot as error:
         return f"There are no tests, because {error}", pd.DataFrame()
-    table = tests.to_pandas()[["p_value", "constant_p_value"]]
-    table.columns = ["no effect", "constant over time"]
+    headings = {
+        "p_value": "no effect",
+        "constant_p_value": "constant over time",
+        "linear_p_value": "linear",
+    }
+    table = tests.to_pandas().filter(headings).rename(columns=headings)
     caption = "\n".join(["Tests of each term (p-values)", *tests.attrs["notes"].splitlines()])
     return caption, table.rename_axis(None).map(_p_value)
 

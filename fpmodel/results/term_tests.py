@@ -22,6 +22,8 @@ _N_TIMES = 200
 # By the number of cosines. At five visits these lose 5 points of power to the t test against a
 # level, and none to Hotelling's against a trend, a crossing or a bump.
 _WEIGHTS = {1: 0.4, 3: 0.4, 8: 0.2}
+# A smooth term is tested in its level and its trend over time.
+_SMOOTH_COSINES = 2
 # One p-value next to 1 would outweigh any number of small ones.
 _HIGHEST = 0.9
 _NONE = Wald(statistic=np.nan, df=np.nan, p_value=np.nan)
@@ -34,19 +36,28 @@ def term_tests(distribution: Distribution) -> xr.Dataset:
     to_terms = {term: design.to_terms[columns] for term, columns in design.groups.items()}
     to_terms |= {term.label: design.to_splines(term) for term in design.functionals}
     is_flat = {term: design.kinds[places[0]] == CONSTANT for term, places in design.groups.items()}
+    smooths = {each.label: each for each in design.smooths}
+    to_terms |= {label: design.to_smooth(each) for label, each in smooths.items()}
     rows, notes, known = [], list[str](), dict[bytes, Floats]()
     for term, weights in to_terms.items():
         is_seen = np.asarray(~support.hides(weights[:, None], visits).any(axis=0))
         if reason := _untested(support, term, weights, is_seen):
-            rows.append([_NONE, _NONE])
+            rows.append([_NONE] * 3)
             notes.append(reason)
             continue
         if (key := is_seen.tobytes()) not in known:
             known[key] = _in_cosines(distribution, visits[is_seen], counts[is_seen])
         shapes = (weights @ known[key])[:, :, : 1 if is_flat.get(term) else None]
         shapes /= np.linalg.norm(shapes[1:], axis=(0, 2))[:, None]
-        tests = _nested(distribution, shapes)
-        rows.append([_joined(tests), _joined(_nested(distribution, shapes[:, :, 1:]))])
+        if term in smooths:
+            # Its splines run from the smoothest to the roughest too, and so take the cosines'
+            # place.
+            shapes = shapes[:, :, :_SMOOTH_COSINES].mT
+            parts = shapes, shapes[:, 1:], shapes[:, :, 1:]
+        else:
+            parts = shapes, shapes[:, :, 1:], shapes[:, :, :0]
+        tests, *others = (_nested(distribution, each) for each in parts)
+        rows.append([*map(_joined, [tests, *others])])
         notes.extend(_notes(term, tests, record.schema.independent_units))
     variables = {
         prefix + name: ("term", [getattr(row[index], name) for row in rows])
@@ -54,6 +65,8 @@ def term_tests(distribution: Distribution) -> xr.Dataset:
         for index, prefix in enumerate(["", "constant_"])
         for name in names
     }
+    if smooths:
+        variables["linear_p_value"] = "term", [row[2].p_value for row in rows]
     return xr.Dataset(variables, {"term": list(to_terms)}, {"notes": "\n".join(notes)})
 
 

@@ -37,7 +37,8 @@ def describe_gap(
     schema, cohort = record.schema, record.cohort
     outer = schema.units[0] if schema.cluster is None else schema.cluster
     by_outer = subject_weights(schema, cohort, outer)
-    if not (np.ptp(by_outer) and errors.sandwich and errors.penalty):
+    # A survey's clusters are no units that anyone would want to count alike.
+    if schema.survey.columns or not (np.ptp(by_outer) and errors.sandwich and errors.penalty):
         return []
     stretch = stretch or asked.stretch(schema.axis.ends, quietly=True)
     inner, other = (

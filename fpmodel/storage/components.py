@@ -138,7 +138,9 @@ def store(record: Record) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     parts["start"] = parts["start"].for_other_subjects()
     saved = {role: describe(parts[role]) for role in ROLES if parts[role] is not None}
     saved["basis"] = describe(basis)
-    saved["process"] = saved["process"] | {"pointwise": problem.process.pointwise}
+    saved["process"] = saved["process"] | {
+        name: getattr(problem.process, name) for name in ("pointwise", "by", "rank")
+    }
     about_link = {
         "standardized": bool(link.standardized),
         "coding": link.describe(),
@@ -205,7 +207,11 @@ def restore(
             return AbsentBasis(described, tree["basis"].to_dataset())
         if role == "process":
             return AbsentProcess(
-                **parts, pointwise=described.get("pointwise", True), saved=described
+                **parts,
+                pointwise=described.get("pointwise", True),
+                by=described.get("by"),
+                rank=described.get("rank"),
+                saved=described,
             )
         if role == "link" and not described.get("has_noise", True):
             return AbsentLikelihood(described, np.asarray(tree["link/log_probability"]))

@@ -99,6 +99,7 @@ class DrawStore:
         numbers = counts.sum() + len(counts) * (
             self._problem.n_basis * (1 + depth * (depth > 1)) + 1
         )
+        numbers += len(counts) * self._problem.panel.slope_design.shape[1]
         return int(numbers * self._n_chains * stored_dtype(self._problem.link).itemsize)
 
     def _thin_for(self, n_iterations: int) -> None:
@@ -114,7 +115,7 @@ class DrawStore:
             else:
                 counts = self._problem.panel.counts[::stride]
                 stays = np.arange(len(counts)) % 2 == 0
-                masks = np.repeat(stays, counts), stays, stays, stays
+                masks = np.repeat(stays, counts), stays, stays, stays, stays
                 keep = Keep(n_draws, 2 * stride)
                 kept = [
                     Draws._make(array[:, :, mask] for array, mask in zip(draws, masks, strict=True))

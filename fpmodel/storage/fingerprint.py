@@ -49,7 +49,7 @@ class Fingerprint(NamedTuple):
             panel.layout.link_formulas,
         )
         axes = [panel.layout.axis, *(term.axis for term in schema.design.functionals)]
-        shapes = panel.offsets, panel.nesting.shared, [*map(len, sums)]
+        shapes = panel.offsets, panel.nesting.shared, panel.items, panel.groups, [*map(len, sums)]
         return cls(
             version=FPMODEL_AS_IMPORTED,
             components={name: digest(value) for name, value in settings.items()},
@@ -75,5 +75,5 @@ def _columns(schema: Schema, cohort: Cohort) -> Iterator[Floats]:
     panel, known = cohort.panel, cohort.covariates
     terms = schema.design.columns(known.frame(np.arange(len(known.owners))))
     of_rows = panel.times, panel.outcomes, panel.offset_terms, panel.slope_design, panel.link_design
-    for array in (terms, known.integrals, *of_rows):
+    for array in (terms, known.integrals, panel.weights, *of_rows):
         yield from np.atleast_2d(array.T)

@@ -112,7 +112,7 @@ def _record(
         final=FinalDraws.of(final_draws),
         ending=ending.restore(about.get("ending"), tree, parameters),
         prior=about["prior"] and UsedPrior(*about["prior"]),
-        find_errors=errors.restore(about["errors"], tree, cohort.independent.max() + 1),
+        find_errors=errors.restore(about["errors"], tree, cohort.n_sampled_units),
     )
     _check_shapes(record)
     if "posterior" not in about:
@@ -135,12 +135,12 @@ def _check_shapes(record: Record) -> None:
         cohort.times.codes,
         cohort.positions,
     )
-    rows += panel.offset_terms, panel.link_design
+    rows += panel.offset_terms, panel.link_design, panel.slope_design, panel.items
     basis = record.settings["process"].basis.evaluate(np.zeros(1))
     sizes = (
         {0, panel.offsets[0]},
         {panel.offsets[-1], *map(len, rows)},
-        {len(panel.counts), len(cohort.ids), panel.n_subjects},
+        {len(panel.counts), len(cohort.ids), panel.n_subjects, len(panel.weights)},
         {n_columns, panel.design.shape[1]},
         {n_columns + panel.row_design.shape[1], len(panel.layout.names), *design.transform.shape},
         {len(design.terms), len(design.kinds)},
@@ -148,11 +148,25 @@ def _check_shapes(record: Record) -> None:
         {record.parameters.link_coef.size, record.problem.auxiliary_model(record.parameters).size},
         {record.parameters.row_coef.size, record.problem.n_row_coef if design.has_row_terms else 0},
         {n_basis, basis.shape[1], *record.parameters.covariance.shape},
+        {record.parameters.item_coef.size, record.problem.n_item_coef},
+        {
+            panel.items.shape[1],
+            len(panel.layout.item_counts),
+            len(record.parameters.item_variances),
+        },
+        {
+            panel.slope_design.shape[1],
+            len(panel.layout.slope_levels),
+            len(record.parameters.levels[0].slopes),
+        },
+        {len(record.parameters.groups), panel.layout.n_groups},
         {len(record.parameters.levels), panel.nesting.depth},
         {n_basis, *record.parameters.units.shape[1:]},
     )
     if any(len(lengths) > 1 for lengths in sizes):
         raise IndexError("the arrays' sizes do not match")
+    if np.any(panel.items >= np.array(panel.layout.item_counts)):
+        raise IndexError("the rows' items do not match the saved ones")
     covariates = {*design.covariates, *design.known.changing}
     if design.formula.is_safe and set(design.formula.covariates) != covariates:
         raise KeyError("the formula does not match the saved covariates")

@@ -15,8 +15,9 @@ from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
 from fpmodel.data.parameter_design import ParameterDesign
 from fpmodel.data.schema import Schema
+from fpmodel.data.survey import Survey
 from fpmodel.data.timeaxis import TimeAxis
-from fpmodel.storage import plain
+from fpmodel.storage import plain, random_terms
 
 _TIME_TYPES = {"M": "datetime64[ns]", "m": "timedelta64[ns]"}
 
@@ -51,7 +52,13 @@ def store(
         data["integrals"] = ("subject", "spline"), design.known.integrals
     if cohort.clusters is not None:
         data["clusters"] = "subject", cohort.clusters
+    if cohort.strata is not None:
+        data["strata"] = "subject", cohort.strata
+    if schema.survey.weights is not None:
+        data["weights"] = "subject", panel.weights
     about = {
+        **random_terms.store(design, panel, data),
+        "survey": plain.to_plain([*schema.survey]),
         "formula": design.formula.text,
         "parameter_formulas": [
             {"text": part.formula.text, "terms": part.terms, "transform": part.transform.tolist()}
@@ -111,13 +118,16 @@ def restore(
     ]
     parts = about.get("parameter_formulas", [])
     texts = [part["text"] for part in parts]
-    formula = Formula(about["formula"], trust_formula, about["formula_version"], texts)
+    formula = Formula(
+        about["formula"], trust_formula, about["formula_version"], texts, about.get("by")
+    )
     of_parameters = [
         ParameterDesign(each, known, part["terms"], np.array(part["transform"], dtype=float))
         for each, part in zip(formula.of_parameters, parts, strict=True)
     ]
     described = about["terms"], about["groups"], about["kinds"]
     design = Design(formula, known, *described, functionals, data["to_terms"], of_parameters)
+    design = random_terms.restored(design, about)
     axis = TimeAxis(domain)
     no_columns = np.empty((len(times), 0))
     panel = Panel(
@@ -130,12 +140,17 @@ def restore(
         nesting,
         offset_terms=data.get("offset_terms", no_columns),
         link_design=data.get("link_design", no_columns),
+        slope_design=data.get("slope_design", no_columns),
+        items=data.get("items", no_columns),
+        groups=design.subject_groups(known),
+        weights=data.get("weights", np.ones(len(ids))),
     )
     labels = ids, Times.of(times), data["positions"], about["n_dropped"]
     link_columns = _restore_rows(about["link_columns"], "link_column", data)
+    survey = Survey(*plain.from_plain(about.get("survey", [])))
     return (
-        Schema(units, time, axis, design, panel.outcomes.shape[1:], cluster),
-        Cohort(panel, *labels, known, link_columns, data.get("clusters")),
+        Schema(units, time, axis, design, panel.outcomes.shape[1:], cluster, survey),
+        Cohort(panel, *labels, known, link_columns, data.get("clusters"), data.get("strata")),
     )
 
 

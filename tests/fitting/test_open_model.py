@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
+from tests.open_model import fit_with
 
 import fpmodel as fp
-from tests.open_model import fit_with
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model misses the data")
 LEVELS = fp.AMCEM(process=fp.LatentGaussianProcess(fp.PolynomialBasis(1)), prior=fp.FlatPrior())

@@ -11,7 +11,7 @@ import numpy as np
 from fpmodel.amcem.constraints.pilot import Pilot
 from fpmodel.amcem.estep.bounds import MAX_TRIES
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.smoothing import SmoothPrior, find_mode, surface_penalty
+from fpmodel.marginal.smoothing import SmoothPrior, find_mode, needed_penalty
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors import FlatPrior, Prior
 from fpmodel.model.problem import Problem
@@ -97,7 +97,7 @@ class SmoothnessConstraint(ABC):
 
     def default_prior(self, problem: Problem) -> Prior | None:
         """The prior of a runner that was given none. Surfaces are undetermined without theirs."""
-        return surface_penalty(problem)
+        return needed_penalty(problem)
 
     def start(self, problem: Problem) -> tuple[Parameters, ConstraintState]:
         """The parameters that `PropagationStart` takes, and the first state.
@@ -135,4 +135,4 @@ class Unconstrained(NoConstraint):
     """No bounds, and `FlatPrior`. Only the basis smooths, so keep it small."""
 
     def default_prior(self, problem: Problem) -> Prior:
-        return surface_penalty(problem) or FlatPrior()
+        return needed_penalty(problem) or FlatPrior()

@@ -11,7 +11,7 @@ from fpmodel.amcem.constraints.pilot import Pilot
 from fpmodel.amcem.estep.bounds import MAX_TRIES
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between, whole
-from fpmodel.marginal.smoothing import SmoothPrior, find_mode, surface_penalty
+from fpmodel.marginal.smoothing import SmoothPrior, find_mode, needed_penalty
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors import Prior
 from fpmodel.model.problem import Problem
@@ -99,7 +99,7 @@ class PublishedTruncation(AdaptiveTruncation):
     """The same bounds with no prior beside them, as in the paper. A surface keeps its penalty."""
 
     def default_prior(self, problem: Problem) -> Prior | None:
-        return surface_penalty(problem)
+        return needed_penalty(problem)
 
 
 def _tightened(state: ConstraintState, step: Step, rate: float) -> Floats:

@@ -11,6 +11,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.held import Held
 from fpmodel.model.blocks import Block, Span
 from fpmodel.model.conditioning import Posterior, times
+from fpmodel.model.model import BlockModel
 from fpmodel.model.problem import Problem
 
 
@@ -35,15 +36,17 @@ class StoredChains(NamedTuple):
     def of(cls, block: Block, posterior: Posterior, chains: Chains, dtype: Any) -> "StoredChains":
         nesting, deviations = block.panel.nesting, []
         for level, factor in enumerate(posterior.predictor.factors):
-            change = times(chains.effects[level] - posterior.means.effects[level], factor.T)
+            change = times(chains.effects[level] - posterior.means.effects[level], factor.mT)
             deviations.append(change.astype(dtype)[nesting.owners(level)])
         return cls(np.stack(deviations, axis=1), chains.latent)
 
-    def restored(self, block: Block, posterior: Posterior) -> Chains:
-        nesting, effects = block.panel.nesting, list[Floats]()
-        for level, factor in enumerate(posterior.predictor.factors):
+    def restored(self, model: BlockModel, posterior: Posterior) -> Chains:
+        nesting, effects = model.block.panel.nesting, list[Floats]()
+        for level, inverse in enumerate(
+            model.model.unit_factors(model.block.panel, np.linalg.pinv)
+        ):
             change = self.deviations[nesting.offsets(level)[:-1], level].astype(float)
-            effects.append(posterior.means.effects[level] + times(change, np.linalg.pinv(factor).T))
+            effects.append(posterior.means.effects[level] + times(change, inverse.mT))
         return Chains(effects, self.latent)
 
     def take(self, subjects: Ints | slice, rows: Ints | slice) -> "StoredChains":

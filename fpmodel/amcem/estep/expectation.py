@@ -170,7 +170,7 @@ class EStep:
         approximation = approximate(model, sites)
         posterior = approximation.posterior
         start = (
-            stored.restored(block, posterior)
+            stored.restored(model, posterior)
             if stored
             else first_chains(posterior, sampling.n_chains, rng)
         )

@@ -57,12 +57,12 @@ def exact_moments(model: BlockModel, draws: Round, share: float) -> Moments:
     """The same with each subject's own effects averaged over exactly, given W."""
     spread, mass = draws.spread, share * len(draws.latent)
     moments = _moments(model, draws, draws.expected.weights[-1], draws.fitted, share)
-    factor = model.predictor.factors[-1][: moments.means.shape[1]]
-    covariances = np.tensordot(_subject_weights(model), spread.covariances, 1)
+    n_basis = moments.means.shape[1]
+    covariances = np.tensordot(_subject_weights(model), spread.weight_covariances, 1)
     of_curves = _by_bin(model, spread.latent_variance / spread.noise_variance)
     return Moments(
         means=moments.means,
-        squares=moments.squares + mass * factor @ covariances @ factor.T,
+        squares=moments.squares + mass * covariances[:, :n_basis, :n_basis],
         squared_noise=moments.squared_noise + mass * of_curves,
     )
 

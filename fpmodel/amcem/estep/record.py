@@ -24,12 +24,15 @@ class Draws(NamedTuple):
     roughness : (chain, draw, subject)
     unit_weights : (chain, draw, subject, unit, basis)
         What each nested unit adds to the subject's mean. Without nesting it is empty.
+    slopes : (chain, draw, subject, slope)
+        Each random slope, for its covariate centred and scaled.
     """
 
     latent: Floats
     weights: Floats
     roughness: Floats
     unit_weights: Floats
+    slopes: Floats
 
 
 def joined(parts: list[Draws], axis: int) -> Draws:
@@ -100,19 +103,20 @@ class ChainRecord:
         def by_chain(values: Floats, units: Ints) -> Floats:
             return np.moveaxis(values[units][:, places], 0, 2)
 
-        weights = by_chain(accepted.weights, subjects)[..., :n_basis]
-        unit_weights = np.empty((*weights.shape[:3], 0, 0))
+        weights, slopes = np.split(by_chain(accepted.weights, subjects), [n_basis], axis=3)
+        unit_weights: Floats = np.empty((*weights.shape[:3], 0, 0))
         if panel.nesting.depth > 1:
             parts = [
-                times(by_chain(effects, panel.nesting.owners(level)[subjects]), factor[:n_basis].T)
+                by_chain(times(effects, factor.mT), panel.nesting.owners(level)[subjects])
                 for level, (effects, factor) in enumerate(
                     zip(draws.drawn.effects, model.predictor.factors, strict=True)
                 )
             ]
-            unit_weights = np.stack(parts, axis=3)
+            unit_weights = np.stack(parts, axis=3)[..., :n_basis]
         return Draws(
             latent=draws.latent.take(panel.rows_of(subjects), axis=1)[places],
             weights=weights + mean_weights(panel.design[subjects], model.model.parameters),
             roughness=by_chain(accepted.roughness, subjects),
             unit_weights=unit_weights,
+            slopes=slopes,
         )

@@ -125,7 +125,7 @@ def monte_carlo_score(
     response = posterior.response(nearest.quadratic[0] * square_gap)
     # In a score, the likelihood's parameters end the locations, and log sigma^2 comes next.
     stop = len(model.model.parameters.locations) + 1
-    of_rows = response @ model.chain_rule(linear)
+    of_rows = (response * model.row_weights) @ model.chain_rule(linear)
     score[stop - len(of_rows) : stop] += of_rows
     return MonteCarloScore(
         score=score,

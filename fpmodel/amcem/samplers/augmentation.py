@@ -82,7 +82,7 @@ class _GivenVariances:
         """With the outer units' curves at 0."""
         model, block, rows = self.model, self.model.block, self.model.rows
         assert isinstance(rows, IntervalRows)
-        loadings = block.columns @ model.predictor.factors[-1] / model.scale[:, None]
+        loadings = model.loadings(slice(-1, None))
         target = Target(
             offsets=block.panel.offsets,
             mean=model.predictor.mean,
@@ -111,8 +111,9 @@ class _GivenVariances:
     def spread(self) -> Spread:
         predictor, roots = self.model.predictor, self.conditioning.levels[-1].roots
         covariances = roots.mT @ roots.copy()
-        variance = predictor.design.quadratic(congruence(predictor.factors[-1], covariances))
-        return Spread(self.variances, roots, covariances, variance)
+        of_weights = congruence(predictor.factors[-1], covariances)
+        variance = predictor.design.quadratic(of_weights)
+        return Spread(self.variances, roots, covariances, of_weights, variance)
 
     def target_given_outer_units(self, latent: Floats, rng: Generator) -> Target:
         predictor = self.model.predictor
@@ -126,7 +127,7 @@ class _GivenVariances:
     ) -> Round:
         predictor, expected = self.model.predictor, self._expected(latent, rng)
         deviations = standard_normals(expected.effects[-1].shape, rng) @ self.spread.roots
-        weights = expected.weights[-1] + times(deviations, predictor.factors[-1].T)
+        weights = expected.weights[-1] + times(deviations, predictor.factors[-1].mT)
         drawn = Effects(
             effects=[*expected.effects[:-1], expected.effects[-1] + deviations],
             weights=[*expected.weights[:-1], weights],

@@ -32,6 +32,8 @@ class Spread(NamedTuple):
         Of W about eta. It is infinite where there is no W.
     roots, covariances : (subject, rank, rank)
         R, and the covariance R'R of a subject's effects.
+    weight_covariances : (subject, column, column)
+        L R'R L'.
     latent_variance : (row,)
         Of eta.
     """
@@ -39,6 +41,7 @@ class Spread(NamedTuple):
     noise_variance: Floats
     roots: Floats
     covariances: Floats
+    weight_covariances: Floats
     latent_variance: Floats
 
 
@@ -77,5 +80,6 @@ class Round(NamedTuple):
         """Of effects that were drawn directly, and give the `latent` values eta."""
         n_subjects, _, rank = drawn.effects[-1].shape
         zeros, n_rows = np.zeros((n_subjects, rank, rank)), latent.shape[1]
-        spread = Spread(np.full(n_rows, np.inf), zeros, zeros, np.zeros(n_rows))
+        of_weights = np.zeros((n_subjects, *[drawn.weights[-1].shape[2]] * 2))
+        spread = Spread(np.full(n_rows, np.inf), zeros, zeros, of_weights, np.zeros(n_rows))
         return cls(chains, drawn, latent, drawn, latent, spread, counts)

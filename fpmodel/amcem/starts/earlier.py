@@ -12,7 +12,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.model.bases import time_rule
 from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.likelihoods.noise import mixture_of
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import LevelCovariance, Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.terms import row_curves
 
@@ -80,7 +80,11 @@ class StartAt(Start):
             rows[: layout.n_curved] @ to_weights.T, rows[layout.n_curved :].mean(1)
         )
         carry: Floats = to_weights @ values
-        levels = [level.mapped(carry)._replace(process=np.empty(0)) for level in earlier.levels]
+        # Slopes, groups and items start afresh.
+        levels = [
+            LevelCovariance(level.mapped(carry).covariance, np.empty(0), np.empty(0))
+            for level in earlier.levels
+        ]
         locations = {
             "coef": curves[:n_terms] @ to_weights.T,
             "row_coef": row_coef,
@@ -112,6 +116,8 @@ class StartAt(Start):
             return [
                 *(panel.offsets, panel.nesting.shared, panel.times, panel.design, panel.row_design),
                 *(panel.outcomes, panel.offset_terms, panel.link_design),
+                *(panel.slope_design, panel.layout.slope_levels, panel.items, panel.groups),
+                each.rank or 0,
                 each.process.basis.evaluate(nodes),
                 *mixture_of(noise_of(each.link)),
                 each.is_pointwise,

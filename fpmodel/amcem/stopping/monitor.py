@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.parameters import Parameters
@@ -53,6 +54,10 @@ class Monitor:
             outer = values @ np.array([each.units[:-1] for each in path]) @ values.T
             outer /= (sd[:, None] * sd[:, :, None])[:, None]
             groups["covariance"] = np.hstack([groups["covariance"], outer.reshape(len(path), -1)])
+        if path[0].slopes.size or path[0].groups.size:
+            groups["parts"] = self._parts(path) / unit**2
+        if path[0].item_coef.size:
+            groups["item_coef"] = np.array([each.item_coef for each in path]) / unit
         if path[0].link.size:
             groups["link"] = np.array([each.link for each in path])
             groups["link"] /= unit if self._problem.link.has_noise else 1
@@ -63,6 +68,12 @@ class Monitor:
             curves = [root @ row_curves(layout, values, each.row_coef) for each in path]
             groups["row_coef"] = np.array(curves) / unit[:, None]
         return groups
+
+    def _parts(self, path: Sequence[Parameters]) -> Floats:
+        """Each part's covariances among its slopes and its curve at a few times."""
+        joints = np.array([[part.joint for part in each.parts] for each in path])
+        design = block_diag(self._values[2::5], np.eye(joints.shape[-1] - self._problem.n_basis))
+        return (design @ joints @ design.T).reshape(len(path), -1)
 
     def _row_root(self) -> Floats:
         """A surface's columns are not orthonormal, so its curves count by what they do to W."""

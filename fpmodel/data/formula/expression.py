@@ -21,7 +21,7 @@ _ELEMENTWISE = (
     *("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh"),
     *("square", "power", "minimum", "maximum", "clip", "where", "floor", "ceil"),
 )
-_TRANSFORMS = ("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cc")
+_TRANSFORMS = ("C", "I", "Q", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "s")
 _CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 _CODINGS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _SAFE_NAMES = {
@@ -70,6 +70,11 @@ class Expression:
         """The column, if the expression is no more than that."""
         return _column(self.tree)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is s(...). Its value is its argument's, and `Smooth` adds the splines."""
+        return isinstance(self.tree, ast.Call) and ast.unparse(self.tree.func) == "s"
+
     @cached_property
     def columns(self) -> list[str]:
         return columns_in(self.tree)
@@ -97,7 +102,7 @@ class Expression:
     def transform(self, table: pd.DataFrame, learned: dict[str, Any]) -> Any:
         """The values of a term's factor. Transforms keep in `learned` what they first see."""
         columns = {names.placeholder(name): table[name] for name in self.columns}
-        scope = TRANSFORMS | {"C": _factor} | FUNCTIONS | OPERATIONS | columns
+        scope = TRANSFORMS | {"C": _factor, "s": _numbers} | FUNCTIONS | OPERATIONS | columns
         return stateful_eval(self._code, scope, None, learned, None)
 
 
@@ -127,6 +132,14 @@ def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, **options: 
     if levels is not None:
         refuse_unknown(data, levels)
     return TRANSFORMS["C"](data, contrasts, levels=levels, **options)
+
+
+def _numbers(values: Any, *others: Any, **options: Any) -> Any:
+    if others or options:
+        raise ValueError("s() takes one covariate and no options: the data choose its smoothness")
+    if np.ndim(values) != 1 or pd.Series(values).dtype.kind not in "biuf":
+        raise ValueError("s() takes one covariate that holds numbers")
+    return np.asarray(values, dtype=float)
 
 
 class _Columns(ast.NodeTransformer):

@@ -15,9 +15,12 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
+from fpmodel.data.formula.bars import Bar
 from fpmodel.data.formula.expression import Expression, computing, is_safe
 from fpmodel.data.formula.limits import MAX_CHARACTERS, check_cost, refuse_r_syntax
 from fpmodel.data.formula.terms import ONE_OUTCOME, Terms
+
+_BRACKETS = ". A random slope or a crossed unit goes in brackets, as in (x | id) or (1 | item)"
 
 
 @attrs.frozen
@@ -26,20 +29,22 @@ class Formula:
 
     `version` is how the text is read, and is saved with it. Version 1 read the left side as a list
     of terms, so that `z - base` was `z`, and did its arithmetic as pandas does.
-    `parameter_texts` are the formulas of the likelihood's parameters, such as "noise ~ arm".
+    `parameter_texts` are the formulas of the likelihood's parameters, such as "noise ~ arm". `by`
+    is the column of the groups whose covariances differ.
     """
 
     text: str
     trusted: bool = True
     version: int = attrs.field(default=2, validator=attrs.validators.in_((1, 2)))
     parameter_texts: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+    by: str | None = None
 
     @classmethod
-    def of(cls, texts: Any) -> "Formula":
+    def of(cls, texts: Any, by: str | None = None) -> "Formula":
         """From one formula, or from a list of the outcome's and then the parameters'."""
         if isinstance(texts, list | tuple) and texts:
-            return cls(texts[0], parameter_texts=texts[1:])
-        return cls(texts)
+            return cls(texts[0], parameter_texts=texts[1:], by=by)
+        return cls(texts, by=by)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.text, str) or "~" not in self.text:
@@ -57,13 +62,24 @@ class Formula:
         except (FormulaicError, SyntaxError, ValueError, TypeError, LookupError) as error:
             reason = error.msg if isinstance(error, SyntaxError) else str(error)
             reason = re.sub(r"\b_\d+\b", "...", reason.partition("\n")[0].rstrip("."))
-            hint = _random_effect_hint(self.text.split("~")[-1])
+            hint = _BRACKETS * ("|" in self.text and reason == ONE_OUTCOME)
             raise ValueError(f"cannot read the formula {self.text!r}: {reason}{hint}") from None
 
     @cached_property
     def of_parameters(self) -> list["Formula"]:
         """Each has its parameter's name as its `outcome_name`."""
         return [Formula(text, self.trusted) for text in self.parameter_texts]
+
+    @cached_property
+    def of_slopes(self) -> list[tuple[Bar, "Formula"]]:
+        """Each term with a bar, but those such as (1 | item), and what is before it as a
+        formula."""
+        bars = [bar for bar in self.right.bars if bar.terms != "1"]
+        return [(bar, Formula(f"slopes ~ {bar.terms}", self.trusted)) for bar in bars]
+
+    @property
+    def _parts(self) -> list["Formula"]:
+        return [*self.of_parameters, *(part for _, part in self.of_slopes)]
 
     @property
     def whole_text(self) -> str:
@@ -102,14 +118,33 @@ class Formula:
         for warning in dict.fromkeys(self.right.warnings):
             warn(f"in the formula {self.text!r}, {warning}")
         for part in self.of_parameters:
-            part.check_meaning()
-            if part.right.constant or part.right.functionals or part.right.offsets:
-                raise ValueError(
-                    f"{part.text!r} takes plain terms, without constant(), functional() or "
-                    "offset(). Each has one coefficient, and time may be among them"
-                )
+            part._check_plain(
+                repr(part.text), "Each has one coefficient, and time may be among them"
+            )
             if all(term.degree for term in part.right.terms):
                 raise ValueError(f"{part.text!r} needs its intercept")
+        for bar, part in self.of_slopes:
+            part._check_plain(str(bar), "Each gets one slope for each unit")
+            if all(term.degree for term in part.right.terms):
+                raise ValueError(
+                    f"{bar} leaves out the intercept, but a unit always has its curve, and its "
+                    "slopes are correlated with that: drop the 0 or the -1"
+                )
+            if unfixed := [name for name in part.covariates if name not in self.mean_covariates]:
+                warn(
+                    f"{bar} has slopes whose mean is held at 0, since {unfixed[0]!r} is no other "
+                    f"term. To estimate that mean, add constant({bar.terms.removeprefix('1 + ')})"
+                )
+
+    def _check_plain(self, name: str, reason: str) -> None:
+        self.check_meaning()
+        right = self.right
+        is_smooth = any(factor.is_smooth for factor in right.used)
+        if right.constant or right.functionals or right.offsets or right.bars or is_smooth:
+            raise ValueError(
+                f"{name} takes plain terms, without constant(), functional(), s(), offset() or a "
+                f"bar. {reason}"
+            )
 
     def require_trust(self) -> None:
         """Refuse code that came from a file, beyond arithmetic and the known transforms."""
@@ -130,7 +165,7 @@ class Formula:
     def factor_columns(self) -> list[str]:
         """The columns written as `C(column)`."""
         own = [name for factor in self.right.used for name in factor.factor_columns]
-        return own + [name for part in self.of_parameters for name in part.factor_columns]
+        return own + [name for part in self._parts for name in part.factor_columns]
 
     @cached_property
     def labelling_columns(self) -> list[str]:
@@ -160,9 +195,15 @@ class Formula:
 
     @cached_property
     def covariates(self) -> list[str]:
-        """Those of the mean, and then any others that the parameters' formulas read."""
+        """Those of the mean, and then any others that the variances or the likelihood read."""
         of_parts = (name for part in self.of_parameters for name in part.covariates)
-        return list(dict.fromkeys([*self.mean_covariates, *of_parts]))
+        return list(dict.fromkeys([*self.mean_covariates, *self.variance_covariates, *of_parts]))
+
+    @property
+    def variance_covariates(self) -> list[str]:
+        """Those of the random slopes, and `by`."""
+        of_slopes = [name for _, part in self.of_slopes for name in part.covariates]
+        return of_slopes if self.by is None else [*of_slopes, self.by]
 
     @cached_property
     def mean_covariates(self) -> list[str]:
@@ -209,24 +250,6 @@ class Formula:
                     "row without any says nothing, so drop it"
                 )
         return values
-
-
-def _random_effect_hint(terms: str) -> str:
-    """For terms in lme4's spelling, in which anything but 1 before a bar in brackets is a slope."""
-    if "|" not in terms:
-        return ""
-    for before in terms.split("|")[:-1]:
-        # Calls such as log(price) go first, so that the bracket left open is the bar's own.
-        _, bracket, inside = re.sub(r"\([^()]*\)", "", before).rpartition("(")
-        if bracket and inside.strip() != "1":
-            return (
-                ". Random slopes cannot be fitted yet. Naming a unit in subject= gives it a curve "
-                "over time, but no effect of a covariate of its own: fit.check() tests for one"
-            )
-    return (
-        ". A unit's own curve needs no term: name its column in subject=, or nested ones "
-        'as in subject=["id", "day"]'
-    )
 
 
 def _outcome(text: str) -> Expression:

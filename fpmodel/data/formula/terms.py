@@ -9,6 +9,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Factor, OrderedSet, Term, Token
 
+from fpmodel.data.formula.bars import Bar, tokens_and_bars
 from fpmodel.data.formula.expression import Expression
 from fpmodel.data.formula.limits import MAX_EXPANDED, MAX_ORDER
 
@@ -32,6 +33,7 @@ class Terms:
     constant : the factors of each term that is written inside constant()
     functionals : the names inside functional()
     offsets : what is inside offset()
+    bars : the terms such as (x | id)
     """
 
     terms: list[Any] = attrs.Factory(list)
@@ -40,13 +42,14 @@ class Terms:
     constant: set[frozenset[str]] = attrs.Factory(set)
     functionals: list[str] = attrs.Factory(list)
     offsets: list[Expression] = attrs.Factory(list)
-    _marks: dict[str, str | Expression] = attrs.Factory(dict)
+    bars: list[Bar] = attrs.Factory(list)
+    _marks: dict[str, str | Expression | Bar] = attrs.Factory(dict)
 
     @classmethod
     def parse(cls, text: str, as_in_r: bool = True) -> "Terms":
         self = cls()
         # formulaic garbles some names, so it sees only the operators, and numbered factors.
-        skeleton = " ".join(self._numbered(token, as_in_r) for token in tokenize(text))
+        skeleton = " ".join(self._numbered(token, as_in_r) for token in tokens_and_bars(text))
         tree = DefaultFormulaParser().get_ast(f"_ ~ {skeleton}")
         if not isinstance(tree, ASTNode) or tree.operator.symbol != "~":
             raise ValueError(ONE_OUTCOME)
@@ -67,6 +70,8 @@ class Terms:
                 )
             if isinstance(inside := self._marks[marked[0]], Expression):
                 self.offsets.append(inside)
+            elif isinstance(inside, Bar):
+                self.bars.append(inside)
             else:
                 self.functionals.append(inside)
             return
@@ -74,6 +79,9 @@ class Terms:
             term = Term(factor for factor in term.factors if factor.expr != _CONSTANT)
             if not term.degree:
                 raise ValueError("constant() takes covariates; the intercept is always a curve")
+        smooths = [factor.label for factor in self.factors(term) if factor.is_smooth]
+        if smooths and term.degree > 1:
+            raise ValueError(f"{smooths[0]} stands alone or in constant(), and in no interaction")
         is_repeated = term.degree and _key(term) in map(_key, self.terms)
         if is_repeated and (is_constant or self.is_constant(term)):
             raise ValueError(f"{term} is both constant and a curve, which holds a constant already")
@@ -121,6 +129,9 @@ class Terms:
         return list(dict.fromkeys(factor for term in self.terms for factor in self.factors(term)))
 
     def _numbered(self, token: Any, as_in_r: bool) -> str:
+        if isinstance(token, Bar):
+            self._marks.setdefault(str(token), token)
+            return f"_m{list(self._marks).index(str(token))}"
         if token.token == "." and token.source[token.source_start] != "`":
             raise ValueError("'.' is not expanded, so name each covariate")
         if token.kind is Token.Kind.NAME:

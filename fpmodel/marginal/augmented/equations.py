@@ -81,7 +81,8 @@ class Schedule(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Equations:
-    """On one block. `weights` (level, subject) are those of the units that a subject lies in."""
+    """On one block. `weights` (level, subject) are those of the units that a subject lies in. The
+    sampling weights multiply them."""
 
     schedule: Schedule
     response: Response
@@ -150,11 +151,13 @@ class Equations:
 
     @cached_property
     def row_weights(self) -> Floats:
-        return np.repeat(self.weights[-1], self.approximation.model.block.panel.counts)
+        panel = self.approximation.model.block.panel
+        return np.repeat(self.weights[-1] * panel.weights, panel.counts)
 
     @cached_property
     def planned_weights(self) -> Floats:
-        return np.outer(self.weights[-1], self.schedule.counts).ravel()
+        sampling = self.approximation.model.block.panel.weights
+        return np.outer(self.weights[-1] * sampling, self.schedule.counts).ravel()
 
     @cached_property
     def _residuals(self) -> Sloped:

@@ -163,7 +163,7 @@ def _event_response(problem: Problem, model: Model) -> EventResponse:
 
 def unconditional(model: BlockModel) -> Normal:
     """The distribution of each row's eta, given the covariates alone."""
-    loadings = model.block.columns @ np.hstack(model.model.factors) / model.scale[:, None]
+    loadings = model.loadings()
     return Normal(model.predictor.mean, np.vecdot(loadings, loadings)[model.block.points])
 
 

@@ -18,6 +18,7 @@ from scipy.linalg import block_diag
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.nesting import Nesting
+from fpmodel.data.sample import Sample
 from fpmodel.marginal.augmented.calibration import Calibrated, grade_information, grade_scores
 from fpmodel.marginal.augmented.design import products
 from fpmodel.marginal.augmented.equations import Equations, Schedule
@@ -108,21 +109,22 @@ class Solver:
         total = self._likelihood.total(self.problem.model(self._root), of_grades, self._weights)
         return Calibrated.from_parts(self._root, self._corrections(total).estimates)
 
-    def distribution(self, units: Ints, errors: Errors) -> Augmented:
-        """`units` has each subject's independent unit, and `errors` are the likelihood's."""
+    def distribution(self, sample: Sample, errors: Errors) -> Augmented:
+        """`errors` are the likelihood's."""
+        units = sample.units
         penalty, size = self.penalty.curvature, len(self.penalty.gradient)
         has_groups = bool(units.max() + 1 < len(units))
-        by_unit, sums = self._unit_scores(units, has_groups), self._solved[1]
+        by_unit, sums = self._unit_scores(units, has_groups or sample.has_strata), self._solved[1]
         adjusted, inflation = cr2(by_unit, sums.information), self.penalty.inflation
         model_root = adjusted.whitener @ sums.information @ inflation
-        empirical = adjusted.scores @ model_root
+        empirical = sample.within_strata(adjusted.scores @ model_root, by_unit.labels)
         by_model = model_root.T @ model_root * allowance(self.problem.panel)
         model_bread = inverse_of(sums.information + penalty)
         bread = np.linalg.inv(sums.sensitivity + penalty).T
         axes = root_of(model_bread @ (by_model + penalty) @ model_bread)
 
         grades = self._corrections(by_unit.total[size:])
-        of_grades = by_unit.scores[:, size:]
+        of_grades = sample.within_strata(by_unit.scores[:, size:], by_unit.labels)
         grade_axes = root_of(
             grades.breads @ (of_grades.T @ of_grades + grades.penalty) @ grades.breads
         )
@@ -144,7 +146,9 @@ class Solver:
                 total=joined(root_of(between + penalty) @ bread),
                 sampling=joined(root_of(between) @ bread, with_grades=False),
                 model=joined(model_root @ model_bread, with_grades=False),
-                roots=adjusted.roots.astype(np.float32),
+                roots=sample.for_degrees_of_freedom(adjusted.roots, by_unit.labels).astype(
+                    np.float32
+                ),
                 n_units=int(units.max() + 1),
             ),
         )

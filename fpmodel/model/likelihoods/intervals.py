@@ -182,7 +182,9 @@ class _TruncatedNormals(Tilted):
         found = self._derivatives
         return np.array([found.lower_score, -found.score - found.lower_score, found.noise_score])
 
-    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
+    def parameter_information(
+        self, jacobian: Floats, stretch: Stretch, weights: Floats
+    ) -> RowInformation:
         """To a row that is not measured, more noise is the same as ends nearer its mean."""
         rows, about_lower = self.rows, self._derivatives.lower_information
         between = self.parameter_scores[0] * self.parameter_scores[1]
@@ -193,8 +195,8 @@ class _TruncatedNormals(Tilted):
         lower, upper = jacobian[:2] + by_noise[:, :, None] * jacobian[2]
         with_lower = about_lower[:, None] * lower + between[:, None] * upper
         with_upper = about_upper[:, None] * upper + between[:, None] * lower
-        total = lower.T @ with_lower + upper.T @ with_upper
-        total += (jacobian[2].T * (rows.is_measured * noise_share**2 / 2)) @ jacobian[2]
+        total = (lower.T * weights) @ with_lower + (upper.T * weights) @ with_upper
+        total += (jacobian[2].T * (weights * rows.is_measured * noise_share**2 / 2)) @ jacobian[2]
         return RowInformation(with_mean=-with_lower - with_upper, total=total)
 
     @cached_property

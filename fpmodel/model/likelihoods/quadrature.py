@@ -151,7 +151,9 @@ class Quadrature(Tilted):
         scores = [parameter_score(rows, rule.nodes, index) for index in range(rows.size)]
         return rule.mean(np.reshape(scores, (rows.size, *rule.weights.shape)))
 
-    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
+    def parameter_information(
+        self, jacobian: Floats, stretch: Stretch, weights: Floats
+    ) -> RowInformation:
         """By Louis's (1982) identity, for the scores s of the parameters given eta:
 
         with the mean, -Cov(s, eta) / variance;    among them, -E[ds] - Cov(s, s)
@@ -187,7 +189,7 @@ class Quadrature(Tilted):
                     np.add(*both_sides(steps[first] + steps[second])) - twice - bend - bends[second]
                 ) / 2
             rises = bend / (lengths[first] * lengths[second]) + scores[first] * scores[second]
-            part = (jacobian[first].T * -rule.mean(rises)) @ jacobian[second]
+            part = (jacobian[first].T * (-weights * rule.mean(rises))) @ jacobian[second]
             total += part if first == second else part + part.T
         of_own = -rule.mean(scores * _NODES[:, None]) * rule.sd / self._prior.variance
         return RowInformation(np.einsum("ej,ejk->jk", of_own, jacobian), total)
@@ -219,9 +221,11 @@ class AtPoints(Tilted):
         scores = [parameter_score(rows, latent, index) for index in range(rows.size)]
         return np.reshape(scores, (rows.size, *latent.shape))
 
-    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
+    def parameter_information(
+        self, jacobian: Floats, stretch: Stretch, weights: Floats
+    ) -> RowInformation:
         point = Quadrature(self._rows, self._latent, np.zeros(len(self._latent)), None)
-        return point.parameter_information(jacobian, stretch)
+        return point.parameter_information(jacobian, stretch, weights)
 
     @property
     def _step(self) -> float:

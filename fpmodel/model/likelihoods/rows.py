@@ -56,8 +56,11 @@ class Tilted(ABC):
         them."""
 
     @abstractmethod
-    def parameter_information(self, jacobian: Floats, stretch: Stretch) -> RowInformation:
-        """For one mean at each row, and the own parameters' `jacobian` (own, row, parameter)."""
+    def parameter_information(
+        self, jacobian: Floats, stretch: Stretch, weights: Floats
+    ) -> RowInformation:
+        """For one mean at each row, and the own parameters' `jacobian` (own, row, parameter). The
+        rows count by their `weights` in the total."""
 
 
 class Rows(ABC):

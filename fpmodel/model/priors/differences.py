@@ -72,6 +72,7 @@ def curvature(gradient_at: Callable[[Parameters], Gradient], coordinates: Coordi
 def _directions(problem: Problem, parameters: Parameters) -> Iterator[_Directions]:
     units: dict[str, Any] = dict.fromkeys(LOCATIONS, np.sqrt(problem.total_variance(parameters)))
     units["noise_variance"] = parameters.noise_variance
+    units["slopes"] = units["groups"] = problem.total_variance(parameters)
     units["process"] = np.where(parameters.process, parameters.process, 1)
     for field, unit in units.items():
         values = np.asarray(getattr(parameters, field))

@@ -1,17 +1,19 @@
 """The Gaussian density of the locations, with smoothing weights from Fellner-Schall updates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
 
 import attrs
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
 
-from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.model.bases import time_rule
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.guess import flat_guess
+from fpmodel.model.items import n_shapes
 from fpmodel.model.parameters import Gradient, Parameters, add_gradients
 from fpmodel.model.priors.base import AnalyticPrior, Density
 from fpmodel.model.problem import Problem
@@ -30,6 +32,8 @@ _ROUGHNESS = Weight(first=1e-3, largest=1e3, usual=1e-3)
 # At its largest it leaves a tenth of a standard deviation, and at its usual value a curve about as
 # large as a subject's own. With the first value there, bands for rare events would cover 90%.
 _SIZE = Weight(first=0.1, largest=1e2, usual=3.0)
+# Of an item's level, its trend and its bends. At the largest they leave a hundredth of sigma.
+_ITEM = Weight(first=3.0, largest=1e4, usual=1.0)
 # Degrees of freedom that a covariate's weights borrow from the other covariates'. One curve says
 # too little about its weights.
 _POOLING = 20.0
@@ -42,6 +46,9 @@ _TRACE = 1e-6
 _LEAST_UNIT = 0.1
 # Of the log of a measured outcome's variance about that unit. It only makes the posterior proper.
 _LOG_VARIANCE_SD = 2.0
+# The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
+# share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
+COEF_PENALTY = 0.3
 # Bands are built on at most this share of the fitted weights, which leaves little bias.
 LIGHT = 0.03
 # A share of a weight that leaves a straight line still leaves one, and bands around a step or a
@@ -52,7 +59,9 @@ _WANDER_SD, _WANDER_LENGTH = 0.2, 1.5
 # the data. They end at a change of this share, or when they have cost about this many operations.
 _WEIGHT_TOLERANCE, _UPDATE_WORK, _MAX_UPDATES = 0.08, 1e9, 25
 
-Kind = Literal["intercept", "covariate", "changing", "surface", "constant", "link"]
+Kind = Literal[
+    "intercept", "covariate", "changing", "surface", "constant", "smooth", "item", "link"
+]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -105,7 +114,8 @@ class PenaltyGroup:
     @cached_property
     def axes(self) -> Floats:
         """Columns along which every form is diagonal. So is `base`, or else it hardly counts."""
-        reference = self.base if self.kind in ("changing", "constant", "link") else self.forms[-1]
+        has_size = self.kind in ("intercept", "covariate", "surface", "smooth")
+        reference = self.forms[-1] if has_size else self.base
         sizes = np.trace(np.linalg.solve(reference, self.forms), axis1=1, axis2=2) + 1e-300
         mixed = np.tensordot(np.sqrt(np.arange(len(sizes)) + 1) / sizes, self.forms, 1)
         return scipy.linalg.eigh(mixed, reference)[1]
@@ -135,8 +145,11 @@ class CurvePenalty(AnalyticPrior):
 
     A subject's term is penalized for its roughness, and for its size next to the subjects' own
     curves, direction by direction. A changing term is drawn toward a constant, and a surface is
-    smoothed in both directions. For an outcome with units, v is the setting `variance`, or a large
-    effect would inflate it.
+    smoothed in both directions. An item's level, its trend and its bends each have a variance. For
+    an outcome with units, v is the setting `variance`, or a large effect would inflate it.
+
+    The items have sigma^2 in place of v. Integrating them out would add -log |I + H / Lambda| / 2,
+    for the information H, which then hardly depends on the other parameters (Bates et al. 2015).
 
     Its hyperparameters are the logs of 1 / sqrt(w / usual) for the smoothing weights w, and those
     ratios are exponential with the mean 1.
@@ -156,7 +169,8 @@ class CurvePenalty(AnalyticPrior):
 
         def add(kind: Kind, labels: Sequence[int], base: Floats, *forms: Floats) -> None:
             count, (distinct, terms) = len(labels), np.unique(labels, return_inverse=True)
-            ranges = (*(_ROUGHNESS for _ in forms[1:]), _SIZE)[: len(forms)]
+            usual = (*(_ROUGHNESS for _ in forms[1:]), _SIZE)[: len(forms)]
+            ranges = (_ITEM,) * len(forms) if kind == "item" else usual
             first = sum(group.places.size for group in groups)
             group = PenaltyGroup(
                 kind=kind,
@@ -185,9 +199,18 @@ class CurvePenalty(AnalyticPrior):
         for surface in panel.layout.surfaces:
             jitter = 1e-8 * np.kron(np.eye(len(surface.gram)), gram)
             roughness = np.kron(surface.roughness, gram), np.kron(surface.gram, rough)
-            add("surface", [0], jitter, *roughness, np.kron(surface.gram, gram))
-        n_constants = panel.row_design.shape[1] - panel.layout.n_curved
+            kind: Kind = "surface" if surface.is_functional else "smooth"
+            add(kind, [0], jitter, *roughness, np.kron(surface.gram, gram))
+        n_constants = len(panel.plain_columns) - panel.layout.n_changing
         add("constant", range(n_constants), np.full((1, 1), VAGUE))
+        for smooth in panel.layout.smooths:
+            add("smooth", [0], 1e-8 * smooth.gram, smooth.roughness, smooth.gram)
+        for count in panel.layout.item_counts:
+            degrees = np.arange(n_shapes(panel.layout, problem.n_basis))
+            # The bends' variances fall as those of a cubic smoothing spline do.
+            diagonals = degrees == 0, degrees == 1, (degrees > 1) * (degrees / 2) ** 4
+            forms = [np.diag(each).astype(float) for each in diagonals if each.any()]
+            add("item", [0] * count, 1e-8 * np.eye(len(degrees)), *forms)
         # Of parameters that rise from 0, it is the gaps that are independent, about 0.
         is_increasing, size = problem.link.increasing, len(guess.link) * problem.link.has_noise
         to_gaps = np.eye(size) - is_increasing * np.eye(size, k=-1)
@@ -209,8 +232,26 @@ class CurvePenalty(AnalyticPrior):
 
         return attrs.evolve(self, groups=tuple(map(changed, self.groups)))
 
-    def of_surfaces(self) -> Self:
-        return attrs.evolve(self, groups=tuple(g for g in self.groups if g.kind == "surface"))
+    def of_kinds(self, *kinds: Kind) -> Self:
+        return attrs.evolve(self, groups=tuple(each for each in self.groups if each.kind in kinds))
+
+    def multiplier_of(self, group: PenaltyGroup) -> float:
+        """The items' weights are variances of the model, and no choice of smoothness. A covariate's
+        effect has no sharp change such as that after baseline, so by default it gets the
+        likeliest."""
+        if group.kind == "smooth":
+            return self.multiplier / COEF_PENALTY
+        return 1.0 if group.kind == "item" else self.multiplier
+
+    def with_item_variances(
+        self, parameters: Parameters, hyperparameters: Floats | None = None
+    ) -> Parameters:
+        """Those that the chosen weights stand for, or else these `hyperparameters`."""
+        pairs = zip(self.groups, self._weights(hyperparameters), strict=True)
+        precisions = [g.precisions(w)[0].diagonal() for g, w in pairs if g.kind == "item"]
+        if not precisions:
+            return parameters
+        return attrs.evolve(parameters, item_variances=1 / np.array(precisions))
 
     def reweighted(
         self, problem: Problem, parameters: Parameters, score: Floats, information: Floats
@@ -219,11 +260,13 @@ class CurvePenalty(AnalyticPrior):
         variance, groups = problem.total_variance(parameters), self.groups
         if has_units := not (problem.link.standardized or problem.latent_scale.stretch.any()):
             variance = max(variance, (_LEAST_UNIT * problem.latent_scale.spread) ** 2)
-        linear = (score + information @ (parameters.locations - self.centre)) * np.sqrt(variance)
+        sds = np.sqrt(np.where(self._is_item, parameters.noise_variance, variance))
+        linear = (score + information @ (parameters.locations - self.centre)) * sds
+        information = information * sds * sds[:, None]
         # Outcomes that are fitted exactly give information whose rounding exceeds the whole prior.
-        jitter = max(1e-8, len(score) * np.finfo(float).eps * variance * information.trace())
+        jitter = max(1e-8, len(score) * np.finfo(float).eps * information.trace())
         for _ in range(min(int(_UPDATE_WORK / len(score) ** 3) + 1, _MAX_UPDATES)):
-            precision = variance * information + jitter * np.eye(len(score))
+            precision = information + jitter * np.eye(len(score))
             for group in groups:
                 precision[group.blocks] += group.precisions(group.weights)
             covariance, before = np.linalg.inv(precision), groups
@@ -240,8 +283,8 @@ class CurvePenalty(AnalyticPrior):
     def precision(self) -> Floats:
         """Lambda at the chosen weights: shape (location, location)."""
         precision = np.zeros((len(self.centre), len(self.centre)))
-        for group in self.groups:
-            precision[group.blocks] = self._widened(group, self.multiplier * group.weights)[1]
+        for group, weights in zip(self.groups, self._weights(None), strict=True):
+            precision[group.blocks] = self._widened(group, weights)[1]
         return precision
 
     @property
@@ -250,18 +293,29 @@ class CurvePenalty(AnalyticPrior):
         ratios = [(group.usual_weights / group.weights).ravel() for group in self.groups]
         return np.log(np.concatenate(ratios)) / 2
 
-    def unit_variance(self, problem: Problem, parameters: Parameters) -> float:
-        """v: the variance of W, by which the penalty is divided."""
-        return self.variance or problem.total_variance(parameters)
+    def unit_sds(self, problem: Problem, parameters: Parameters) -> Floats:
+        """(location,): sqrt(v), or sigma for an item."""
+        variance = self.variance or problem.total_variance(parameters)
+        return np.sqrt(np.where(self._is_item, parameters.noise_variance, variance))
 
     def curvature(self, coordinates: Coordinates) -> Floats:
-        """The locations follow sqrt(v), so no other coordinate changes this density."""
-        size, point = coordinates.first_dispersion, coordinates.at_origin
-        jacobian = point.jacobian[:size, :size]
-        precision = self.precision[:size, :size] / self.unit_variance(
-            coordinates.problem, point.parameters
+        """The locations follow sqrt(v), so only for the items does the noise change this
+        density."""
+        size, point, items = (
+            coordinates.first_dispersion,
+            coordinates.at_origin,
+            coordinates.places["item_coef"],
         )
-        return np.pad(jacobian.T @ precision @ jacobian, (0, coordinates.size - size))
+        jacobian = np.pad(point.jacobian[:size, :size], ((0, 0), (0, coordinates.size - size)))
+        by_log_noise = point.jacobian[coordinates.n_locations]
+        jacobian[items] = point.jacobian[items] - np.outer(
+            point.parameters.item_coef / 2, by_log_noise
+        )
+        # It is nearly diagonal, and may be large.
+        scaled = csr_array(
+            jacobian / self.unit_sds(coordinates.problem, point.parameters)[:size, None]
+        )
+        return scaled.T @ self.precision[:size, :size] @ scaled
 
     def lighter(self) -> Self:
         return attrs.evolve(self, multiplier=min(self.multiplier, LIGHT))
@@ -269,25 +323,32 @@ class CurvePenalty(AnalyticPrior):
     def _evaluate(
         self, problem: Problem, parameters: Parameters, hyperparameters: Floats | None
     ) -> Density:
-        variance = self.unit_variance(problem, parameters)
-        standardized = (parameters.locations - self.centre) / np.sqrt(variance)
+        sds = self.unit_sds(problem, parameters)
+        standardized = (parameters.locations - self.centre) / sds
         if hyperparameters is None:
             penalized, value = self.precision @ standardized, 0.0
             by_hyperparameters: Floats = np.zeros(())
         else:
             penalized, value, by_hyperparameters = self._under(hyperparameters, standardized)
-        value -= standardized @ penalized / 2
-        by_log_variance = 0.0 if self.variance else standardized @ penalized / 2
+        halves = standardized * penalized / 2
+        value -= halves.sum()
+        by_logs = halves
+        if hyperparameters is not None:
+            value -= np.log(sds[self._is_penalized]).sum()
+            by_logs = halves - self._is_penalized / 2
+        by_log_variance = 0.0 if self.variance else by_logs[~self._is_item].sum()
         if hyperparameters is not None and self.variance:
-            log_ratio = np.log(problem.total_variance(parameters) / variance) / _LOG_VARIANCE_SD
+            log_ratio = (
+                np.log(problem.total_variance(parameters) / self.variance) / _LOG_VARIANCE_SD
+            )
             value, by_log_variance = value - log_ratio**2 / 2, -log_ratio / _LOG_VARIANCE_SD
-        elif hyperparameters is not None:
-            count = sum(group.places.size for group in self.groups)
-            value -= count / 2 * np.log(variance)
-            by_log_variance -= count / 2
-        gradients = [parameters.split(-penalized / np.sqrt(variance))]
+        gradients: list[Gradient] = [parameters.split(-penalized / sds)]
         if by_log_variance:
-            gradients.append(_through_total_variance(problem, parameters, by_log_variance))
+            gradients.append(through_total_variance(problem, parameters, by_log_variance))
+        if self._is_item.any():
+            gradients.append(
+                {"noise_variance": by_logs[self._is_item].sum() / parameters.noise_variance}
+            )
         return Density(float(value), add_gradients(gradients), by_hyperparameters)
 
     def _under(self, hyperparameters: Floats, standardized: Floats) -> tuple[Floats, float, Floats]:
@@ -295,10 +356,8 @@ class CurvePenalty(AnalyticPrior):
         and the whole density's gradient in them, by d/dw = trace((Lambda^-1 - b b') S) / 2."""
         penalized, ratios, first = np.zeros(len(standardized)), np.exp(hyperparameters), 0
         value, gradient = float(np.sum(hyperparameters - ratios)), 1 - ratios
-        for group in self.groups:
+        for group, weights in zip(self.groups, self._weights(hyperparameters), strict=True):
             place = slice(first, first := first + group.weights.size)
-            weights = self.multiplier * group.usual_weights
-            weights = weights / ratios[place].reshape(group.weights.shape) ** 2
             (plain, precisions), vectors = self._widened(group, weights), standardized[group.places]
             penalized[group.places] = (precisions @ vectors[:, :, None])[:, :, 0]
             if group.ranges:
@@ -310,6 +369,34 @@ class CurvePenalty(AnalyticPrior):
                 by_weights = group.traces(excess) / 2
                 gradient[place] -= 2 * (weights * by_weights).ravel()
         return penalized, value, gradient
+
+    def _weights(self, hyperparameters: Floats | None) -> Iterator[Floats]:
+        """Each group's in use: the chosen ones, or else those of the `hyperparameters`."""
+        first = 0
+        for group in self.groups:
+            weights, place = group.weights, slice(first, first := first + group.weights.size)
+            if hyperparameters is not None:
+                logs = hyperparameters[place].reshape(weights.shape)
+                weights = group.usual_weights * np.exp(-2 * logs)
+            yield self.multiplier_of(group) * weights
+
+    @cached_property
+    def _is_penalized(self) -> Bools:
+        return self._places_of(self.groups)
+
+    @cached_property
+    def _is_item(self) -> Bools:
+        return self._places_of([group for group in self.groups if group.kind == "item"])
+
+    def _places_of(self, groups: Sequence[PenaltyGroup]) -> Bools:
+        is_held = np.zeros(len(self.centre), dtype=bool)
+        for group in groups:
+            is_held[group.places] = True
+        return is_held
+
+    @property
+    def _penalty(self) -> Self:
+        return self
 
     def _widened(self, group: PenaltyGroup, weights: Floats) -> tuple[Floats, Floats]:
         """The group's blocks of Lambda, without and with the wander that a light penalty allows."""
@@ -333,7 +420,7 @@ def _with_free_level(problem: Problem, form: Floats) -> Floats:
     return form - (1 - _TRACE) * on_level
 
 
-def _through_total_variance(problem: Problem, parameters: Parameters, by_log: float) -> Gradient:
+def through_total_variance(problem: Problem, parameters: Parameters, by_log: float) -> Gradient:
     """From a derivative in the log of v, which is the typical K(t, t) plus sigma^2."""
     total = problem.total_variance(parameters)
     curves_share = 1 - parameters.noise_variance / total

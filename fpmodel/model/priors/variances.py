@@ -1,6 +1,7 @@
 """The default densities of Sigma, of a kernel's parameters, and of the shares of the variance."""
 
 from functools import cached_property
+from itertools import cycle
 from typing import NamedTuple
 
 import attrs
@@ -9,7 +10,7 @@ import numpy as np
 from fpmodel.base.arrays import Floats
 from fpmodel.model.coordinates import Coordinates
 from fpmodel.model.kernel_process import KernelFamily
-from fpmodel.model.parameters import Gradient, Parameters, in_units
+from fpmodel.model.parameters import Gradient, Parameters, in_parts
 from fpmodel.model.priors.base import AnalyticPrior, Density
 from fpmodel.model.problem import Problem
 
@@ -23,10 +24,14 @@ UNIT_POWER = 0.5
 
 
 class _Relative(NamedTuple):
-    """The eigenvalues of C^-1 Sigma within Sigma's range, and the map that whitens Sigma."""
+    """The eigenvalues of C^-1 Sigma within Sigma's range, and the map that whitens Sigma.
+
+    `beyond` whitens C, and keeps only what lies outside that range.
+    """
 
     ratios: Floats
     whitener: Floats
+    beyond: Floats
 
 
 @attrs.frozen(eq=False)
@@ -35,8 +40,13 @@ class InverseWishart(AnalyticPrior):
 
     This is the log-likelihood of nu pseudo-subjects with the covariance c C, at the multiple c that
     suits Sigma best: -nu KL(N(0, c C) || N(0, Sigma)). So the kernel can recede where a few
-    components explain the data, and leaves the noise to sigma^2. Of a singular Sigma, only the
-    range counts.
+    components explain the data, and leaves the noise to sigma^2. Groups share their c, which draws
+    them toward each other.
+
+    Of a singular Sigma = L L', only the range counts. If the process has a reduced rank, that range
+    has the matrix angular Gaussian density (Chikuse 1990) of r curves drawn from C:
+
+        -(J / 2) (log |L' C^-1 L| - log |L' Omega L|)
     """
 
     kernels: Floats
@@ -46,42 +56,72 @@ class InverseWishart(AnalyticPrior):
         """(nu J / 2) Var(S), for the whitened change S in Sigma, with weights 1 / `ratios`."""
         point, n_basis = coordinates.at_origin, len(self.kernels[0])
         result, place = np.zeros((coordinates.size,) * 2), coordinates.places["covariance"]
-        for relative, derivatives in zip(
-            self._relative(point.parameters), point.covariance_derivatives, strict=True
-        ):
-            weights = 1 / relative.ratios / np.sum(1 / relative.ratios)
-            changes = relative.whitener @ derivatives[:, :n_basis, :n_basis] @ relative.whitener.T
-            means = np.einsum("ajj,j->a", changes, weights)
-            squares = np.tensordot(changes * weights, changes, ((1, 2), (1, 2)))
+        relatives, depth = self._relative(point.parameters), len(self.kernels)
+        for level in range(depth):
+            inverses = np.concatenate([1 / each.ratios for each in relatives[level::depth]])
+            means, squares = np.zeros(len(result[place])), np.zeros(result[place, place].shape)
+            for part in range(level, len(relatives), depth):
+                relative = relatives[part]
+                weights = 1 / relative.ratios / inverses.sum()
+                halves = (
+                    point.covariance_derivatives[part][:, :n_basis, :n_basis] @ relative.whitener.T
+                )
+                changes = relative.whitener @ halves
+                means += np.einsum("ajj,j->a", changes, weights)
+                squares += np.tensordot(changes * weights, changes, ((1, 2), (1, 2)))
+                if coordinates.rank:
+                    turns = relative.beyond @ halves / np.sqrt(relative.ratios)
+                    result[place, place] += n_basis * np.tensordot(turns, turns, ((1, 2), (1, 2)))
             variance = squares - np.outer(means, means)
-            result[place, place] += self.strength / 2 * len(weights) * variance
+            result[place, place] += self.strength / 2 * len(inverses) * variance
         return result
 
     def _evaluate(
         self, problem: Problem, parameters: Parameters, hyperparameters: Floats | None
     ) -> Density:
-        """For NUTS it is the inverse Wishart density with nu + J + 1 degrees of freedom and the
-        scale c C, integrated over dc / c. So nu rises by J + 1, and it gains |Sigma|^-(J + 1) /
-        2."""
-        jacobian_power = 0 if hyperparameters is None else problem.n_basis + 1
-        power, value, gradients = (self.strength + jacobian_power) / 2, 0.0, []
-        for relative in self._relative(parameters):
-            log_ratios, inverses = np.log(relative.ratios), 1 / relative.ratios
-            value -= power * (log_ratios.sum() + len(inverses) * np.log(inverses.mean()))
-            value -= jacobian_power / 2 * log_ratios.sum()
-            by_log_ratios = power * (inverses / inverses.mean() - 1) - jacobian_power / 2
-            gradients.append(relative.whitener.T * by_log_ratios @ relative.whitener)
-        return Density(value, in_units(gradients))
+        """For NUTS it is the inverse Wishart density with nu + r + 1 degrees of freedom and the
+        scale c C, integrated over dc / c. So nu rises by r + 1, and it gains |C^-1 Sigma| to the
+        power -(J + 1) / 2, which holds the angular density too."""
+        is_sampled = hyperparameters is not None and not problem.family
+        power = (self.strength + is_sampled * ((problem.rank or problem.n_basis) + 1)) / 2
+        relatives, depth, value = self._relative(parameters), len(self.kernels), 0.0
+        by_level = [
+            np.concatenate([1 / each.ratios for each in relatives[level::depth]])
+            for level in range(depth)
+        ]
+        gradients = []
+        for index, relative in enumerate(relatives):
+            mean, log_determinant = by_level[index % depth].mean(), np.log(relative.ratios).sum()
+            value -= power * (log_determinant + len(relative.ratios) * np.log(mean))
+            by_log_ratios, by_gram = power * (1 / relative.ratios / mean - 1), 0.0
+            if is_sampled:
+                value -= (problem.n_basis + 1) / 2 * log_determinant
+                by_log_ratios -= (problem.n_basis + 1) / 2
+            elif len(relative.ratios) == problem.rank:
+                factor = parameters.by_part[index].factor
+                loaded = problem.clock_gram @ factor
+                value -= (
+                    problem.n_basis
+                    / 2
+                    * (log_determinant - np.linalg.slogdet(factor.T @ loaded)[1])
+                )
+                by_log_ratios -= problem.n_basis / 2
+                dual = np.linalg.solve(factor.T @ loaded, loaded.T)
+                by_gram = problem.n_basis / 2 * dual.T @ dual
+            gradients.append(relative.whitener.T * by_log_ratios @ relative.whitener + by_gram)
+        return Density(value, in_parts(parameters, gradients))
 
     @cached_property
     def _whiteners(self) -> Floats:
         return np.linalg.inv(np.linalg.cholesky(self.kernels))
 
     def _relative(self, parameters: Parameters) -> list[_Relative]:
+        """For each part."""
         result = []
-        for whitener, level in zip(self._whiteners, parameters.by_unit, strict=True):
-            axes, sds, _ = np.linalg.svd(whitener @ level.factor, full_matrices=False)
-            result.append(_Relative(sds**2, (axes / sds).T @ whitener))
+        for whitener, part in zip(cycle(self._whiteners), parameters.by_part):
+            axes, sds, _ = np.linalg.svd(whitener @ part.factor)
+            within, beyond = np.split(axes, [len(sds)], axis=1)
+            result.append(_Relative(sds**2, (within / sds).T @ whitener, beyond.T @ whitener))
         return result
 
 
@@ -95,7 +135,7 @@ class WithinRanges(AnalyticPrior):
         """The coordinates are the logits of p."""
         diagonal = np.zeros(coordinates.position_offsets[-1])
         for first, level in zip(
-            coordinates.position_offsets, coordinates.origin.levels, strict=False
+            coordinates.position_offsets, coordinates.origin.parts, strict=False
         ):
             shares = self.family.shares(level.process)
             diagonal[first + 1 : first + 1 + len(shares)] = 2 * KERNEL_POWER * shares * (1 - shares)
@@ -106,7 +146,7 @@ class WithinRanges(AnalyticPrior):
         self, problem: Problem, parameters: Parameters, hyperparameters: Floats | None
     ) -> Density:
         value, gradients = 0.0, []
-        for level in parameters.levels:
+        for level in parameters.parts:
             shares = self.family.shares(level.process)
             value += KERNEL_POWER * np.sum(np.log(shares * (1 - shares)))
             by_shares = KERNEL_POWER * (1 / shares - 1 / (1 - shares))
@@ -128,7 +168,8 @@ class UnitShares(AnalyticPrior):
             self._mean_variances(problem, each[:, :size, :size])
             for each in point.covariance_derivatives
         ]
-        logs = np.array(changes) / variances[:, None]
+        by_part = np.array(changes) * point.parameters.part_shares[:, None]
+        logs = np.sum(np.split(by_part, len(by_part) // len(shares)), axis=0) / variances[:, None]
         logs = np.pad(logs - shares @ logs, ((0, 0), (coordinates.places["covariance"].start, 0)))
         return UNIT_POWER * len(shares) * (logs.T * shares) @ logs
 

@@ -38,7 +38,8 @@ def e_step_groups(
     on_grid = problem.values(record.schema.axis.to_unit(times), parameters)
     owners = np.searchsorted(draws["subject"].values, problem.panel.owners()[rows])
     mean = row_mean(problem, parameters, rows)
-    curves = np.array([mean.given(draw[owners]) for chain in weights for draw in chain])
+    effects = np.concatenate([weights, *([draws["slopes"]] if "slopes" in draws else [])], axis=3)
+    curves = np.array([mean.given(draw[owners]) for chain in effects for draw in chain])
     outcomes = problem.panel.outcomes[rows]
     auxiliary = problem.auxiliary(parameters, problem.panel.link_design[rows])
     of_rows = problem.link.rows(outcomes, auxiliary, curves.mean(axis=0))

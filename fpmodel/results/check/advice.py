@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fpmodel.data.covariates import changes
+from fpmodel.data.random_terms import MAX_GROUPS
 from fpmodel.model.bases.base import MAX_BASIS
 from fpmodel.model.bases.clock import IDENTITY, visit_clock
 from fpmodel.model.likelihoods import GammaLink, PoissonLink, ZeroInflated
@@ -45,7 +47,7 @@ def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
         case "correlation":
             return _for_correlation(record, miss)
         case "slope":
-            return _random_slope(miss)
+            return _random_slope(record, miss)
         case "levels":
             return "adding a covariate that tells the high levels from the low ones"
         case "interaction":
@@ -100,9 +102,12 @@ def _for_distribution(record: Record, miss: Any) -> str:
     return "a Likelihood of your own that has that shape"
 
 
-def _random_slope(miss: Any) -> str:
-    """Once formulas take random slopes, this becomes "adding (...) to the formula"."""
-    return f"the random slope ({miss.group}) in a package such as lme4, since fpmodel has none yet"
+def _random_slope(record: Record, miss: Any) -> str:
+    level, name = miss.about.level, miss.about.covariate
+    of_slopes = record.schema.design.random.of_slopes
+    if any(part.level == level and name in part.formula.covariates for part in of_slopes):
+        return f"adding the interactions of {quoted(name)} that set those slopes apart"
+    return f"adding ({miss.group}) to the formula"
 
 
 def _for_correlation(record: Record, miss: Any) -> str:
@@ -110,6 +115,17 @@ def _for_correlation(record: Record, miss: Any) -> str:
     spreads = record.check.query("flagged and what == 'spread'")["about"]
     if not record.problem.link.has_noise and miss.about.covariate in [s.covariate for s in spreads]:
         return _for_spread(record, miss)
+    name, design = miss.about.covariate, record.schema.design
+    is_outermost = (
+        name in design.covariates
+        and not changes(design.covariates[name], record.cohort.panel.nesting.owners()).size
+    )
+    if (
+        design.formula.by is None
+        and is_outermost
+        and design.covariates[name].nunique() <= MAX_GROUPS
+    ):
+        return f"by={literal(name)} in the process, as in LatentGaussianProcess(by={literal(name)})"
     return _apart(miss)
 
 
@@ -159,13 +175,13 @@ def _for_scale(record: Record, is_left_skewed: bool) -> str:
 
 def _for_nonlinearity(record: Record, name: str) -> str:
     design, rows = record.schema.design, np.arange(record.cohort.panel.n_rows)
-    shares = covariates(design, record.cohort, rows)[name].value_counts(normalize=True)
+    values = covariates(design, record.cohort, rows)[name]
     used = [factor.label for factor in design.formula.right.used if factor.columns == [name]]
     if curved := [label for label in used if label.startswith(("bs(", "cr(", "cc(", "poly("))]:
         return f"more degrees of freedom in {curved[0]}"
-    # The spline's knots are at the thirds, and one that falls on an end makes it aliased.
-    curve = "bs({}, df=5)" if shares.max() < 1 / 4 else "poly({}, 4)"
-    term = ("C({})" if len(shares) <= MAX_LEVELS else curve).format(quoted(name))
+    if any(label.startswith("s(") for label in used):
+        return f"a factor that cuts {quoted(name)} into bands, if its effect has a step"
+    term = ("C({})" if values.nunique() <= MAX_LEVELS else "s({})").format(quoted(name))
     return f"{term} in place of {' + '.join(used)}" if used else f"adding {term} to the formula"
 
 

@@ -24,6 +24,8 @@ from fpmodel.model.problem import Problem
 MAX_ROWS = 2**17
 # A miss must be clear between the outermost units, so their curves are thinned before they are.
 _FEWEST_UNITS = 50
+# The heaviest units, which hold this share of the sampling weight, are all kept.
+_HEAVIEST = 0.2
 
 
 class Forecasts(NamedTuple):
@@ -158,8 +160,8 @@ def forecast(problem: Problem, parameters: Parameters, independent: Ints, seed: 
     (block,) = part.blocks(panel.n_rows + panel.n_subjects).each(lambda whole: whole)
     model = problem.model(parameters).on(block)
     factors = model.predictor.factors
-    loadings = (block.columns @ np.hstack(factors) / model.scale[:, None])[block.points]
-    n_effects = offsets_of(np.array([factor.shape[1] for factor in factors]))
+    loadings = model.loadings()[block.points]
+    n_effects = offsets_of(np.array([factor.shape[-1] for factor in factors]))
     n_shared, subjects = n_effects[panel.nesting.shared], problem.panel.owners(rows)
     filtered = _filter(model, loadings, n_shared)
     residual: Floats = np.empty(0)
@@ -237,9 +239,16 @@ def _filter(model: BlockModel, loadings: Floats, n_shared: Ints) -> _Filtered:
 
 def _choose(panel: Panel, rng: np.random.Generator) -> tuple[Panel, Ints]:
     subjects = np.arange(panel.n_subjects)
-    if panel.n_rows > MAX_ROWS:
-        count = -(-panel.n_subjects * MAX_ROWS // panel.n_rows)
-        subjects = panel.nesting.sample(count, min(count, _FEWEST_UNITS), rng)
+    if panel.is_weighted:
+        # The fit describes the population, which a draw in proportion to the weights stands for.
+        weights = panel.of_units(panel.weights, 0)
+        chances = weights / np.quantile(
+            weights, 1 - _HEAVIEST, weights=weights, method="inverted_cdf"
+        )
+        subjects = panel.nesting.members(np.flatnonzero(rng.random(len(weights)) < chances))
+    if (n_rows := panel.counts[subjects].sum()) > MAX_ROWS:
+        count, nesting = -(-len(subjects) * MAX_ROWS // n_rows), panel.nesting.take(subjects)
+        subjects = subjects[nesting.sample(count, min(count, _FEWEST_UNITS), rng)]
     rows, counts = panel.rows_of(subjects), panel.counts[subjects]
     if np.any(np.diff(panel.times[rows]) == 0):
         # A table sorted by outcome would put the lowest of a subject's tied rows first.

@@ -40,7 +40,7 @@ def outliers(
         mean, ends = rows.predictor.mean, link.intervals(block.panel.outcomes, rows.auxiliary.link)
         errors = np.clip(mean, *ends) - mean
         far, near = np.split(np.argsort(-np.abs(errors)), [_MAX_WILD + _N_NEXT + 1])
-        variances = parameters.variances(block.values[block.points[far]])
+        variances = np.sum(rows.loadings()[block.points[far]] ** 2, axis=1)
         candidates = np.array([block.rows.start + far, errors[far], variances])
         return [candidates], float(errors[near] @ errors[near])
 
