@@ -23,7 +23,7 @@ from fpmodel.model.priors.base import (
     resolved,
 )
 from fpmodel.model.priors.dispersions import VagueDispersions
-from fpmodel.model.priors.penalty import COEF_PENALTY, LIGHT, CurvePenalty
+from fpmodel.model.priors.penalty import LIGHT, CurvePenalty
 from fpmodel.model.priors.slopes import SlopeShares
 from fpmodel.model.priors.variances import InverseWishart, NoiseShare, UnitShares, WithinRanges
 from fpmodel.model.problem import Problem
@@ -31,6 +31,9 @@ from fpmodel.model.problem import Problem
 # On twelve public tables and on the paper's design, held-out likelihood is level from about 7 to
 # 30, and choosing it anew for each table gained nothing.
 STRENGTH = 10.0
+# The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
+# share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
+COEF_PENALTY = 0.3
 # A cycle is looked for if some correlation is below this, and kept if one is below minus this.
 _CYCLE_CORRELATION = 0.2
 

@@ -20,6 +20,7 @@ from tests.benchmarks import (
     row_terms,
     samplers,
     schedules,
+    terms,
     wrong_subjects,
 )
 
@@ -56,6 +57,9 @@ SUITE = {
     "counts-gpboost": counts.against_gpboost,
     "counts-sparse": counts.many_subjects,
     "counts-wearable": counts.wearable,
+    "terms-level": terms.level,
+    "terms-by-arm": terms.by_arm,
+    "terms-cost": terms.cost,
     "nested-published": nested.published,
     "nested-shares": nested.shares,
     "nested-level": nested.level,

@@ -46,9 +46,6 @@ _TRACE = 1e-6
 _LEAST_UNIT = 0.1
 # Of the log of a measured outcome's variance about that unit. It only makes the posterior proper.
 _LOG_VARIANCE_SD = 2.0
-# The likeliest penalties round off a sharp change, such as the drop after baseline in a trial. This
-# share of them keeps it, and costs about one unit of held-out log-likelihood on a real table.
-COEF_PENALTY = 0.3
 # Bands are built on at most this share of the fitted weights, which leaves little bias.
 LIGHT = 0.03
 # A share of a weight that leaves a straight line still leaves one, and bands around a step or a
@@ -236,12 +233,9 @@ class CurvePenalty(AnalyticPrior):
         return attrs.evolve(self, groups=tuple(each for each in self.groups if each.kind in kinds))
 
     def multiplier_of(self, group: PenaltyGroup) -> float:
-        """The items' weights are variances of the model, and no choice of smoothness. A covariate's
-        effect has no sharp change such as that after baseline, so by default it gets the
-        likeliest."""
-        if group.kind == "smooth":
-            return self.multiplier / COEF_PENALTY
-        return 1.0 if group.kind == "item" else self.multiplier
+        """Items and smooth terms keep their likeliest weights. The first are variances of the
+        model, and the second have no sharp change to keep, such as a trial's after baseline."""
+        return 1.0 if group.kind in ("item", "smooth") else self.multiplier
 
     def with_item_variances(
         self, parameters: Parameters, hyperparameters: Floats | None = None
