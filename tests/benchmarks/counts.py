@@ -109,13 +109,13 @@ def against_gpboost(_):
         yield "{}: {:.2f} s, against GPBoost's {:.2f}".format(name, *np.min(pairs, axis=0))
 
 
-def cost(table, link):
-    """The seconds of a fit, and the bytes that it adds for each row."""
+def cost_of(formula, table, settings, options):
+    """The seconds of a fit on one thread, and the bytes that it adds for each row."""
     warnings.simplefilter("ignore")
-    runner, options = fp.AMCEM(link=link, n_threads=1), {"seed": 1, "progress": False}
-    runner.fit("y ~ x", table[table["subject"] < 20], **options)
+    runner, options = fp.AMCEM(n_threads=1, **settings), {"seed": 1, "progress": False, **options}
+    runner.fit(formula, table[table["subject"] < 20], **options)
     before = forget_peak()
-    fit, seconds = timed(runner.fit, "y ~ x", table, **options)
+    fit, seconds = timed(runner.fit, formula, table, **options)
     assert fit.converged
     return seconds, (memory("VmHWM") - before) / len(table)
 
@@ -129,7 +129,9 @@ def many_subjects(_):
         fp.ProbitLink(): (table["latent"] + 0.7 * rng.standard_normal(len(table)) > 0).astype(int),
     }
     for link, y in cases.items():
-        seconds, memory_used = in_fresh_process(cost, table.assign(y=y), link)
+        seconds, memory_used = in_fresh_process(
+            cost_of, "y ~ x", table.assign(y=y), {"link": link}, {}
+        )
         yield f"{link!r}: {seconds:.1f} s, {memory_used:.0f} bytes a row"
 
 
@@ -141,5 +143,7 @@ def wearable(_):
         {"subject": "first", "x": "first", "time": "mean", "y": "sum"}
     )
     for table, link in [(minutes, fp.ProbitLink()), (binned, fp.BinomialLink(10))]:
-        seconds, _ = in_fresh_process(cost, table.reset_index(drop=True), link)
+        seconds, _ = in_fresh_process(
+            cost_of, "y ~ x", table.reset_index(drop=True), {"link": link}, {}
+        )
         yield f"{link!r}, {len(table):,} rows: {seconds:.1f} s"
