@@ -94,6 +94,11 @@ class BootstrapDistribution(Distribution):
         values = np.array([quantity(replicate.estimate) for replicate in self.replicates])
         return np.concatenate([deviations_of(values, ddof=1), self.sandwich.deviations(quantity)])
 
+    def unshrunk(self, quantity: Quantity) -> Floats | None:
+        """Every replicate has the same prior on the variances, so their spread leaves its bias
+        out."""
+        return self.sandwich.unshrunk(quantity)
+
     def standard_errors(self, deviations: Floats, df: Floats) -> Floats:
         """Resamples of m units show (m - 1) / m of their mean's variance, and df is near m - 1."""
         return np.linalg.norm(deviations[: len(self.replicates)], axis=0) * np.sqrt(1 + 1 / df)

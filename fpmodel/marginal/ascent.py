@@ -91,7 +91,10 @@ class Objective:
             # In a curved valley BFGS keeps overshooting, so a cut step sets a trust region.
             length = math.sqrt(abs(taken @ curvature @ taken))
             radius = length if was_cut else max(radius, 2 * length)
-            inverse, current = _bfgs(inverse, taken, current.gradient - higher.gradient), higher
+            inverse, current = (
+                bfgs_update(inverse, taken, current.gradient - higher.gradient),
+                higher,
+            )
         return Ascent(current)
 
     def _line_search(self, start: Iterate, step: Floats) -> tuple[Iterate | None, bool]:
@@ -138,7 +141,7 @@ def within_reach(coordinates: Coordinates, step: Floats) -> Floats:
     return step / max(1, longest / _MAX_LOG_STEP)
 
 
-def _bfgs(inverse: Floats, step: Floats, fall: Floats) -> Floats:
+def bfgs_update(inverse: Floats, step: Floats, fall: Floats) -> Floats:
     """The next inverse curvature, after a `step` along which the gradient fell by `fall`.
 
     Nocedal and Wright (2006), equation 6.17.

@@ -18,7 +18,7 @@ from fpmodel.data.panel import Panel
 from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of, root_of
-from fpmodel.marginal.observed import observed_curvature
+from fpmodel.marginal.observed import observed_curvature, with_empirical_ridges
 from fpmodel.marginal.sandwich import UNINFORMED, score_variance
 from fpmodel.marginal.tangent import Tangent
 from fpmodel.model.coordinates import Coordinates
@@ -87,6 +87,7 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     ridge = np.diag(np.where(np.arange(coordinates.size) < size, least, 1e-6))
     penalty = light.curvature(coordinates) + ridge
     curvature = observed_curvature(likelihood, coordinates, light, expected + penalty)
+    curvature = with_empirical_ridges(likelihood, point, curvature, penalty)
     information, bread = curvature - penalty, inverse_of(curvature)
     meat = score_variance(likelihood, point, cohort.independent, information, bread[size:, size:])
 

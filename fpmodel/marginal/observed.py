@@ -8,9 +8,11 @@ import numpy as np
 import scipy.linalg
 
 from fpmodel.base.arrays import Floats
+from fpmodel.marginal.ascent import bfgs_update
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of
-from fpmodel.model.coordinates import Coordinates
+from fpmodel.marginal.propagation import Approximation
+from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.priors import Prior
 
 # The parameters of each level that are measured: those of its three largest components.
@@ -20,6 +22,9 @@ _STEP = 0.05
 # A small study may be flat along one of them by chance. It keeps this share of the expected
 # curvature.
 _LEAST_RATIO = 0.2
+# Few units leave their scores' variance singular. So it raises no variance by more than this
+# factor, which is twice the most that a misclassified outcome has needed.
+_MOST_WIDENING = 20.0
 
 
 def observed_curvature(
@@ -70,6 +75,40 @@ def observed_curvature(
     return np.block(
         [[expected[:size, :size], mixed], [mixed.T, profiled + mixed.T @ of_locations @ mixed]]
     )
+
+
+def with_empirical_ridges(
+    likelihood: MarginalLikelihood, point: Point, curvature: Floats, penalty: Floats
+) -> Floats:
+    """The `curvature`, made flatter about a named parameter where the units' scores show it to be.
+
+    A row that is not log-concave takes information away, which no site can. A parameter that trades
+    against the curves then seems far better known than it is. The variance J of the scores
+    estimates the information too (Berndt et al. 1974), so a BFGS update gives the covariance that
+    parameter's column of (J + `penalty`)^-1.
+    """
+    coordinates, jacobian = point.coordinates, point.jacobian
+    named = range(coordinates.first_dispersion, coordinates.places["link"].stop)
+    if not named:
+        return curvature
+
+    def on_block(approximation: Approximation) -> tuple[Floats, int]:
+        scores = approximation.scores(by_unit=True) @ jacobian
+        cavity, rows = approximation.posterior.cavity, approximation.model.rows
+        ends = cavity.mean + np.outer([-2, 2], np.sqrt(cavity.variance))
+        is_convex = rows.tilted(ends, 0 * cavity.variance).information * cavity.variance < -1e-3
+        return scores.T @ scores, int(is_convex.sum())
+
+    empirical, n_convex = likelihood.total(point.model, on_block)
+    if not n_convex:
+        return curvature
+    covariance = inverse_of(curvature)
+    for place, column in zip(named, inverse_of(empirical + penalty)[named], strict=True):
+        if (ratio := column[place] / covariance[place, place]) > 1:
+            share = min((_MOST_WIDENING - 1) / (ratio - 1), 1)
+            step = share * column + (1 - share) * covariance[place]
+            covariance = bfgs_update(covariance, step, np.eye(len(step))[place])
+    return inverse_of(covariance)
 
 
 def _measured(coordinates: Coordinates) -> np.ndarray:

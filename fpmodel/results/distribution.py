@@ -14,6 +14,7 @@ from scipy.special import expit, fdtrc, logit, ndtr, ndtri, stdtr, stdtrit
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
 from fpmodel.model.parameters import DIFFERENCE_STEP, Parameters
+from fpmodel.results.crossing import Crossing
 from fpmodel.results.curves import Quantity
 from fpmodel.results.record import Record
 
@@ -160,6 +161,11 @@ class Distribution(ABC):
     def pointwise_df(self, deviations: Floats) -> Floats:
         """The degrees of freedom of each standard error, or NaN where too few units inform it."""
         return np.full(deviations.shape[1:], float(self.degrees_of_freedom))
+
+    @property
+    def crossing(self) -> Crossing | None:
+        """Nested units that are crossed in truth, so that some comparisons have no errors."""
+        return self.record.support.crossing
 
     def for_averages(self, weights: Floats | None = None) -> "Distribution":
         """The distribution that averaged outcomes are taken from.

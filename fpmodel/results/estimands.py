@@ -57,7 +57,7 @@ def report(
     )
     is_hidden = np.broadcast_to(_hidden(record, estimand, times), limits["estimate"].shape)
     is_crossed = np.zeros_like(is_hidden)
-    if estimand.weights and (crossing := record.support.crossing):
+    if estimand.weights and (crossing := distribution.crossing):
         is_crossed |= crossing.confounds(estimand.weights())
         cautions += [crossing.explain("some of this")] * bool(is_crossed.any())
     for name, values in limits.items():

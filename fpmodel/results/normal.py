@@ -13,6 +13,7 @@ from fpmodel.marginal.augmented.solution import Solver, level_weights
 from fpmodel.marginal.errors import Errors
 from fpmodel.marginal.tangent import Tangent
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.crossing import Crossing
 from fpmodel.results.curves import Quantity
 from fpmodel.results.degrees_of_freedom import Shares, one_at_a_time
 from fpmodel.results.distribution import Distribution, Wald, hotelling, wald_statistic
@@ -47,6 +48,11 @@ class NormalDistribution(Distribution):
     @property
     def degrees_of_freedom(self) -> float:
         return self.errors.degrees_of_freedom
+
+    @property
+    def crossing(self) -> Crossing | None:
+        """The model's own errors take its word for the nesting."""
+        return super().crossing if self.errors.sandwich else None
 
     def for_averages(self, weights: Floats | None = None) -> "NormalDistribution":
         """That of the augmented equations, unless the model is trusted or they are its own."""

@@ -13,10 +13,10 @@ import xarray as xr
 from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.crossing import Crossing
 from fpmodel.results.curves import column_curves
 from fpmodel.results.degrees_of_freedom import FEW_DF
 from fpmodel.results.distribution import Distribution, Wald
-from fpmodel.results.support import Support
 
 _N_TIMES = 200
 # By the number of cosines. At five visits these lose 5 points of power to the t test against a
@@ -37,7 +37,7 @@ def term_tests(distribution: Distribution) -> xr.Dataset:
     rows, notes, known = [], list[str](), dict[bytes, Floats]()
     for term, weights in to_terms.items():
         is_seen = np.asarray(~support.hides(weights[:, None], visits).any(axis=0))
-        if reason := _untested(support, term, weights, is_seen):
+        if reason := _untested(distribution.crossing, term, weights, is_seen):
             rows.append([_NONE, _NONE])
             notes.append(reason)
             continue
@@ -57,11 +57,11 @@ def term_tests(distribution: Distribution) -> xr.Dataset:
     return xr.Dataset(variables, {"term": list(to_terms)}, {"notes": "\n".join(notes)})
 
 
-def _untested(support: Support, term: str, weights: Floats, is_seen: Bools) -> str:
+def _untested(crossing: Crossing | None, term: str, weights: Floats, is_seen: Bools) -> str:
     if not is_seen.any():
         return f"{term} has no p-value: at no time do all its columns vary"
-    if support.crossing and support.crossing.confounds(weights).any():
-        return support.crossing.explain(term)
+    if crossing and crossing.confounds(weights).any():
+        return crossing.explain(term)
     return ""
 
 

@@ -43,9 +43,14 @@ def test_gaussian_bands_match_the_standard_error_of_a_mean():
     np.testing.assert_allclose((bands.upper - bands.lower)[0] / 4, exact, rtol=3 / np.sqrt(200))
 
 
+def assert_same_centre(bands, of_fit):
+    """One is a run under the light prior, and the other a Newton step toward its maximum."""
+    assert (abs(bands["estimate"] - of_fit["estimate"]) < of_fit["se"] / 4).all()
+
+
 def test_bands_nest(small_fit, boot):
     bands, narrow = boot.bands(TIMES), boot.bands(TIMES, level=0.5)
-    np.testing.assert_allclose(bands["estimate"], small_fit.coef(TIMES))
+    assert_same_centre(bands, small_fit.bands(TIMES))
     order = [bands.simultaneous_lower, bands.lower, narrow.lower, bands.estimate, bands.upper]
     assert np.all(np.diff([*order, bands.simultaneous_upper], axis=0) > 0)
     xr.testing.assert_allclose(boot.bands(0.5), bands.sel(time=[0.5]))
@@ -58,7 +63,7 @@ def test_contrasts_and_probabilities(small_fit, boot):
     np.testing.assert_allclose(doubled["upper"][0], 2 * boot.bands(TIMES)["upper"].sel(term="x"))
     new = pd.DataFrame({"x": [-1.0, 1.0]})
     bands = boot.probability_bands(new, TIMES)
-    np.testing.assert_allclose(bands.estimate, small_fit.predict(new, TIMES).population_probability)
+    assert_same_centre(bands, small_fit.probability_bands(new, TIMES))
     assert np.all((bands.lower > 0) & (bands.lower < bands.estimate) & (bands.upper < 1))
     with pytest.raises(ValueError, match="no term 'z'"):
         boot.contrast_bands({"bad": {"z": 1}})
@@ -80,11 +85,10 @@ def test_a_factor_is_one_term_and_thresholds_get_intervals():
 
 def test_failed_replicates_are_counted(small_table):
     table = small_table.assign(rare=small_table["subject"] < 2)
-    with (
-        pytest.warns(fp.ConvergenceWarning, match="no subject of some group"),
-        pytest.warns(fp.DataWarning, match="rare rests on fewer"),
-    ):
+    with pytest.warns(fp.ConvergenceWarning, match="no subject of some group"):
         boot = fp.bootstrap(quick_fit("y ~ rare", table), 30, seed=1, progress=False)
+    with pytest.warns(fp.DataWarning, match="rare has no p-value: it rests on one or two"):
+        boot.tests()
     lacking = sum(generator((1, k)).integers(40, size=40).min() >= 2 for k in range(30))
     assert (boot.n_failed, boot.n_replicates) == (lacking, 30 - lacking)
 

@@ -98,16 +98,17 @@ def test_the_bootstrap_agrees_with_the_spread_over_new_samples():
 @pytest.mark.filterwarnings("ignore:.* rests on a few subjects")
 @pytest.mark.slow
 def test_the_bootstrap_tests_a_surface():
-    tests = fp.bootstrap(start_fit(), 10, **QUIET).tests().to_pandas()
-    assert tests.loc["functional(f)", "p_value"] == pytest.approx(1 / 11)
+    """Its twelve splines need more replicates than that."""
+    tests = fp.bootstrap(start_fit(), 30, **QUIET).tests().to_pandas()
+    assert tests.loc["functional(f)", "p_value"] == pytest.approx(1 / 31)
     assert np.isnan(tests.loc["constant(c)", "constant_p_value"])
 
 
 @pytest.mark.slow
 def test_the_bootstrap_warns_of_a_thin_constant_term():
     fit = start_fit("y ~ v + constant(rare)", TABLE.assign(rare=TABLE.subject < 3))
-    with pytest.warns(fp.DataWarning, match=r"estimate of constant\(rare\) rests on fewer"):
-        fp.bootstrap(fit, 12, **QUIET)
+    with pytest.warns(fp.DataWarning, match=r"constant\(rare\) rests on a few subjects"):
+        fp.bootstrap(fit, 12, **QUIET).tests()
 
 
 def test_doubtful_clusters_are_named():

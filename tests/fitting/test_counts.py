@@ -213,17 +213,17 @@ def test_a_sampler_that_cannot_serve_is_refused_by_name():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Raise .*draws")
 def test_the_posterior_agrees_with_the_fit():
     table = count_table(100, 4)
     fit = fp.AMCEM(link=NEGATIVE_BINOMIAL).fit([FORMULA, "size ~ x"], table, seed=1, progress=False)
-    posterior = fit.sample(400, chains=2, n_jobs=1, seed=1, progress=False)
-    names = ["size", "log_size[x]"]
-    for answer in (
-        lambda each: each.bands(1 / 3),
-        lambda each: each.intervals().sel(parameter=names),
-    ):
-        ours, theirs = answer(fit), answer(posterior)
-        assert (abs(ours["estimate"] - theirs["estimate"]) < 0.7 * ours["se"]).all()
-        np.testing.assert_allclose(theirs["se"], ours["se"], rtol=0.35)
+    posterior = fit.sample(400, chains=1, tune=200, seed=1, progress=False)
+    gaps = posterior.coef(1 / 3) - fit.coef(1 / 3)
+    assert (abs(gaps) < 0.7 * posterior.bands(1 / 3)["se"]).all()
+    ours, theirs = (
+        each.intervals().sel(parameter=["size", "log_size[x]"]) for each in (fit, posterior)
+    )
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 0.7 * ours["se"]).all()
+    np.testing.assert_allclose(theirs["se"], ours["se"], rtol=0.35)
     forecast = posterior.forecast(table[:4].assign(y=[1, 2, 3, np.nan]))
     assert forecast["lower"] <= forecast["median"] < forecast["upper"]

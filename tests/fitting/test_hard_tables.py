@@ -32,7 +32,8 @@ def test_a_table_gives_a_finite_fit_or_a_reason(seed):
     # With so few subjects a run can take all its iterations to settle, which is not at issue.
     runner = attrs.evolve(runner, max_iter=6)
     try:
-        found = runner.fit(formula, table, seed=1, progress=False, cluster=cluster)
+        domain = table["time"].min(), table["time"].max()
+        found = runner.fit(formula, table, seed=1, progress=False, cluster=cluster, domain=domain)
     except ValueError as error:
         if any(reason in str(error) for reason in REFUSALS):
             return
@@ -42,10 +43,10 @@ def test_a_table_gives_a_finite_fit_or_a_reason(seed):
     if found.has_errors:
         tests, bands = found.tests(), found.bands()
         judged = [f"{term} has no p-value" not in tests.notes for term in tests["term"].values]
-        # Only clusters that are fitted exactly leave a band without degrees of freedom.
+        is_explained = "rest on one or two" in bands.notes
         values += [
             tests["p_value"][judged],
-            bands["se"].where(bands["df"] > 0 if cluster else True, 0),
+            bands["se"].where(bands["df"].notnull() | (not is_explained), 0),
         ]
     assert all(np.isfinite(each).all() for each in values)
     assert formula in str(found.summary())

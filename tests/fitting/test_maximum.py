@@ -83,13 +83,13 @@ def test_a_run_a_hundred_times_as_long_adds_little(link):
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_acceleration_leaves_the_answer_and_shortens_the_way():
     table = fp.Simulation(n_subjects=200, n_times=8, link=fp.TobitLink()).sample(1)
-    best = fit(table, link=fp.TobitLink()).log_posterior()
+    # A larger basis has parts before the first visit, which only the prior moves, and slowly.
+    model = {"link": fp.TobitLink(), "process": fp.LatentGaussianProcess(fp.BSplineBasis(6))}
+    best = fit(table, **model).log_posterior()
 
     def shortfall(n, accelerate):
         parts = {"start": fp.FlatStart(), "stopping": fp.AfterIterations(n), "n_draws": 1}
-        return (
-            best - fit(table, link=fp.TobitLink(), accelerate=accelerate, **parts).log_posterior()
-        )
+        return best - fit(table, accelerate=accelerate, **model, **parts).log_posterior()
 
     assert abs(shortfall(60, accelerate=True)) < 0.5 < shortfall(60, accelerate=False)
     assert abs(shortfall(400, accelerate=False)) < 0.5

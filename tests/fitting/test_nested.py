@@ -19,7 +19,9 @@ UNITS = ["subject", "curve"]
 
 def fitted(table, formula="y ~ x", subject=UNITS, **settings):
     options = {
-        name: settings.pop(name) for name in ("curves", "cluster", "time") if name in settings
+        name: settings.pop(name)
+        for name in ("curves", "cluster", "time", "domain")
+        if name in settings
     }
     runner = fp.AMCEM(**settings)
     return runner.fit(formula, table, subject=subject, seed=1, progress=False, **options)
@@ -84,12 +86,12 @@ def truth_of(name="probit", **settings):
     return simulation(name, **{"n_subjects": 60, "n_times": 8, "n_curves": 4} | settings)
 
 
-def assert_recovers(fit, truth):
+def assert_recovers(fit, truth, times=TIMES):
     """Within four standard errors at every time, and those are small."""
     assert fit.converged
     for bands, true in [
-        (fit.bands(TIMES).sel(term=truth.coef(0)["term"]), truth.coef(TIMES)),
-        (fit.variance_share_bands(TIMES), truth.variance_shares(TIMES)),
+        (fit.bands(times).sel(term=truth.coef(0)["term"]), truth.coef(times)),
+        (fit.variance_share_bands(times), truth.variance_shares(times)),
     ]:
         assert (np.abs(bands["estimate"] - true) < 4 * bands["se"]).all()
         assert bands["se"].median() < 0.3
@@ -183,7 +185,7 @@ def test_other_algorithms_reach_the_same_estimate(table, usual, settings):
     [
         {"process": fp.KernelProcess()},
         {"process": own.AnchoredOU()},
-        {"process": fp.LatentGaussianProcess(fp.FourierBasis(7))},
+        {"process": fp.LatentGaussianProcess(fp.FourierBasis(7)), "domain": (0, 1)},
         {"process": fp.LatentGaussianProcess(pointwise=True)},
         {"constraint": fp.KernelShrinkage()},
         {"mstep": own.SmoothCovarianceStep()},
@@ -274,6 +276,6 @@ def test_a_variance_that_changes_over_time_is_fitted_and_the_papers_model_warns_
 def test_many_curves_do_not_inflate_their_few_subjects():
     truth = fp.Simulation(n_subjects=32, n_curves=1000)
     fit = fitted(truth.sample(1))
-    assert_recovers(fit, truth)
+    assert_recovers(fit, truth, times=np.arange(1, 13) / 12)
     noise = fit.intervals().sel(parameter="noise_variance")
     assert noise["lower"] < truth.noise_variance < noise["upper"]

@@ -57,8 +57,8 @@ def test_each_recovers_its_truth(name):
         "y ~ x", table_for(name, 200), seed=1, progress=False
     )
     assert fit.converged
-    found = fit.intervals().sel(parameter=list(truth))
-    assert np.all(abs(found["estimate"] - [*truth.values()]) < 4 * found["se"])
+    found = fit.intervals(level=0.999).sel(parameter=list(truth))
+    assert np.all((found["lower"] < [*truth.values()]) & (found["upper"] > [*truth.values()]))
     assert np.all(found["se"] < 0.6 * np.abs([*truth.values()]) + 0.05)
     effect = fit.bands(3 / 7).sel(term="x").squeeze()
     assert abs(effect["estimate"] - own.EFFECT) < 4 * effect["se"]

@@ -104,6 +104,7 @@ def test_every_sampler_and_constraint_runs_with_every_link(link):
     table, truth = cell.sample(1), cell.coef(TIMES)
     for sampler, constraint in product(SAMPLERS, CONSTRAINTS):
         parts = {"link": cell.link, "sampler": sampler, "constraint": constraint}
+        parts["process"] = fp.LatentGaussianProcess(fp.BSplineBasis(7))
         fit = quick_fit("y ~ x", table, domain=(0, 1), **parts)
         assert np.corrcoef(fit.coef(TIMES).values.ravel(), truth.values.ravel())[0, 1] > 0.8, parts
         assert np.isfinite(fit.log_likelihood()).all()

@@ -90,7 +90,10 @@ def test_every_component_gives_the_same_terms(parts):
     if isinstance(parts.get("constraint"), fp.KernelShrinkage):
         # It smooths a surface three times as hard as the default, censored or not.
         exact, _ = reference(**parts)
-    assert xr.corr(fit.surface("f"), exact.surface("f")) > 0.9
+    # The curves see these integrals of the surface. Its other parts rest on the penalty alone.
+    curves = CURVES["f"] - CURVES["f"].mean()
+    ours, theirs = (np.ravel(curves @ each.surface("f").values) for each in (fit, exact))
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.97
 
 
 @pytest.mark.slow

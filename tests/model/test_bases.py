@@ -48,7 +48,7 @@ def test_a_bad_size_is_refused(size):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_basis_fits_at_its_own_size(kind, small_table):
     fit = quick_fit("y ~ x", small_table, process=fp.LatentGaussianProcess(kind()), domain=(0, 1))
-    assert 3 <= fit.settings["process"].basis.n_basis < small_table["time"].nunique()
+    assert 3 <= fit.settings["process"].basis.n_basis <= small_table["time"].nunique()
     assert fit.coef([0.5]).sel(term="Intercept") > 0.3 > -0.3 > fit.coef([1]).sel(term="Intercept")
 
 

@@ -102,7 +102,8 @@ def test_thousands_of_subjects():
     assert "60 of 2,000" in fp.plot.sequences(fit).get_ylabel()
     covariates = table.drop_duplicates("subject")[["subject", "x"]]
     expected = fit.predict(covariates)["population_probability"].mean("subject")
-    np.testing.assert_allclose(fp.plot.probabilities(fit)[0].lines[0].get_ydata(), expected)
+    (axes,) = fp.plot.probabilities(fit, bands=False)
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), expected)
 
 
 @pytest.mark.slow

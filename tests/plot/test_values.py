@@ -18,7 +18,7 @@ def test_coef_draws_both_bands_of_its_own_bootstrap(small_fit, small_table):
     boot = fp.bootstrap(small_fit, 12, seed=1, progress=False)
     (axes,) = fp.plot.coef(small_fit, boot, terms="x", level=0.8)
     bands = boot.bands(level=0.8).sel(term="x")
-    np.testing.assert_allclose(axes.lines[0].get_ydata(), small_fit.coef().sel(term="x"))
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), bands["estimate"])
     for area, prefix in zip(axes.collections, ["simultaneous_", ""], strict=True):
         ends = np.unique([bands[prefix + "lower"], bands[prefix + "upper"]])
         np.testing.assert_allclose(np.unique(area.get_paths()[0].vertices[:, 1]), ends)

@@ -55,7 +55,7 @@ def density_of(name, n_curves=1, terms=(), n_subjects=8, n_times=5, **settings):
     runner = fp.AMCEM(
         **{"link": truth.link, "process": process, "stopping": fp.AfterIterations(0)} | settings
     )
-    options = {"subject": units, "curves": truth.curves(table), "progress": False}
+    options = {"subject": units, "curves": truth.curves(table), "domain": (0, 1), "progress": False}
     fit = runner.fit(truth.formula, table, **options)
     return fit, fit.log_density()
 

@@ -34,7 +34,8 @@ def briefly(fit, draws=10, **options):
 
 @pytest.fixture(scope="module")
 def table():
-    return simulation("ordinal", n_subjects=20, n_times=6).sample(1)
+    """Its times leave no gaps, in which bands would be more than the draws' quantiles."""
+    return simulation("ordinal", n_subjects=20, n_times=6, design="irregular").sample(1)
 
 
 @pytest.fixture(scope="module")

@@ -180,7 +180,7 @@ def test_one_rule_says_what_has_a_p_value_and_a_band(n_treated, resampled, recwa
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the model misses")
+@pytest.mark.filterwarnings("ignore:the model misses", "ignore:the bands' centre")
 def test_the_bootstrap_resamples_the_same_estimate(unequal):
     table = unequal[unequal["subject"] < 1000]
     fit = quick_fit("y ~ trt", table, **AT_START)

@@ -110,7 +110,7 @@ def test_growing_noise_is_placed_in_time():
 @pytest.mark.parametrize(("outcome", "link"), [("y", fp.ProbitLink()), ("z", fp.TobitLink())])
 def test_a_curve_that_is_wrong_for_one_arm_at_baseline(outcome, link):
     table = trial(YEAR, 300, lambda t, trt: 0.8 - 1.6 * trt * (t > 0))
-    even = fp.LatentGaussianProcess(fp.BSplineBasis(knots="even"))
+    even = fp.LatentGaussianProcess(fp.BSplineBasis(6, knots="even"))
     fit, (message,) = checked(f"{outcome} ~ trt", table, link, process=even)
     miss = fit.check().set_index(["what", "group", "time"]).loc["mean", "trt = 1", "time = 0"]
     assert miss["flagged"]

@@ -74,7 +74,8 @@ def test_errors_agree_with_the_bootstraps_and_mirror_its_results():
     for call in calls:
         ours, theirs = call(fit), call(boot)
         assert list(ours) == list(theirs)
-        xr.testing.assert_allclose(ours["estimate"], theirs["estimate"])
+        # One centre is a run under the light prior, and the other a Newton step toward it.
+        assert (abs(ours["estimate"] - theirs["estimate"]) < ours["se"] / 4).all()
         # The log of a standard deviation from 60 replicates has the standard error 1 / sqrt(118).
         assert np.abs(np.log(ours["se"] / theirs["se"])).max() < 4 / np.sqrt(118)
     assert list(fit.tests()) == list(boot.tests())

@@ -12,6 +12,9 @@ from fpmodel.model.problem import Problem
 
 # It is a multiple of the first guess, if that is over 1.
 _SD = 10.0
+# That of a chance's logit (Gelman et al. 2008). Much further out the likelihood is level, and a
+# start that went there would never come back.
+_LOGIT_SD = 2.5
 
 
 @attrs.frozen
@@ -45,4 +48,7 @@ def _dispersions(problem: Problem, parameters: Parameters) -> Floats:
 
 
 def _precisions(problem: Problem) -> Floats:
-    return (_SD * np.abs(_dispersions(problem, flat_guess(problem))).clip(1)) ** -2
+    link, sds = problem.link, _SD * np.abs(_dispersions(problem, flat_guess(problem))).clip(1)
+    names = () if link.has_noise else link.parameters
+    sds[[k for k, name in enumerate(names) if link.scales.get(name) == "logit"]] = _LOGIT_SD
+    return sds**-2
