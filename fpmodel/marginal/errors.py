@@ -18,7 +18,7 @@ from fpmodel.data.panel import Panel
 from fpmodel.marginal.information import information_at
 from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of, root_of
-from fpmodel.marginal.observed import observed_curvature
+from fpmodel.marginal.observed import observed_curvature, with_empirical_ridges
 from fpmodel.marginal.profile import Profile
 from fpmodel.marginal.sandwich import UNINFORMED, score_variance
 from fpmodel.marginal.tangent import Tangent
@@ -90,12 +90,10 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     light_curvature = light.curvature(coordinates)
     penalty = light_curvature + ridge
     curvature = observed_curvature(likelihood, coordinates, light, expected + penalty)
-    profile = Profile(point, curvature, penalty)
-    information, penalty, kept = (
-        profile.information,
-        profile.prior_curvature,
-        size - problem.n_item_coef,
-    )
+    curvature = with_empirical_ridges(likelihood, point, curvature, penalty)
+
+    profile, kept = Profile(point, curvature, penalty), size - problem.n_item_coef
+    information, penalty = profile.information, profile.prior_curvature
     bread, sample = inverse_of(information + penalty), cohort.sample
     meat = score_variance(likelihood, profile, sample, information, bread[kept:, kept:])
 
