@@ -145,6 +145,7 @@ def prepare(
     check_nesting(panel, ids)
     _warn_of_time_outliers(time, times, unit, owners)
     _warn_of_ties(panel)
+    _warn_of_slopes_without_means(formula, time)
     is_in_place = usable.all() and isinstance(order, slice)
     moved = None if is_in_place else narrow(np.flatnonzero(usable)[order])
     labels = ids, times, moved, int((~usable).sum())
@@ -177,6 +178,15 @@ def _warn_of_ties(panel: Panel) -> None:
             f"subject={[*panel.nesting.names, 'day']}. If ids are reused, say between centres, "
             f"make {panel.nesting.names[0]!r} unique"
         )
+
+
+def _warn_of_slopes_without_means(formula: Formula, time: str) -> None:
+    for bar, part in formula.of_slopes:
+        if alone := [n for n in part.covariates if n not in (*formula.mean_covariates, time)]:
+            warn(
+                f"{bar} has slopes whose mean is held at 0, since {alone[0]!r} is in no other "
+                f"term. To estimate that mean, add constant({bar.terms.removeprefix('1 + ')})"
+            )
 
 
 def _plain_frame(frame: pd.DataFrame) -> pd.DataFrame:

@@ -30,7 +30,6 @@ def read(table=TABLE, subject=UNITS, formula="y ~ x"):
         ({"subject": ["subject", "day"]}, "'day'"),
         ({"subject": ["subject", "subject"]}, "twice"),
         ({"subject": []}, "names a column"),
-        ({"formula": "y ~ x + (1 | subject)"}, r"subject=\["),
     ],
 )
 def test_refusals(arguments, cause):

@@ -130,11 +130,6 @@ class Formula:
                     f"{bar} leaves out the intercept, but a unit always has its curve, and its "
                     "slopes are correlated with that: drop the 0 or the -1"
                 )
-            if unfixed := [name for name in part.covariates if name not in self.mean_covariates]:
-                warn(
-                    f"{bar} has slopes whose mean is held at 0, since {unfixed[0]!r} is no other "
-                    f"term. To estimate that mean, add constant({bar.terms.removeprefix('1 + ')})"
-                )
 
     def _check_plain(self, name: str, reason: str) -> None:
         self.check_meaning()

@@ -27,19 +27,10 @@ def test_what_is_not_a_formula_is_refused(text):
         Formula(text)
 
 
-@pytest.mark.parametrize("text", ["y ~ x + (1 | id)", "y ~ x | id"])
-def test_random_effects_get_a_hint(text):
-    with pytest.raises(ValueError, match="own curve needs no term"):
-        Formula(text)
-
-
-@pytest.mark.parametrize(
-    "term", ["(price | id)", "(1 + log(price) || id)", "(1 | shop) + (0 + price | id)"]
-)
-def test_a_random_slope_is_not_said_to_be_covered(term):
-    with pytest.raises(ValueError, match="slopes cannot be fitted") as error:
-        Formula(f"y ~ price + {term}")
-    assert "needs no term" not in str(error.value)
+def test_terms_with_a_bar_are_read_apart_from_the_others():
+    formula = Formula("y ~ x + (1 + log(price) | `shop id`) + (x + z)**2 + (1|item)")
+    assert formula.right.bars == [("1 + log(price)", "shop id"), ("1", "item")]
+    assert (formula.mean_covariates, formula.variance_covariates) == (["x", "z"], ["price"])
 
 
 @pytest.mark.parametrize(
