@@ -68,8 +68,10 @@ def test_an_item_that_is_a_nested_unit_too_is_crossed_and_is_part_of_each_curve(
         0.7 * rng.standard_normal(24)[table["id"]] + 0.6 * effects[0] + effects[1] * table["time"]
     )
     table = observed(table, latent + 0.3 * rng.standard_normal(240)[table["subject"]], rng)
-    fit = quick_fit("z ~ cond + (1 | item) + (1 | id)", table, subject=["id", "item"], **MEASURED)
-    assert 0 < fit.tests()["p_value"].sel(term="cond") < 1
+    fit = quick_fit(
+        "z ~ constant(cond) + (1 | item) + (1 | id)", table, subject=["id", "item"], **MEASURED
+    )
+    assert 0 < fit.tests()["p_value"].sel(term="constant(cond)") < 1
     assert fit.comparisons("cond", over=(0, 1))["df"] < 12
     new = pd.DataFrame({"id": 99, "item": [0, 2, 50], "cond": 0})
     found, items = fit.predict(new, [1])["latent"].values.ravel(), fit.fitted([1], unit="item")
