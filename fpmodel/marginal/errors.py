@@ -85,8 +85,9 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     evaluation = likelihood.evaluate(point.model, with_information=True)
     assert evaluation.information
     expected = information_at(point, evaluation.information)
-    least = UNINFORMED * np.diag(expected)[:size].max()
-    ridge = np.diag(np.where(np.arange(coordinates.size) < size, least, 1e-6))
+    # The dispersions have no units, so they must not set the scale of those that have.
+    has_units = np.arange(coordinates.size) < coordinates.first_dispersion
+    ridge = np.diag(np.where(has_units, UNINFORMED * np.diag(expected)[has_units].max(), 1e-6))
     light_curvature = light.curvature(coordinates)
     penalty = light_curvature + ridge
     curvature = observed_curvature(likelihood, coordinates, light, expected + penalty)

@@ -15,7 +15,7 @@ from fpmodel.marginal.propagation import Approximation
 from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.priors import Prior
 
-# The largest change in a log variance across which the gradient is differenced.
+# The gradient is differenced across this change in a log variance, or in a mean over the sd of W.
 _STEP = 0.05
 # A small study may be flat along one of them by chance. It keeps this share of the expected
 # curvature.
@@ -47,7 +47,8 @@ def observed_curvature(
     regression = of_locations @ expected[:size, size:]
     profiled = expected[size:, size:] - expected[size:, :size] @ regression
     directions = inverse_of(profiled)[:, measured]
-    directions *= _STEP / np.abs(directions).max(axis=0)
+    in_sds = regression @ directions / np.sqrt(problem.total_variance(coordinates.origin))
+    directions *= _STEP / np.abs(np.vstack([in_sds, directions])).max(axis=0)
     steps = np.vstack([-regression @ directions, directions])
     falls = _gradient_falls(likelihood, coordinates, prior, steps)
 
@@ -98,7 +99,8 @@ def with_empirical_ridges(
         return scores.T @ scores, int(is_convex.sum())
 
     empirical, n_convex = likelihood.total(point.model, on_block)
-    if not n_convex:
+    # A power's information is a small difference of large terms, if the outcome is far below 1.
+    if not (n_convex or np.any(coordinates.stretch < -1)):
         return curvature
     covariance = inverse_of(curvature)
     for place, column in zip(named, inverse_of(empirical + penalty)[named], strict=True):

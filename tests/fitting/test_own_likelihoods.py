@@ -64,17 +64,18 @@ def test_each_recovers_its_truth(name):
     assert abs(effect["estimate"] - own.EFFECT) < 4 * effect["se"]
 
 
-def test_a_power_and_its_error_do_not_depend_on_the_outcomes_unit():
+@pytest.mark.parametrize("other_unit", [100, 1e6, 1e-3])
+def test_a_power_and_its_error_do_not_depend_on_the_outcomes_unit(other_unit):
     """The unit changes how far the power moves the latent values, but not its likelihood."""
     table, options = (
-        table_for("Box-Cox", 60),
+        table_for("Box-Cox", 200),
         {"link": own.BoxCox(), "stopping": fp.AfterIterations(0)},
     )
     first, second = (
         quick_fit("y ~ x", table.assign(y=table["y"] * unit), **options)
         .intervals()
         .sel(parameter="power")
-        for unit in (1 / 15, 100)
+        for unit in (1 / 15, other_unit)
     )
     assert abs(first["estimate"] - second["estimate"]) < first["se"] / 4
     assert second["se"] == pytest.approx(first["se"].item(), rel=0.15)

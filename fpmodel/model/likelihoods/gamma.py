@@ -30,7 +30,9 @@ class GammaLink(LogLinear):
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
         outcomes = super().encode(outcome, table)
-        refuse_rows(outcome, outcomes[:, 0] < 0, "is negative", "For such values, use GaussianLink()")
+        refuse_rows(
+            outcome, outcomes[:, 0] < 0, "is negative", "For such values, use GaussianLink()"
+        )
         remedy = "For amounts that may be 0, use ZeroInflated(GammaLink())"
         refuse_rows(outcome, outcomes[:, 0] <= 0, "is not positive", remedy)
         return outcomes
