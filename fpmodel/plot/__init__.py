@@ -11,6 +11,8 @@ from fpmodel.plot.groups import probabilities
 from fpmodel.plot.observed import subject
 from fpmodel.plot.page import overview
 from fpmodel.plot.raster import sequences
+from fpmodel.plot.smooths import smooth
+from fpmodel.plot.units import slopes
 
 __all__ = [
     "coef",
@@ -22,6 +24,8 @@ __all__ = [
     "probabilities",
     "residuals",
     "sequences",
+    "slopes",
+    "smooth",
     "subject",
     "surface",
     "variance_shares",

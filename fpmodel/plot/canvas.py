@@ -8,6 +8,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.transforms import offset_copy
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.validators import check_between
@@ -99,6 +100,13 @@ def legend(ax: Axes, *, beside: bool = False, **options: Any) -> None:
     ax.legend(fontsize="small", title_fontsize="small", **options)
 
 
+def legend_below(ax: Axes, **options: Any) -> None:
+    """Under the axis's label, however high the panel is."""
+    below = offset_copy(ax.transAxes, ax.figure.figure, y=-30, units="points")
+    options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+    legend(ax, frameon=False, **options)
+
+
 def log_scale(ax: Axes) -> None:
     """For ratios, which are read as plain numbers and often lie close to 1."""
     ax.set_yscale("log")
@@ -123,6 +131,21 @@ def outcome_name(record: Record) -> str:
 
 def subject_name(record: Record) -> str:
     return "/".join(map(text, record.schema.units))
+
+
+def group_name(record: Record, label: Any) -> str:
+    """Of one of the groups whose covariances differ."""
+    return f"{text(record.schema.design.formula.by)} = {text(label)}"
+
+
+def marks_name(record: Record) -> str:
+    return "observed" + ", weighted" * record.cohort.panel.is_weighted
+
+
+def selection_name(record: Record, unit: str, shown: Ints, total: int, key: str) -> str:
+    """The label of an axis that `spread_out` has filled."""
+    share = f"{len(shown):,} of {total:,}" if len(shown) < total else f"all {total:,}"
+    return f"{unit} ({share}, sorted by {key}{', weighted' * record.cohort.panel.is_weighted})"
 
 
 def latent_name(record: Record) -> str:
@@ -157,34 +180,59 @@ def label_time(record: Record, axis: Axis) -> None:
     label_domain(record.schema.axis, record.schema.time, axis)
 
 
+def domain_name(domain: TimeAxis, name: str) -> str:
+    is_duration = domain.ends.dtype.kind == "m"
+    return f"{text(name)} ({_duration_name(domain)})" if is_duration else text(name)
+
+
 def label_domain(domain: TimeAxis, name: str, axis: Axis) -> None:
-    name, kind = text(name), domain.ends.dtype.kind
-    axis.set_label_text(f"{name} ({_duration_name(domain)})" if kind == "m" else name)
-    if kind == "M":
+    axis.set_label_text(domain_name(domain, name))
+    if domain.ends.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def time_bins(times: Floats) -> Ints:
-    """Each row's bin: its own time if there are few, or else a tenth of the rows."""
-    distinct, bins = np.unique(times, return_inverse=True)
-    if len(distinct) <= _MAX_UNBINNED:
+def quantile_bins(values: Floats, max_unbinned: int = _MAX_UNBINNED) -> Ints:
+    """Each row's bin: its own value if there are few, or else a tenth of the rows."""
+    distinct, bins = np.unique(values, return_inverse=True)
+    if len(distinct) <= max_unbinned:
         return bins
-    # A busy time, such as baseline, can span several quantiles; it then gets a bin to itself.
-    edges = np.quantile(times, np.arange(_N_BINS) / _N_BINS, method="lower")
+    # A busy value, such as baseline, can span several quantiles; it then gets a bin to itself.
+    edges = np.quantile(values, np.arange(_N_BINS) / _N_BINS, method="lower")
     busy = edges[1:][np.diff(edges) == 0]
-    return np.searchsorted(np.unique([*edges, *np.nextafter(busy, np.inf)]), times, side="right")
+    return np.searchsorted(np.unique([*edges, *np.nextafter(busy, np.inf)]), values, side="right")
 
 
-def bin_counts(bins: Ints) -> Ints:
-    """The number of values in each bin that holds any."""
-    return np.unique_counts(bins).counts
+def row_weights(record: Record) -> Floats:
+    """(row,): the sampling weights, or ones."""
+    return np.repeat(record.cohort.panel.weights, record.cohort.panel.counts)
 
 
-def bin_means(bins: Ints, values: Floats) -> Floats:
-    """The mean of the values in each bin that holds any."""
-    return np.bincount(bins, values)[np.unique(bins)] / bin_counts(bins)
+def bin_sums(bins: Ints, values: Floats) -> Floats:
+    """The sum of the values in each bin that holds any."""
+    return np.bincount(bins, values)[np.unique(bins)].astype(float)
+
+
+def bin_means(bins: Ints, values: Floats, weights: Floats) -> Floats:
+    return bin_sums(bins, weights * values) / bin_sums(bins, weights)
+
+
+def spread_out(keys: Floats, weights: Floats, most: int) -> tuple[Ints, Floats]:
+    """At `most` so many units, in the order of their `keys`, and the room that each one takes.
+
+    Room is in proportion to weight, and is 1 on average. Where there are too many units, they are
+    taken at even steps in their summed weight.
+    """
+    order = np.argsort(keys, kind="stable")
+    shown = order[weights[order] > 0]
+    room = weights[shown]
+    if len(shown) > most:
+        middles = np.cumsum(room) - room / 2
+        steps = np.linspace(middles[0], middles[-1], most)
+        places, counts = np.unique_counts(np.searchsorted(np.cumsum(room), steps))
+        shown, room = shown[places], counts.astype(float)
+    return shown, room / room.mean()
 
 
 def _duration_name(domain: TimeAxis) -> str:

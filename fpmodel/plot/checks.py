@@ -23,27 +23,32 @@ _TITLES = {"share": "component share", "coef": "coefficient, mean over time"}
 def residuals(fit: Answers, *, ax: canvas.Panels = None) -> np.ndarray:
     """Randomized quantile residuals against normal quantiles and against time, in two panels.
 
-    If the model is right they follow the diagonal, and their means stay near zero.
+    If the model is right they follow the diagonal, and their means stay near zero. The quantiles
+    and the means follow any sampling weights.
     """
     record = record_of(fit)
-    result = fit.residuals("quantile")
+    weights = canvas.row_weights(record)[np.argsort(record.cohort.positions)]
+    result, weights = fit.residuals("quantile")[weights > 0], weights[weights > 0]
     values, x = result.values, canvas.positions(record, result["observation_time"])
     axes = canvas.panels(ax, 2)
     normal, over_time = axes
     dots = {"color": canvas.BLUE, "markersize": 3, "markeredgewidth": 0, "rasterized": True}
-    normal.plot(ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values), "o", **dots)
+    order = np.argsort(values)
+    below = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    normal.plot(ndtri(below), values[order], "o", **dots)
     normal.axline((0, 0), slope=1, color=canvas.GREY, linewidth=0.8)
     normal.set(xlabel="standard normal quantile", ylabel="quantile residual")
     over_time.plot(x, values, "o", alpha=np.clip(500 / len(values), 0.03, 0.4), **dots)
-    bins = canvas.time_bins(x)
-    centres, means = canvas.bin_means(bins, x), canvas.bin_means(bins, values)
+    bins = canvas.quantile_bins(x)
+    centres, means = (canvas.bin_means(bins, each, weights) for each in (x, values))
+    errors = np.sqrt(canvas.bin_sums(bins, weights**2)) / canvas.bin_sums(bins, weights)
     marks: dict[str, Any] = {
         "fmt": "s",
         "color": canvas.RED,
         "markersize": 3,
-        "label": "mean ± 2 SE",
+        "label": "weighted " * record.cohort.panel.is_weighted + "mean ± 2 SE",
     }
-    over_time.errorbar(centres, means, 2 / np.sqrt(canvas.bin_counts(bins)), **marks)
+    over_time.errorbar(centres, means, 2 * errors, **marks)
     over_time.axhline(0, color=canvas.GREY, linewidth=0.8)
     over_time.set_ylabel("quantile residual")
     canvas.label_time(record, over_time.xaxis)
@@ -65,14 +70,15 @@ def history(
     variables : str or sequence of str, optional
         Of `fit.history`, a panel each. A curve is drawn as its mean over time, and `share` for
         the first three components. By default `noise_variance` and `likelihood_parameters` where
-        the fit has them, and then `coef`, `share` and `mean_roughness`.
+        the fit has them, and then `coef`, any `slope_sd`, `share` and `mean_roughness`.
     ax : Axes or sequence of Axes, optional
         One for each variable.
     """
     record_of(fit, "this plot", Fit)
     run = fit.history
     if variables is None:
-        variables = [*own_variables(fit), "coef", "share", "mean_roughness"]
+        of_slopes = ["slope_sd"] * ("slope_sd" in run)
+        variables = [*own_variables(fit), "coef", *of_slopes, "share", "mean_roughness"]
     names = [variables] if isinstance(variables, str) else list(variables)
     known = [
         str(name)

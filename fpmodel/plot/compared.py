@@ -4,8 +4,9 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
-from fpmodel.base.arrays import Floats
+from fpmodel.base.arrays import Floats, Ints
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.rows import row_mean
 from fpmodel.plot import canvas
@@ -15,9 +16,11 @@ from fpmodel.results.answers import Answers
 from fpmodel.results.outcomes import What, possible_events
 from fpmodel.results.record import Record
 
+_MARKERS = "os^Dv"
+
 
 class Compared(NamedTuple):
-    """The fitted rows' side of it. A mark is sum(totals) / sum(exposures) over its rows.
+    """The fitted rows' side of it. A mark is sum(w totals) / sum(w exposures) over its rows.
 
     Attributes
     ----------
@@ -39,6 +42,40 @@ def compared(fit: Answers, means: bool) -> Compared:
     if not fit._record.problem.link.has_noise:
         return _rates(fit._record)
     return (None if means else events_of(fit._record)) or _latent_values(fit)
+
+
+def draw_marks(
+    ax: Axes,
+    record: Record,
+    observed: Compared,
+    column: int,
+    rows: Ints,
+    bins: Ints,
+    x: Floats,
+    busiest: float,
+    index: int,
+) -> Floats:
+    """A mark for each of the `bins` of these `rows`, at its mean of `x`, which is returned.
+
+    They go with line number `index`, and are largest for a bin that weighs as much as `busiest`.
+    """
+    weights = canvas.row_weights(record)[rows]
+    centres = canvas.bin_means(bins, x[rows], weights)
+    shares = canvas.bin_sums(bins, weights * observed.totals[rows, column])
+    shares /= canvas.bin_sums(bins, weights * observed.exposures[rows])
+    sizes = 6 + 40 * canvas.bin_sums(bins, weights) / busiest
+    colour, marker = canvas.line_style(index)["color"], _MARKERS[index % len(_MARKERS)]
+    ax.scatter(centres, shares, sizes, color=colour, marker=marker, alpha=0.7, lw=0)
+    return centres
+
+
+def label_outcome(ax: Axes, record: Record, observed: Compared, column: int) -> None:
+    ax.set_ylabel(observed.labels[column])
+    canvas.from_zero(ax, record)
+    if observed.what == "event":
+        # Censoring may be rare, and its chances would then lie flat along the axis.
+        top = 1.03 if record.problem.link.standardized else ax.get_ylim()[1]
+        ax.set_ylim(-0.03 * min(top, 1), top)
 
 
 def events_of(record: Record) -> Compared | None:

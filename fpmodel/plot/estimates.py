@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import ListedColormap
 
 from fpmodel.base.arrays import Floats
@@ -14,10 +15,13 @@ from fpmodel.plot import canvas
 from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked, presentation
+from fpmodel.results.unit_effects import crossed_named
 
 BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}
 # A change just after baseline would hide under the axis's own line.
 MARGIN = 0.02
+# A surface that varies by less than this share of its size is called level.
+_LEVEL = 0.005
 # Without its darkest ends, on which contour labels cannot be read.
 _DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.15, 0.85, 255)))
 
@@ -33,6 +37,8 @@ def coef(
     ax: canvas.Panels = None,
 ) -> np.ndarray:
     """The coefficient curves with pointwise and simultaneous bands, one panel for each term.
+
+    A smooth term's curve is only its average slope, and `smooth` draws its shape.
 
     Parameters
     ----------
@@ -59,7 +65,8 @@ def coef(
     limits = None if errors is None else errors.bands(times, level, scale=scale)
     curves = fit.coef(times, scale=scale) if limits is None else limits["estimate"]
     axes, x = canvas.panels(ax, len(names)), canvas.positions(record, times)
-    ylabel = _coefficient_label(record, scale)
+    ylabel = coefficient_label(record, scale)
+    smooths = [each.label for each in record.schema.design.smooths]
     for panel, name in zip(axes, names, strict=True):
         panel.plot(x, curves.sel(term=name), color=canvas.BLUE)
         if limits is not None:
@@ -69,7 +76,8 @@ def coef(
                 panel.fill_between(x, *ends, color=canvas.BLUE, alpha=alpha, lw=0, label=label)
         if name not in presentation(record.problem).terms_without_zero_line:
             panel.axhline(0, color=canvas.GREY, linewidth=0.8)
-        panel.set(title=canvas.text(name), ylabel=ylabel, xmargin=MARGIN)
+        title = canvas.text(name) + ": average slope" * (name in smooths)
+        panel.set(title=title, ylabel=ylabel, xmargin=MARGIN)
         canvas.label_time(record, panel.xaxis)
     if limits is not None:
         canvas.legend(axes[0], title="bootstrap" if bootstrap else None, framealpha=0.6)
@@ -86,55 +94,85 @@ def surface(fit: Answers, name: str, *, scale: Asked = None, ax: Axes | None = N
     domain = next(term.axis for term in record.schema.design.functionals if term.name == name)
     x, y = canvas.positions(record, beta["time"]), canvas.positions_in(domain, beta["s"])
     axes: Axes = canvas.panels(ax, 1)[0]
-    _shade(axes, x, y, beta.values, _coefficient_label(record, scale))
+    mesh = _shade(axes, x, y, beta.values, float(np.abs(beta.values).max()))
+    axes.figure.colorbar(mesh, ax=axes, label=coefficient_label(record, scale))
     axes.set_title(canvas.text(f"functional({name})"))
     canvas.label_time(record, axes.xaxis)
     canvas.label_domain(domain, f"s of {name}", axes.yaxis)
     return axes
 
 
-def covariance(fit: Answers, *, unit: str | None = None, ax: Axes | None = None) -> Axes:
+def covariance(
+    fit: Answers, *, unit: str | None = None, group: Any = None, ax: canvas.Panels = None
+) -> Any:
     """The latent curves' covariance between two times; on a standardized scale, the correlation.
 
-    `unit` asks for one nested unit's part of it.
+    `unit` asks for one nested unit's part of it, or for a crossed unit's. If the process has `by`,
+    the result is an array of panels on one scale, unless `group` names one of them.
     """
     record = record_of(fit)
-    times = canvas.time_grid(record)
-    x, values = canvas.positions(record, times), fit.covariance(times, unit=unit).values
-    axes: Axes = canvas.panels(ax, 1)[0]
-    label = presentation(record.problem).covariance.format(outcome=canvas.outcome_name(record))
-    _shade(axes, x, x, values, label if unit is None else f"{canvas.text(unit)}'s part of {label}")
-    axes.set_box_aspect(1)
-    canvas.label_time(record, axes.xaxis)
-    canvas.label_time(record, axes.yaxis)
-    return axes
+    times, outcome = canvas.time_grid(record), canvas.outcome_name(record)
+    label = presentation(record.problem).covariance.format(outcome=outcome)
+    if is_crossed := crossed_named(record, unit) is not None:
+        if group is not None:
+            raise ValueError(f"all groups share the crossed unit {unit!r}, so leave group= out")
+        label = f"covariance of {canvas.text(unit)}'s curves\nin {canvas.latent_name(record)}"
+    elif unit is not None:
+        label = f"{canvas.text(unit)}'s part of {label}"
+    groups = [None] if is_crossed else _groups(record, group)
+    values = np.array([fit.covariance(times, unit=unit, group=each) for each in groups])
+    axes, x = canvas.panels(ax, len(groups)), canvas.positions(record, times)
+    for panel, name, its_values in zip(axes, groups, values, strict=True):
+        mesh = _shade(panel, x, x, its_values, float(np.abs(values).max()))
+        panel.set_box_aspect(1)
+        panel.set_title(_which_curves(record, name, [] if is_crossed else _at_zero(record, unit)))
+        canvas.label_time(record, panel.xaxis)
+        canvas.label_time(record, panel.yaxis)
+    axes[-1].figure.colorbar(mesh, ax=list(axes) if len(axes) > 1 else axes[0], label=label)
+    return axes if len(axes) > 1 else axes[0]
 
 
 def components(
-    fit: Answers, n_components: int = 3, *, unit: str | None = None, ax: Axes | None = None
-) -> Axes:
+    fit: Answers,
+    n_components: int = 3,
+    *,
+    unit: str | None = None,
+    group: Any = None,
+    ax: canvas.Panels = None,
+) -> Any:
     """The leading eigenfunctions of the curves or of a nested `unit`, each with its share.
 
-    Those of a posterior have 95% pointwise bands.
+    If the process has `by`, the result is an array of panels on one scale, unless `group` names one
+    of them. Each eigenfunction is then multiplied by the sd of its scores, which shows the groups'
+    spreads. Those of a posterior have 95% pointwise bands, for their shape.
     """
     record = record_of(fit)
-    fpca = fit.fpca(canvas.time_grid(record), n_components=n_components, unit=unit)
-    axes: Axes = canvas.panels(ax, 1)[0]
-    x = canvas.positions(record, fpca["time"])
-    for index, share in enumerate(fpca["share"].values):
-        label = f"{index + 1}: {share:.1%}"
-        # The shape of a component with next to no variance is arbitrary.
-        style = canvas.line_style(index)
-        style["alpha"] = 1.0 if share >= 0.01 else 0.3
-        axes.plot(x, fpca["eigenfunction"][index], label=label, **style)
-        if "eigenfunction_lower" in fpca and share >= 0.01:
-            lower, upper = (fpca[f"eigenfunction_{end}"][index] for end in ("lower", "upper"))
-            axes.fill_between(x, lower, upper, color=style["color"], alpha=0.12, lw=0)
-    axes.axhline(0, color=canvas.GREY, linewidth=0.8)
+    times, groups = canvas.time_grid(record), _groups(record, group)
+    found = [fit.fpca(times, n_components=n_components, unit=unit, group=each) for each in groups]
+    axes, x = canvas.panels(ax, len(groups)), canvas.positions(record, times)
     title = "Principal components" + ("" if unit is None else f" of {canvas.text(unit)}")
-    axes.set(title=title, ylabel="eigenfunction", xmargin=MARGIN)
-    canvas.label_time(record, axes.xaxis)
-    canvas.legend(axes)
+    for panel, name, fpca in zip(axes, groups, found, strict=True):
+        sizes = np.sqrt(fpca["eigenvalue"].values) ** (name is not None)
+        for index, (share, size) in enumerate(zip(fpca["share"].values, sizes, strict=True)):
+            label = f"{index + 1}: {share:.1%}"
+            # The shape of a component with next to no variance is arbitrary.
+            style = canvas.line_style(index)
+            style["alpha"] = 1.0 if share >= 0.01 else 0.3
+            panel.plot(x, size * fpca["eigenfunction"][index], label=label, **style)
+            if "eigenfunction_lower" in fpca and share >= 0.01:
+                ends = (size * fpca[f"eigenfunction_{end}"][index] for end in ("lower", "upper"))
+                panel.fill_between(x, *ends, color=style["color"], alpha=0.12, lw=0)
+        panel.axhline(0, color=canvas.GREY, linewidth=0.8)
+        which = _which_curves(record, name, _at_zero(record, unit))
+        ylabel = "eigenfunction" + " times its sd" * (name is not None)
+        panel.set(title=f"{title}\n{which}".strip(), ylabel=ylabel, xmargin=MARGIN)
+        canvas.label_time(record, panel.xaxis)
+        canvas.legend(panel)
+    if len(axes) == 1:
+        return axes[0]
+    limits = [panel.get_ylim() for panel in axes]
+    for panel in axes:
+        panel.set_ylim(np.min(limits), np.max(limits))
     return axes
 
 
@@ -171,17 +209,40 @@ def variance_shares(
     return axes
 
 
-def _coefficient_label(record: Record, scale: Asked) -> str:
+def coefficient_label(record: Record, scale: Asked, what: str = "coefficient") -> str:
     words = presentation(record.problem)
     template = words.link_coef if scale == "link" else words.coef
-    return f"coefficient ({template.format(outcome=canvas.outcome_name(record))})"
+    return f"{what} ({template.format(outcome=canvas.outcome_name(record))})"
 
 
-def _shade(ax: Axes, x: Floats, y: Floats, values: Floats, label: str) -> None:
+def _groups(record: Record, group: Any) -> list[Any]:
+    """Those that get a panel. None stands for all subjects."""
+    labels = record.schema.design.random.group_labels
+    return list(labels) if labels and group is None else [group]
+
+
+def _at_zero(record: Record, unit: str | None) -> list[str]:
+    """The covariates whose random slopes make this unit's covariance depend on them."""
+    slopes = record.schema.design.random.slopes
+    return list(dict.fromkeys(each.term for each in slopes if unit in (None, each.unit)))
+
+
+def _which_curves(record: Record, group: Any, at_zero: list[str]) -> str:
+    parts = [] if group is None else [canvas.group_name(record, group)]
+    if at_zero:
+        names = " = ".join(at_zero) if len(at_zero) <= 2 else "the slopes' covariates"
+        parts.append(canvas.text(f"at {names} = 0"))
+    return ", ".join(parts)
+
+
+def _shade(ax: Axes, x: Floats, y: Floats, values: Floats, limit: float) -> QuadMesh:
     # Zero is white whatever the range, so that a colour's hue gives the sign.
-    limit = float(np.abs(values).max())
     style: dict[str, Any] = {"cmap": _DIVERGING, "vmin": -limit, "vmax": limit, "rasterized": True}
     mesh = ax.pcolormesh(x, y, values, **style)
-    lines = ax.contour(x, y, values, levels=6, colors="black", linewidths=0.5)
-    ax.clabel(lines, fontsize="x-small")
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    # Items that differ only in level have such a covariance, whose contours would mean nothing.
+    if np.ptp(values) <= _LEVEL * np.abs(values).max():
+        ax.text(0.5, 0.5, f"{values.mean():.3g} throughout", ha="center", transform=ax.transAxes)
+    else:
+        lines = ax.contour(x, y, values, levels=6, colors="black", linewidths=0.5)
+        ax.clabel(lines, fontsize="x-small")
+    return mesh

@@ -50,11 +50,18 @@ def offsets_at(record: Record, rows: Ints | slice = slice(None)) -> Floats:
 
 
 def expected_at_rows(
-    record: Record, parameters: Parameters, rows: Ints, mean: Floats, variance: Any, of_events: bool
+    record: Record,
+    parameters: Parameters,
+    rows: Ints,
+    mean: Floats,
+    variance: Any,
+    of_events: bool,
+    link_design: Floats | None = None,
 ) -> Floats:
     """E[y], or the events' chances, for eta ~ N(mean + offset, variance) at these fitted rows."""
     problem, panel = record.problem, record.cohort.panel
-    auxiliary = problem.auxiliary(parameters, panel.link_design[rows])
+    link_design = panel.link_design[rows] if link_design is None else link_design
+    auxiliary = problem.auxiliary(parameters, link_design)
     given = mean + offsets_at(record, rows), variance, auxiliary
     if of_events:
         return np.asarray(problem.link.event_probability(*given))

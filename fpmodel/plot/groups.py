@@ -1,7 +1,6 @@
 """What the model expects of groups of subjects, against what was seen."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,17 +9,16 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.evaluation.replicates import Bootstrap
-from fpmodel.plot import averages, canvas
-from fpmodel.plot.compared import Compared, compared
+from fpmodel.plot import canvas
+from fpmodel.plot.averages import Averages, covariates_at
+from fpmodel.plot.compared import Compared, compared, draw_marks, label_outcome
 from fpmodel.results.answers import Answers, record_of
-from fpmodel.results.record import Grid, Record
+from fpmodel.results.record import Record
 
 _By = str | Sequence[str] | None
-_Average = Callable[[Grid | None, Sequence[Ints]], Floats]
 _MAX_DISCRETE = 5
 _MAX_DEFAULT_GROUPS = 6
 _MAX_GROUPS = 28
-_MARKERS = "os^Dv"
 _DROPOUT = """Dropout moves the marks,
 as do differing visits: they
 show only those seen then,
@@ -52,8 +50,8 @@ def probabilities(
     An ordinal outcome has a panel for each level. For a Tobit link the event is being censored.
     Where a link defines no event, or none occurred, means on the latent scale are compared. Counts
     are rates per unit of exposure, and successes are shares of their trials. With a changing
-    covariate, or an offset that cannot be taken out of the marks, the model is averaged over the
-    same rows as each mark.
+    covariate, crossed items, or an offset that cannot be taken out of the marks, the model is
+    averaged over the same rows as each mark. Both follow any sampling weights.
 
     Parameters
     ----------
@@ -75,34 +73,26 @@ def probabilities(
     record = record_of(fit)
     errors = canvas.errors_of(fit, bootstrap, bands, level)
     observed = compared(fit, means)
-    bins = canvas.time_bins(record.cohort.panel.times)
-    at_rows = observed.needs_rows or _reads_changing(record, observed, by)
-    average = partial(averages.average, record, compared=observed, errors=errors, level=level)
+    bins, weights = canvas.quantile_bins(record.cohort.panel.times), canvas.row_weights(record)
+    has_items = bool(record.schema.design.random.crossed)
+    at_rows = observed.needs_rows or has_items or _reads_changing(record, observed, by)
+    averages = Averages(record, observed, errors, level)
     with record.threads():
-        groups = _at_rows(record, by, bins, average) if at_rows else _whole(record, by, average)
+        groups = _at_rows(record, by, bins, averages) if at_rows else _whole(record, by, averages)
     axes = canvas.panels(ax, len(observed.labels))
     row_x = canvas.positions(record, record.cohort.times[:])
-    busiest = max(np.bincount(bins[group.rows]).max() for group in groups.values())
-    for column, (panel, label) in enumerate(zip(axes, observed.labels, strict=True)):
-        for index, (name, group) in enumerate(groups.items()):
-            style, (line, *ends) = canvas.line_style(index), group.curves[:, :, column]
-            panel.plot(group.x, line, label=name, marker="_" if len(line) == 1 else "", **style)
-            x = canvas.bin_means(bins[group.rows], row_x[group.rows])
-            shares = canvas.bin_means(bins[group.rows], observed.totals[group.rows, column])
-            shares /= canvas.bin_means(bins[group.rows], observed.exposures[group.rows])
-            sizes = 6 + 40 * canvas.bin_counts(bins[group.rows]) / busiest
-            marker = _MARKERS[index % len(_MARKERS)]
-            panel.scatter(x, shares, sizes, color=style["color"], marker=marker, alpha=0.7, lw=0)
+    busiest = max(np.bincount(bins[g.rows], weights[g.rows]).max() for g in groups.values())
+    for column, panel in enumerate(axes):
+        for index, (name, (rows, x, curves)) in enumerate(groups.items()):
+            style, (line, *ends) = canvas.line_style(index), curves[:, :, column]
+            panel.plot(x, line, label=name, marker="_" if len(line) == 1 else "", **style)
+            draw_marks(panel, record, observed, column, rows, bins[rows], row_x, busiest, index)
             if ends:
-                panel.fill_between(group.x, *ends, color=style["color"], alpha=0.15, lw=0, zorder=0)
-        panel.set_ylabel(label)
-        canvas.from_zero(panel, record)
-        if observed.what == "event":
-            # Censoring may be rare, and its chances would then lie flat along the axis.
-            top = 1.03 if record.problem.link.standardized else panel.get_ylim()[1]
-            panel.set_ylim(-0.03 * min(top, 1), top)
+                panel.fill_between(x, *ends, color=style["color"], alpha=0.15, lw=0, zorder=0)
+        label_outcome(panel, record, observed, column)
         canvas.label_time(record, panel.xaxis)
-    key = ["lines: model" + ", at the rows" * at_rows, "marks: observed"]
+    lines = "lines: model" + ", at the rows" * at_rows + "\nand with their items" * has_items
+    key = [lines, f"marks: {canvas.marks_name(record)}"]
     key[1:1] = [f"bands: {100 * level:g}% pointwise"] * (errors is not None)
     last_on_top = axes[canvas.grid_shape(len(axes))[1] - 1]
     title = "\n".join([*key, "", _DROPOUT, ""])
@@ -115,14 +105,15 @@ def _reads_changing(record: Record, observed: Compared, by: _By) -> bool:
     formula, changing = record.schema.design.formula, record.cohort.covariates.changing
     read = {*formula.mean_covariates, *([by] if isinstance(by, str) else () if by is None else by)}
     if observed.what != "latent":
-        read |= set(formula.covariates) - {record.schema.time}
+        read |= set(formula.covariates) - {record.schema.time} | set(formula.variance_covariates)
     return any(name in read for name in changing)
 
 
-def _whole(record: Record, by: _By, average: _Average) -> dict[str, _Group]:
+def _whole(record: Record, by: _By, averages: Averages) -> dict[str, _Group]:
     """Groups of subjects, each averaged over all its members at every time."""
-    groups, times = _groups(record.cohort.covariates.fixed, by), canvas.time_grid(record)
-    curves = average(record.grid(times), [*groups.values()])
+    groups = _groups(record.cohort.covariates.fixed, by, record.cohort.panel.weights)
+    times = canvas.time_grid(record)
+    curves = averages.of_subjects([*groups.values()], record.grid(times))
     x = canvas.positions(record, times)
     return {
         name: _Group(record.cohort.panel.rows_of(members), x, curves[:, index])
@@ -130,29 +121,30 @@ def _whole(record: Record, by: _By, average: _Average) -> dict[str, _Group]:
     }
 
 
-def _at_rows(record: Record, by: _By, bins: Ints, average: _Average) -> dict[str, _Group]:
+def _at_rows(record: Record, by: _By, bins: Ints, averages: Averages) -> dict[str, _Group]:
     """Groups of rows, averaged in each bin of time. A changing covariate is known only there."""
-    covariates = record.cohort.covariates.frame(np.arange(len(bins)))
-    groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by)
+    covariates, weights = covariates_at(record, np.arange(len(bins))), canvas.row_weights(record)
+    groups = _groups(covariates.drop(columns=record.schema.time, errors="ignore"), by, weights)
     cells = [rows[bins[rows] == k] for rows in groups.values() for k in np.unique(bins[rows])]
-    curves = average(None, cells)
+    curves = averages.of_rows(cells)
     row_x, first, result = canvas.positions(record, record.cohort.times[:]), 0, {}
     for name, rows in groups.items():
-        x = canvas.bin_means(bins[rows], row_x[rows])
+        x = canvas.bin_means(bins[rows], row_x[rows], weights[rows])
         result[name] = _Group(rows, x, curves[:, first : first + len(x), 0])
         first += len(x)
     return result
 
 
-def _groups(covariates: pd.DataFrame, by: _By) -> dict[str, np.ndarray]:
-    """Each group's label, and its members' positions in `covariates`."""
+def _groups(covariates: pd.DataFrame, by: _By, weights: Floats) -> dict[str, np.ndarray]:
+    """Each group's label, and the positions in `covariates` of its members that have weight."""
+    covariates = covariates.reset_index(drop=True)[weights > 0]
     names = _discrete(covariates) if by is None else [by] if isinstance(by, str) else list(by)
     if unknown := [name for name in names if name not in covariates]:
         raise ValueError(f"{unknown[0]!r} is not among the covariates {list(covariates)}")
     if not names:
-        return {"all subjects": np.arange(len(covariates))}
+        return {"all subjects": covariates.index.to_numpy()}
     keys = pd.DataFrame({name: _labelled(covariates[name]) for name in names})
-    grouped = keys.reset_index(drop=True).groupby(list(keys), observed=True)
+    grouped = keys.groupby(list(keys), observed=True)
     if grouped.ngroups > _MAX_GROUPS:
         raise ValueError(f"by={by!r} makes {grouped.ngroups} groups; at most {_MAX_GROUPS} fit")
     return {canvas.text(", ".join(key)): part.index.to_numpy() for key, part in grouped}

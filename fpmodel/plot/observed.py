@@ -14,6 +14,7 @@ from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
+from fpmodel.model.rows import item_curves
 from fpmodel.plot import canvas
 from fpmodel.plot.exposure import Exposure, expected_at_rows, exposure_of
 from fpmodel.plot.outcomes import Outcomes, category_bounds, read_outcomes
@@ -44,7 +45,8 @@ def subject(
     exposure. If that has no `mean`, the curve is the latent one, and the outcomes get another axis.
 
     With a changing covariate, the curve runs from the subject's first row to its last, and steps
-    where the covariate does.
+    where the covariate does. It leaves out items that change from row to row, and a dash at each
+    row adds that row's own.
 
     Parameters
     ----------
@@ -78,17 +80,21 @@ def subject(
     link, outcomes = record.problem.link, read_outcomes(record)
     exposure = exposure_of(record) if link.defines("mean") else None
     formula = record.schema.design.formula
-    read = formula.covariates if exposure else formula.mean_covariates
+    of_latent = [*formula.mean_covariates, *formula.variance_covariates]
+    read = formula.covariates if exposure else of_latent
     changing = [n for n in cohort.covariates.changing if n != record.schema.time and n in read]
     at_rows = exposure is not None and not exposure.is_complete
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
     grid = cohort.times[rows] if at_rows else grid
 
-    def curve(n_rows: int, times: np.ndarray) -> _Curve:
+    def predicted_from(n_rows: int, times: np.ndarray) -> tuple[xr.Dataset, Cohort, int]:
         alone, place = _with_first_rows(cohort, index, n_rows)
         with use_threads(1):
             predicted = predict(record, alone, times, standardized=True, sets=fit._curves.sets)
-        predicted = predicted.isel(subject=place)
+        return predicted.isel(subject=place), alone, place
+
+    def curve(n_rows: int, times: np.ndarray) -> _Curve:
+        predicted, alone, place = predicted_from(n_rows, times)
         mean, sd = predicted["latent"].values, predicted["latent_sd"].values
         latent = _Curve(times, mean, mean + np.outer([-1, 1], ndtri((1 + level) / 2) * sd))
         if exposure is None:
@@ -100,6 +106,9 @@ def subject(
     whole = curve(len(rows), grid)
     axes: Axes = canvas.panels(ax, 1)[0]
     _draw(axes, record, whole, label=f"all rows, {level:.0%} band\nwithout noise", number=0)
+    if np.any(cohort.subject_items[index] < 0):
+        predicted = predicted_from(len(rows), cohort.times[rows])[0]
+        _mark_items(axes, record, predicted, rows, exposure)
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         later = grid[grid >= start[0]] if at_rows else later
@@ -148,7 +157,8 @@ def _with_first_rows(cohort: Cohort, index: int, n_rows: int) -> tuple[Cohort, i
         known.integrals[same],
     )
     labels = cohort.ids[subjects], Times.of(cohort.times[rows]), cohort.positions[rows]
-    alone = Cohort(panel.pick(subjects, counts, rows), *labels, n_dropped=0, covariates=covariates)
+    picked, items = panel.pick(subjects, counts, rows), cohort.subject_items[same]
+    alone = Cohort(picked, *labels, n_dropped=0, covariates=covariates, subject_items=items)
     return alone, index - subjects[0]
 
 
@@ -159,7 +169,8 @@ def _expected(
     problem = record.problem
     designs = row_designs_at(record.schema, alone, latent.times, quietly=True, with_link=True)
     auxiliary = problem.auxiliary(record.parameters, designs.link[place])
-    ends = np.asarray(problem.link.expected_outcome(latent.ends, 0.0, auxiliary))
+    variance = _of_new_items(record, alone.subject_items[place], latent.times)
+    ends = np.asarray(problem.link.expected_outcome(latent.ends, variance, auxiliary))
     line = predicted["expected" if "expected" in predicted else "probability"].values
     return _Curve(latent.times, line, ends)
 
@@ -168,11 +179,39 @@ def _expected_at_rows(
     record: Record, latent: _Curve, sd: Floats, rows: Ints, exposure: Exposure
 ) -> _Curve:
     """Likewise, with each row's own offset and columns."""
+    items = record.cohort.subject_items[record.cohort.panel.owners(rows)[0]]
+    further = _of_new_items(record, items, latent.times)
     line, ends = (
-        expected_at_rows(record, record.parameters, rows, mean, variance, of_events=False)
+        expected_at_rows(record, record.parameters, rows, mean, variance + further, of_events=False)
         for mean, variance in ((latent.line, sd**2), (latent.ends, 0.0))
     )
     return _Curve(latent.times, line / exposure.sizes[rows], ends / exposure.sizes[rows])
+
+
+def _of_new_items(record: Record, items: Ints, times: np.ndarray) -> Floats:
+    """(time,): the variance of the items that are no part of a subject's curve."""
+    scaled, repeated = record.grid(times).scaled, np.tile(items, (len(times), 1))
+    when = np.arange(len(times))
+    return item_curves(record.problem, record.parameters, repeated, scaled, when).variance
+
+
+def _mark_items(
+    ax: Axes, record: Record, predicted: xr.Dataset, rows: Ints, exposure: Exposure | None
+) -> None:
+    """The curve that is `predicted` at these rows, with the items that it leaves out."""
+    cohort, parameters = record.cohort, record.parameters
+    items = np.where(cohort.subject_items[0] < 0, cohort.panel.items[rows], -1)
+    times, when = cohort.panel.times[rows], np.arange(len(rows))
+    y = (
+        predicted["latent"].values
+        + item_curves(record.problem, parameters, items, times, when).mean
+    )
+    if exposure is not None:
+        variance = predicted["latent_sd"].values ** 2
+        y = expected_at_rows(record, parameters, rows, y, variance, of_events=False)
+        y = y / exposure.sizes[rows]
+    x = canvas.positions(record, cohort.times[rows])
+    ax.plot(x, y, "_", color=canvas.BLUE, ms=9, mew=1.5, label="with each row's item")
 
 
 def _draw(ax: Axes, record: Record, curve: _Curve, label: str, number: int) -> None:

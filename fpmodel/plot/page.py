@@ -1,5 +1,9 @@
 """A fit on one page."""
 
+from itertools import islice
+from typing import Any
+
+import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from fpmodel.evaluation.replicates import Bootstrap
@@ -9,9 +13,13 @@ from fpmodel.plot.checks import history, own_variables
 from fpmodel.plot.compared import events_of
 from fpmodel.plot.estimates import coef, components, surface, variance_shares
 from fpmodel.plot.groups import probabilities
+from fpmodel.plot.smooths import smooth
+from fpmodel.plot.units import draw_items, slopes
 from fpmodel.results.answers import Answers, record_of
 
 _MAX_TERMS = 12
+# The share of a panel's height that the key under a smooth term takes.
+_SMOOTH_KEY = 0.25
 
 
 def overview(
@@ -25,7 +33,9 @@ def overview(
 
     Between them, measurements and counts have their groups' means against the data, unless their
     likelihood has no `mean`. A censored one also has the chance of being censored.
-    Nested units each get their components, and their shares of the variance are drawn too.
+    A smooth term is drawn against its covariate, and each random slope gets a panel. Nested units
+    and groups each get their components, and the units' shares of the variance are drawn too.
+    A crossed unit gets its items' curves.
 
     Parameters
     ----------
@@ -42,9 +52,12 @@ def overview(
     has_means = not link.standardized if link.has_noise else link.defines("mean")
     design, is_nested = schema.design, len(schema.units) > 1
     terms, units = design.terms[:_MAX_TERMS], schema.units if is_nested else [None]
-    count = len(terms) + len(design.functionals)
-    n_below = len(units) + is_nested + 2 * isinstance(fit, Fit)
-    rows = [canvas.grid_shape(n_panels)[0] for n_panels in (count, n_below)]
+    n_groups, n_slopes = len(design.random.group_labels) or 1, len(design.random.slopes)
+    crossed = [each.name for each in design.random.crossed]
+    count = len(terms) + len(design.functionals) + n_slopes
+    n_below = len(units) * n_groups + is_nested + len(crossed) + 2 * isinstance(fit, Fit)
+    rows: list[float] = [canvas.grid_shape(n_panels)[0] for n_panels in (count, n_below)]
+    rows[0] *= 1 + _SMOOTH_KEY * bool(design.smooths)
     rows[1:1] = [1] * has_means
     size = 3 * canvas.PANEL_WIDTH, sum(rows) * canvas.PANEL_HEIGHT + 0.5
     figure = canvas.new_figure(*size) if figure is None else figure
@@ -52,16 +65,21 @@ def overview(
     figure.set_layout_engine("constrained")
     top, *middle, bottom = figure.subfigures(len(rows), 1, height_ratios=rows, squeeze=False)[:, 0]
     above = canvas.add_panels(top, count)
-    coef(fit, bootstrap, terms=terms, bands=bands, ax=above[: len(terms)])
-    for panel, functional in zip(above[len(terms) :], design.functionals, strict=True):
+    _terms(above[: len(terms)], fit, bootstrap, bands)
+    for panel, functional in zip(above[len(terms) :], design.functionals, strict=False):
         surface(fit, functional.name, ax=panel)
+    if n_slopes:
+        slopes(fit, ax=above[-n_slopes:])
     if has_means:
         _means(middle[0], fit, bootstrap, bands)
     below = canvas.add_panels(bottom, n_below)
-    for panel, unit in zip(below, units, strict=False):
-        components(fit, unit=unit, ax=panel)
+    free = iter(below)
+    for unit in units:
+        components(fit, unit=unit, ax=list(islice(free, n_groups)))
     if is_nested:
-        variance_shares(fit, bootstrap, bands=bands, ax=below[len(units)])
+        variance_shares(fit, bootstrap, bands=bands, ax=next(free))
+    for name in crossed:
+        draw_items(next(free), fit, name)
     if isinstance(fit, Fit):
         first = [*own_variables(fit), "coef"][0]
         history(fit, [first, "variance_share" if is_nested else "share"], ax=below[-2:])
@@ -69,6 +87,19 @@ def overview(
     cut = f" (first {len(terms)} of {len(design.terms)} terms)" * (len(terms) < len(design.terms))
     figure.suptitle(canvas.text(design.formula.whole_text) + cut, fontweight="bold", wrap=True)
     return figure
+
+
+def _terms(axes: np.ndarray, fit: Answers, bootstrap: Bootstrap | None, bands: bool) -> None:
+    """The first terms, one on each panel."""
+    design, link = fit._record.schema.design, fit._record.problem.link
+    panels = dict(zip(design.terms, axes, strict=False))
+    # Grades would take a panel each, and without a mean there is no outcome to expect.
+    has_one_outcome = link.event_labels is None and (link.has_noise or link.defines("mean"))
+    for name in (each.label for each in design.smooths if each.label in panels):
+        kind: Any = "outcome" if has_one_outcome else "effect"
+        smooth(fit, name, kind=kind, bootstrap=bootstrap, bands=bands, ax=panels.pop(name))
+    if panels:
+        coef(fit, bootstrap, terms=list(panels), bands=bands, ax=list(panels.values()))
 
 
 def _means(figure: FigureBase, fit: Answers, bootstrap: Bootstrap | None, bands: bool) -> None:

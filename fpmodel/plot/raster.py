@@ -27,7 +27,8 @@ def sequences(fit: Answers, *, max_subjects: int = 60, ax: Axes | None = None) -
     """The raw outcomes: a line of marks for each subject, sorted by the subject's mean.
 
     Marks narrow where rows are close, so that none hides another. Counts are per unit of exposure,
-    and successes are shares of their trials.
+    and successes are shares of their trials. With sampling weights, each line has its share of the
+    height.
 
     Parameters
     ----------
@@ -40,37 +41,37 @@ def sequences(fit: Answers, *, max_subjects: int = 60, ax: Axes | None = None) -
     check_whole("max_subjects", max_subjects, 1)
     panel, outcomes = record.cohort.panel, read_outcomes(record)
     scores = outcomes.codes.astype(float) if outcomes.categories else outcomes.values
-    order = np.argsort(canvas.bin_means(panel.owners(), scores), kind="stable")
-    count = min(max_subjects, len(order))
-    shown = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
-    rows = panel.rows_of(shown)
+    means = canvas.bin_sums(panel.owners(), scores) / panel.counts
+    shown, heights = canvas.spread_out(means, panel.weights, max_subjects)
+    rows, count = panel.rows_of(shown), len(shown)
     x = canvas.positions(record, record.cohort.times[rows])
-    y = np.repeat(np.arange(count), panel.counts[shown])
+    lines, middles = np.repeat(np.arange(count), panel.counts[shown]), np.cumsum(heights)
+    middles -= (heights + 1) / 2
     axes: Axes = canvas.panels(ax, 1)[0]
     last = np.cumsum(panel.counts[shown]) - 1
     first = last - panel.counts[shown] + 1
-    axes.hlines(np.arange(count), x[first], x[last], color="0.85", linewidth=0.6, zorder=0)
+    axes.hlines(middles, x[first], x[last], color="0.85", linewidth=0.6, zorder=0)
     if outcomes.categories:
         colours = _by_category(axes, outcomes, rows, canvas.outcome_name(record))
     else:
         colours = _by_value(axes, outcomes, rows, record.problem.link.is_positive)
     width = _WIDTH * float(np.ptp(canvas.positions(record, record.schema.axis.ends)))
     is_dense = len(rows) > count / _WIDTH
-    corners = _corners(x, y, width, 1 if is_dense else _HEIGHT)
+    corners = _corners(x, middles[lines], width, heights[lines] * (1 if is_dense else _HEIGHT))
     marks = PolyCollection(list(corners), facecolors=colours, linewidths=0)
     # Smoothed edges would let the background through marks that touch.
     marks.set(antialiased=not is_dense, snap=False, rasterized=is_dense)
     axes.add_collection(marks)
     axes.margins(0.02)
     named = as_text(record.cohort.ids[shown]).tolist() if count <= _MAX_NAMED else []
-    axes.set_yticks(range(len(named)), list(map(canvas.text, named)), fontsize="small")
-    share = f"{count:,} of {len(order):,}" if count < len(order) else f"all {count:,}"
-    axes.set_ylabel(f"{canvas.subject_name(record)} ({share}, sorted by mean)")
+    axes.set_yticks(middles[: len(named)], list(map(canvas.text, named)), fontsize="small")
+    unit = canvas.subject_name(record)
+    axes.set_ylabel(canvas.selection_name(record, unit, shown, panel.n_subjects, "mean"))
     canvas.label_time(record, axes.xaxis)
     return axes
 
 
-def _corners(x: Floats, y: Ints, width: float, height: float) -> Floats:
+def _corners(x: Floats, y: Floats, width: float, height: Floats) -> Floats:
     """(row, corner, 2). A mark reaches at most halfway to its subject's next one."""
     reach = np.minimum(np.where(np.diff(y) == 0, np.diff(x), np.inf), width) / 2
     left, right = x - np.append(width / 2, reach), x + np.append(reach, width / 2)

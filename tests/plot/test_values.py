@@ -7,7 +7,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import fpmodel as fp
-from fpmodel.plot.canvas import BLUE, ORANGE, time_bins
+from fpmodel.plot.canvas import BLUE, ORANGE, quantile_bins
 from tests.helpers import quick_fit
 from tests.plot.drawn import assert_band, start_only
 from tests.trials import trial
@@ -133,7 +133,7 @@ def test_each_phase_is_shaded_over_its_iterations(small_fit):
 
 
 def test_a_busy_time_gets_its_own_bin():
-    bins = time_bins(np.concatenate([np.zeros(35), np.linspace(0.01, 1, 65)]))
+    bins = quantile_bins(np.concatenate([np.zeros(35), np.linspace(0.01, 1, 65)]))
     assert bins[:35].max() < bins[35:].min()
 
 
