@@ -20,7 +20,9 @@ def comparison_asked(
     given = {name: value for name in ("values", "by", "kind") if (value := getattr(options, name))}
     if (variable := options.compare) is None:
         if given:
-            raise ValueError(f"--{next(iter(given))} goes with --compare")
+            name = next(iter(given))
+            hint = "; for a covariance in each group, use --covariance-by" * (name == "by")
+            raise ValueError(f"--{name} goes with --compare{hint}")
         return {}
     if options.values and variable in table:
         given["values"] = [_as_cell(label, table[variable]) for label in options.values]

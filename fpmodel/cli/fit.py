@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 
+from fpmodel.cli import tables
 from fpmodel.cli.comparison import comparison_asked
 from fpmodel.cli.links import add_link_arguments, link_asked
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, labels, shows_progress, text, whole
@@ -26,15 +26,11 @@ from fpmodel.cli.outputs import (
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.parameter_design import refuse_unknown_parameters
 from fpmodel.data.reader import read_table
-from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.evaluation.resampling import bootstrap
-from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.model.bases import BSplineBasis
 from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.process import LatentGaussianProcess
-from fpmodel.results.answers import record_of
-from fpmodel.results.auxiliary import likelihood_parameters
 from fpmodel.results.comparisons import KINDS
 
 HELP = "fit a CSV, TSV or Excel file; write the fit, the coefficient table and a figure"
@@ -50,12 +46,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=text,
         action="append",
         required=True,
-        help='such as "y ~ age * sex", and again for any parameter, as in "size ~ sex"; it is run '
-        "as code",
+        help='such as "y ~ age * sex" or "y ~ s(age) + x + (x | id) + (1 | item)", and again for '
+        'any parameter, as in "size ~ sex"; it is run as code',
     )
     add("--subject", type=text, required=True, metavar="COLUMN", help="ids; if nested, as id,day")
     add("--time", type=text, required=True, metavar="COLUMN", help="numbers or dates")
     add("--cluster", type=text, metavar="COLUMN", help="the independent unit, such as the clinic")
+    add("--weights", type=text, metavar="COLUMN", help="each subject's sampling weight")
+    add("--strata", type=text, metavar="COLUMN", help="within which the units were sampled")
+    add("--covariance-by", type=text, metavar="COLUMN", help="groups that each get a covariance")
+    add("--rank", type=whole(1), metavar="N", help="principal components; by default all")
     add("--n-basis", type=whole(1), metavar="N", help="B-splines; by default chosen from the data")
     add(
         "--pointwise",
@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("a comparison").add_argument
     add("--compare", type=text, metavar="COLUMN", help="print it, and write NAME-comparisons.*")
     add("--values", type=labels, metavar="A,B,...", help="those to compare, the reference first")
-    add("--by", type=text, metavar="COLUMN", help="a covariate that makes subgroups")
+    add("--by", type=text, metavar="COLUMN", help="a covariate that makes its subgroups")
     add("--kind", choices=KINDS, help="default: difference; for counts, ratio is the rate ratio")
     add = parser.add_argument_group("reading the file").add_argument
     add("--encoding", help="such as cp1252, if the file is not Unicode")
@@ -83,8 +83,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> str:
     link = link_asked(options)
+    covariance = {"pointwise": options.pointwise, "by": options.covariance_by, "rank": options.rank}
     runner = AMCEM(
-        process=LatentGaussianProcess(BSplineBasis(options.n_basis), pointwise=options.pointwise),
+        process=LatentGaussianProcess(BSplineBasis(options.n_basis), **covariance),
         link=link,
         constraint=CONSTRAINTS[options.constraint](),
         max_iter=options.max_iter,
@@ -94,12 +95,20 @@ def run(options: argparse.Namespace) -> str:
     saved, coefficients, figure = paths = _paths(options.out, options.file)
     compared = [saved.with_name(f"{saved.stem}-comparisons{end}") for end in (".csv", ".png")]
     paths += compared if asked else []
-    parameters = saved.with_name(f"{saved.stem}-parameters.csv")
-    paths += [parameters] if link.parameters or options.formula[1:] else []
+    formula = Formula.of(options.formula)
+    _refuse_resampled_items(options, formula)
+    is_written = {
+        "parameters": link.parameters or formula.of_parameters or formula.of_slopes,
+        "slopes": formula.of_slopes,
+        "smooths": any(factor.is_smooth for factor in formula.right.used),
+    }
+    extra = {n: saved.with_name(f"{saved.stem}-{n}.csv") for n in is_written if is_written[n]}
+    paths += extra.values()
     check = partial(check_outputs, paths, force=options.force, source=options.file)
     check()
     shared: dict[str, Any] = {"seed": options.seed, "progress": shows_progress()}
-    columns = {name: getattr(options, name) for name in ("subject", "time", "cluster")}
+    roles = "subject", "time", "cluster", "weights", "strata"
+    columns = {name: getattr(options, name) for name in roles}
     fit = runner.fit(options.formula, table, **columns, **shared)
     resamples, report = None, [str(fit.summary())]
     if options.bootstrap:
@@ -111,15 +120,20 @@ def run(options: argparse.Namespace) -> str:
         )
     writers: dict[Path, Callable[[Path], None]] = {
         saved: fit.save,
-        coefficients: partial(write_csv, _coefficients(fit, resamples)),
+        coefficients: partial(write_csv, tables.coefficients(fit, resamples)),
         figure: partial(write_figure, fit, resamples),
     }
-    if parameters in paths:
-        estimates = _parameters(fit, resamples)
-        writers[parameters] = partial(write_csv, estimates)
+    if "parameters" in extra:
+        estimates = tables.parameters(fit, resamples)
+        writers[extra["parameters"]] = partial(write_csv, estimates)
         if resamples:
             shown = estimates.rename_axis(None).to_string(float_format="{:.4g}".format)
-            report.append(f"The likelihood's parameters, with the resamples' 95% limits\n{shown}")
+            whose = "The" if formula.of_slopes else "The likelihood's"
+            report.append(f"{whose} parameters, with the resamples' 95% limits\n{shown}")
+    if "slopes" in extra:
+        writers[extra["slopes"]] = partial(write_csv, tables.slopes(fit))
+    if "smooths" in extra:
+        writers[extra["smooths"]] = partial(write_csv, tables.smooths(fit, resamples))
     # A file may have appeared while the fit ran.
     check()
     if asked:
@@ -129,9 +143,22 @@ def run(options: argparse.Namespace) -> str:
         except ValueError as error:
             raise ValueError(f"{error}. {write_all(writers)}, without the comparison") from error
         n_panels = contrasts.sizes["comparison"] * contrasts.sizes.get("level", 1)
-        writers[compared[0]] = partial(write_csv, _long(contrasts))
+        writers[compared[0]] = partial(write_csv, tables.long(contrasts))
         writers[compared[1]] = partial(write_comparisons, fit, resamples, asked, n_panels)
     return "\n\n".join([*report, write_all(writers)])
+
+
+def _crossed(formula: Formula, units: list[str]) -> list[str]:
+    return [bar.unit for bar in formula.right.bars if bar.terms == "1" and bar.unit not in units]
+
+
+def _refuse_resampled_items(options: argparse.Namespace, formula: Formula) -> None:
+    """The bootstrap would refuse only after the fit."""
+    if options.bootstrap and (crossed := _crossed(formula, options.subject)):
+        raise ValueError(
+            f"--bootstrap would take the values of {crossed[0]!r} as fixed, and they are a sample "
+            "too. Leave it out: the fit's own bands allow for them"
+        )
 
 
 def _read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataFrame, list[str]]:
@@ -154,7 +181,12 @@ def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd
             "command line does not read; fit it in Python, with curves="
         )
     columns = [*units, options.time, *formula.outcome_columns, *formula.covariates]
-    columns += formula.offset_columns
+    columns += [*formula.offset_columns, *link.columns, *filter(None, [options.weights])]
+    named = [*(bar.unit for bar in formula.right.bars), options.strata, options.covariance_by]
+    named = [name for name in named if name is not None]
+    # One that is also a covariate stays a number, unless it holds codes such as "01".
+    ids = [name for name in named if name not in columns]
+    groups = [name for name in named if name in formula.covariates and name != options.time]
     # A cluster that is also a covariate is read as one.
     cluster = None if options.cluster in columns else options.cluster
     columns += [] if cluster is None else [cluster]
@@ -163,9 +195,11 @@ def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd
     try:
         return read_table(
             options.file,
-            [*columns, *link.columns],
+            [*columns, *ids],
             subject=units,
             cluster=cluster,
+            labels=ids,
+            groups=groups,
             levels={outcome: options.levels} if has_words and outcome in columns else None,
             encoding=options.encoding,
             decimal=options.decimal,
@@ -189,30 +223,3 @@ def _paths(out: str | None, source: Path) -> list[Path]:
     elif stem.suffix.lower() in _SUFFIXES:
         stem = stem.with_suffix("")
     return [stem.with_name(stem.name + suffix) for suffix in _SUFFIXES]
-
-
-def _coefficients(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
-    if resamples is not None:
-        curves = resamples.bands()
-    else:
-        curves = fit.bands() if fit.has_errors else fit.coef().to_dataset(name="estimate")
-    return _long(curves.drop_vars("df", errors="ignore"))
-
-
-def _parameters(fit: Fit, resamples: Bootstrap | None) -> pd.DataFrame:
-    if resamples is None and not fit.has_errors:
-        record = record_of(fit)
-        groups = likelihood_parameters(record.schema.design, record.problem, record.parameters)
-        estimates = [pd.Series(each.quantity(record.parameters), each.names) for each in groups]
-        return pd.concat(estimates).rename_axis("parameter").to_frame("estimate")
-    table = (resamples or fit).intervals().to_dataframe()[["estimate", "lower", "upper", "se"]]
-    # The principal components' shares belong to the curves.
-    return table[~table.index.str.startswith("share[")]
-
-
-def _long(curves: xr.Dataset) -> pd.DataFrame:
-    table = curves.to_dataframe(curves["estimate"].dims).reset_index()
-    if table["time"].dtype.kind == "M":
-        # A spreadsheet does not read nanoseconds as a date.
-        table["time"] = table["time"].dt.round("ms")
-    return table

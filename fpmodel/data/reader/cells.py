@@ -26,11 +26,14 @@ _DETECTION_LIMIT = re.compile(r"[<>≤≥]=? ?[+-]?[\d.,]+")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _ROUNDED_IDENTIFIER = re.compile(r"\d(?:[.,]\d+)?E\+\d\d", re.IGNORECASE)
 _EXCEL_PRECISION = 1e15
+# A leading zero, or more digits than a float keeps.
+CODE = re.compile(r"0\d+|\d{16,}")
 
 
 def convert_columns(
     table: RawTable,
     labels: Collection[str],
+    groups: Collection[str],
     levels: Mapping[str, Sequence[Cell]],
     decimal: str | None,
     date_format: str | None,
@@ -38,10 +41,15 @@ def convert_columns(
     """Turn raw cells into identifiers, numbers, booleans, datetimes or text."""
     for column in table.columns:
         _refuse_spreadsheet_errors(column)
+    coded = {
+        column.name
+        for column in table.columns
+        if column.name in groups and column.mask(lambda value: CODE.fullmatch(str(value))).any()
+    }
     readings = {
         column.name: read_numbers(column)
         for column in table.columns
-        if column.name not in {*labels, *levels}
+        if column.name not in {*labels, *levels, *coded}
     }
     file_marks = set().union(*(reading.proven_marks for reading in readings.values()))
     if not file_marks and table.usual_decimal:
@@ -55,6 +63,9 @@ def convert_columns(
             distinct = _identifiers(column)
         elif column.name in levels:
             distinct = _levels(column, levels[column.name])
+        elif column.name in coded:
+            is_missing = column.mask(_MISSING_MARKS.__contains__)
+            distinct = pd.Series([*map(_spelling, column.values)]).mask(is_missing)
         else:
             distinct = _measurements(readings[column.name], decimal, file_marks, date_format)
         converted[column.name] = distinct.take(column.codes).reset_index(drop=True)
@@ -92,6 +103,10 @@ def _refuse_notes(column: RawColumn, table: RawTable) -> None:
         )
 
 
+def _spelling(value: Cell) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
 def _identifiers(column: RawColumn) -> pd.Series:
     texts = []
     for index, value in enumerate(column.values):
@@ -103,7 +118,7 @@ def _identifiers(column: RawColumn) -> pd.Series:
             raise column.error(
                 index, "may have been rounded by a spreadsheet; store long identifiers as text"
             )
-        texts.append(str(int(value) if isinstance(value, float) and value.is_integer() else value))
+        texts.append(_spelling(value))
     # Programs that hold integers as floats write every one of them like 7.0.
     if all(text.endswith(".0") and _PLAIN_INTEGER.fullmatch(text[:-2]) for text in texts):
         texts = [text[:-2] for text in texts]

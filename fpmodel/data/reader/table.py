@@ -1,22 +1,19 @@
 """Read the wanted columns of a CSV, TSV or Excel file."""
 
 import os
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from fpmodel.base.warnings import warn
-from fpmodel.data.reader.cells import convert_columns
+from fpmodel.data.reader.cells import CODE, convert_columns
 from fpmodel.data.reader.excel import read_workbook
 from fpmodel.data.reader.rows import RawTable
 from fpmodel.data.reader.text import ENCODING_ADVICE, decode, read_delimited
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
-# A leading zero, or more digits than a float keeps.
-_CODE = re.compile(r"0\d+|\d{16,}")
 _GUESSED = f"was taken for cp1252; if that garbles it, {ENCODING_ADVICE}"
 
 
@@ -26,6 +23,8 @@ def read_table(
     *,
     subject: str | Sequence[str] | None = None,
     cluster: str | None = None,
+    labels: str | Sequence[str] = (),
+    groups: str | Sequence[str] = (),
     levels: Mapping[str, Sequence[str | float]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -48,6 +47,11 @@ def read_table(
         so "007" and "7" differ, and an empty id or a row of subtotals is refused.
     cluster : str, optional
         The one of `columns` that names the clusters. It is read as the ids are.
+    labels : str or list of str, optional
+        Further columns that are read as the ids are, such as crossed items and strata.
+    groups : str or list of str, optional
+        Covariates that also label groups. One that holds a code such as "01" is read as text, and
+        otherwise it is read as any covariate is. Its cells may be empty.
     levels : mapping, optional
         The labels that some of `columns` may hold, such as ``{"grade": [0, 1, 2, "3+"]}``.
         Any other label in such a column is refused.
@@ -79,14 +83,15 @@ def read_table(
     """
     names = [] if isinstance(columns, str) else list(dict.fromkeys(columns))
     units = subject if isinstance(subject, list | tuple) else [subject]
-    labels, levels = [name for name in (*units, cluster) if name is not None], levels or {}
+    labels, groups = ([each] if isinstance(each, str) else each for each in (labels, groups))
+    labels, levels = [name for name in (*units, cluster, *labels) if name is not None], levels or {}
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f"columns must be a list of names, such as ['id', 'y'], not {columns!r}")
     if not isinstance(levels, Mapping) or any(
         isinstance(listed, str) for listed in levels.values()
     ):
         raise ValueError("levels must give a list for each column, such as {'y': ['no', 'yes']}")
-    if unread := [name for name in (*labels, *levels) if name not in names]:
+    if unread := [name for name in (*labels, *groups, *levels) if name not in names]:
         raise ValueError(f"{unread[0]!r} is not among the columns to read, {names}")
 
     is_guess = False
@@ -102,7 +107,7 @@ def read_table(
             text, used_encoding = decode(content, encoding)
             is_guess = encoding is None and used_encoding == "cp1252"
             table = read_delimited(text, names)
-        frame = convert_columns(table, labels, levels, decimal, date_format)
+        frame = convert_columns(table, labels, groups, levels, decimal, date_format)
     except ValueError as error:
         aside = f". It {_GUESSED}" if is_guess and not str(error).isascii() else ""
         raise ValueError(" ".join(f"{path}: {error}{aside}".splitlines())) from error
@@ -117,7 +122,7 @@ def read_table(
 def _warn_of_codes(table: RawTable, frame: pd.DataFrame) -> None:
     """Ids that are read as numbers may pool two subjects."""
     for column in table.columns:
-        codes = (value for value in column.values if _CODE.fullmatch(str(value)))
+        codes = (value for value in column.values if CODE.fullmatch(str(value)))
         if frame[column.name].dtype.kind in "if" and (code := next(codes, None)):
             warn(
                 f"column {column.name!r} is read as numbers, which changes {code!r}. If it holds "
