@@ -11,6 +11,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.data.units import as_text, ids_of
 from fpmodel.model.rows import row_mean
 from fpmodel.results.arviz import Groups
+from fpmodel.results.arviz.random_terms import item_sd, random_variables
 from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, observation_coords
@@ -46,7 +47,7 @@ def e_step_groups(
     pointwise, is_drawn = of_rows.log_probability(curves), ~of_rows.is_measured
     lower, upper = problem.link.intervals(outcomes, auxiliary.link)
 
-    by_unit = _unit_curves(record, draws, on_grid)
+    by_unit = _unit_curves(record, draws, on_grid) | _slopes(record, draws)
     coords = observation_coords(record.cohort, rows) | {"time": times}
     coords["subject"] = as_text(record.cohort.ids)[draws["subject"].values]
     draws = draws.drop_dims("basis").assign_coords(coords)
@@ -66,7 +67,7 @@ def e_step_groups(
         "posterior": posterior,
         "log_likelihood": draws[["y"]],
         "observed_data": draws[["lower", "upper"]],
-        "em_history": path,
+        "em_history": _with_random_terms(record, path),
     }
 
 
@@ -80,6 +81,38 @@ def _unit_curves(record: Record, draws: xr.Dataset, on_grid: Floats) -> dict[str
         coords = {f"{name}_unit": as_text(ids_of(record.cohort.ids, nesting, unit))[owners]}
         by_name[f"{name}_curve"] = xr.DataArray(curves, coords, ["chain", "draw", *coords, "time"])
     return by_name
+
+
+def _slopes(record: Record, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each unit's slopes less their means, for a unit of each covariate, once for each unit."""
+    by_name, nesting = {}, record.cohort.panel.nesting
+    slopes = record.schema.design.random.slopes
+    for level in sorted({each.level for each in slopes}):
+        places = [k for k, each in enumerate(slopes) if each.level == level]
+        owners, first = np.unique(nesting.owners(level)[draws["subject"].values], return_index=True)
+        values = draws["slopes"].values[:, :, first][..., places] / [slopes[k].sd for k in places]
+        prefix = f"{nesting.names[level]}_".replace("/", "_") * (nesting.depth > 1)
+        ids = as_text(ids_of(record.cohort.ids, nesting, level))[owners]
+        coords = {f"{prefix}unit" if prefix else "subject": ids}
+        coords[f"{prefix}slope_term"] = np.array([slopes[k].term for k in places])
+        by_name[f"{prefix}slope_deviation"] = xr.DataArray(
+            values, coords, ["chain", "draw", *coords]
+        )
+    return by_name
+
+
+def _with_random_terms(record: Record, path: xr.Dataset) -> xr.Dataset:
+    """The history's own `slope_sd`, which pools any groups, stays as it is."""
+    variables = [*random_variables(record), *item_sd(record)]
+    sets = [
+        parameters_at(record.history, k) for k in range(path.sizes["iteration"] * bool(variables))
+    ]
+    for each in variables:
+        if each.name not in path:
+            # It keeps the labels that it has, which need not be text.
+            added = each.over(sets, "iteration")
+            path = path.assign({each.name: added.variable if each.dim in path.coords else added})
+    return path
 
 
 def _of_subjects(record: Record, draws: xr.Dataset, subjects: Sequence[Any] | None) -> xr.Dataset:

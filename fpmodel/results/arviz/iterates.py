@@ -9,6 +9,7 @@ import xarray as xr
 from fpmodel.base.arrays import Ints
 from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
+from fpmodel.results.arviz.random_terms import fixed_groups
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
 
@@ -43,7 +44,8 @@ def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Gr
     ]
     posterior = reported(runs[0], chains, times).assign_attrs(note=_NOTE, chains=rule)
     numbers = xr.DataArray(places + 1, [posterior["chain"], posterior["draw"]])
-    return {"posterior": posterior, "sample_stats": xr.Dataset({"iteration": numbers})}
+    groups = {"posterior": posterior, "sample_stats": xr.Dataset({"iteration": numbers})}
+    return groups | fixed_groups(runs[0], posterior)
 
 
 def _window(run: Record) -> Ints:
@@ -72,7 +74,14 @@ def _model(run: Record, describe: Describe) -> dict[str, Any]:
     problem, design = run.problem, run.schema.design
     parts = {"link": problem.link, "basis": problem.process.basis, "process": problem.process}
     model: dict[str, Any] = {
-        "formula": (design.terms, [term.name for term in design.functionals]),
+        "formula": (
+            design.terms,
+            [term.name for term in design.functionals],
+            [each.name for each in design.random.slopes],
+            [each.name for each in design.random.crossed],
+        ),
+        "grouping of the covariance": design.formula.by,
+        "rank": problem.rank,
         "scale": problem.is_pointwise,
         "domain": run.schema.axis.ends.tolist(),
     }
@@ -83,7 +92,8 @@ def _model(run: Record, describe: Describe) -> dict[str, Any]:
 
 def _table(run: Record) -> list[np.ndarray]:
     panel = run.cohort.panel
-    designs = [panel.design, panel.row_design, run.schema.design.transform]
+    designs: list[np.ndarray] = [panel.design, panel.row_design, run.schema.design.transform]
+    designs += [panel.slope_design, panel.items, panel.groups, panel.weights]
     return [panel.offsets, panel.nesting.shared, panel.times, panel.outcomes, *designs]
 
 

@@ -19,6 +19,7 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.simulation import draw_outcomes
 from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
+from fpmodel.results.arviz.random_terms import fitted_item_sd, fixed_groups
 from fpmodel.results.arviz.same_rows import rows_used
 from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.record import Record, observation_coords
@@ -55,6 +56,11 @@ def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, se
     """`posterior` is of the `chains`, and the likelihoods and predictions of those `predicting`."""
     posterior, sets = reported(record, chains, times), [*chain.from_iterable(predicting)]
 
+    # In the bands' draws the items only follow the rest, without errors of their own.
+    for each in fitted_item_sd(record):
+        values = np.reshape([*map(each.quantity, sets)], posterior[each.name].shape)
+        posterior[each.name] = posterior[each.name].copy(data=values)
+
     def dealt(values: np.ndarray, dim: str, coords: dict[str, Any]) -> xr.Dataset:
         variable = ("chain", "draw", dim), values.reshape(len(chains), len(chains[0]), -1)
         ours = {name: posterior[name] for name in ("chain", "draw")}
@@ -62,13 +68,19 @@ def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, se
 
     cohort, pointwise = record.cohort, _log_likelihoods(record, sets)
     dim, names = "subject", ids_of(cohort.ids, cohort.panel.nesting, 0).to_numpy()
+    # The draws follow the weighted likelihood, so leaving a unit out must undo that much of it.
+    weights = cohort.panel.of_units(cohort.panel.weights, 0)
+    pointwise = pointwise * weights
     if cohort.clusters is not None:
         clusters = cohort.clusters[cohort.panel.nesting.offsets()[:-1]]
         pointwise = pd.DataFrame(pointwise.T).groupby(clusters).sum().to_numpy().T
         dim, names = "cluster", np.arange(pointwise.shape[1])
+        weights = np.bincount(clusters, weights)
     rows, observed = observation_coords(cohort), _as_numbers(record, cohort.panel.outcomes)
-    units = {dim: names, "n_rows": rows_used(cohort)}
-    groups = {"posterior": posterior, "log_likelihood": dealt(pointwise, dim, units)}
+    units = {dim: names[weights > 0], "n_rows": rows_used(cohort)}
+    likelihoods = dealt(pointwise[:, weights > 0], dim, units)
+    groups = {"posterior": posterior, "log_likelihood": likelihoods}
+    groups |= fixed_groups(record, posterior)
     try:
         predicted = _predicted(record, sets, seed)
     except NotImplementedError as error:

@@ -10,11 +10,15 @@ from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
+from fpmodel.results.arviz.random_terms import item_sd, random_variables
 from fpmodel.results.auxiliary import likelihood_parameters
 from fpmodel.results.curves import column_curves, component_shares, threshold_values, unit_shares
 from fpmodel.results.record import Record
+from fpmodel.results.smooths import _mean_row, _weights
 
 _N_TIMES, _N_S, _N_SHARES = 5, 3, 3
+# The quantiles of a smooth term's knots at which it is read. There are `_N_S` of them.
+_SMOOTH_AT = (0.1, 0.5, 0.9)
 # ArviZ 1.x draws a panel for each number, and refuses more than this.
 _MAX_PANELS = 40
 
@@ -38,11 +42,15 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     n_shares = min(_N_SHARES, record.parameters.factor.shape[1] - 1)
     has_free_variance = not problem.is_pointwise
     groups = likelihood_parameters(design, problem, record.parameters)
+    random = [*random_variables(record), *(item_sd(record) if _draws_item_sd(chains) else ())]
     if times is None:
         room = _MAX_PANELS - 1 - is_flat.sum() - is_free.sum() - n_shares
         room -= sum(len(group.names) for group in groups)
+        room -= sum(len(each.labels) for each in random)
+        room -= _N_S * sum(each.is_constant for each in design.smooths)
         n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + has_free_variance
         n_curves += len(record.parameters.units)
+        n_curves += _N_S * sum(not each.is_constant for each in design.smooths)
         times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
     grid = record.grid(times)
     if not len(times := grid.times):
@@ -56,12 +64,23 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         surface = term.values(term.axis.to_unit(s)) @ design.to_splines(term) @ columns
         name = term.name.replace("/", "_")  # a DataTree takes it for a path
         add(f"surface_{name}", surface, **{f"s_{name}": s, "time": times})
+    for smooth in design.smooths:
+        x = _rounded(TimeAxis(smooth.knots[[0, -1]]), np.quantile(smooth.knots, _SMOOTH_AT))
+        effects = (_weights(record, smooth, x) - _mean_row(record, smooth)) @ columns
+        name = smooth.label.removeprefix("constant(")[len("s(") : -1 - smooth.is_constant]
+        name = name.replace("/", "_")
+        if smooth.is_constant:
+            add(f"smooth_{name}", effects[..., 0], **{f"{name}_value": x})
+        else:
+            add(f"smooth_{name}", effects, **{f"{name}_value": x, "time": times})
     if has_free_variance:
         variances = [np.diag(problem.covariance(grid.scaled, draw)) for draw in sets]
         add("curve_variance", variances, time=times)
     if record.parameters.units.size:
         by_unit = [*map(unit_shares(problem, grid.scaled), sets)]
         add("variance_share", by_unit, unit=list(record.schema.units), time=times)
+    for each in random:
+        add(each.name, [*map(each.quantity, sets)], **{each.dim: each.labels})
     if problem.link.has_noise:
         add("noise_variance", [draw.noise_variance for draw in sets])
     for group in groups:
@@ -77,6 +96,11 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
     shares = [component_shares(problem, draw, n_shares) for draw in sets]
     add("share", shares, component=np.arange(1, n_shares + 1))
     return result
+
+
+def _draws_item_sd(chains: Sequence[Sequence[Parameters]]) -> bool:
+    """Otherwise its spread would be only the noise's, and pass for its uncertainty."""
+    return any(np.ptp([draw.item_variances for draw in chain], axis=0).any() for chain in chains)
 
 
 def _default_times(record: Record, count: int) -> np.ndarray:

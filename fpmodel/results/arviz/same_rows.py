@@ -24,6 +24,7 @@ class _Rows:
     grouping: str
     visits: str
     outcomes: str
+    weights: str
 
     def __deepcopy__(self, memo: dict[Any, Any]) -> Self:
         first = memo.setdefault(_Rows, self)
@@ -40,6 +41,11 @@ class _Rows:
                 "rows), so their log-likelihoods cannot be compared: the one with fewer rows tends "
                 "to win. Drop the rows that either fit drops, and fit both again"
             )
+        elif first.weights != self.weights:
+            warn(
+                "these fits have different sampling weights, so their log-likelihoods cannot be "
+                "compared: give both the same weights="
+            )
         return self
 
 
@@ -47,5 +53,9 @@ def rows_used(cohort: Cohort) -> xr.Variable:
     """Their number, as a scalar coordinate. The digests are in its encoding, which is not saved."""
     panel, ids = cohort.panel, as_text(cohort.ids).astype(str)
     parts = (cohort.independent[panel.owners()],), (ids, cohort.times[:]), (panel.outcomes,)
-    digests = (hashlib.sha256(b"".join(map(np.ndarray.tobytes, p))).hexdigest() for p in parts)
+    # Weights that differ by a factor are scaled to the same ones, but for rounding.
+    weights = (panel.weights.astype(np.float32),)
+    digests = (
+        hashlib.sha256(b"".join(map(np.ndarray.tobytes, p))).hexdigest() for p in (*parts, weights)
+    )
     return xr.Variable((), panel.n_rows, encoding={"rows": _Rows(panel.n_rows, *digests)})
