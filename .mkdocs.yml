@@ -42,13 +42,18 @@ nav:
       - checking.md
       - reporting.md
       - counts.md
+      - smooth.md
+      - slopes.md
       - nested.md
+      - crossed.md
+      - surveys.md
       - posterior.md
       - Tutorials:
           - tutorials/first_fit.md
           - tutorials/changing_covariates.md
           - tutorials/functional_covariate.md
           - tutorials/ordinal_and_censored.md
+          - tutorials/diary_study.md
           - tutorials/nested_curves.md
           - tutorials/madras.md
   - Extending:

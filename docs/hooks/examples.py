@@ -169,4 +169,6 @@ def on_page_markdown(markdown, page, **_):
 
     # In the repository a link leads to a tutorial's script, and on the site to its page.
     markdown = re.sub(r"\]\(\.\./(tutorials/\w+)\.py\)", r"](\1.md)", markdown)
+    # GitHub needs a bar escaped in a table's code, and the site would show the backslash.
+    markdown = re.sub(r"(?m)^\|.*", lambda row: row[0].replace(r"\|", "|"), markdown)
     return SNIPPET.sub(with_output, markdown)
