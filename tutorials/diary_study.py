@@ -9,7 +9,6 @@
 # standard deviation of 0.9, and their correlation with the levels is 0.5.
 
 # %%
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -83,12 +82,10 @@ print(spread.loc[["sd[stress | id]", "correlation[stress | id]"]].round(2))
 # ## Each person's own slope
 #
 # Fourteen answers say little about one person. So each estimate is drawn toward the mean, and has a
-# wide interval. To ask who responds most, do not regress these estimates on a trait. Put the
-# trait's interaction with stress in the formula.
+# wide interval, as `fp.plot.slopes(fit)` would show. To ask who responds most, do not regress these
+# estimates on a trait. Put the trait's interaction with stress in the formula.
 
 # %%
 own = fit.slopes(scale="link").sel(term="stress", drop=True).to_pandas().assign(truth=slopes)
 print(own.head().round(2))
 print(f"correlation with the true slopes: {own['estimate'].corr(own['truth']):.2f}")
-fp.plot.slopes(fit, scale="link")
-plt.show()
