@@ -27,10 +27,12 @@ class Sample:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """The units less the strata. A stratum of one unit costs none, since it is not centred."""
+        """The units less the strata, among those that have any weight (Korn and Graubard 1999). A
+        stratum of one unit costs none, since it is not centred."""
         if self.strata is None:
             return np.inf
-        return float(np.sum(np.maximum(np.bincount(self.unit_strata) - 1, 1)))
+        counts = np.bincount(self.unit_strata[np.bincount(self.units, self.weights) > 0])
+        return float(np.sum(np.maximum(counts - 1, counts > 0)))
 
     def within_strata(self, scores: Floats, labels: Ints) -> Floats:
         """The first rows of `scores` are of the units with these `labels`. Each becomes

@@ -61,6 +61,11 @@ class Smooth:
         return cls(label, column, is_constant, knots, transform, svd.S[kept] ** -2)
 
     @property
+    def covariate(self) -> str:
+        """What is inside s()."""
+        return self.label.removeprefix("constant(")[len("s(") : -1 - self.is_constant]
+
+    @property
     def size(self) -> int:
         return len(self.roughness)
 

@@ -34,6 +34,7 @@ from fpmodel.data.parameter_design import (
 from fpmodel.data.random_terms import RandomTerms, learn_crossed, learn_groups, learn_slopes
 from fpmodel.data.rows import Coder, encode, integrals_of, per_subject, row_order, with_curves
 from fpmodel.data.schema import Schema
+from fpmodel.data.subsets import lacks_a_group
 from fpmodel.data.survey import (
     NO_SURVEY,
     Owners,
@@ -143,6 +144,11 @@ def prepare(
         weights=weights,
     )
     check_nesting(panel, ids)
+    if not weights.all() and lacks_a_group(panel):
+        raise ValueError(
+            f"the subjects whose {survey.weights!r} is over 0 leave a term or a group "
+            "undetermined: drop from the formula what is the same for all of them"
+        )
     _warn_of_time_outliers(time, times, unit, owners)
     _warn_of_ties(panel)
     _warn_of_slopes_without_means(formula, time)

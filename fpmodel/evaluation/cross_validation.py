@@ -14,9 +14,9 @@ from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
+from fpmodel.data.subsets import lacks_a_group
 from fpmodel.data.survey import Survey
 from fpmodel.evaluation.jobs import run_jobs
-from fpmodel.evaluation.subsets import lacks_a_group
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.fitting.wiring import estimate, resolve
 from fpmodel.marginal import importance

@@ -12,9 +12,9 @@ from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.data.panel import Panel
 from fpmodel.data.sample import Sample
+from fpmodel.data.subsets import lacks_a_group
 from fpmodel.evaluation.jobs import run_jobs
 from fpmodel.evaluation.replicates import Bootstrap, BootstrapDistribution, Replicate, resampled
-from fpmodel.evaluation.subsets import lacks_a_group
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.runner import AMCEM
 from fpmodel.fitting.wiring import estimate

@@ -170,10 +170,8 @@ class Fit(Answers):
         """
         if (cluster := self._record.schema.cluster) is not None:
             raise ValueError(f"the model knows nothing of {cluster!r}: fit it without cluster=")
-        if surveyed := self._record.schema.survey.columns:
-            raise ValueError(
-                f"the model knows nothing of {surveyed[0]!r}, so only a sandwich holds"
-            )
+        if (weights := self._record.schema.survey.weights) is not None:
+            raise ValueError(f"the model knows nothing of {weights!r}, so only a sandwich holds")
         errors = self._distribution.errors._replace(sandwich=None)
         return Fit(attrs.evolve(self._record, find_errors=errors))
 

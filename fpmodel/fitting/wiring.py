@@ -103,6 +103,11 @@ def resolve(
             "functions: narrow the domain, or raise n_basis"
         )
     process = runner.process.resolve(panel)
+    if process.pointwise and link.standardized and (panel.layout.slope_levels or process.by):
+        raise ValueError(
+            "with random slopes or by=, subjects differ in their variance at each time, so there "
+            "is none to standardize by: leave pointwise= out"
+        )
     if process.rank and process.kernel_family():
         raise ValueError(f"a kernel fixes the rank, so {type(process).__name__} takes no rank=")
     refuse_spanned(panel, process.basis, [slope.name for slope in schema.design.random.slopes])

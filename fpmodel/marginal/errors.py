@@ -59,7 +59,7 @@ class Errors(NamedTuple):
     `sampling` @ `axes` is the part that varies between samples; the rest allows for bias.
     z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
     With several covariances, `unshrunk` @ `axes` is what a light prior on the variances would add.
-    Crossed units have no augmented equations, and so no `penalty`.
+    Crossed units have no augmented equations, and so no `penalty`. `rank` is the tangent's.
 
     Files older than version 4 have neither that nor a `penalty`. One whose link is the user's own
     holds the `augmented` errors too, since they cannot be worked out without that link.
@@ -75,6 +75,7 @@ class Errors(NamedTuple):
     penalty: MeanPenalty | None = None
     unshrunk: Floats | None = None
     augmented: Any = None
+    rank: int | None = None
 
 
 def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Cohort) -> Errors:
@@ -118,7 +119,7 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     offset = inverse_of(curvature[:size, :size]) @ (score + of_light)
     offset -= inverse_of(own_curvature[:size, :size]) @ (score + of_own)
 
-    to_tangent = Tangent(problem, estimate).jacobian(point)
+    to_tangent = Tangent(problem, estimate, problem.rank).jacobian(point)
     df = problem.panel.nesting.n_outermost - round(problem.panel.n_outermost_terms(), 6)
     of_mean, has_variances = (
         slice(len(meat.inflation)),
@@ -141,6 +142,7 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
         ),
         penalty=None if problem.n_item_coef else of_equations,
         unshrunk=on_axes(_unshrunk(bread, on_variances), axes) if has_variances else None,
+        rank=problem.rank,
     )
 
 

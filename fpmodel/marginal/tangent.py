@@ -27,11 +27,12 @@ class Tangent:
 
     problem: Problem
     _estimate: Parameters
+    rank: int | None
 
     @cached_property
     def estimate(self) -> Parameters:
         estimate = self._estimate.of_full_rank()
-        if not self.problem.rank:
+        if not self.rank:
             return estimate
         return Coordinates.about(self.problem, estimate).at_origin.parameters
 
@@ -85,7 +86,7 @@ class Tangent:
 
     @cached_property
     def _ranks(self) -> list[int]:
-        of_curve = self.problem.rank or self.problem.n_basis
+        of_curve = self.rank or self.problem.n_basis
         return [of_curve + int(part.has_slope.sum()) for part in self.estimate.parts]
 
     @cached_property

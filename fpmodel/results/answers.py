@@ -180,7 +180,8 @@ class Answers(Uncertainty):
         """(subject, term): each unit's own random slopes, given its outcomes.
 
         `deviation` is the slope less its mean, and `sd` is the uncertainty of that. `estimate` adds
-        the formula's term of the same name, averaged over time if it is a curve. `unit` is needed
+        the formula's term of the same name, averaged over time if it is a curve, and is NaN if the
+        mean is spelled otherwise. `unit` is needed
         if several have slopes, and `scale` is as for `coef`. `intervals` says how slopes vary.
         """
         with self._record.threads():

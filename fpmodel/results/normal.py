@@ -194,7 +194,7 @@ class NormalDistribution(Distribution):
 
     @cached_property
     def _tangent(self) -> Tangent:
-        return Tangent(self.record.problem, self.record.parameters)
+        return Tangent(self.record.problem, self.record.parameters, self.errors.rank)
 
     @cached_property
     def _step_lengths(self) -> Floats:

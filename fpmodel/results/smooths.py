@@ -26,7 +26,12 @@ class SmoothBand(NamedTuple):
 def smooth_named(design: Design, name: str) -> Smooth:
     """By its covariate, or by its term."""
     for smooth in design.smooths:
-        if smooth.label in (name, f"s({name})", f"constant({name})", f"constant(s({name}))"):
+        if name in (
+            smooth.label,
+            smooth.covariate,
+            smooth.covariate.strip("`"),
+            f"s({smooth.covariate})",
+        ):
             return smooth
     known = [each.label for each in design.smooths]
     raise ValueError(f"the formula has no s({name}); its smooth terms are {known}")
@@ -52,14 +57,9 @@ def smooth_band(
         if times is None or smooth.is_constant
         else times
     )
-    origin = (
-        _mean_row(record, smooth)
-        if reference is None
-        else _weights(record, smooth, _finite(reference, "reference"))
-    )
 
     def estimand(x: Floats) -> Estimand:
-        weights = _weights(record, smooth, x) - origin
+        weights = effect_weights(record, smooth, x, reference)
         return Estimand(
             lambda at: weights @ column_curves(record.problem, at, grid.scaled, named),
             lambda: weights[:, None],
@@ -74,6 +74,16 @@ def smooth_band(
             {key: each[0] for key, each in limits.items()}, {"value": values}, found.cautions
         )
     return SmoothBand(limits, {"time": grid.times, "value": values}, found.cautions)
+
+
+def effect_weights(
+    record: Record, smooth: Smooth, x: Floats, reference: float | None = None
+) -> Floats:
+    """(value, column): times the columns' curves, the effect at `x` less that at the `reference`,
+    or else less its mean."""
+    if reference is None:
+        return _weights(record, smooth, x) - _mean_row(record, smooth)
+    return _weights(record, smooth, x) - _weights(record, smooth, _finite(reference, "reference"))
 
 
 def _weights(record: Record, smooth: Smooth, x: Floats) -> Floats:

@@ -12,7 +12,7 @@ from fpmodel.results.check.wording import describe_check
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
-from fpmodel.results.unit_effects import item_covariance
+from fpmodel.results.unit_effects import group_sds, item_sds
 
 
 class Summary(str):
@@ -135,25 +135,20 @@ def _describe_components(record: Record, unit: int | None) -> str:
 
 
 def _describe_items(record: Record) -> str:
-    """Each one's count, and the root mean square of its curves over the rows."""
-    problem, parts = record.problem, []
-    for index, crossed in enumerate(record.schema.design.random.crossed):
-        variances = item_covariance(record, index, problem.bins.times)(record.parameters).diagonal()
-        sd = np.sqrt(variances @ problem.bins.shares)
-        parts.append(f"{len(crossed.labels):,} '{crossed.name}' units, with an sd of {sd:.3g}")
-    return "; ".join(parts)
+    if not (crossed := record.schema.design.random.crossed):
+        return ""
+    return "; ".join(
+        f"{len(each.labels):,} '{each.name}' units, with an sd of {sd:.3g}"
+        for each, sd in zip(crossed, item_sds(record, record.parameters), strict=True)
+    )
 
 
 def _describe_groups(record: Record) -> str:
-    design, problem = record.schema.design, record.problem
-    groups = zip(
-        design.random.group_labels, problem.at_zero(record.parameters).by_group, strict=False
+    design, sds = record.schema.design, group_sds(record.problem, record.parameters)
+    return ", ".join(
+        f"{design.formula.by} = {label} (the curves' sd is {sd:.3g})"
+        for label, sd in zip(design.random.group_labels, sds, strict=False)
     )
-    sds = [
-        f"{label} {np.sqrt(problem.variances(group.covariance) @ problem.bins.shares):.3g}"
-        for label, group in groups
-    ]
-    return f"{design.formula.by}, whose curves have the sds {', '.join(sds)}" * bool(sds)
 
 
 def _describe_weights(record: Record) -> str:

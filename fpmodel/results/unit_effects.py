@@ -1,4 +1,4 @@
-"""Each unit's own slopes, and each item's own curve."""
+"""Each unit's own slopes, each item's own curve, and how much items and groups vary."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from fpmodel.data.units import ids_of
 from fpmodel.marginal.importance import unit_effects
 from fpmodel.model.items import by_crossed_unit
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.problem import Problem
 from fpmodel.results.curves import Quantity
 from fpmodel.results.record import Grid, Record, with_ids
 from fpmodel.results.scales import Asked, rescaling, scale_named
@@ -37,8 +38,14 @@ def own_slopes(record: Record, sets: list[Parameters], unit: Any, scale: Asked) 
         variances.append(effects.variances[:, columns] * factor**2)
         means.append(to_means @ coef(parameters) @ problem.bins.shares)
     deviation = np.mean(deviations, axis=0)
+    # A slope in I(x - 5) beside the term x has a mean, but none by its own name.
+    parts = [part for part in design.random.of_slopes if part.level == level for _ in part.terms]
+    is_fixed = [
+        bool({*part.formula.covariates} & {*design.formula.mean_covariates}) for part in parts
+    ]
+    mean = np.where(to_means.any(axis=1) | ~np.array(is_fixed), np.mean(means, axis=0), np.nan)
     variables = {
-        "estimate": deviation + np.mean(means, axis=0),
+        "estimate": deviation + mean,
         "deviation": deviation,
         "sd": np.sqrt(np.mean(variances, axis=0) + np.var(deviations, axis=0)),
     }
@@ -73,6 +80,22 @@ def item_covariance(record: Record, crossed: int, times: Floats) -> Quantity:
     """(time, time): that of a new item's curve."""
     shapes = _shapes(record, times)
     return lambda at: shapes * record.problem.item_variances(at)[crossed] @ shapes.T
+
+
+def sds_over_rows(problem: Problem, variances: list[Floats]) -> Floats:
+    """The root of the mean over the rows, from each one's variances in the bins of time."""
+    return np.sqrt(np.array(variances) @ problem.bins.shares)
+
+
+def group_sds(problem: Problem, parameters: Parameters) -> Floats:
+    groups = problem.at_zero(parameters).by_group
+    return sds_over_rows(problem, [problem.variances(group.covariance) for group in groups])
+
+
+def item_sds(record: Record, parameters: Parameters) -> Floats:
+    problem, units = record.problem, range(len(parameters.item_variances))
+    covariances = (item_covariance(record, k, problem.bins.times)(parameters) for k in units)
+    return sds_over_rows(problem, [each.diagonal() for each in covariances])
 
 
 def _shapes(record: Record, times: Floats) -> Floats:

@@ -39,7 +39,7 @@ def store(record: Record, is_link_shipped: bool) -> tuple[Any, dict[str, xr.Data
         with suppress(NoRoot):
             augmented = NormalDistribution(record, errors).for_averages().errors
             errors = errors._replace(augmented=augmented._replace(penalty=None, augmented=None))
-    return [errors.n_locations, errors.degrees_of_freedom], _groups(errors)
+    return [errors.n_locations, errors.degrees_of_freedom, errors.rank], _groups(errors)
 
 
 def restore(about: Any, tree: xr.DataTree, n_units: int, prefix: str = "") -> Errors | str:
@@ -50,7 +50,8 @@ def restore(about: Any, tree: xr.DataTree, n_units: int, prefix: str = "") -> Er
         return [np.asarray(tree[prefix + group][name]) for name in names]
 
     found = {"predictive_axes": tree["errors/axes"], **tree[f"{prefix}errors"].data_vars}
-    errors = Errors(*(np.asarray(found[name]) for name in _ERRORS), *about)  # type: ignore[arg-type]
+    errors = Errors(*(np.asarray(found[name]) for name in _ERRORS), *about[:2])  # type: ignore[arg-type]
+    errors = errors._replace(rank=about[2] if about[2:] else None)
     if "unshrunk" in found:
         errors = errors._replace(unshrunk=np.asarray(found["unshrunk"]))
     if f"{prefix}sandwich" in tree:

@@ -151,5 +151,5 @@ def test_a_mistake_is_named(formulas, message):
 
 def test_a_covariate_of_a_parameter_alone_is_not_compared():
     fit = quick_fit(["y ~ 1", "noise ~ x"], table_of(noisy, 40), link=fp.GaussianLink(), **START)
-    with pytest.raises(ValueError, match="only in a parameter's formula"):
+    with pytest.raises(ValueError, match="no term of the mean"):
         fit.comparisons("x")

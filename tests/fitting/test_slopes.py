@@ -142,6 +142,19 @@ def test_a_slope_in_time_is_part_of_the_curve():
         quick_fit("y ~ 1 + (time | subject)", TABLE)
 
 
+def test_a_mean_that_is_spelled_otherwise_is_not_taken_for_0():
+    found = quick_fit(
+        "z ~ constant(stress) + (I(stress - 5) | subject)", TABLE, **MEASURED
+    ).slopes()
+    assert found["estimate"].isnull().all()
+    assert found["deviation"].notnull().all()
+
+
+def test_slopes_leave_no_one_variance_to_standardize_by():
+    with pytest.raises(ValueError, match="leave pointwise= out"):
+        quick_fit(FORMULA, TABLE, process=fp.LatentGaussianProcess(pointwise=True))
+
+
 def test_a_slope_without_its_mean_is_pointed_out():
     with pytest.warns(fp.DataWarning, match=r"add constant\(stress\)") as caught:
         quick_fit(

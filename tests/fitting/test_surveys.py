@@ -97,6 +97,13 @@ def test_a_weight_of_0_leaves_a_subject_out():
         )
 
 
+def test_a_subpopulation_has_only_its_own_strata_and_terms():
+    table = TABLE.assign(weight=TABLE["weight"] * (TABLE["stratum"] > 5))
+    assert quick_fit("z ~ 1", table, **DESIGN, **SATURATED).bands(1)["df"] == 6
+    with pytest.raises(ValueError, match="over 0 leave a term"):
+        quick_fit("z ~ x", TABLE.eval("weight = weight * x"), **DESIGN, **SATURATED)
+
+
 def test_a_file_keeps_the_design(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = fp.load(tmp_path / "fit.nc")

@@ -85,7 +85,7 @@ def test_failed_line_searches_are_counted_and_reported(small_table, monkeypatch)
 def test_a_step_to_where_nothing_is_finite_is_a_failure(small_table, monkeypatch):
     iterations = fp.AMCEM().iterate("y ~ x", small_table, seed=1)
     next(iterations)
-    monkeypatch.setattr(propagation.Approximation, "log_likelihoods", np.full(1, np.nan))
+    monkeypatch.setattr(propagation.Approximation, "log_likelihoods", np.full(40, np.nan))
     assert next(iterations).history["failed_line_searches"].values.tolist() == [0, 1]
 
 

@@ -147,7 +147,7 @@ def test_the_chain_rule_through_the_parameters_formulas(increasing):
         (fp.BinomialLink("n"), 1, 2.5, "'n' is not a whole number"),
         (fp.BinomialLink("n"), 1, np.nan, "'n' is missing"),
         (fp.GammaLink(), 0, 5, r"not positive.*ZeroInflated\(GammaLink"),
-        (fp.ZeroInflated(fp.GammaLink()), -1, 5, "not positive"),
+        (fp.ZeroInflated(fp.GammaLink()), -1, 5, "is negative"),
     ],
 )
 def test_an_outcome_that_makes_no_sense_is_named(link, y, n, message):

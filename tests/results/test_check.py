@@ -152,7 +152,7 @@ def test_true_models_with_covariates_pass(name):
     ("effect", "formula", "advice", "mended"),
     [
         ("0.8 * a**2", "y ~ a + x", "s(a) in place of a", "y ~ s(a) + x"),
-        ("2 * (c > 0)", "y ~ a + x + c", "poly(c, 4) in place of c", "y ~ a + x + poly(c, 4)"),
+        ("2 * (c > 0)", "y ~ a + x + c", "s(c) in place of c", "y ~ a + x + s(c)"),
         ("2 * (dose == 1)", "y ~ a + x + dose", "C(dose) in place of dose", "y ~ a + x + C(dose)"),
         ("x * (a + b)", "y ~ a * x + `b 2`", "adding x:`b 2` to", "y ~ (a + `b 2`) * x"),
         ("2 * b * t", "y ~ a + x + constant(b)", "b outside constant()", "y ~ a + x + b"),

@@ -178,7 +178,8 @@ def test_values_that_earlier_outcomes_steer_or_cut_short_raise_no_alarm(make):
 def test_subjects_who_differ_in_an_effect_are_given_the_slope(link):
     table, formula = seeded(misses.diary, n=200, visits=15)
     fit, message = checked(formula, observed(table, link), link)
-    assert "random slope (v | subject)" in message
+    assert "adding (v | subject) to the formula" in message
+    assert not checked(f"{formula} + (v | subject)", observed(table, link), link)[1]
     if link == "measured":
         assert worst(fit)["size"] == pytest.approx(1, abs=0.2)
 
@@ -207,8 +208,9 @@ def test_a_correlation_that_differs_by_arm_is_named_under_dropout(link):
     fit, message = checked(formula, table, link)
     assert worst(fit)[["what", "group"]].tolist() == ["correlation", "x = 1"]
     assert worst(fit)["size"] == pytest.approx(0.5, abs=0.15)
-    assert "rows with x = 1 apart from the others, with x left out" in message
-    assert not any(checked("y ~ 1", arm, link)[1] for _, arm in table.groupby("x"))
+    assert 'LatentGaussianProcess(by="x")' in message
+    formulas = [formula, "noise ~ x"] if link == "measured" else formula
+    assert not checked(formulas, table, link, process=fp.LatentGaussianProcess(by="x"))[1]
 
 
 @pytest.mark.parametrize("link", ["probit", "measured"])

@@ -101,7 +101,8 @@ class _Independent:
         if not np.isfinite(values := best.rows.log_probability(best.latent)).all():
             raise ValueError(
                 f"{type(rows.likelihood).__name__} gives the outcome "
-                f"{rows.outcomes[values.argmin(), 0]:g} no probability at its starting values. Check that it is one that the "
+                f"{rows.outcomes[values.argmin(), 0]:g} no probability at its starting values. "
+                "Check that it is one that the "
                 "likelihood can give, and not on or past an end of its range"
             )
         return best

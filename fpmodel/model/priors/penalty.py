@@ -300,7 +300,9 @@ class CurvePenalty(AnalyticPrior):
             coordinates.at_origin,
             coordinates.places["item_coef"],
         )
-        jacobian = np.pad(point.jacobian[:size, :size], ((0, 0), (0, coordinates.size - size)))
+        jacobian: Floats = np.pad(
+            point.jacobian[:size, :size], ((0, 0), (0, coordinates.size - size))
+        )
         by_log_noise = point.jacobian[coordinates.n_locations]
         jacobian[items] = point.jacobian[items] - np.outer(
             point.parameters.item_coef / 2, by_log_noise
@@ -320,7 +322,8 @@ class CurvePenalty(AnalyticPrior):
         sds = self.unit_sds(problem, parameters)
         standardized = (parameters.locations - self.centre) / sds
         if hyperparameters is None:
-            penalized, value = self.precision @ standardized, 0.0
+            penalized: Floats = self.precision @ standardized
+            value = 0.0
             by_hyperparameters: Floats = np.zeros(())
         else:
             penalized, value, by_hyperparameters = self._under(hyperparameters, standardized)

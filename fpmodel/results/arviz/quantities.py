@@ -14,7 +14,7 @@ from fpmodel.results.arviz.random_terms import item_sd, random_variables
 from fpmodel.results.auxiliary import likelihood_parameters
 from fpmodel.results.curves import column_curves, component_shares, threshold_values, unit_shares
 from fpmodel.results.record import Record
-from fpmodel.results.smooths import _mean_row, _weights
+from fpmodel.results.smooths import effect_weights
 
 _N_TIMES, _N_S, _N_SHARES = 5, 3, 3
 # The quantiles of a smooth term's knots at which it is read. There are `_N_S` of them.
@@ -66,9 +66,8 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         add(f"surface_{name}", surface, **{f"s_{name}": s, "time": times})
     for smooth in design.smooths:
         x = _rounded(TimeAxis(smooth.knots[[0, -1]]), np.quantile(smooth.knots, _SMOOTH_AT))
-        effects = (_weights(record, smooth, x) - _mean_row(record, smooth)) @ columns
-        name = smooth.label.removeprefix("constant(")[len("s(") : -1 - smooth.is_constant]
-        name = name.replace("/", "_")
+        effects = effect_weights(record, smooth, x) @ columns
+        name = smooth.covariate.replace("/", "_")
         if smooth.is_constant:
             add(f"smooth_{name}", effects[..., 0], **{f"{name}_value": x})
         else:

@@ -9,12 +9,11 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.parameters import Parameters
-from fpmodel.model.problem import Problem
 from fpmodel.results.arviz import Groups
 from fpmodel.results.curves import Quantity
 from fpmodel.results.record import Record
 from fpmodel.results.slope_variances import slope_parameters
-from fpmodel.results.unit_effects import item_covariance, item_curves
+from fpmodel.results.unit_effects import group_sds, item_curves, item_sds, sds_over_rows
 
 
 class Variable(NamedTuple):
@@ -40,7 +39,7 @@ def random_variables(record: Record) -> Iterator[Variable]:
             quantity = partial(_joined, [each.quantity for each in parts])
             yield Variable(f"slope_{kind}", dim, labels, quantity)
     if labels := [*map(str, design.random.group_labels)]:
-        yield Variable("group_sd", "group", labels, partial(_group_sds, problem))
+        yield Variable("group_sd", "group", labels, partial(group_sds, problem))
     yield from fitted_item_sd(record)
 
 
@@ -53,7 +52,7 @@ def fitted_item_sd(record: Record) -> Iterator[Variable]:
 def item_sd(record: Record) -> Iterator[Variable]:
     """That of a new item's curve. A run holds its ratio to the noise fixed, and NUTS draws it."""
     if names := [each.name for each in record.schema.design.random.crossed]:
-        yield Variable("item_sd", "crossed_unit", names, partial(_item_sds, record))
+        yield Variable("item_sd", "crossed_unit", names, partial(item_sds, record))
 
 
 def fixed_groups(record: Record, posterior: xr.Dataset) -> Groups:
@@ -70,23 +69,7 @@ def _joined(quantities: list[Quantity], parameters: Parameters) -> Floats:
     return np.concatenate([quantity(parameters) for quantity in quantities])
 
 
-def _over_rows(problem: Problem, variances: list[Floats]) -> Floats:
-    """The root of the mean over the rows, from each one's variances in the bins of time."""
-    return np.sqrt(np.array(variances) @ problem.bins.shares)
-
-
-def _group_sds(problem: Problem, parameters: Parameters) -> Floats:
-    groups = problem.at_zero(parameters).by_group
-    return _over_rows(problem, [problem.variances(group.covariance) for group in groups])
-
-
-def _item_sds(record: Record, parameters: Parameters) -> Floats:
-    problem, units = record.problem, range(len(parameters.item_variances))
-    covariances = (item_covariance(record, k, problem.bins.times)(parameters) for k in units)
-    return _over_rows(problem, [each.diagonal() for each in covariances])
-
-
 def _fitted_item_sds(record: Record, parameters: Parameters) -> Floats:
     problem, units = record.problem, range(len(record.schema.design.random.crossed))
     curves = (item_curves(record, k, problem.bins.times)(parameters) for k in units)
-    return _over_rows(problem, [each.var(axis=0, ddof=1) for each in curves])
+    return sds_over_rows(problem, [each.var(axis=0, ddof=1) for each in curves])

@@ -117,7 +117,7 @@ def test_the_two_kinds_of_sampler_give_nested_units_the_same_score(link):
 def test_kept_draws_obey_the_intervals_and_the_bound(link):
     problem, parameters = small_problem(link, n_basis=4)
     (found,) = expectations(problem, parameters, 300.0, 1, Keep(200))
-    latent, weights, roughness, _ = found.draws
+    latent, weights, roughness, *_ = found.draws
     lower, upper = problem.link.intervals(problem.panel.outcomes, parameters.link)
     assert np.all((lower - 1e-9 <= latent) & (latent <= upper + 1e-9))
     plain = np.einsum("cdij,jk,cdik->cdi", weights, problem.roughness, weights)
