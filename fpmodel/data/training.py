@@ -107,10 +107,8 @@ def prepare(
     order = row_order(owners, times.codes, outcomes, np.hstack([offset_terms, items]), moving)
     fixed = per_subject(rows, [n for n in formula.covariates if n not in changing], owners, ids)
     of_rows = Owners(owners, ids, nesting)
-    weights, strata = (
-        read_weights(rows, survey.weights, of_rows),
-        read_strata(rows, survey.strata, of_rows),
-    )
+    weights = read_weights(rows, survey.weights, of_rows)
+    strata = read_strata(rows, survey.strata, of_rows)
     clusters = None if cluster is None else number_clusters(rows[cluster], strata, of_rows)
     owners, moving = owners[order], moving.iloc[order].reset_index(drop=True)
     times = Times(times.distinct, times.codes[order])

@@ -56,9 +56,7 @@ def _is_unrestricted(problem: Problem, estimate: Parameters) -> bool:
     rest = {
         name: each for name, each in estimate.split(estimate.locations).items() if name != "coef"
     }
-    coef, factor = (
-        rng.random(estimate.coef.shape),
-        rng.normal(size=(size, problem.rank or 9 * size)),
-    )
+    coef = rng.random(estimate.coef.shape)
+    factor = rng.normal(size=(size, problem.rank or 9 * size))
     arbitrary = Parameters(coef, factor @ factor.T, estimate.noise_variance, **rest)
     return problem.restrict(arbitrary).is_close(arbitrary)

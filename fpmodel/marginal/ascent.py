@@ -91,10 +91,8 @@ class Objective:
             # In a curved valley BFGS keeps overshooting, so a cut step sets a trust region.
             length = math.sqrt(abs(taken @ curvature @ taken))
             radius = length if was_cut else max(radius, 2 * length)
-            inverse, current = (
-                bfgs_update(inverse, taken, current.gradient - higher.gradient),
-                higher,
-            )
+            inverse = bfgs_update(inverse, taken, current.gradient - higher.gradient)
+            current = higher
         return Ascent(current)
 
     def _line_search(self, start: Iterate, step: Floats) -> tuple[Iterate | None, bool]:

@@ -121,10 +121,8 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
 
     to_tangent = Tangent(problem, estimate, problem.rank).jacobian(point)
     df = problem.panel.nesting.n_outermost - round(problem.panel.n_outermost_terms(), 6)
-    of_mean, has_variances = (
-        slice(len(meat.inflation)),
-        len(estimate.parts) > 1 or estimate.slopes.size,
-    )
+    of_mean = slice(len(meat.inflation))
+    has_variances = len(estimate.parts) > 1 or estimate.slopes.size
     of_equations = MeanPenalty(penalty[of_mean, of_mean], of_light[of_mean], meat.inflation)
     return Errors(
         offset=offset @ to_tangent[:size],

@@ -94,11 +94,9 @@ def score_variance(
 
     `of_variances` is the covariance of the estimates of the noise and of Sigma.
     """
-    size, jacobian, model = (
-        profile.n_means,
-        profile.point.jacobian @ profile.directions,
-        profile.model,
-    )
+    size = profile.n_means
+    jacobian = profile.point.jacobian @ profile.directions
+    model = profile.model
 
     def scores(approximation: Approximation) -> BlockScores:
         return BlockScores(approximation.scores(by_unit=True) @ jacobian, approximation.posterior)
@@ -136,11 +134,9 @@ def score_variance(
 
 def cr2(by_unit: UnitScores, information: Floats) -> Adjusted:
     """(I - H_i)^-1/2 (s_i - H_i sum of s), for the `information` about the mean."""
-    size, whitener, influential = (
-        len(information),
-        _whitener(information),
-        slice(len(by_unit.roots)),
-    )
+    size = len(information)
+    whitener = _whitener(information)
+    influential = slice(len(by_unit.roots))
     scores, total = by_unit.scores[:, :size] @ whitener.T, whitener @ by_unit.total[:size]
     roots = _orthogonal([root @ whitener.T for root in by_unit.roots], len(whitener))
     leverages = np.sum(roots**2, axis=2)

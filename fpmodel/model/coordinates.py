@@ -17,11 +17,12 @@ import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints, offsets_of
-from fpmodel.model.covariances import Covariance, Factor, covariance_about
+from fpmodel.model.covariances import Covariance, Factor
 from fpmodel.model.kernel_process import KernelFamily
 from fpmodel.model.model import Model
 from fpmodel.model.parameters import LOCATIONS, Gradient, LevelCovariance, Parameters
 from fpmodel.model.problem import Problem
+from fpmodel.model.slope_covariance import covariance_about
 
 
 @attrs.frozen(eq=False)

@@ -14,7 +14,8 @@ import numpy as np
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.likelihood import Evaluation
 from fpmodel.model.coordinates import Coordinates
-from fpmodel.model.priors.penalty import VAGUE, CurvePenalty
+from fpmodel.model.priors.penalty import CurvePenalty
+from fpmodel.model.priors.penalty_groups import VAGUE
 
 # A hyperparameter starts within these.
 _FIRST = -3.0, 1.0

@@ -165,10 +165,8 @@ class Answers(Uncertainty):
         `unit`, it is what each of its items adds, and the first dimension is `item`.
         """
         if (crossed := crossed_named(self._record, unit)) is not None:
-            grid, labels = (
-                self._record.grid(times),
-                self._record.schema.design.random.crossed[crossed].labels,
-            )
+            grid = self._record.grid(times)
+            labels = self._record.schema.design.random.crossed[crossed].labels
             curves = self._mean(item_curves(self._record, crossed, grid.scaled))
             return xr.DataArray(
                 curves, {"item": labels.to_numpy(), "time": grid.times}, name="fitted"

@@ -1,7 +1,7 @@
 """The bands, intervals and tests that a distribution of the estimates gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,18 +10,13 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
-from fpmodel.data.columns import as_frame, select
-from fpmodel.results.auxiliary import at_rows, likelihood_parameters
 from fpmodel.results.comparisons import Comparison, Kind
 from fpmodel.results.curves import (
-    Quantity,
-    component_shares,
-    is_noise_identified,
-    threshold_values,
     unit_shares,
 )
-from fpmodel.results.distribution import ATANH, LOG, LOGIT, PLAIN, PROBIT, Distribution, Transform
-from fpmodel.results.estimands import Estimand, Report, band, describe_hidden, report
+from fpmodel.results.distribution import LOGIT, PLAIN, PROBIT, Distribution, Transform
+from fpmodel.results.estimands import Estimand, Report, as_dataset, band, describe_hidden, report
+from fpmodel.results.intervals import all_intervals, intervals_at
 from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.outcomes import on_grid, side_by_side
 from fpmodel.results.predictions import event_coords
@@ -29,17 +24,9 @@ from fpmodel.results.record import Grid, Record, with_ids
 from fpmodel.results.row_designs import row_designs_at
 from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.scenarios import subject_weights
-from fpmodel.results.slope_variances import slope_parameters
 from fpmodel.results.smooths import smooth_band
 from fpmodel.results.term_tests import term_tests
 from fpmodel.results.unit_sizes import describe_gap
-
-_N_SHARES = 4
-TRANSFORMS = {None: PLAIN, "log": LOG, "logit": LOGIT, "atanh": ATANH}
-UNIDENTIFIED = (
-    "the noise variance is unidentified: {count} visits cannot tell it from the subjects' curves, "
-    "so only the prior divides the variance between them"
-)
 
 
 class Uncertainty(ABC):
@@ -107,7 +94,7 @@ class Uncertainty(ABC):
         """
         with self._record.threads():
             found = smooth_band(self._distribution, name, values, times, level, reference, scale)
-        return _as_dataset(*found).assign_attrs(level=level)
+        return as_dataset(*found).assign_attrs(level=level)
 
     def probability_bands(
         self, table: Any, times: Any = None, level: float = 0.95, *, curves: Any = None
@@ -218,7 +205,7 @@ class Uncertainty(ABC):
                 found.cautions.extend(describe_gap(self._distribution, asked, stretch))
         if stretch:
             limits = {name: each[..., 0] for name, each in found.limits.items()}
-            result = _as_dataset(limits, asked.coords, found.cautions)
+            result = as_dataset(limits, asked.coords, found.cautions)
         else:
             result = self._over_time(found, asked.coords, record.grid(times))
             result = result.transpose(..., "time", "level", missing_dims="ignore")
@@ -247,60 +234,11 @@ class Uncertainty(ABC):
         likelihood's parameters at each of its rows.
         """
         if table is not None:
-            return self._intervals_at(table, level)
-        intervals = self._intervals(level, scale)
+            return intervals_at(self._distribution, table, level)
+        intervals = all_intervals(self._distribution, level, scale)
         for note in intervals.attrs["notes"].splitlines():
             warn(note)
         return intervals
-
-    def _intervals_at(self, table: Any, level: float) -> xr.Dataset:
-        record, design = self._record, self._record.schema.design
-        names = [name for part in design.of_parameters for name in part.formula.covariates]
-        table = select(as_frame(table, names), names)
-        groups = list(at_rows(record.problem, record.parameters, design.link_columns(table)))
-        if not (groups and len(table)):
-            raise ValueError("table= needs rows, and a likelihood that has parameters")
-        with record.threads():
-            limits = partial(self._distribution.limits, level=level, centre=record.parameters)
-            parts = [limits(each.quantity, transform=TRANSFORMS[each.scale]) for each in groups]
-        columns = {key: np.column_stack([part[key] for part in parts]) for key in parts[0]}
-        del columns["p_value"]
-        coords = {"row": table.index.to_numpy(), "parameter": [each.names[0] for each in groups]}
-        return _as_dataset(columns, coords)
-
-    def _intervals(self, level: float, scale: Asked = None) -> xr.Dataset:
-        problem, fitted = self._record.problem, self._record.parameters
-        link, n_shares = problem.link, min(_N_SHARES, problem.rank or problem.n_basis)
-        groups = likelihood_parameters(self._record.schema.design, problem, fitted)
-        of_slopes = list(slope_parameters(self._record.schema.design, problem, scale_named(scale)))
-        names = [
-            *["noise_variance"] * link.has_noise,
-            *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
-            *(name for group in groups for name in group.names),
-            *(f"share[{index + 1}]" for index in range(n_shares)),
-            *(name for group in of_slopes for name in group.names),
-        ]
-        quantities: list[tuple[Quantity, Transform]] = [
-            (lambda point: np.full(int(link.has_noise), point.noise_variance), LOG),
-            (lambda point: threshold_values(problem, point), PLAIN),
-            *((group.quantity, TRANSFORMS[group.scale]) for group in groups),
-            (lambda point: component_shares(problem, point, n_shares), LOGIT),
-        ]
-        # Lighter smoothing is for the curves' sake, so these are centred on the estimate itself.
-        with self._record.threads():
-            limits = partial(self._distribution.limits, level=level, centre=fitted)
-            parts = [limits(quantity, transform=transform) for quantity, transform in quantities]
-            for each in of_slopes:
-                spread = self._distribution.unshrunk(each.quantity)
-                parts.append(limits(each.quantity, transform=TRANSFORMS[each.scale], spread=spread))
-        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-        del columns["p_value"]
-        notes = ""
-        if link.has_noise and not is_noise_identified(problem):
-            # Thresholds are in units of the curves' standard deviation, which is then open too.
-            notes = UNIDENTIFIED.format(count=problem.panel.n_times)
-            columns |= {key: columns[key] * np.nan for key in columns if key != "estimate"}
-        return _as_dataset(columns, {"parameter": names}).assign_attrs(notes=notes)
 
     def tests(self, *, scale: Asked = None) -> xr.Dataset:
         """(term,): two tests for each term of the formula.
@@ -342,7 +280,7 @@ class Uncertainty(ABC):
     def _over_time(self, found: Report, coords: dict[str, Any], grid: Grid) -> xr.Dataset:
         """A silent stretch is pointed out in a warning only if it leaves nothing of a curve."""
         limits = {name: each for name, each in found.limits.items() if name != "p_value"}
-        result = _as_dataset(limits, coords | {"time": grid.times}, found.cautions)
+        result = as_dataset(limits, coords | {"time": grid.times}, found.cautions)
         if found.hidden.any():
             times = grid.scaled[found.hidden.reshape(-1, len(grid.times)).any(axis=0)]
             note = describe_hidden(self._record, "an effect", times)
@@ -363,13 +301,3 @@ def shares(distribution: Distribution, grid: Grid) -> Estimand:
     prior allows for. So their errors take little from that prior."""
     quantity = unit_shares(distribution.record.problem, grid.scaled)
     return Estimand(quantity, spread=partial(distribution.unshrunk, quantity), has_parts=True)
-
-
-def _as_dataset(
-    variables: dict[str, Floats], coords: dict[str, Any], cautions: Sequence[str] = ()
-) -> xr.Dataset:
-    """Each of the `cautions` is a warning, and a line of the attribute `notes`."""
-    for caution in cautions:
-        warn(caution)
-    arrays = {name: (tuple(coords), array) for name, array in variables.items()}
-    return xr.Dataset(arrays, coords, {"notes": "\n".join(cautions)})

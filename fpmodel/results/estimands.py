@@ -1,12 +1,14 @@
 """From a quantity and a distribution to what is reported: limits only where the data hold them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.base.validators import check_between
+from fpmodel.base.warnings import warn
 from fpmodel.data.timeaxis import show
 from fpmodel.model.bases import times_at
 from fpmodel.results.curves import Quantity
@@ -62,10 +64,8 @@ def report(
         cautions += [crossing.explain("some of this")] * bool(is_crossed.any())
     for name, values in limits.items():
         limits[name] = np.where(is_hidden | (is_crossed & (name != "estimate")), np.nan, values)
-    df, units = (
-        limits["df"][np.isfinite(limits["estimate"]) & ~is_crossed],
-        record.schema.independent_units,
-    )
+    df = limits["df"][np.isfinite(limits["estimate"]) & ~is_crossed]
+    units = record.schema.independent_units
     if np.isnan(df).any():
         cautions.append(f"some limits are NaN, because they rest on one or two {units}")
     if np.any(df < FEW_DF):
@@ -101,6 +101,16 @@ def band(
     ends = count + place.reshape(2, -1)
     limits = _between_visits(found.limits, count, gaps, ends, level, transform, estimand.has_parts)
     return Report(limits, found.cautions, found.hidden[..., :count])
+
+
+def as_dataset(
+    variables: dict[str, Floats], coords: dict[str, Any], cautions: Sequence[str] = ()
+) -> xr.Dataset:
+    """Each of the `cautions` is a warning, and a line of the attribute `notes`."""
+    for caution in cautions:
+        warn(caution)
+    arrays = {name: (tuple(coords), array) for name, array in variables.items()}
+    return xr.Dataset(arrays, coords, {"notes": "\n".join(cautions)})
 
 
 def describe_hidden(record: Record, what: str, times: Floats) -> str:

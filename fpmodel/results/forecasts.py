@@ -36,10 +36,8 @@ def forecast(
     link, table = record.problem.link, as_frame(table, [])
     if link.standardized:
         raise ValueError("a yes/no or graded outcome has no interval: predict gives its chances")
-    planned, given = (
-        record.schema.read(table, link, curves, as_planned=True),
-        record.read(table, curves),
-    )
+    planned = record.schema.read(table, link, curves, as_planned=True)
+    given = record.read(table, curves)
     if not (wanted := np.flatnonzero(~np.isin(planned.positions, given.positions))).size:
         raise ValueError("the table has no row to forecast: add rows whose outcome is missing")
     warn_of_strangers(record, given)

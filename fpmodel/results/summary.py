@@ -9,6 +9,7 @@ from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.likelihoods.noise import GaussianNoise
 from fpmodel.results.answers import Answers
 from fpmodel.results.check.wording import describe_check
+from fpmodel.results.intervals import all_intervals
 from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
@@ -98,7 +99,7 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
     for unit, name in enumerate(schema.units if parameters.units.size else ()):
         facts[f"  of '{name}' alone"] = _describe_components(record, unit)
     if answers.has_errors and link.has_noise:
-        noise = answers._intervals(0.95).sel(parameter="noise_variance")
+        noise = all_intervals(answers._distribution, 0.95).sel(parameter="noise_variance")
         interval = f"95% interval {noise['lower']:.3g} to {noise['upper']:.3g}"
         facts["Noise variance"] += f" ({noise.attrs['notes'] or interval})"
     n_censored = round(record.problem.unmeasured_share(parameters) * cohort.panel.n_rows)

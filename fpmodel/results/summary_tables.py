@@ -15,6 +15,7 @@ from fpmodel.results.auxiliary import Named, likelihood_parameters
 from fpmodel.results.bands import coefficients, shares
 from fpmodel.results.distribution import LOGIT
 from fpmodel.results.estimands import band, describe_hidden
+from fpmodel.results.intervals import all_intervals
 from fpmodel.results.record import Grid, Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.slope_variances import slope_parameters
@@ -65,7 +66,7 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
 def _of_named(answers: Answers, groups: list[Named]) -> pd.DataFrame:
     names = [name for group in groups for name in group.names]
     if answers.has_errors:
-        found = answers._intervals(0.95).sel(parameter=names).to_pandas()
+        found = all_intervals(answers._distribution, 0.95).sel(parameter=names).to_pandas()
         table = found[["estimate", "se", "lower", "upper"]].rename_axis(None)
         table = table.rename(columns={"lower": "2.5%", "upper": "97.5%"})
     else:

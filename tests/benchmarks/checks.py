@@ -164,10 +164,8 @@ def case(name, index, **settings):
     """The fit and the warning for one seeded table of a case."""
     cases = TRUE | WRONG
     _, formula, links, design = cases[name]
-    rng, link = (
-        np.random.default_rng([2028, list(cases).index(name), index]),
-        list(links)[index % len(links)],
-    )
+    rng = np.random.default_rng([2028, list(cases).index(name), index])
+    link = list(links)[index % len(links)]
     noise = {"noise": LINKS[link][1]}
     fitted = fp.OrdinalLink(**noise) if "ordinal" in link else LINKS[link][0]
     return checked(formula, study(rng, link, **design), fitted, seed=index, **settings)
@@ -241,10 +239,8 @@ def without_the_mistakes():
 
 def steady_outcomes():
     """Large true tables whose subjects seldom change, where the filter is least exact."""
-    alarms, cells = (
-        [],
-        product(["probit", "logit", "censored"], [0.9, 0.97], [-0.3, -1.2], [3000, 10000]),
-    )
+    alarms = []
+    cells = product(["probit", "logit", "censored"], [0.9, 0.97], [-0.3, -1.2], [3000, 10000])
     for index, (link, correlation, mean, n) in enumerate(cells):
         rng, table = np.random.default_rng([2031, index]), misses.grid(n, 6).eval("x = subject % 2")
         level = np.sqrt(correlation) * rng.standard_normal(n)[table["subject"]]

@@ -20,10 +20,8 @@ def measure(case):
     start = field.fit(*case, stopping=fp.AfterIterations(0))
     longer = {"stopping": fp.Settled(300, max_effort=1), "n_draws": 10 * start.settings["n_draws"]}
     long = field.fit(*case, seed=0, n_threads=1, draws_megabytes=1, **longer)
-    errors, noise = (
-        long.bands()["se"],
-        long.intervals()["se"].sel(parameter="noise_variance").item(),
-    )
+    errors = long.bands()["se"]
+    noise = long.intervals()["se"].sel(parameter="noise_variance").item()
     fits = [field.fit(*case, seed=seed, n_threads=1) for seed in SEEDS]
     return {
         "start's noise": abs(start.noise_variance - long.noise_variance) / noise,

@@ -156,10 +156,8 @@ def thinning_trial(shape, index, seed=23, **settings):
 def end_scores(shape, fit, last):
     times = np.linspace(0, last, 24)
     band, truth = fit.bands(times).sel(term="trt"), 0.5 * SHAPES[shape](times) / SUBJECT_SD
-    width, holds = (
-        band["upper"] - band["lower"],
-        (band["lower"] <= truth) & (truth <= band["upper"]),
-    )
+    width = band["upper"] - band["lower"]
+    holds = (band["lower"] <= truth) & (truth <= band["upper"])
     return {
         "coverage": float(holds.mean()),
         "last coverage": float(holds[-1]),

@@ -10,10 +10,8 @@ import fpmodel as fp
 from tests.helpers import quick_fit
 from tests.terms import experiment, observed, visits
 
-FORMULA, TABLE = (
-    "z ~ constant(condition) + arm + (1 | item)",
-    experiment(30, 12, np.random.default_rng(1)),
-)
+FORMULA = "z ~ constant(condition) + arm + (1 | item)"
+TABLE = experiment(30, 12, np.random.default_rng(1))
 MEASURED = {"link": fp.GaussianLink(), "stopping": fp.AfterIterations(0)}
 
 
@@ -26,10 +24,8 @@ def test_a_balanced_design_gives_the_t_test_between_items():
     level = fp.LatentGaussianProcess(fp.PolynomialBasis(1))
     fit = quick_fit(FORMULA, TABLE, process=level, prior=fp.FlatPrior(), **MEASURED)
     means = TABLE.groupby("item")["z"].mean()
-    exact, found = (
-        stats.ttest_ind(means[1::2], means[::2]),
-        fit.bands(0).sel(term="constant(condition)"),
-    )
+    exact = stats.ttest_ind(means[1::2], means[::2])
+    found = fit.bands(0).sel(term="constant(condition)")
     # The sandwich takes the noise's part from 29 degrees of freedom, and not from the model.
     assert (found["estimate"] / found["se"]).item() == pytest.approx(exact.statistic, rel=0.06)
     assert found["df"].item() == pytest.approx(exact.df, rel=0.1)
@@ -39,10 +35,8 @@ def test_a_balanced_design_gives_the_t_test_between_items():
 
 
 def test_each_item_has_a_curve(fit):
-    truth, found = (
-        TABLE.groupby("item")["item_effect"].first(),
-        fit.fitted(unit="item").mean("time"),
-    )
+    truth = TABLE.groupby("item")["item_effect"].first()
+    found = fit.fitted(unit="item").mean("time")
     within = truth - truth.groupby(truth.index % 2).transform("mean")
     # An item's mean of 30 rows has the standard error 0.6 / sqrt(30).
     assert np.std(found - within.to_numpy()) < 1.5 * 0.11 < np.std(within)

@@ -77,10 +77,8 @@ def test_noise_that_differs_by_visit(data_folder):
     formulas = ["change ~ constant(base) + drug", "noise ~ C(t)"]
     fit, reference = fitted(data_folder, "b4_noise_in_time", formulas, fp.GaussianLink(), n_basis=2)
     levels, later = fit.coef([0, 1]).values.T
-    estimates, errors = (
-        np.append(levels, (later - levels)[[0, 2]]),
-        fit.bands(0)["se"].values.ravel(),
-    )
+    estimates = np.append(levels, (later - levels)[[0, 2]])
+    errors = fit.bands(0)["se"].values.ravel()
     assert_matches(estimates, errors, reference, reference["estimate"])
     noise = fit.intervals(table=pd.DataFrame({"t": [1, 2, 4, 6]}))["estimate"].values.ravel()
     found = np.append(level_and_slope_covariances(fit), noise)

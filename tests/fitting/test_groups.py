@@ -94,10 +94,8 @@ def test_a_reduced_rank_is_the_maximum_among_covariances_of_that_rank():
         fit = quick_fit(
             "z ~ 1", table, process=process, constraint=fp.Unconstrained(), link=fp.GaussianLink()
         )
-    values, outcomes = (
-        fit.settings["process"].basis.evaluate(TIMES),
-        table["z"].to_numpy().reshape(-1, 6),
-    )
+    values = fit.settings["process"].basis.evaluate(TIMES)
+    outcomes = table["z"].to_numpy().reshape(-1, 6)
 
     def loss(x):
         loadings, residuals = values @ x[:4], outcomes - values @ x[4:8]

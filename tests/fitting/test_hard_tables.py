@@ -56,12 +56,10 @@ def test_a_table_gives_a_finite_fit_or_a_reason(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("stay", [0.995, 1])
 def test_sequences_that_seldom_switch_give_the_raw_shares(stay, monkeypatch):
-    rng, table, passes, total = (
-        np.random.default_rng(1),
-        visits(60, 200),
-        [],
-        MarginalLikelihood.total,
-    )
+    rng = np.random.default_rng(1)
+    table = visits(60, 200)
+    passes = []
+    total = MarginalLikelihood.total
     monkeypatch.setattr(
         MarginalLikelihood, "total", lambda *given: passes.append(1) or total(*given)
     )

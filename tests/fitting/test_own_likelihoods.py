@@ -67,10 +67,8 @@ def test_each_recovers_its_truth(name):
 @pytest.mark.parametrize("other_unit", [100, 1e6, 1e-3])
 def test_a_power_and_its_error_do_not_depend_on_the_outcomes_unit(other_unit):
     """The unit changes how far the power moves the latent values, but not its likelihood."""
-    table, options = (
-        table_for("Box-Cox", 200),
-        {"link": own.BoxCox(), "stopping": fp.AfterIterations(0)},
-    )
+    table = table_for("Box-Cox", 200)
+    options = {"link": own.BoxCox(), "stopping": fp.AfterIterations(0)}
     first, second = (
         quick_fit("y ~ x", table.assign(y=table["y"] * unit), **options)
         .intervals()

@@ -47,10 +47,8 @@ def test_the_band_holds_the_curve_about_its_mean(fit):
 def test_comparisons_and_predictions_follow_the_same_curve(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     for each in (fit, fp.load(tmp_path / "fit.nc")):
-        band, compared = (
-            each.smooth_bands("age", 70, reference=40),
-            each.comparisons("age", [0], values=[40, 70]),
-        )
+        band = each.smooth_bands("age", 70, reference=40)
+        compared = each.comparisons("age", [0], values=[40, 70])
         assert compared["estimate"].item() == pytest.approx(band["estimate"].item())
         predicted = each.predict(TABLE[:2].assign(age=[40, 70])[["arm", "age"]], [0])["latent"]
         assert abs(np.diff(predicted.values.ravel()) - band["estimate"]) < band["se"] / 4

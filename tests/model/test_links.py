@@ -137,10 +137,8 @@ def test_no_event_without_a_fixed_limit(link):
 )
 def test_simulation_intervals_and_probabilities_agree(link, parameters):
     size, parameters = 2000, np.array(parameters)
-    latent, table = (
-        norm(0.3, 1.2).ppf((np.arange(size) + 0.5) / size),
-        pd.DataFrame(index=range(size)),
-    )
+    latent = norm(0.3, 1.2).ppf((np.arange(size) + 0.5) / size)
+    table = pd.DataFrame(index=range(size))
     codes = link.encode(pd.Series(link.simulate(latent, parameters, table)), table)
     lower, upper = link.intervals(codes, parameters)
     assert np.all((lower <= latent) & (latent <= upper))

@@ -27,9 +27,12 @@ def seeded(make, **design):
     return make(np.random.default_rng(1), **design)
 
 
-def checked(formula, table, link="measured", **columns):
+def checked(formula, table, link="measured", by=None, **columns):
     """The fit, and the check's warning or ""."""
-    runner = fp.AMCEM(link=LINKS[link], n_threads=1, stopping=fp.AfterIterations(0))
+    process = fp.LatentGaussianProcess(by=by)
+    runner = fp.AMCEM(
+        link=LINKS[link], process=process, n_threads=1, stopping=fp.AfterIterations(0)
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = runner.fit(formula, table, seed=1, progress=False, **columns)
@@ -210,7 +213,7 @@ def test_a_correlation_that_differs_by_arm_is_named_under_dropout(link):
     assert worst(fit)["size"] == pytest.approx(0.5, abs=0.15)
     assert 'LatentGaussianProcess(by="x")' in message
     formulas = [formula, "noise ~ x"] if link == "measured" else formula
-    assert not checked(formulas, table, link, process=fp.LatentGaussianProcess(by="x"))[1]
+    assert not checked(formulas, table, link, by="x")[1]
 
 
 @pytest.mark.parametrize("link", ["probit", "measured"])

@@ -175,10 +175,8 @@ class Quadrature(Tilted):
         # A parameter that moves the rows by many standard deviations needs a shorter step.
         sizes = np.sqrt(np.mean(self.parameter_scores**2, axis=1))
         steps = np.diag(lengths := _SECOND_STEP / np.maximum(sizes, 1))
-        twice, sides = (
-            2 * rule.where_possible(self._rows.log_probability(nodes)),
-            [*map(both_sides, steps)],
-        )
+        twice = 2 * rule.where_possible(self._rows.log_probability(nodes))
+        sides = [*map(both_sides, steps)]
         scores = np.array([(a - b) / (2 * h) for (a, b), h in zip(sides, lengths, strict=True)])
         scores -= rule.mean(scores)[:, None]
         bends = [above + below - twice for above, below in sides]

@@ -26,10 +26,8 @@ class SlopeShares(AnalyticPrior):
 
     def curvature(self, coordinates: Coordinates) -> Floats:
         """That of the first term, about no correlation."""
-        diagonal, power = (
-            np.zeros(coordinates.position_offsets[-1]),
-            self._power(coordinates.problem),
-        )
+        diagonal = np.zeros(coordinates.position_offsets[-1])
+        power = self._power(coordinates.problem)
         for first, covariance in zip(
             coordinates.position_offsets, coordinates.covariances, strict=False
         ):
@@ -47,11 +45,9 @@ class SlopeShares(AnalyticPrior):
         """
         if not parameters.slopes.size:
             return Density(0.0, {})
-        n_basis, total, power = (
-            problem.n_basis,
-            problem.total_variance(parameters),
-            self._power(problem),
-        )
+        n_basis = problem.n_basis
+        total = problem.total_variance(parameters)
+        power = self._power(problem)
         value, by_log_total, gradients = 0.0, 0.0, []
         for part, alone in zip(parameters.parts, parameters.by_part, strict=True):
             slopes = n_basis + np.flatnonzero(part.has_slope)

@@ -74,10 +74,8 @@ def spread(residual: Floats, partition: Partition, units: Ints) -> Comparison:
     its_variance = np.maximum(kurtosis - 1, 2) / (9 * (count - 1))
     z, ratio = (np.cbrt(variance) - 1 + its_variance) / np.sqrt(its_variance), np.sqrt(variance)
     excess = np.abs(np.log(ratio)) / np.log(_RATIO)
-    evidence, about = (
-        Evidence(z, z**2, units_in_cells(partition, units)),
-        About(partition.covariate),
-    )
+    evidence = Evidence(z, z**2, units_in_cells(partition, units))
+    about = About(partition.covariate)
     return Comparison("spread", partition.labels, count, ratio, excess, evidence, about)
 
 
@@ -93,10 +91,8 @@ def zeros(excess: Floats, is_zero: Bools, cut: Partition, units: Ints) -> Compar
     """The share of zeros less its forecast. A row's score is 1(y = 0) - p, with the variance
     p (1 - p)."""
     chances = is_zero - excess
-    evidence, size = (
-        cell_test(excess, chances * (1 - chances), cut, units),
-        cut.total(excess) / cut.total(),
-    )
+    evidence = cell_test(excess, chances * (1 - chances), cut, units)
+    size = cut.total(excess) / cut.total()
     return Comparison(
         "zeros",
         cut.labels,

@@ -321,10 +321,8 @@ def test_far_reaching_merges_and_formats_add_no_rows(read, area):
 
 
 def test_a_strict_workbook_is_named(read):
-    usual, strict = (
-        b"schemas.openxmlformats.org/spreadsheetml/2006",
-        b"purl.oclc.org/ooxml/spreadsheetml",
-    )
+    usual = b"schemas.openxmlformats.org/spreadsheetml/2006"
+    strict = b"purl.oclc.org/ooxml/spreadsheetml"
     with refused("Strict Open XML"):
         read(rewritten(workbook(data=ROWS), usual, strict))
 
