@@ -29,8 +29,9 @@ from .evaluation.study import simulation_study
 from .fitting.fit import Fit, load
 from .fitting.posterior import Posterior
 from .fitting.runner import AMCEM
+from .marginal.by_visit import VisitPrior
 from .marginal.smoothing import SmoothPrior
-from .model.bases import Basis, BSplineBasis, FourierBasis, PolynomialBasis
+from .model.bases import Basis, BSplineBasis, FourierBasis, PolynomialBasis, VisitBasis
 from .model.kernel_process import KernelProcess
 from .model.likelihoods import (
     BinomialLink,
@@ -108,6 +109,8 @@ __all__ = [
     "TobitLink",
     "Unconstrained",
     "Verdict",
+    "VisitBasis",
+    "VisitPrior",
     "ZeroInflated",
     "bootstrap",
     "cross_validate",

@@ -349,3 +349,10 @@ def _refuse_constants(known: Covariates) -> None:
                 f"the covariate {name!r} is aliased: it is {column.tolist()[0]!r} for every "
                 "subject. Drop it from the formula"
             )
+
+
+def discrete_covariates(design: Design) -> dict[str, pd.Series]:
+    """The subjects' covariates that are factors or have two values, as a trial's arm does."""
+    fixed = design.known.fixed
+    coded = {*factors(design.formula, fixed), *design.formula.factor_columns}
+    return {n: column for n, column in fixed.items() if n in coded or column.nunique() == 2}

@@ -64,6 +64,9 @@ class Schema:
         formula.require_trust()
         wides = read_curves(curves, formula.right.functionals, self.units)
         rows, positions, seen, n_dropped = self._usable_rows(table, link, wides, as_planned)
+        if axis.labels and self.time in rows:
+            numbers = axis.numbered(rows[self.time], f"the time column {self.time!r}")
+            rows = with_columns(rows, {self.time: numbers})
         owners, ids, nesting = number_units(rows, self.units)
         changing = [name for name in design.known.changing if name in rows]
         is_timed = self.time in rows
@@ -107,7 +110,20 @@ class Schema:
         )
         labels = ids, Times.of(times[seen]), positions[order][seen]
         subject_items = common_items(items[order], owners, len(ids))
-        return Cohort(panel, *labels, n_dropped, covariates, subject_items=subject_items)
+        cohort = Cohort(panel, *labels, n_dropped, covariates, subject_items=subject_items)
+        if axis.visits is not None:
+            self.refuse_repeated_visits(cohort)
+        return cohort
+
+    def refuse_repeated_visits(self, cohort: Cohort) -> None:
+        """A fit by visit has no noise by which two rows at one visit could differ."""
+        owners = cohort.panel.owners()
+        for row in np.flatnonzero((np.diff(owners) == 0) & (np.diff(cohort.panel.times) == 0))[:1]:
+            raise ValueError(
+                f"subject {cohort.ids.tolist()[owners[row]]!r} has two rows at {self.time} "
+                f"{self.axis.show(cohort.times[row])}, and a fit by visit takes one: choose one of "
+                "them, or check that ids are not reused"
+            )
 
     def weights_in(self, table: Any, cohort: Cohort) -> Floats:
         """(subject,): the sampling weights of a `cohort` that was read from this table, or ones."""

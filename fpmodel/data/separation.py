@@ -14,7 +14,6 @@ from fpmodel.data.design import Design, factors
 from fpmodel.data.orthonormal import SUBJECT
 from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
-from fpmodel.data.timeaxis import show
 
 _MAX_LEVELS = 10
 _N_STRETCHES = 24
@@ -99,7 +98,7 @@ def _stretches(schema: Schema, cohort: Cohort, bounded: np.ndarray) -> Iterator[
     for run in np.unique(runs[empty]):
         times = cohort.times[np.isin(bins, empty[runs[empty] == run])]
         if len(times) >= _MIN_ROWS:
-            ends = dict.fromkeys([show(times.min()), show(times.max())])
+            ends = dict.fromkeys(map(schema.axis.show, [times.min(), times.max()]))
             yield f"{schema.time} {' to '.join(ends)}"
 
 

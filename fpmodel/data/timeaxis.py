@@ -37,7 +37,8 @@ def as_times(values: Any, name: str) -> np.ndarray:
     raise ValueError(
         f"{name} must hold numbers, dates or durations, but holds "
         f"{(odd if len(odd) else times).iloc[0]!r}: "
-        "convert it with pandas.to_numeric, to_datetime or to_timedelta"
+        "convert it with pandas.to_numeric, to_datetime or to_timedelta. Visits may have labels "
+        "only in a fit by visit"
     )
 
 
@@ -71,9 +72,15 @@ def _kind(times: np.ndarray) -> str:
 
 @attrs.frozen(eq=False)
 class TimeAxis:
-    """The domain, as an array of its two ends."""
+    """The domain, as an array of its two `ends`.
+
+    In a fit by visit there are no other times than the `visits`. If the table gives them by their
+    `labels`, then the visits are numbers that stand for those.
+    """
 
     ends: np.ndarray
+    visits: np.ndarray | None = None
+    labels: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         if self.ends.dtype.kind != "f" and np.ptp(self.ends.view(np.int64).astype(float)) >= 2**63:
@@ -104,6 +111,7 @@ class TimeAxis:
 
     def read(self, values: Any, name: str = "times") -> np.ndarray:
         """`values` as times of this axis's kind. Durations and ISO dates may be given as text."""
+        values = self.numbered(values, name)
         typed = isinstance(values, pd.Series | pd.Index)
         held = pd.api.types.infer_dtype(values if typed else np.atleast_1d(values))
         if held == "string" and _kind(self.ends) != "numbers":
@@ -117,7 +125,43 @@ class TimeAxis:
             )
         if not np.isfinite(times).all():
             raise ValueError(f"{name} holds missing or infinite values")
-        return times
+        return times if self.visits is None else self._as_visits(times, name)
+
+    def numbered(self, values: Any, name: str) -> Any:
+        """`values`, with each visit's label replaced by its number."""
+        if not self.labels or np.ndim(values) > 1:
+            return values
+        given = pd.Series(np.atleast_1d(np.asarray(values, dtype=object))).infer_objects()
+        if given.dtype.kind in "iuf":
+            return values
+        numbers = given.map(dict(zip(self.labels, np.asarray(self.visits), strict=True)))
+        if (unknown := given[numbers.isna() & given.notna()]).size:
+            raise self._no_visit(name, repr(unknown.iloc[0]))
+        return numbers.to_numpy()
+
+    def labelled(self, times: np.ndarray) -> np.ndarray:
+        """The reverse of `numbered`."""
+        if not self.labels:
+            return times
+        return np.array(self.labels, dtype=object)[self._nearest_visits(times)]
+
+    def show(self, time: Any) -> str:
+        """One time, for a message."""
+        return show(self.labelled(np.array([time]))[0])
+
+    def _nearest_visits(self, times: np.ndarray) -> np.ndarray:
+        visits = np.asarray(self.visits)
+        return np.searchsorted(visits[:-1] + np.diff(visits) / 2, times)
+
+    def _as_visits(self, times: np.ndarray, name: str) -> np.ndarray:
+        nearest = np.asarray(self.visits)[self._nearest_visits(times)]
+        if (others := times[np.abs((times - nearest) / np.ptp(self.ends)) > _ROUNDING]).size:
+            raise self._no_visit(name, show(others[0]))
+        return nearest
+
+    def _no_visit(self, name: str, given: str) -> ValueError:
+        visits = ", ".join(map(self.show, np.asarray(self.visits)))
+        return ValueError(f"{name} holds {given}, but this fit has only the visits {visits}")
 
     def to_unit(self, times: np.ndarray, remedy: str = _WIDEN) -> Floats:
         """Map to [0, 1]. Nothing is known outside the domain, so times there are refused."""
@@ -135,15 +179,19 @@ class TimeAxis:
         return times
 
     def grid(self, size: int) -> np.ndarray:
-        """Evenly spaced times over the domain."""
+        """Evenly spaced times over the domain, or else all the visits."""
+        if self.visits is not None and size > 1:
+            return self.visits.copy()
         return self.from_unit(np.linspace(0, 1, size))
 
     def __str__(self) -> str:
-        return f"{show(self.ends[0])} to {show(self.ends[1])}"
+        return f"{self.show(self.ends[0])} to {self.show(self.ends[1])}"
 
 
 def show(time: Any) -> str:
     """One time, for a message."""
+    if isinstance(time, str):
+        return time
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, unit="auto"))
     return str(pd.Timedelta(time)) if isinstance(time, np.timedelta64) else f"{time:.10g}"

@@ -46,6 +46,7 @@ from fpmodel.data.survey import (
 )
 from fpmodel.data.timeaxis import TimeAxis, as_times, show
 from fpmodel.data.units import check_nesting, number_units, unit_names
+from fpmodel.data.visits import check_visits, visit_axis
 
 _Coder = TypeVar("_Coder", bound=Coder)
 # The gap to an outlier, in ranges of the other times. Lognormal times seldom leave one so wide.
@@ -65,6 +66,7 @@ def prepare(
     cluster: str | None = None,
     survey: Survey = NO_SURVEY,
     by: str | None = None,
+    by_visit: bool = False,
 ) -> tuple[Schema, Cohort, _Coder]:
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
     if isinstance(table, str) and not isinstance(text, str):
@@ -93,8 +95,12 @@ def prepare(
             f"every value of {units[-1]!r} has one row, so a subject's curve cannot be told from "
             "noise. The table must be long, with repeated rows for its subjects"
         )
+    if by_visit:
+        axis = visit_axis(rows[time], domain)
+        rows = with_columns(rows, {time: axis.numbered(rows[time], time)})
     times = Times.of(as_times(rows[time], f"the time column {time!r}"))
-    axis = TimeAxis.covering(times.distinct, domain, time)
+    if not by_visit:
+        axis = TimeAxis.covering(times.distinct, domain, time)
     formula = with_free_first_threshold(formula, rows, time)
     outcome, offset_terms = _rowwise_outcome(formula, rows), formula.offsets(rows)
     link = link.resolve(outcome)
@@ -147,8 +153,9 @@ def prepare(
             f"the subjects whose {survey.weights!r} is over 0 leave a term or a group "
             "undetermined: drop from the formula what is the same for all of them"
         )
-    _warn_of_time_outliers(time, times, unit, owners)
-    _warn_of_ties(panel)
+    if not by_visit:
+        _warn_of_time_outliers(time, times, unit, owners)
+        _warn_of_ties(panel)
     _warn_of_slopes_without_means(formula, time)
     is_in_place = usable.all() and isinstance(order, slice)
     moved = None if is_in_place else narrow(np.flatnonzero(usable)[order])
@@ -157,7 +164,10 @@ def prepare(
     link_columns = rows[kept].iloc[order].reset_index(drop=True)
     cohort = Cohort(panel, *labels, known, link_columns, clusters)
     cohort = attrs.evolve(cohort, strata=number_strata(strata, cohort.independent))
-    return Schema(units, time, axis, design, outcomes.shape[1:], cluster, survey), cohort, link
+    schema = Schema(units, time, axis, design, outcomes.shape[1:], cluster, survey)
+    if by_visit:
+        check_visits(schema, cohort)
+    return schema, cohort, link
 
 
 def _formula_for(link: Coder, text: str | Sequence[str], by: str | None) -> Formula:

@@ -198,7 +198,7 @@ class Bootstrap(Uncertainty):
         coef, design = self._record.coef(grid, scale), self._record.schema.design
         curves = np.array([coef(replicate.estimate) for replicate in self._distribution.replicates])
         curves[:, self._record.support.hides(design.to_terms[:, None], grid.scaled)] = np.nan
-        coords = {"replicate": np.arange(len(curves)), "term": terms, "time": grid.times}
+        coords = {"replicate": np.arange(len(curves)), "term": terms, "time": grid.labels}
         return xr.DataArray(curves, coords, name="coef")
 
     def __repr__(self) -> str:

@@ -21,8 +21,9 @@ from fpmodel.fitting import limits
 from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.iteration import Iteration
 from fpmodel.fitting.wiring import resolve, run
-from fpmodel.model.bases import BSplineBasis
-from fpmodel.model.likelihoods import Likelihood, ProbitLink
+from fpmodel.marginal.by_visit import VisitPrior
+from fpmodel.model.bases import BSplineBasis, VisitBasis
+from fpmodel.model.likelihoods import GaussianLink, Likelihood, ProbitLink
 from fpmodel.model.priors import Prior
 from fpmodel.model.process import LatentGaussianProcess
 
@@ -125,6 +126,32 @@ class AMCEM:
             **dict.fromkeys(["refresh", "exact_moments", "scale_gradient", "accelerate"], False),
         }
         return cls(max_iter=max_iter, **published | settings)
+
+    @classmethod
+    def by_visit(
+        cls, link: Likelihood | None = None, by: str | None = None, **settings: Any
+    ) -> Self:
+        """A free effect at each visit and a free covariance between visits, with no smoothing.
+
+        For measurements it is the mixed model for repeated measures (MMRM), fitted by REML. For
+        yes/no and graded outcomes it is the multivariate probit model. Up to 20 visits may be
+        numbers, dates, or labels such as "Week 8".
+
+        Parameters
+        ----------
+        link : Likelihood
+            By default `GaussianLink()`.
+        by : str, optional
+            A column, such as the arm, whose groups each get a covariance of their own.
+        **settings
+            Any other arguments of `AMCEM`.
+        """
+        free: dict[str, Any] = {
+            "process": LatentGaussianProcess(VisitBasis(), by=by),
+            "link": GaussianLink() if link is None else link,
+            "prior": VisitPrior(),
+        }
+        return cls(**free | settings)
 
     def fit(
         self,

@@ -29,6 +29,10 @@ from fpmodel.fitting.driver import Driver
 from fpmodel.fitting.iteration import Iteration, Setup
 from fpmodel.fitting.workers import Code
 from fpmodel.model.aliasing import refuse_spanned
+from fpmodel.model.bases import VisitBasis
+from fpmodel.model.likelihoods import Likelihood
+from fpmodel.model.likelihoods.link import noise_of
+from fpmodel.model.likelihoods.noise import GaussianNoise
 from fpmodel.model.problem import Problem
 from fpmodel.storage.checkpoint import Checkpoint
 from fpmodel.storage.files import check_writable
@@ -94,7 +98,10 @@ def resolve(
         cluster,
         survey,
         runner.process.by,
+        by_visit=isinstance(runner.process.basis, VisitBasis),
     )
+    if schema.axis.visits is not None:
+        _refuse_noise_by_visit(link, cohort.panel)
     panel = cohort.panel
     has_lower, has_upper = link.bounded_sides(panel.outcomes)
     if (covered := np.ptp(panel.times)) < 0.5:
@@ -130,6 +137,20 @@ def resolve(
         cohort,
         attrs.evolve(runner, n_draws=runner.n_draws or default_draws(panel), **settled),
     )
+
+
+def _refuse_noise_by_visit(link: Likelihood, panel: Panel) -> None:
+    """What describes the noise would have no effect."""
+    if link.has_noise and "noise" in panel.layout.link_formulas:
+        raise ValueError(
+            "a fit by visit has no noise apart from its covariance, so it takes no formula for it. "
+            "Each visit has its own variance already, and by= gives each group its own"
+        )
+    if not link.standardized and noise_of(link) != GaussianNoise():
+        raise ValueError(
+            f"a fit by visit has no noise apart from its covariance, so {noise_of(link)!r} would "
+            "have no effect: leave noise= out, or fit smooth curves with AMCEM()"
+        )
 
 
 def make_algorithm(runner: Runner, panel: Panel, seed: Seed, client: Any = None) -> Algorithm:

@@ -41,6 +41,18 @@ class Sandwich(NamedTuple):
     n_units: int
 
 
+class Variations(NamedTuple):
+    """How the mean's covariance depends on the estimated variances, for Satterthwaite's formula.
+
+    `whitener` takes deviations along the model's axes to coordinates in which that covariance is
+    the identity. `changes` (error, coordinate, coordinate) are what each independent error in the
+    variances adds to it there.
+    """
+
+    whitener: Floats
+    changes: Floats
+
+
 class MeanPenalty(NamedTuple):
     """What the augmented equations take over from a fit, in B and gamma.
 
@@ -60,6 +72,7 @@ class Errors(NamedTuple):
     z @ `predictive_axes` is the posterior under the fit's own prior, by which it predicts.
     With several covariances, `unshrunk` @ `axes` is what a light prior on the variances would add.
     Crossed units have no augmented equations, and so no `penalty`. `rank` is the tangent's.
+    Only a fit by visit of an outcome with units has `variations`.
 
     Files older than version 4 have neither that nor a `penalty`. One whose link is the user's own
     holds the `augmented` errors too, since they cannot be worked out without that link.
@@ -76,6 +89,7 @@ class Errors(NamedTuple):
     unshrunk: Floats | None = None
     augmented: Any = None
     rank: int | None = None
+    variations: Variations | None = None
 
 
 def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Cohort) -> Errors:
@@ -99,7 +113,9 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     bread, sample = inverse_of(information + penalty), cohort.sample
     meat = score_variance(likelihood, profile, sample, information, bread[kept:, kept:])
 
-    by_model = meat.model.T @ meat.model * allowance(problem.panel)
+    by_model = meat.model.T @ meat.model
+    if not problem.prior._is_restricted:
+        by_model *= allowance(problem.panel)
     between_units = meat.empirical.T @ meat.empirical
     axes = root_of(bread @ (by_model + penalty) @ bread)
     # The variances' prior stays in the sampling part, since no test is about them.
@@ -124,6 +140,10 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     of_mean = slice(len(meat.inflation))
     has_variances = len(estimate.parts) > 1 or estimate.slopes.size
     of_equations = MeanPenalty(penalty[of_mean, of_mean], of_light[of_mean], meat.inflation)
+    variations = None
+    if meat.variations.size and not problem.link.standardized:
+        whitener = from_axes(meat.model)[: meat.variations.shape[1]]
+        variations = Variations(whitener, meat.variations.astype(np.float32))
     return Errors(
         offset=offset @ to_tangent[:size],
         axes=axes @ profile.directions.T @ to_tangent,
@@ -141,6 +161,7 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
         penalty=None if problem.n_item_coef else of_equations,
         unshrunk=on_axes(_unshrunk(bread, on_variances), axes) if has_variances else None,
         rank=problem.rank,
+        variations=variations,
     )
 
 

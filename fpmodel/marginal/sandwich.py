@@ -33,6 +33,8 @@ from fpmodel.model.problem import Problem
 _INFLUENTIAL = 1 / 250
 # Directions with a smaller share of the largest information are not informed by the data.
 UNINFORMED = 1e-9
+# The numbers that are kept for the model's own degrees of freedom, which take 64 MB.
+_MOST_VARIATIONS = 2**24
 
 
 class ScoreVariance(NamedTuple):
@@ -41,12 +43,23 @@ class ScoreVariance(NamedTuple):
     In the coordinates that the first rows of `model` give, the information about the mean is the
     identity, and `roots` (unit, row, coordinate) has orthogonal rows for each influential unit's.
     A row of scores in the mean is multiplied by `inflation`, for the Kenward-Roger adjustment.
+    `variations` are as in `_Adjustment`.
     """
 
     empirical: Floats
     model: Floats
     roots: Floats
     inflation: Floats
+    variations: Floats
+
+
+class _Adjustment(NamedTuple):
+    """The `multiplier` of the whitened score, and the `variations` (error, coordinate, coordinate)
+    that each independent error in the variances makes in the mean's whitened covariance. Those are
+    found only for a fit by visit."""
+
+    multiplier: Floats
+    variations: Floats
 
 
 class BlockScores(NamedTuple):
@@ -116,7 +129,8 @@ def score_variance(
     remaining = information[size:, size:] - mean_root[:, size:].T @ mean_root[:, size:]
     rest_root = np.pad(root_of(remaining), ((0, 0), (size, 0)))
 
-    mean_root = _kenward_roger(likelihood, profile, of_variances, whitener) @ mean_root
+    adjustment = _kenward_roger(likelihood, profile, of_variances, whitener)
+    mean_root = adjustment.multiplier @ mean_root
     empirical = adjusted.scores @ mean_root
     empirical[: len(of_rest), size:] += of_rest
     items = profile.item_scores(whitener, by_unit.total[:size])
@@ -129,6 +143,7 @@ def score_variance(
         model=np.vstack([mean_root, rest_root]),
         roots=_orthogonal([*roots, *items.roots], len(whitener)) if items.roots else roots,
         inflation=whitener.T @ mean_root[:, :size],
+        variations=adjustment.variations,
     )
 
 
@@ -223,7 +238,7 @@ def unit_scores(
 
 def _kenward_roger(
     likelihood: MarginalLikelihood, profile: Profile, of_variances: Floats, whitener: Floats
-) -> Floats:
+) -> _Adjustment:
     """What the whitened score is multiplied by, because rows are weighted by a fitted Sigma.
 
     The estimate then varies more, and its errors come out too small by as much again (Kenward and
@@ -233,8 +248,9 @@ def _kenward_roger(
     without it, and among many subjects it adds under 1% to a standard error.
     """
     panel, point = likelihood.problem.panel, profile.point
+    identity, variations = np.eye(len(whitener)), list[Floats]()
     if panel.n_subjects > MANY_UNITS or panel.nesting.depth > 1:
-        return np.eye(len(whitener))
+        return _Adjustment(identity, np.array(variations))
 
     def of_all(each: Approximation) -> SubjectRoots:
         subjects = np.arange(each.model.block.panel.n_subjects)
@@ -250,13 +266,17 @@ def _kenward_roger(
     ] * likelihood.problem.link.has_noise
     derivatives = np.array([*by_noise, *np.swapaxes(point.covariance_derivatives, 0, 1)])
     rows, excess = roots.reshape(-1, len(whitener)), np.zeros((len(whitener), len(whitener)))
-    for by_group in np.tensordot(root_of(of_variances), derivatives, 1):
+    errors = root_of(of_variances)
+    for error, by_group in zip(errors, np.tensordot(errors, derivatives, 1), strict=True):
         change = by_group[panel.groups] if len(by_group) > 1 else by_group
         moved = (weights @ change @ weights.mT @ roots).reshape(rows.shape)
         shared = rows.T @ moved
         excess += moved.T @ moved - shared @ shared
+        if likelihood.problem.is_by_visit and len(errors) * shared.size <= _MOST_VARIATIONS:
+            variations.append(shared + error[0] * bool(by_noise) * identity)
     values, vectors = np.linalg.eigh(excess)
-    return vectors * np.sqrt(1 + np.clip(2 * values, 0, 1)) @ vectors.T
+    multiplier = vectors * np.sqrt(1 + np.clip(2 * values, 0, 1)) @ vectors.T
+    return _Adjustment(multiplier, np.array(variations))
 
 
 def _shortest(rows: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The default prior, whose settings are chosen by the marginal likelihood."""
 
+from abc import abstractmethod
 from functools import cached_property
 from typing import Self
 
@@ -38,8 +39,41 @@ COEF_PENALTY = 0.3
 _CYCLE_CORRELATION = 0.2
 
 
+class FittedPrior(AnalyticPrior):
+    """A product of densities whose settings are chosen from the table. The first is `on_curves`."""
+
+    on_curves: CurvePenalty
+    _settles_smoothing = True
+
+    @property
+    @abstractmethod
+    def _parts(self) -> list[Prior]: ...
+
+    def curvature(self, coordinates: Coordinates) -> Floats:
+        return np.sum([part.curvature(coordinates) for part in self._parts], axis=0)
+
+    def reweighted(self, problem: Problem, at: Parameters, evaluation: Evaluation) -> Self:
+        """With the likeliest smoothing weights."""
+        assert evaluation.information
+        size = len(at.locations)
+        score, information = evaluation.score[:size], evaluation.information.locations[:size, :size]
+        on_curves = self.on_curves.reweighted(problem, at, score, information)
+        return attrs.evolve(self, on_curves=on_curves)  # type: ignore[misc]
+
+    def _evaluate(
+        self, problem: Problem, parameters: Parameters, hyperparameters: Floats | None
+    ) -> Density:
+        return product_of(
+            part._density(problem, parameters, hyperparameters) for part in self._parts
+        )
+
+    @property
+    def _penalty(self) -> Prior:
+        return self._parts[0]
+
+
 @attrs.frozen
-class SmoothPrior(AnalyticPrior):
+class SmoothPrior(FittedPrior):
     """Draws Sigma toward a kernel, penalizes the coefficient curves, and keeps sigma^2 off 0.
 
     The kernel is a random line plus a Matern 3/2 that may oscillate. Its parameters, and each
@@ -61,11 +95,6 @@ class SmoothPrior(AnalyticPrior):
     on_curves: CurvePenalty = attrs.field(default=None, kw_only=True, eq=False, repr=False)
     on_covariance: Prior = attrs.field(default=None, kw_only=True, eq=False, repr=False)
 
-    _settles_smoothing = True
-
-    def curvature(self, coordinates: Coordinates) -> Floats:
-        return np.sum([part.curvature(coordinates) for part in self._parts], axis=0)
-
     def lighter(self) -> Self:
         return attrs.evolve(self, coef_penalty=min(self.coef_penalty, LIGHT))
 
@@ -77,17 +106,6 @@ class SmoothPrior(AnalyticPrior):
             return mode.prior
         return attrs.evolve(mode.prior, coef_penalty=self.coef_penalty)
 
-    def _evaluate(
-        self, problem: Problem, parameters: Parameters, hyperparameters: Floats | None
-    ) -> Density:
-        return product_of(
-            part._density(problem, parameters, hyperparameters) for part in self._parts
-        )
-
-    @property
-    def _penalty(self) -> Prior:
-        return self._parts[0]
-
     @cached_property
     def _parts(self) -> list[Prior]:
         if self.on_curves is None:
@@ -98,7 +116,7 @@ class SmoothPrior(AnalyticPrior):
 
 
 def smooth_fit(problem: Problem) -> Mode:
-    """The maximum under the first `SmoothPrior` that was resolved, or else under the default."""
+    """The maximum under the first `FittedPrior` that was resolved, or else under the default."""
     return problem.once("smooth fit", lambda: _fit(problem, SmoothPrior()))
 
 
@@ -118,9 +136,7 @@ def needed_penalty(problem: Problem) -> Prior | None:
     layout = problem.panel.layout
     if not (layout.surfaces or layout.smooths or layout.item_counts):
         return None
-    prior = smooth_fit(problem).prior
-    penalty = prior.on_curves.of_kinds("surface", "smooth", "item")
-    return attrs.evolve(penalty, multiplier=prior.coef_penalty)
+    return smooth_fit(problem).prior._penalty.of_kinds("surface", "smooth", "item")
 
 
 def completed_prior(prior: Prior, problem: Problem) -> Prior:
@@ -154,12 +170,7 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
     groups are drawn toward that Sigma, and its rank is reduced."""
 
     def reweighted(prior: SmoothPrior, at: Parameters, evaluation: Evaluation) -> SmoothPrior:
-        assert evaluation.information
-        size = len(at.locations)
-        score, information = evaluation.score[:size], evaluation.information.locations[:size, :size]
-        return attrs.evolve(
-            prior, on_curves=prior.on_curves.reweighted(problem, at, score, information)
-        )
+        return prior.reweighted(problem, at, evaluation)
 
     def with_kernel(family: KernelFamily, start: Parameters) -> Mode:
         first = attrs.evolve(prior, on_curves=penalty, on_covariance=WithinRanges(family))

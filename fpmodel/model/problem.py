@@ -10,7 +10,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.data.panel import Panel
-from fpmodel.model.bases import time_rule, times_at
+from fpmodel.model.bases import VisitBasis, time_rule, times_at
 from fpmodel.model.blocks import Blocks, bins_of, n_bins_of, split
 from fpmodel.model.items import item_shapes, n_shapes
 from fpmodel.model.kernel_process import KernelFamily
@@ -203,6 +203,16 @@ class Problem:
             pointwise = self.panel.nesting.depth == 1
         layout = self.panel.layout
         return self.link.standardized and pointwise and not (layout.slope_levels or layout.n_groups)
+
+    @property
+    def is_by_visit(self) -> bool:
+        """Whether every visit is free, so that no noise can be told from the curves."""
+        return isinstance(self.process.basis, VisitBasis)
+
+    @property
+    def has_own_noise(self) -> bool:
+        """Whether sigma^2 is a result to report."""
+        return self.link.has_noise and not self.is_by_visit
 
     @property
     def terms(self) -> tuple[str, ...]:

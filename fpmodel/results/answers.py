@@ -69,7 +69,7 @@ class Answers(Uncertainty):
         design, grid = self._record.schema.design, self._record.grid(times)
         curves = self._mean(self._record.coef(grid, scale, standardized))
         curves[self._record.support.hides(design.to_terms[:, None], grid.scaled)] = np.nan
-        return xr.DataArray(curves, {"term": design.terms, "time": grid.times}, name="coef")
+        return xr.DataArray(curves, {"term": design.terms, "time": grid.labels}, name="coef")
 
     def surface(
         self, name: str, s: Any = None, times: Any = None, *, scale: Asked = None
@@ -87,7 +87,7 @@ class Answers(Uncertainty):
         splines = known[name].values(axis.to_unit(s, f"keep s within the curves of {name!r}"))
         curves = self._mean(lambda point: column_curves(record.problem, point, grid.scaled, named))
         surface = splines @ design.to_splines(known[name]) @ curves
-        return xr.DataArray(surface, {"s": s, "time": grid.times}, name="surface")
+        return xr.DataArray(surface, {"s": s, "time": grid.labels}, name="surface")
 
     def covariance(
         self,
@@ -105,7 +105,7 @@ class Answers(Uncertainty):
         one.
         """
         record, grid = self._record, self._record.grid(times)
-        coords = {"time": grid.times, "other_time": grid.times}
+        coords = {"time": grid.labels, "other_time": grid.labels}
         if (crossed := crossed_named(record, unit)) is not None:
             values = self._mean(item_covariance(record, crossed, grid.scaled))
             return xr.DataArray(values, coords, name="covariance")
@@ -124,7 +124,7 @@ class Answers(Uncertainty):
         """
         record, grid = self._record, self._record.grid(times)
         shares = self._mean(unit_shares(record.problem, grid.scaled))
-        coords = {"unit": list(record.schema.units), "time": grid.times}
+        coords = {"unit": list(record.schema.units), "time": grid.labels}
         return xr.DataArray(shares, coords, name="variance_share")
 
     def fpca(
@@ -169,7 +169,7 @@ class Answers(Uncertainty):
             labels = self._record.schema.design.random.crossed[crossed].labels
             curves = self._mean(item_curves(self._record, crossed, grid.scaled))
             return xr.DataArray(
-                curves, {"item": labels.to_numpy(), "time": grid.times}, name="fitted"
+                curves, {"item": labels.to_numpy(), "time": grid.labels}, name="fitted"
             )
         with self._record.threads():
             return self._curves.fitted(times, standardized, self._unit(unit))

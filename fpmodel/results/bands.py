@@ -280,7 +280,7 @@ class Uncertainty(ABC):
     def _over_time(self, found: Report, coords: dict[str, Any], grid: Grid) -> xr.Dataset:
         """A silent stretch is pointed out in a warning only if it leaves nothing of a curve."""
         limits = {name: each for name, each in found.limits.items() if name != "p_value"}
-        result = as_dataset(limits, coords | {"time": grid.times}, found.cautions)
+        result = as_dataset(limits, coords | {"time": grid.labels}, found.cautions)
         if found.hidden.any():
             times = grid.scaled[found.hidden.reshape(-1, len(grid.times)).any(axis=0)]
             note = describe_hidden(self._record, "an effect", times)

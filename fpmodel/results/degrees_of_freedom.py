@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Floats
-from fpmodel.marginal.errors import Sandwich
+from fpmodel.marginal.errors import Sandwich, Variations
 from fpmodel.marginal.leverage import ABSORBED, magnified
 
 # A contrast has a p-value and a band if three units of equal weight inform it, and not if two do.
@@ -114,6 +114,18 @@ def one_at_a_time(sandwich: Sandwich, deviations: Floats, has_clusters: bool) ->
     n_batches = 1 + len(sets) * sandwich.roots[:, :1].size // _NUMBERS_AT_ONCE
     for batch in np.array_split(np.nan_to_num(sets), n_batches):
         yield Shares(sandwich, batch, has_clusters)
+
+
+def satterthwaite(variations: Variations, deviations: Floats) -> Floats:
+    """2 v^2 / Var(v), for the model's own variance v of each entry of `deviations` (axis, ...).
+
+    Var(v) is by the delta method, from the errors in the variances (Giesbrecht and Burns 1985).
+    """
+    flat = np.nan_to_num(deviations).reshape(len(deviations), -1)
+    whitened = variations.whitener @ flat
+    variance = sum(np.vecdot(whitened, each @ whitened, axis=0) ** 2 for each in variations.changes)
+    df = 2 * (np.sum(flat**2, axis=0) ** 2 + 1e-150) / (variance + 1e-300)
+    return df.reshape(deviations.shape[1:])
 
 
 def _between_units(couplings: Floats) -> Floats:

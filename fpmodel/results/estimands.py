@@ -9,7 +9,6 @@ import xarray as xr
 from fpmodel.base.arrays import Bools, Floats, Ints
 from fpmodel.base.validators import check_between
 from fpmodel.base.warnings import warn
-from fpmodel.data.timeaxis import show
 from fpmodel.model.bases import times_at
 from fpmodel.results.curves import Quantity
 from fpmodel.results.degrees_of_freedom import FEW_DF
@@ -118,7 +117,7 @@ def describe_hidden(record: Record, what: str, times: Floats) -> str:
     about = [s for s in record.support.silences if np.any((s.before < times) & (times < s.after))]
     ends = np.array([min(each.first for each in about), max(each.last for each in about)])
     visits, axis = record.cohort.times.distinct, record.schema.axis
-    first, last = map(show, visits[np.searchsorted(axis.to_unit(visits), ends - 1e-12)])
+    first, last = map(axis.show, visits[np.searchsorted(axis.to_unit(visits), ends - 1e-12)])
     when = f"at {record.schema.time} {first}" + f" to {last}" * (first != last)
     return f"{what} is not reported {when}, where its covariate does not vary"
 
@@ -138,9 +137,11 @@ def _critical_value(
     """Over all of the domain that is reported."""
     record = distribution.record
     times = times_at(record.problem.process.basis, np.linspace(0, 1, _N_TIMES))
-    estimand = estimand_at(Grid(record.schema.axis.from_unit(times), times))
+    grid = Grid(record.schema.axis.from_unit(times), times)
+    grid = record.grid(None) if record.problem.is_by_visit else grid
+    estimand = estimand_at(grid)
     deviations = distribution.deviations(lambda p: transform.symmetric(estimand.quantity(p))[0])
-    deviations = np.nan_to_num(deviations) * ~_hidden(record, estimand, times)
+    deviations = np.nan_to_num(deviations) * ~_hidden(record, estimand, grid.scaled)
     return distribution.critical_value(deviations, level)[..., None]
 
 

@@ -116,7 +116,7 @@ def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dat
         share=(("iteration", "component"), shares),
     ).assign_coords(
         term=schema.design.terms,
-        time=times,
-        other_time=times,
+        time=schema.axis.labelled(times),
+        other_time=schema.axis.labelled(times),
         component=np.arange(1, problem.n_basis + 1),
     )

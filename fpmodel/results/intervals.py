@@ -53,14 +53,14 @@ def all_intervals(distribution: Distribution, level: float, scale: Asked = None)
         slope_parameters(distribution.record.schema.design, problem, scale_named(scale))
     )
     names = [
-        *["noise_variance"] * link.has_noise,
+        *["noise_variance"] * problem.has_own_noise,
         *(f"threshold[{name}]" for name in link.thresholds(fitted.link)),
         *(name for group in groups for name in group.names),
         *(f"share[{index + 1}]" for index in range(n_shares)),
         *(name for group in of_slopes for name in group.names),
     ]
     quantities: list[tuple[Quantity, Transform]] = [
-        (lambda point: np.full(int(link.has_noise), point.noise_variance), LOG),
+        (lambda point: np.full(int(problem.has_own_noise), point.noise_variance), LOG),
         (lambda point: threshold_values(problem, point), PLAIN),
         *((group.quantity, TRANSFORMS[group.scale]) for group in groups),
         (lambda point: component_shares(problem, point, n_shares), LOGIT),
@@ -75,7 +75,7 @@ def all_intervals(distribution: Distribution, level: float, scale: Asked = None)
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     del columns["p_value"]
     notes = ""
-    if link.has_noise and not is_noise_identified(problem):
+    if problem.has_own_noise and not is_noise_identified(problem):
         # Thresholds are in units of the curves' standard deviation, which is then open too.
         notes = UNIDENTIFIED.format(count=problem.panel.n_times)
         columns |= {key: columns[key] * np.nan for key in columns if key != "estimate"}

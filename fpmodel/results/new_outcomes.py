@@ -57,6 +57,8 @@ def _fitted_table(record: Record) -> pd.DataFrame:
         columns[schema.survey.strata] = cohort.strata[owners]
     for frame in (cohort.link_columns, covariates.fixed.iloc[owners], covariates.changing):
         columns |= {name: column.array for name, column in ({} if frame is None else frame).items()}
+    if labels := schema.axis.labels:
+        columns[schema.time] = pd.Categorical.from_codes(cohort.times.codes, labels, ordered=True)
     return pd.DataFrame(columns).set_axis(cohort.positions.astype(np.int64)).sort_index()
 
 

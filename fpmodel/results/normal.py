@@ -15,7 +15,7 @@ from fpmodel.marginal.tangent import Tangent
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.crossing import Crossing
 from fpmodel.results.curves import Quantity
-from fpmodel.results.degrees_of_freedom import Shares, one_at_a_time
+from fpmodel.results.degrees_of_freedom import Shares, one_at_a_time, satterthwaite
 from fpmodel.results.distribution import Distribution, Wald, hotelling, wald_statistic
 from fpmodel.results.record import Record
 
@@ -130,7 +130,8 @@ class NormalDistribution(Distribution):
         The rest is the allowance for smoothing bias, which is known.
         """
         if not (sandwich := self.errors.sandwich):
-            return super().pointwise_df(deviations)
+            most, variations = super().pointwise_df(deviations), self.errors.variations
+            return np.minimum(satterthwaite(variations, deviations), most) if variations else most
         batches = one_at_a_time(sandwich, deviations, self._has_clusters)
         by_entry = np.hstack([[b.degrees_of_freedom(), b.concentration().ravel()] for b in batches])
         df, concentration = by_entry.reshape(2, *deviations.shape[1:])

@@ -86,7 +86,7 @@ def predict(
     means = {"latent": means["latent"], "latent_sd": np.sqrt(means.pop("variance"))} | means
     dims, events = ("subject", "time", "level"), event_coords(problem.link)
     variables = {name: (dims[: mean.ndim], mean) for name, mean in means.items()}
-    coords = {"time": grid.times} | (events if "probability" in means else {})
+    coords = {"time": grid.labels} | (events if "probability" in means else {})
     return with_ids(xr.Dataset(variables, coords), cohort.ids)
 
 

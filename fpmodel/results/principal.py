@@ -58,7 +58,7 @@ class FittedCurves:
             inner = sum(self._deviations[unit + 1 :]) @ values.T
             offsets = nesting.offsets(unit)
             curves = np.add.reduceat(curves - inner, offsets[:-1]) / np.diff(offsets)[:, None]
-        result = xr.DataArray(curves, {"time": grid.times}, ["subject", "time"], "fitted")
+        result = xr.DataArray(curves, {"time": grid.labels}, ["subject", "time"], "fitted")
         return with_ids(result, ids_of(record.cohort.ids, nesting, unit))
 
     def components(
@@ -83,7 +83,7 @@ class FittedCurves:
             "eigenfunction": (("component", "time"), functions),
             "score": (("subject", "component"), deviations @ pca.scores * np.sqrt(length)),
         }
-        coords = {"component": np.arange(1, len(functions) + 1), "time": grid.times}
+        coords = {"component": np.arange(1, len(functions) + 1), "time": grid.labels}
         result = with_ids(xr.Dataset(variables, coords), ids_of(record.cohort.ids, nesting, unit))
         if group is None:
             return result

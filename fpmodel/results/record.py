@@ -43,6 +43,12 @@ class Grid(NamedTuple):
 
     times: np.ndarray
     scaled: Floats
+    visit_labels: np.ndarray | None = None
+
+    @property
+    def labels(self) -> np.ndarray:
+        """What a result calls the times."""
+        return self.times if self.visit_labels is None else self.visit_labels
 
 
 @attrs.frozen(eq=False)
@@ -138,10 +144,10 @@ class Record:
         return Problem(self.settings["process"], self.settings["link"], panel)
 
     def grid(self, times: Any) -> Grid:
-        """The user's `times`, or by default 101 over the domain."""
+        """The user's `times`, or by default 101 over the domain, or a fit's visits."""
         axis = self.schema.axis
         times = axis.grid(101) if times is None else axis.read(times)
-        return Grid(times, scaled=axis.to_unit(times))
+        return Grid(times, axis.to_unit(times), visit_labels=axis.labelled(times))
 
     def coef(self, grid: Grid, scale: Asked = None, standardized: bool = True) -> Quantity:
         """(term, time): the coefficient curves, on the scale that a call's arguments ask for."""
@@ -158,7 +164,7 @@ def observation_coords(cohort: Cohort, rows: Any = slice(None)) -> dict[str, Any
     return {
         "observation": cohort.positions[rows].astype(np.int64),
         "observation_subject": ("observation", as_text(cohort.ids)[cohort.panel.owners()[rows]]),
-        "observation_time": ("observation", cohort.times[rows]),
+        "observation_time": ("observation", cohort.panel.layout.axis.labelled(cohort.times[rows])),
     }
 
 

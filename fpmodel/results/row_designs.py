@@ -8,7 +8,6 @@ from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.covariates import Covariates
 from fpmodel.data.schema import Schema
-from fpmodel.data.timeaxis import show
 from fpmodel.results.outcomes import Designs
 
 
@@ -54,7 +53,8 @@ def row_designs_at(
         subject, time = np.argwhere(~is_known)[0]
         warn(
             f"{np.sum(~is_known):,} of {is_known.size:,} predictions are NaN, such as that of "
-            f"subject {cohort.ids.tolist()[subject]!r} at {schema.time} {show(times[time])}: the "
+            f"subject {cohort.ids.tolist()[subject]!r} at {schema.time} "
+            f"{schema.axis.show(times[time])}: the "
             f"value of {', '.join(names)} is not known before a subject's first row, after its "
             "last, or where rows at one time disagree. Add rows without an outcome that give it"
         )

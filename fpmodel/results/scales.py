@@ -6,6 +6,7 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.likelihoods.link import noise_of
+from fpmodel.model.likelihoods.noise import GaussianNoise
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
@@ -29,13 +30,19 @@ def rescaling(
     """The factor that takes values on the identified scale to `scale`, at times on [0, 1].
 
     It is s(t) for "raw", 1 / sqrt(1 + sigma^2) for "marginal", and for "link" 1 / (sigma c), where
-    c is the link's own unit in standard deviations of the noise.
+    c is the link's own unit in standard deviations of the noise. A fit by visit has no noise, so
+    its link's scale is the marginal one, in probits.
     """
     if scale == "standardized" or not problem.link.standardized:
         return 1.0
     if scale == "raw":
         return problem.scale(problem.process.basis.evaluate(times), parameters)
-    if scale == "marginal":
+    if scale == "link" and problem.is_by_visit and noise_of(problem.link) != GaussianNoise():
+        raise ValueError(
+            "a fit by visit is a multivariate probit whatever the noise, so its coefficients are "
+            'no log odds. Leave scale= out, and use comparisons(kind="odds_ratio") for odds ratios'
+        )
+    if scale == "marginal" or problem.is_by_visit:
         return 1 / np.sqrt(1 + parameters.noise_variance)
     return 1 / (np.sqrt(parameters.noise_variance) * noise_of(problem.link).link_unit)
 

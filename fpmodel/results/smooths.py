@@ -73,7 +73,7 @@ def smooth_band(
         return SmoothBand(
             {key: each[0] for key, each in limits.items()}, {"value": values}, found.cautions
         )
-    return SmoothBand(limits, {"time": grid.times, "value": values}, found.cautions)
+    return SmoothBand(limits, {"time": grid.labels, "value": values}, found.cautions)
 
 
 def effect_weights(

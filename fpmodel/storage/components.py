@@ -11,6 +11,7 @@ import xarray as xr
 from fpmodel.amcem import constraints, msteps, samplers, starts, stopping
 from fpmodel.amcem.constraints.truncation import PublishedTruncation
 from fpmodel.base.arrays import Floats
+from fpmodel.marginal.by_visit import VisitPrior
 from fpmodel.marginal.smoothing import SmoothPrior
 from fpmodel.model import bases, likelihoods, priors
 from fpmodel.model.kernel_process import KernelProcess
@@ -41,7 +42,7 @@ _SHIPPED: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(getattr(package, name) for package in _EXPORTERS for name in package.__all__),
-        *(LatentGaussianProcess, KernelProcess, SmoothPrior, PublishedTruncation),
+        *(LatentGaussianProcess, KernelProcess, SmoothPrior, VisitPrior, PublishedTruncation),
         *(noise.GaussianNoise, noise.LogisticNoise, noise.StudentNoise),
     )
 }
@@ -60,7 +61,7 @@ _CONTRACTS: dict[str, type] = {
 # Roles whose components can be settings of others.
 _NESTED = ("noise", "mstep", "prior", "link")
 # A basis is saved beside its process, and a prior fits its densities again from the table.
-_DERIVED = ("basis", "on_curves", "on_covariance")
+_DERIVED = ("basis", "on_curves", "on_covariance", "allowance")
 _TABLE_SIZE = 4097
 
 

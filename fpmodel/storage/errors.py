@@ -8,7 +8,7 @@ import xarray as xr
 
 from fpmodel.marginal.augmented.responses import has_events
 from fpmodel.marginal.augmented.solution import NoRoot
-from fpmodel.marginal.errors import Errors, MeanPenalty, Sandwich
+from fpmodel.marginal.errors import Errors, MeanPenalty, Sandwich, Variations
 from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.record import Record
 
@@ -29,6 +29,7 @@ _PENALTY = {
     "gradient": ("location",),
     "inflation": ("location", "other_location"),
 }
+_VARIATIONS = {"whitener": ("whitened", "axis"), "changes": ("error", "whitened", "other_whitened")}
 
 
 def store(record: Record, is_link_shipped: bool) -> tuple[Any, dict[str, xr.Dataset]]:
@@ -58,6 +59,8 @@ def restore(about: Any, tree: xr.DataTree, n_units: int, prefix: str = "") -> Er
         errors = errors._replace(sandwich=Sandwich._make([*arrays("sandwich", _SANDWICH), n_units]))
     if f"{prefix}penalty" in tree:
         errors = errors._replace(penalty=MeanPenalty._make(arrays("penalty", _PENALTY)))
+    if f"{prefix}variations" in tree:
+        errors = errors._replace(variations=Variations._make(arrays("variations", _VARIATIONS)))
     if f"{prefix}augmented_errors" in tree:
         errors = errors._replace(augmented=restore(about, tree, n_units, "augmented_"))
     return errors
@@ -68,6 +71,7 @@ def _groups(errors: Errors) -> dict[str, xr.Dataset]:
         "errors": (errors, _ERRORS),
         "sandwich": (errors.sandwich, _SANDWICH),
         "penalty": (errors.penalty, _PENALTY),
+        "variations": (errors.variations, _VARIATIONS),
     }
     groups = {
         group: xr.Dataset({name: (axes, getattr(part, name)) for name, axes in dims.items()})

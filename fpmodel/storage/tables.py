@@ -67,6 +67,7 @@ def store(
         "formula_version": design.formula.version,
         **{name: plain.to_plain(getattr(schema, name)) for name in ("units", "time", "cluster")},
         "time_kind": cohort.times.distinct.dtype.kind,
+        "visit_labels": None if schema.axis.visits is None else list(schema.axis.labels),
         "terms": design.terms,
         "groups": design.groups,
         "kinds": design.kinds,
@@ -129,6 +130,8 @@ def restore(
     design = Design(formula, known, *described, functionals, data["to_terms"], of_parameters)
     design = random_terms.restored(design, about)
     axis = TimeAxis(domain)
+    if (visit_labels := about.get("visit_labels")) is not None:
+        axis = TimeAxis(domain, np.unique(times), tuple(visit_labels))
     no_columns = np.empty((len(times), 0))
     panel = Panel(
         data["offsets"],

@@ -142,6 +142,7 @@ class Solver:
             axes=block_diag(np.pad(axes, ((0, 0), (0, len(offset) - size))), grade_axes),
             sampling=joined(root_of(by_model) @ model_bread),
             unshrunk=None,
+            variations=None,
             sandwich=Sandwich(
                 total=joined(root_of(between + penalty) @ bread),
                 sampling=joined(root_of(between) @ bread, with_grades=False),

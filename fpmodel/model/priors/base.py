@@ -89,6 +89,11 @@ class Prior(ABC):
     def _is_flat(self) -> bool:
         return False
 
+    @property
+    def _is_restricted(self) -> bool:
+        """Whether it allows for the mean's being estimated, as REML does."""
+        return False
+
     def __add__(self, other: "Prior") -> "Prior":
         return SumOfPriors(self, other) if isinstance(other, Prior) else NotImplemented
 
@@ -173,6 +178,10 @@ class SumOfPriors(AnalyticPrior):
     @property
     def _is_flat(self) -> bool:
         return self.first._is_flat and self.second._is_flat
+
+    @property
+    def _is_restricted(self) -> bool:
+        return self.first._is_restricted or self.second._is_restricted
 
     @property
     def _settles_smoothing(self) -> bool:  # type: ignore[override]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -79,6 +79,17 @@ class CurvePenalty(AnalyticPrior):
             if group.kind == "intercept":
                 forms[-1] = with_free_level(problem, forms[-1])
             return attrs.evolve(group, forms=forms, weights=weights)
+
+        return attrs.evolve(self, groups=tuple(map(changed, self.groups)))
+
+    def unsmoothed(self, share: float) -> Self:
+        """With no penalty over time, and with this `share` of the vague part that is left."""
+
+        def changed(group: PenaltyGroup) -> PenaltyGroup:
+            if group.kind in ("surface", "smooth", "item"):
+                return group
+            none: dict[str, Any] = {"forms": group.forms[:0], "weights": group.weights[:, :0]}
+            return attrs.evolve(group, base=share * group.base, ranges=(), **none)
 
         return attrs.evolve(self, groups=tuple(map(changed, self.groups)))
 

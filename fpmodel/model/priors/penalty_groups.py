@@ -93,6 +93,8 @@ class PenaltyGroup:
     @cached_property
     def axes(self) -> Floats:
         """Columns along which every form is diagonal. So is `base`, or else it hardly counts."""
+        if not self.ranges:
+            return np.linalg.eigh(self.base)[1]
         has_size = self.kind in ("intercept", "covariate", "surface", "smooth")
         reference = self.forms[-1] if has_size else self.base
         sizes = np.trace(np.linalg.solve(reference, self.forms), axis1=1, axis2=2) + 1e-300

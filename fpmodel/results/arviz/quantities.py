@@ -53,7 +53,7 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         n_curves += _N_S * sum(not each.is_constant for each in design.smooths)
         times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
     grid = record.grid(times)
-    if not len(times := grid.times):
+    if not len(times := grid.labels):
         raise ValueError("times must hold at least one time")
     columns = np.array([column_curves(problem, draw, grid.scaled) for draw in sets])
     curves = design.to_terms @ columns
@@ -80,7 +80,7 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         add("variance_share", by_unit, unit=list(record.schema.units), time=times)
     for each in random:
         add(each.name, [*map(each.quantity, sets)], **{each.dim: each.labels})
-    if problem.link.has_noise:
+    if problem.has_own_noise:
         add("noise_variance", [draw.noise_variance for draw in sets])
     for group in groups:
         values = np.array([*map(group.quantity, sets)])
@@ -107,7 +107,8 @@ def _default_times(record: Record, count: int) -> np.ndarray:
     readings = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
     targets, cohort = times_at(record.problem.process.basis, readings), record.cohort
     nearest = [np.abs(cohort.panel.times - target).argmin() for target in targets]
-    return _rounded(record.schema.axis, np.unique(cohort.times[nearest]))
+    times = np.unique(cohort.times[nearest])
+    return times if record.problem.is_by_visit else _rounded(record.schema.axis, times)
 
 
 def _rounded(axis: TimeAxis, times: np.ndarray) -> np.ndarray:

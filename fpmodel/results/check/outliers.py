@@ -8,7 +8,6 @@ from scipy.special import ndtr
 from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
-from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
 from fpmodel.model.blocks import Block
 from fpmodel.model.likelihoods.link import noise_of
@@ -64,7 +63,7 @@ def outliers(
     labels = [
         (
             f"row {place} ({units} = {who}, {outcome} = {value:.10g})",
-            f"{schema.time} = {show(cohort.times[row])}",
+            f"{schema.time} = {schema.axis.show(cohort.times[row])}",
         )
         for row, place, who, value in zip(wild, cohort.positions[wild], ids, values, strict=True)
     ]

@@ -60,7 +60,7 @@ def by_stretch(schema: Schema, cohort: Cohort, basis: Basis, rows: Ints) -> Part
     places = (basis.read_clock(scaled) + np.cumsum(shares) - shares / 2) / 2
     alone = (shares >= _VISIT_SHARE) | (len(scaled) <= _N_STRETCHES)
     opens = np.append(True, (np.diff(np.floor(places * _N_STRETCHES)) > 0) | alone[1:] | alone[:-1])
-    times = cohort.times[rows[first]]
+    times = schema.axis.labelled(cohort.times[rows[first]])
     ends = zip(times[opens], times[np.roll(opens, -1)], strict=True)
     labels = [("", f"{schema.time} {_span(low, high)}") for low, high in ends]
     return Partition((np.cumsum(opens) - 1)[where], labels)
