@@ -19,6 +19,7 @@ from .amcem.starts import FlatStart, PropagationStart, Start, StartAt
 from .amcem.stopping import AfterIterations, Settled, StoppingRule, Verdict
 from .base.warnings import ConvergenceWarning, DataWarning
 from .data.bundled import load_pbcseq
+from .data.planned import every_visit
 from .data.reader import read_table
 from .data.wide import from_wide
 from .evaluation.cross_validation import cross_validate
@@ -114,6 +115,7 @@ __all__ = [
     "ZeroInflated",
     "bootstrap",
     "cross_validate",
+    "every_visit",
     "from_wide",
     "load",
     "load_pbcseq",

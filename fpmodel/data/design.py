@@ -351,8 +351,7 @@ def _refuse_constants(known: Covariates) -> None:
             )
 
 
-def discrete_covariates(design: Design) -> dict[str, pd.Series]:
-    """The subjects' covariates that are factors or have two values, as a trial's arm does."""
-    fixed = design.known.fixed
-    coded = {*factors(design.formula, fixed), *design.formula.factor_columns}
-    return {n: column for n, column in fixed.items() if n in coded or column.nunique() == 2}
+def discrete_covariates(formula: Formula, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """Those that are factors or have two values, as a trial's arm does."""
+    coded = {*factors(formula, frame), *formula.factor_columns}
+    return {n: column for n, column in frame.items() if n in coded or column.nunique() == 2}

@@ -46,7 +46,7 @@ from fpmodel.data.survey import (
 )
 from fpmodel.data.timeaxis import TimeAxis, as_times, show
 from fpmodel.data.units import check_nesting, number_units, unit_names
-from fpmodel.data.visits import check_visits, visit_axis
+from fpmodel.data.visits import visit_axis
 
 _Coder = TypeVar("_Coder", bound=Coder)
 # The gap to an outlier, in ranges of the other times. Lognormal times seldom leave one so wide.
@@ -165,8 +165,6 @@ def prepare(
     cohort = Cohort(panel, *labels, known, link_columns, clusters)
     cohort = attrs.evolve(cohort, strata=number_strata(strata, cohort.independent))
     schema = Schema(units, time, axis, design, outcomes.shape[1:], cluster, survey)
-    if by_visit:
-        check_visits(schema, cohort)
     return schema, cohort, link
 
 

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Bools
+from fpmodel.base.arrays import Bools, Ints
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.design import discrete_covariates
 from fpmodel.data.schema import Schema
@@ -15,6 +15,7 @@ from fpmodel.data.timeaxis import TimeAxis, as_times
 
 # A free covariance then has 210 entries.
 MAX_VISITS = 20
+_EXACT = 1e-6
 _NUMBERED = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 
 
@@ -68,7 +69,7 @@ def _numbers(labels: list[str]) -> list[float]:
     return numbers if is_rising and len(wordings) == 1 else []
 
 
-def check_visits(schema: Schema, cohort: Cohort) -> None:
+def check_visits(schema: Schema, cohort: Cohort, is_measured: bool) -> None:
     """Refuse a table that leaves an effect at some visit, or an entry of the covariance, open."""
     panel, visits = cohort.panel, cohort.times.distinct
     names = [f"{schema.time} {schema.axis.show(visit)}" for visit in visits]
@@ -78,6 +79,8 @@ def check_visits(schema: Schema, cohort: Cohort) -> None:
     for is_there, name in zip(is_seen.T, names, strict=True):
         if np.linalg.matrix_rank(panel.design[is_there], rtol=1e-8) < panel.design.shape[1]:
             raise ValueError(_describe_absence(schema, is_there, name))
+    for visit, name in enumerate(names if is_measured else ()):
+        _refuse_exact_fit(cohort, np.flatnonzero(cohort.times.codes == visit), name)
     labels = schema.design.random.group_labels
     for group, label in enumerate(labels or [None]):
         members = panel.groups == group if labels else slice(None)
@@ -86,7 +89,8 @@ def check_visits(schema: Schema, cohort: Cohort) -> None:
 
 
 def _describe_absence(schema: Schema, is_there: Bools, visit: str) -> str:
-    for name, column in discrete_covariates(schema.design).items():
+    design = schema.design
+    for name, column in discrete_covariates(design.formula, design.known.fixed).items():
         for level in column[~column.isin(column[is_there])].tolist()[:1]:
             return (
                 f"no subject with {name} = {level!r} has an outcome at {visit}, so the effect of "
@@ -97,6 +101,21 @@ def _describe_absence(schema: Schema, is_there: Bools, visit: str) -> str:
         f"the {is_there.sum()} subjects who have {visit} cannot tell the formula's terms apart "
         "there. Drop that visit, or give some terms one effect for all visits with constant()"
     )
+
+
+def _refuse_exact_fit(cohort: Cohort, rows: Ints, visit: str) -> None:
+    panel = cohort.panel
+    outcomes = panel.outcomes.reshape(panel.n_rows, -1)[:, 0]
+    if not np.isfinite(outcomes[rows]).all() or len(rows) <= panel.design.shape[1]:
+        return
+    design = panel.design[panel.owners(rows)]
+    residuals = outcomes[rows] - design @ np.linalg.lstsq(design, outcomes[rows])[0]
+    if np.abs(residuals).max() <= _EXACT * np.ptp(outcomes[np.isfinite(outcomes)]):
+        raise ValueError(
+            f"the formula gives every outcome at {visit} exactly, so that visit has no variance. "
+            "If it is the baseline, which is a covariate already or has a change of 0, drop its "
+            "rows"
+        )
 
 
 def _check_covariance(is_seen: Bools, design: np.ndarray, names: list[str], whose: str) -> None:

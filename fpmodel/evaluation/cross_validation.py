@@ -1,6 +1,7 @@
 """Scores on held-out subjects."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import attrs
@@ -14,6 +15,7 @@ from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
+from fpmodel.data.schema import Schema
 from fpmodel.data.subsets import lacks_a_group
 from fpmodel.data.survey import Survey
 from fpmodel.evaluation.jobs import run_jobs
@@ -37,7 +39,7 @@ _OVER_UNIT = {
 
 def cross_validate(
     runner: AMCEM | Mapping[str, AMCEM],
-    formula: str | Sequence[str],
+    formula: str | Sequence[str] | Mapping[str, str | Sequence[str]],
     table: Any,
     *,
     subject: str | Sequence[str] = "subject",
@@ -60,7 +62,10 @@ def cross_validate(
     ----------
     runner : AMCEM, or a dict of them by name
         Several are compared on the same folds.
-    formula, table, subject, time, seed, domain, curves, cluster, weights, strata, progress
+    formula : as for `AMCEM.fit`, or a dict of such by name
+        Several are compared too, and must have the same outcome and rows. A list of formulas that
+        all have one outcome is taken as such a dict.
+    table, subject, time, seed, domain, curves, cluster, weights, strata, progress
         As for `AMCEM.fit`. The scores hold the weights.
     folds : int, or a mapping from id to fold
         A number deals the subjects out in the order of their sorted ids, or else the clusters.
@@ -71,8 +76,9 @@ def cross_validate(
     Returns
     -------
     pandas.DataFrame
-        One row for each runner. `log_likelihood` is the held-out total, and `difference` its
-        distance below the best runner's. `brier` is the mean squared error of forecasts of a row
+        One row for each runner, or each formula, or each pair of them. `log_likelihood` is the
+        held-out total, and `difference` its distance below the best row's, whose error is paired.
+        `brier` is the mean squared error of forecasts of a row
         from its subject's earlier rows, summed over an ordinal link's levels. For a binomial row it
         is of the share of successes, and it is NaN for counts and uncensored measurements. Each has
         a standard error over subjects or clusters, `*_se`. `converged` says whether every fold did.
@@ -80,11 +86,16 @@ def cross_validate(
     runners = dict(runner) if isinstance(runner, Mapping) else {"runner": runner}
     if not runners or not all(isinstance(value, AMCEM) for value in runners.values()):
         raise ValueError("runner must be an AMCEM, or a dict of them by name")
-    root, tasks, kinds = root_seed(seed), [], set()
-    for given in runners.values():
-        _, cohort, resolved = resolve(
-            given, formula, table, subject, time, domain, curves, cluster, Survey(weights, strata)
+    formulas = _formulas(formula)
+    models = pd.MultiIndex.from_product(
+        [list(runners), list(formulas)], names=["runner", "formula"]
+    )
+    root, tasks, kinds, first = root_seed(seed), [], set(), None
+    for given, text in product(runners.values(), formulas.values()):
+        schema, cohort, resolved = resolve(
+            given, text, table, subject, time, domain, curves, cluster, Survey(weights, strata)
         )
+        _refuse_other_rows(*(first := first or (schema, cohort)), schema, cohort)
         kinds.add(_n_densities(resolved.link, cohort.panel.outcomes))
         assignment = _assign(folds, cohort)
         n_folds = assignment.max() + 1
@@ -99,17 +110,46 @@ def cross_validate(
     # Standard errors come from the sums of independent units.
     firsts = cohort.panel.nesting.offsets()[:-1]
     units = cohort.independent[firsts][np.argsort(assignment[firsts], kind="stable")]
-    by_runner = {
-        name: pd.concat(results[index * n_folds : (index + 1) * n_folds])
-        .groupby(units)
-        .agg(_OVER_UNIT)
-        for index, name in enumerate(runners)
-    }
-    best = max(by_runner.values(), key=lambda scores: scores["log_likelihood"].sum())
-    rows = {name: _summarize(scores, best) for name, scores in by_runner.items()}
-    if unsettled := [name for name in runners if not by_runner[name]["stopped"].all()]:
+    by_model = [
+        pd.concat(results[start : start + n_folds]).groupby(units).agg(_OVER_UNIT)
+        for start in range(0, len(results), n_folds)
+    ]
+    best = max(by_model, key=lambda scores: scores["log_likelihood"].sum())
+    if None in formulas:
+        models = models.droplevel("formula")
+    elif not isinstance(runner, Mapping):
+        models = models.droplevel("runner")
+    if unsettled := models[[not scores["stopped"].all() for scores in by_model]].tolist():
         warn(f"some folds of {unsettled} have not converged: raise max_iter", ConvergenceWarning)
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("runner")
+    return pd.DataFrame([_summarize(scores, best) for scores in by_model], index=models)
+
+
+def _formulas(formula: Any) -> dict[Any, Any]:
+    """By name. One that is alone has the name None."""
+    if isinstance(formula, Mapping):
+        if not formula:
+            raise ValueError("formula is an empty dict")
+        return dict(formula)
+    if isinstance(formula, list | tuple) and len(formula) > 1:
+        outcomes = {str(each).partition("~")[0].strip() for each in formula}
+        if len(outcomes) == 1:
+            return dict(zip(formula, formula, strict=True))
+    return {None: formula}
+
+
+def _refuse_other_rows(first: Schema, its_cohort: Cohort, schema: Schema, cohort: Cohort) -> None:
+    """Likelihoods can be compared only if they are of the same numbers."""
+    ours, theirs = first.design.formula, schema.design.formula
+    if ours.outcome_name != theirs.outcome_name:
+        raise ValueError(
+            f"the formulas have different outcomes, {ours.outcome_name} and {theirs.outcome_name}, "
+            "whose likelihoods cannot be compared"
+        )
+    if not np.array_equal(np.sort(its_cohort.positions), np.sort(cohort.positions)):
+        raise ValueError(
+            f"{ours.whole_text!r} and {theirs.whole_text!r} use different rows, because a "
+            "covariate of one has missing values. Drop those rows from the table first"
+        )
 
 
 def _n_densities(link: Likelihood, outcomes: Floats) -> int:

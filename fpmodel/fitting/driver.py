@@ -46,7 +46,7 @@ class Driver:
                 self._work(self._begin, bar)
                 while not self._now.is_over(max_iter):
                     self._work(self._step)
-                    _show(self._now.entries[-1], self._algorithm.problem.link.has_noise, bar)
+                    _show(self._now.entries[-1], self._algorithm.problem.has_own_noise, bar)
                     yield self._unseen.pop()
             except KeyboardInterrupt:
                 if self._trajectory is None and self._saver and self._saver.saved:

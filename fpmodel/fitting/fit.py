@@ -17,6 +17,7 @@ from fpmodel.fitting import sampling
 from fpmodel.fitting.limits import machine_megabytes
 from fpmodel.fitting.posterior import Posterior
 from fpmodel.marginal import importance
+from fpmodel.model.parameters import Parameters
 from fpmodel.posterior.density import LogDensity
 from fpmodel.results import new_outcomes
 from fpmodel.results.answers import Answers
@@ -39,7 +40,7 @@ class Fit(Answers):
     Results are in the user's time units, labelled with the user's ids, and on the identified
     scale: K(t, t) = 1 for binary and ordinal outcomes, the outcome's own units for Tobit.
     `standardized=False` gives the raw scale. `times` defaults to 101 points over the domain, and a
-    time outside the domain is refused.
+    time outside the domain is refused. A fit by visit has no other times than its visits.
     """
 
     def __init__(self, record: Record) -> None:
@@ -253,6 +254,9 @@ class Fit(Answers):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()  # type: ignore[attr-defined]
+
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
+        return self._distribution.draws(count, rng)
 
     @cached_property
     def _distribution(self) -> NormalDistribution:

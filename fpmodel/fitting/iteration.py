@@ -236,7 +236,7 @@ class Iteration:
                 ConvergenceWarning,
             )
         share = algorithm.problem.noise_share(self._entries[-1].parameters)
-        if share < _EXTREME_SHARE and algorithm.problem.link.has_noise:
+        if share < _EXTREME_SHARE and algorithm.problem.has_own_noise:
             advice = (
                 "That is usual when outcomes seldom change from one row to the next"
                 if algorithm.problem.link.standardized

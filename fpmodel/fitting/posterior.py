@@ -152,6 +152,9 @@ class Posterior(Answers):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]:
+        return [self._sets[k] for k in np.resize(rng.permutation(len(self._sets)), count)]
+
     @cached_property
     def _distribution(self) -> SampledDistribution:
         return SampledDistribution(self._record, self._record.parameters, self._sets)

@@ -23,6 +23,7 @@ from fpmodel.data.schema import Schema
 from fpmodel.data.separation import check_separation
 from fpmodel.data.survey import NO_SURVEY, Survey
 from fpmodel.data.training import prepare
+from fpmodel.data.visits import check_visits
 from fpmodel.fitting import limits
 from fpmodel.fitting.cluster import Cluster
 from fpmodel.fitting.driver import Driver
@@ -102,6 +103,7 @@ def resolve(
     )
     if schema.axis.visits is not None:
         _refuse_noise_by_visit(link, cohort.panel)
+        check_visits(schema, cohort, is_measured=link.has_noise and not link.standardized)
     panel = cohort.panel
     has_lower, has_upper = link.bounded_sides(panel.outcomes)
     if (covered := np.ptp(panel.times)) < 0.5:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from fpmodel.base.arrays import Bools, Floats, Ints
+from fpmodel.base.seeds import Seed, generator
 from fpmodel.marginal.propagation import Approximation, approximate, log_likelihoods
 from fpmodel.model.blocks import BLOCK_ROWS, Block
 from fpmodel.model.conditioning import congruence, times
@@ -28,6 +29,8 @@ _Result = TypeVar("_Result")
 _WIDE_SHARE = 1 / 8
 # With more rows the posterior is closer to Gaussian, and fewer points do.
 _MOST_POINTS, _FEWEST_POINTS, _ROWS_TIMES_POINTS = 1024, 128, 2**16
+# From which one draw of the effects is resampled.
+_N_PROPOSALS = 256
 # Of EP. A forecast shows its first-order error, which a log-likelihood does not.
 _TOLERANCE = 1e-3
 
@@ -147,6 +150,32 @@ def propagation_error(problem: Problem, parameters: Parameters) -> float:
     gaps = log_likelihood(part, parameters) - log_likelihoods(part, parameters)
     gap = gaps @ part.panel.of_units(part.panel.weights, 0)
     return float(gap * panel.n_subjects / len(subjects))
+
+
+def draw_weights(problem: Problem, parameters: Parameters, seed: Seed) -> Floats:
+    """(subject, column): one joint draw of the subjects' weights L u, given their rows.
+
+    It is by sampling importance resampling (Rubin 1987). Each outermost unit takes one of many
+    draws from EP's Gaussian, with a chance in proportion to the product of p(y | eta) / site(eta).
+    """
+    model = problem.model(parameters)
+
+    def on_block(block: Block) -> Floats:
+        rows, rng = model.on(block), generator(seed, block.subjects.start)
+        posterior, nesting = approximate(rows, tolerance=_TOLERANCE).posterior, block.panel.nesting
+        count = 1 if rows.rows.is_gaussian.all() else _N_PROPOSALS
+        whitened = [
+            each + rng.standard_normal((len(each), count, each.shape[2]))
+            for each in posterior.messages.whitened
+        ]
+        weights = posterior.conditioning.downward(whitened).weights[-1]
+        latent = rows.predictor.latent(weights)
+        log_ratios = rows.rows.log_probability(latent) - posterior.log_site_ratios(latent)
+        by_unit = rng.gumbel(size=(nesting.n_outermost, count))
+        np.add.at(by_unit, nesting.owners()[block.panel.owners()], log_ratios.T)
+        return weights[np.arange(len(weights)), by_unit.argmax(axis=1)[nesting.owners()]]
+
+    return np.concatenate(problem.blocks().each(on_block))
 
 
 def unit_effects(problem: Problem, parameters: Parameters) -> list[UnitEffects]:

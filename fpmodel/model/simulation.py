@@ -17,6 +17,14 @@ def draw_latent(problem: Problem, parameters: Parameters, rng: np.random.Generat
     for level, factor in enumerate(model.unit_factors(panel)):
         effects = rng.standard_normal((panel.nesting.counts[level], 1, factor.shape[-1]))
         weights += times(effects, factor.mT)[panel.nesting.owners(level), 0]
+    return latent_given(problem, parameters, weights, rng)
+
+
+def latent_given(
+    problem: Problem, parameters: Parameters, weights: Floats, rng: np.random.Generator
+) -> Floats:
+    """eta at every row, for the subjects' `weights` L u, and with a draw for each new item."""
+    panel, model = problem.panel, problem.model(parameters)
 
     def on_block(block: Block, its_weights: Floats) -> Floats:
         return model.on(block).predictor.latent(its_weights[:, None])[0]

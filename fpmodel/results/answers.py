@@ -9,12 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.seeds import generator, root_seed
 from fpmodel.base.validators import check_whole
 from fpmodel.model.parameters import Parameters
 from fpmodel.results import predictions
 from fpmodel.results.bands import Uncertainty
 from fpmodel.results.curves import Quantity, column_curves, threshold_values, unit_shares
 from fpmodel.results.forecasts import forecast
+from fpmodel.results.imputation import STREAM, Imputer
 from fpmodel.results.principal import FittedCurves
 from fpmodel.results.record import Record
 from fpmodel.results.residuals import residuals
@@ -269,6 +271,48 @@ class Answers(Uncertainty):
         """
         with self._record.threads():
             return forecast(self._record, table, curves, level, self._curves.sets)
+
+    def impute(
+        self,
+        planned: Any,
+        n: int = 50,
+        seed: int | np.random.Generator | None = None,
+        *,
+        delta: Any = 0.0,
+        reference: Any = None,
+        curves: Any = None,
+    ) -> list[pd.DataFrame]:
+        """`n` copies of the table `planned`, each with its missing outcomes drawn.
+
+        A subject's outcomes are drawn together, given those that it has. Each copy has its own draw
+        of the parameters, so the copies can be pooled by Rubin's rules. By default the outcomes are
+        taken to be missing at random.
+
+        Parameters
+        ----------
+        planned : table
+            A row for each planned outcome, seen or missing. `fpmodel.every_visit` makes one.
+        n : int
+            Up to 10,000, and 200 million rows in all.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same random numbers, whatever `delta` is.
+        delta : float, str or array
+            Added to the latent value of each imputed row: one number, the name of a column, or a
+            number for each row. It is in the units of `coef(scale="link")`, which are a
+            measurement's own. For yes/no and graded outcomes by visit, they are probits.
+        reference : optional
+            An arm to jump to, such as "placebo" or `{"drug": 0}`. After its last outcome, every
+            subject has that arm's mean and covariance.
+        curves : optional
+            As for `AMCEM.fit`.
+        """
+        with self._record.threads():
+            imputer = Imputer.read(self._record, planned, n, delta, reference, curves)
+            seed = root_seed(seed)
+            return list(imputer.tables(self._parameter_draws(n, generator((seed,), STREAM)), seed))
+
+    @abstractmethod
+    def _parameter_draws(self, count: int, rng: np.random.Generator) -> list[Parameters]: ...
 
     @cached_property
     def _curves(self) -> FittedCurves:

@@ -52,6 +52,7 @@ class Population:
     groups : (subject,), numbered from 0
     weights : (subject,)
     units : (subject,), the independent unit of each if they are a sample, and otherwise None
+    events : (the link's event, event), 1 where the first is part of an event that is reported
     """
 
     record: Record
@@ -59,6 +60,7 @@ class Population:
     groups: Ints
     weights: Floats
     units: Ints | None
+    events: Floats
 
     def averages(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Quantity:
         """(scenario, group, event, time): the mean of the chances, or else of the outcome.
@@ -117,7 +119,8 @@ class Population:
 
     def _outcomes(self, rows: Designs, times: Floats, cells: Ints) -> Quantity:
         when = cells // self._n_groups
-        return expected_outcomes(self.record.problem, rows, times, when, "outcome")
+        outcomes = expected_outcomes(self.record.problem, rows, times, when, "outcome")
+        return lambda parameters: outcomes(parameters) @ self.events
 
     def _influences(self, pools: _Pools, times: Floats, centre: Parameters) -> Floats:
         """(part, event, time), for each unit's part of each group."""

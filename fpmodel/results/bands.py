@@ -10,23 +10,26 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
-from fpmodel.results.comparisons import Comparison, Kind
+from fpmodel.results.comparisons import Kind, Means, Request
 from fpmodel.results.curves import (
     unit_shares,
 )
 from fpmodel.results.distribution import LOGIT, PLAIN, PROBIT, Distribution, Transform
-from fpmodel.results.estimands import Estimand, Report, as_dataset, band, describe_hidden, report
+from fpmodel.results.estimands import (
+    Estimand,
+    as_dataset,
+    band,
+    over_time,
+)
 from fpmodel.results.intervals import all_intervals, intervals_at
-from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.outcomes import on_grid, side_by_side
 from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Grid, Record, with_ids
 from fpmodel.results.row_designs import row_designs_at
 from fpmodel.results.scales import Asked, scale_named
-from fpmodel.results.scenarios import subject_weights
 from fpmodel.results.smooths import smooth_band
+from fpmodel.results.standardization import standardized
 from fpmodel.results.term_tests import term_tests
-from fpmodel.results.unit_sizes import describe_gap
 
 
 class Uncertainty(ABC):
@@ -122,13 +125,40 @@ class Uncertainty(ABC):
             return Estimand(lambda at: chance(at)[:, 0], weights)
 
         coords = {"subject": np.arange(len(cohort.ids)), **event_coords(link)}
-        bands = self._bands(self._for_averages(None), chances, coords, times, level, PROBIT)
+        with record.threads():
+            distribution = self._distribution.for_averages()
+        bands = self._bands(distribution, chances, coords, times, level, PROBIT)
         return with_ids(bands.transpose("subject", "time", ...), cohort.ids)
 
     def variance_share_bands(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
         """(unit, time): bands for `Fit.variance_shares`, with the variables of `bands`."""
         distribution, units = self._distribution, {"unit": list(self._record.schema.units)}
         return self._bands(distribution, partial(shares, distribution), units, times, level, LOGIT)
+
+    def means(
+        self,
+        variable: str,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        values: Any = None,
+        by: str | None = None,
+        over: Any = None,
+        table: Any = None,
+        curves: Any = None,
+        unit: str | None = None,
+        cumulative: bool = False,
+    ) -> xr.Dataset:
+        """(variable[, by], time[, level]): each arm's adjusted mean, chance or rate.
+
+        These are the averages that `comparisons` compares, and the arguments are as there. The
+        variables are those of `bands`, and the first dimension has the name of `variable`.
+        """
+        request = Request(variable, values, by, table, curves, unit, cumulative)
+        with self._record.threads():
+            asked = Means.read(self._record, request)
+            result = standardized(self._distribution, asked, request, times, over, level)
+        return result.drop_vars("p_value")
 
     def comparisons(
         self,
@@ -143,15 +173,18 @@ class Uncertainty(ABC):
         table: Any = None,
         curves: Any = None,
         unit: str | None = None,
+        reference: Any = None,
+        pairwise: bool = False,
+        cumulative: bool = False,
     ) -> xr.Dataset:
         """(comparison[, by], time[, level]): the outcome if all had one value, against another.
 
         Every subject is given each value of `variable` in turn, and keeps its other covariates.
         The chance of the event or of each grade, a count's mean per unit of exposure, or a
         measurement's mean before any censoring, is averaged over the subjects and their random
-        curves, and the averages are compared. The variables are those of `bands`. Where outcomes
-        were seen, the averages follow them whatever the latent distribution, and the errors allow
-        for the subjects' covariates being a sample.
+        curves, and the averages are compared. The variables are those of `bands`, and a `p_value`
+        for each entry alone. Where outcomes were seen, the averages follow them whatever the latent
+        distribution, and the errors allow for the subjects' covariates being a sample.
 
         Parameters
         ----------
@@ -168,7 +201,8 @@ class Uncertainty(ABC):
         kind : {"difference", "ratio", "odds_ratio"}
             For counts, "ratio" is the rate ratio.
         over : (start, end), optional
-            In place of `times`: average over this stretch of time too, and add a `p_value`.
+            In place of `times`: average over this stretch of time too. In a fit by visit, that is
+            the mean over the visits from `start` to `end`.
         table, curves : optional
             The subjects to average over, as for `Fit.predict`, whose covariates are then taken as
             given. By default the fitted ones. Outside a subject's rows, a changing covariate keeps
@@ -176,46 +210,24 @@ class Uncertainty(ABC):
         unit : str, optional
             A column of `subject=`, or `cluster=`, whose units count alike in the average. By
             default the innermost ones do. The attribute `unit` names it.
+        reference : optional
+            The value that the others are compared with. By default it is the first of `values`.
+        pairwise : bool
+            Compare every value with each one before it.
+        cumulative : bool
+            For grades: take the chance of each grade or a higher one.
         """
-        if times is not None and over is not None:
-            raise ValueError("give times for a curve, or over= for one mean, but not both")
-        record = self._record
-        asked = Comparison.read(
-            record, variable, values=values, by=by, kind=kind, table=table, curves=curves, unit=unit
-        )
-        if over is None and not len(times := record.grid(times).times):
-            raise ValueError("times is empty")
-        stretch = None if over is None else asked.stretch(over)
-        asked.warn_of_open_covariates(stretch.grid.times if stretch else times)
-        distribution = self._for_averages(unit)
-        centre, transform = distribution.centre, asked.transform
-        with record.threads():
-            if stretch:
-                mean = asked.over(stretch, centre)
-                found = report(distribution, mean, stretch.grid.scaled[:1], level, transform)
-            else:
-                curve = partial(asked.at, centre=centre)
-                found = band(distribution, curve, record.grid(times), level, transform)
-            asked.refuse_undefined(np.isnan(found.limits["estimate"]) & ~found.hidden)
-            if (
-                unit is None
-                and table is None
-                and isinstance(self._distribution, NormalDistribution)
-            ):
-                found.cautions.extend(describe_gap(self._distribution, asked, stretch))
-        if stretch:
-            limits = {name: each[..., 0] for name, each in found.limits.items()}
-            result = as_dataset(limits, asked.coords, found.cautions)
-        else:
-            result = self._over_time(found, asked.coords, record.grid(times))
-            result = result.transpose(..., "time", "level", missing_dims="ignore")
-        # A covariate that is called "level", say, leaves its dimension as "group".
-        if by is not None and by not in (*result.variables, "time", "level"):
-            result = result.rename(group=by)
-        quantity = record.problem.link.quantity
-        unit = str(record.schema.units[-1] if unit is None else unit)
-        about = {"variable": variable, "kind": kind, "quantity": quantity, "unit": unit}
-        return result.assign_attrs(level=level, **about)
+        request = Request(variable, values, by, table, curves, unit, cumulative)
+        with self._record.threads():
+            means = Means.read(self._record, request, reference)
+            places = range(len(means.values) - 1 if pairwise else 1)
+            compared = [means.compared(kind, place) for place in places]
+            parts = [
+                standardized(self._distribution, each, request, times, over, level)
+                for each in compared
+            ]
+        notes = dict.fromkeys(line for part in parts for line in part.notes.splitlines())
+        return xr.concat(parts, "comparison").assign_attrs(kind=kind, notes="\n".join(notes))
 
     def intervals(
         self, level: float = 0.95, *, table: Any = None, scale: Asked = None
@@ -258,11 +270,6 @@ class Uncertainty(ABC):
             warn(note)
         return tests
 
-    def _for_averages(self, unit: str | None) -> Distribution:
-        weights = subject_weights(self._record.schema, self._record.cohort, unit)
-        with self._record.threads():
-            return self._distribution.for_averages(weights)
-
     def _bands(
         self,
         distribution: Distribution,
@@ -275,19 +282,11 @@ class Uncertainty(ABC):
         grid = self._record.grid(times)
         with self._record.threads():
             found = band(distribution, estimand_at, grid, level, transform)
-        return self._over_time(found, coords, grid).assign_attrs(level=level)
-
-    def _over_time(self, found: Report, coords: dict[str, Any], grid: Grid) -> xr.Dataset:
-        """A silent stretch is pointed out in a warning only if it leaves nothing of a curve."""
-        limits = {name: each for name, each in found.limits.items() if name != "p_value"}
-        result = as_dataset(limits, coords | {"time": grid.labels}, found.cautions)
-        if found.hidden.any():
-            times = grid.scaled[found.hidden.reshape(-1, len(grid.times)).any(axis=0)]
-            note = describe_hidden(self._record, "an effect", times)
-            result.attrs["notes"] = "\n".join([*found.cautions, note])
-            if found.hidden.all(axis=-1).any():
-                warn(note)
-        return result
+        return (
+            over_time(self._record, found, coords, grid)
+            .drop_vars("p_value")
+            .assign_attrs(level=level)
+        )
 
 
 def coefficients(record: Record, weights: Floats, scale: Asked, grid: Grid) -> Estimand:

@@ -1,28 +1,27 @@
-"""Counterfactual comparisons: the same subjects, given one value of a covariate or another."""
+"""Adjusted means, and their comparisons: the same subjects, given one value or another."""
 
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import attrs
 import numpy as np
 
-from fpmodel.base.arrays import Bools, Floats, Ints, gauss_rule
+from fpmodel.base.arrays import Bools, Floats, gauss_rule
 from fpmodel.base.warnings import warn
 from fpmodel.data.columns import with_columns
-from fpmodel.data.timeaxis import show
 from fpmodel.model.bases import times_at
 from fpmodel.model.parameters import Parameters
 from fpmodel.results.averages import Population
 from fpmodel.results.distribution import RATIO, Difference, Transform, carried
 from fpmodel.results.estimands import Estimand, describe_hidden
-from fpmodel.results.outcomes import outcome_transform, possible_events
-from fpmodel.results.predictions import event_coords
+from fpmodel.results.outcomes import outcome_transform
 from fpmodel.results.record import Grid, Record
 from fpmodel.results.scenarios import (
     check_names,
     cohort_of,
+    reported_events,
     subgroups_by,
     subject_weights,
-    values_to_compare,
+    with_reference,
 )
 
 Kind = Literal["difference", "ratio", "odds_ratio"]
@@ -38,77 +37,83 @@ class Stretch(NamedTuple):
     shares: Floats
 
 
+class Request(NamedTuple):
+    """The arguments that `Uncertainty.means` and `Uncertainty.comparisons` share."""
+
+    variable: str
+    values: Any
+    by: str | None
+    table: Any
+    curves: Any
+    unit: str | None
+    cumulative: bool
+
+
 @attrs.frozen(eq=False)
-class Comparison:
-    """A checked request for `Uncertainty.comparisons`.
+class Means:
+    """A checked request for the mean outcome under each of the `values` of a `variable`.
 
     Attributes
     ----------
-    population : with a scenario for each value, the reference first
-    events : which of the link's events can occur
-    coords : the labels of the result's axes, but for time
+    population : with a scenario for each value
+    within : the labels of any subgroups and grades
     """
 
     variable: str
-    kind: Kind
+    values: list[Any]
     population: Population
-    events: Ints
-    coords: dict[str, Any]
+    within: dict[str, Any]
+    cumulative: bool
 
     @classmethod
-    def read(
-        cls,
-        record: Record,
-        variable: str,
-        values: Any,
-        by: Any,
-        kind: Kind,
-        table: Any,
-        curves: Any,
-        unit: Any,
-    ) -> Self:
-        schema, link = record.schema, record.problem.link
-        check_names(schema.design.formula, schema.time, variable, by, values)
-        if kind not in KINDS:
-            raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
-        if kind == "odds_ratio" and link.quantity != "probability":
-            raise ValueError(
-                "a measurement or a count has a mean and no odds: ask for a difference or a ratio"
-            )
-        values = values_to_compare(schema.design, variable, values)
-        cohort = cohort_of(record, table, curves, {variable: values[0]})
+    def read(cls, record: Record, request: Request, reference: Any = None) -> "Means":
+        schema, variable, table = record.schema, request.variable, request.table
+        check_names(schema.design.formula, schema.time, variable, request.by, request.values)
+        values = with_reference(schema.design, variable, request.values, reference)
+        cohort = cohort_of(record, table, request.curves, {variable: values[0]})
         sampling = cohort.panel.weights if table is None else schema.weights_in(table, cohort)
-        covariates, weights = cohort.covariates, subject_weights(schema, cohort, unit) * sampling
+        weights = subject_weights(schema, cohort, request.unit) * sampling
+        covariates = cohort.covariates
         part = "fixed" if variable in covariates.fixed else "changing"
         frames = (with_columns(getattr(covariates, part), {variable: value}) for value in values)
         scenarios = [attrs.evolve(covariates, **{part: frame}) for frame in frames]
-        base, *others = (f"{v:.10g}" if isinstance(v, float) else str(v) for v in values)
-        sign = "-" if kind == "difference" else "/"
-        coords: dict[str, Any] = {"comparison": [f"{other} {sign} {base}" for other in others]}
-        groups = np.zeros(len(covariates.fixed), dtype=np.int64)
-        if by is not None:
-            groups, coords["group"] = subgroups_by(schema.design.formula, covariates, by)
-        events = possible_events(link, record.parameters)
-        coords |= {name: labels[events] for name, labels in event_coords(link).items()}
+        groups, within = np.zeros(len(covariates.fixed), dtype=np.int64), dict[str, Any]()
+        if request.by is not None:
+            groups, within["group"] = subgroups_by(schema.design.formula, covariates, request.by)
+        events, of_events = reported_events(record, request.cumulative)
         # Subjects that the user lists are taken as given, and the fitted ones as a sample.
         units = cohort.independent if table is None else None
-        population = Population(record, scenarios, groups, weights, units)
-        return cls(variable, kind, population, events, coords)
+        population = Population(record, scenarios, groups, weights, units, events)
+        return Means(variable, values, population, within | of_events, request.cumulative)
+
+    def compared(self, kind: Kind, reference: int = 0) -> "Comparison":
+        """Each value after the one at the place `reference`, against that one."""
+        if kind not in KINDS:
+            raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
+        if kind == "odds_ratio" and self.record.problem.link.quantity != "probability":
+            raise ValueError(
+                "a measurement or a count has a mean and no odds: ask for a difference or a ratio"
+            )
+        population = attrs.evolve(self.population, scenarios=self.population.scenarios[reference:])
+        values = self.values[reference:]
+        return Comparison(self.variable, values, population, self.within, self.cumulative, kind)
 
     @property
     def record(self) -> Record:
         return self.population.record
 
     @property
+    def coords(self) -> dict[str, Any]:
+        """The labels of the result's axes, but for time."""
+        return {"value": self.values, **self.within}
+
+    @property
     def transform(self) -> Transform:
-        """The scale on which bands are symmetric, and no effect is 0."""
-        if self.kind != "difference":
-            return RATIO
-        scale = outcome_transform(self.record.problem.link)
-        return Difference(scale.forward, scale.back)
+        """The scale on which bands are symmetric."""
+        return outcome_transform(self.record.problem.link)
 
     def at(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Estimand:
-        """(..., time): the comparison at each time, or that of the means by the times' `shares`."""
+        """(..., time): the result at each time, or that of the means by the times' `shares`."""
         averages = self.population.averages(grid, centre, shares)
 
         def weights() -> Floats:
@@ -124,7 +129,7 @@ class Comparison:
             quantity=lambda at: self._contrast(averages(at)),
             weights=weights,
             spread=spread if is_sample else None,
-            has_parts="level" in self.coords and self.kind == "difference",
+            has_parts=self._has_parts,
         )
 
     def over(self, stretch: Stretch, centre: Parameters) -> Estimand:
@@ -139,18 +144,13 @@ class Comparison:
         return mean._replace(spread=lambda: spread)
 
     def stretch(self, over: Any, quietly: bool = False) -> Stretch:
-        """By Gauss-Legendre quadrature, over the times at which the comparison is estimable."""
-        record, support = self.record, self.record.support
-        axis, problem = record.schema.axis, record.problem
+        """Over the times at which the result is estimable."""
+        record, support, axis = self.record, self.record.support, self.record.schema.axis
         ends = axis.to_unit(axis.read(over, "over"))
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise ValueError(f"over must be (start, end) with start before end, not {over!r}")
-        # Curves change fastest where the basis's clock runs fastest.
-        on_clock = times_at(problem.process.basis, np.linspace(0, 1, _N_EDGES))
-        silent = [(each.before, each.after) for each in support.silences]
-        edges = np.concatenate([on_clock, np.ravel(silent)]).clip(*ends)
-        times, weights = gauss_rule(np.union1d(np.linspace(ends[0], ends[1], _N_EDGES), edges), 2)
-        if silent:
+        times, weights = _time_rule(record, ends)
+        if support.silences:
             by_entry = support.hides(self._weights(Grid(axis.from_unit(times), times)), times)
             is_hidden = by_entry.reshape(-1, len(times)).any(axis=0)
             if is_hidden.any():
@@ -169,9 +169,47 @@ class Comparison:
             warn(
                 f"the rows leave {', '.join(names)} open for up to {gaps.max():,} of "
                 f"{len(covariates.fixed):,} subjects, at {schema.time} "
-                f"{show(times[gaps.argmax()])}. They stay in the average, with the values of their "
+                f"{schema.axis.show(times[gaps.argmax()])}. They stay in the average, with the "
+                "values of their "
                 "latest row, or else of their first. To choose other values, give them in table="
             )
+
+    @property
+    def _has_parts(self) -> bool:
+        return "level" in self.within and not self.cumulative
+
+    def _weights(self, grid: Grid) -> Floats:
+        """(..., time, column): the combination of the curves that each entry rests on."""
+        designs = self._of_designs(self.population.mean_designs(grid))
+        sizes = [1 if name == "level" else len(labels) for name, labels in self.coords.items()]
+        return designs.reshape(*sizes, *designs.shape[2:])
+
+    def _of_designs(self, designs: Floats) -> Floats:
+        return designs
+
+    def _contrast(self, means: Floats) -> Floats:
+        return means.reshape(*map(len, self.coords.values()), -1)
+
+
+@attrs.frozen(eq=False)
+class Comparison(Means):
+    """Of each later value with the first."""
+
+    kind: Kind
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        base, *others = (f"{v:.10g}" if isinstance(v, float) else str(v) for v in self.values)
+        sign = "-" if self.kind == "difference" else "/"
+        return {"comparison": [f"{other} {sign} {base}" for other in others], **self.within}
+
+    @property
+    def transform(self) -> Transform:
+        """The scale on which bands are symmetric, and no effect is 0."""
+        if self.kind != "difference":
+            return RATIO
+        scale = outcome_transform(self.record.problem.link)
+        return Difference(scale.forward, scale.back)
 
     def refuse_undefined(self, is_undefined: Bools) -> None:
         if is_undefined.any():
@@ -182,15 +220,16 @@ class Comparison:
                 "difference, or for other times or values"
             )
 
-    def _weights(self, grid: Grid) -> Floats:
-        """(..., time, column): the difference between the scenarios' mean designs."""
-        designs = self.population.mean_designs(grid)
-        sizes = [1 if name == "level" else len(labels) for name, labels in self.coords.items()]
-        return (designs[1:] - designs[0]).reshape(*sizes, *designs.shape[2:])
+    @property
+    def _has_parts(self) -> bool:
+        return super()._has_parts and self.kind == "difference"
+
+    def _of_designs(self, designs: Floats) -> Floats:
+        return designs[1:] - designs[0]
 
     def _contrast(self, means: Floats) -> Floats:
         """Against the reference m0: the pair (m, m0), m / m0, or m (1 - m0) / (m0 (1 - m))."""
-        means, shape = means[:, :, self.events], [*map(len, self.coords.values()), -1]
+        shape = [*map(len, self.coords.values()), -1]
         if self.kind == "difference":
             return np.reshape(np.broadcast_arrays(means[1:], means[0]), [2, *shape])
         is_chance = self.record.problem.link.quantity == "probability"
@@ -200,6 +239,20 @@ class Comparison:
         means = np.where(is_valid, means, np.nan)
         means = means / (1 - means) if is_odds else means
         return (means[1:] / means[0]).reshape(shape)
+
+
+def _time_rule(record: Record, ends: Floats) -> tuple[Floats, Floats]:
+    """Gauss-Legendre quadrature between the `ends`. In a fit by visit, the visits count alike."""
+    problem = record.problem
+    if problem.is_by_visit:
+        visits = problem.panel.time_counts[0]
+        visits = visits[(ends[0] <= visits) & (visits <= ends[1])]
+        return visits, np.ones(len(visits))
+    # Curves change fastest where the basis's clock runs fastest.
+    on_clock = times_at(problem.process.basis, np.linspace(0, 1, _N_EDGES))
+    silent = [(each.before, each.after) for each in record.support.silences]
+    edges = np.concatenate([on_clock, np.ravel(silent)]).clip(*ends)
+    return gauss_rule(np.union1d(np.linspace(ends[0], ends[1], _N_EDGES), edges), 2)
 
 
 def quantity_name(record: Record) -> str:

@@ -50,6 +50,13 @@ class Transform:
         """The limit that is `ratio` times as far from a `new` estimate as it was from the `old`."""
         return self.back(self.forward(new) + ratio * (self.forward(limit) - self.forward(old)))
 
+    def p_values(self, limits: dict[str, Floats], level: float) -> Floats:
+        """Of the test against 0 that agrees with these limits, by the one on the side of 0."""
+        middle = self.forward(limits["estimate"])
+        nearer = self.forward(np.where(middle > 0, limits["lower"], limits["upper"]))
+        errors = np.abs(middle - nearer) / stdtrit(limits["df"], (1 + level) / 2)
+        return 2 * stdtr(limits["df"], -np.abs(middle) / (errors + 1e-300))
+
 
 class Difference(Transform):
     """Of the pair that a quantity gives, whose errors are jointly normal after `forward`.
@@ -84,6 +91,9 @@ class Difference(Transform):
     def moved(self, limit: Floats, old: Floats, new: Floats, ratio: Floats) -> Floats:
         largest = self.back(np.inf)
         return np.clip(PLAIN.moved(limit, old, new, ratio), -largest, largest)
+
+    def p_values(self, limits: dict[str, Floats], level: float) -> Floats:
+        return PLAIN.p_values(limits, level)
 
 
 PLAIN, LOG = Transform(np.asarray, np.asarray), Transform(np.log, np.exp)

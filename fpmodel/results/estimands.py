@@ -112,6 +112,18 @@ def as_dataset(
     return xr.Dataset(arrays, coords, {"notes": "\n".join(cautions)})
 
 
+def over_time(record: Record, found: Report, coords: dict[str, Any], grid: Grid) -> xr.Dataset:
+    """A silent stretch is pointed out in a warning only if it leaves nothing of a curve."""
+    result = as_dataset(found.limits, coords | {"time": grid.labels}, found.cautions)
+    if found.hidden.any():
+        times = grid.scaled[found.hidden.reshape(-1, len(grid.times)).any(axis=0)]
+        note = describe_hidden(record, "an effect", times)
+        result.attrs["notes"] = "\n".join([*found.cautions, note])
+        if found.hidden.all(axis=-1).any():
+            warn(note)
+    return result
+
+
 def describe_hidden(record: Record, what: str, times: Floats) -> str:
     """Why `what` is NaN at these times on [0, 1], with the first and last silent visit there."""
     about = [s for s in record.support.silences if np.any((s.before < times) & (times < s.after))]
@@ -182,6 +194,7 @@ def _between_visits(
     ratio = widened(middle, errors) / (errors[..., gaps.places] + 1e-300)
     for name in (name for name in own if name.endswith(("lower", "upper"))):
         held[name] = transform.moved(own[name], own["estimate"], estimate, ratio)
+    held["p_value"] = transform.p_values(held, level)
     result = {name: values[..., :count].copy() for name, values in limits.items()}
     for name, values in result.items():
         values[..., gaps.places] = held[name]

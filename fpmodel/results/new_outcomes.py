@@ -21,7 +21,7 @@ _STREAM = 2**31 + 1
 def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame:
     link, formula = record.problem.link, record.schema.design.formula
     if len(formula.measured_columns) > 1:
-        raise _irreversible(record)
+        raise irreversible(record)
     (name,) = formula.measured_columns
     if table is None:
         cohort = record.read(None, curves)
@@ -35,7 +35,7 @@ def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame
     latent = draw_latent(problem, record.parameters, rng)
     auxiliary = problem.auxiliary(record.parameters, cohort.panel.link_design)
     drawn = drawn_outcomes(record, latent, auxiliary, select(used, link.columns), rng)
-    outcomes = _as_column(record, used, pd.Series(np.asarray(drawn)))
+    outcomes = as_column(record, used, pd.Series(np.asarray(drawn)))
     if link.standardized:
         outcomes = _as_labels(record, used, outcomes, old=table.get(name))
     return with_columns(table, {name: outcomes.set_axis(rows).reindex(range(len(table))).array})
@@ -77,13 +77,13 @@ def drawn_outcomes(
         ) from None
 
 
-def _as_column(record: Record, rows: pd.DataFrame, outcomes: pd.Series) -> pd.Series:
+def as_column(record: Record, rows: pd.DataFrame, outcomes: pd.Series) -> pd.Series:
     """The column of the table that gives these values of the left side."""
     link, formula = record.problem.link, record.schema.design.formula
     if formula.left.column is not None:
         return outcomes
     if link.standardized:
-        raise _irreversible(record)
+        raise irreversible(record)
     return pd.Series(_undone(record, rows, outcomes.to_numpy(float)))
 
 
@@ -110,10 +110,10 @@ def _undone(record: Record, rows: pd.DataFrame, target: Floats) -> Floats:
                 root = root + (target - left(back(root))) / derivative
             if np.allclose(read(left(back(root))), read(target), 1e-9, 1e-9 * target.std()):
                 return back(root)
-    raise _irreversible(record)
+    raise irreversible(record)
 
 
-def _irreversible(record: Record) -> ValueError:
+def irreversible(record: Record) -> ValueError:
     return ValueError(
         f"cannot turn a simulated {record.schema.design.formula.outcome_name} back into a column. "
         "Add it to the table as a column of its own, and fit with that as the outcome"

@@ -12,6 +12,8 @@ from fpmodel.data.covariates import Covariates, changes
 from fpmodel.data.design import Design, factors
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.schema import Schema
+from fpmodel.results.outcomes import possible_events
+from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Record
 
 _MAX_SUBGROUPS = 10
@@ -83,6 +85,16 @@ def values_to_compare(design: Design, variable: str, values: Any) -> list[Any]:
     return [levels[levels.index(value)] for value in given]
 
 
+def with_reference(design: Design, variable: str, values: Any, reference: Any) -> list[Any]:
+    """`values_to_compare`, with the `reference` first if one is given."""
+    values = values_to_compare(design, variable, values)
+    if reference is None:
+        return values
+    if reference not in values:
+        raise ValueError(f"the reference {reference!r} is not among {variable!r}'s values {values}")
+    return sorted(values, key=lambda value: value != reference)
+
+
 def _has_column(design: Design, variable: str, level: Any) -> bool:
     """Whether C(...) gives this level a contrast, as it does not give its reference."""
     coded = [e.label for e in design.formula.right.used if variable in e.factor_columns]
@@ -108,3 +120,16 @@ def subgroups_by(formula: Formula, covariates: Covariates, by: str) -> tuple[Int
             f"table= with up to {_MAX_SUBGROUPS} of its values, or with one subgroup's rows"
         )
     return groups, np.asarray(labels)
+
+
+def reported_events(record: Record, cumulative: bool) -> tuple[Floats, dict[str, Any]]:
+    """As `Population.events`, and their coordinates. A `cumulative` one is a grade or any above."""
+    link = record.problem.link
+    possible, coords = possible_events(link, record.parameters), event_coords(link)
+    every = np.arange(len(link.event_labels or [0]))[:, None]
+    if cumulative and not coords:
+        raise ValueError(f"cumulative=True needs grades, and {type(link).__name__} has none")
+    # Every outcome is the lowest grade or above.
+    possible = possible[1:] if cumulative else possible
+    events = every >= possible if cumulative else every == possible
+    return events.astype(float), {name: labels[possible] for name, labels in coords.items()}

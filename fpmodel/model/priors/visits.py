@@ -16,9 +16,10 @@ class HeldVariances(AnalyticPrior):
     """-(n / 2) |c|^2 for n subjects, where c = 0 settles what the outcomes leave open.
 
     The covariance between visits is Sigma + sigma^2 I, so the data cannot divide it. The first
-    entry of c holds the noise's share at `noise_share`, on the logit scale. If the curves are
-    standardized at each visit, the others are log K(t, t) there, less its mean. No value of the
-    likelihood is lost, and the density is as sharp as the likelihood is in a log variance.
+    entry of c holds the noise's share at `noise_share`, on the logit scale. Where the outcomes say
+    nothing of the variance at a visit, the others are each group's log K(t, t) there, less their
+    mean. No value of the likelihood is lost, and the density is as sharp as that is in a log
+    variance.
     """
 
     noise_share: float
@@ -47,11 +48,14 @@ class HeldVariances(AnalyticPrior):
         pairs = [
             (np.log(ratio) - logit(self.noise_share), problem.noise_logit_gradient(parameters))
         ]
-        if problem.is_pointwise:
-            variances = parameters.covariance.diagonal()
-            for centring in np.eye(len(variances)) - 1 / len(variances):
-                gradient = {"covariance": np.diag(centring / variances)}
-                pairs.append((centring @ np.log(variances), gradient))
+        # Two thresholds would fix the scale at each visit.
+        if not (problem.is_pointwise or (problem.link.standardized and not parameters.link.size)):
+            return pairs
+        variances = np.array([group.covariance.diagonal() for group in parameters.by_group])
+        for centring in np.eye(variances.size) - 1 / variances.size:
+            by_groups = map(np.diag, centring.reshape(variances.shape) / variances)
+            by_parts = [each for each in by_groups for _ in parameters.levels]
+            pairs.append((centring @ np.log(variances).ravel(), in_parts(parameters, by_parts)))
         return pairs
 
 
