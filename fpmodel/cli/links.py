@@ -47,7 +47,7 @@ _IN_PYTHON = re.compile(
 
 def add_link_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the outcome").add_argument
-    add("--link", choices=LINKS, default="probit", help="default: %(default)s")
+    add("--link", choices=LINKS, help="default: probit, or gaussian with --by-visit")
     add("--noise", choices=_NOISES, help="ordinal, gaussian and tobit; default: gaussian")
     add("--levels", type=_levels, metavar="A,B,...", help="the outcome's labels, lowest first")
     for side in ("lower", "upper"):
@@ -57,6 +57,7 @@ def add_link_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def link_asked(options: argparse.Namespace) -> Likelihood:
+    options.link = options.link or ("gaussian" if options.by_visit else "probit")
     kind, accepted = LINKS[options.link]
     if options.noise and options.link in ("probit", "logit"):
         raise ValueError(

@@ -13,6 +13,7 @@ from fpmodel.fitting.fit import Fit
 from fpmodel.model.likelihoods import Likelihood, ZeroInflated
 from fpmodel.results.answers import record_of
 from fpmodel.results.comparisons import quantity_name
+from fpmodel.results.scales import Asked
 from fpmodel.storage.files import check_writable, real_path, write_together
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
@@ -36,13 +37,13 @@ def write_all(writers: Mapping[Path, Callable[[Path], None]]) -> str:
     return f"Wrote {', '.join(map(str, writers))}"
 
 
-def write_figure(fit: Fit, bootstrap: Bootstrap | None, path: Path) -> None:
+def write_figure(fit: Fit, bootstrap: Bootstrap | None, path: Path, scale: Asked = None) -> None:
     # Imported late, so that the other commands and --help start without matplotlib.
     from matplotlib.figure import Figure
 
     from fpmodel.plot import overview
 
-    overview(fit, bootstrap, figure=Figure()).savefig(path, dpi=130)
+    overview(fit, bootstrap, scale=scale, figure=Figure()).savefig(path, dpi=130)
 
 
 def write_comparisons(
@@ -64,9 +65,10 @@ def describe_comparisons(fit: Fit, bootstrap: Bootstrap | None, asked: dict[str,
     table = means[["estimate", "lower", "upper", "p_value"]].to_dataframe(means["estimate"].dims)
     link = record.problem.link
     is_rate = means.kind == "ratio" and link.is_positive and not _is_amount(link)
+    or_higher = " at each level or above" * ("cumulative" in asked)
     return (
         f"Comparison by {means.variable}: {means.kind.replace('_', ' ')} in the "
-        f"{quantity_name(record)}{' (the rate ratio)' * is_rate}, with 95% limits,\n"
+        f"{quantity_name(record)}{' (the rate ratio)' * is_rate}{or_higher}, with 95% limits,\n"
         f"averaged over the subjects and over {schema.time} {schema.axis}\n"
         + table.reset_index().to_string(index=False, float_format="{:.4g}".format)
     )

@@ -36,6 +36,10 @@ _REWORDINGS = {
     r"^AdaptiveTruncation\(.*?\) (bounds .*) under a Link\.": (
         r"--constraint truncation \1 of yes/no, graded, gaussian or tobit outcomes."
     ),
+    r"give it with pandas\.Categorical\(.*\)": "give it with --visits A,B,...",
+    r"only in a fit by visit$": "only with --by-visit; --codes keeps a column's numbers",
+    r"fit smooth curves with AMCEM\(\)": "leave --by-visit out",
+    r"by=(\S.*?) in AMCEM\.by_visit": r"--covariance-by \1",
     r"Use fpmodel\.bootstrap$": "Use --bootstrap",
     r"\. (To choose other values, give them in|Give) table=.*": "",
     r"\. Pass checkpoint=.*": "",

@@ -177,7 +177,7 @@ class Fit(Answers):
         return Fit(attrs.evolve(self._record, find_errors=errors))
 
     def summary(self) -> str:
-        """The data, the model, the run and the main estimates, as text."""
+        """The study, its main results, and then how they were found, as text."""
         with self._record.threads():
             return summarize(self)
 

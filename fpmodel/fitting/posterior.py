@@ -12,13 +12,15 @@ from scipy.optimize import linear_sum_assignment
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
+from fpmodel.base.warnings import warn
+from fpmodel.fitting.prior_draws import prior_draws
 from fpmodel.model.bases import time_rule
 from fpmodel.model.parameters import Parameters, average
 from fpmodel.model.process import PrincipalComponents
 from fpmodel.posterior.nuts import STATISTICS
 from fpmodel.results.answers import Answers
 from fpmodel.results.arviz import as_arviz
-from fpmodel.results.arviz.parameters import groups_of
+from fpmodel.results.arviz.parameters import groups_of, prior_groups
 from fpmodel.results.chains import Diagnosis, diagnose, rectangle
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
@@ -128,6 +130,8 @@ class Posterior(Answers):
         `posterior` has the variables of `Fit.to_arviz(kind="parameters")`, with curves read at
         `times`. There are also `sample_stats`, `observed_data`, `posterior_predictive` for new
         subjects, and each subject's `log_likelihood` with its curves integrated out.
+        `constant_data` has each row's covariates. `prior` and `prior_predictive` have up to 500
+        draws, which take a few seconds, and `log_prior` has its density at the posterior's draws.
         """
         places = rectangle(self._draws["chain"].values)
         chains = [[self._sets[index] for index in chain] for chain in places]
@@ -135,7 +139,16 @@ class Posterior(Answers):
             groups = groups_of(self._record, chains, predicting=chains, times=times, seed=self.seed)
         stats = {name: (("chain", "draw"), self._draws[name].values[places]) for name in STATISTICS}
         coords = {name: groups["posterior"][name] for name in ("chain", "draw")}
-        return as_arviz(groups | {"sample_stats": xr.Dataset(stats, coords)})
+        groups["sample_stats"] = xr.Dataset(stats, coords)
+        if "log_prior" in self._draws:
+            log_prior = ("chain", "draw"), self._draws["log_prior"].values[places]
+            groups["log_prior"] = xr.Dataset({"parameters": log_prior}, coords)
+        with self._record.threads():
+            try:
+                groups |= prior_groups(self._record, self._prior_draws, groups, self.seed)
+            except (ValueError, ImportError) as error:
+                warn(f"the prior's draws are left out: {error}")
+        return as_arviz(groups)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one netCDF file, which `load` opens as a `Posterior`."""
@@ -158,6 +171,10 @@ class Posterior(Answers):
     @cached_property
     def _distribution(self) -> SampledDistribution:
         return SampledDistribution(self._record, self._record.parameters, self._sets)
+
+    @cached_property
+    def _prior_draws(self) -> list[Parameters]:
+        return prior_draws(self._fitted, len(self._sets), self.seed)
 
     @cached_property
     def _diagnosis(self) -> Diagnosis:

@@ -54,6 +54,7 @@ def sample(
     traces, n_killed = run_chains(density, code, seed, chains, n_jobs, progress, **settings)
     sets = [*map(density._parameters_of, traces["numbers"].values)]
     draws = traces.drop_vars("numbers").assign(parameter_arrays(sets, "draw"))
+    draws["log_prior"] = "draw", [*map(density._log_prior_of, traces["numbers"].values)]
     text = f"NUTS, {chains} chain{'s' * (chains > 1)} of "
     text += "{draws:,} draws after {tune:,} of tuning".format(**settings)
     if n_killed:

@@ -43,7 +43,7 @@ class FittedPrior(AnalyticPrior):
     """A product of densities whose settings are chosen from the table. The first is `on_curves`."""
 
     on_curves: CurvePenalty
-    _settles_smoothing = True
+    _settles_smoothing = _is_proper = True
 
     @property
     @abstractmethod

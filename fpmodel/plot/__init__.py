@@ -5,8 +5,9 @@ or a flat array of them for a picture with panels.
 """
 
 from fpmodel.plot.checks import history, residuals
-from fpmodel.plot.contrasts import comparisons
-from fpmodel.plot.estimates import coef, components, covariance, surface, variance_shares
+from fpmodel.plot.coefficients import coef
+from fpmodel.plot.contrasts import comparisons, means
+from fpmodel.plot.estimates import components, covariance, surface, variance_shares
 from fpmodel.plot.groups import probabilities
 from fpmodel.plot.observed import subject
 from fpmodel.plot.page import overview
@@ -20,6 +21,7 @@ __all__ = [
     "components",
     "covariance",
     "history",
+    "means",
     "overview",
     "probabilities",
     "residuals",

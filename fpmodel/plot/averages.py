@@ -82,7 +82,7 @@ class Averages:
         """The band is that of a few members' mean, shifted on the transformed scale to the mean of
         all."""
         record, weights = self.record, weights[:, None, None]
-        distribution = self.errors._for_averages(None) if self.errors else None
+        distribution = self.errors._for_averages() if self.errors else None
         centre = distribution.centre if distribution else record.parameters
         few = [members[:: -(-len(members) // _MEMBERS_FOR_BAND)] for members in groups]
         chosen, sizes = np.concatenate(few), np.array([*map(len, few)])

@@ -1,5 +1,6 @@
 """What all pictures share: colours, panels, labels and the time axis."""
 
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,6 +34,9 @@ _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 _MAX_UNBINNED = 25
 _N_BINS = 10
 _N_TIMES = 101
+_TITLE_WIDTH = 36
+# In heights of what is drawn.
+_FARTHEST_ZERO = 3
 
 
 def errors_of(
@@ -92,6 +96,35 @@ def text(label: object) -> str:
     """A user's name or value as a label. Matplotlib would read dollar signs as mathematics."""
     shown = f"{label:.6g}" if isinstance(label, float) else str(label)
     return shown.replace("$", r"\$")
+
+
+def title(label: object) -> str:
+    """As `text`, in lines that fit a panel."""
+    return "\n".join(map(text, textwrap.wrap(str(label), _TITLE_WIDTH)))
+
+
+def zero_line(ax: Axes) -> None:
+    """Unless 0 is so far away that showing it would flatten all that has been drawn."""
+    low, high = ax.get_ylim()
+    if max(low, -high) < _FARTHEST_ZERO * (high - low):
+        ax.axhline(0, color=GREY, linewidth=0.8)
+
+
+def draw_estimate(
+    ax: Axes, record: Record, x: Floats, estimate: Any, label: Any = None, **style: Any
+) -> None:
+    """A line, which in a fit by visit has a mark at each visit."""
+    ax.plot(x, estimate, label=label, marker="o" * record.problem.is_by_visit, ms=4, **style)
+
+
+def draw_limits(
+    ax: Axes, record: Record, x: Floats, lower: Any, upper: Any, alpha: float, **style: Any
+) -> None:
+    """A band, or in a fit by visit a bar at each visit."""
+    if record.problem.is_by_visit:
+        ax.vlines(x, lower, upper, alpha=2 * alpha, lw=5, **style)
+    else:
+        ax.fill_between(x, lower, upper, alpha=alpha, lw=0, **style)
 
 
 def legend(ax: Axes, *, beside: bool = False, **options: Any) -> None:
@@ -155,6 +188,8 @@ def latent_name(record: Record) -> str:
 
 def time_grid(record: Record) -> np.ndarray:
     """Where curves are drawn: evenly in time, and also evenly on the basis's clock."""
+    if record.problem.is_by_visit:
+        return record.grid(None).times
     scaled = np.linspace(0, 1, _N_TIMES)
     on_clock = times_at(record.problem.process.basis, scaled)
     if not np.allclose(on_clock, scaled):
@@ -168,7 +203,7 @@ def positions(record: Record, times: Any) -> Floats:
 
 
 def positions_in(domain: TimeAxis, times: Any) -> Floats:
-    times = np.asarray(times)
+    times = np.asarray(domain.numbered(times, "times"))
     if times.dtype.kind == "M":
         return dates.date2num(times)
     if times.dtype.kind == "m":
@@ -187,7 +222,12 @@ def domain_name(domain: TimeAxis, name: str) -> str:
 
 def label_domain(domain: TimeAxis, name: str, axis: Axis) -> None:
     axis.set_label_text(domain_name(domain, name))
-    if domain.ends.dtype.kind == "M":
+    if domain.visits is not None and domain.ends.dtype.kind != "M":
+        ticks = positions_in(domain, domain.visits)
+        labels = [*map(text, domain.labels or ticks.tolist())]
+        is_crowded = np.ptp(ticks) / np.diff(ticks).min() * max(map(len, labels)) > _TITLE_WIDTH
+        axis.set_ticks(ticks, labels, rotation=90 * (is_crowded and axis.axis_name == "x"))  # type: ignore[attr-defined]
+    elif domain.ends.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))

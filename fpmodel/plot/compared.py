@@ -17,6 +17,7 @@ from fpmodel.results.outcomes import What, possible_events
 from fpmodel.results.record import Record
 
 _MARKERS = "os^Dv"
+_RARE = 0.4
 
 
 class Compared(NamedTuple):
@@ -73,8 +74,9 @@ def label_outcome(ax: Axes, record: Record, observed: Compared, column: int) -> 
     ax.set_ylabel(observed.labels[column])
     canvas.from_zero(ax, record)
     if observed.what == "event":
-        # Censoring may be rare, and its chances would then lie flat along the axis.
-        top = 1.03 if record.problem.link.standardized else ax.get_ylim()[1]
+        # The chances of a rare event would lie flat along the whole axis, and hide their bands.
+        top = ax.get_ylim()[1]
+        top = 1.03 if record.problem.link.standardized and top > _RARE else top
         ax.set_ylim(-0.03 * min(top, 1), top)
 
 

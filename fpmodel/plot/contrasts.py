@@ -1,14 +1,17 @@
-"""Comparisons over time."""
+"""Adjusted means and their comparisons, over time."""
 
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from fpmodel.base.arrays import Floats
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
-from fpmodel.plot.estimates import BANDS, MARGIN
+from fpmodel.plot.coefficients import BANDS, MARGIN
 from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.comparisons import Kind, quantity_name
+from fpmodel.results.record import Record
 
 
 def comparisons(
@@ -20,6 +23,9 @@ def comparisons(
     kind: Kind = "difference",
     table: Any = None,
     curves: Any = None,
+    reference: Any = None,
+    pairwise: bool = False,
+    cumulative: bool = False,
     bootstrap: Bootstrap | None = None,
     level: float = 0.95,
     ax: canvas.Panels = None,
@@ -29,7 +35,7 @@ def comparisons(
     Parameters
     ----------
     fit : Fit or Posterior
-    variable, values, by, kind, table, curves
+    variable, values, by, kind, table, curves, reference, pairwise, cumulative
         As for `Fit.comparisons`.
     bootstrap : Bootstrap, optional
         Of this fit. Its bands replace the fit's own.
@@ -40,14 +46,11 @@ def comparisons(
     """
     record = record_of(fit)
     errors, times = canvas.errors_of(fit, bootstrap, True, level) or fit, canvas.time_grid(record)
+    asked = {"values": values, "by": by, "table": table, "curves": curves, "cumulative": cumulative}
     result = errors.comparisons(
-        variable, times, level, values=values, by=by, kind=kind, table=table, curves=curves
+        variable, times, level, kind=kind, reference=reference, pairwise=pairwise, **asked
     )
-    outcome, x = canvas.outcome_name(record), canvas.positions(record, times)
-    what = {canvas.text(quantity_name(record)): result}
-    if "level" in result.dims:
-        labels = (f"P({outcome} = {canvas.text(grade)})" for grade in result["level"].values)
-        what = {label: result.isel(level=index) for index, label in enumerate(labels)}
+    what, x = _by_grade(record, result, cumulative), canvas.positions(record, times)
     parts = [(name, label) for name in result["comparison"].values for label in what]
     axes, bands = canvas.panels(ax, len(parts)), BANDS if by is None else {"": ("", 0.15)}
     for panel, (name, label) in zip(axes, parts, strict=True):
@@ -58,13 +61,14 @@ def comparisons(
             lines = {f"{by} = {g}": part.isel({dim: k}) for k, g in enumerate(part[dim].values)}
         for index, (group, line) in enumerate(lines.items()):
             style = canvas.line_style(index)
-            panel.plot(x, line["estimate"], label=canvas.text(group), **style)
+            at = x + _dodge(record, x, index, len(lines))
+            canvas.draw_estimate(panel, record, at, line["estimate"], canvas.text(group), **style)
             for band, (prefix, alpha) in bands.items():
-                ends, key = (line[prefix + end] for end in ("lower", "upper")), f"{100 * level:g}%"
-                shade = {"color": style["color"], "alpha": alpha, "lw": 0}
-                panel.fill_between(x, *ends, label=band and f"{key} {band}", **shade)
+                lower, upper = line[f"{prefix}lower"], line[f"{prefix}upper"]
+                shade = {"color": style["color"], "label": band and f"{100 * level:g}% {band}"}
+                canvas.draw_limits(panel, record, at, lower, upper, alpha, **shade)
         panel.axhline(kind != "difference", color=canvas.GREY, linewidth=0.8)
-        panel.set(title=canvas.text(f"{variable}: {name}"), xmargin=MARGIN)
+        panel.set(title=canvas.title(f"{variable}: {name}"), xmargin=MARGIN)
         panel.set_ylabel(f"{label}: {kind.replace('_', ' ')}")
         if kind != "difference":
             canvas.log_scale(panel)
@@ -72,3 +76,57 @@ def comparisons(
     notes = [f"bands: {100 * level:g}% pointwise"] * bool(by) + ["bootstrap"] * bool(bootstrap)
     canvas.legend(axes[0], title=", ".join(notes) or None, framealpha=0.6)
     return axes
+
+
+def means(
+    fit: Answers,
+    variable: str,
+    *,
+    values: Any = None,
+    table: Any = None,
+    curves: Any = None,
+    cumulative: bool = False,
+    bootstrap: Bootstrap | None = None,
+    level: float = 0.95,
+    ax: canvas.Panels = None,
+) -> np.ndarray:
+    """`Fit.means` over time: a line with pointwise limits for each arm, and a panel for each grade.
+
+    The arguments are as for `comparisons`.
+    """
+    record = record_of(fit)
+    errors, times = canvas.errors_of(fit, bootstrap, True, level) or fit, canvas.time_grid(record)
+    result = errors.means(
+        variable, times, level, values=values, table=table, curves=curves, cumulative=cumulative
+    )
+    what, x = _by_grade(record, result, cumulative), canvas.positions(record, times)
+    axes, dim = canvas.panels(ax, len(what)), result["estimate"].dims[0]
+    for panel, (label, part) in zip(axes, what.items(), strict=True):
+        for index, value in enumerate(part[dim].values.tolist()):
+            line, style = part.isel({dim: index}), canvas.line_style(index)
+            at = x + _dodge(record, x, index, part.sizes[dim])
+            canvas.draw_estimate(panel, record, at, line["estimate"], canvas.text(value), **style)
+            canvas.draw_limits(
+                panel, record, at, line["lower"], line["upper"], 0.15, color=style["color"]
+            )
+        panel.set(title=f"Adjusted, with {100 * level:g}% limits", ylabel=label, xmargin=MARGIN)
+        canvas.label_time(record, panel.xaxis)
+    # Matplotlib would leave out a label that begins with an underscore.
+    labels = [*map(canvas.text, result[dim].values.tolist())]
+    canvas.legend(axes[0], handles=axes[0].lines, labels=labels, title=canvas.text(variable))
+    return axes
+
+
+def _by_grade(record: Record, result: xr.Dataset, cumulative: bool) -> dict[str, xr.Dataset]:
+    """Each panel's label and its part of the `result`."""
+    if "level" not in result.dims:
+        return {canvas.text(quantity_name(record)): result}
+    event = f"{canvas.outcome_name(record)} {'≥' if cumulative else '='}"
+    grades = enumerate(result["level"].values)
+    return {f"P({event} {canvas.text(grade)})": result.isel(level=k) for k, grade in grades}
+
+
+def _dodge(record: Record, x: Floats, index: int, count: int) -> float:
+    """The shift that keeps the bars at one visit apart."""
+    step = min(0.02 * np.ptp(x), np.diff(x).min() / 2 / count) * record.problem.is_by_visit
+    return float(step * (index - (count - 1) / 2))

@@ -1,6 +1,5 @@
-"""The estimated curves and covariance."""
+"""The estimated surfaces and covariance."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,76 +11,17 @@ from matplotlib.colors import ListedColormap
 from fpmodel.base.arrays import Floats
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
+from fpmodel.plot.coefficients import MARGIN, coefficient_label
 from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked, presentation
 from fpmodel.results.unit_effects import crossed_named
 
-BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}
-# A change just after baseline would hide under the axis's own line.
-MARGIN = 0.02
 # A surface that varies by less than this share of its size is called level.
 _LEVEL = 0.005
+_MOST_NUMBERED = 6
 # Without its darkest ends, on which contour labels cannot be read.
 _DIVERGING = ListedColormap(colormaps["RdBu_r"](np.linspace(0.15, 0.85, 255)))
-
-
-def coef(
-    fit: Answers,
-    bootstrap: Bootstrap | None = None,
-    *,
-    terms: str | Sequence[str] | None = None,
-    level: float = 0.95,
-    bands: bool = True,
-    scale: Asked = None,
-    ax: canvas.Panels = None,
-) -> np.ndarray:
-    """The coefficient curves with pointwise and simultaneous bands, one panel for each term.
-
-    A smooth term's curve is only its average slope, and `smooth` draws its shape.
-
-    Parameters
-    ----------
-    fit : Fit or Posterior
-    bootstrap : Bootstrap, optional
-        Of this fit. Its bands replace the fit's own, which are drawn if `fit.has_errors`.
-    terms : str or sequence of str, optional
-        By default, all.
-    level : float
-        Of the bands.
-    bands : bool
-        False leaves them out, and draws `Fit.coef` in place of their less smoothed estimate.
-    scale : {"standardized", "link"}, optional
-        As for `Fit.coef`.
-    ax : Axes or sequence of Axes, optional
-        One for each term.
-    """
-    record = record_of(fit)
-    times, known = canvas.time_grid(record), record.schema.design.terms
-    names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    if not names or any(name not in known for name in names):
-        raise ValueError(f"terms must be among {known}, not {terms!r}")
-    errors = canvas.errors_of(fit, bootstrap, bands, level)
-    limits = None if errors is None else errors.bands(times, level, scale=scale)
-    curves = fit.coef(times, scale=scale) if limits is None else limits["estimate"]
-    axes, x = canvas.panels(ax, len(names)), canvas.positions(record, times)
-    ylabel = coefficient_label(record, scale)
-    smooths = [each.label for each in record.schema.design.smooths]
-    for panel, name in zip(axes, names, strict=True):
-        panel.plot(x, curves.sel(term=name), color=canvas.BLUE)
-        if limits is not None:
-            for kind, (prefix, alpha) in BANDS.items():
-                ends = (limits[prefix + end].sel(term=name) for end in ("lower", "upper"))
-                label = f"{100 * level:g}% {kind}"
-                panel.fill_between(x, *ends, color=canvas.BLUE, alpha=alpha, lw=0, label=label)
-        if name not in presentation(record.problem).terms_without_zero_line:
-            panel.axhline(0, color=canvas.GREY, linewidth=0.8)
-        title = canvas.text(name) + ": average slope" * (name in smooths)
-        panel.set(title=title, ylabel=ylabel, xmargin=MARGIN)
-        canvas.label_time(record, panel.xaxis)
-    if limits is not None:
-        canvas.legend(axes[0], title="bootstrap" if bootstrap else None, framealpha=0.6)
-    return axes
 
 
 def surface(fit: Answers, name: str, *, scale: Asked = None, ax: Axes | None = None) -> Axes:
@@ -123,7 +63,8 @@ def covariance(
     values = np.array([fit.covariance(times, unit=unit, group=each) for each in groups])
     axes, x = canvas.panels(ax, len(groups)), canvas.positions(record, times)
     for panel, name, its_values in zip(axes, groups, values, strict=True):
-        mesh = _shade(panel, x, x, its_values, float(np.abs(values).max()))
+        shade = _shade_visits if record.problem.is_by_visit else _shade
+        mesh = shade(panel, x, x, its_values, float(np.abs(values).max()))
         panel.set_box_aspect(1)
         panel.set_title(_which_curves(record, name, [] if is_crossed else _at_zero(record, unit)))
         canvas.label_time(record, panel.xaxis)
@@ -209,12 +150,6 @@ def variance_shares(
     return axes
 
 
-def coefficient_label(record: Record, scale: Asked, what: str = "coefficient") -> str:
-    words = presentation(record.problem)
-    template = words.link_coef if scale == "link" else words.coef
-    return f"{what} ({template.format(outcome=canvas.outcome_name(record))})"
-
-
 def _groups(record: Record, group: Any) -> list[Any]:
     """Those that get a panel. None stands for all subjects."""
     labels = record.schema.design.random.group_labels
@@ -246,3 +181,17 @@ def _shade(ax: Axes, x: Floats, y: Floats, values: Floats, limit: float) -> Quad
         lines = ax.contour(x, y, values, levels=6, colors="black", linewidths=0.5)
         ax.clabel(lines, fontsize="x-small")
     return mesh
+
+
+def _shade_visits(ax: Axes, x: Floats, y: Floats, values: Floats, limit: float) -> QuadMesh:
+    """A cell for each pair of visits, with its number if there is room."""
+    for (row, column), value in np.ndenumerate(values) if len(x) <= _MOST_NUMBERED else ():
+        ax.text(
+            float(x[column]),
+            float(y[row]),
+            f"{value:.3g}",
+            ha="center",
+            va="center",
+            fontsize="x-small",
+        )
+    return ax.pcolormesh(x, y, values, cmap=_DIVERGING, vmin=-limit, vmax=limit)

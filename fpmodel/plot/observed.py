@@ -12,7 +12,6 @@ from fpmodel.base.validators import check_between
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.covariates import Covariates
-from fpmodel.data.timeaxis import show
 from fpmodel.data.units import as_text
 from fpmodel.model.rows import item_curves
 from fpmodel.plot import canvas
@@ -112,7 +111,7 @@ def subject(
     if until is not None:
         later = np.concatenate([start[start >= grid[0]], grid[grid > start[0]]])
         later = grid[grid >= start[0]] if at_rows else later
-        label = f"forecast at {show(start[0]).removesuffix(' 00:00:00')}"
+        label = f"forecast at {time_axis.show(start[0]).removesuffix(' 00:00:00')}"
         label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
         if start[0] <= grid[-1]:
             _draw(axes, record, curve(int(known.sum()), later), label=label, number=1)

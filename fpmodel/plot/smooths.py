@@ -9,19 +9,17 @@ from matplotlib.lines import Line2D
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.warnings import warn
-from fpmodel.data.smooth import Smooth
-from fpmodel.data.timeaxis import show
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.plot.averages import Averages
+from fpmodel.plot.coefficients import BANDS, MARGIN, coefficient_label
 from fpmodel.plot.compared import compared, draw_marks, label_outcome
-from fpmodel.plot.estimates import BANDS, MARGIN, coefficient_label
 from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.bands import Uncertainty
 from fpmodel.results.record import Record
 from fpmodel.results.sampled import SampledDistribution
 from fpmodel.results.scales import Asked
-from fpmodel.results.smooths import smooth_band, smooth_named
+from fpmodel.results.smooths import Effect, effect_named, smooth_band
 
 _N_VALUES, _N_STRETCHES = 41, 3
 # A line is the mean of at most so many rows. That can shift it by 2% of the other terms' sd.
@@ -50,7 +48,7 @@ def smooth(
     ----------
     fit : Fit or Posterior
     name : str
-        The covariate, or its term.
+        The covariate, or its term. A spline such as `bs(age, df=4)` is drawn in the same way.
     kind : {"outcome", "effect"}
         "effect" draws `Fit.smooth_bands`, at the first, the median and the last time.
     bootstrap, level, bands
@@ -65,25 +63,24 @@ def smooth(
         raise ValueError(f'kind must be "outcome" or "effect", not {kind!r}')
     if scale is not None and kind == "outcome":
         raise ValueError('the outcome has its own scale, so scale= goes with kind="effect"')
-    term = smooth_named(record.schema.design, name)
+    term = effect_named(record, name)
     errors = canvas.errors_of(fit, bootstrap, bands, level)
     if kind == "outcome":
         axes = _outcome(fit, term, errors, level, ax)
     else:
         axes = canvas.panels(ax, 1)
         _effect(axes[0], record, term, errors, level, scale)
-    covariate = term.label.removeprefix("constant(")[len("s(") : -1 - term.is_constant]
     for panel in axes:
-        panel.set(title=canvas.text(term.label), xlabel=canvas.text(covariate.replace("`", "")))
+        panel.set(title=canvas.title(term.label), xlabel=canvas.text(term.covariate))
     return axes
 
 
 def _outcome(
-    fit: Answers, term: Smooth, errors: Uncertainty | None, level: float, ax: canvas.Panels
+    fit: Answers, term: Effect, errors: Uncertainty | None, level: float, ax: canvas.Panels
 ) -> np.ndarray:
     record, design = fit._record, fit._record.schema.design
     observed = compared(fit, means=not record.problem.link.standardized)
-    x, weights, names = _values(record, term), canvas.row_weights(record), _columns(record, term)
+    x, weights, names = term.at_rows(), canvas.row_weights(record), term.columns
     stretches, donors = _stretches(record, term), _donors(x)
     bins = [canvas.quantile_bins(x[rows], max_unbinned=15) for rows in stretches]
     cells = [rows[b == k] for rows, b in zip(stretches, bins, strict=True) for k in np.unique(b)]
@@ -125,7 +122,7 @@ def _outcome(
 
 
 def _effect(
-    ax: Axes, record: Record, term: Smooth, errors: Uncertainty | None, level: float, scale: Asked
+    ax: Axes, record: Record, term: Effect, errors: Uncertainty | None, level: float, scale: Asked
 ) -> None:
     times = np.unique(_times(record, slice(None)))[: 1 if term.is_constant else None]
     # With no errors, the estimate is the only draw.
@@ -153,19 +150,6 @@ def _effect(
         canvas.legend(ax, title=title, framealpha=0.6)
 
 
-def _values(record: Record, term: Smooth) -> Floats:
-    """(row,): what is inside s()."""
-    known, panel = record.cohort.covariates, record.cohort.panel
-    values = record.schema.design.columns(known.frame(np.arange(panel.n_rows)))[:, term.column]
-    return values if known.has_changing else values[panel.owners()]
-
-
-def _columns(record: Record, term: Smooth) -> list[str]:
-    """Those of the table that it reads."""
-    factors = record.schema.design.formula.right.used
-    return next(f.columns for f in factors if term.label in (f.label, f"constant({f.label})"))
-
-
 def _donors(x: Floats) -> Ints:
     """Rows whose values are spread evenly. Unlike a grid, they also serve an s() of arithmetic."""
     distinct, rows = np.unique(x, return_index=True)
@@ -173,7 +157,7 @@ def _donors(x: Floats) -> Ints:
     return rows[np.unique(np.searchsorted((distinct[1:] + distinct[:-1]) / 2, targets))]
 
 
-def _stretches(record: Record, term: Smooth) -> list[Ints]:
+def _stretches(record: Record, term: Effect) -> list[Ints]:
     """The rows that count, in stretches of time that hold about as many each."""
     rows = np.flatnonzero(canvas.row_weights(record))
     if term.is_constant:
@@ -194,8 +178,11 @@ def _times(record: Record, rows: Ints | slice) -> np.ndarray:
 
 def _name_times(record: Record, *times: Any) -> str:
     """One time, or a stretch from the first to the last, in the units of the time axis."""
-    if record.schema.axis.ends.dtype.kind == "M":
-        shown = [show(time).partition(".")[0].removesuffix(" 00:00:00") for time in times]
+    if record.schema.axis.labels or record.schema.axis.ends.dtype.kind == "M":
+        shown = [
+            record.schema.axis.show(time).partition(".")[0].removesuffix(" 00:00:00")
+            for time in times
+        ]
     else:
         shown = [
             np.format_float_positional(x, max(3, len(f"{x:.0f}") + 1), fractional=False, trim="-")

@@ -9,7 +9,7 @@ from fpmodel.base.validators import check_between
 from fpmodel.data.random_terms import Slope
 from fpmodel.data.units import as_text, ids_of
 from fpmodel.plot import canvas
-from fpmodel.plot.estimates import MARGIN, coefficient_label
+from fpmodel.plot.coefficients import MARGIN, coefficient_label
 from fpmodel.results.answers import Answers, record_of
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked

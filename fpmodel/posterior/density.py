@@ -13,6 +13,7 @@ from fpmodel.marginal.propagation import approximate
 from fpmodel.model.conditioning import Posterior
 from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.parameters import Parameters
+from fpmodel.model.priors.base import Density
 from fpmodel.model.problem import Problem
 from fpmodel.model.terms import mean_weights
 from fpmodel.posterior.joint import joint_density
@@ -36,13 +37,16 @@ class LogDensity:
         The fit's estimate, with each unit's curve at its expected value.
     """
 
-    def __init__(self, problem: Problem, estimate: Parameters) -> None:
+    def __init__(self, problem: Problem, estimate: Parameters, of_prior: bool = False) -> None:
+        """With `of_prior`, the rows and the effects are left out."""
         panel, self._problem = problem.panel, problem
         self._coordinates = Coordinates.about(problem, estimate.of_full_rank())
         (self._block,) = problem.blocks(panel.n_rows + panel.n_subjects).each(lambda whole: whole)
         point = self._coordinates.at_origin
         evaluation = evaluate(approximate(point.model.on(self._block)), with_information=True)
-        self._locations = NoncentredLocations(self._coordinates, problem.prior._penalty, evaluation)
+        self._locations = NoncentredLocations(
+            self._coordinates, problem.prior._penalty, None if of_prior else evaluation
+        )
         self._sites = MovingSites.about(self._coordinates, self._block)
 
         # The parameters' numbers are z for B and gamma, the rest of a step, and the
@@ -54,7 +58,10 @@ class LogDensity:
         )
         pairs = zip(panel.nesting.counts, point.model.unit_factors(panel), strict=True)
         self._shapes = [(int(count), 1, factor.shape[-1]) for count, factor in pairs]
-        self._offsets = offsets_of(np.array([math.prod(shape) for shape in self._shapes])).tolist()
+        self._shapes = [] if of_prior else self._shapes
+        self._offsets = offsets_of(
+            np.array([math.prod(shape) for shape in self._shapes], int)
+        ).tolist()
         self.initial = np.zeros(len(self._origin) + self._offsets[-1])
         self._axes = self._whitening()
 
@@ -114,27 +121,37 @@ class LogDensity:
     def _evaluate(self, numbers: Floats, innovations: Floats) -> tuple[float, Floats]:
         """The rows and the effects, times the prior, times the Jacobians of the coordinates."""
         point, located = self._point(numbers)
-        sites = self._sites.at(point.step)
-        joint = joint_density(point.model.on(self._block), sites, self._by_level(innovations))
-        prior = self._problem.prior._density(
-            self._problem, point.parameters, numbers[self._n_steps :]
-        )
-        log_jacobian, by_step = point.log_jacobian()
-
-        by_step += point.pullback(
-            joint.score + point.as_score(prior.gradient), prior.gradient.get("process")
-        )
-        by_step[self._sites.places] += self._sites.pullback(point.step, sites, joint.by_sites)
+        prior = self._prior_at(point, numbers)
+        value, by_step = point.log_jacobian()
+        value += prior.value + located.log_jacobian
+        score, by_innovations = point.as_score(prior.gradient), []
+        if self._shapes:
+            sites = self._sites.at(point.step)
+            joint = joint_density(point.model.on(self._block), sites, self._by_level(innovations))
+            value, score, by_innovations = (
+                value + joint.value,
+                score + joint.score,
+                joint.by_innovations,
+            )
+            by_step[self._sites.places] += self._sites.pullback(point.step, sites, joint.by_sites)
+        by_step += point.pullback(score, prior.gradient.get("process"))
         by_normals, by_hyperparameters = located.pullback(by_step[: self._n_means])
         gradient = [
             by_normals,
             by_step[self._n_means :],
             by_hyperparameters + prior.by_hyperparameters,
-            *(each.ravel() for each in joint.by_innovations),
+            *(each.ravel() for each in by_innovations),
         ]
-        return joint.value + prior.value + log_jacobian + located.log_jacobian, np.concatenate(
-            gradient
-        )
+        return value, np.concatenate(gradient)
+
+    def _prior_at(self, point: Point, numbers: Floats) -> Density:
+        problem = self._problem
+        return problem.prior._density(problem, point.parameters, numbers[self._n_steps :])
+
+    def _log_prior_of(self, first: Floats) -> float:
+        """As `_parameters_of`. It is up to a constant, and holds the smoothing weights' density."""
+        numbers = self._origin + self._axes @ first
+        return self._prior_at(self._point(numbers)[0], numbers).value
 
     def _where_finite(self, numbers: Floats, innovations: Floats) -> tuple[float, Floats]:
         """Where the arithmetic fails, the density is 0."""

@@ -36,6 +36,8 @@ class Located(NamedTuple):
 class NoncentredLocations:
     """B and gamma, in standard deviations of W from the `penalty`'s centre.
 
+    With no `evaluation`, there are no data.
+
     Attributes
     ----------
     initial, hyperparameters
@@ -45,7 +47,7 @@ class NoncentredLocations:
     """
 
     def __init__(
-        self, coordinates: Coordinates, penalty: CurvePenalty | None, evaluation: Evaluation
+        self, coordinates: Coordinates, penalty: CurvePenalty | None, evaluation: Evaluation | None
     ) -> None:
         problem, origin = coordinates.problem, coordinates.origin
         size = coordinates.places["link"].start
@@ -70,12 +72,14 @@ class NoncentredLocations:
         whole = np.sqrt(problem.total_variance(origin))
         self._axes *= penalty.unit_sds(problem, origin)[:size, None] if penalty else whole
         self._offset = (origin.locations - penalty.centre)[:size] if penalty else np.zeros(size)
-        assert evaluation.information
-        information = evaluation.information.locations[:size, :size]
+        information, score = np.zeros((size, size)), np.zeros(size)
+        if evaluation and evaluation.information:
+            information = evaluation.information.locations[:size, :size]
+            score = evaluation.score[:size]
         # Only its diagonal is kept, which affects the mixing but not the posterior.
         self._information = np.einsum("jk,jk->k", self._axes, information @ self._axes).clip(1e-8)
         on_axes = np.linalg.solve(self._axes, self._offset)
-        self._linear = self._information * on_axes + evaluation.score[:size] @ self._axes
+        self._linear = self._information * on_axes + score @ self._axes
         precisions = self._base + np.exp(-2 * self.hyperparameters) @ self._forms
         total = self._information + precisions
         self.initial = (on_axes - self._linear / total) * np.sqrt(total)

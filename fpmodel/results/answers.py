@@ -37,6 +37,10 @@ class Answers(Uncertainty):
     @abstractmethod
     def has_errors(self) -> bool: ...
 
+    @property
+    @abstractmethod
+    def converged(self) -> bool: ...
+
     def _mean(self, quantity: Quantity) -> Floats:
         return np.asarray(sum(map(quantity, self._sets))) / len(self._sets)
 

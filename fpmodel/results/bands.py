@@ -93,7 +93,7 @@ class Uncertainty(ABC):
         It is measured from its mean over the fitted rows, or from its effect at the value
         `reference`. `values` defaults to 101 points over the covariate's range, for all of which a
         simultaneous band holds. `times` defaults to five over the domain, and a term in
-        `constant()` has no such dimension.
+        `constant()` has no such dimension. A spline such as `bs(name, df=4)` serves too.
         """
         with self._record.threads():
             found = smooth_band(self._distribution, name, values, times, level, reference, scale)
@@ -125,9 +125,7 @@ class Uncertainty(ABC):
             return Estimand(lambda at: chance(at)[:, 0], weights)
 
         coords = {"subject": np.arange(len(cohort.ids)), **event_coords(link)}
-        with record.threads():
-            distribution = self._distribution.for_averages()
-        bands = self._bands(distribution, chances, coords, times, level, PROBIT)
+        bands = self._bands(self._for_averages(), chances, coords, times, level, PROBIT)
         return with_ids(bands.transpose("subject", "time", ...), cohort.ids)
 
     def variance_share_bands(self, times: Any = None, level: float = 0.95) -> xr.Dataset:
@@ -269,6 +267,10 @@ class Uncertainty(ABC):
         for note in tests.attrs["notes"].splitlines():
             warn(note)
         return tests
+
+    def _for_averages(self) -> Distribution:
+        with self._record.threads():
+            return self._distribution.for_averages()
 
     def _bands(
         self,

@@ -123,7 +123,7 @@ def satterthwaite(variations: Variations, deviations: Floats) -> Floats:
     """
     flat = np.nan_to_num(deviations).reshape(len(deviations), -1)
     whitened = variations.whitener @ flat
-    variance = sum(np.vecdot(whitened, each @ whitened, axis=0) ** 2 for each in variations.changes)
+    variance = sum(np.sum(whitened * (each @ whitened), axis=0) ** 2 for each in variations.changes)
     df = 2 * (np.sum(flat**2, axis=0) ** 2 + 1e-150) / (variance + 1e-300)
     return df.reshape(deviations.shape[1:])
 

@@ -25,7 +25,7 @@ def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame
     (name,) = formula.measured_columns
     if table is None:
         cohort = record.read(None, curves)
-        table, rows = _fitted_table(record), np.argsort(np.argsort(cohort.positions))
+        table, rows = fitted_table(record), np.argsort(np.argsort(cohort.positions))
     else:
         table = as_frame(table, [])
         cohort = record.schema.read(table, link, curves, as_planned=True)
@@ -41,7 +41,7 @@ def simulate(record: Record, table: Any, curves: Any, seed: int) -> pd.DataFrame
     return with_columns(table, {name: outcomes.set_axis(rows).reindex(range(len(table))).array})
 
 
-def _fitted_table(record: Record) -> pd.DataFrame:
+def fitted_table(record: Record) -> pd.DataFrame:
     """The rows and columns that the fit used, labelled by their positions in the user's table."""
     schema, cohort = record.schema, record.cohort
     covariates, owners = cohort.covariates, cohort.panel.owners()

@@ -5,8 +5,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fpmodel.base.arrays import Floats
+from fpmodel.model.likelihoods import BinomialLink, Likelihood, ZeroInflated
+from fpmodel.model.likelihoods.counts import LogLinear
 from fpmodel.model.likelihoods.link import noise_of
-from fpmodel.model.likelihoods.noise import GaussianNoise
+from fpmodel.model.likelihoods.noise import GaussianNoise, LogisticNoise
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
@@ -45,6 +47,16 @@ def rescaling(
     if scale == "marginal" or problem.is_by_visit:
         return 1 / np.sqrt(1 + parameters.noise_variance)
     return 1 / (np.sqrt(parameters.noise_variance) * noise_of(problem.link).link_unit)
+
+
+def ratio_name(link: Likelihood) -> str:
+    """What exp(coefficient) is on the link's scale, if that is anything."""
+    link = link.link if isinstance(link, ZeroInflated) else link
+    if isinstance(link, BinomialLink) or (link.standardized and noise_of(link) == LogisticNoise()):
+        return "odds ratio"
+    if isinstance(link, LogLinear):
+        return "mean ratio" if link.is_continuous else "rate ratio"
+    return ""
 
 
 class Presentation(NamedTuple):

@@ -1,10 +1,14 @@
 """A fit in words and small tables."""
 
 from html import escape
+from typing import Any
 
 import numpy as np
 
 from fpmodel.data.nesting import Nesting
+from fpmodel.marginal.importance import propagation_error
+from fpmodel.marginal.propagation import log_likelihoods
+from fpmodel.model.blocks import BLOCK_ROWS
 from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.likelihoods.noise import GaussianNoise
 from fpmodel.results.answers import Answers
@@ -14,6 +18,8 @@ from fpmodel.results.record import Record
 from fpmodel.results.scales import presentation
 from fpmodel.results.summary_tables import tables
 from fpmodel.results.unit_effects import group_sds, item_sds
+
+_LINE_WIDTH = 140
 
 
 class Summary(str):
@@ -29,20 +35,42 @@ class Summary(str):
 
 
 def summarize(answers: Answers, chains: dict[str, str] | None = None) -> Summary:
-    """A posterior gives facts about its `chains`, in place of those about a run of AMCEM."""
-    facts, shown = _facts(answers, chains), list(tables(answers, is_posterior=chains is not None))
-    width = max(map(len, facts))
-    lines = [f"{name:<{width}}  {value}" for name, value in facts.items()]
-    parts = ["\n".join(lines), *(f"{caption}\n{table.to_string()}" for caption, table in shown)]
-    summary = Summary("\n\n".join(parts))
+    """The study, then its results, and last the machinery.
+
+    A posterior gives facts about its `chains`, in place of those about a run of AMCEM.
+    """
+    study, rest = (
+        _study(answers._record, chains),
+        [_variances(answers), _machinery(answers._record, chains)],
+    )
+    if not answers.converged:
+        # No one should read the results without seeing that.
+        name = "Chains" if chains else "Run"
+        study[name] = rest[-1].pop(name)
+    parts: list[Any] = [study, *tables(answers, is_posterior=chains is not None), *rest]
+    width = max(len(name) for facts in (study, *rest) for name in facts)
+    texts, pages = [], []
+    for part in parts:
+        if isinstance(part, dict):
+            facts = {name: value for name, value in part.items() if value}
+            texts.append("\n".join(f"{name:<{width}}  {value}" for name, value in facts.items()))
+            pages.append(_as_html(facts))
+        else:
+            caption, table = part
+            texts.append(f"{caption}\n{table.to_string(line_width=_LINE_WIDTH)}")
+            pages.append(f"<p>{escape(caption)}</p>{table.to_html()}")
+    summary = Summary("\n\n".join(filter(None, texts)))
+    summary._html = "".join(pages)
+    return summary
+
+
+def _as_html(facts: dict[str, str]) -> str:
     cell = 'style="text-align:left"'
     rows = "".join(
         f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
         for name, value in facts.items()
     )
-    below = "".join(f"<p>{escape(caption)}</p>{table.to_html()}" for caption, table in shown)
-    summary._html = f"<table>{rows}</table>{below}"
-    return summary
+    return f"<table>{rows}</table>"
 
 
 def describe_units(nesting: Nesting) -> str:
@@ -73,12 +101,14 @@ def describe_draws(record: Record) -> str:
     return text
 
 
-def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
-    record = answers._record
-    schema, cohort, settings = record.schema, record.cohort, record.settings
-    link, parameters = record.problem.link, record.parameters
+def _study(record: Record, chains: dict[str, str] | None) -> dict[str, str]:
+    schema, cohort, link = record.schema, record.cohort, record.problem.link
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
-    facts = {
+    coding = ": ".join(filter(None, [type(link).__name__, link.describe()]))
+    n_censored = round(record.problem.unmeasured_share(record.parameters) * cohort.panel.n_rows)
+    if n_censored and link.has_noise:
+        coding += presentation(record.problem).censored.format(count=n_censored)
+    return {
         "Formula": schema.design.formula.whole_text,
         "Data": f"{describe_units(cohort.panel.nesting)}, {cohort.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
@@ -87,28 +117,49 @@ def _facts(answers: Answers, chains: dict[str, str] | None) -> dict[str, str]:
         "Crossed units": _describe_items(record),
         "Covariance by": _describe_groups(record),
         "Sampling weights": _describe_weights(record),
-        "Link": ": ".join(filter(None, [type(link).__name__, link.describe()])),
+        "Link": coding,
         "Noise": "" if noise_of(link) == GaussianNoise() else repr(noise_of(link)),
-        "Basis": repr(settings["process"].basis),
-        "Kernel": "" if chains else _describe_kernel(record),
-        "Prior": record.prior.text if record.prior else "",
-        **(chains | {"Check": describe_check(record)} if chains else _describe_run(record)),
-        "Noise variance": f"{answers.noise_variance:.4g}" if link.has_noise else "",
-        "Component shares": _describe_components(record, None),
+        "Log-likelihood": "" if chains else _describe_likelihood(record),
+        "Check": describe_check(record),
     }
-    for unit, name in enumerate(schema.units if parameters.units.size else ()):
-        facts[f"  of '{name}' alone"] = _describe_components(record, unit)
-    if answers.has_errors and link.has_noise:
-        noise = all_intervals(answers._distribution, 0.95).sel(parameter="noise_variance")
-        interval = f"95% interval {noise['lower']:.3g} to {noise['upper']:.3g}"
-        facts["Noise variance"] += f" ({noise.attrs['notes'] or interval})"
-    n_censored = round(record.problem.unmeasured_share(parameters) * cohort.panel.n_rows)
-    if n_censored and link.has_noise:
-        facts["Link"] += presentation(record.problem).censored.format(count=n_censored)
+
+
+def _variances(answers: Answers) -> dict[str, str]:
+    record, facts = answers._record, {}
+    if record.problem.has_own_noise:
+        facts["Noise variance"] = f"{answers.noise_variance:.4g}"
+        if answers.has_errors:
+            noise = all_intervals(answers._distribution, 0.95).sel(parameter="noise_variance")
+            interval = f"95% interval {noise['lower']:.3g} to {noise['upper']:.3g}"
+            facts["Noise variance"] += f" ({noise.attrs['notes'] or interval})"
     if "thresholds" in record.history:
         last = answers.thresholds.to_series()
         facts["Thresholds"] = ", ".join(f"{name} at {value:.3f}" for name, value in last.items())
-    return {name: value for name, value in facts.items() if value}
+    if not record.problem.is_by_visit:
+        facts["Component shares"] = _describe_components(record, None)
+        for unit, name in enumerate(record.schema.units if record.parameters.units.size else ()):
+            facts[f"  of '{name}' alone"] = _describe_components(record, unit)
+    return facts
+
+
+def _machinery(record: Record, chains: dict[str, str] | None) -> dict[str, str]:
+    return {
+        "Basis": repr(record.settings["process"].basis),
+        "Kernel": "" if chains else _describe_kernel(record),
+        "Prior": record.prior.text if record.prior else "",
+        **(chains or _describe_run(record)),
+    }
+
+
+def _describe_likelihood(record: Record) -> str:
+    """At the estimate. A large table's is EP's, corrected by importance sampling on a part."""
+    problem, panel = record.problem, record.cohort.panel
+    if not (problem.link.has_noise or problem.link.defines("log_probability")):
+        return ""
+    total = log_likelihoods(problem, record.parameters) @ panel.of_units(panel.weights, 0)
+    total += propagation_error(problem, record.parameters)
+    text = f"{total:,.2f}" if panel.n_rows <= BLOCK_ROWS else f"about {total:,.0f}"
+    return text + ", weighted" * panel.is_weighted + ", given the items" * bool(problem.n_item_coef)
 
 
 def _describe_run(record: Record) -> dict[str, str]:
@@ -124,7 +175,6 @@ def _describe_run(record: Record) -> dict[str, str]:
         "Constraint": repr(constraint) if constraint and has_iterated and not is_overruled else "",
         "Algorithm": ", ".join([*parts, f"seed {record.seed}"]),
         "Run": record.status,
-        "Check": describe_check(record),
         "Standard errors": _describe_errors(record),
         "Draws kept": describe_draws(record),
     }

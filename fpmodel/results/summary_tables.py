@@ -8,7 +8,6 @@ import pandas as pd
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.orthonormal import CONSTANT
-from fpmodel.data.timeaxis import show
 from fpmodel.marginal.augmented.solution import NoRoot
 from fpmodel.results.answers import Answers
 from fpmodel.results.auxiliary import Named, likelihood_parameters
@@ -16,21 +15,19 @@ from fpmodel.results.bands import coefficients, shares
 from fpmodel.results.distribution import LOGIT
 from fpmodel.results.estimands import band, describe_hidden
 from fpmodel.results.intervals import all_intervals
-from fpmodel.results.record import Grid, Record
+from fpmodel.results.record import Grid
 from fpmodel.results.scales import presentation
 from fpmodel.results.slope_variances import slope_parameters
+from fpmodel.results.summary_study import between_visits, headings_of, ratios, shown_times, subjects
 from fpmodel.results.term_tests import term_tests
-
-_N_TIMES = 6
-# A long gap between visits takes up this share of the domain, so there are at most four. It is also
-# so many times the usual gap, which leaves out an even grid of few visits.
-_GAP_SHARE, _GAP_RATIO = 0.2, 3
 
 
 def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each table's caption, and its cells as text."""
     record, design = answers._record, answers._record.schema.design
-    grid, scale = record.grid(_times(record)), presentation(record.problem).caption
+    grid, scale = record.grid(shown_times(record)), presentation(record.problem).caption
+    headings = headings_of(grid.labels)
+    yield subjects(record, grid)
     errors = "posterior standard deviations" if is_posterior else "standard errors"
     is_constant, notes = np.array(design.kinds) == CONSTANT, []
     is_hidden = record.support.hides(design.to_terms[:, None], grid.scaled)
@@ -41,9 +38,10 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
     if answers.has_errors:
         estimand = partial(coefficients, record, np.eye(len(design.terms)), None)
         limits = band(answers._distribution, estimand, grid, 0.95, simultaneous=False).limits
-    frames = {n: pd.DataFrame(v, design.terms, _headings(grid.times)) for n, v in limits.items()}
+    frames = {n: pd.DataFrame(v, design.terms, headings) for n, v in limits.items()}
     text = {name: _as_text(frame, frames["estimate"]) for name, frame in frames.items()}
-    cells, caption = text["estimate"], f"Coefficient curves ({scale})"
+    what = "Coefficients" if record.problem.is_by_visit else "Coefficient curves"
+    cells, caption = text["estimate"], f"{what} ({scale})"
     constants = cells.iloc[is_constant, [0]].set_axis(["estimate"], axis=1)
     if answers.has_errors:
         cells, caption = cells + " (" + text["se"] + ")", f"{caption} and {errors}"
@@ -53,6 +51,8 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
     yield caption, cells.mask(is_hidden, "")[~is_constant]
     if is_constant.any():
         yield f"Constant terms ({scale})", constants
+    if answers.has_errors:
+        yield from ratios(answers, grid)
     if groups := likelihood_parameters(record.schema.design, record.problem, record.parameters):
         yield "Parameters of the likelihood", _of_named(answers, groups)
     if groups := list(slope_parameters(design, record.problem, "standardized")):
@@ -61,6 +61,8 @@ def tables(answers: Answers, is_posterior: bool) -> Iterator[tuple[str, pd.DataF
         yield _shares(answers, errors, grid)
     if answers.has_errors and not is_posterior:
         yield _tests(answers)
+    if record.problem.is_by_visit:
+        yield from between_visits(answers, headings)
 
 
 def _of_named(answers: Answers, groups: list[Named]) -> pd.DataFrame:
@@ -94,7 +96,7 @@ def _shares(answers: Answers, errors: str, grid: Grid) -> tuple[str, pd.DataFram
     record, units = answers._record, list(answers._record.schema.units)
 
     def cells(values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values, units, _headings(grid.times)).map("{:.2f}".format)
+        return pd.DataFrame(values, units, headings_of(grid.labels)).map("{:.2f}".format)
 
     caption = "Shares of the variance (noise left out)"
     table = cells(answers.variance_shares(grid.times).values)
@@ -115,35 +117,3 @@ def _as_text(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
 
 def _p_value(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
-
-
-def _times(record: Record) -> np.ndarray:
-    """Times that follow the visits, and one inside each long gap, where no data hold the curves."""
-    axis, visits = record.schema.axis, record.cohort.times.distinct
-    scaled, steps = axis.to_unit(visits), np.linspace(0, 1, _N_TIMES)
-    if len(visits) > 4 * _N_TIMES:
-        known = np.union1d(scaled, [0, 1])
-        places = np.interp(steps, record.problem.process.basis.read_clock(known), known)
-        times = axis.ends[0] + (axis.ends[1] - axis.ends[0]) * places
-        times[[0, -1]] = axis.ends
-    else:
-        times = visits[np.unique((steps * (len(visits) - 1)).round().astype(int))]
-    gaps = np.diff(scaled)
-    usual = np.quantile(gaps, 0.5, method="lower")
-    is_long = (gaps > _GAP_SHARE) & (gaps > _GAP_RATIO * usual)
-    for low, high in zip(visits[:-1][is_long], visits[1:][is_long], strict=True):
-        quarter = (high - low) / 4
-        if not np.any((times > low + quarter) & (times < high - quarter)):
-            times = np.union1d(times, [low + 2 * quarter])
-    return times
-
-
-def _headings(times: np.ndarray) -> list[str]:
-    """The coarsest spelling that tells the times apart."""
-    options = [[show(time) for time in times]]
-    if times.dtype.kind == "f":
-        options.insert(0, [f"{time:.4g}" if abs(time) < 1e4 else f"{time:.0f}" for time in times])
-    elif times.dtype.kind in "mM":
-        coarser = (times.astype(f"{times.dtype.kind}8[{step}]") for step in ("D", "s"))
-        options = [[show(time) for time in rounded] for rounded in coarser] + options
-    return next((names for names in options if len(set(names)) == len(names)), options[-1])

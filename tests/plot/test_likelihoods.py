@@ -140,7 +140,7 @@ def test_every_picture_of_nested_counts_with_a_posterior_and_a_bootstrap(table):
     posterior = fit.sample(40, chains=1, tune=20, seed=1, progress=False)
     options = {"subject": [(0, 1)], "comparisons": ["trt"], "means": ["trt"]}
     for name in sorted(
-        set(fp.plot.__all__) - {"history", "surface", "overview", "slopes", "smooth", "forest"}
+        set(fp.plot.__all__) - {"history", "surface", "overview", "slopes", "smooth"}
     ):
         for each in (fit, posterior):
             assert np.ravel(getattr(fp.plot, name)(each, *options.get(name, [])))[0].has_data()

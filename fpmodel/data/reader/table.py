@@ -1,4 +1,4 @@
-"""Read the wanted columns of a CSV, TSV or Excel file."""
+"""Read the wanted columns of a CSV, TSV, Excel, SAS, SPSS or Stata file."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,6 +10,7 @@ from fpmodel.base.warnings import warn
 from fpmodel.data.reader.cells import CODE, convert_columns
 from fpmodel.data.reader.excel import read_workbook
 from fpmodel.data.reader.rows import RawTable
+from fpmodel.data.reader.statistical import READERS, read_statistical
 from fpmodel.data.reader.text import ENCODING_ADVICE, decode, read_delimited
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
@@ -19,19 +20,20 @@ _GUESSED = f"was taken for cp1252; if that garbles it, {ENCODING_ADVICE}"
 
 def read_table(
     path: str | os.PathLike[str],
-    columns: Iterable[str],
+    columns: Iterable[str] | None = None,
     *,
     subject: str | Sequence[str] | None = None,
     cluster: str | None = None,
     labels: str | Sequence[str] = (),
     groups: str | Sequence[str] = (),
+    codes: str | Sequence[str] = (),
     levels: Mapping[str, Sequence[str | float]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
     date_format: str | None = None,
 ) -> pd.DataFrame:
-    """Read the named columns of a CSV, TSV or Excel file, as the command line does.
+    """Read the named columns of a file, as the command line does.
 
     Whatever could be read in two ways is refused, with the argument that settles it.
 
@@ -39,9 +41,14 @@ def read_table(
     ----------
     path : path-like
         A delimited text file or an Excel workbook. The content decides, not the extension.
+        Or a file of SAS (.sas7bdat, .xpt), SPSS (.sav, .zsav, .por) or Stata (.dta), which needs
+        the extra `readstat`. Its declared missing values are missing, and a column whose values all
+        have labels becomes an ordered categorical. SAS's labels come from a catalog beside the
+        file, with the same name or "formats.sas7bcat".
     columns : iterable of str
         Names to read. They also locate the header row, the delimiter and the sheet. A name
-        without an exact match is matched ignoring case and spaces versus underscores.
+        without an exact match is matched ignoring case and spaces versus underscores. Only a file
+        of SAS, SPSS or Stata can do without them, and then gives all its columns.
     subject : str or list of str, optional
         The one of `columns` that holds ids, or several for nested units. Ids keep their spelling,
         so "007" and "7" differ, and an empty id or a row of subtotals is refused.
@@ -52,6 +59,8 @@ def read_table(
     groups : str or list of str, optional
         Covariates that also label groups. One that holds a code such as "01" is read as text, and
         otherwise it is read as any covariate is. Its cells may be empty.
+    codes : str or list of str, optional
+        Columns that are to keep their numbers, and not take their value labels.
     levels : mapping, optional
         The labels that some of `columns` may hold, such as ``{"grade": [0, 1, 2, "3+"]}``.
         Any other label in such a column is refused.
@@ -81,24 +90,29 @@ def read_table(
     --------
     >>> visits = fp.read_table("visits.xlsx", ["id", "day", "y"], subject="id")  # doctest: +SKIP
     """
-    names = [] if isinstance(columns, str) else list(dict.fromkeys(columns))
+    names = [] if isinstance(columns, str | None) else list(dict.fromkeys(columns))
+    is_statistical = Path(path).suffix.lower() in READERS
+    reads_all = is_statistical and columns is None
     units = subject if isinstance(subject, list | tuple) else [subject]
-    labels, groups = ([each] if isinstance(each, str) else each for each in (labels, groups))
+    labels, groups, codes = ([n] if isinstance(n, str) else n for n in (labels, groups, codes))
     labels, levels = [name for name in (*units, cluster, *labels) if name is not None], levels or {}
-    if not names or not all(isinstance(name, str) for name in names):
+    if not (names or reads_all) or not all(isinstance(name, str) for name in names):
         raise ValueError(f"columns must be a list of names, such as ['id', 'y'], not {columns!r}")
     if not isinstance(levels, Mapping) or any(
         isinstance(listed, str) for listed in levels.values()
     ):
         raise ValueError("levels must give a list for each column, such as {'y': ['no', 'yes']}")
-    if unread := [name for name in (*labels, *groups, *levels) if name not in names]:
+    unread = [name for name in (*labels, *groups, *codes, *levels) if name not in names]
+    if unread and not reads_all:
         raise ValueError(f"{unread[0]!r} is not among the columns to read, {names}")
 
     is_guess = False
     try:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal= must be '.' or ',', not {decimal!r}")
-        content = _read_bytes(Path(path))
+        content = _read_bytes(Path(path), size=0 if is_statistical else -1)
+        if is_statistical and sheet is None:
+            return read_statistical(Path(path), names, labels, codes, levels, encoding)
         if content.startswith(_ZIP_SIGNATURE):
             table = read_workbook(content, names, sheet)
         elif sheet is not None:
@@ -130,11 +144,12 @@ def _warn_of_codes(table: RawTable, frame: pd.DataFrame) -> None:
             )
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path, size: int) -> bytes:
     if path.is_dir():
         raise ValueError("this is a folder; name a CSV, TSV or Excel file")
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(size)
     except OSError as error:
         raise type(error)(f"{path}: cannot open the file: {error.strerror}") from error
     if content.startswith(_OLD_OFFICE_SIGNATURE):

@@ -38,6 +38,8 @@ class Prior(ABC):
 
     # Whether its user has chosen what smooths, be it the default or nothing.
     _settles_smoothing = False
+    # Whether it is known to be a distribution of all the parameters, which can be drawn from.
+    _is_proper = False
 
     @abstractmethod
     def log_density(self, problem: Problem, parameters: Parameters) -> float:
@@ -186,6 +188,10 @@ class SumOfPriors(AnalyticPrior):
     @property
     def _settles_smoothing(self) -> bool:  # type: ignore[override]
         return self.first._settles_smoothing or self.second._settles_smoothing
+
+    @property
+    def _is_proper(self) -> bool:  # type: ignore[override]
+        return self.first._is_proper or self.second._is_proper
 
     def __repr__(self) -> str:
         return f"{self.first!r} + {self.second!r}"

@@ -9,7 +9,7 @@ import xarray as xr
 from fpmodel.base.arrays import Ints
 from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
-from fpmodel.results.arviz.random_terms import fixed_groups
+from fpmodel.results.arviz.random_terms import fixed_variables
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record
 
@@ -45,7 +45,8 @@ def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Gr
     posterior = reported(runs[0], chains, times).assign_attrs(note=_NOTE, chains=rule)
     numbers = xr.DataArray(places + 1, [posterior["chain"], posterior["draw"]])
     groups = {"posterior": posterior, "sample_stats": xr.Dataset({"iteration": numbers})}
-    return groups | fixed_groups(runs[0], posterior)
+    fixed = fixed_variables(runs[0], posterior)
+    return groups | ({"constant_data": xr.Dataset(fixed)} if fixed else {})
 
 
 def _window(run: Record) -> Ints:

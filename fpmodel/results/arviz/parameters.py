@@ -19,8 +19,9 @@ from fpmodel.model.parameters import Parameters
 from fpmodel.model.simulation import draw_outcomes
 from fpmodel.results.arviz import Groups
 from fpmodel.results.arviz.quantities import reported
-from fpmodel.results.arviz.random_terms import fitted_item_sd, fixed_groups
+from fpmodel.results.arviz.random_terms import fitted_item_sd, fixed_variables
 from fpmodel.results.arviz.same_rows import rows_used
+from fpmodel.results.new_outcomes import fitted_table
 from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.record import Record, observation_coords
 
@@ -80,7 +81,7 @@ def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, se
     units = {dim: names[weights > 0], "n_rows": rows_used(cohort)}
     likelihoods = dealt(pointwise[:, weights > 0], dim, units)
     groups = {"posterior": posterior, "log_likelihood": likelihoods}
-    groups |= fixed_groups(record, posterior)
+    groups["constant_data"] = _covariates(record).assign(fixed_variables(record, posterior))
     try:
         predicted = _predicted(record, sets, seed)
     except NotImplementedError as error:
@@ -95,6 +96,42 @@ def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, se
         predictive = dealt(predicted, "observation", rows | owners)
         groups["posterior_predictive"] = predictive.set_xindex(dim)
     return groups | {"observed_data": xr.Dataset({"y": ("observation", observed)}, rows)}
+
+
+def prior_groups(record: Record, sets: Sequence[Parameters], groups: Groups, seed: int) -> Groups:
+    """`prior` and `prior_predictive`, with the variables and the times of these other `groups`."""
+    posterior = groups["posterior"]
+    prior = reported(record, [sets], posterior["time"].values if "time" in posterior else None)
+    if "posterior_predictive" not in groups:
+        return {"prior": prior}
+    observed = groups["observed_data"]["y"]
+    # Rates that the prior allows may be too large to draw a count from.
+    try:
+        with np.errstate(over="ignore"):
+            predicted = _predicted(record, sets, seed)[None].astype(observed.dtype)
+    except ValueError as error:
+        warn(f"prior_predictive is left out: {error}")
+        return {"prior": prior}
+    coords = {"chain": prior["chain"], "draw": prior["draw"], **observed.coords}
+    predictive = xr.Dataset({"y": (("chain", "draw", "observation"), predicted)}, coords)
+    return {"prior": prior, "prior_predictive": predictive}
+
+
+def _covariates(record: Record) -> xr.Dataset:
+    """Over `observation`: the time, the covariates and any columns of the likelihood."""
+    schema, cohort = record.schema, record.cohort
+    table = fitted_table(record).loc[cohort.positions].drop(columns=list(schema.units))
+    coords, variables = observation_coords(cohort), {}
+    for name, column in table.items():
+        values = (
+            column.to_numpy() if column.dtype.kind in "iufmM" else column.astype(str).to_numpy()
+        )
+        # A DataTree takes a slash for a path.
+        variables[f"{name}_" if name in coords else str(name).replace("/", "_")] = (
+            "observation",
+            values,
+        )
+    return xr.Dataset(variables, coords)
 
 
 def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:

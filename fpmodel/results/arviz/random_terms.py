@@ -9,7 +9,6 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.model.parameters import Parameters
-from fpmodel.results.arviz import Groups
 from fpmodel.results.curves import Quantity
 from fpmodel.results.record import Record
 from fpmodel.results.slope_variances import slope_parameters
@@ -55,14 +54,13 @@ def item_sd(record: Record) -> Iterator[Variable]:
         yield Variable("item_sd", "crossed_unit", names, partial(item_sds, record))
 
 
-def fixed_groups(record: Record, posterior: xr.Dataset) -> Groups:
-    """`constant_data` has the estimate of the items' sd, if the `posterior` has no draws of it."""
-    fixed = {
+def fixed_variables(record: Record, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The estimate of the items' sd, if the `posterior` has no draws of it."""
+    return {
         each.name: each.over([record.parameters], "draw").squeeze("draw")
         for each in item_sd(record)
         if each.name not in posterior
     }
-    return {"constant_data": xr.Dataset(fixed)} if fixed else {}
 
 
 def _joined(quantities: list[Quantity], parameters: Parameters) -> Floats:

@@ -79,9 +79,12 @@ def _formula_for(record: Record, parameter: str, miss: Any) -> str:
 
 def _for_spread(record: Record, miss: Any) -> str:
     link = record.problem.link
+    if record.problem.is_by_visit and miss.about.covariate:
+        return _own_covariance(record, miss)
     if isinstance(getattr(link, "link", link), PoissonLink):
         return _for_distribution(record, miss)
-    formulas = (_formula_for(record, name, miss) for name in ("noise", "size", "shape"))
+    names = [*["noise"] * record.problem.has_own_noise, "size", "shape"]
+    formulas = (_formula_for(record, name, miss) for name in names)
     otherwise = _apart(miss) if miss.about.covariate else "fitting early and late times apart"
     return next(filter(None, formulas), otherwise)
 
@@ -115,6 +118,10 @@ def _for_correlation(record: Record, miss: Any) -> str:
     spreads = record.check.query("flagged and what == 'spread'")["about"]
     if not record.problem.link.has_noise and miss.about.covariate in [s.covariate for s in spreads]:
         return _for_spread(record, miss)
+    return _own_covariance(record, miss)
+
+
+def _own_covariance(record: Record, miss: Any) -> str:
     name, design = miss.about.covariate, record.schema.design
     is_outermost = (
         name in design.covariates
@@ -125,6 +132,8 @@ def _for_correlation(record: Record, miss: Any) -> str:
         and is_outermost
         and design.covariates[name].nunique() <= MAX_GROUPS
     ):
+        if record.problem.is_by_visit:
+            return f"by={literal(name)} in AMCEM.by_visit"
         return f"by={literal(name)} in the process, as in LatentGaussianProcess(by={literal(name)})"
     return _apart(miss)
 
@@ -137,6 +146,8 @@ def _apart(miss: Any) -> str:
 
 
 def _for_tails(record: Record) -> str:
+    if record.problem.is_by_visit:
+        return "smooth curves from AMCEM(), with noise=StudentNoise() in the link"
     df = getattr(noise_of(record.problem.link), "df", None)
     if df is None:
         return "noise=StudentNoise() in the link"
@@ -196,6 +207,6 @@ def _for_stretch(record: Record, covariate: str) -> str:
         return "the default knots, which follow the visits"
     if problem.n_basis < min(problem.panel.n_times, MAX_BASIS):
         return f"an n_basis above {problem.n_basis}"
-    if record.prior and record.prior.log_density:
+    if record.prior and record.prior.log_density and not problem.is_by_visit:
         return "less smoothing, as with constraint=Unconstrained()"
     return "looking for what sets those rows apart"

@@ -1,0 +1,92 @@
+"""The columns of the file that `fpmodel fit` needs."""
+
+import argparse
+import re
+from contextlib import suppress
+
+import pandas as pd
+
+from fpmodel.cli.options import labels, text
+from fpmodel.data.formula.sides import Formula
+from fpmodel.data.parameter_design import refuse_unknown_parameters
+from fpmodel.data.reader import read_table
+from fpmodel.model.likelihoods import Likelihood
+
+_READER_ARGUMENT = re.compile(r"(?<= )(encoding|decimal|sheet|date_format|levels)=(['\"]?)")
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--encoding", help="such as cp1252, if the file is not Unicode")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--sheet", type=text, help="a worksheet's name, or its number from 1")
+    add("--date-format", type=text, metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add(
+        "--codes",
+        type=labels,
+        default=[],
+        metavar="COLUMNS",
+        help="keep these columns' numbers, and not their value labels",
+    )
+
+
+def read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataFrame, list[str]]:
+    """A comma parts nested units, unless it is in a column's own name."""
+    whole, parts = [options.subject], [name.strip() for name in options.subject.split(",")]
+    if len(parts) == 1:
+        return _read(options, whole, link), whole
+    with suppress(ValueError):
+        return _read(options, whole, link), whole
+    return _read(options, parts, link), parts
+
+
+def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd.DataFrame:
+    formula = Formula.of(options.formula)
+    # Before the file is read, so that a second outcome's terms are not blamed.
+    refuse_unknown_parameters(formula, link.formula_names(), type(link).__name__)
+    if formula.right.functionals:
+        raise ValueError(
+            f"functional({formula.right.functionals[0]}) needs a table of curves, which the "
+            "command line does not read; fit it in Python, with curves="
+        )
+    columns = [*units, options.time, *formula.outcome_columns, *formula.covariates]
+    columns += [name for other in options.against for name in Formula.of(other).covariates]
+    columns += [*formula.offset_columns, *link.columns, *filter(None, [options.weights])]
+    named = [*(bar.unit for bar in formula.right.bars), options.strata, options.covariance_by]
+    named = [name for name in named if name is not None]
+    # One that is also a covariate stays a number, unless it holds codes such as "01".
+    ids = [name for name in named if name not in columns]
+    groups = [name for name in named if name in formula.covariates and name != options.time]
+    # A cluster that is also a covariate is read as one.
+    cluster = None if options.cluster in columns else options.cluster
+    columns += [] if cluster is None else [cluster]
+    outcome = formula.outcome_name
+    has_words = any(isinstance(level, str) for level in options.levels or ())
+    levels = {outcome: options.levels} if has_words and outcome in columns else {}
+    levels |= {options.time: options.visits} if options.visits else {}
+    try:
+        table = read_table(
+            options.file,
+            [*columns, *ids],
+            subject=units,
+            cluster=cluster,
+            labels=ids,
+            groups=groups,
+            codes=options.codes,
+            levels=levels,
+            encoding=options.encoding,
+            decimal=options.decimal,
+            sheet=options.sheet,
+            date_format=options.date_format,
+        )
+    except ValueError as error:
+        raise ValueError(_READER_ARGUMENT.sub(_as_option, str(error))) from error
+    if options.visits:
+        table[options.time] = pd.Categorical(table[options.time], options.visits, ordered=True)
+    return table
+
+
+def _as_option(argument: re.Match[str]) -> str:
+    """The reader's messages speak of Python arguments."""
+    name, quote = argument.groups()
+    return f"--{name.replace('_', '-')} {quote}".rstrip()
