@@ -41,6 +41,7 @@ nav:
       - fitting.md
       - checking.md
       - reporting.md
+      - trials.md
       - counts.md
       - smooth.md
       - slopes.md
@@ -75,6 +76,7 @@ nav:
       - plots.md
       - long-runs.md
       - command-line.md
+      - translations.md
       - from-r.md
       - upgrading.md
       - api.md

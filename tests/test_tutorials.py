@@ -58,6 +58,7 @@ PAGE_PRINTS = {
     "slopes": r"(?s)sd\[stress \| subject\] +0\.[23].*\ntreated +[2-5]\.",
     "likelihoods": r"(?s)\ndf +[2-6]\.\d.*sampler_rejected",
     "posterior": r"(?s)R-hat at most 1\.00.*\n0\.\d+\n$",
+    "trials": r"(?s)\njump to placebo +-\d\.\d.*It tips at \d",
     "diagnostics": ", converged>",
 }
 

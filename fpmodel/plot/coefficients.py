@@ -1,6 +1,7 @@
 """The coefficients: a panel for each curve, and a forest plot of those that are constant."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,7 @@ BANDS = {"simultaneous": ("simultaneous_", 0.15), "pointwise": ("", 0.3)}
 MARGIN = 0.02
 # The constant terms that one panel has room for.
 _MOST_IN_FOREST = 8
+_WORDS: dict[str, Any] = {"fontsize": "x-small", "bbox": {"color": "white", "pad": 0}}
 
 
 def coef(
@@ -114,10 +116,7 @@ def _forest(ax: Axes, record: Record, limits: xr.Dataset) -> None:
     for row, (name, term) in enumerate(limits.drop_vars("time").to_pandas().iterrows()):
         words = f"{_named(record, name)}: {term['estimate']:.3g}"
         words += f" ({term['lower']:.3g} to {term['upper']:.3g})" if "lower" in term else ""
-        place = ax.get_yaxis_transform()
-        ax.text(
-            0.02, row - 0.15, canvas.text(words), transform=place, fontsize="x-small", wrap=True
-        )
+        ax.text(0.02, row - 0.2, canvas.text(words), transform=ax.get_yaxis_transform(), **_WORDS)
     ax.axvline(0, color=canvas.GREY, linewidth=0.8, zorder=0)
     ax.set(title="Constant terms", yticks=[], ylim=(len(rows) - 0.6, -0.7))
 

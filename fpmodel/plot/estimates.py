@@ -63,12 +63,15 @@ def covariance(
     values = np.array([fit.covariance(times, unit=unit, group=each) for each in groups])
     axes, x = canvas.panels(ax, len(groups)), canvas.positions(record, times)
     for panel, name, its_values in zip(axes, groups, values, strict=True):
-        shade = _shade_visits if record.problem.is_by_visit else _shade
-        mesh = shade(panel, x, x, its_values, float(np.abs(values).max()))
+        limit = float(np.abs(values).max())
         panel.set_box_aspect(1)
         panel.set_title(_which_curves(record, name, [] if is_crossed else _at_zero(record, unit)))
-        canvas.label_time(record, panel.xaxis)
-        canvas.label_time(record, panel.yaxis)
+        if record.problem.is_by_visit:
+            mesh = _shade_visits(panel, record, its_values, limit)
+        else:
+            mesh = _shade(panel, x, x, its_values, limit)
+            canvas.label_time(record, panel.xaxis)
+            canvas.label_time(record, panel.yaxis)
     axes[-1].figure.colorbar(mesh, ax=list(axes) if len(axes) > 1 else axes[0], label=label)
     return axes if len(axes) > 1 else axes[0]
 
@@ -183,15 +186,12 @@ def _shade(ax: Axes, x: Floats, y: Floats, values: Floats, limit: float) -> Quad
     return mesh
 
 
-def _shade_visits(ax: Axes, x: Floats, y: Floats, values: Floats, limit: float) -> QuadMesh:
+def _shade_visits(ax: Axes, record: Record, values: Floats, limit: float) -> QuadMesh:
     """A cell for each pair of visits, with its number if there is room."""
-    for (row, column), value in np.ndenumerate(values) if len(x) <= _MOST_NUMBERED else ():
-        ax.text(
-            float(x[column]),
-            float(y[row]),
-            f"{value:.3g}",
-            ha="center",
-            va="center",
-            fontsize="x-small",
-        )
-    return ax.pcolormesh(x, y, values, cmap=_DIVERGING, vmin=-limit, vmax=limit)
+    places, name = np.arange(len(values)), canvas.text(record.schema.time)
+    for (row, column), value in np.ndenumerate(values) if len(places) <= _MOST_NUMBERED else ():
+        ax.text(column, row, f"{value:.3g}", ha="center", va="center", fontsize="x-small")
+    labels = [canvas.text(record.schema.axis.show(visit)) for visit in canvas.time_grid(record)]
+    ax.set_xticks(places, labels, rotation=45, ha="right")
+    ax.set(yticks=places, yticklabels=labels, xlabel=name, ylabel=name)
+    return ax.pcolormesh(places, places, values, cmap=_DIVERGING, vmin=-limit, vmax=limit)

@@ -108,7 +108,7 @@ def with_curves(history: xr.Dataset, schema: Schema, problem: Problem) -> xr.Dat
         values = [np.concatenate([group.quantity(point) for group in groups]) for point in path]
         history = history.assign(likelihood_parameters=(("iteration", "parameter"), values))
         history.coords["parameter"] = [name for group in groups for name in group.names]
-    if not problem.link.has_noise:
+    if not problem.has_own_noise:
         history = history.drop_vars("noise_variance")
     return history.assign(
         coef=(("iteration", "term", "time"), coef),

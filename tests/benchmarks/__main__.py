@@ -21,6 +21,7 @@ from tests.benchmarks import (
     samplers,
     schedules,
     terms,
+    visits,
     wrong_subjects,
 )
 
@@ -60,6 +61,8 @@ SUITE = {
     "terms-level": terms.level,
     "terms-by-arm": terms.by_arm,
     "terms-cost": terms.cost,
+    "visits-level": visits.level,
+    "visits-gls": visits.against_gls,
     "nested-published": nested.published,
     "nested-shares": nested.shares,
     "nested-level": nested.level,

@@ -34,7 +34,9 @@ def counts(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     for name in ("write_figure", "write_comparisons"):
-        monkeypatch.setattr(f"fpmodel.cli.fit.{name}", lambda *given: given[-1].write_text("."))
+        monkeypatch.setattr(
+            f"fpmodel.cli.fit.{name}", lambda *given, **_: given[-1].write_text(".")
+        )
 
 
 def test_counts_give_what_python_does(no_figures, capsys):

@@ -20,7 +20,9 @@ CODES = np.array(["01", "1", "2", "02", "3", "4"])
 @pytest.fixture(autouse=True)
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("fpmodel.cli.fit.write_figure", lambda *given: given[-1].write_text("."))
+    monkeypatch.setattr(
+        "fpmodel.cli.fit.write_figure", lambda *given, **_: given[-1].write_text(".")
+    )
     monkeypatch.setattr("fpmodel.cli.fit.AMCEM", partial(fp.AMCEM, stopping=fp.AfterIterations(0)))
     rng = np.random.default_rng(1)
     table = terms.diary(30, 6, rng)

@@ -65,3 +65,26 @@ def test_densities_are_not_ranked_against_probabilities(small_table):
     runners = {"probit": QUICK, "gaussian": attrs.evolve(QUICK, link=fp.TobitLink())}
     with pytest.raises(ValueError, match="cannot be compared"):
         fp.cross_validate(runners, "y ~ x", small_table)
+
+
+def test_formulas_are_compared_on_the_same_folds(small_table):
+    runner = fp.AMCEM(stopping=fp.AfterIterations(0))
+    options = {"folds": 3, "seed": 1, "progress": False}
+    both = fp.cross_validate(runner, ["y ~ 1", "y ~ x"], small_table, **options)
+    alone = fp.cross_validate(runner, "y ~ x", small_table, **options)
+    assert both.loc["y ~ x", "log_likelihood"] == alone["log_likelihood"].item()
+    worse = both.loc[both["difference"].idxmin()]
+    assert worse["difference"] == pytest.approx(-np.ptp(both["log_likelihood"]))
+    assert 0 < worse["difference_se"] < worse["log_likelihood_se"]
+    crossed = fp.cross_validate({"a": runner}, {"x": "y ~ x"}, small_table, **options)
+    assert crossed.index.tolist() == [("a", "x")]
+
+
+@pytest.mark.filterwarnings("ignore::fpmodel.DataWarning")
+@pytest.mark.parametrize(
+    ("other", "message"), [("I(1 - y) ~ x", "different outcomes"), ("y ~ w", "use different rows")]
+)
+def test_formulas_of_other_numbers_are_not_compared(small_table, other, message):
+    table = small_table.assign(w=small_table["subject"].where(small_table["subject"] > 2))
+    with pytest.raises(ValueError, match=message):
+        fp.cross_validate(fp.AMCEM(), {"a": "y ~ x", "b": other}, table)
