@@ -218,7 +218,7 @@ def test_bad_input_gives_one_line_and_writes_nothing(arguments, cause, capsys):
 
 
 def test_a_failed_write_keeps_all_old_results(monkeypatch, capsys):
-    def fail(*_, **_):
+    def fail(*_, **__):
         raise OSError("the disk is full")
 
     for name in ("old.nc", "old.csv", "old.png"):
