@@ -22,7 +22,7 @@ SOURCES = {file: file.read_text("utf-8") for file in ROOT.glob("fpmodel/**/*.py"
 
 def test_every_import_is_declared():
     extras = PROJECT["optional-dependencies"]
-    wanted = [*PROJECT["dependencies"], *extras["dask"], *extras["posterior"]]
+    wanted = [*PROJECT["dependencies"], *extras["dask"], *extras["posterior"], *extras["readstat"]]
     declared = {Requirement(each).name.replace("-", "_") for each in wanted}
     imported = {name.split(".")[0] for text in SOURCES.values() for name in imported_names(text)}
     assert "numba" in imported

@@ -46,8 +46,9 @@ def comparison_asked(
         return {}
     if options.values and variable in table:
         given["values"] = [as_cell(label, table[variable]) for label in options.values]
-    if options.reference and variable in table:
-        given["reference"] = as_cell(options.reference, table[variable])
+    reference = options.reference or (None if options.values else options.jump_to)
+    if reference and variable in table:
+        given["reference"] = as_cell(reference, table[variable])
     formula = Formula.of(options.formula)
     check_names(formula, options.time, variable, options.by, given.get("values"))
     if options.kind == "odds_ratio" and link.quantity != "probability":

@@ -14,7 +14,7 @@ from fpmodel.cli.comparison import (
     describe_visits,
     of_means,
 )
-from fpmodel.cli.imputation import add_imputation_arguments, imputation_asked
+from fpmodel.cli.imputation import add_imputation_arguments, describe_imputation, imputation_asked
 from fpmodel.cli.links import add_link_arguments, link_asked
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, labels, shows_progress, text, whole
 from fpmodel.cli.outputs import (
@@ -159,6 +159,7 @@ def run(options: argparse.Namespace) -> str:
         part = "the imputations"
         if imputation:
             writers[extra["imputed"]] = partial(write_csv, tables.imputed(fit, imputation))
+            report.append(describe_imputation(options, asked))
         part = "the cross-validation"
         if options.against:
             formulas = {

@@ -39,6 +39,10 @@ def imputation_asked(
     asked = {"planned": table, "n": options.impute, "seed": options.seed}
     asked["delta"] = options.delta or 0.0
     if compared:
+        if options.delta and not (options.reference or options.values or options.jump_to):
+            raise ValueError(
+                "--delta leaves the reference arm as it is, so name it with --reference"
+            )
         arms = table[compared["variable"]]
         asked["delta"] *= (arms != compared["values"][0]).to_numpy(float)
     if options.jump_to is not None:
@@ -49,3 +53,12 @@ def imputation_asked(
             raise ValueError(f"the reference arm {arm!r} does not exist: {arms.name} has {levels}")
         asked["reference"] = {arms.name: arm}
     return asked
+
+
+def describe_imputation(options: argparse.Namespace, compared: dict[str, Any]) -> str:
+    assumed = "at random" if options.jump_to is None else f"with a jump to {options.jump_to}"
+    text = f"Missing outcomes were imputed {options.impute:,} times, {assumed}"
+    if options.delta:
+        text += f", and {options.delta:g} was added"
+        text += f" where {options.compare} is not {compared['values'][0]}" if compared else ""
+    return text

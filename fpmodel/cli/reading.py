@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import pandas as pd
 
+from fpmodel.cli.comparison import as_cell
 from fpmodel.cli.options import labels, text
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.parameter_design import refuse_unknown_parameters
@@ -18,6 +19,14 @@ _READER_ARGUMENT = re.compile(r"(?<= )(encoding|decimal|sheet|date_format|levels
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file").add_argument
     add("--encoding", help="such as cp1252, if the file is not Unicode")
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=A",
+        help="use only such rows",
+    )
     add("--decimal", metavar="MARK", help="'.' or ','")
     add("--sheet", type=text, help="a worksheet's name, or its number from 1")
     add("--date-format", type=text, metavar="FORMAT", help="such as %%d/%%m/%%Y")
@@ -28,6 +37,13 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMNS",
         help="keep these columns' numbers, and not their value labels",
     )
+
+
+def _condition(argument: str) -> tuple[str, str]:
+    name, equals, value = text(argument).partition("=")
+    if not (equals and name.strip()):
+        raise argparse.ArgumentTypeError(f"must look like PARAMCD=HAMD, not {argument!r}")
+    return name.strip(), value.strip()
 
 
 def read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataFrame, list[str]]:
@@ -67,7 +83,7 @@ def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd
     try:
         table = read_table(
             options.file,
-            [*columns, *ids],
+            [*columns, *ids, *(name for name, _ in options.where)],
             subject=units,
             cluster=cluster,
             labels=ids,
@@ -81,6 +97,10 @@ def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd
         )
     except ValueError as error:
         raise ValueError(_READER_ARGUMENT.sub(_as_option, str(error))) from error
+    for name, value in options.where:
+        if not (is_kept := table[name] == as_cell(value, table[name])).any():
+            raise ValueError(f"--where leaves no rows: none has {name} = {value!r}")
+        table = table[is_kept]
     if options.visits:
         table[options.time] = pd.Categorical(table[options.time], options.visits, ordered=True)
     return table

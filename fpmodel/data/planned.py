@@ -14,9 +14,10 @@ MAX_ADDED_ROWS = 50_000_000
 def every_visit(
     table: Any, outcome: str, *, subject: str | Sequence[str] = "subject", time: str = "time"
 ) -> pd.DataFrame:
-    """The table with a row for every subject at every time that it holds, for `Fit.impute`.
+    """The table with a row for every subject at every visit, for `Fit.impute`.
 
-    An added row has a missing `outcome`. It has the subject's value of each column that is constant
+    A visit is a time at which some row has the outcome, and rows at other times are left out. An
+    added row has a missing `outcome`. It has the subject's value of each column that is constant
     within all subjects, and the visit's value of each that is constant within all visits. Its other
     cells are missing.
 
@@ -40,6 +41,7 @@ def every_visit(
 
     subjects = described(units, others)
     visits = described([time], others.difference(subjects.columns, sort=False))
+    visits = visits[visits[time].isin(table[time][table[outcome].notna()])]
     if len(subjects) * len(visits) - len(table) > MAX_ADDED_ROWS:
         raise ValueError(
             f"{len(subjects):,} subjects at {len(visits):,} times would add over "

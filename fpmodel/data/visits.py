@@ -16,6 +16,8 @@ from fpmodel.data.timeaxis import TimeAxis, as_times
 # A free covariance then has 210 entries.
 MAX_VISITS = 20
 _EXACT = 1e-6
+# So many rows will not repeat earlier pairs of values by chance.
+_MIN_REPEATS = 20
 _NUMBERED = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 
 
@@ -32,6 +34,10 @@ def visit_axis(column: pd.Series, domain: Any) -> TimeAxis:
         )
     distinct = column.drop_duplicates()
     if all(isinstance(label, str) for label in distinct):
+        if (twins := distinct[distinct.str.strip().str.casefold().duplicated(keep=False)]).size:
+            raise ValueError(
+                f"the visits {sorted(twins)} differ only in case or spaces: make them one"
+            )
         labels = _in_order(distinct)
         visits = np.array(_numbers(labels) or range(1, count + 1))
     else:
@@ -81,6 +87,7 @@ def check_visits(schema: Schema, cohort: Cohort, is_measured: bool) -> None:
             raise ValueError(_describe_absence(schema, is_there, name))
     for visit, name in enumerate(names if is_measured else ()):
         _refuse_exact_fit(cohort, np.flatnonzero(cohort.times.codes == visit), name)
+    _refuse_copied_baseline(cohort, np.flatnonzero(cohort.times.codes == 0), names[0])
     labels = schema.design.random.group_labels
     for group, label in enumerate(labels or [None]):
         members = panel.groups == group if labels else slice(None)
@@ -106,9 +113,10 @@ def _describe_absence(schema: Schema, is_there: Bools, visit: str) -> str:
 def _refuse_exact_fit(cohort: Cohort, rows: Ints, visit: str) -> None:
     panel = cohort.panel
     outcomes = panel.outcomes.reshape(panel.n_rows, -1)[:, 0]
-    if not np.isfinite(outcomes[rows]).all() or len(rows) <= panel.design.shape[1]:
+    of_rows = panel.row_design[rows][:, panel.plain_columns]
+    design = np.hstack([panel.design[panel.owners(rows)], of_rows])
+    if not np.isfinite(outcomes[rows]).all() or len(rows) <= design.shape[1]:
         return
-    design = panel.design[panel.owners(rows)]
     residuals = outcomes[rows] - design @ np.linalg.lstsq(design, outcomes[rows])[0]
     if np.abs(residuals).max() <= _EXACT * np.ptp(outcomes[np.isfinite(outcomes)]):
         raise ValueError(
@@ -116,6 +124,19 @@ def _refuse_exact_fit(cohort: Cohort, rows: Ints, visit: str) -> None:
             "If it is the baseline, which is a covariate already or has a change of 0, drop its "
             "rows"
         )
+
+
+def _refuse_copied_baseline(cohort: Cohort, rows: Ints, visit: str) -> None:
+    """Refuse a covariate whose values go one to one with the first visit's outcomes."""
+    outcomes = pd.factorize(cohort.panel.outcomes.reshape(cohort.panel.n_rows, -1)[rows, 0])[0]
+    if not 1 < (count := outcomes.max() + 1) <= len(rows) - _MIN_REPEATS:
+        return
+    for name, column in cohort.covariates.fixed.iloc[cohort.panel.owners(rows)].items():
+        if column.nunique() == count and np.array_equal(pd.factorize(column)[0], outcomes):
+            raise ValueError(
+                f"the outcome at {visit} is a copy of {name!r}. The baseline is a covariate or a "
+                f"visit, but not both: drop that visit's rows, or drop {name!r} from the formula"
+            )
 
 
 def _check_covariance(is_seen: Bools, design: np.ndarray, names: list[str], whose: str) -> None:

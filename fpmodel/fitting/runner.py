@@ -146,6 +146,8 @@ class AMCEM:
         **settings
             Any other arguments of `AMCEM`.
         """
+        if isinstance(link, str):
+            raise ValueError(f"the first argument is the link. For a column, write by={link!r}")
         free: dict[str, Any] = {
             "process": LatentGaussianProcess(VisitBasis(), by=by),
             "link": GaussianLink() if link is None else link,

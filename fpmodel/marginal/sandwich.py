@@ -35,6 +35,8 @@ _INFLUENTIAL = 1 / 250
 UNINFORMED = 1e-9
 # The numbers that are kept for the model's own degrees of freedom, which take 64 MB.
 _MOST_VARIATIONS = 2**24
+# A guard: the share of the information about a variance that REML is taken to leave.
+_LEAST_LEFT = 0.01
 
 
 class ScoreVariance(NamedTuple):
@@ -260,23 +262,44 @@ def _kenward_roger(
     roots = np.concatenate([part.mean for part in parts]) @ whitener.T
     roots *= np.sqrt(panel.weights)[:, None, None]
     weights = np.concatenate([part.weights for part in parts])
-    # More noise weights the rows as a smaller Sigma does.
-    by_noise = [
-        [-part.joint for part in point.parameters.parts]
-    ] * likelihood.problem.link.has_noise
-    derivatives = np.array([*by_noise, *np.swapaxes(point.covariance_derivatives, 0, 1)])
+    # More noise weights the rows as a smaller Sigma does. A fit by visit has next to none.
+    problem = likelihood.problem
+    by_noise = [-part.joint * problem.has_own_noise for part in point.parameters.parts]
+    derivatives = [by_noise] * problem.link.has_noise
+    derivatives += [*np.swapaxes(point.covariance_derivatives, 0, 1)]
+    errors = np.tensordot(root_of(of_variances), np.array(derivatives), 1)
+    if problem.prior._is_restricted:
+        errors = _restricted(errors, roots, weights, panel.groups * (errors.shape[1] > 1))
     rows, excess = roots.reshape(-1, len(whitener)), np.zeros((len(whitener), len(whitener)))
-    errors = root_of(of_variances)
-    for error, by_group in zip(errors, np.tensordot(errors, derivatives, 1), strict=True):
+    for by_group in errors:
         change = by_group[panel.groups] if len(by_group) > 1 else by_group
         moved = (weights @ change @ weights.mT @ roots).reshape(rows.shape)
         shared = rows.T @ moved
         excess += moved.T @ moved - shared @ shared
-        if likelihood.problem.is_by_visit and len(errors) * shared.size <= _MOST_VARIATIONS:
-            variations.append(shared + error[0] * bool(by_noise) * identity)
+        if problem.is_by_visit and len(errors) * shared.size <= _MOST_VARIATIONS:
+            variations.append(shared)
     values, vectors = np.linalg.eigh(excess)
     multiplier = vectors * np.sqrt(1 + np.clip(2 * values, 0, 1)) @ vectors.T
     return _Adjustment(multiplier, np.array(variations))
+
+
+def _restricted(errors: Floats, roots: Floats, weights: Floats, groups: Ints) -> Floats:
+    """The independent `errors` (error, group, column, column) in Sigma, under REML's information.
+
+    Theirs is the identity under the likelihood's. With D as above, REML's is less by
+
+        trace(D_k' D_l) - trace(X'D_k X'D_l) / 2
+    """
+    information, shared = np.eye(len(errors)), np.zeros(())
+    for group, changes in enumerate(errors.swapaxes(0, 1)):
+        its_weights = weights[groups == group]
+        mixed = its_weights.mT @ roots[groups == group]
+        products = np.tensordot(its_weights.mT @ its_weights, mixed @ mixed.mT, (0, 0))
+        information -= np.einsum("kab,bcda,lcd->kl", changes, products, changes, optimize=True)
+        of_errors = [np.tensordot(mixed, change @ mixed, ((0, 1), (0, 1))) for change in changes]
+        shared = shared + np.reshape(of_errors, (len(errors), -1))
+    values, vectors = np.linalg.eigh(information + shared @ shared.T / 2)
+    return np.tensordot((vectors / np.sqrt(values.clip(_LEAST_LEFT))).T, errors, 1)
 
 
 def _shortest(rows: Floats) -> Floats:

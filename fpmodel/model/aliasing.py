@@ -46,7 +46,7 @@ def refuse_spanned(panel: Panel, basis: Basis, slope_names: Sequence[str] = ()) 
             raise ValueError(
                 f"the term {layout.names[involved.argmax()]!r} cannot be a covariate: it follows "
                 "from time and the terms before it, and every coefficient is already a curve over "
-                "time. Drop it from the formula"
+                "time, with its own value at each visit. Drop it from the formula"
             )
         added = column[:, None] * values if place < layout.n_changing else column[:, None]
         span = np.hstack([span, _span(added - span @ (span.T @ added))])

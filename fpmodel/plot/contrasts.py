@@ -109,11 +109,14 @@ def means(
             canvas.draw_limits(
                 panel, record, at, line["lower"], line["upper"], 0.15, color=style["color"]
             )
-        panel.set(title=f"Adjusted, with {100 * level:g}% limits", ylabel=label, xmargin=MARGIN)
+        panel.set(
+            title=f"Adjusted means, with {100 * level:g}% limits", ylabel=label, xmargin=MARGIN
+        )
         canvas.label_time(record, panel.xaxis)
     # Matplotlib would leave out a label that begins with an underscore.
     labels = [*map(canvas.text, result[dim].values.tolist())]
-    canvas.legend(axes[0], handles=axes[0].lines, labels=labels, title=canvas.text(variable))
+    last = axes[canvas.grid_shape(len(axes))[1] - 1]
+    canvas.legend(last, beside=True, handles=last.lines, labels=labels, title=canvas.text(variable))
     return axes
 
 

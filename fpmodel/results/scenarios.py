@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import as_frame, with_columns
 from fpmodel.data.covariates import Covariates, changes
@@ -17,6 +18,8 @@ from fpmodel.results.predictions import event_coords
 from fpmodel.results.record import Record
 
 _MAX_SUBGROUPS = 10
+# So few numbers may be the codes of a trial's arms.
+_FEW_VALUES = 6
 
 
 def subject_weights(schema: Schema, cohort: Cohort, unit: Any) -> Floats:
@@ -75,6 +78,12 @@ def values_to_compare(design: Design, variable: str, values: Any) -> list[Any]:
         values = np.quantile(column, [0.25, 0.75], method="inverted_cdf").tolist()
         if values[0] == values[1]:
             raise ValueError(f"both quartiles of {variable!r} are {values[0]}, so give values=")
+        if len(levels) <= _FEW_VALUES and variable in design.known.fixed:
+            warn(
+                f"{variable!r} holds the numbers {levels}, so it is fitted as a quantity, and only "
+                f"its quartiles {values} are taken. If those numbers are labels, as of arms, write "
+                f"C({variable}) in the formula. Otherwise give values="
+            )
     given = list(values)
     if not is_factor:
         if not all(isinstance(value, int | float | np.number | np.bool_) for value in given):
@@ -91,7 +100,7 @@ def with_reference(design: Design, variable: str, values: Any, reference: Any) -
     if reference is None:
         return values
     if reference not in values:
-        raise ValueError(f"the reference {reference!r} is not among {variable!r}'s values {values}")
+        raise ValueError(f"the reference {reference!r} is not among the compared values {values}")
     return sorted(values, key=lambda value: value != reference)
 
 

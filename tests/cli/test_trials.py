@@ -66,8 +66,9 @@ def test_grades_on_the_links_scale(monkeypatch):
 
 def test_the_order_of_visits_can_be_given(capsys):
     names = dict(zip(WEEKS, ["start", "early", "late", "end"], strict=True))
-    written("measured").replace({"week": names}).to_csv("trial.csv", index=False)
-    command = ["fit", "trial.csv", *FIT[2:], "--by-visit"]
+    table = written("measured").replace({"week": names})
+    pd.concat([table.assign(what="score"), table.assign(what="weight")]).to_csv("trial.csv")
+    command = ["fit", "trial.csv", *FIT[2:], "--by-visit", "--where", "what=score"]
     assert main(command) == 2
     assert "give it with --visits A,B,..." in capsys.readouterr().err
     assert main([*command, "--visits", ",".join(names.values())]) == 0
@@ -79,11 +80,13 @@ def test_the_order_of_visits_can_be_given(capsys):
     [
         (["--link", "gaussian"], "only with --by-visit"),
         (["--by-visit", "--n-basis", "3"], "smooths nothing"),
+        (["--by-visit", "--impute", "2", "--compare", "arm", "--delta", "1"], "name it with --ref"),
+        (["--by-visit", "--where", "arm=none"], "--where leaves no rows"),
         (["--by-visit", "--delta", "1"], "go with --impute"),
         (["--by-visit", "--impute", "2", "--jump-to", "drug"], "needs --compare"),
         (
             ["--by-visit", "--impute", "2", "--compare", "arm", "--jump-to", "x"],
-            "'x' does not exist",
+            "'x' is not among",
         ),
         (["--by-visit", "--compare", "arm", "--reference", "x"], "'x' is not among"),
         (["--by-visit", "--compare", "arm", "--cumulative"], "needs grades"),

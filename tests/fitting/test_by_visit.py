@@ -9,7 +9,16 @@ import xarray as xr
 from scipy.optimize import minimize
 
 import fpmodel as fp
-from tests.visits import CORRELATION, LINKS, ROLES, WEEKS, beat_the_blues, by_visit, planned_trial
+from tests.visits import (
+    CORRELATION,
+    CUTS,
+    LINKS,
+    ROLES,
+    WEEKS,
+    beat_the_blues,
+    by_visit,
+    planned_trial,
+)
 
 
 @pytest.fixture(scope="module")
@@ -38,8 +47,7 @@ def test_measurements_give_the_mmrm(right, by, expected):
     estimate, se, df, p_value = expected
     assert last["estimate"] == pytest.approx(estimate, abs=0.01 * se)
     assert last["se"] == pytest.approx(se, rel=0.005)
-    # mmrm takes the variances' errors from the observed information, and not the expected.
-    assert last["df"] == pytest.approx(df, rel=0.08)
+    assert last["df"] == pytest.approx(df, rel=0.02)
     assert last["p_value"] == pytest.approx(p_value, abs=0.002)
 
 
@@ -245,6 +253,15 @@ def jittered(table):
 def test_a_table_that_cannot_have_one_is_refused(table, change, message):
     with pytest.raises(ValueError, match=message):
         by_visit(change(table))
+
+
+def test_a_baseline_that_is_both_a_covariate_and_a_visit_is_refused(table):
+    copied = table.assign(y=table["y"].where(table["week"] > 2, table["base"]))
+    with pytest.raises(ValueError, match="at week 2 exactly"):
+        by_visit(copied, formula="y ~ constant(base) + arm")
+    graded = copied.assign(y=np.digitize(copied["y"], CUTS), base=np.digitize(copied["base"], CUTS))
+    with pytest.raises(ValueError, match="at week 2 is a copy of 'base'"):
+        by_visit(graded, "graded")
 
 
 def test_what_would_have_no_effect_is_refused(table, fit):

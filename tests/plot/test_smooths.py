@@ -90,7 +90,8 @@ def test_the_overview_draws_the_shape_and_coef_names_the_slope(constant):
     page = fp.plot.overview(constant, bands=False, figure=Figure())
     page.draw_without_rendering()
     assert [each.get_xlabel() for each in page.axes[:3]] == ["time", "time", "age"]
-    assert fp.plot.coef(constant, bands=False)[2].get_title() == "constant(s(age)): average slope"
+    (words,) = fp.plot.coef(constant, bands=False)[2].texts
+    assert words.get_text().startswith("constant(s(age)): average slope")
 
 
 @pytest.mark.parametrize(

@@ -317,8 +317,8 @@ def shown_times(times):
     return [float(time) for time in summary.split("Coefficient curves")[1].splitlines()[1].split()]
 
 
-def test_the_summary_looks_inside_a_long_gap_only():
-    assert shown_times([0, 1, 2, 3, 4, 52]) == [0, 1, 2, 3, 4, 28, 52]
+def test_the_summary_shows_the_real_visits():
+    assert shown_times([0, 1, 2, 3, 4, 52]) == [0, 1, 2, 3, 4, 52]
     assert shown_times([0, 1, 2, 3]) == [0, 1, 2, 3]
 
 

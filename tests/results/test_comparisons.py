@@ -75,7 +75,7 @@ def test_a_probit_has_a_closed_form():
         found = fit.comparisons("smokes", TIMES, kind=kind)
         np.testing.assert_allclose(found["estimate"][0], contrast(new.mean(0), old.mean(0)))
     assert found["comparison"].values.tolist() == ["1 / 0"]
-    assert list(found) == list(fit.bands(TIMES))
+    assert list(found) == [*fit.bands(TIMES), "p_value"]
     swapped = fit.comparisons("smokes", TIMES, kind=kind, values=[True, False])
     np.testing.assert_allclose(swapped["lower"], 1 / found["upper"], rtol=1e-4)
 

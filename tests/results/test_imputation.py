@@ -137,7 +137,8 @@ def test_smooth_fits_impute_labels_and_undo_the_left_side(planned):
 
 def test_every_visit_gives_back_the_planned_table(planned):
     table = planned.assign(label="Week " + planned["week"].astype(str))
-    found = fp.every_visit(table.dropna(subset="y"), "y", time="week")
+    unscored = table[:1].assign(week=0, y=np.nan)
+    found = fp.every_visit(pd.concat([unscored, table.dropna(subset="y")]), "y", time="week")
     pd.testing.assert_frame_equal(found.drop(columns="full"), table.drop(columns="full"))
     assert found["full"].isna().equals(table["y"].isna())
 

@@ -59,6 +59,12 @@ def test_a_p_value_agrees_with_its_limits_at_and_between_visits(kind):
     assert excludes.equals(found["p_value"] < 0.05)
 
 
+def test_arms_that_are_coded_as_numbers_are_pointed_out(table):
+    fit = by_visit(table.assign(arm=table["subject"] % 3), formula="y ~ arm")
+    with pytest.warns(fp.DataWarning, match=r"numbers \[0, 1, 2\].* write C\(arm\)"):
+        fit.means("arm")
+
+
 def test_what_cannot_be_compared_is_named(table, fit):
     with pytest.raises(ValueError, match="the reference 'mid' is not among"):
         fit.comparisons("dose", reference="mid")

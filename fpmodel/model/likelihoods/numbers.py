@@ -13,7 +13,9 @@ def numbers(column: pd.Series) -> Floats:
         return column.to_numpy(dtype=float, na_value=np.nan)
     values = pd.to_numeric(column.astype(object), errors="coerce")
     if (text := column[values.isna() & column.notna()]).size:
-        raise ValueError(f"{column.name!r} must hold numbers, but holds {text.iloc[0]!r}")
+        is_graded = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+        hint = ". Grades need OrdinalLink()" * is_graded
+        raise ValueError(f"{column.name!r} must hold numbers, but holds {text.iloc[0]!r}{hint}")
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 

@@ -1,6 +1,9 @@
 """Files of SAS, SPSS and Stata."""
 
 import datetime
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -55,6 +58,21 @@ def test_labels_and_declared_missing_values_are_read(tmp_path, name, write):
     whole = fp.read_table(path, codes="arm")
     assert list(whole) == list(TABLE)
     assert whole["arm"].tolist() == [2, 2, 1, 1]
+
+
+def test_sas_takes_its_labels_from_a_catalog_beside_it(tmp_path, monkeypatch):
+    path = Path(shutil.copy(Path(__file__).parents[2] / "fixtures/arms.sas7bdat", tmp_path))
+    table = fp.read_table(path)
+    assert table["arm"].tolist() == [2, 2, 1, 1]
+    assert table["site"].isna().tolist() == [False, True, False, False]
+    # Only SAS writes a catalog, so that and the format's name are imitated.
+    rows, about = pyreadstat.read_sas7bdat(path)
+    about.variable_to_label = {"arm": "ARMS"}
+    catalog = SimpleNamespace(value_labels={"ARMS": LABELS["arm"]})
+    monkeypatch.setattr(pyreadstat, "read_sas7bdat", lambda _: (rows, about))
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda _: (None, catalog))
+    (tmp_path / "formats.sas7bcat").touch()
+    assert fp.read_table(path)["arm"].tolist() == ["active", "active", "placebo", "placebo"]
 
 
 def test_labels_that_would_lose_values_do_not(tmp_path):
