@@ -80,7 +80,7 @@ def test_an_upgrade_of_a_helper_alone_is_not_served_from_the_old_cache(tmp_path,
         code = """
 from numpy import inf, ones, zeros
 from fpmodel.compiled.intervals import Intervals, log_masses
-rows, result = Intervals(zeros(1), inf * ones(1), 1.0), zeros((1, 1))
+rows, result = Intervals(zeros(1), inf * ones(1), ones(1)), zeros((1, 1))
 log_masses(rows, None, ones(1), zeros((1, 1)), zeros(1), result)
 print(round(result.item(), 3))
 """

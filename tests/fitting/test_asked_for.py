@@ -127,7 +127,7 @@ def test_a_changing_covariate_is_not_penalized_unasked(runner):
     )
     gaps = [np.abs(each.coef() - free.coef()).sel(term="v").max() for each in (ours, smooth)]
     assert gaps[0] < gaps[1] / 4
-    assert ours.log_posterior() == ours.log_likelihood().sum()
+    assert ours.log_posterior() == pytest.approx(ours.log_likelihood().sum().item(), abs=1e-9)
 
 
 def test_a_constraint_may_remember_anything(small_table):

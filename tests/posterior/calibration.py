@@ -90,7 +90,7 @@ def from_default_prior(problem, rng):
     return fp.Parameters(coef, units.sum(axis=0), variance * share, link, units=levels)
 
 
-def ranks(model, index):
+def ranks(model, index, **settings):
     """Of the truth among the draws, from 0 to 1, for a few quantities."""
     problem, rng = fixed(model), np.random.default_rng([SEED, list(MODELS).index(model), index])
     truth = (from_own_prior if MODELS[model][2] == "own" else from_default_prior)(problem, rng)
@@ -98,7 +98,8 @@ def ranks(model, index):
     start, prior = flat_guess(problem), problem.prior
     problem = attrs.evolve(problem, panel=attrs.evolve(problem.panel, outcomes=outcomes))
     density = LogDensity(problem, Search(problem, problem, None).maximize(start, prior).parameters)
-    found, _ = run_chains(density, None, index, 1, 1, False, draws=N_DRAWS * THINNING, tune=100)
+    settings |= {"draws": N_DRAWS * THINNING, "tune": 100}
+    found, _ = run_chains(density, None, index, 1, 1, False, **settings)
 
     def quantities(at):
         curves, covariance = problem.curves(at), problem.covariance(np.array([0.0, 0.5]), at)
@@ -125,12 +126,12 @@ def p_value(found):
 
 
 def with_a_wrong_jacobian(patch):
-    """Turns the sign of that of the components' log variances."""
+    """Counts that of the components' log variances twice."""
     right = Unstructured.at
 
     def wrong(self, position):
         factor = right(self, position)
-        powers = factor.log_jacobian_gradient
-        return factor._replace(log_jacobian=-powers @ position, log_jacobian_gradient=-powers)
+        powers = 2 * factor.log_jacobian_gradient
+        return factor._replace(log_jacobian=powers @ position, log_jacobian_gradient=powers)
 
     patch.setattr(Unstructured, "at", wrong)

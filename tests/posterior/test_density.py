@@ -175,5 +175,6 @@ def test_simulation_based_calibration():
 @pytest.mark.slow
 def test_a_wrong_jacobian_fails_it(monkeypatch):
     calibration.with_a_wrong_jacobian(monkeypatch)
-    found = [calibration.ranks("censored", index) for index in range(30)]
+    # The right density needs trees of depth 4. A wrong one may be improper, and take 1,000 steps.
+    found = [calibration.ranks("censored", index, maxdepth=5) for index in range(10)]
     assert calibration.p_value(found) < 0.01

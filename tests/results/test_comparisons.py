@@ -88,7 +88,8 @@ def test_a_measurement_has_its_coefficients_bands(measured):
     ):
         found = errors.comparisons("age", TIMES, 0.9, values=[50, 70])
         expected = errors.contrast_bands({"70 - 50": {"age": 20}}, TIMES, 0.9)
-        xr.testing.assert_allclose(found, expected.rename(contrast="comparison"), rtol=1e-4)
+        expected = expected.rename(contrast="comparison")
+        xr.testing.assert_allclose(found.drop_vars("p_value"), expected, rtol=1e-4)
 
 
 def test_against_a_chance_of_zero_the_error_is_that_of_a_chance(fit):
