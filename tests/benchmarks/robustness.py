@@ -114,7 +114,9 @@ def scores(cell, fit, variance, warned):
         truth = ndtr((truth - CUTS[link][-1]) / np.sqrt(variance))
 
     def holds(band, value, prefix=""):
-        return (band[f"{prefix}lower"] <= value) & (value <= band[f"{prefix}upper"])
+        """It is NaN where there is no band, which means and minima skip."""
+        lower, upper = band[f"{prefix}lower"], band[f"{prefix}upper"]
+        return ((lower <= value) & (value <= upper)).where(lower.notnull())
 
     p_values = (
         tests["p_value"]["x"],
@@ -124,8 +126,9 @@ def scores(cell, fit, variance, warned):
     return {
         **{name: p < 0.05 for name, p in zip(["x", "v", "w constant"], p_values, strict=True)},
         "band of x": float(holds(null, 0).mean()),
-        "whole band": float(holds(null, 0, "simultaneous_").all("time").mean()),
+        "whole band": float(holds(null, 0, "simultaneous_").min("time").mean()),
         "band of mean": float(holds(curve, truth).mean()),
+        "no band": float(null["lower"].isnull().mean()),
         "untested": np.isnan(p_values).any(),
         "x is rough": "x rests on a few" in notes,
         "v is rough": "(v) rests on a few" in notes,

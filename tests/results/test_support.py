@@ -32,7 +32,9 @@ def begun_after_baseline(times, n=1000):
 def test_a_treatment_that_is_0_at_baseline_takes_up_no_common_change(schedule, outcome):
     table = begun_after_baseline(SCHEDULES[schedule])
     fit = quick_fit(f"{outcome} ~ on", table, **MEASURED if outcome == "z" else AT_START)
-    assert np.all(fit.tests().sel(term="on")[["p_value", "constant_p_value"]].to_array() > 0.001)
+    assert np.all(
+        fit.tests().sel(term="on")[["p_value", "constant_p_value"]].to_dataarray() > 0.001
+    )
     times = np.unique([0, *np.quantile(table["time"], np.linspace(0, 1, 30), method="nearest")])
     for found in (fit.bands(times).sel(term="on"), fit.comparisons("on", times).squeeze()):
         assert np.array_equal(np.isnan(found["estimate"]), times <= 0)

@@ -63,9 +63,11 @@ def e_step_groups(
     posterior = draws[names].assign(by_unit).astype(float)
     if "latent" in names and not is_drawn.all():
         posterior = posterior.isel(observation=is_drawn)
+    # A row far beyond its limit is certain in every draw. It adds 0, and makes loo of 1.x fail.
+    is_certain = ~pointwise.any(axis=0)
     return {
         "posterior": posterior,
-        "log_likelihood": draws[["y"]],
+        "log_likelihood": draws[["y"]].isel(observation=~is_certain),
         "observed_data": draws[["lower", "upper"]],
         "em_history": _with_random_terms(record, path),
     }
