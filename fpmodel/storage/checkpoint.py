@@ -45,8 +45,11 @@ class Checkpoint:
         content = content | self._fingerprint._asdict()
         text = np.frombuffer(json.dumps(content, default=set_aside).encode(), dtype=np.uint8)
         try:
-            with replacing(self._path) as draft, draft.open("wb") as file:
-                np.savez(file, content=text, **arrays)
+            # Not `savez`, which in NumPy 2.0 leaves its archive open when the disk is full.
+            with replacing(self._path) as draft, zipfile.ZipFile(draft, "w") as archive:
+                for name, array in {"content": text, **arrays}.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array)
         except OSError as error:
             cause = error.strerror or error
             warn(f"the run goes on, but cannot write {self._path}: {cause}", UserWarning)
