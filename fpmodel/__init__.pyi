@@ -27,7 +27,10 @@ from .evaluation.replicates import Bootstrap
 from .evaluation.resampling import bootstrap
 from .evaluation.simulation import Simulation
 from .evaluation.study import simulation_study
-from .fitting.fit import Fit, load
+from .fitting.fit import Fit
+from .fitting.joint.fit import JointFit
+from .fitting.joint.posterior import JointPosterior
+from .fitting.loading import load
 from .fitting.posterior import Posterior
 from .fitting.runner import AMCEM
 from .marginal.by_visit import VisitPrior
@@ -38,6 +41,7 @@ from .model.likelihoods import (
     BinomialLink,
     GammaLink,
     GaussianLink,
+    HazardLink,
     Likelihood,
     Link,
     LogitLink,
@@ -76,6 +80,9 @@ __all__ = [
     "GaussianLink",
     "GaussianNoise",
     "GibbsSampler",
+    "HazardLink",
+    "JointFit",
+    "JointPosterior",
     "KernelProcess",
     "KernelShrinkage",
     "LatentGaussianProcess",

@@ -21,7 +21,7 @@ from fpmodel.base.seeds import Seed
 from fpmodel.data.panel import Panel
 from fpmodel.marginal.smoothing import find_mode
 from fpmodel.model.blocks import DENSE_ROWS
-from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.guess import completed
 from fpmodel.model.model import Model
 from fpmodel.model.parameters import Parameters, check_shapes, stretch
@@ -65,11 +65,11 @@ class Algorithm:
         """One E-step, one Newton step on its score, and one M-step, which the constraint may
         adjust."""
         problem = self.problem
-        point = Coordinates.about(problem, state.parameters).at_origin
+        point = self.about(state.parameters).at_origin
         e_step = partial(self.e_step(state, point.model, effort).run, problem, state.chains)
 
         expectation = e_step(state.constraint.bounds, keep)
-        objective = LocalObjective(point, expectation)
+        objective = self.objective(point, expectation)
         step = self._step(objective)
         proposal, memory = self._m_step(state, objective, step, expectation)
 
@@ -95,6 +95,16 @@ class Algorithm:
             is_plain=state.is_plain and is_plain,
         )
         return following, Info(objective, step)
+
+    def about(self, parameters: Parameters) -> Coordinates:
+        return Coordinates.about(self.problem, parameters)
+
+    def objective(self, point: Point, expectation: Expectation) -> LocalObjective:
+        return LocalObjective(point, expectation)
+
+    def as_estimate(self, given: Parameters, last: Parameters) -> Parameters:
+        """What a stopping rule has `given`, completed from the `last` iterate and restricted."""
+        return self.problem.restrict(completed(self.problem, given, last))
 
     def e_step(self, state: State, model: Model, effort: int = 1) -> EStep:
         problem = self.problem

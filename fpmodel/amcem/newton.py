@@ -63,14 +63,16 @@ class LocalObjective:
         Where the prior holds up a small variance, the score gives most of the curvature in its log.
         Without that term, the steps on a large table swing to and fro.
         """
-        assert self.expectation.propagation.information
         coordinates = self.point.coordinates
-        information = information_at(self.point, self.expectation.propagation.information)
         noise = coordinates.places["noise_variance"]
         second_order = coordinates.second_order(self._score)
         second_order[noise] = self._correction[noise] / 2
-        information += np.diag(np.maximum(-second_order, 0))
-        return curvature_of(coordinates, information, self._prior)
+        return self._expected_curvature() + np.diag(np.maximum(-second_order, 0))
+
+    def _expected_curvature(self) -> Floats:
+        assert self.expectation.propagation.information
+        information = information_at(self.point, self.expectation.propagation.information)
+        return curvature_of(self.point.coordinates, information, self._prior)
 
     @property
     def newton_decrement(self) -> float:
@@ -111,10 +113,8 @@ class LocalObjective:
             return evaluation.log_likelihood + change, point.pullback(evaluation.score) + gradient
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
-        problem, promised = self.point.coordinates.problem, self.newton_decrement**2 / 2
-        max_steps = _MAX_STEPS if problem.latent_scale.stretch.size else 1
-        tolerance = max(_LEFT * promised, 1e-9)
-        ascent = objective.ascend(self._start, self.curvature, max_steps, tolerance)
+        tolerance = max(_LEFT * self.newton_decrement**2 / 2, 1e-9)
+        ascent = objective.ascend(self._start, self.curvature, self._max_steps, tolerance)
         step = ascent.end.point.step
         # If the derivative along the step has changed its sign, go back to the secant's root.
         before, after = float(self._start.gradient @ step), float(ascent.end.gradient @ step)
@@ -149,6 +149,10 @@ class LocalObjective:
         penalty = self._prior.curvature(self.point.coordinates)[place, place]
         total = _complete_information(self.point)[place, place] + penalty
         return (inverse_of(total) @ penalty @ change.ravel()).reshape(change.shape)
+
+    @property
+    def _max_steps(self) -> int:
+        return _MAX_STEPS if self.point.coordinates.problem.latent_scale.stretch.size else 1
 
     @property
     def _prior(self) -> Prior:

@@ -19,8 +19,6 @@ from fpmodel.amcem.stopping import AfterIterations, Progress, StoppingRule, Verd
 from fpmodel.amcem.stopping.decrement import Metric
 from fpmodel.base.arrays import Floats
 from fpmodel.marginal.smoothing import completed_prior
-from fpmodel.model.coordinates import Coordinates
-from fpmodel.model.guess import completed
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors.base import Prior
 from fpmodel.model.problem import Problem
@@ -91,7 +89,7 @@ class Trajectory:
     def progress(self) -> Progress:
         problem, metric = self.algorithm.problem, None
         if self.curvature is not None:
-            metric = Metric(Coordinates.about(problem, self.entries[-1].parameters), self.curvature)
+            metric = Metric(self.algorithm.about(self.entries[-1].parameters), self.curvature)
         return Progress(
             problem=problem,
             path=[*(entry.parameters for entry in self.entries), self.state.parameters],
@@ -106,16 +104,16 @@ class Trajectory:
 
     @property
     def estimate(self) -> Parameters:
-        problem, estimate = self.algorithm.problem, self.stopping.estimate(self.progress)
-        return problem.restrict(completed(problem, estimate, self.state.parameters))
+        estimate = self.stopping.estimate(self.progress)
+        return self.algorithm.as_estimate(estimate, self.state.parameters)
 
     def final(self, keep: Keep) -> tuple[Entry, Expectation]:
         """One more E-step, at the estimate."""
         began, state, problem = time.perf_counter(), self.state, self.algorithm.problem
-        point = Coordinates.about(problem, self.estimate).at_origin
+        point = self.algorithm.about(self.estimate).at_origin
         e_step = self.algorithm.e_step(state, point.model)
         expectation = e_step.run(problem, state.chains, state.constraint.bounds, keep)
-        entry = _entry(LocalObjective(point, expectation), state, "final", began)
+        entry = _entry(self.algorithm.objective(point, expectation), state, "final", began)
         entry.diagnostics.update(self.verdict.diagnostics)
         return entry, expectation
 

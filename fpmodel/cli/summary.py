@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from fpmodel.fitting.fit import load
+from fpmodel.fitting.loading import load
 
 HELP = "print the summary of a saved fit"
 

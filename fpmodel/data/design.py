@@ -186,6 +186,7 @@ class Design:
             slope_zeros=tuple(-slope.mean / slope.sd for slope in self.random.slopes),
             n_groups=len(self.random.group_labels),
             item_counts=tuple(len(each.labels) for each in self.random.crossed),
+            is_dependent=bool(self.formula.right.currents),
         )
 
     @cached_property
@@ -207,6 +208,11 @@ class Design:
             return np.empty((len(owners), len(self.transform) - self.kinds.count(SUBJECT)))
         values = self.columns(covariates.fixed)[owners] if frame is None else self.columns(frame)
         return self._to_rows(values, covariates.integrals[owners])
+
+    def at_rows(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+        """Both designs at each row of a frame of covariates, if no term is functional."""
+        values = self.columns(frame)
+        return self._to_subjects(values), self._to_rows(values, np.empty((len(values), 0)))
 
     def link_design(
         self, covariates: Covariates, owners: Ints, frame: pd.DataFrame | None

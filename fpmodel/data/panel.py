@@ -49,6 +49,8 @@ class Layout:
         belongs to. A factor has several columns. If it is empty, each column is a term.
     link_formulas : tuple of str
         The likelihood's parameter whose formula each column of `Panel.link_design` belongs to.
+    is_dependent : bool
+        Whether the outcome has current() in place of a curve of its own.
     """
 
     axis: TimeAxis = attrs.field(factory=lambda: TimeAxis(np.array([0.0, 1.0])))
@@ -63,6 +65,7 @@ class Layout:
     slope_zeros: tuple[float, ...] = ()
     n_groups: int = 0
     item_counts: tuple[int, ...] = ()
+    is_dependent: bool = False
 
     @property
     def n_curved(self) -> int:

@@ -39,7 +39,9 @@ def check_separation(schema: Schema, cohort: Cohort, has_lower: Bools, has_upper
         groups = dict(_groups(schema.design, pd.Series(has_any)))
         for members in groups.values():
             unnamed &= ~members
-        places = [*groups, *_stretches(schema, cohort, bounded)]
+        # It is usual for no one to leave at the start of a study, or in some other short stretch.
+        stretches = () if schema.design.formula.currents else _stretches(schema, cohort, bounded)
+        places = [*groups, *stretches]
         if places:
             warn(
                 f"{extreme} for {'; '.join(places[:6])}{' and more' * (len(places) > 6)}. The "

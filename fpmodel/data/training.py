@@ -25,6 +25,7 @@ from fpmodel.data.covariates import (
 from fpmodel.data.design import Design, factors, plain
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.functional import Functional, read_curves
+from fpmodel.data.joint.formulas import refuse_several
 from fpmodel.data.panel import Panel
 from fpmodel.data.parameter_design import (
     ParameterDesign,
@@ -67,11 +68,18 @@ def prepare(
     survey: Survey = NO_SURVEY,
     by: str | None = None,
     by_visit: bool = False,
+    is_joint: bool = False,
 ) -> tuple[Schema, Cohort, _Coder]:
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
     if isinstance(table, str) and not isinstance(text, str):
         raise ValueError("the formula comes first, and then the table")
+    refuse_several(text, link, getattr(table, "columns", ()))
     formula = _formula_for(link, text, by)
+    if formula.currents and not is_joint:
+        raise ValueError(
+            f"current({formula.currents[0].outcome}) needs that outcome in the same fit: give a "
+            "list of formulas, and link= as a dict with a link for each outcome"
+        )
     units = unit_names(subject)
     for role, name in {"time": time, "cluster": cluster, **survey._asdict()}.items():
         if isinstance(name, list | pd.Series | np.ndarray):
@@ -153,7 +161,7 @@ def prepare(
             f"the subjects whose {survey.weights!r} is over 0 leave a term or a group "
             "undetermined: drop from the formula what is the same for all of them"
         )
-    if not by_visit:
+    if not (by_visit or formula.currents):
         _warn_of_time_outliers(time, times, unit, owners)
         _warn_of_ties(panel)
     _warn_of_slopes_without_means(formula, time)

@@ -58,6 +58,7 @@ def bootstrap(
     progress : bool
     """
     record = record_of(fit, "bootstrap", Fit)
+    record.require_alone("bootstrap: use its bands and tests, whose errors are a sandwich")
     check_whole("n", n, MIN_REPLICATES)
     if crossed := record.schema.design.random.crossed:
         raise ValueError(

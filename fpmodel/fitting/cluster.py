@@ -72,4 +72,4 @@ def brought_here(trajectory: Trajectory) -> Trajectory:
 
 def without_cluster(algorithm: Algorithm) -> Algorithm:
     warn("the Dask client has closed, so the rest of the work is done here", UserWarning)
-    return attrs.evolve(algorithm, problem=attrs.evolve(algorithm.problem, client=None))
+    return attrs.evolve(algorithm, problem=algorithm.problem.here())

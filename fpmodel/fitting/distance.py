@@ -42,9 +42,12 @@ class ErrorsAtMaximum:
                 if not (overall <= 1 and in_a_group <= _FARTHEST):
                     distance = f"{max(overall, in_a_group):.3g} standard errors"
                     return f"the estimate is {distance} from the objective's maximum"
-            return find_errors(MarginalLikelihood(problem, mode.sites), estimate, self.cohort)
+            return self._find(MarginalLikelihood(problem, mode.sites), estimate)
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             return f"the objective's maximum could not be found ({error})"
+
+    def _find(self, likelihood: MarginalLikelihood, estimate: Parameters) -> Errors:
+        return find_errors(likelihood, estimate, self.cohort)
 
     def _overall(self, mode: Mode) -> float:
         """The root mean square distance of all k parameters: sqrt(2 (maximum - objective) / k)."""

@@ -28,6 +28,8 @@ _BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
 class Driver:
     """Ctrl-C drops the iteration in hand, which changes nothing until it is recorded."""
 
+    _iteration: type[Iteration] = Iteration
+
     def __init__(
         self, setup: Setup, algorithm: Algorithm, saver: Checkpoint | None, stream: Path | None
     ) -> None:
@@ -84,14 +86,14 @@ class Driver:
             self._begin_flat()
         if self._now.entries or not interrupted:
             self._save()
-        return finish(self._setup, self._now, self._store, interrupted)
+        return finish(self._setup, self._now, self._store, self._iteration, interrupted)
 
     def _begin(self, bar: Any) -> None:
         settings, saver = self._settings, self._saver
         # Nearly every fit begins with this loop.
         note = "" if getattr(update_sites, "signatures", True) else " (compiling, unless cached)"
         bar.set_description_str(f"choosing the smoothing{note}")
-        self._algorithm = tuned(self._untuned, settings["prior"])
+        self._algorithm = self._tuned()
         tolerance = settings["tolerance"] or default_tolerance(self._algorithm.problem)
         rules = {"stopping": settings["stopping"], "tolerance": tolerance}
         if saver and (saved := saver.saved):
@@ -102,6 +104,9 @@ class Driver:
         bar.set_description_str(f"finding starting values{note}")
         self._trajectory = Trajectory.begin(self._algorithm, settings["start"], **rules)
         self._save()
+
+    def _tuned(self) -> Algorithm:
+        return tuned(self._untuned, self._settings["prior"])
 
     def _begin_flat(self) -> None:
         """Interrupted before there were starting values."""
@@ -115,7 +120,9 @@ class Driver:
         assert expectation.draws
         self._trajectory, draws = trajectory, self._store.add(expectation.draws)
         entries = trajectory.entries
-        self._unseen.append(Iteration(self._setup, trajectory, self._store, entries, draws, keep))
+        self._unseen.append(
+            self._iteration(self._setup, trajectory, self._store, entries, draws, keep)
+        )
         if self._saver and self._saver.is_due():
             self._save()
 

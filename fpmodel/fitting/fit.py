@@ -14,7 +14,6 @@ import xarray as xr
 from fpmodel.base.seeds import root_seed
 from fpmodel.data.units import ids_of
 from fpmodel.fitting import sampling
-from fpmodel.fitting.limits import machine_megabytes
 from fpmodel.fitting.posterior import Posterior
 from fpmodel.marginal import importance
 from fpmodel.model.parameters import Parameters
@@ -113,6 +112,7 @@ class Fit(Answers):
 
     def log_posterior(self) -> float:
         """The objective at the estimate: the marginal log-likelihood plus the log prior."""
+        self._record.require_alone("objective: the joint fit has it")
         if self._record.prior is None:
             raise ValueError("this fit is old or was interrupted, and has no record of its prior")
         panel = self._record.cohort.panel
@@ -155,9 +155,9 @@ class Fit(Answers):
         progress : bool
         """
         settings: dict[str, Any] = {"draws": draws, "tune": tune, "target_accept": target_accept}
-        limits = n_jobs, progress, machine_megabytes()
+        settings |= {"chains": chains, "n_jobs": n_jobs, "progress": progress}
         with self._record.threads():
-            return sampling.sample(self._record, root_seed(seed), chains, *limits, **settings)
+            return sampling.sample(self._record, root_seed(seed), **settings)
 
     @property
     def has_errors(self) -> bool:
@@ -169,10 +169,7 @@ class Fit(Answers):
 
         By default they are a sandwich, which stays valid when that covariance is wrong.
         """
-        if (cluster := self._record.schema.cluster) is not None:
-            raise ValueError(f"the model knows nothing of {cluster!r}: fit it without cluster=")
-        if (weights := self._record.schema.survey.weights) is not None:
-            raise ValueError(f"the model knows nothing of {weights!r}, so only a sandwich holds")
+        require_model_errors(self._record)
         errors = self._distribution.errors._replace(sandwich=None)
         return Fit(attrs.evolve(self._record, find_errors=errors))
 
@@ -265,19 +262,8 @@ class Fit(Answers):
         return NormalDistribution(self._record, errors)
 
 
-def load(
-    path: str | PathLike[str], *, components: Sequence[Any] = (), trust_formula: bool = False
-) -> Any:
-    """Open a saved `Fit` or `Posterior`. Nothing that the file names is imported, opened or run.
-
-    Parameters
-    ----------
-    path : path
-    components : sequence
-        Instances of your own components that the fit was made with. Without them its results
-        still load, but it cannot be refitted, and your own link cannot read new outcomes.
-    trust_formula : bool
-        Let `predict` evaluate a formula that calls more than the usual transforms.
-    """
-    record, draws = netcdf.read(Path(path), components, trust_formula)
-    return Fit(record) if draws is None else Posterior(record, draws)
+def require_model_errors(record: Record) -> None:
+    if (cluster := record.schema.cluster) is not None:
+        raise ValueError(f"the model knows nothing of {cluster!r}: fit it without cluster=")
+    if (weights := record.schema.survey.weights) is not None:
+        raise ValueError(f"the model knows nothing of {weights!r}, so only a sandwich holds")

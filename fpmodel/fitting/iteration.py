@@ -17,14 +17,13 @@ from fpmodel.amcem.trajectory import Entry, Trajectory
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.compiled.threads import use_threads
-from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
-from fpmodel.data.schema import Schema
 from fpmodel.fitting.cluster import ClusterClosedError, brought_here
 from fpmodel.fitting.distance import ErrorsAtMaximum
 from fpmodel.fitting.fit import Fit
-from fpmodel.marginal.importance import propagation_error
+from fpmodel.marginal.importance import log_likelihood, propagation_error
 from fpmodel.marginal.smoothing import WithNeededPenalty, find_mode
+from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors import FlatPrior
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.comparisons import compare
@@ -46,10 +45,13 @@ _FAILURES = {
 
 
 class Setup(NamedTuple):
-    """What was read, and the runner's arguments with all that the data settled."""
+    """What was read, and the runner's arguments with all that the data settled.
 
-    schema: Schema
-    cohort: Cohort
+    They are a `Schema` and a `Cohort`, or those of several outcomes.
+    """
+
+    schema: Any
+    cohort: Any
     settings: dict[str, Any]
 
 
@@ -78,14 +80,13 @@ class Iteration:
     @cached_property
     def history(self) -> xr.Dataset:
         """As `Fit.history`, up to and with this iteration."""
-        problem = self._trajectory.algorithm.problem
-        history = tabulate(self._entries, problem)
+        problem, history = self._trajectory.algorithm.problem, self._tabulated()
         with use_threads(self._setup.settings["n_threads"]):
             try:
-                history["log_posterior"] += _propagation_error(problem)
+                history["log_posterior"] += self._propagation_error(problem)
             except ClusterClosedError:
-                history["log_posterior"] += _propagation_error(attrs.evolve(problem, client=None))
-        return with_curves(history, self._setup.schema, problem)
+                history["log_posterior"] += self._propagation_error(problem.here())
+        return self._with_curves(history)
 
     @cached_property
     def draws(self) -> xr.Dataset:
@@ -93,57 +94,45 @@ class Iteration:
         problem = self._trajectory.algorithm.problem
         return labelled(self._setup.cohort, label(problem, self._draws, self._keep))
 
-    def fit(self) -> Fit:
+    def fit(self) -> Any:
         """The fit if the run ended here. Asking for it changes nothing in the run."""
         try:
             return self._fit()
         except ClusterClosedError:
             return attrs.evolve(self, trajectory=brought_here(self._trajectory))._fit()
 
-    def _fit(self) -> Fit:
+    def _fit(self) -> Any:
         with use_threads(self._setup.settings["n_threads"]), explaining_breakdowns():
             if self.phase == "final":
                 return self._as_fit()
-            return finish(self._setup, self._trajectory, self._store.until(self.number))._as_fit()
+            return finish(
+                self._setup, self._trajectory, self._store.until(self.number), type(self)
+            )._as_fit()
 
-    def _as_fit(self) -> Fit:
-        trajectory = self._trajectory
-        problem, state = trajectory.algorithm.problem, trajectory.state
-        schema, cohort, settings = self._setup
+    def _as_fit(self) -> Any:
+        trajectory, problem = self._trajectory, self._trajectory.algorithm.problem
         prior, estimate = problem.prior or FlatPrior(), self._entries[-1].parameters
-        used = UsedPrior(repr(prior), float(prior.log_density(problem, estimate)))
-        constraint = settings["constraint"] and trajectory.algorithm.constraint
-        settings = settings | {"constraint": constraint, "tolerance": trajectory.tolerance}
-        if settings["prior"] and problem.prior:
-            settings["prior"] = prior.first if isinstance(prior, WithNeededPenalty) else prior
-        is_over = not self._interrupted and (
-            trajectory.verdict.stop or self._is_out_of_iterations()
-        )
-        errors: Any = ErrorsAtMaximum(problem, cohort, self._entries)
-        offset = partial(_propagation_error, problem)
-        if self._interrupted:
-            errors = "the run was interrupted"
-        seed = trajectory.algorithm.seed[0]
+        errors: Any = "the run was interrupted" if self._interrupted else self._errors()
+        offset = partial(self._propagation_error, problem)
         is_unstarted = self._interrupted and problem.prior is None
         if problem.client is not None:
             # A fit must outlive its cluster.
             errors = errors if self._interrupted else errors()
             offset = partial(float, 0 if is_unstarted else offset())
-        record = Record(
-            schema=schema,
-            cohort=cohort,
-            settings=settings,
-            seed=seed,
+        used = UsedPrior(repr(prior), float(prior.log_density(problem, estimate)))
+        fit = self._fit_of(
+            schema=self._setup.schema,
+            cohort=self._setup.cohort,
+            settings=self._setup.settings | {"tolerance": trajectory.tolerance},
+            seed=trajectory.algorithm.seed[0],
             converged=trajectory.verdict.converged,
             status=self._status(),
-            history=tabulate(self._entries, problem),
+            history=self._tabulated(),
             draws=self._store.dataset(),
             final=self._long_e_step(),
-            ending=Beginning(state.parameters, state.constraint, state.iteration),
             prior=None if is_unstarted else used,
             find_errors=errors,
             propagation_error=None if is_unstarted else offset,
-            checked=compare(schema, cohort, problem, estimate, seed) if is_over else None,
         )
         if self._interrupted and trajectory.verdict.stop:
             warn("the run was interrupted as it ended, so the fit is whole", ConvergenceWarning)
@@ -152,11 +141,58 @@ class Iteration:
             or trajectory.verdict.failed
             or (self._is_out_of_iterations() and not trajectory.verdict.stop)
         ):
-            warn(f"the fit has {record.status}", ConvergenceWarning)
-        self._warn_of_signs()
-        if is_over:
+            warn(f"the fit has {fit._record.status}", ConvergenceWarning)
+        self._warn_of_run()
+        self._warn_of_results(fit._record)
+        return fit
+
+    # Several outcomes have their own forms of the next six.
+
+    def _tabulated(self) -> xr.Dataset:
+        return tabulate(self._entries, self._trajectory.algorithm.problem)
+
+    def _with_curves(self, history: xr.Dataset) -> xr.Dataset:
+        return with_curves(history, self._setup.schema, self._trajectory.algorithm.problem)
+
+    def _errors(self) -> ErrorsAtMaximum:
+        return ErrorsAtMaximum(
+            self._trajectory.algorithm.problem, self._setup.cohort, self._entries
+        )
+
+    _exact_log_likelihood = staticmethod(log_likelihood)
+
+    def _fit_of(self, settings: dict[str, Any], **fields: Any) -> Any:
+        """With the constraint and the prior as the data settled them."""
+        algorithm, state = self._trajectory.algorithm, self._trajectory.state
+        problem, prior = algorithm.problem, algorithm.problem.prior
+        settings["constraint"] = settings["constraint"] and algorithm.constraint
+        if settings["prior"] and prior:
+            settings["prior"] = prior.first if isinstance(prior, WithNeededPenalty) else prior
+        if self._is_over:
+            table, estimate = (self._setup.schema, self._setup.cohort), self._entries[-1].parameters
+            fields["checked"] = compare(*table, problem, estimate, fields["seed"])
+        ending = Beginning(state.parameters, state.constraint, state.iteration)
+        return Fit(Record(settings=settings, ending=ending, **fields))
+
+    def _warn_of_results(self, record: Any) -> None:
+        warn_of_variances(self._trajectory.algorithm.problem, record.parameters)
+        if self._is_over:
             warn_of_misses(record)
-        return Fit(record)
+
+    @property
+    def _is_over(self) -> bool:
+        has_ended = self._trajectory.verdict.stop or self._is_out_of_iterations()
+        return has_ended and not self._interrupted
+
+    @classmethod
+    def _propagation_error(cls, problem: Problem) -> float:
+        """At EP's maximum, from which each iteration measures the change in it."""
+        return problem.once(
+            ("propagation error", id(problem.prior)),
+            lambda: propagation_error(
+                problem, find_mode(problem).parameters, cls._exact_log_likelihood
+            ),
+        )
 
     def __repr__(self) -> str:
         return f"<Iteration {self.number}: {self.phase}>"
@@ -175,7 +211,7 @@ class Iteration:
             state, problem.model(self._entries[-1].parameters), effort
         )
         later = _LongEStep(
-            whole=attrs.evolve(problem, client=None),
+            whole=problem.here(),
             e_step=attrs.evolve(e_step, numbers=subjects),
             chains=state.chains.fetch_chains(problem, subjects),
             bounds=np.broadcast_to(state.constraint.bounds, problem.panel.n_subjects)[subjects],
@@ -196,13 +232,12 @@ class Iteration:
         if verdict.stop:
             return f"stopped after {count - 1} iterations and a final E-step{aside}"
         problem = self._trajectory.algorithm.problem
-        noise = self._entries[-1].parameters.noise_variance
         reason = verdict.reason or "the stopping rule was not met. Raise max_iter"
         if self._interrupted:
             reason = "it was interrupted. Pass checkpoint= to be able to go on with such a run"
         elif not self._is_out_of_iterations():
             reason = "the fit was taken before the run had ended"
-        elif problem.link.standardized and noise < _NOISELESS:
+        elif problem.link.standardized and self._entries[-1].parameters.noise_variance < _NOISELESS:
             reason = (
                 "the noise variance is near 0, so the curves follow every outcome. Lower n_basis, "
                 "and check that outcomes do change within subjects"
@@ -215,8 +250,8 @@ class Iteration:
             if count := sum(entry.diagnostics[name] > 0 for entry in self._entries):
                 yield f"{what} in {count} of them"
 
-    def _warn_of_signs(self) -> None:
-        """Of a sampler that does nothing, or of a mistake in the table or the formula."""
+    def _warn_of_run(self) -> None:
+        """Of a sampler that does nothing, or of a search that failed."""
         algorithm = self._trajectory.algorithm
         if np.mean([entry.diagnostics["move_rate"] for entry in self._entries]) < _STUCK:
             warn(
@@ -235,42 +270,42 @@ class Iteration:
                 "some of the model open: lower n_basis, or use a smooth prior",
                 ConvergenceWarning,
             )
-        share = algorithm.problem.noise_share(self._entries[-1].parameters)
-        if share < _EXTREME_SHARE and algorithm.problem.has_own_noise:
-            advice = (
-                "That is usual when outcomes seldom change from one row to the next"
-                if algorithm.problem.link.standardized
-                else "Check that no covariate repeats an outcome, as a baseline value does, or "
-                "lower n_basis"
-            )
-            warn(
-                "the noise variance is almost 0, so the curves pass through every outcome. "
-                + advice
-            )
-        if share > 1 - _EXTREME_SHARE and algorithm.problem.link.standardized:
-            warn(
-                "subjects hardly differ, so standardized coefficients are huge: read probabilities "
-                "instead, and check the subject column"
-            )
+
+
+def warn_of_variances(problem: Problem, estimate: Parameters, whose: str = "") -> None:
+    """Of signs of a mistake in the table or the formula. `whose` names one of several outcomes."""
+    share = problem.noise_share(estimate)
+    if share < _EXTREME_SHARE and problem.has_own_noise:
+        advice = (
+            "That is usual when outcomes seldom change from one row to the next"
+            if problem.link.standardized
+            else "Check that no covariate repeats an outcome, as a baseline value does, or lower "
+            "n_basis"
+        )
+        warn(
+            f"the noise variance{whose} is almost 0, so the curves pass through every outcome. "
+            + advice
+        )
+    if share > 1 - _EXTREME_SHARE and problem.link.standardized:
+        warn(
+            f"subjects hardly differ, so standardized coefficients{whose} are huge: read "
+            "probabilities instead, and check the subject column"
+        )
 
 
 def finish(
-    setup: Setup, trajectory: Trajectory, store: DrawStore, interrupted: bool = False
+    setup: Setup,
+    trajectory: Trajectory,
+    store: DrawStore,
+    kind: type[Iteration],
+    interrupted: bool = False,
 ) -> Iteration:
     """The last iteration: one E-step at the estimate, which serves only for its draws."""
     keep = store.next_keep()
     entry, expectation = trajectory.final(keep)
     assert expectation.draws
     entries, draws = (*trajectory.entries, entry), store.add(expectation.draws)
-    return Iteration(setup, trajectory, store, entries, draws, keep, interrupted)
-
-
-def _propagation_error(problem: Problem) -> float:
-    """At EP's maximum, from which each iteration measures the change in it."""
-    return problem.once(
-        ("propagation error", id(problem.prior)),
-        lambda: propagation_error(problem, find_mode(problem).parameters),
-    )
+    return kind(setup, trajectory, store, entries, draws, keep, interrupted)
 
 
 def _drawn_for(panel: Panel, keep: Keep) -> Ints:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import psutil
 
@@ -11,6 +12,7 @@ from fpmodel.model.problem import Problem
 MAX_CHAINS = 64
 MAX_DRAWS = 10_000
 MAX_COEFFICIENTS = 2_000
+MAX_JOINT_COLUMNS = 160
 _ROOT = Path("/")
 
 
@@ -74,3 +76,23 @@ def check_size(problem: Problem, n_chains: int, n_draws: int, streaming: bool) -
             f"this run needs about {needed / 1e3:,.1f} GB of memory, and it may use "
             f"{machine_megabytes() / 1e3:,.1f} GB: lower n_draws, n_chains or n_basis"
         )
+
+
+def check_joint_size(problem: Any, n_chains: int, n_draws: int, streaming: bool) -> None:
+    """For a `JointProblem`."""
+    n_basis, count = problem.n_basis, problem.n_outcomes
+    if count * n_basis > MAX_JOINT_COLUMNS:
+        raise ValueError(
+            f"{count} outcomes on {n_basis} basis functions make {count * n_basis:,} weights for "
+            f"each subject, and the limit is {MAX_JOINT_COLUMNS}: use fewer of either"
+        )
+    n_coefficients = sum(
+        each.panel.design.shape[1] * n_basis + each.n_row_coef for each in problem.outcomes
+    )
+    if n_coefficients > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"the outcomes' terms make {n_coefficients:,} coefficients, and the limit is "
+            f"{MAX_COEFFICIENTS:,}: use fewer terms, or fewer basis functions"
+        )
+    for each in problem.outcomes:
+        check_size(each, n_chains, n_draws * count, streaming)

@@ -19,7 +19,7 @@ from fpmodel.model.parameters import Parameters, average
 from fpmodel.model.process import PrincipalComponents
 from fpmodel.posterior.nuts import STATISTICS
 from fpmodel.results.answers import Answers
-from fpmodel.results.arviz import as_arviz
+from fpmodel.results.arviz import Groups, as_arviz
 from fpmodel.results.arviz.parameters import groups_of, prior_groups
 from fpmodel.results.chains import Diagnosis, diagnose, rectangle
 from fpmodel.results.history import parameters_at
@@ -137,12 +137,7 @@ class Posterior(Answers):
         chains = [[self._sets[index] for index in chain] for chain in places]
         with self._record.threads():
             groups = groups_of(self._record, chains, predicting=chains, times=times, seed=self.seed)
-        stats = {name: (("chain", "draw"), self._draws[name].values[places]) for name in STATISTICS}
-        coords = {name: groups["posterior"][name] for name in ("chain", "draw")}
-        groups["sample_stats"] = xr.Dataset(stats, coords)
-        if "log_prior" in self._draws:
-            log_prior = ("chain", "draw"), self._draws["log_prior"].values[places]
-            groups["log_prior"] = xr.Dataset({"parameters": log_prior}, coords)
+        groups |= sampler_groups(self._draws, groups["posterior"])
         with self._record.threads():
             try:
                 groups |= prior_groups(self._record, self._prior_draws, groups, self.seed)
@@ -180,3 +175,16 @@ class Posterior(Answers):
     def _diagnosis(self) -> Diagnosis:
         with self._record.threads():
             return diagnose(self._record, self._sets, self._draws)
+
+
+def sampler_groups(draws: xr.Dataset, posterior: xr.Dataset) -> Groups:
+    """`sample_stats`, and `log_prior` if the draws have it."""
+    places, dims = rectangle(draws["chain"].values), ("chain", "draw")
+    coords = {name: posterior[name] for name in dims}
+    stats = {name: (dims, draws[name].values[places]) for name in STATISTICS}
+    groups = {"sample_stats": xr.Dataset(stats, coords)}
+    if "log_prior" in draws:
+        groups["log_prior"] = xr.Dataset(
+            {"parameters": (dims, draws["log_prior"].values[places])}, coords
+        )
+    return groups

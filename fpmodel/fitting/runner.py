@@ -16,16 +16,28 @@ from fpmodel.amcem.samplers import Sampler
 from fpmodel.amcem.starts import FlatStart, PropagationStart, Start
 from fpmodel.amcem.stopping import AfterIterations, Settled, StoppingRule
 from fpmodel.base.validators import between, check_whole, role, whole
+from fpmodel.data.joint.training import Columns
 from fpmodel.data.survey import Survey
 from fpmodel.fitting import limits
-from fpmodel.fitting.fit import Fit
 from fpmodel.fitting.iteration import Iteration
+from fpmodel.fitting.joint.wiring import run_joint
 from fpmodel.fitting.wiring import resolve, run
 from fpmodel.marginal.by_visit import VisitPrior
 from fpmodel.model.bases import BSplineBasis, VisitBasis
 from fpmodel.model.likelihoods import GaussianLink, Likelihood, ProbitLink
 from fpmodel.model.priors import Prior
 from fpmodel.model.process import LatentGaussianProcess
+
+
+def _own_copy(link: Any) -> Any:
+    return dict(link) if isinstance(link, Mapping) else link
+
+
+def _check_links(runner: Any, field: "attrs.Attribute[Any]", link: Any) -> None:
+    for name, each in link.items() if isinstance(link, dict) else [("", link)]:
+        if not isinstance(name, str):
+            raise ValueError(f"the keys of link= are the formulas' left sides, not {name!r}")
+        role(Likelihood)(runner, field, each)
 
 
 @attrs.frozen(kw_only=True)
@@ -39,7 +51,8 @@ class AMCEM:
     Parameters
     ----------
     process : LatentGaussianProcess
-    link : Likelihood
+    link : Likelihood, or dict
+        For several outcomes, a dict gives each one's link under the left side of its formula.
     prior : Prior, optional
         By default `SmoothPrior()`, or the constraint's own if one is given.
     constraint : SmoothnessConstraint, optional
@@ -80,12 +93,15 @@ class AMCEM:
     accelerate : bool
         Take Newton's steps, and not EM's own. That leaves the same answer after far fewer
         iterations.
+    shared_noise : bool
+        Let several outcomes that are seen at one visit have correlated noise. Without it, any such
+        noise passes for correlation between their curves.
     """
 
     process: LatentGaussianProcess = attrs.field(
         factory=LatentGaussianProcess, validator=role(LatentGaussianProcess)
     )
-    link: Likelihood = attrs.field(factory=ProbitLink, validator=role(Likelihood))
+    link: Any = attrs.field(factory=ProbitLink, converter=_own_copy, validator=_check_links)
     prior: Prior | None = attrs.field(default=None, validator=optional(role(Prior)))
     constraint: SmoothnessConstraint | None = attrs.field(
         default=None, validator=optional(role(SmoothnessConstraint))
@@ -104,6 +120,7 @@ class AMCEM:
     exact_moments: bool = attrs.field(default=True, validator=instance_of(bool))
     scale_gradient: bool = attrs.field(default=True, validator=instance_of(bool))
     accelerate: bool = attrs.field(default=True, validator=instance_of(bool))
+    shared_noise: bool = attrs.field(default=True, validator=instance_of(bool))
 
     @classmethod
     def as_published(cls, max_iter: int = 60, **settings: Any) -> Self:
@@ -172,8 +189,10 @@ class AMCEM:
         checkpoint: str | PathLike[str] | None = None,
         draws_file: str | PathLike[str] | None = None,
         client: Any = None,
-    ) -> Fit:
+    ) -> Any:
         """Fit the model. Ctrl-C returns the fit so far, marked as not converged.
+
+        It returns a `Fit`, or a `JointFit` if `link` is a dict.
 
         Parameters
         ----------
@@ -182,7 +201,8 @@ class AMCEM:
             number and `functional(x)` a surface, and `offset(log(x))` is added as it stands.
             `s(x)` is a smooth effect, `(x | id)` a random slope, and `(1 | item)` a crossed unit.
             In a list, the formulas after the first are for the link's parameters, as in
-            "noise ~ arm". A formula is evaluated as code.
+            "noise ~ arm". With several outcomes, each has its formula in the list, and
+            `current(y)` is another's latent value. A formula is evaluated as code.
         table : pandas, polars or Arrow table
             One row for each observation. A covariate may change within a subject.
         subject : str or list of str
@@ -258,6 +278,11 @@ class AMCEM:
         """
         if client is not None and not (hasattr(client, "map") and hasattr(client, "gather")):
             raise ValueError(f"client must be a dask.distributed.Client, not {client!r}")
+        if isinstance(self.link, dict):
+            columns = Columns(subject, time, domain, curves, cluster, Survey(weights, strata))
+            return run_joint(
+                self, formula, table, columns, seed, progress, checkpoint, draws_file, client
+            )
         schema, cohort, runner = resolve(
             self, formula, table, subject, time, domain, curves, cluster, Survey(weights, strata)
         )

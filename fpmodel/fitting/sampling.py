@@ -1,13 +1,16 @@
 """From a fit to its posterior."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import joblib
+import xarray as xr
 
 from fpmodel.base.validators import check_between, check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.fitting.chains import run_chains
+from fpmodel.fitting.limits import machine_megabytes
 from fpmodel.fitting.posterior import Posterior
 from fpmodel.fitting.scope import MODEL, problem_of
 from fpmodel.fitting.workers import Code
@@ -24,16 +27,28 @@ def density_of(record: Record) -> LogDensity:
     return LogDensity(problem_of(record), record.parameters)
 
 
-def sample(
-    record: Record,
+def sample(record: Record, seed: int, **settings: Any) -> Posterior:
+    """`settings` are as for `draw`."""
+    draws = draw(record, density_of, parameter_arrays, seed, **settings)
+    posterior = Posterior(attrs.evolve(record, find_errors=record.errors), draws)
+    if troubles := posterior._diagnosis.troubles:
+        warn(". ".join(troubles), ConvergenceWarning)
+    return posterior
+
+
+def draw(
+    record: Any,
+    density_of: Callable[[Any], LogDensity],
+    as_arrays: Callable[[Any, str], dict[str, Any]],
     seed: int,
+    *,
     chains: int,
     n_jobs: int | None,
     progress: bool,
-    megabytes: float,
     **settings: Any,
-) -> Posterior:
-    """`settings` are nutpie's `draws`, `tune` and `target_accept`."""
+) -> xr.Dataset:
+    """The draws' parameters `as_arrays`, and their statistics. `settings` are nutpie's `draws`,
+    `tune` and `target_accept`."""
     check_whole("chains", chains, 1)
     check_whole("draws", settings["draws"], 1)
     check_whole("tune", settings["tune"], 1)
@@ -42,7 +57,7 @@ def sample(
         check_whole("n_jobs, unless -1,", n_jobs, 1)
     with joblib.parallel_config(backend="loky"):
         n_jobs = min(joblib.effective_n_jobs(n_jobs or record.settings["n_threads"] or -1), chains)
-    _check_size(record, chains * settings["draws"], n_jobs, megabytes)
+    _check_size(record, chains * settings["draws"], n_jobs, machine_megabytes())
     nuts.require_nutpie()
     density = density_of(record)
     if isinstance(record.errors, str) and "from the objective's maximum" in record.errors:
@@ -53,7 +68,7 @@ def sample(
     code = Code.of([record.settings[role] for role in MODEL]) if n_jobs > 1 else None
     traces, n_killed = run_chains(density, code, seed, chains, n_jobs, progress, **settings)
     sets = [*map(density._parameters_of, traces["numbers"].values)]
-    draws = traces.drop_vars("numbers").assign(parameter_arrays(sets, "draw"))
+    draws = traces.drop_vars("numbers").assign(as_arrays(sets, "draw"))
     draws["log_prior"] = "draw", [*map(density._log_prior_of, traces["numbers"].values)]
     text = f"NUTS, {chains} chain{'s' * (chains > 1)} of "
     text += "{draws:,} draws after {tune:,} of tuning".format(**settings)
@@ -67,17 +82,13 @@ def sample(
     elif len(sets) < chains * settings["draws"]:
         text += f", interrupted at {len(sets):,} draws"
         warn(f"the run was interrupted, and keeps its {len(sets):,} draws", ConvergenceWarning)
-    draws = draws.assign_attrs(text=f"{text}, seed {seed}", seed=str(seed))
-    posterior = Posterior(attrs.evolve(record, find_errors=record.errors), draws)
-    if troubles := posterior._diagnosis.troubles:
-        warn(". ".join(troubles), ConvergenceWarning)
-    return posterior
+    return draws.assign_attrs(text=f"{text}, seed {seed}", seed=str(seed))
 
 
 def _check_size(record: Record, n_draws: int, n_jobs: int, megabytes: float) -> None:
     """The chains' working memory, and the outcomes that `to_arviz` predicts for every draw."""
     problem, panel = record.problem, record.cohort.panel
-    n_basis, n_units = problem.n_basis, int(panel.nesting.counts.sum())
+    n_basis, n_units = problem.n_basis * problem.n_outcomes, int(panel.nesting.counts.sum())
     each_chain = _STATES * n_units * n_basis + panel.n_rows * (
         15 + problem.n_row_coef + 4 * n_basis
     )

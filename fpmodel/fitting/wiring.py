@@ -1,6 +1,6 @@
 """Wiring the components into a fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from fpmodel.data.panel import Panel
 from fpmodel.data.schema import Schema
 from fpmodel.data.separation import check_separation
 from fpmodel.data.survey import NO_SURVEY, Survey
+from fpmodel.data.timeaxis import TimeAxis
 from fpmodel.data.training import prepare
 from fpmodel.data.visits import check_visits
 from fpmodel.fitting import limits
@@ -34,7 +35,9 @@ from fpmodel.model.bases import VisitBasis
 from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.likelihoods.noise import GaussianNoise
+from fpmodel.model.priors import Prior
 from fpmodel.model.problem import Problem
+from fpmodel.model.process import LatentGaussianProcess
 from fpmodel.storage.checkpoint import Checkpoint
 from fpmodel.storage.files import check_writable
 from fpmodel.storage.fingerprint import Fingerprint
@@ -55,9 +58,9 @@ def run(
 ) -> Iterator[Iteration]:
     """The iterations on what `resolve` returned."""
     stream = Path(draws_file) if draws_file else None
-    saver = _checkpoint(runner, schema, cohort, checkpoint, stream)
+    saver = checkpoint_of(runner, schema, cohort, checkpoint, stream)
     cluster = None if client is None else Cluster(client, Code.of(runner))
-    algorithm = make_algorithm(runner, cohort.panel, (_seed(seed, saver),), cluster)
+    algorithm = make_algorithm(runner, cohort.panel, (seed_of(seed, saver),), cluster)
     problem = algorithm.problem
     limits.check_size(problem, runner.n_chains, algorithm.sampling.n_draws, bool(stream))
     setup = Setup(schema, cohort, attrs.asdict(runner, recurse=False))
@@ -76,11 +79,17 @@ def resolve(
     survey: Survey = NO_SURVEY,
 ) -> tuple[Schema, Cohort, Runner]:
     """Read the table, and settle all that can be settled without a trial run."""
-    if runner.draws_megabytes > limits.machine_megabytes():
+    if isinstance(runner.link, Mapping):
         raise ValueError(
-            f"draws_megabytes={runner.draws_megabytes:g} is more than this machine's "
-            f"{limits.machine_megabytes():,.0f} MB; pass draws_file= to keep the draws on disk"
+            "this takes a runner with one link. For several outcomes, fit some of the subjects, "
+            "and give the others to that fit's log_likelihood"
         )
+    if runner.link.event_time:
+        raise ValueError(
+            f"{type(runner.link).__name__} goes with another outcome: give a list of formulas with "
+            "current(y) in the event's, and link= as a dict with a link for each"
+        )
+    check_budget(runner)
     usual = GibbsSampler() if GibbsSampler().serves(runner.link) else MetropolisSampler()
     if not (sampler := runner.sampler or usual).serves(runner.link):
         raise ValueError(
@@ -117,28 +126,43 @@ def resolve(
             "with random slopes or by=, subjects differ in their variance at each time, so there "
             "is none to standardize by: leave pointwise= out"
         )
-    if process.rank and process.kernel_family():
-        raise ValueError(f"a kernel fixes the rank, so {type(process).__name__} takes no rank=")
+    check_process(process, runner.prior, schema.axis if domain is None else None)
     refuse_spanned(panel, process.basis, [slope.name for slope in schema.design.random.slopes])
     check_separation(schema, cohort, has_lower, has_upper)
-    at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
-    if domain is None and at_ends.shape[1] > 1 and np.allclose(*at_ends):
-        raise ValueError(
-            "a periodic basis needs its period, as domain=(start, start + period). Without it the "
-            f"curves would be forced to be equal at the first and last times, {schema.axis}"
-        )
-    if runner.prior and not runner.prior._settles_smoothing and process.basis.roughness().any():
-        warn(
-            f"prior={runner.prior!r} replaces the default prior, and with it all smoothing of the "
-            f"curves and the covariance. To keep that, write fpmodel.SmoothPrior() + "
-            f"{runner.prior!r}. To do without it, add fpmodel.FlatPrior()"
-        )
     settled = {"process": process, "link": link, "sampler": sampler}
     return (
         schema,
         cohort,
         attrs.evolve(runner, n_draws=runner.n_draws or default_draws(panel), **settled),
     )
+
+
+def check_budget(runner: Runner) -> None:
+    if runner.draws_megabytes > limits.machine_megabytes():
+        raise ValueError(
+            f"draws_megabytes={runner.draws_megabytes:g} is more than this machine's "
+            f"{limits.machine_megabytes():,.0f} MB; pass draws_file= to keep the draws on disk"
+        )
+
+
+def check_process(
+    process: LatentGaussianProcess, prior: Prior | None, observed: TimeAxis | None
+) -> None:
+    """`observed` is the domain, if that is only the range of the times."""
+    if process.rank and process.kernel_family():
+        raise ValueError(f"a kernel fixes the rank, so {type(process).__name__} takes no rank=")
+    at_ends = process.basis.evaluate(np.array([0.0, 1.0]))
+    if observed and at_ends.shape[1] > 1 and np.allclose(*at_ends):
+        raise ValueError(
+            "a periodic basis needs its period, as domain=(start, start + period). Without it the "
+            f"curves would be forced to be equal at the first and last times, {observed}"
+        )
+    if prior and not prior._settles_smoothing and process.basis.roughness().any():
+        warn(
+            f"prior={prior!r} replaces the default prior, and with it all smoothing of the "
+            f"curves and the covariance. To keep that, write fpmodel.SmoothPrior() + "
+            f"{prior!r}. To do without it, add fpmodel.FlatPrior()"
+        )
 
 
 def _refuse_noise_by_visit(link: Likelihood, panel: Panel) -> None:
@@ -182,10 +206,10 @@ def estimate(runner: Runner, panel: Panel, seed: Seed) -> Trajectory:
         return begin(runner, panel, seed).finished(runner.max_iter)
 
 
-def _checkpoint(
+def checkpoint_of(
     runner: Runner,
-    schema: Schema,
-    cohort: Cohort,
+    schema: Any,
+    cohort: Any,
     path: str | PathLike[str] | None,
     stream: Path | None,
 ) -> Checkpoint | None:
@@ -205,7 +229,7 @@ def _checkpoint(
     return saver
 
 
-def _seed(seed: int | np.random.Generator | None, saver: Checkpoint | None) -> int:
+def seed_of(seed: int | np.random.Generator | None, saver: Checkpoint | None) -> int:
     if not (saver and saver.saved):
         return root_seed(seed)
     if seed is not None and root_seed(seed) != saver.saved["seed"]:

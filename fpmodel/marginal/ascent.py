@@ -64,12 +64,7 @@ class Objective:
     log_likelihood: Callable[[Point], tuple[float, Floats]]
 
     def at(self, step: Floats) -> Iterate:
-        """A step that would take sigma^2 below its floor ends on that floor."""
-        point = self.coordinates.at(step)
-        if (shortfall := _log_floor_ratio(point)) > 0:
-            step = step.copy()
-            step[self.coordinates.places["noise_variance"]] += shortfall
-            point = self.coordinates.at(step)
+        point = self.coordinates.above_floor(step)
         return with_prior(self.prior, point, *self.log_likelihood(point))
 
     def ascend(self, start: Iterate, curvature: Floats, max_steps: int, tolerance: float) -> Ascent:
@@ -115,23 +110,9 @@ class Objective:
 
 
 def with_prior(prior: Prior, point: Point, log_likelihood: float, score: Floats) -> Iterate:
-    """If sigma^2 is on its floor and would fall, the gradient is that along the floor."""
-    problem, parameters = point.coordinates.problem, point.parameters
-    density = prior._density(problem, parameters)
-    gradient = score + point.pullback_fields(density.gradient)
-    by_noise = gradient[point.coordinates.places["noise_variance"]].sum()
-    if by_noise < 0 and _log_floor_ratio(point) > -1e-6:
-        floor = problem.least_noise_variance(parameters.covariance)
-        curves_part = 1 - problem.least_noise_variance(1e-200 * parameters.covariance) / floor
-        by_covariance = -curves_part * problem.log_variance_gradient(parameters.covariance)
-        normal = {"noise_variance": 1 / parameters.noise_variance, "covariance": by_covariance}
-        gradient = gradient - by_noise * point.pullback_fields(normal)
+    density = prior._density(point.coordinates.problem, point.parameters)
+    gradient = point.along_floor(score + point.pullback_fields(density.gradient))
     return Iterate(point, log_likelihood + density.value, gradient)
-
-
-def _log_floor_ratio(point: Point) -> float:
-    floor = point.coordinates.problem.least_noise_variance(point.parameters.covariance)
-    return math.log(floor / point.parameters.noise_variance) if floor else -math.inf
 
 
 def within_reach(coordinates: Coordinates, step: Floats) -> Floats:

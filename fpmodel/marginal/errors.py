@@ -20,9 +20,9 @@ from fpmodel.marginal.likelihood import MarginalLikelihood
 from fpmodel.marginal.matrices import inverse_of, root_of
 from fpmodel.marginal.observed import observed_curvature, with_empirical_ridges
 from fpmodel.marginal.profile import Profile
-from fpmodel.marginal.sandwich import UNINFORMED, score_variance
+from fpmodel.marginal.sandwich import UNINFORMED, Leverages, score_variance
 from fpmodel.marginal.tangent import Tangent
-from fpmodel.model.coordinates import Coordinates
+from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors.penalty import LIGHT
 
@@ -93,13 +93,39 @@ class Errors(NamedTuple):
 
 
 def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Cohort) -> Errors:
-    """Bands are built on the lighter prior, so that is P."""
     problem = likelihood.problem
-    coordinates = Coordinates.about(problem, estimate.of_full_rank())
-    point, size, light = coordinates.at_origin, coordinates.n_locations, problem.prior.lighter()
+    point = Coordinates.about(problem, estimate.of_full_rank()).at_origin
     evaluation = likelihood.evaluate(point.model, with_information=True)
     assert evaluation.information
-    expected = information_at(point, evaluation.information)
+    errors = errors_at(
+        likelihood,
+        point,
+        cohort,
+        score=evaluation.score,
+        expected=information_at(point, evaluation.information),
+        to_tangent=Tangent(problem, estimate, problem.rank).jacobian(point),
+    )
+    has_variances = len(estimate.parts) > 1 or estimate.slopes.size
+    return errors if has_variances else errors._replace(unshrunk=None)
+
+
+def errors_at(
+    likelihood: MarginalLikelihood,
+    point: Point,
+    cohort: Cohort,
+    *,
+    score: Floats,
+    expected: Floats,
+    to_tangent: Floats,
+    leverages: Leverages | None = None,
+) -> Errors:
+    """From the `score` and the `expected` information at the estimate's `point`. Bands are built
+    on the lighter prior, so that is P.
+
+    Several outcomes bring their own `leverages`, and have no Kenward-Roger adjustment.
+    """
+    problem, coordinates = likelihood.problem, point.coordinates
+    size, light = coordinates.n_locations, problem.prior.lighter()
     # The dispersions have no units, so they must not set the scale of those that have.
     has_units = np.arange(coordinates.size) < coordinates.first_dispersion
     ridge = np.diag(np.where(has_units, UNINFORMED * np.diag(expected)[has_units].max(), 1e-6))
@@ -111,7 +137,8 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     profile, kept = Profile(point, curvature, penalty), size - problem.n_item_coef
     information, penalty = profile.information, profile.prior_curvature
     bread, sample = inverse_of(information + penalty), cohort.sample
-    meat = score_variance(likelihood, profile, sample, information, bread[kept:, kept:])
+    of_variances = None if leverages else bread[kept:, kept:]
+    meat = score_variance(likelihood, profile, sample, information, of_variances, leverages)
 
     by_model = meat.model.T @ meat.model
     if not problem.prior._is_restricted:
@@ -126,7 +153,7 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
 
     # The Newton step to the light prior's maximum, less that to the fit's own. The estimate is at
     # the latter already, so the second step is only EP's bias, which the first shares.
-    score = point.pullback(evaluation.score)[:size]
+    score = point.pullback(score)[:size]
     of_light, of_own = (
         point.pullback_fields(prior.gradient(problem, point.parameters))[:size]
         for prior in (light, problem.prior)
@@ -135,10 +162,8 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
     offset = inverse_of(curvature[:size, :size]) @ (score + of_light)
     offset -= inverse_of(own_curvature[:size, :size]) @ (score + of_own)
 
-    to_tangent = Tangent(problem, estimate, problem.rank).jacobian(point)
     df = problem.panel.nesting.n_outermost - round(problem.panel.n_outermost_terms(), 6)
     of_mean = slice(len(meat.inflation))
-    has_variances = len(estimate.parts) > 1 or estimate.slopes.size
     of_equations = MeanPenalty(penalty[of_mean, of_mean], of_light[of_mean], meat.inflation)
     variations = None
     if meat.variations.size and not problem.link.standardized:
@@ -159,7 +184,7 @@ def find_errors(likelihood: MarginalLikelihood, estimate: Parameters, cohort: Co
             n_units=cohort.n_sampled_units,
         ),
         penalty=None if problem.n_item_coef else of_equations,
-        unshrunk=on_axes(_unshrunk(bread, on_variances), axes) if has_variances else None,
+        unshrunk=on_axes(_unshrunk(bread, on_variances), axes),
         rank=problem.rank,
         variations=variations,
     )

@@ -32,7 +32,7 @@ _MOST_POINTS, _FEWEST_POINTS, _ROWS_TIMES_POINTS = 1024, 128, 2**16
 # From which one draw of the effects is resampled.
 _N_PROPOSALS = 256
 # Of EP. A forecast shows its first-order error, which a log-likelihood does not.
-_TOLERANCE = 1e-3
+FORECAST_TOLERANCE = 1e-3
 
 
 class SubjectPosterior(NamedTuple):
@@ -51,6 +51,17 @@ class SubjectPosterior(NamedTuple):
     points: Floats
     spread: Floats
     log_likelihood: float
+
+    @classmethod
+    def weighted(cls, points: Floats, log_weights: Floats, share: float) -> "SubjectPosterior":
+        """From importance weights, whose mean corrects EP's `share` of the log-likelihood."""
+        weights = np.exp(log_weights - log_weights.max())
+        return cls(
+            masses=weights / weights.sum(),
+            points=points,
+            spread=np.empty((points.shape[1], 0)),
+            log_likelihood=share + log_weights.max() + np.log(weights.mean()),
+        )
 
     @property
     def mean(self) -> Floats:
@@ -89,7 +100,7 @@ def map_posteriors(
     ]
 
     def on_block(block: Block) -> list[_Result]:
-        approximation = approximate(model.on(block), tolerance=_TOLERANCE)
+        approximation = approximate(model.on(block), tolerance=FORECAST_TOLERANCE)
         posterior, nesting = approximation.posterior, block.panel.nesting
         groups = block.panel.groups * (len(prior_factors) > 1)
         principal = _principal_axes(posterior.covariances.weights, prior_factors, groups)
@@ -104,13 +115,8 @@ def map_posteriors(
             directions = prior_factors[groups[i]] @ axes
             if corrected and not is_gaussian[rows].all():
                 steps, log_weights = _weighted_points(approximation, i, directions, axes, sds)
-                weights = np.exp(log_weights - log_weights.max())
-                subject = SubjectPosterior(
-                    masses=weights / weights.sum(),
-                    points=centres[i] + steps @ directions.T,
-                    spread=directions[:, :0],
-                    log_likelihood=shares[i] + log_weights.max() + np.log(weights.mean()),
-                )
+                points = centres[i] + steps @ directions.T
+                subject = SubjectPosterior.weighted(points, log_weights, shares[i])
             else:
                 spread = directions * sds
                 subject = SubjectPosterior(np.ones(1), centres[[i]], spread, shares[i])
@@ -140,14 +146,16 @@ def log_likelihood(problem: Problem, parameters: Parameters) -> Floats:
     return problem.panel.nesting.in_outermost(np.array(shares))
 
 
-def propagation_error(problem: Problem, parameters: Parameters) -> float:
-    """The log-likelihood less EP's. On a large table it is scaled up from one block's worth of
-    rows."""
+def propagation_error(
+    problem: Problem, parameters: Parameters, exact: Callable[..., Floats] = log_likelihood
+) -> float:
+    """The `exact` log-likelihood less EP's. On a large table it is scaled up from one block's worth
+    of rows."""
     panel = problem.panel
     wanted = -(-panel.n_subjects * BLOCK_ROWS // panel.n_rows)
     subjects = panel.nesting.sample(wanted, 1, np.random.default_rng(0))
     part = problem.take(subjects)
-    gaps = log_likelihood(part, parameters) - log_likelihoods(part, parameters)
+    gaps = exact(part, parameters) - log_likelihoods(part, parameters)
     gap = gaps @ part.panel.of_units(part.panel.weights, 0)
     return float(gap * panel.n_subjects / len(subjects))
 
@@ -162,7 +170,10 @@ def draw_weights(problem: Problem, parameters: Parameters, seed: Seed) -> Floats
 
     def on_block(block: Block) -> Floats:
         rows, rng = model.on(block), generator(seed, block.subjects.start)
-        posterior, nesting = approximate(rows, tolerance=_TOLERANCE).posterior, block.panel.nesting
+        posterior, nesting = (
+            approximate(rows, tolerance=FORECAST_TOLERANCE).posterior,
+            block.panel.nesting,
+        )
         count = 1 if rows.rows.is_gaussian.all() else _N_PROPOSALS
         whitened = [
             each + rng.standard_normal((len(each), count, each.shape[2]))
@@ -183,7 +194,10 @@ def unit_effects(problem: Problem, parameters: Parameters) -> list[UnitEffects]:
     model = problem.model(parameters)
 
     def on_block(block: Block) -> tuple[tuple[list[Floats], list[Floats], Floats], ...]:
-        posterior, results = approximate(model.on(block), tolerance=_TOLERANCE).posterior, []
+        posterior, results = (
+            approximate(model.on(block), tolerance=FORECAST_TOLERANCE).posterior,
+            [],
+        )
         for level, factor in enumerate(posterior.predictor.factors):
             means = times(posterior.means.effects[level], factor.mT)[:, 0]
             left = congruence(factor, posterior.covariances.effects[level])
@@ -214,34 +228,48 @@ def expected(
     return None if given_points is None else np.tensordot(posterior.masses, given_points, axes=1)
 
 
-def _weighted_points(
-    approximation: Approximation, subject: int, directions: Floats, axes: Floats, sds: Floats
-) -> tuple[Floats, Floats]:
-    """Steps from EP's mean along its `axes`, in the prior's standard deviations, and their weights:
+class Proposal(NamedTuple):
+    """`steps` (point, axis) from EP's mean, in the prior's standard deviations, and the
+    `log_ratios` of EP's Gaussian to the density that they follow."""
 
-        log weight = log q - log proposal + sum over rows of (log p(y | eta) - log site)
+    steps: Floats
+    log_ratios: Floats
 
-    q is EP's Gaussian, whose standard deviations are `sds`. The weights' mean is the ratio of the
-    exact likelihood to EP's. `directions` take a step to the subject's weights.
-    """
-    posterior, model = approximation.posterior, approximation.model
-    rows = slice(*model.block.panel.offsets[subject : subject + 2])
-    affordable = 2 ** int(np.log2(_ROWS_TIMES_POINTS / (rows.stop - rows.start)))
+
+def propose(axes: Floats, sds: Floats, n_rows: int) -> Proposal:
+    """For a subject whose Gaussian has these `axes` and standard deviations."""
+    affordable = 2 ** int(np.log2(_ROWS_TIMES_POINTS / n_rows))
     n_points = min(max(affordable, _FEWEST_POINTS), _MOST_POINTS)
     # The best coordinates go to the largest components, which come last. Turning the points onto
     # the axes makes the result independent of how tied axes were chosen.
-    steps = _normal_points(len(sds), n_points)[:, ::-1] @ axes
+    steps = normal_points(len(sds), n_points)[:, ::-1] @ axes
     steps[: round(n_points * (1 - _WIDE_SHARE))] *= sds
     log_gaussian = -np.log(sds).sum() - _half_squares(steps / sds)
     log_proposal = np.logaddexp(
         np.log1p(-_WIDE_SHARE) + log_gaussian, np.log(_WIDE_SHARE) - _half_squares(steps)
     )
-    points = model.block.points[rows]
-    change = steps @ (model.block.columns[points] @ directions / model.scale[points, None]).T
+    return Proposal(steps, log_gaussian - log_proposal)
+
+
+def _weighted_points(
+    approximation: Approximation, subject: int, directions: Floats, axes: Floats, sds: Floats
+) -> tuple[Floats, Floats]:
+    """The steps of `propose`, and their weights:
+
+        log weight = log q - log proposal + sum over rows of (log p(y | eta) - log site)
+
+    q is EP's Gaussian. The weights' mean is the ratio of the exact likelihood to EP's.
+    `directions` take a step to the subject's weights.
+    """
+    posterior, model = approximation.posterior, approximation.model
+    rows = slice(*model.block.panel.offsets[subject : subject + 2])
+    proposal, points = propose(axes, sds, rows.stop - rows.start), model.block.points[rows]
+    loadings = model.block.columns[points] @ directions / model.scale[points, None]
+    change = proposal.steps @ loadings.T
     log_rows = model.rows.take(rows).log_probability(posterior.latent_mean[rows] + change)
     log_sites = approximation.log_sites[rows].sum() + change @ posterior.site_scores[rows]
     log_sites -= change**2 @ posterior.sites.precision[rows] / 2
-    return steps, log_rows.sum(axis=1) - log_sites + log_gaussian - log_proposal
+    return proposal.steps, log_rows.sum(axis=1) - log_sites + proposal.log_ratios
 
 
 def _half_squares(steps: Floats) -> Floats:
@@ -249,7 +277,7 @@ def _half_squares(steps: Floats) -> Floats:
 
 
 @cache
-def _normal_points(dimension: int, size: int) -> Floats:
+def normal_points(dimension: int, size: int) -> Floats:
     from scipy.stats import qmc  # slow to import
 
     return ndtri(qmc.Sobol(dimension, rng=0, bits=52).random(size))

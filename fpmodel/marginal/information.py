@@ -13,7 +13,7 @@ from fpmodel.marginal.matrices import inverse_of
 from fpmodel.marginal.propagation import Approximation
 from fpmodel.model.conditioning import times
 from fpmodel.model.coordinates import Coordinates, Point
-from fpmodel.model.likelihoods.rows import Stretch
+from fpmodel.model.likelihoods.rows import RowInformation, Stretch
 
 
 class InformationSums(NamedTuple):
@@ -43,6 +43,16 @@ class RowParameters(NamedTuple):
     """
 
     with_weights: Floats
+    total: Floats
+
+
+class GivenLatent(NamedTuple):
+    """The information about some parameters, given every eta.
+
+    `with_latent` (row, parameter) is between them and each row's eta, and `total` among them.
+    """
+
+    with_latent: Floats
     total: Floats
 
 
@@ -83,7 +93,7 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
             for change, level in zip(by_covariances, parameters.parts, strict=True)
         ]
         result[place, place] = sums.rows * missed @ missed.T
-    result += by_locations.T @ _made_positive(coordinates, sums.locations) @ by_locations
+    result += by_locations.T @ made_positive(coordinates, sums.locations) @ by_locations
 
     # The first row and column are for a multiplier on every Sigma.
     fisher = np.zeros((len(by_covariances[0]) + 1,) * 2)
@@ -105,7 +115,7 @@ def information_at(point: Point, sums: InformationSums) -> Floats:
     return result
 
 
-def _made_positive(coordinates: Coordinates, information: Floats) -> Floats:
+def made_positive(coordinates: Coordinates, information: Floats) -> Floats:
     """The log-likelihood may be convex in a named parameter, as in the logit of a chance near 0.
     With the mean profiled out, such a direction is given the size of its curvature."""
     means, named = slice(coordinates.first_dispersion), slice(coordinates.first_dispersion, -1)
@@ -120,18 +130,30 @@ def _made_positive(coordinates: Coordinates, information: Floats) -> Floats:
     return result
 
 
+def given_latent(
+    rows: RowInformation, design: Floats, precision: Floats, variance: Floats, weights: Floats
+) -> GivenLatent:
+    """For the coefficients of a `design`, and then the likelihood's parameters.
+
+    The `rows`' information has eta integrated out over its cavity, which has this `variance`. That
+    is undone here. `precision` is the sites'.
+    """
+    of_likelihood = rows.with_mean * (1 + precision * variance)[:, None]
+    with_latent = np.hstack([design * precision[:, None], of_likelihood])
+    of_terms = (design.T * weights) @ with_latent
+    among = rows.total + (rows.with_mean.T * (weights * variance)) @ of_likelihood
+    total = np.vstack([of_terms, np.hstack([of_terms[:, design.shape[1] :].T, among])])
+    return GivenLatent(with_latent, total)
+
+
 def given_curves(approximation: Approximation) -> RowParameters:
-    """The rows' information has eta integrated out over its cavity, which this undoes."""
     model, posterior = approximation.model, approximation.posterior
     cavity, precision = posterior.cavity, posterior.sites.precision
     stretch = Stretch(model.model.stretch, model.block.panel.offset_terms.sum(axis=1))
     weights, design = model.row_weights, model.row_term_design
     rows = approximation.tilted.parameter_information(model.jacobian, stretch, weights)
-    of_likelihood = rows.with_mean * (1 + precision * cavity.variance)[:, None]
-    with_latent = np.hstack([design * precision[:, None], of_likelihood])
-    of_terms = (design.T * weights) @ with_latent
-    among = rows.total + (rows.with_mean.T * (weights * cavity.variance)) @ of_likelihood
-    total = np.vstack([of_terms, np.hstack([of_terms[:, design.shape[1] :].T, among])])
+    given = given_latent(rows, design, precision, cavity.variance, weights)
+    with_latent, total = given.with_latent, given.total
     with_weights = posterior.predictor.design.project(with_latent.T)
     if (items := model.block.item_design) is None:
         return RowParameters(with_weights, total)

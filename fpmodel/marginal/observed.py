@@ -114,11 +114,8 @@ def with_empirical_ridges(
 def _measured(coordinates: Coordinates) -> np.ndarray:
     """The coordinates of the noise and the other dispersions, and the leading ones of each
     covariance."""
-    pairs = zip(coordinates.position_offsets, coordinates.covariances, strict=False)
-    positions = np.concatenate([first + each.leading for first, each in pairs])
-    covariance = coordinates.places["covariance"]
-    leading = covariance.start + np.flatnonzero(np.isin(coordinates.free_positions, positions))
-    return np.concatenate([np.arange(coordinates.first_dispersion, covariance.start), leading])
+    dispersions = np.arange(coordinates.first_dispersion, coordinates.places["covariance"].start)
+    return np.concatenate([dispersions, coordinates.leading])
 
 
 def _gradient_falls(

@@ -98,16 +98,26 @@ class Adjusted(NamedTuple):
     whitener: Floats
 
 
+class Leverages(NamedTuple):
+    """Each independent unit's rough `shares` of the design, and the function that gives the
+    `roots` of some units' information, as `outermost_roots` does."""
+
+    shares: Floats
+    roots: Callable[[Any, Posterior, Ints], Floats] = outermost_roots
+
+
 def score_variance(
     likelihood: MarginalLikelihood,
     profile: Profile,
     sample: Sample,
     information: Floats,
-    of_variances: Floats,
+    of_variances: Floats | None,
+    leverages: Leverages | None = None,
 ) -> ScoreVariance:
     """Roots of J by CR2, and of the model's own J with the Kenward-Roger adjustment.
 
-    `of_variances` is the covariance of the estimates of the noise and of Sigma.
+    `of_variances` is the covariance of the estimates of the noise and of Sigma. Without it, that
+    adjustment is left out.
     """
     size = profile.n_means
     jacobian = profile.point.jacobian @ profile.directions
@@ -116,7 +126,9 @@ def score_variance(
     def scores(approximation: Approximation) -> BlockScores:
         return BlockScores(approximation.scores(by_unit=True) @ jacobian, approximation.posterior)
 
-    by_unit = unit_scores(likelihood, model, sample.units, scores, keep_all=sample.has_strata)
+    by_unit = unit_scores(
+        likelihood, model, sample.units, scores, keep_all=sample.has_strata, leverages=leverages
+    )
     by_unit = by_unit._replace(total=by_unit.total + profile.prior_score)
     adjusted = cr2(by_unit, information[:size, :size])
     whitener, influential = adjusted.whitener, slice(len(by_unit.roots))
@@ -165,7 +177,7 @@ def cr2(by_unit: UnitScores, information: Floats) -> Adjusted:
     return Adjusted(np.vstack([scores, roots[leverages > ABSORBED]]), roots, whitener)
 
 
-def _design_shares(problem: Problem, units: Ints) -> Floats:
+def design_shares(problem: Problem, units: Ints) -> Floats:
     """Each unit's leverage in least squares on the terms, plus its share of each time's rows.
 
     A sampling weight counts twice, as it does in the variance.
@@ -190,13 +202,15 @@ def unit_scores(
     scores: Callable[..., BlockScores],
     *others: Held,
     keep_all: bool = False,
+    leverages: Leverages | None = None,
 ) -> UnitScores:
     """Add up `scores(approximation, *others)` within each subject's independent unit, in `units`.
 
     With `keep_all`, every unit has a row of its own.
     """
     sizes = np.bincount(units)
-    is_influential = _design_shares(likelihood.problem, units) > _INFLUENTIAL
+    leverages = leverages or Leverages(design_shares(likelihood.problem, units))
+    is_influential, roots_of = leverages.shares > _INFLUENTIAL, leverages.roots
 
     def about(span: Span) -> Ints:
         """Each subject's unit, that unit's size, and whether it is influential."""
@@ -211,7 +225,7 @@ def unit_scores(
         rows = np.column_stack([found.scores, np.diff(offsets) * weights])
         # A cluster may go on in other blocks, so it is summed before it is squared.
         is_apart = (is_chosen > 0) | (np.diff(offsets) < unit_size) | keep_all
-        roots = outermost_roots(approximation.model, found.posterior, chosen)
+        roots = roots_of(approximation.model, found.posterior, chosen)
         roots *= np.sqrt(weights[chosen])[:, None, None]
         labels, places = np.unique(unit[is_apart], return_inverse=True)
         sums = np.zeros((len(labels), rows.shape[1]))
@@ -239,7 +253,7 @@ def unit_scores(
 
 
 def _kenward_roger(
-    likelihood: MarginalLikelihood, profile: Profile, of_variances: Floats, whitener: Floats
+    likelihood: MarginalLikelihood, profile: Profile, of_variances: Floats | None, whitener: Floats
 ) -> _Adjustment:
     """What the whitened score is multiplied by, because rows are weighted by a fitted Sigma.
 
@@ -251,7 +265,7 @@ def _kenward_roger(
     """
     panel, point = likelihood.problem.panel, profile.point
     identity, variations = np.eye(len(whitener)), list[Floats]()
-    if panel.n_subjects > MANY_UNITS or panel.nesting.depth > 1:
+    if of_variances is None or panel.n_subjects > MANY_UNITS or panel.nesting.depth > 1:
         return _Adjustment(identity, np.array(variations))
 
     def of_all(each: Approximation) -> SubjectRoots:

@@ -81,12 +81,9 @@ class Search:
         """From `parameters`. Between ascents, `revise` gives the prior better settings."""
         n_ascents, log_likelihood = 0, -np.inf
         while True:
-            coordinates = Coordinates(
-                self._problem, parameters.of_full_rank(), self._family, self._rank
-            )
+            coordinates = self._about(parameters.of_full_rank())
             origin = coordinates.at_origin
-            evaluation = self._likelihood.evaluate(origin.model, with_information=True)
-            assert evaluation.information
+            evaluation, information = self._evaluate(origin)
             prior = revise(prior, origin.parameters, evaluation) if revise else prior
             objective = Objective(coordinates, prior, self._log_likelihood)
             start = with_prior(
@@ -96,7 +93,6 @@ class Search:
                 raise FloatingPointError(
                     f"the objective under {prior!r} is not finite, so it has no maximum"
                 )
-            information = information_at(origin, evaluation.information)
             curvature = curvature_of(coordinates, information, prior)
             tolerance = self._tolerance(coordinates, curvature - information)
             max_steps = _STEPS if n_ascents else _FIRST_STEPS
@@ -118,6 +114,15 @@ class Search:
                     failure=_failure(ascent, evaluation, is_over),
                     sites=self._likelihood.sites,
                 )
+
+    def _about(self, parameters: Parameters) -> Coordinates:
+        return Coordinates(self._problem, parameters, self._family, self._rank)
+
+    def _evaluate(self, origin: Point) -> tuple[Evaluation, Floats]:
+        """With the information in the coordinates."""
+        evaluation = self._likelihood.evaluate(origin.model, with_information=True)
+        assert evaluation.information
+        return evaluation, information_at(origin, evaluation.information)
 
     def _log_likelihood(self, point: Point) -> tuple[float, Floats]:
         evaluation = self._likelihood.evaluate(point.model)

@@ -24,7 +24,8 @@ from fpmodel.compiled.cholesky import inverse_roots
 from fpmodel.compiled.design import BandedDesign
 
 
-class Predictor(NamedTuple):
+@attrs.frozen(eq=False)
+class Predictor:
     """The rows' latent values as a function of the effects: eta_j = mean_j + z_j' w.
 
     Attributes
@@ -62,9 +63,27 @@ class Predictor(NamedTuple):
         """A level's `values`, each times its unit's weight to this `power`."""
         return (values.T * self.unit_weights[level] ** power).T if self.unit_weights else values
 
-    def for_children(self, level: int, values: Floats) -> Floats:
-        """The `values` of the level above, repeated for each unit of this one."""
-        return np.repeat(values, np.diff(self.children[level - 1]), axis=0)
+    def for_children(self, level: int, weights: Floats) -> Floats:
+        """The weights of the level above, repeated for each unit of this one."""
+        return np.repeat(weights, np.diff(self.children[level - 1]), axis=0)
+
+    # A unit has the same columns as its parent, unless it is a visit of several outcomes.
+
+    def covariances_for_children(self, level: int, covariances: Floats) -> Floats:
+        return self.for_children(level, covariances)
+
+    def linear_in_parents(self, level: int, linear: Floats) -> Floats:
+        return self.in_parents(level, linear)
+
+    def information_in_parents(self, level: int, information: Floats) -> Floats:
+        return self.in_parents(level, information)
+
+    def row_offsets(self, level: int) -> Ints:
+        """Each unit's first row, and then the number of rows."""
+        offsets = self.design.offsets
+        for children in reversed(self.children[level:]):
+            offsets = offsets[children]
+        return offsets
 
     def in_outermost(self, level: int, values: Floats) -> Floats:
         """The sums of a level's `values` within each outermost unit."""
@@ -181,7 +200,9 @@ class Conditioning:
         innermost = Level.of(predictor.factors[-1], predictor.design.gram(precision))
         self.levels = [innermost]
         for level in range(len(predictor.factors) - 1, 0, -1):
-            information = predictor.in_parents(level, self.levels[0].marginal_information)
+            information = predictor.information_in_parents(
+                level, self.levels[0].marginal_information
+            )
             self.levels.insert(0, Level.of(predictor.factors[level - 1], information))
 
     def upward(self, linear: Floats, depth: int | None = None) -> Messages:
@@ -193,7 +214,7 @@ class Conditioning:
             messages.linear.insert(0, linear)
             messages.whitened.insert(0, whitened)
             if index:
-                linear = self.predictor.in_parents(index, linear - whitened @ level.gains)
+                linear = self.predictor.linear_in_parents(index, linear - whitened @ level.gains)
         return messages
 
     def downward(self, whitened: Sequence[Floats]) -> Effects:
@@ -222,7 +243,7 @@ class Conditioning:
             if not index:
                 across, of_weights = None, congruence(factor, of_effects)
             else:
-                of_above = self.predictor.for_children(index, of_weights)
+                of_above = self.predictor.covariances_for_children(index, of_weights)
                 regression = roots.mT @ level.gains
                 across = -regression @ of_above
                 if moments and (products := moments[index].with_above) is not None:

@@ -10,6 +10,7 @@ A likelihood's named parameter may change the unit of the latent values, as a Bo
 The curves, the factors and sigma then follow that unit, which straightens a narrow, curved ridge.
 """
 
+import math
 from functools import cached_property
 from itertools import pairwise
 
@@ -77,6 +78,23 @@ class Coordinates:
     def at(self, step: Floats) -> "Point":
         pairs = zip(self.covariances, self._positions(step), strict=True)
         return Point(self, step, [covariance.at(position) for covariance, position in pairs])
+
+    def above_floor(self, step: Floats) -> "Point":
+        """As `at`, but a step that would take sigma^2 below its floor ends on that floor."""
+        point = self.at(step)
+        if not (shortfall := point.log_floor_ratio) > 0:
+            return point
+        step = step.copy()
+        step[self.places["noise_variance"]] += shortfall
+        return self.at(step)
+
+    @property
+    def leading(self) -> Ints:
+        """The coordinates of the covariances that matter most."""
+        pairs = zip(self.position_offsets, self.covariances, strict=False)
+        positions = np.concatenate([first + each.leading for first, each in pairs])
+        is_leading = np.isin(self.free_positions, positions)
+        return self.places["covariance"].start + np.flatnonzero(is_leading)
 
     def second_order(self, gradient: Floats) -> Floats:
         """What a `gradient` adds to the Hessian's diagonal, because Sigma is not linear in a
@@ -213,7 +231,7 @@ class Point:
         if coordinates.problem.link.increasing:
             by_link = gradient[..., coordinates.places["link"]]
             by_link[:] = np.cumsum(by_link[..., ::-1], axis=-1)[..., ::-1] * self._gaps
-        by_noise = by_noise + by_locations @ self._locations * self._ratio_derivative
+        by_noise = by_noise + by_locations @ self._locations * self.ratio_derivative
         gradient[..., coordinates.places["noise_variance"]] = np.asarray(by_noise)[..., None]
         gradient[..., coordinates.places["covariance"]] = self._in_positions(
             self.in_factors(score), by_process
@@ -249,6 +267,28 @@ class Point:
     def pullback_fields(self, gradient: Gradient) -> Floats:
         """From a gradient in the fields of the parameters, as a prior gives it, to the step."""
         return self.pullback(self.as_score(gradient), gradient.get("process"))
+
+    def pullback_both(self, score: Floats, gradient: Gradient) -> Floats:
+        """`pullback` of the one plus `pullback_fields` of the other."""
+        return self.pullback(score + self.as_score(gradient), gradient.get("process"))
+
+    @property
+    def log_floor_ratio(self) -> float:
+        """The log of the least sigma^2 that is allowed, over this one."""
+        floor = self.coordinates.problem.least_noise_variance(self.parameters.covariance)
+        return math.log(floor / self.parameters.noise_variance) if floor else -math.inf
+
+    def along_floor(self, gradient: Floats) -> Floats:
+        """If sigma^2 is on its floor and would fall, the part of a `gradient` along the floor."""
+        problem, parameters = self.coordinates.problem, self.parameters
+        by_noise = gradient[self.coordinates.places["noise_variance"]].sum()
+        if not (by_noise < 0 and self.log_floor_ratio > -1e-6):
+            return gradient
+        floor = problem.least_noise_variance(parameters.covariance)
+        curves_part = 1 - problem.least_noise_variance(1e-200 * parameters.covariance) / floor
+        by_covariance = -curves_part * problem.log_variance_gradient(parameters.covariance)
+        normal = {"noise_variance": 1 / parameters.noise_variance, "covariance": by_covariance}
+        return gradient - by_noise * self.pullback_fields(normal)
 
     def as_score(self, gradient: Gradient) -> Floats:
         """A gradient in the fields, but for `process`, in the order of `BlockModel.scores`."""
@@ -302,7 +342,7 @@ class Point:
         value += places["link"].start * np.log(self._unit)
         gradient = np.zeros(coordinates.size)
         gradient[places["link"]] = (places["link"].start + 2 * degree) * coordinates.stretch
-        gradient[places["noise_variance"]] = coordinates.n_locations * self._ratio_derivative
+        gradient[places["noise_variance"]] = coordinates.n_locations * self.ratio_derivative
         by_positions = np.concatenate([each.log_jacobian_gradient for each in self._factors])
         gradient[places["covariance"]] = by_positions[coordinates.free_positions]
         if coordinates.problem.link.standardized and degree:
@@ -313,7 +353,7 @@ class Point:
         return float(value), gradient
 
     @property
-    def _ratio_derivative(self) -> float:
+    def ratio_derivative(self) -> float:
         """Of the log of `latent_sd_ratio`, in log sigma^2."""
         noise = self.parameters.noise_variance
         return self.coordinates.problem.link.standardized * noise / (1 + noise) / 2

@@ -137,6 +137,11 @@ class BlockModel:
         """phi at each row."""
         return self._auxiliary_model.at(self.model.parameters, self.block.panel.link_design)
 
+    @property
+    def noise_variance(self) -> float:
+        """An average row's."""
+        return self.model.parameters.noise_variance
+
     @cached_property
     def jacobian(self) -> Floats:
         """(own, row, parameter): of the rows' own parameters, in the likelihood's, delta and

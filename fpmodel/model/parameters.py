@@ -146,6 +146,13 @@ class Parameters:
             **rest,
         )
 
+    @staticmethod
+    def mean_of(sequence: Sequence["Parameters"]) -> "Parameters":
+        names = attrs.fields_dict(Parameters)
+        return Parameters(
+            **{n: np.mean([getattr(each, n) for each in sequence], axis=0) for n in names}
+        )
+
     def rest(self, locations: Floats | None = None) -> dict[str, Floats]:
         """The fields that are no variances of W, with these `locations` or else its own."""
         settings = {name: getattr(self, name) for name in _SETTINGS}
@@ -336,10 +343,7 @@ def in_parts(parameters: Parameters, gradients: Sequence[Floats]) -> Gradient:
 
 def average(sequence: Sequence[Parameters]) -> Parameters:
     """The element-wise mean."""
-    names = attrs.fields_dict(Parameters)
-    return Parameters(
-        **{n: np.mean([getattr(each, n) for each in sequence], axis=0) for n in names}
-    )
+    return sequence[0].mean_of(sequence)
 
 
 def check_shapes(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import attrs
 import numpy as np
@@ -64,21 +64,29 @@ class Problem:
     client: Any = attrs.field(default=None, repr=False)
     _known: dict[Hashable, Any] = attrs.field(init=False, factory=dict, repr=False)
 
-    def take(self, subjects: Ints) -> "Problem":
+    def take(self, subjects: Ints) -> Self:
         """The same model on some of the subjects."""
         return attrs.evolve(self, panel=self.panel.take(subjects))
 
-    def under(self, prior: Any) -> "Problem":
+    def under(self, prior: Any) -> Self:
         """With another prior. The two share what `once` has computed."""
         problem = attrs.evolve(self, prior=prior)
         object.__setattr__(problem, "_known", self._known)
         return problem
+
+    def here(self) -> Self:
+        """Without its cluster."""
+        return attrs.evolve(self, client=None)
 
     def once(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
         """Share work that depends on the problem alone between the components that need it."""
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
+
+    @property
+    def n_outcomes(self) -> int:
+        return 1
 
     def model(self, parameters: Parameters) -> Model:
         return Model(self.link, self.is_pointwise, parameters)
@@ -163,8 +171,12 @@ class Problem:
     @cached_property
     def slopes_at_zero(self) -> Floats:
         """(basis, slope): what each slope adds to a curve's weights, where its covariate is 0."""
-        constant = np.linalg.lstsq(self._grid_values, np.ones(len(self.grid)))[0]
-        return np.outer(constant, self.panel.layout.slope_zeros)
+        return np.outer(self.constant_weights, self.panel.layout.slope_zeros)
+
+    @cached_property
+    def constant_weights(self) -> Floats:
+        """(basis,): those of the curve that is 1 throughout."""
+        return np.linalg.lstsq(self._grid_values, np.ones(len(self.grid)))[0]
 
     def values(self, times: Floats, parameters: Parameters, standardized: bool = True) -> Floats:
         """(time, basis): takes weights to curves on the identified scale, or else on the raw."""

@@ -37,6 +37,14 @@ def row_term_design(layout: Layout, row_design: Floats, values: Floats) -> Float
     return np.hstack([curved, row_design[:, layout.n_curved :]])
 
 
+def mean_design(layout: Layout, design: Floats, row_design: Floats, values: Floats) -> Floats:
+    """(row, coefficient): times B and gamma, it is x' B e(t) + v' gamma(t). `design` holds x at
+    each row."""
+    products = design[:, :, None] * values[:, None]
+    of_subjects = products.reshape(len(values), design.shape[1] * values.shape[1])
+    return np.hstack([of_subjects, row_term_design(layout, row_design, values)])
+
+
 def random_design(panel: Panel, rows: np.ndarray | slice, values: Floats) -> Floats:
     """z at these `rows`, where the basis has these `values`: shape (row, basis + slope)."""
     return np.hstack([values, panel.slope_design[rows]]) if panel.layout.slope_levels else values

@@ -10,7 +10,7 @@ import numpy as np
 from fpmodel.base.arrays import Floats, offsets_of
 from fpmodel.marginal.likelihood import evaluate
 from fpmodel.marginal.propagation import approximate
-from fpmodel.model.conditioning import Posterior
+from fpmodel.model.conditioning import Effects, Posterior
 from fpmodel.model.coordinates import Coordinates, Point
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.priors.base import Density
@@ -40,13 +40,9 @@ class LogDensity:
     def __init__(self, problem: Problem, estimate: Parameters, of_prior: bool = False) -> None:
         """With `of_prior`, the rows and the effects are left out."""
         panel, self._problem = problem.panel, problem
-        self._coordinates = Coordinates.about(problem, estimate.of_full_rank())
+        self._coordinates = self._about(estimate.of_full_rank())
         (self._block,) = problem.blocks(panel.n_rows + panel.n_subjects).each(lambda whole: whole)
-        point = self._coordinates.at_origin
-        evaluation = evaluate(approximate(point.model.on(self._block)), with_information=True)
-        self._locations = NoncentredLocations(
-            self._coordinates, problem.prior._penalty, None if of_prior else evaluation
-        )
+        self._locations = self._noncentred(of_prior)
         self._sites = MovingSites.about(self._coordinates, self._block)
 
         # The parameters' numbers are z for B and gamma, the rest of a step, and the
@@ -56,14 +52,25 @@ class LogDensity:
         self._origin = np.concatenate(
             [self._locations.initial, rest, self._locations.hyperparameters]
         )
-        pairs = zip(panel.nesting.counts, point.model.unit_factors(panel), strict=True)
-        self._shapes = [(int(count), 1, factor.shape[-1]) for count, factor in pairs]
+        predictor = self._coordinates.at_origin.model.on(self._block).predictor
+        self._shapes = [
+            (len(predictor.row_offsets(level)) - 1, 1, factor.shape[-1])
+            for level, factor in enumerate(predictor.factors)
+        ]
         self._shapes = [] if of_prior else self._shapes
         self._offsets = offsets_of(
             np.array([math.prod(shape) for shape in self._shapes], int)
         ).tolist()
         self.initial = np.zeros(len(self._origin) + self._offsets[-1])
         self._axes = self._whitening()
+
+    def _about(self, estimate: Parameters) -> Coordinates:
+        return Coordinates.about(self._problem, estimate)
+
+    def _noncentred(self, of_prior: bool) -> NoncentredLocations:
+        model = self._coordinates.at_origin.model.on(self._block)
+        evaluation = None if of_prior else evaluate(approximate(model), with_information=True)
+        return NoncentredLocations(self._coordinates, self._problem.prior._penalty, evaluation)
 
     @property
     def n_parameters(self) -> int:
@@ -81,14 +88,15 @@ class LogDensity:
 
     def weights(self, vector: Any) -> Floats:
         """(subject, basis): the weights of the subjects' whole curves, in their ids' order."""
+        weights = self._effects(vector).weights[-1][:, 0, : self._problem.n_basis]
+        return weights + mean_weights(self._block.panel.design, self.parameters(vector))
+
+    def _effects(self, vector: Any) -> Effects:
         numbers, innovations = self._split(vector)
         point = self._point(numbers)[0]
         posterior = Posterior(point.model.on(self._block).predictor, self._sites.at(point.step))
         whitened = [*map(np.add, posterior.messages.whitened, self._by_level(innovations))]
-        weights = posterior.conditioning.downward(whitened).weights[-1][
-            :, 0, : self._problem.n_basis
-        ]
-        return weights + mean_weights(self._block.panel.design, point.parameters)
+        return posterior.conditioning.downward(whitened)
 
     def _parameters_of(self, first: Floats) -> Parameters:
         """From the first `n_parameters` numbers alone."""
@@ -124,17 +132,15 @@ class LogDensity:
         prior = self._prior_at(point, numbers)
         value, by_step = point.log_jacobian()
         value += prior.value + located.log_jacobian
-        score, by_innovations = point.as_score(prior.gradient), []
+        by_innovations = []
         if self._shapes:
             sites = self._sites.at(point.step)
             joint = joint_density(point.model.on(self._block), sites, self._by_level(innovations))
-            value, score, by_innovations = (
-                value + joint.value,
-                score + joint.score,
-                joint.by_innovations,
-            )
+            value, by_innovations = value + joint.value, joint.by_innovations
             by_step[self._sites.places] += self._sites.pullback(point.step, sites, joint.by_sites)
-        by_step += point.pullback(score, prior.gradient.get("process"))
+            by_step += point.pullback_both(joint.score, prior.gradient)
+        else:
+            by_step += point.pullback_fields(prior.gradient)
         by_normals, by_hyperparameters = located.pullback(by_step[: self._n_means])
         gradient = [
             by_normals,

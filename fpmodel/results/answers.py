@@ -24,7 +24,7 @@ from fpmodel.results.scales import Asked, scale_named
 from fpmodel.results.unit_effects import crossed_named, item_covariance, item_curves, own_slopes
 
 # Draws that forecasts are averaged over. They leave an error of a tenth of the parameters' part.
-_N_FORECASTERS = 100
+N_FORECASTERS = 100
 
 
 class Answers(Uncertainty):
@@ -310,6 +310,7 @@ class Answers(Uncertainty):
         curves : optional
             As for `AMCEM.fit`.
         """
+        self._record.require_ignorable()
         with self._record.threads():
             imputer = Imputer.read(self._record, planned, n, delta, reference, curves)
             seed = root_seed(seed)
@@ -320,7 +321,7 @@ class Answers(Uncertainty):
 
     @cached_property
     def _curves(self) -> FittedCurves:
-        return FittedCurves(self._record, self._sets[:: -(-len(self._sets) // _N_FORECASTERS)])
+        return FittedCurves(self._record, self._sets[:: -(-len(self._sets) // N_FORECASTERS)])
 
     def _unit(self, name: str | None) -> int | None:
         return None if name is None else self._record.schema.unit_named(name)
@@ -336,6 +337,8 @@ class Answers(Uncertainty):
 def record_of(fit: Answers, caller: str = "a plot", kind: type[Answers] = Answers) -> Record:
     """What lies behind the fit or posterior that the user passed to `caller`."""
     if not isinstance(fit, kind):
+        if names := getattr(fit, "outcomes", None):
+            raise ValueError(f"{caller} takes a fit of one outcome, such as fit[{names[0]!r}]")
         wanted = "Fit or a Posterior" if kind is Answers else kind.__name__
         raise ValueError(f"{caller} takes a {wanted}, not {type(fit).__name__}")
     return fit._record

@@ -1,12 +1,12 @@
 """Whether the chains can be trusted, by the limits of Vehtari et al. (2021)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from fpmodel.base.arrays import Ints
-from fpmodel.model.parameters import Parameters
 from fpmodel.results.arviz.quantities import reported
 from fpmodel.results.record import Record
 
@@ -35,7 +35,9 @@ def rectangle(chains: Ints) -> Ints:
     return firsts[lengths >= best, None] + np.arange(best)
 
 
-def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagnosis:
+def diagnose(
+    record: Record, sets: list[Any], draws: xr.Dataset, report: Callable[..., xr.Dataset] = reported
+) -> Diagnosis:
     """By what is reported, and by the sampler's own statistics."""
     places = rectangle(draws["chain"].values)
     if places.shape[1] < _FEWEST_DRAWS:
@@ -43,7 +45,7 @@ def diagnose(record: Record, sets: list[Parameters], draws: xr.Dataset) -> Diagn
         return Diagnosis("too short to judge", troubles=[trouble], converged=False)
     # A lone chain is judged by its halves.
     halves = places if len(places) > 1 else places[:, : places.size // 2 * 2].reshape(2, -1)
-    values = reported(record, [[sets[index] for index in chain] for chain in halves], None)
+    values = report(record, [[sets[index] for index in chain] for chain in halves], None)
     return judge(values, draws)
 
 

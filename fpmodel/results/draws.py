@@ -55,8 +55,14 @@ def as_stored(problem: Problem, draws: Draws) -> Draws:
 
 
 def as_dataset(draws: Draws, *leading: str) -> xr.Dataset:
-    named = draws._asdict().items()
-    return xr.Dataset({n: ((*leading, *_DIMS[n]), array) for n, array in named if array.size})
+    """Those of several outcomes have one more axis."""
+    return xr.Dataset(
+        {
+            name: ((*leading, *_DIMS[name], "outcome")[: array.ndim], array)
+            for name, array in draws._asdict().items()
+            if array.size
+        }
+    )
 
 
 def require_draws(draws: xr.Dataset) -> None:

@@ -91,7 +91,7 @@ def band(
     )
     # Covariates that change are still read at the time that was asked for.
     asked, visits = np.tile(gaps.places, 2), np.concatenate([gaps.left, gaps.right])
-    keys = np.column_stack([asked * record.schema.design.known.has_changing, visits])
+    keys = np.column_stack([asked * record.cohort.covariates.has_changing, visits])
     _, distinct, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     times = np.concatenate([grid.times, grid.times[asked[distinct]]])
     nodes = Grid(times, scaled=np.concatenate([grid.scaled, visits[distinct]]))

@@ -13,10 +13,10 @@ from fpmodel.base.arrays import Floats, Ints, pieces
 from fpmodel.base.seeds import generator
 from fpmodel.base.validators import check_between
 from fpmodel.data.columns import as_frame, select
-from fpmodel.marginal.importance import map_posteriors
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.rows import row_mean
+from fpmodel.results.given import Given, OwnRows
 from fpmodel.results.new_outcomes import drawn_outcomes
 from fpmodel.results.predictions import warn_of_strangers
 from fpmodel.results.record import Record, observation_coords
@@ -29,9 +29,17 @@ _STREAM = 2**31 + 2
 
 
 def forecast(
-    record: Record, table: Any, curves: Any, level: float, sets: Sequence[Parameters]
+    record: Record,
+    table: Any,
+    curves: Any,
+    level: float,
+    sets: Sequence[Parameters],
+    others: Given | None = None,
 ) -> xr.Dataset:
-    """From draws of the subject's curve given its rows, and then of an outcome given the curve."""
+    """From draws of the subject's curve given its rows, and then of an outcome given the curve.
+
+    With several outcomes, `others` has the rows of them all.
+    """
     check_between("level", level, 0, 1)
     link, table = record.problem.link, as_frame(table, [])
     if link.standardized:
@@ -43,11 +51,12 @@ def forecast(
     warn_of_strangers(record, given)
     subjects = given.ids.get_indexer(planned.ids)[planned.panel.owners(wanted)]
     columns = select(table, link.columns).iloc[planned.positions]
-    new, known = record.problem_on(planned.panel), record.problem_on(given.panel)
+    new = record.problem_on(planned.panel)
+    known = others or OwnRows(record.problem_on(given.panel), sets)
     tail, rng, parts = (1 - level) / 2, generator((record.seed,), _STREAM), []
     for part in pieces(len(wanted), _AT_ONCE):
         rows = _Rows(record, new, wanted[part], columns.iloc[wanted[part]], known, subjects[part])
-        draws = np.hstack([rows.draws(each, len(sets), rng) for each in sets])
+        draws = np.hstack([rows.draws(sets, index, rng) for index in range(len(sets))])
         quantiles = np.quantile(draws, [0.5, tail, 1 - tail], axis=1, method="inverted_cdf")
         parts.append([draws.mean(axis=1), *quantiles])
     names = "expected", "median", "lower", "upper"
@@ -59,26 +68,23 @@ def forecast(
 @attrs.frozen(eq=False)
 class _Rows:
     """Some `rows` of the problem `new`, with the `columns` that the likelihood reads. They belong
-    to these `subjects` of the problem that holds the `known` outcomes."""
+    to these `subjects` among those whose outcomes are `known`."""
 
     record: Record
     new: Problem
     rows: Ints
     columns: pd.DataFrame
-    known: Problem
+    known: Given
     subjects: Ints
 
-    def draws(self, parameters: Parameters, n_sets: int, rng: Generator) -> Floats:
-        """(row, draw), under one of so many sets of parameters."""
-        count, nesting = -(-N_DRAWS // n_sets), self.known.panel.nesting
-        members = nesting.members(np.unique(nesting.owners()[self.subjects]))
+    def draws(self, sets: Sequence[Parameters], index: int, rng: Generator) -> Floats:
+        """(row, draw), under one of the `sets` of parameters."""
+        parameters, count = sets[index], -(-N_DRAWS // len(sets))
         mean, latent = row_mean(self.new, parameters, self.rows), np.empty((len(self.rows), count))
-
-        part, is_wanted = self.known.take(members), np.isin(members, self.subjects)
-        for member, posterior in map_posteriors(
-            part, parameters, lambda *pair: pair, is_wanted, corrected=n_sets == 1
+        for subject, posterior in self.known.map(
+            index, lambda *pair: pair, np.unique(self.subjects)
         ):
-            its = self.subjects == members[member]
+            its = self.subjects == subject
             centres, variance = posterior.at(mean.values[its])
             points = rng.choice(len(centres), count, p=posterior.masses)
             spread = rng.standard_normal((count, len(variance))) * np.sqrt(

@@ -41,16 +41,24 @@ _FIELDS = {
 
 def tabulate(entries: Sequence[Entry], problem: Problem) -> xr.Dataset:
     """The history as it is saved."""
-    path = [entry.parameters for entry in entries]
+    return with_parameters(diagnostics_of(entries), [e.parameters for e in entries], problem)
+
+
+def diagnostics_of(entries: Sequence[Entry]) -> xr.Dataset:
     names = dict.fromkeys(name for entry in entries for name in entry.diagnostics)
-    history = xr.Dataset(
+    return xr.Dataset(
         {
             "phase": ("iteration", [entry.phase for entry in entries]),
             **{n: ("iteration", [e.diagnostics.get(n, np.nan) for e in entries]) for n in names},
-            **parameter_arrays(path, "iteration"),
         },
         coords={"iteration": np.arange(1, len(entries) + 1)},
     )
+
+
+def with_parameters(
+    history: xr.Dataset, path: Sequence[Parameters], problem: Problem
+) -> xr.Dataset:
+    history = history.assign(parameter_arrays(path, "iteration"))
     kernels = [[*map(problem.process.own_parameters, point.by_unit)] for point in path]
     for name in kernels[-1][-1]:
         by_unit = [[kernel[name] for kernel in levels] for levels in kernels]

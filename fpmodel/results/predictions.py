@@ -10,20 +10,26 @@ import xarray as xr
 from fpmodel.base.arrays import Floats
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
-from fpmodel.marginal.importance import SubjectPosterior, expected, map_posteriors
+from fpmodel.marginal.importance import SubjectPosterior, expected
 from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.rows import grid_shift, item_curves, population_mean, population_variance
+from fpmodel.results.given import Given, OwnRows
 from fpmodel.results.record import Record, with_ids
 from fpmodel.results.row_designs import row_designs_at
 from fpmodel.results.scales import rescaling, scale_named
 
 
 def predict(
-    record: Record, cohort: Cohort, times: Any, standardized: bool, sets: Sequence[Parameters]
+    record: Record,
+    cohort: Cohort,
+    times: Any,
+    standardized: bool,
+    sets: Sequence[Parameters],
+    given: Given | None = None,
 ) -> xr.Dataset:
-    """Averaged over the `sets` of parameters. Many leave no time for importance sampling.
+    """Averaged over the `sets` of parameters, and by default `given` the cohort's rows.
 
     The variance is E[Var(eta | parameters)] + Var(E[eta | parameters]), by Welford's (1962) update.
     """
@@ -38,8 +44,10 @@ def predict(
     items = np.where(record.cohort.subject_items[0] < 0, -1, cohort.subject_items)
     items = np.repeat(items, shape[1], axis=0)
     when = np.tile(np.arange(shape[1]), shape[0] if items.size else 1)
+    source = given or OwnRows(problem, sets)
 
-    def moments(parameters: Parameters) -> dict[str, Floats]:
+    def moments(index: int) -> dict[str, Floats]:
+        parameters = sets[index]
         shown = problem.values(grid.scaled, parameters, standardized)
         identified = problem.values(grid.scaled, parameters)
         shifts = grid_shift(problem, parameters, rows.mean, grid.scaled)
@@ -71,7 +79,7 @@ def predict(
             }
             return {"latent": latent + factor * shift, "variance": variance} | outcomes
 
-        subjects = map_posteriors(problem, parameters, of_subject, corrected=len(sets) == 1)
+        subjects = source.map(index, of_subject)
         result = {name: np.array([one[name] for one in subjects]) for name in subjects[0]}
         mean = population_mean(problem, parameters, cohort.panel.design, rows.mean, grid.scaled)
         variance = population_variance(problem, parameters, basis, when[: shape[1]], rows.random)
@@ -79,8 +87,8 @@ def predict(
             result[f"population_{name}"] = function(mean, variance, auxiliary)
         return result
 
-    means = moments(sets[0])
-    for count, new in enumerate(map(moments, sets[1:]), 2):
+    means = moments(0)
+    for count, new in enumerate(map(moments, range(1, len(sets))), 2):
         new["variance"] += (new["latent"] - means["latent"]) ** 2 * (count - 1) / count
         means = {name: mean + (new[name] - mean) / count for name, mean in means.items()}
     means = {"latent": means["latent"], "latent_sd": np.sqrt(means.pop("variance"))} | means

@@ -154,6 +154,22 @@ class Record:
         design, named = self.schema.design, scale_named(scale, standardized)
         return coef_curves(design, self.problem, grid.scaled, named)
 
+    @property
+    def companions(self) -> list[str]:
+        """The other outcomes of a joint fit that this is part of."""
+        return []
+
+    def require_alone(self, what: str) -> None:
+        """Refuse what would have to fit, draw or store the whole of a joint model."""
+        if self.companions:
+            raise ValueError(
+                f"{self.schema.design.formula.outcome_name!r} was fitted together with "
+                f"{', '.join(map(repr, self.companions))}, so alone it has no {what}"
+            )
+
+    def require_ignorable(self) -> None:
+        """Refuse what takes outcomes to be missing at random, if the model says otherwise."""
+
     def threads(self) -> AbstractContextManager[None]:
         """Within it, work runs on as many threads as the fit was allowed."""
         return use_threads(self.settings["n_threads"])

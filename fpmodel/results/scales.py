@@ -9,6 +9,7 @@ from fpmodel.model.likelihoods import BinomialLink, Likelihood, ZeroInflated
 from fpmodel.model.likelihoods.counts import LogLinear
 from fpmodel.model.likelihoods.link import noise_of
 from fpmodel.model.likelihoods.noise import GaussianNoise, LogisticNoise
+from fpmodel.model.likelihoods.visit_effects import without_visit_effects
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 
@@ -51,7 +52,10 @@ def rescaling(
 
 def ratio_name(link: Likelihood) -> str:
     """What exp(coefficient) is on the link's scale, if that is anything."""
+    link = without_visit_effects(link)
     link = link.link if isinstance(link, ZeroInflated) else link
+    if link.event_time:
+        return "hazard ratio"
     if isinstance(link, BinomialLink) or (link.standardized and noise_of(link) == LogisticNoise()):
         return "odds ratio"
     if isinstance(link, LogLinear):
@@ -110,6 +114,8 @@ _ON_LINK_SCALE = _MEASURED._replace(
 
 
 def presentation(problem: Problem) -> Presentation:
+    if problem.panel.layout.is_dependent and problem.link.standardized:
+        return _ON_LINK_SCALE
     if problem.is_pointwise:
         return _STANDARDIZED
     if not problem.link.has_noise:

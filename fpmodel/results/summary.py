@@ -41,14 +41,18 @@ def summarize(answers: Answers, chains: dict[str, str] | None = None) -> Summary
     """
     study, rest = (
         _study(answers._record, chains),
-        [_variances(answers), _machinery(answers._record, chains)],
+        [variances(answers), machinery(answers._record, chains)],
     )
     if not answers.converged:
         # No one should read the results without seeing that.
         name = "Chains" if chains else "Run"
         study[name] = rest[-1].pop(name)
-    parts: list[Any] = [study, *tables(answers, is_posterior=chains is not None), *rest]
-    width = max(len(name) for facts in (study, *rest) for name in facts)
+    return laid_out([study, *tables(answers, is_posterior=chains is not None), *rest])
+
+
+def laid_out(parts: list[Any]) -> Summary:
+    """Each part is a dict of facts, or a caption and a table."""
+    width = max(len(name) for part in parts if isinstance(part, dict) for name in part)
     texts, pages = [], []
     for part in parts:
         if isinstance(part, dict):
@@ -110,6 +114,7 @@ def _study(record: Record, chains: dict[str, str] | None) -> dict[str, str]:
         coding += presentation(record.problem).censored.format(count=n_censored)
     return {
         "Formula": schema.design.formula.whole_text,
+        "Fitted with": ", ".join(record.companions),
         "Data": f"{describe_units(cohort.panel.nesting)}, {cohort.panel.n_rows:,} rows{dropped}, "
         f"{schema.time} {schema.axis}",
         "Terms that change": ", ".join(schema.design.changing_terms),
@@ -119,12 +124,12 @@ def _study(record: Record, chains: dict[str, str] | None) -> dict[str, str]:
         "Sampling weights": _describe_weights(record),
         "Link": coding,
         "Noise": "" if noise_of(link) == GaussianNoise() else repr(noise_of(link)),
-        "Log-likelihood": "" if chains else _describe_likelihood(record),
+        "Log-likelihood": "" if chains or record.companions else _describe_likelihood(record),
         "Check": describe_check(record),
     }
 
 
-def _variances(answers: Answers) -> dict[str, str]:
+def variances(answers: Answers) -> dict[str, str]:
     record, facts = answers._record, {}
     if record.problem.has_own_noise:
         facts["Noise variance"] = f"{answers.noise_variance:.4g}"
@@ -142,7 +147,7 @@ def _variances(answers: Answers) -> dict[str, str]:
     return facts
 
 
-def _machinery(record: Record, chains: dict[str, str] | None) -> dict[str, str]:
+def machinery(record: Record, chains: dict[str, str] | None) -> dict[str, str]:
     return {
         "Basis": repr(record.settings["process"].basis),
         "Kernel": "" if chains else _describe_kernel(record),
@@ -170,6 +175,7 @@ def _describe_run(record: Record) -> dict[str, str]:
     # Where every row is measured exactly, no latent value is free to move.
     has_sampled = has_iterated and np.isfinite(record.history.get("move_rate", 0)).any()
     acted = {"start": True, "sampler": has_sampled, "mstep": has_iterated}
+    acted["mstep"] &= record.problem.n_outcomes == 1 and not record.companions
     parts = [repr(settings[role]) for role in acted if acted[role]]
     return {
         "Constraint": repr(constraint) if constraint and has_iterated and not is_overruled else "",

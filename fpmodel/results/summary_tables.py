@@ -89,7 +89,7 @@ def _tests(answers: Answers) -> tuple[str, pd.DataFrame]:
     }
     table = tests.to_pandas().filter(headings).rename(columns=headings)
     caption = "\n".join(["Tests of each term (p-values)", *tests.attrs["notes"].splitlines()])
-    return caption, table.rename_axis(None).map(_p_value)
+    return caption, table.rename_axis(None).map(p_value_text)
 
 
 def _shares(answers: Answers, errors: str, grid: Grid) -> tuple[str, pd.DataFrame]:
@@ -115,5 +115,5 @@ def _as_text(table: pd.DataFrame, like: pd.DataFrame) -> pd.DataFrame:
     return table.map(number.format).mask(small, table.map("{:.2e}".format), axis=0)
 
 
-def _p_value(value: float) -> str:
+def p_value_text(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -5,7 +5,8 @@ three and the first eight are joined by Cauchy's rule (Liu and Xie 2020), which 
 level however they are correlated. So a smooth effect pays little for other shapes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,26 +30,51 @@ _HIGHEST = 0.9
 _NONE = Wald(statistic=np.nan, df=np.nan, p_value=np.nan)
 
 
-def term_tests(distribution: Distribution) -> xr.Dataset:
-    """The attribute `notes` has a line for each term that the units cannot judge in full."""
+class TermShapes(NamedTuple):
+    """A term's `shapes` (1 + axis, column, cosine), which start with the centre and go on with its
+    deviations. If it cannot be tested there are none, for a `reason`."""
+
+    shapes: Floats | None
+    reason: str = ""
+
+
+def term_shapes(distribution: Distribution) -> dict[str, TermShapes]:
+    """Each column is in units of its deviations."""
     record, design = distribution.record, distribution.record.schema.design
     support, (visits, counts) = record.support, record.problem.panel.time_counts
     to_terms = {term: design.to_terms[columns] for term, columns in design.groups.items()}
     to_terms |= {term.label: design.to_splines(term) for term in design.functionals}
     is_flat = {term: design.kinds[places[0]] == CONSTANT for term, places in design.groups.items()}
-    smooths = {each.label: each for each in design.smooths}
-    to_terms |= {label: design.to_smooth(each) for label, each in smooths.items()}
-    rows, notes, known = [], list[str](), dict[bytes, Floats]()
+    is_flat["Intercept"] = design.formula.right.has_level_intercept
+    to_terms |= {each.label: design.to_smooth(each) for each in design.smooths}
+    result, known = {}, dict[bytes, Floats]()
     for term, weights in to_terms.items():
         is_seen = np.asarray(~support.hides(weights[:, None], visits).any(axis=0))
         if reason := _untested(distribution.crossing, term, weights, is_seen):
-            rows.append([_NONE] * 3)
-            notes.append(reason)
+            result[term] = TermShapes(None, reason)
             continue
         if (key := is_seen.tobytes()) not in known:
             known[key] = _in_cosines(distribution, visits[is_seen], counts[is_seen])
         shapes = (weights @ known[key])[:, :, : 1 if is_flat.get(term) else None]
-        shapes /= np.linalg.norm(shapes[1:], axis=(0, 2))[:, None]
+        result[term] = TermShapes(shapes / np.linalg.norm(shapes[1:], axis=(0, 2))[:, None])
+    return result
+
+
+def term_tests(distribution: Distribution) -> xr.Dataset:
+    smooths = [each.label for each in distribution.record.schema.design.smooths]
+    return judge_terms(distribution, term_shapes(distribution), smooths)
+
+
+def judge_terms(
+    distribution: Distribution, terms: dict[str, TermShapes], smooths: Collection[str] = ()
+) -> xr.Dataset:
+    """The attribute `notes` has a line for each term that the units cannot judge in full."""
+    record, rows, notes = distribution.record, [], list[str]()
+    for term, each in terms.items():
+        if (shapes := each.shapes) is None:
+            rows.append([_NONE] * 3)
+            notes.append(each.reason)
+            continue
         if term in smooths:
             # Its splines run from the smoothest to the roughest too, and so take the cosines'
             # place.
@@ -67,7 +93,7 @@ def term_tests(distribution: Distribution) -> xr.Dataset:
     }
     if smooths:
         variables["linear_p_value"] = "term", [row[2].p_value for row in rows]
-    return xr.Dataset(variables, {"term": list(to_terms)}, {"notes": "\n".join(notes)})
+    return xr.Dataset(variables, {"term": list(terms)}, {"notes": "\n".join(notes)})
 
 
 def _untested(crossing: Crossing | None, term: str, weights: Floats, is_seen: Bools) -> str:

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from fpmodel.base.warnings import warn
+from fpmodel.model.joint.structure import JointParameters
 from fpmodel.model.parameters import Parameters
 from fpmodel.storage.files import check_writable, real_path, replacing
 from fpmodel.storage.fingerprint import Fingerprint
@@ -37,6 +38,8 @@ class Checkpoint:
         def set_aside(value: Any) -> Any:
             if isinstance(value, Parameters):
                 return {"__parameters__": attrs.asdict(value, recurse=False)}
+            if isinstance(value, JointParameters):
+                return {"__joint__": attrs.asdict(value, recurse=False)}
             if isinstance(value, np.generic):
                 return value.item()
             arrays[name := f"array{len(arrays)}"] = np.asarray(value, order="C")
@@ -88,4 +91,6 @@ class Checkpoint:
 def _restored(archive: Any, saved: dict[str, Any]) -> Any:
     if "__parameters__" in saved:
         return Parameters(**saved["__parameters__"])
+    if "__joint__" in saved:
+        return JointParameters(**saved["__joint__"])
     return archive[saved["__array__"]] if "__array__" in saved else saved

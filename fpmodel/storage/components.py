@@ -1,7 +1,7 @@
 """Saving components by name and settings, and building them again."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -178,16 +178,20 @@ def _link_table(link: likelihoods.Likelihood, outcomes: Floats, parameters: Floa
     return xr.Dataset({"log_probability": ("row", values)})
 
 
-def restore(
-    saved: dict[str, Any], tree: xr.DataTree, link_parameters: Floats, supplied: Sequence[Any]
-) -> dict[str, Any]:
-    """The components by role. A user's own come from `supplied`, or else are `Absent`."""
-    wanted = set().union(*map(_users_classes, saved.values()))
+def refuse_unused(saved: Iterable[dict[str, Any]], supplied: Sequence[Any]) -> None:
+    """`saved` are the descriptions of all a file's components."""
+    wanted = set().union(*map(_users_classes, saved))
     if unused := [instance for instance in supplied if type(instance).__name__ not in wanted]:
         raise ValueError(
             "components takes instances of the fit's own classes "
             f"({', '.join(sorted(wanted)) or 'it has none'}), not {unused[0]!r}"
         )
+
+
+def restore(
+    saved: dict[str, Any], tree: xr.DataTree, link_parameters: Floats, supplied: Sequence[Any]
+) -> dict[str, Any]:
+    """The components by role. A user's own come from `supplied`, or else are `Absent`."""
 
     def build(role: str, described: dict[str, Any], **parts: Any) -> Any:
         name = described["class"]

@@ -100,6 +100,7 @@ class DrawStore:
             self._problem.n_basis * (1 + depth * (depth > 1)) + 1
         )
         numbers += len(counts) * self._problem.panel.slope_design.shape[1]
+        numbers *= self._problem.n_outcomes
         return int(numbers * self._n_chains * stored_dtype(self._problem.link).itemsize)
 
     def _thin_for(self, n_iterations: int) -> None:

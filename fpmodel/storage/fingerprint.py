@@ -1,12 +1,15 @@
 """What a checkpoint knows its run by."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
+from fpmodel.data.joint.schema import JointSchema
+from fpmodel.data.joint.visits import JointCohort
 from fpmodel.data.schema import Schema
 from fpmodel.storage.code import FPMODEL_AS_IMPORTED
 from fpmodel.storage.identity import digest
@@ -31,9 +34,10 @@ class Fingerprint(NamedTuple):
     sizes: Floats
 
     @classmethod
-    def of(cls, schema: Schema, cohort: Cohort, settings: dict[str, Any]) -> Self:
-        panel, sums, sizes, infinite = cohort.panel, [], [], []
-        for column in _columns(schema, cohort):
+    def of(cls, schema: Any, cohort: Any, settings: dict[str, Any]) -> Self:
+        read = _of_several if isinstance(schema, JointSchema) else _of_one
+        table, sums, sizes, infinite = read(schema, cohort), [], [], []
+        for column in table.columns:
             is_finite, firsts = np.isfinite(column), np.arange(0, len(column), _ROWS_A_SUM)
             infinite.append(digest([np.flatnonzero(~is_finite), column[~is_finite].astype(str)]))
             # With equal weights, two rows could swap their values unseen.
@@ -41,19 +45,10 @@ class Fingerprint(NamedTuple):
             weighted = np.where(is_finite, column, 0) * weights
             sums.append(np.add.reduceat(weighted, firsts))
             sizes.append(np.add.reduceat(np.abs(weighted), firsts))
-        # A term has the same column whether or not it is constant.
-        terms = (
-            panel.layout.names,
-            schema.design.kinds,
-            panel.layout.slope_levels,
-            panel.layout.link_formulas,
-        )
-        axes = [panel.layout.axis, *(term.axis for term in schema.design.functionals)]
-        shapes = panel.offsets, panel.nesting.shared, panel.items, panel.groups, [*map(len, sums)]
         return cls(
             version=FPMODEL_AS_IMPORTED,
             components={name: digest(value) for name, value in settings.items()},
-            structure=digest([terms, axes, shapes, infinite]),
+            structure=digest([table.structure, [*map(len, sums)], infinite]),
             sums=np.concatenate(sums),
             sizes=np.concatenate(sizes),
         )
@@ -68,6 +63,34 @@ class Fingerprint(NamedTuple):
             if saved["components"][name] != component:
                 return f"{name}= has changed, in its value, its code or a variable that it reads"
         return None
+
+
+class _Table(NamedTuple):
+    """What must be the same exactly, and the `columns` of numbers."""
+
+    structure: Any
+    columns: Iterator[Floats]
+
+
+def _of_one(schema: Schema, cohort: Cohort) -> _Table:
+    panel, layout = cohort.panel, cohort.panel.layout
+    # A term has the same column whether or not it is constant.
+    terms = layout.names, schema.design.kinds, layout.slope_levels, layout.link_formulas
+    axes = [layout.axis, *(term.axis for term in schema.design.functionals)]
+    shapes = panel.offsets, panel.nesting.shared, panel.items, panel.groups
+    return _Table([terms, axes, shapes], _columns(schema, cohort))
+
+
+def _of_several(schema: JointSchema, cohort: JointCohort) -> _Table:
+    tables = [*map(_of_one, schema.outcomes, cohort.cohorts)]
+    ties = [(each.currents, each.right.has_level_intercept) for each in schema.formulas]
+    visits = [part.visits for part in cohort.visits.parts]
+    designs = [each for part in cohort.visits.parts for each in part.designs[1:]]
+    of_sources = (column for each in designs for column in np.hstack(each).T)
+    return _Table(
+        structure=[[each.structure for each in tables], ties, visits],
+        columns=chain(*(each.columns for each in tables), of_sources),
+    )
 
 
 def _columns(schema: Schema, cohort: Cohort) -> Iterator[Floats]:

@@ -1,9 +1,9 @@
 """A fit as one netCDF file: arrays in groups, and everything else as JSON."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
@@ -17,6 +17,7 @@ from fpmodel.storage.legacy.unsealed import check_format_1
 from fpmodel.storage.legacy.versions import upgraded
 from fpmodel.storage.trees import read_tree, write_tree
 
+_Result = TypeVar("_Result")
 FORMAT_VERSION = 4
 _VERSION_KEY = "fpmodel_format_version"
 _DAMAGE = (
@@ -28,12 +29,13 @@ _DAMAGE = (
     UnicodeError,
     json.JSONDecodeError,
 )
-_RUN_GROUPS = ("history", "draws", "final_draws")
+RUN_GROUPS = ("history", "draws", "final_draws")
 
 
 def write(
     record: Record, path: Path, draws: bool = True, posterior: xr.Dataset | None = None
 ) -> None:
+    record.require_alone("file: save the joint fit")
     if not draws:
         record = attrs.evolve(record, draws=xr.Dataset(), final=FinalDraws.of(xr.Dataset()))
     saved, extra = components.store(record)
@@ -51,9 +53,7 @@ def write(
     if record.ending:
         about["ending"], extra["ending"] = ending.store(record.ending)
     about["errors"], of_errors = errors.store(record, "link" not in extra)
-    text = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
     groups = {
-        "/": xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION}),
         "data": data,
         "history": record.whole_history.drop_encoding(),
         "draws": record.draws.drop_encoding(),
@@ -61,13 +61,17 @@ def write(
         **extra,
         **of_errors,
     }
-    write_tree(xr.DataTree.from_dict(groups), path)
+    write_groups(about, groups, path)
 
 
-def read(
-    path: Path, supplied: Sequence[Any], trust_formula: bool
-) -> tuple[Record, xr.Dataset | None]:
-    """The fit, and the draws if the file is of a posterior."""
+def write_groups(about: dict[str, Any], groups: dict[str, xr.Dataset], path: Path) -> None:
+    text = np.frombuffer(json.dumps(about).encode(), dtype=np.uint8)
+    root = xr.Dataset({"about": ("byte", text)}, attrs={_VERSION_KEY: FORMAT_VERSION})
+    write_tree(xr.DataTree.from_dict({"/": root, **groups}), path)
+
+
+def read(path: Path, restore: Callable[[xr.DataTree, dict[str, Any], int], _Result]) -> _Result:
+    """What `restore` makes of the file's groups, its JSON and its version."""
     tree, is_sealed = read_tree(path)
     version = tree.attrs.get(_VERSION_KEY)
     if not isinstance(version, int | np.integer):
@@ -80,22 +84,28 @@ def read(
     if version != 1 and not is_sealed:
         raise ValueError(f"{path} is damaged: it was cut short or changed after it was saved")
     try:
-        return _record(tree, int(version), supplied, trust_formula)
+        about = json.loads(tree.dataset["about"].values.tobytes())
+        return restore(tree, upgraded(about, int(version)), int(version))
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__} {error}") from error
 
 
-def _record(
-    tree: xr.DataTree, version: int, supplied: Sequence[Any], trust_formula: bool
+def restore(
+    tree: xr.DataTree,
+    about: dict[str, Any],
+    version: int,
+    supplied: Sequence[Any],
+    trust_formula: bool,
 ) -> tuple[Record, xr.Dataset | None]:
-    about = upgraded(json.loads(tree.dataset["about"].values.tobytes()), version)
+    """The fit, and the draws if the file is of a posterior."""
     if version == 1:
         check_format_1(tree, all(part["shipped"] for part in about["components"].values()))
     data = {str(name): array.values for name, array in tree["data"].data_vars.items()}
     history, draws, final_draws = (
-        tree.children[name].to_dataset(inherit=False) for name in _RUN_GROUPS
+        tree.children[name].to_dataset(inherit=False) for name in RUN_GROUPS
     )
     parameters = parameters_at(history, -1)
+    components.refuse_unused(about["components"].values(), supplied)
     parts = components.restore(about["components"], tree, parameters.link, supplied)
     data["outcomes"] = components.outcomes_for(parts["link"], tree)
     schema, cohort = tables.restore(about, data, trust_formula)
@@ -114,7 +124,7 @@ def _record(
         prior=about["prior"] and UsedPrior(*about["prior"]),
         find_errors=errors.restore(about["errors"], tree, cohort.n_sampled_units),
     )
-    _check_shapes(record)
+    check_shapes(record)
     if "posterior" not in about:
         return record, None
     posterior = tree.children["posterior"].to_dataset(inherit=False).drop_encoding()
@@ -124,7 +134,7 @@ def _record(
     return record, posterior.assign_attrs(about["posterior"])
 
 
-def _check_shapes(record: Record) -> None:
+def check_shapes(record: Record) -> None:
     """The compiled loops trust these, and a name that is no saved column would find a builtin."""
     cohort, panel, design = record.cohort, record.cohort.panel, record.schema.design
     n_columns, n_basis = record.parameters.coef.shape

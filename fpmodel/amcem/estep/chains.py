@@ -9,7 +9,7 @@ from numpy.random import Generator
 from fpmodel.amcem.samplers.chains import Chains
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.compiled.held import Held
-from fpmodel.model.blocks import Block, Span
+from fpmodel.model.blocks import Block
 from fpmodel.model.conditioning import Posterior, times
 from fpmodel.model.model import BlockModel
 from fpmodel.model.problem import Problem
@@ -73,15 +73,12 @@ class HeldChains:
 
     @classmethod
     def of(
-        cls, problem: Problem, chains: StoredChains | None, sites: Floats | None
+        cls, problem: Problem, chains: StoredChains | None, sites: list[Floats] | None
     ) -> "HeldChains":
         """The reverse of `fetch_chains` and `fetch_sites`."""
-
-        def its_sites(span: Span) -> Floats | None:
-            return None if sites is None else sites[:, span.rows]
-
         blocks = problem.blocks()
-        return cls(blocks.cut(lambda span: chains and chains.take(*span)), blocks.cut(its_sites))
+        held = Held.of(sites, blocks.client, len(blocks.shares)) if sites else None
+        return cls(blocks.cut(lambda span: chains and chains.take(*span)), held)
 
     def fetch_chains(self, problem: Problem, subjects: Ints | None = None) -> StoredChains | None:
         """Those of all subjects, or of these, which are in order."""
@@ -99,6 +96,6 @@ class HeldChains:
         latent = None if parts[0].latent is None else np.hstack([part.latent for part in parts])
         return StoredChains(np.concatenate([part.deviations for part in parts]), latent)
 
-    def fetch_sites(self) -> Floats | None:
-        parts: list[Any] = self.sites.each(lambda sites: sites) if self.sites else [None]
-        return None if parts[0] is None else np.hstack(parts)
+    def fetch_sites(self) -> list[Floats] | None:
+        """Each block's."""
+        return self.sites.each(lambda sites: sites) if self.sites else None

@@ -59,19 +59,19 @@ class _RoundSums(NamedTuple):
     counts: dict[str, float]
 
 
-class _Totals(NamedTuple):
-    """What blocks add up."""
+class Totals(NamedTuple):
+    """What blocks add up. `first` and `accepted` are `CurveSums`, if there is an M-step."""
 
     propagation: Evaluation
     monte_carlo: MonteCarloScore
-    first: CurveSums
-    accepted: CurveSums
     mixing: Floats
     counts: dict[str, float]
     kept: list[Draws]
+    first: Any = None
+    accepted: Any = None
 
 
-class _BySubject(NamedTuple):
+class BySubject(NamedTuple):
     """What an E-step leaves with a block."""
 
     chains: StoredChains
@@ -149,7 +149,7 @@ class EStep:
             propagation=totals.propagation,
             statistics=self._statistics(problem, totals.accepted, reported),
             unbounded=self._statistics(problem, totals.first, reported),
-            squared_noise=totals.accepted.squared_noise,
+            squared_noise=totals.accepted and totals.accepted.squared_noise,
             chains=HeldChains(left.map(lambda each: each.chains), sites),
             diagnostics=self._diagnostics(totals, problem.panel.n_subjects),
             draws=joined(totals.kept, axis=2) if keep else None,
@@ -164,7 +164,7 @@ class EStep:
         stored: StoredChains | None,
         sites: Floats | None,
         limits: Floats | None,
-    ) -> tuple[_Totals, _BySubject]:
+    ) -> tuple[Totals, BySubject]:
         sampling, model = self.sampling, self.model.on(block)
         rng = generator(self.seed, block.subjects.start)
         approximation = approximate(model, sites)
@@ -187,7 +187,7 @@ class EStep:
             sums = added(sums, self._round_sums(approximation, draws, curves, share))
             record.add(draws, curves)
 
-        totals = _Totals(
+        totals = Totals(
             propagation=evaluate(approximation, with_information=True),
             monte_carlo=monte_carlo_score(approximation, sums.score, sampling.scale_gradient),
             first=CurveSums.of(model, sums.first),
@@ -197,7 +197,7 @@ class EStep:
             kept=record.kept,
         )
         ends = record.chains(with_latent=not sampling.refresh)
-        return totals, _BySubject(
+        return totals, BySubject(
             chains=StoredChains.of(block, posterior, ends, stored_dtype(self.model.likelihood)),
             sites=approximation.stored_sites if self.keeps_sites else None,
             means=sums.accepted.means,
@@ -264,18 +264,19 @@ class EStep:
             parameters=parameters,
         )
 
-    def _diagnostics(self, totals: _Totals, n_subjects: int) -> dict[str, float]:
+    def _diagnostics(self, totals: Totals, n_subjects: int) -> dict[str, float]:
         counts, n_draws = dict(totals.counts), self.sampling.n_draws * self.effort
         n_curves = n_subjects * self.sampling.n_chains * n_draws
-        return {
+        diagnostics = {
             "n_draws": float(n_draws),
             "effective_size": float(totals.mixing[0] / (totals.mixing[1] or np.nan)),
             "move_rate": counts.pop("moved") / (counts.pop("free") or np.nan),
             "stein_discrepancy": totals.monte_carlo.discrepancy
             / (totals.monte_carlo.scale or np.nan),
-            "mean_roughness": float(counts.pop("roughness") / n_subjects),
-            "rejection_rate": counts.pop("rejected") / n_curves,
-            "cap_rate": counts.pop("capped") / n_curves,
-            "unconverged_blocks": float(totals.propagation.n_unconverged),
-            **{name: float(count) for name, count in counts.items()},
         }
+        if totals.accepted:
+            diagnostics["mean_roughness"] = float(counts.pop("roughness") / n_subjects)
+            diagnostics["rejection_rate"] = counts.pop("rejected") / n_curves
+            diagnostics["cap_rate"] = counts.pop("capped") / n_curves
+        diagnostics["unconverged_blocks"] = float(totals.propagation.n_unconverged)
+        return diagnostics | {name: float(count) for name, count in counts.items()}

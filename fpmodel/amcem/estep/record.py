@@ -44,6 +44,9 @@ def joined(parts: list[Draws], axis: int) -> Draws:
 class ChainRecord:
     """Keeps the last `n_kept` of each chain's `n_draws` draws, for these `subjects`."""
 
+    # The subjects' level of nesting.
+    _level = -1
+
     def __init__(self, model: BlockModel, n_draws: int, n_kept: int, subjects: Ints) -> None:
         self._model, self._n_skipped, self._subjects = model, n_draws - n_kept, subjects
         # Each is keyed by the first chain of a group that is drawn together.
@@ -60,7 +63,8 @@ class ChainRecord:
         kept = places[:, max(self._n_skipped - n_before, 0) :]
         if kept.size and self._subjects.size:
             self._kept[group].append(self._take(draws, accepted, kept))
-        self._leading[group].append(draws.drawn.effects[-1][:, places, -1].astype(np.float32))
+        leading = draws.drawn.effects[self._level][:, places, -1]
+        self._leading[group].append(leading.astype(np.float32))
         ends = [each[:, places[:, -1]] for each in draws.drawn.effects]
         self._ends[group] = Chains(ends, draws.latent[places[:, -1]])
         self._roughness[group] = accepted.roughness

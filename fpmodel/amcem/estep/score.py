@@ -119,16 +119,10 @@ def monte_carlo_score(
     # The first row is for the score in eta, and so for r. The others are for the rows' parameters.
     linear, quadratic = nearest.linear[1:], nearest.quadratic[1:]
     parameter_scores = sums.parameter_scores + linear * shift_gap + quadratic * square_gap
-    score = model.scores(gradient, parameter_scores, through_scale=through_scale)
-
     # Cov(eta) is symmetric, so one product with it serves every parameter.
-    response = posterior.response(nearest.quadratic[0] * square_gap)
-    # In a score, the likelihood's parameters end the locations, and log sigma^2 comes next.
-    stop = len(model.model.parameters.locations) + 1
-    of_rows = (response * model.row_weights) @ model.chain_rule(linear)
-    score[stop - len(of_rows) : stop] += of_rows
+    parameter_scores += linear * posterior.response(nearest.quadratic[0] * square_gap)
     return MonteCarloScore(
-        score=score,
+        score=model.scores(gradient, parameter_scores, through_scale=through_scale),
         discrepancy=-float(posterior.sites.precision @ square_gap),
         scale=float(posterior.sites.precision @ posterior.marginal.variance),
     )
@@ -154,7 +148,7 @@ def _nearest_quadratics(approximation: Approximation) -> _Quadratics:
     def scores(tilted: Tilted) -> Floats:
         return np.vstack([tilted.score, tilted.parameter_scores])
 
-    variance = cavity.variance + approximation.model.model.parameters.noise_variance
+    variance = cavity.variance + approximation.model.noise_variance
     mean_step, variance_step = np.sqrt(DIFFERENCE_STEP * variance), DIFFERENCE_STEP**0.5 * variance
     at_cavity = scores(approximation.tilted)
     near = posterior.marginal

@@ -39,8 +39,7 @@ class EffectTarget:
         innovations[self._level] = state
         latent = posterior.predictor.latent(_effects(posterior, innovations).weights[-1])
         by_row = model.rows.log_probability(latent) - posterior.log_site_ratios(latent)
-        panel = model.block.panel
-        return np.add.reduceat(by_row, panel.offsets[panel.nesting.offsets(self._level)[:-1]], 1)
+        return np.add.reduceat(by_row, posterior.predictor.row_offsets(self._level)[:-1], 1)
 
     def log_density(self, state: Floats) -> Floats:
         """(chain, unit): `log_ratio` less |e|^2 / 2."""
@@ -85,21 +84,23 @@ class EffectSampler(Sampler):
     ) -> Iterator[Round]:
         posterior = approximation.posterior
         states = _innovations(posterior, start.effects)
+        # Visits have no effects, unless outcomes share their noise.
+        levels = [level for level, each in enumerate(states) if each.size]
         for n_draws in sizes:
-            before, counts = states[-1], dict[str, float]()
+            before, counts = states[levels[-1]], dict[str, float]()
             draws = [np.empty((len(each), n_draws, *each.shape[1:])) for each in states]
             # Several levels take turns, a step at a time.
-            stride = n_draws if len(states) == 1 else 1
+            stride = n_draws if len(levels) == 1 else 1
             for first in range(0, n_draws, stride):
-                for level, its_draws in enumerate(draws):
+                for level in levels:
                     target = EffectTarget(approximation, tuple(states), level)
                     new, diagnostics = self._checked(target, states[level], stride, rng)
-                    its_draws[:, first : first + stride], states[level] = new, new[:, -1]
+                    draws[level][:, first : first + stride], states[level] = new, new[:, -1]
                     for name, count in diagnostics.items():
                         counts[f"sampler_{name}"] = counts.get(f"sampler_{name}", 0) + count
-            has_moved = np.any(states[-1] != before, axis=2)
+            has_moved = np.any(states[levels[-1]] != before, axis=2)
             counts |= {"moved": float(has_moved.sum()), "free": float(has_moved.size)}
-            drawn = _effects(posterior, [each.reshape(-1, *each.shape[2:]) for each in draws])
+            drawn = _effects(posterior, [*map(np.concatenate, draws)])
             latent = posterior.predictor.latent(drawn.weights[-1])
             yield Round.without_latent(slice(0, len(before)), drawn, latent, counts)
 

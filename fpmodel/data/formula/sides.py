@@ -18,7 +18,7 @@ from fpmodel.base.warnings import warn
 from fpmodel.data.formula.bars import Bar
 from fpmodel.data.formula.expression import Expression, computing, is_safe
 from fpmodel.data.formula.limits import MAX_CHARACTERS, check_cost, refuse_r_syntax
-from fpmodel.data.formula.terms import ONE_OUTCOME, Terms
+from fpmodel.data.formula.terms import ONE_OUTCOME, Current, Terms
 
 _BRACKETS = ". A random slope or a crossed unit goes in brackets, as in (x | id) or (1 | item)"
 
@@ -78,6 +78,11 @@ class Formula:
         return [(bar, Formula(f"slopes ~ {bar.terms}", self.trusted)) for bar in bars]
 
     @property
+    def currents(self) -> list[Current]:
+        """Each names an outcome as `outcome_name` does."""
+        return [each._replace(outcome=outcome_label(each.outcome)) for each in self.right.currents]
+
+    @property
     def _parts(self) -> list["Formula"]:
         return [*self.of_parameters, *(part for _, part in self.of_slopes)]
 
@@ -115,6 +120,11 @@ class Formula:
                 f"the outcome {self.outcome_name!r} is among the terms, and cannot explain itself. "
                 "Drop it, or put its baseline value in a column of its own"
             )
+        if self.right.has_level_intercept and not self.right.currents:
+            raise ValueError(
+                f"in {self.text!r}, constant() takes covariates; the intercept is always a curve, "
+                "unless the formula has current()"
+            )
         for warning in dict.fromkeys(self.right.warnings):
             warn(f"in the formula {self.text!r}, {warning}")
         for part in self.of_parameters:
@@ -135,10 +145,11 @@ class Formula:
         self.check_meaning()
         right = self.right
         is_smooth = any(factor.is_smooth for factor in right.used)
-        if right.constant or right.functionals or right.offsets or right.bars or is_smooth:
+        is_marked = right.functionals or right.offsets or right.bars or right.currents
+        if right.constant or is_marked or is_smooth:
             raise ValueError(
-                f"{name} takes plain terms, without constant(), functional(), s(), offset() or a "
-                f"bar. {reason}"
+                f"{name} takes plain terms, without constant(), functional(), s(), offset(), "
+                f"current() or a bar. {reason}"
             )
 
     def require_trust(self) -> None:
@@ -245,6 +256,14 @@ class Formula:
                     "row without any says nothing, so drop it"
                 )
         return values
+
+
+def outcome_label(text: str) -> str:
+    """What an outcome that is written so is called, whatever its spacing."""
+    try:
+        return _outcome(text.strip()).label
+    except (SyntaxError, ValueError):
+        return text
 
 
 def _outcome(text: str) -> Expression:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 from formulaic.parser import DefaultFormulaParser
@@ -14,11 +14,30 @@ from fpmodel.data.formula.expression import Expression
 from fpmodel.data.formula.limits import MAX_EXPANDED, MAX_ORDER
 
 ONE_OUTCOME = "it needs one outcome and one list of terms"
-_WRAPPED = re.compile(r"(constant|functional|offset)\s*\((.*)\)", re.DOTALL)
+_WRAPPED = re.compile(r"(constant|functional|offset|current)\s*\((.*)\)", re.DOTALL)
 # While terms are expanded, constant(...) is this factor crossed with its contents.
 _CONSTANT = "constant()"
 _CROSSING = ("*", ":", "/", "in")
 _ARITHMETIC = "Arithmetic goes inside I(), as in I(2 * x), I(x - 50) or I(1 / x)"
+
+
+class Current(NamedTuple):
+    """The term current(outcome), or current(outcome, association) if that is fixed."""
+
+    outcome: str
+    association: float | None = None
+
+    @classmethod
+    def parse(cls, inside: str) -> "Current":
+        outcome, _, last = inside.rpartition(",")
+        if not (outcome and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", last)):
+            outcome, last = inside, ""
+        if not outcome.strip() or "," in re.sub(r"`.*`|\(.*\)", "", outcome):
+            raise ValueError(
+                "current() takes an outcome and perhaps a number, as in current(y) or "
+                "current(y, 0.5)"
+            )
+        return cls(outcome.strip(), float(last) if last else None)
 
 
 @attrs.define
@@ -34,6 +53,8 @@ class Terms:
     functionals : the names inside functional()
     offsets : what is inside offset()
     bars : the terms such as (x | id)
+    currents : the terms such as current(y)
+    has_level_intercept : whether it holds constant(1)
     """
 
     terms: list[Any] = attrs.Factory(list)
@@ -43,7 +64,9 @@ class Terms:
     functionals: list[str] = attrs.Factory(list)
     offsets: list[Expression] = attrs.Factory(list)
     bars: list[Bar] = attrs.Factory(list)
-    _marks: dict[str, str | Expression | Bar] = attrs.Factory(dict)
+    currents: list[Current] = attrs.Factory(list)
+    has_level_intercept: bool = False
+    _marks: dict[str, str | Expression | Bar | Current] = attrs.Factory(dict)
 
     @classmethod
     def parse(cls, text: str, as_in_r: bool = True) -> "Terms":
@@ -72,13 +95,16 @@ class Terms:
                 self.offsets.append(inside)
             elif isinstance(inside, Bar):
                 self.bars.append(inside)
+            elif isinstance(inside, Current):
+                self.currents.append(inside)
             else:
                 self.functionals.append(inside)
             return
         if is_constant := _CONSTANT in labels:
             term = Term(factor for factor in term.factors if factor.expr != _CONSTANT)
             if not term.degree:
-                raise ValueError("constant() takes covariates; the intercept is always a curve")
+                self.has_level_intercept = True
+                return
         smooths = [factor.label for factor in self.factors(term) if factor.is_smooth]
         if smooths and term.degree > 1:
             raise ValueError(f"{smooths[0]} stands alone or in constant(), and in no interaction")
@@ -91,6 +117,9 @@ class Terms:
     def _unwrapped(self, kind: str, inside: str) -> str:
         if kind == "offset":
             return self._offset(inside)
+        if kind == "current":
+            self._marks.setdefault(label := f"current({inside.strip()})", Current.parse(inside))
+            return f"_m{list(self._marks).index(label)}"
         tokens = list(tokenize(inside))
         has_arguments = any(t.kind is Token.Kind.OPERATOR and "," in t.token for t in tokens)
         if has_arguments:
@@ -102,7 +131,12 @@ class Terms:
         name = tokens[0].token if kind == "functional" else ""
         self._marks.setdefault(label := f"{kind}({name})", name)
         mark = f"_m{list(self._marks).index(label)}"
-        return mark if name else f"({mark}:({' '.join(self._numbered(t, True) for t in tokens)}))"
+        is_intercept = [token.token for token in tokens] == ["1"] and "`" not in inside
+        return (
+            mark
+            if name or is_intercept
+            else f"({mark}:({' '.join(self._numbered(t, True) for t in tokens)}))"
+        )
 
     def _offset(self, inside: str) -> str:
         """It is arithmetic, as the left side is."""

@@ -189,4 +189,4 @@ class Equations:
     def _weighted(self, predictor: Predictor) -> Predictor:
         nesting = self.approximation.model.block.panel.nesting
         weights = [each[nesting.offsets(level)[:-1]] for level, each in enumerate(self.weights)]
-        return predictor._replace(unit_weights=weights)
+        return attrs.evolve(predictor, unit_weights=weights)

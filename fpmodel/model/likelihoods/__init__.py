@@ -4,6 +4,7 @@ from fpmodel.model.likelihoods.base import Likelihood
 from fpmodel.model.likelihoods.binary import LogitLink, ProbitLink
 from fpmodel.model.likelihoods.counts import BinomialLink, NegativeBinomialLink, PoissonLink
 from fpmodel.model.likelihoods.gamma import GammaLink
+from fpmodel.model.likelihoods.hazard import HazardLink
 from fpmodel.model.likelihoods.inflated import ZeroInflated
 from fpmodel.model.likelihoods.link import Link
 from fpmodel.model.likelihoods.ordinal import OrdinalLink
@@ -13,6 +14,7 @@ __all__ = [
     "BinomialLink",
     "GammaLink",
     "GaussianLink",
+    "HazardLink",
     "Likelihood",
     "Link",
     "LogitLink",

@@ -55,6 +55,8 @@ class Likelihood(ABC):  # noqa: B024 (a Link writes its intervals in place of lo
     increasing: ClassVar[bool] = False
     # Without noise, `Parameters.noise_variance` is only a unit, which `latent_scale` gives.
     has_noise: ClassVar[bool] = False
+    # With current() in its formula, such an outcome says that the subject has left.
+    is_yes_no: ClassVar[bool] = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -102,6 +104,11 @@ class Likelihood(ABC):  # noqa: B024 (a Link writes its intervals in place of lo
         return ""
 
     # What the rest of the package asks. It follows from the methods above, unless this is a `Link`.
+
+    @property
+    def event_time(self) -> str | None:
+        """The column of the event's time, if the outcome is an event that happens once."""
+        return None
 
     def defines(self, method: str) -> bool:
         """Whether it has one of the optional methods."""

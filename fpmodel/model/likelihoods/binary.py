@@ -19,6 +19,7 @@ _ENDS = np.array([-np.inf, 0.0, np.inf])
 @attrs.frozen
 class _BinaryLink(Link):
     standardized: ClassVar[bool] = True
+    is_yes_no: ClassVar[bool] = True
     levels: tuple[Any, ...] | None = attrs.field(default=None, converter=labels.as_levels)
 
     def __attrs_post_init__(self) -> None:

@@ -56,6 +56,15 @@ class DensityRows(Rows):
     def tilted(self, mean: Floats, variance: Floats, near: Normal | None = None) -> Tilted:
         return Quadrature(self, mean, variance, near) if variance.any() else AtPoints(self, mean)
 
+    def log_masses(self, means: Floats, variance: Floats) -> Floats:
+        if not variance.any():
+            return self.log_probability(means)
+        flat, result = means.ravel(), np.empty(means.size)
+        for part in pieces(means.size, _AT_ONCE):
+            rows = np.arange(*part.indices(means.size)) % len(variance)
+            result[part] = Quadrature(self.take(rows), flat[part], variance[rows], None).log_mass
+        return result.reshape(means.shape)
+
     @property
     def jacobian(self) -> Floats:
         identity = np.eye(self.size, self.size + 1)[:, None]

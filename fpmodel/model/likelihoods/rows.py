@@ -75,6 +75,10 @@ class Rows(ABC):
         """`variance` has the shape (row,), and may be 0. The tilted distribution may be known to
         lie `near` another."""
 
+    def log_masses(self, means: Floats, variance: Floats) -> Floats:
+        """log Z of `tilted`, for many `means` (..., row) at each row."""
+        return self.tilted(means, variance).log_mass
+
     @property
     @abstractmethod
     def jacobian(self) -> Floats:

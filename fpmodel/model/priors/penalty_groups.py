@@ -184,7 +184,6 @@ def with_free_level(problem: Problem, form: Floats) -> Floats:
     """
     if not problem.latent_scale.stretch.size:
         return form
-    values = problem.process.basis.evaluate(problem.grid)
-    constant = np.linalg.lstsq(values, np.ones(len(values)))[0]
+    constant = problem.constant_weights
     on_level = np.outer(form @ constant, form @ constant) / (constant @ form @ constant)
     return form - (1 - _TRACE) * on_level

@@ -16,26 +16,35 @@ from fpmodel.results.draws import require_draws
 from fpmodel.results.history import parameters_at
 from fpmodel.results.record import Record, observation_coords
 
-_N_TIMES = 5
+N_TIMES = 5
+
+
+def iteration_index(record: Record, iteration: int | None) -> int:
+    """From an iteration that counts from 1, or back from -1. By default the last."""
+    last = record.history.sizes["iteration"]
+    iteration = last if iteration is None else iteration
+    if not isinstance(iteration, int | np.integer) or not 1 <= abs(iteration) <= last:
+        raise ValueError(f"iteration must be from 1 to {last}, not {iteration!r}")
+    return iteration - 1 if iteration > 0 else last + iteration
+
+
+def draws_at(record: Record, index: int, subjects: Sequence[Any] | None) -> xr.Dataset:
+    require_draws(record.draws)
+    is_last = index == record.history.sizes["iteration"] - 1
+    draws = record.final_draws if is_last else record.draws.isel(iteration=index, drop=True)
+    return _of_subjects(record, draws, subjects).load()
 
 
 def e_step_groups(
     record: Record, path: xr.Dataset, iteration: int | None, subjects: Sequence[Any] | None
 ) -> Groups:
-    require_draws(record.draws)
-    last = record.history.sizes["iteration"]
-    iteration = last if iteration is None else iteration
-    if not isinstance(iteration, int | np.integer) or not 1 <= abs(iteration) <= last:
-        raise ValueError(f"iteration must be from 1 to {last}, not {iteration!r}")
-    index = iteration - 1 if iteration > 0 else last + iteration
-    is_last = index == last - 1
-    draws = record.final_draws if is_last else record.draws.isel(iteration=index, drop=True)
-    draws = _of_subjects(record, draws, subjects).load()
+    index = iteration_index(record, iteration)
+    draws = draws_at(record, index, subjects)
     problem, parameters = record.problem, parameters_at(record.history, index)
     rows = draws["observation"].values
     weights = draws["weights"].values.astype(float)
 
-    times = record.schema.axis.grid(_N_TIMES)
+    times = record.schema.axis.grid(N_TIMES)
     on_grid = problem.values(record.schema.axis.to_unit(times), parameters)
     owners = np.searchsorted(draws["subject"].values, problem.panel.owners()[rows])
     mean = row_mean(problem, parameters, rows)

@@ -1,7 +1,7 @@
 """The parameters' settled iterates as draws, with a chain for each run."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,7 +23,28 @@ _NOTE = (
 )
 
 
-def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Groups:
+class Iterates(NamedTuple):
+    """For each chain: its run, and its `places` in that run's history. `rule` says how."""
+
+    runs: Sequence[Record]
+    places: Ints
+    rule: str
+
+    def groups(self, posterior: xr.Dataset) -> Groups:
+        numbers = xr.DataArray(self.places + 1, [posterior["chain"], posterior["draw"]])
+        posterior = posterior.assign_attrs(note=_NOTE, chains=self.rule)
+        return {"posterior": posterior, "sample_stats": xr.Dataset({"iteration": numbers})}
+
+
+def settled_iterates(runs: Sequence[Record]) -> Iterates:
+    windows, rule = [*map(_window, runs)], "one for each run, cut to the shortest"
+    if len(runs) == 1:
+        runs, rule = [runs[0]] * 2, "the earlier and the later half of one run"
+        windows = np.split(windows[0][len(windows[0]) % 2 :], 2)
+    return Iterates(runs, np.array([each[-min(map(len, windows)) :] for each in windows]), rule)
+
+
+def refuse_other_models(runs: Sequence[Record], describe: Describe) -> None:
     for number, other in enumerate(runs[1:]):
         if what := _difference(runs[0], other, describe):
             raise ValueError(
@@ -33,19 +54,18 @@ def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Gr
         path = other.history["coef_weights"]
         if any(np.array_equal(run.history["coef_weights"], path) for run in runs[: number + 1]):
             raise ValueError(f"others[{number}] repeats an earlier run: give it another seed")
-    windows, rule = [*map(_window, runs)], "one for each run, cut to the shortest"
-    if len(runs) == 1:
-        runs, rule = [runs[0]] * 2, "the earlier and the later half of one run"
-        windows = np.split(windows[0][len(windows[0]) % 2 :], 2)
-    places = np.array([window[-min(map(len, windows)) :] for window in windows])
+
+
+def history_groups(runs: Sequence[Record], times: Any, describe: Describe) -> Groups:
+    refuse_other_models(runs, describe)
+    chosen = settled_iterates(runs)
+    runs, places = chosen.runs, chosen.places
     chains = [
         [parameters_at(run.history, index) for index in window]
         for run, window in zip(runs, places, strict=True)
     ]
-    posterior = reported(runs[0], chains, times).assign_attrs(note=_NOTE, chains=rule)
-    numbers = xr.DataArray(places + 1, [posterior["chain"], posterior["draw"]])
-    groups = {"posterior": posterior, "sample_stats": xr.Dataset({"iteration": numbers})}
-    fixed = fixed_variables(runs[0], posterior)
+    groups = chosen.groups(reported(runs[0], chains, times))
+    fixed = fixed_variables(runs[0], groups["posterior"])
     return groups | ({"constant_data": xr.Dataset(fixed)} if fixed else {})
 
 

@@ -27,11 +27,11 @@ from fpmodel.results.record import Record, observation_coords
 
 Chains = Sequence[Sequence[Parameters]]
 # One chain would make ArviZ's summary warn, and its rank plot fail.
-_N_CHAINS = 4
+N_CHAINS = 4
 _N_DRAWS, _FEWEST_DRAWS, _MAX_VALUES = 250, 25, 20_000_000
 # Beyond any iteration's number, so that no stream of the run is used again.
-_STREAM = 2**31
-_NOTE = (
+STREAM = 2**31
+NOTE = (
     "These are not MCMC draws. They are independent draws from the estimates' approximate normal "
     "distribution, dealt into chains for ArviZ's sake, so R-hat and ESS say nothing of the fit. "
     "`posterior` follows the bands; predictions and log-likelihoods use other draws, which are "
@@ -39,18 +39,23 @@ _NOTE = (
 )
 
 
+def draws_for(n_rows: int, n_draws: int | None) -> int:
+    """For each chain: those that were asked for, or else as many as a table can afford."""
+    if n_draws is None:
+        return int(np.clip(_MAX_VALUES // (N_CHAINS * n_rows), _FEWEST_DRAWS, _N_DRAWS))
+    check_whole("n_draws", n_draws, 1)
+    return n_draws
+
+
 def parameter_groups(
     record: Record, normal: NormalDistribution, times: Any, n_draws: int | None
 ) -> Groups:
-    if n_draws is None:
-        affordable = _MAX_VALUES // (_N_CHAINS * record.cohort.panel.n_rows)
-        n_draws = int(np.clip(affordable, _FEWEST_DRAWS, _N_DRAWS))
-    check_whole("n_draws", n_draws, 1)
-    rng = generator((record.seed,), _STREAM, 0)
-    banded = [normal.draws(n_draws, rng) for _ in range(_N_CHAINS)]
-    predicting = [normal.predictive_draws(n_draws, rng) for _ in range(_N_CHAINS)]
+    n_draws = draws_for(record.cohort.panel.n_rows, n_draws)
+    rng = generator((record.seed,), STREAM, 0)
+    banded = [normal.draws(n_draws, rng) for _ in range(N_CHAINS)]
+    predicting = [normal.predictive_draws(n_draws, rng) for _ in range(N_CHAINS)]
     groups = groups_of(record, banded, predicting=predicting, times=times, seed=record.seed)
-    return {name: group.assign_attrs(note=_NOTE) for name, group in groups.items()}
+    return {name: group.assign_attrs(note=NOTE) for name, group in groups.items()}
 
 
 def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, seed: int) -> Groups:
@@ -77,7 +82,7 @@ def groups_of(record: Record, chains: Chains, predicting: Chains, times: Any, se
         pointwise = pd.DataFrame(pointwise.T).groupby(clusters).sum().to_numpy().T
         dim, names = "cluster", np.arange(pointwise.shape[1])
         weights = np.bincount(clusters, weights)
-    rows, observed = observation_coords(cohort), _as_numbers(record, cohort.panel.outcomes)
+    rows, observed = observation_coords(cohort), as_numbers(record, cohort.panel.outcomes)
     units = {dim: names[weights > 0], "n_rows": rows_used(cohort)}
     likelihoods = dealt(pointwise[:, weights > 0], dim, units)
     groups = {"posterior": posterior, "log_likelihood": likelihoods}
@@ -143,12 +148,12 @@ def _log_likelihoods(record: Record, sets: Sequence[Parameters]) -> Floats:
 
 def _predicted(record: Record, sets: Sequence[Parameters], seed: int) -> Floats:
     """(draw, row): outcomes of new subjects with the fitted ones' covariates and visits."""
-    rng, columns = generator((seed,), _STREAM, 1), record.cohort.link_columns
+    rng, columns = generator((seed,), STREAM, 1), record.cohort.link_columns
     drawn = (draw_outcomes(record.problem, draw, columns, rng) for draw in sets)
-    return np.array([_as_numbers(record, outcomes) for outcomes in drawn])
+    return np.array([as_numbers(record, outcomes) for outcomes in drawn])
 
 
-def _as_numbers(record: Record, outcomes: Floats) -> Floats:
+def as_numbers(record: Record, outcomes: Floats) -> Floats:
     """One for each row: the link's code, or else the middle or the finite end of its interval."""
     if outcomes.ndim == 1:
         return outcomes.copy()

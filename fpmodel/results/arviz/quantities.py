@@ -51,7 +51,7 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         n_curves = np.sum(~is_flat) + _N_S * len(design.functionals) + has_free_variance
         n_curves += len(record.parameters.units)
         n_curves += _N_S * sum(not each.is_constant for each in design.smooths)
-        times = _default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
+        times = default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
     grid = record.grid(times)
     if not len(times := grid.labels):
         raise ValueError("times must hold at least one time")
@@ -102,7 +102,7 @@ def _draws_item_sd(chains: Sequence[Sequence[Parameters]]) -> bool:
     return any(np.ptp([draw.item_variances for draw in chain], axis=0).any() for chain in chains)
 
 
-def _default_times(record: Record, count: int) -> np.ndarray:
+def default_times(record: Record, count: int) -> np.ndarray:
     """Observed times that are spread evenly on the basis's clock."""
     readings = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
     targets, cohort = times_at(record.problem.process.basis, readings), record.cohort

@@ -11,6 +11,7 @@ from fpmodel.model.bases.base import MAX_BASIS
 from fpmodel.model.bases.clock import IDENTITY, visit_clock
 from fpmodel.model.likelihoods import GammaLink, PoissonLink, ZeroInflated
 from fpmodel.model.likelihoods.link import noise_of
+from fpmodel.model.likelihoods.visit_effects import without_visit_effects
 from fpmodel.results.check.partitions import MAX_LEVELS, covariates
 from fpmodel.results.check.spelling import is_constant, literal, quoted
 from fpmodel.results.record import Record
@@ -27,6 +28,8 @@ _GRADES = "cutting the outcome into grades, for OrdinalLink"
 def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
     """For a row of the check's table."""
     link = record.problem.link
+    if record.schema.design.formula.currents:
+        return _for_dependent(record, miss)
     if not link.has_noise and (is_of_scale or miss.what in ("dispersion", "zeros", "tails")):
         return _for_distribution(record, miss)
     if is_of_scale:
@@ -57,6 +60,18 @@ def remedy(record: Record, miss: Any, is_of_scale: bool) -> str:
         case "bend":
             return _for_nonlinearity(record, miss.group)
     return _for_stretch(record, miss.about.covariate)
+
+
+def _for_dependent(record: Record, miss: Any) -> str:
+    """For an outcome whose formula has current()."""
+    formula, name = record.schema.design.formula, miss.about.covariate
+    if name in formula.covariates:
+        return f"a curve for {quoted(name)}, without constant(), or s({quoted(name)}) if it bends"
+    if miss.time != "all" and formula.right.has_level_intercept:
+        return "leaving constant(1) out of its formula, so that the risk can change over time"
+    if any(each.association is not None for each in formula.currents):
+        return "another fixed association, or none"
+    return "current() of another outcome in its formula, or a transform of this one"
 
 
 def _formula_for(record: Record, parameter: str, miss: Any) -> str:
@@ -91,7 +106,7 @@ def _for_spread(record: Record, miss: Any) -> str:
 
 def _for_distribution(record: Record, miss: Any) -> str:
     """For a likelihood that is no `Link`."""
-    link = record.problem.link
+    link = without_visit_effects(record.problem.link)
     is_inflated = isinstance(link, ZeroInflated)
     if miss.what == "zeros" and is_inflated and (formula := _formula_for(record, "zero", miss)):
         return formula

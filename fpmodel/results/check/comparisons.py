@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.schema import Schema
+from fpmodel.model.conditioning import Normal
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.results.check.changing import changing_effects
@@ -45,23 +46,31 @@ _FOLLOWS = {"mean": _TERMS, "spread": ["correlation", "slope"]}
 
 
 def compare(
-    schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, seed: int
+    schema: Schema,
+    cohort: Cohort,
+    problem: Problem,
+    parameters: Parameters,
+    seed: int,
+    given: Normal | None = None,
+    n_outcomes: int = 1,
 ) -> pd.DataFrame:
     """The table of `Fit.check`, with the worst miss first, and a column `about` for the wording.
 
     p-values have Bonferroni's correction, and an outlier's is for the number of rows. A comparison
     that rests on too few units is left out, but a wild row is named even then, with no p-value.
+    One of several outcomes is `given` its forecasts, and shares the level with the others.
     """
     # Cells may be empty. They are dropped below.
     with np.errstate(divide="ignore", invalid="ignore"):
-        table = _tabulate(list(_comparisons(schema, cohort, problem, parameters, seed)))
+        forecasts = forecast(problem, parameters, cohort.independent, seed, given)
+        table = _tabulate(list(_comparisons(schema, cohort, problem, parameters, forecasts)))
     is_testable = (table["n_units"] > FEWEST_UNITS) & (table["rows"] >= _MIN_ROWS)
     table = table[(is_testable | (table["what"] == "outlier")) & np.isfinite(table["z"])]
     what, z, n_units = (table[name].to_numpy() for name in ("what", "z", "n_units"))
     is_cell = np.isin(what, _CELLS)
     n_tests = 2 * np.where(is_cell, is_cell.sum(), (~is_cell).sum())
     n_tests[what == "outlier"] = cohort.panel.n_rows
-    p_value = np.minimum(2 * ndtr(-np.abs(z)) * n_tests, 1)
+    p_value = np.minimum(2 * ndtr(-np.abs(z)) * n_tests * n_outcomes, 1)
     flagged = (p_value < LEVEL) & (table["excess"].to_numpy() >= 1)
     for cause, symptoms in _SYMPTOMS.items():
         flagged &= ~(flagged[what == cause].any() & np.isin(what, symptoms))
@@ -108,15 +117,20 @@ def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _comparisons(
-    schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, seed: int
+    schema: Schema, cohort: Cohort, problem: Problem, parameters: Parameters, forecasts: Forecasts
 ) -> Iterator[Comparison]:
-    forecasts, panel = forecast(problem, parameters, cohort.independent, seed), cohort.panel
+    panel = cohort.panel
     rows, units, times = forecasts.rows, forecasts.independent, panel.times[forecasts.rows]
     stretches = by_stretch(schema, cohort, problem.process.basis, rows)
     columns = covariates(schema.design, cohort, rows)
     groups = [by_value(name, values) for name, values in columns.items()]
     cells = [stretches, *(group.within(stretches) for group in groups)]
     yield from (_mean(forecasts, partition) for partition in cells)
+    if schema.design.formula.currents:
+        # It has no curve, and so only a mean to miss.
+        by_risk = by_value("forecast", pd.Series(forecasts.mean))
+        yield from (_mean(forecasts, partition) for partition in [*groups, by_risk])
+        return
 
     designs = np.hstack([panel.design[forecasts.subjects], panel.row_design[rows]])
     tests = ScoreTests.of(forecasts, fitted_columns(designs, stretches))

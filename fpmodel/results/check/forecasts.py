@@ -15,6 +15,7 @@ from fpmodel.base.seeds import generator
 from fpmodel.compiled.filtering import Filter, to_innovations
 from fpmodel.data.nesting import Nesting
 from fpmodel.data.panel import Panel
+from fpmodel.model.conditioning import Normal
 from fpmodel.model.likelihoods.density import DensityRows
 from fpmodel.model.model import BlockModel
 from fpmodel.model.parameters import Parameters
@@ -149,10 +150,17 @@ class _Filtered(NamedTuple):
     covariances: Floats
 
 
-def forecast(problem: Problem, parameters: Parameters, independent: Ints, seed: int) -> Forecasts:
+def forecast(
+    problem: Problem,
+    parameters: Parameters,
+    independent: Ints,
+    seed: int,
+    given: Normal | None = None,
+) -> Forecasts:
     """Of every row, or in a large table of the rows of a random subset of the subjects.
 
-    `independent` (subject,) is each one's independent unit.
+    `independent` (subject,) is each one's independent unit. In a joint fit, every row's
+    forecast is `given`, since it rests on the other outcomes too.
     """
     rng = generator((seed,))
     panel, rows = _choose(problem.panel, rng)
@@ -164,13 +172,17 @@ def forecast(problem: Problem, parameters: Parameters, independent: Ints, seed: 
     n_effects = offsets_of(np.array([factor.shape[-1] for factor in factors]))
     n_shared, subjects = n_effects[panel.nesting.shared], problem.panel.owners(rows)
     filtered = _filter(model, loadings, n_shared)
+    gains = filtered.covariances * np.maximum(filtered.information, 0)[:, None]
+    if given:
+        mean, variance = given.mean[rows], given.variance[rows]
+        tilted = model.rows.tilted(mean, variance)
+        filtered = _Filtered(mean, variance, tilted.score, tilted.information, filtered.covariances)
     residual: Floats = np.empty(0)
     if not problem.link.standardized:
         uniforms = rng.random(len(rows))
         residual = model.rows.quantile_residuals(filtered.mean, filtered.variance, uniforms)
     # An outlier's information is negative under noise with heavy tails.
     information = np.maximum(filtered.information, 0)
-    gains = filtered.covariances * information[:, None]
     return Forecasts(
         rows=rows,
         subjects=subjects,

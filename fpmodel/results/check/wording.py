@@ -63,10 +63,13 @@ def warn_of_misses(record: Record) -> None:
     worst, is_scale = next(flagged.itertuples()), is_of_scale(flagged).iloc[0]
     effects = [_AFFECTS[worst.what]] if worst.what in _AFFECTS and not is_scale else []
     advice = f"Try {remedy(record, worst, is_scale)}"
+    if record.companions and worst.what in ("slope", "correlation"):
+        advice += ", in a fit of this outcome alone"
     text = ". ".join([_finding(record, worst), *effects, advice, "fit.check() lists every miss"])
     if statements := worst.about.statements:
         text += "\n    ".join([". For a pandas table, first run:", *statements])
-    warn(f"the model misses the data: {text}")
+    name = record.schema.design.formula.outcome_name
+    warn(f"the model misses the data{f' of {name}' * bool(record.companions)}: {text}")
 
 
 def _finding(record: Record, miss: Any) -> str:

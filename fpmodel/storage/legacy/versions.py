@@ -25,6 +25,7 @@ def upgraded(about: dict[str, Any], version: int) -> dict[str, Any]:
     if "subject" in about:
         about |= {"units": {"tuple": [about["subject"]]}, "ids": [about["ids"]]}
     if version < 4:
+        about["settings"]["shared_noise"] = True
         stopping = about["components"]["stopping"]
         if stopping["shipped"] and stopping["settings"].get("min_iterations") == 30:
             del stopping["settings"]["min_iterations"]  # which stood for the default

@@ -1,0 +1,1 @@
+"""Tables with several outcomes, and events that end a subject's rows."""

@@ -1,0 +1,1 @@
+"""The calls that fit several outcomes, and what they return."""

@@ -1,0 +1,1 @@
+"""Several outcomes as one model. Each keeps its own likelihood, mean, covariance and prior."""

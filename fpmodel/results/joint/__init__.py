@@ -1,0 +1,1 @@
+"""What a fit of several outcomes answers, beyond what each outcome does."""
