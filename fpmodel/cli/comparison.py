@@ -11,7 +11,7 @@ from fpmodel.cli.tables import long
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.reader.cells import BOOLEAN_WORDS, TRUE_WORDS
 from fpmodel.data.training import prepare
-from fpmodel.model.likelihoods import Likelihood
+from fpmodel.model.likelihoods import Likelihood, OrdinalLink
 from fpmodel.results.comparisons import KINDS
 from fpmodel.results.scenarios import check_names, check_values, with_reference
 
@@ -55,7 +55,7 @@ def comparison_asked(
         raise ValueError(
             "a measurement or a count has a mean and no odds: ask for --kind difference or ratio"
         )
-    if options.cumulative and options.link != "ordinal":
+    if options.cumulative and not isinstance(link, OrdinalLink):
         raise ValueError("--cumulative needs grades, so it goes with --link ordinal")
     roles = options.formula, table, options.subject, options.time, link
     schema, *_ = prepare(*roles, by_visit=options.by_visit)

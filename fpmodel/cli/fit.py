@@ -15,7 +15,7 @@ from fpmodel.cli.comparison import (
     of_means,
 )
 from fpmodel.cli.imputation import add_imputation_arguments, describe_imputation, imputation_asked
-from fpmodel.cli.links import add_link_arguments, link_asked
+from fpmodel.cli.links import add_link_arguments, links_asked
 from fpmodel.cli.options import CONSTRAINTS, add_run_arguments, labels, shows_progress, text, whole
 from fpmodel.cli.outputs import (
     check_outputs,
@@ -26,6 +26,7 @@ from fpmodel.cli.outputs import (
     write_figure,
 )
 from fpmodel.cli.reading import add_reading_arguments, read_units
+from fpmodel.cli.several import run_several
 from fpmodel.data.formula.sides import Formula
 from fpmodel.evaluation.cross_validation import cross_validate
 from fpmodel.evaluation.resampling import bootstrap
@@ -49,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         help='such as "y ~ age * sex" or "y ~ s(age) + x + (x | id) + (1 | item)", and again for '
-        'any parameter, as in "size ~ sex"; it is run as code',
+        'any parameter, as in "size ~ sex", or for another outcome; it is run as code',
     )
     add("--subject", type=text, required=True, metavar="COLUMN", help="ids; if nested, as id,day")
     add("--time", type=text, required=True, metavar="COLUMN", help="numbers or dates")
@@ -92,12 +93,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> str:
-    link = link_asked(options)
+    link, *others = links_asked(options)
     runner = _runner(options, link)
-    table, options.subject = read_units(options, link)
+    paths = _paths(options.out, options.file)
+    if others:
+        return run_several(options, runner, [link, *others], paths)
+    table, options.subject = read_units(options, [(Formula.of(options.formula), link)])
     asked = comparison_asked(options, table, link)
     imputation = imputation_asked(options, table, asked)
-    saved, coefficients, figure = paths = _paths(options.out, options.file)
+    saved, coefficients, figure = paths
     compared = [saved.with_name(f"{saved.stem}-comparisons{end}") for end in (".csv", ".png")]
     paths += compared if asked else []
     formula = Formula.of(options.formula)

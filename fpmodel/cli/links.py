@@ -9,6 +9,7 @@ from fpmodel.model.likelihoods import (
     BinomialLink,
     GammaLink,
     GaussianLink,
+    HazardLink,
     Likelihood,
     LogitLink,
     NegativeBinomialLink,
@@ -31,6 +32,7 @@ LINKS: dict[str, tuple[type[Likelihood], tuple[str, ...]]] = {
     "negative-binomial": (NegativeBinomialLink, ("zero_inflated",)),
     "binomial": (BinomialLink, ("trials", "zero_inflated")),
     "gamma": (GammaLink, ("zero_inflated",)),
+    "hazard": (HazardLink, ("event_time",)),
 }
 _NOISES: dict[str, Noise] = {
     "gaussian": GaussianNoise(),
@@ -47,34 +49,60 @@ _IN_PYTHON = re.compile(
 
 def add_link_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the outcome").add_argument
-    add("--link", choices=LINKS, help="default: probit, or gaussian with --by-visit")
+    add(
+        "--link",
+        choices=LINKS,
+        action="append",
+        help="default: probit, or gaussian with --by-visit; for several outcomes, one for each "
+        "formula in turn",
+    )
     add("--noise", choices=_NOISES, help="ordinal, gaussian and tobit; default: gaussian")
     add("--levels", type=_levels, metavar="A,B,...", help="the outcome's labels, lowest first")
     for side in ("lower", "upper"):
         add(f"--{side}", type=_limit, metavar="LIMIT", help="tobit: a number or a column")
     add("--trials", type=_trials, metavar="N", help="binomial: a number or a column")
     add("--zero-inflated", action="store_true", default=None, help="counts and gamma: extra zeros")
+    add("--event-time", type=text, metavar="COLUMN", help="hazard: of the event or its censoring")
+    add("--independent-noise", action="store_true", help="several outcomes share none at a visit")
 
 
-def link_asked(options: argparse.Namespace) -> Likelihood:
-    options.link = options.link or ("gaussian" if options.by_visit else "probit")
-    kind, accepted = LINKS[options.link]
-    if options.noise and options.link in ("probit", "logit"):
+def links_asked(options: argparse.Namespace) -> list[Likelihood]:
+    """One for each --link. An option goes to every link that takes it."""
+    names = options.link or ["gaussian" if options.by_visit else "probit"]
+    accepted, shown = [option for name in names for option in LINKS[name][1]], " or ".join(names)
+    if options.noise and set(names) <= {"probit", "logit"}:
         raise ValueError(
-            f"--noise does not go with --link {options.link}; for a binary outcome, probit has "
+            f"--noise does not go with --link {shown}; for a binary outcome, probit has "
             "Gaussian noise and logit has logistic noise"
         )
-    for name in (name for _, names in LINKS.values() for name in names):
-        if name not in accepted and getattr(options, name) is not None:
-            others = " or ".join(other for other, (_, names) in LINKS.items() if name in names)
+    for option in (option for _, each in LINKS.values() for option in each):
+        if option not in accepted and getattr(options, option) is not None:
+            others = " or ".join(other for other, (_, each) in LINKS.items() if option in each)
             raise ValueError(
-                f"--{name.replace('_', '-')} does not go with --link {options.link}; try {others}"
+                f"--{option.replace('_', '-')} does not go with --link {shown}; try {others}"
+            )
+    for option in ("lower", "upper", "trials", "levels"):
+        if accepted.count(option) > 1 and getattr(options, option) is not None:
+            raise ValueError(
+                f"--{option} would go to {accepted.count(option)} of the links: fit in Python, "
+                "where each link has its own"
             )
     if "trials" in accepted and options.trials is None:
-        raise ValueError(f"--link {options.link} needs --trials: a column, or one number for all")
+        raise ValueError("--link binomial needs --trials: a column, or one number for all")
+    if "event_time" in accepted and options.event_time is None:
+        raise ValueError("--link hazard needs --event-time, the column of the event's time")
+    if options.independent_noise and len(names) == 1:
+        raise ValueError("--independent-noise goes with several outcomes")
+    return [_link(name, options) for name in names]
+
+
+def _link(name: str, options: argparse.Namespace) -> Likelihood:
+    kind, accepted = LINKS[name]
+    if name == "hazard":
+        return HazardLink(options.event_time)
     settings = vars(options) | {"noise": _NOISES[options.noise or "gaussian"]}
-    link = kind(**{name: settings[name] for name in accepted if name != "zero_inflated"})
-    return ZeroInflated(link) if options.zero_inflated else link
+    link = kind(**{each: settings[each] for each in accepted if each != "zero_inflated"})
+    return ZeroInflated(link) if options.zero_inflated and "zero_inflated" in accepted else link
 
 
 def as_options(message: str) -> str:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 import pandas as pd
@@ -13,6 +14,7 @@ from fpmodel.data.parameter_design import refuse_unknown_parameters
 from fpmodel.data.reader import read_table
 from fpmodel.model.likelihoods import Likelihood
 
+Outcomes = Sequence[tuple[Formula, Likelihood]]
 _READER_ARGUMENT = re.compile(r"(?<= )(encoding|decimal|sheet|date_format|levels)=(['\"]?)")
 
 
@@ -46,39 +48,42 @@ def _condition(argument: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def read_units(options: argparse.Namespace, link: Likelihood) -> tuple[pd.DataFrame, list[str]]:
+def read_units(options: argparse.Namespace, outcomes: Outcomes) -> tuple[pd.DataFrame, list[str]]:
     """A comma parts nested units, unless it is in a column's own name."""
     whole, parts = [options.subject], [name.strip() for name in options.subject.split(",")]
     if len(parts) == 1:
-        return _read(options, whole, link), whole
+        return _read(options, whole, outcomes), whole
     with suppress(ValueError):
-        return _read(options, whole, link), whole
-    return _read(options, parts, link), parts
+        return _read(options, whole, outcomes), whole
+    return _read(options, parts, outcomes), parts
 
 
-def _read(options: argparse.Namespace, units: list[str], link: Likelihood) -> pd.DataFrame:
-    formula = Formula.of(options.formula)
-    # Before the file is read, so that a second outcome's terms are not blamed.
-    refuse_unknown_parameters(formula, link.formula_names(), type(link).__name__)
-    if formula.right.functionals:
-        raise ValueError(
-            f"functional({formula.right.functionals[0]}) needs a table of curves, which the "
-            "command line does not read; fit it in Python, with curves="
-        )
-    columns = [*units, options.time, *formula.outcome_columns, *formula.covariates]
+def _read(options: argparse.Namespace, units: list[str], outcomes: Outcomes) -> pd.DataFrame:
+    columns, named, levels = [*units, options.time], [], {}
+    for formula, link in outcomes:
+        # Before the file is read, so that a second outcome's terms are not blamed.
+        refuse_unknown_parameters(formula, link.formula_names(), type(link).__name__)
+        if formula.right.functionals:
+            raise ValueError(
+                f"functional({formula.right.functionals[0]}) needs a table of curves, which the "
+                "command line does not read; fit it in Python, with curves="
+            )
+        columns += [*formula.outcome_columns, *formula.covariates, *formula.offset_columns]
+        columns += [link.event_time] if link.event_time else link.columns
+        named += [bar.unit for bar in formula.right.bars]
+        has_words = any(isinstance(level, str) for level in getattr(link, "levels", None) or ())
+        if has_words and formula.outcome_name in columns:
+            levels[formula.outcome_name] = options.levels
     columns += [name for other in options.against for name in Formula.of(other).covariates]
-    columns += [*formula.offset_columns, *link.columns, *filter(None, [options.weights])]
-    named = [*(bar.unit for bar in formula.right.bars), options.strata, options.covariance_by]
-    named = [name for name in named if name is not None]
+    columns += filter(None, [options.weights])
+    named += filter(None, [options.strata, options.covariance_by])
     # One that is also a covariate stays a number, unless it holds codes such as "01".
     ids = [name for name in named if name not in columns]
-    groups = [name for name in named if name in formula.covariates and name != options.time]
+    covariates = {name for formula, _ in outcomes for name in formula.covariates}
+    groups = [name for name in named if name in covariates and name != options.time]
     # A cluster that is also a covariate is read as one.
     cluster = None if options.cluster in columns else options.cluster
     columns += [] if cluster is None else [cluster]
-    outcome = formula.outcome_name
-    has_words = any(isinstance(level, str) for level in options.levels or ())
-    levels = {outcome: options.levels} if has_words and outcome in columns else {}
     levels |= {options.time: options.visits} if options.visits else {}
     try:
         table = read_table(

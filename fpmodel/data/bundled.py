@@ -17,7 +17,9 @@ def load_pbcseq() -> pd.DataFrame:
     pandas.DataFrame
         `id`; `day` since enrolment; `trt` (1 for D-penicillamine, 0 for placebo), `age` and `sex`;
         binary `hepato` (enlarged liver) and `spiders` (skin vessel malformations); graded `edema`
-        (0, 0.5, 1) and `stage` (1 to 4); and `bili`, serum bilirubin in mg/dl.
+        (0, 0.5, 1) and `stage` (1 to 4); `bili`, serum bilirubin in mg/dl, and `albumin` in g/dl.
+        Follow-up ended on the day `futime`, with the `status` 0 (censored), 1 (transplant) or 2
+        (dead).
     """
     with (files(__package__) / "pbcseq.csv").open() as file:
         return pd.read_csv(file)

@@ -9,6 +9,7 @@ from fpmodel.plot.coefficients import coef
 from fpmodel.plot.contrasts import comparisons, means
 from fpmodel.plot.estimates import components, covariance, surface, variance_shares
 from fpmodel.plot.groups import probabilities
+from fpmodel.plot.joint import correlation, joint_components, staying
 from fpmodel.plot.observed import subject
 from fpmodel.plot.page import overview
 from fpmodel.plot.raster import sequences
@@ -19,8 +20,10 @@ __all__ = [
     "coef",
     "comparisons",
     "components",
+    "correlation",
     "covariance",
     "history",
+    "joint_components",
     "means",
     "overview",
     "probabilities",
@@ -28,6 +31,7 @@ __all__ = [
     "sequences",
     "slopes",
     "smooth",
+    "staying",
     "subject",
     "surface",
     "variance_shares",

@@ -1,7 +1,9 @@
 """One subject's outcomes, with its curve."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -18,6 +20,8 @@ from fpmodel.plot import canvas
 from fpmodel.plot.exposure import Exposure, expected_at_rows, exposure_of
 from fpmodel.plot.outcomes import Outcomes, category_bounds, read_outcomes
 from fpmodel.results.answers import Answers, record_of
+from fpmodel.results.given import Given
+from fpmodel.results.joint.answers import JointAnswers
 from fpmodel.results.predictions import predict
 from fpmodel.results.record import Record
 from fpmodel.results.row_designs import row_designs_at
@@ -36,8 +40,8 @@ class _Curve(NamedTuple):
 
 
 def subject(
-    fit: Answers, id: Any, *, until: Any = None, level: float = 0.95, ax: Axes | None = None
-) -> Axes:
+    fit: Any, id: Any, *, until: Any = None, level: float = 0.95, ax: canvas.Panels = None
+) -> Any:
     """One fitted subject's curve, its uncertainty and its outcomes.
 
     A link's curve is the latent one. Any other likelihood's is the expected outcome, per unit of
@@ -47,9 +51,12 @@ def subject(
     where the covariate does. It leaves out items that change from row to row, and a dash at each
     row adds that row's own.
 
+    A fit of several outcomes has a panel for each that the subject has, and every curve is given
+    all of them.
+
     Parameters
     ----------
-    fit : Fit or Posterior
+    fit : Fit, Posterior, JointFit or JointPosterior
     id
         A value of the subject column, or with nested units a tuple of them, such as (7, 2).
     until : time, optional
@@ -60,8 +67,38 @@ def subject(
         uncertainty of the parameters.
     ax : Axes, optional
     """
-    record = record_of(fit)
     check_between("level", level, 0, 1)
+    if not isinstance(fit, JointAnswers):
+        return _draw_subject(fit, id, until, level, ax)
+    record = fit._record
+    shown = [k for k in record.structure.curved if id in record.cohort.cohorts[k].ids.tolist()]
+    # With none, the first outcome says which ids there are.
+    shown = shown or record.structure.curved[:1].tolist()
+    axes = canvas.panels(ax, len(shown))
+    for panel, outcome in zip(axes, shown, strict=True):
+        given = partial(_all_outcomes, fit, outcome, id)
+        _draw_subject(fit._own[outcome], id, until, level, panel, given)
+    return axes
+
+
+def _all_outcomes(fit: JointAnswers, outcome: int, id: Any, alone: Cohort, until: Any) -> Given:
+    """The subject's visits `until` a time, or all of them. `alone` has its rows of the
+    `outcome`."""
+    cohort = fit._record.cohort
+    subjects = np.array([cohort.ids.tolist().index(id)])
+    visits = cohort.panel.rows_of(subjects)
+    visits = visits if until is None else visits[cohort.times[visits] <= until]
+    panel, count = cohort.panel.pick(subjects, np.array([len(visits)]), visits), len(cohort.cohorts)
+    one = attrs.evolve(
+        cohort, panel=panel, cohorts=(alone,) * count, members=(0 * subjects,) * count
+    )
+    return fit._given(one, outcome)
+
+
+def _draw_subject(
+    fit: Answers, id: Any, until: Any, level: float, ax: canvas.Panels, given: Any = None
+) -> Axes:
+    record = record_of(fit)
     cohort, time_axis = record.cohort, record.schema.axis
     ids = cohort.ids.tolist()
     if id not in ids:
@@ -86,14 +123,18 @@ def subject(
     grid = _grid_within(record, rows) if changing else canvas.time_grid(record)
     grid = cohort.times[rows] if at_rows else grid
 
-    def predicted_from(n_rows: int, times: np.ndarray) -> tuple[xr.Dataset, Cohort, int]:
+    def predicted_from(
+        n_rows: int, times: np.ndarray, last: Any = None
+    ) -> tuple[xr.Dataset, Cohort, int]:
         alone, place = _with_first_rows(cohort, index, n_rows)
         with use_threads(1):
-            predicted = predict(record, alone, times, standardized=True, sets=fit._curves.sets)
+            predicted = predict(
+                record, alone, times, True, fit._curves.sets, given and given(alone, last)
+            )
         return predicted.isel(subject=place), alone, place
 
-    def curve(n_rows: int, times: np.ndarray) -> _Curve:
-        predicted, alone, place = predicted_from(n_rows, times)
+    def curve(n_rows: int, times: np.ndarray, last: Any = None) -> _Curve:
+        predicted, alone, place = predicted_from(n_rows, times, last)
         mean, sd = predicted["latent"].values, predicted["latent_sd"].values
         latent = _Curve(times, mean, mean + np.outer([-1, 1], ndtri((1 + level) / 2) * sd))
         if exposure is None:
@@ -114,7 +155,7 @@ def subject(
         label = f"forecast at {time_axis.show(start[0]).removesuffix(' 00:00:00')}"
         label += canvas.text(f",\ngiven later {', '.join(changing)}") * bool(changing)
         if start[0] <= grid[-1]:
-            _draw(axes, record, curve(int(known.sum()), later), label=label, number=1)
+            _draw(axes, record, curve(int(known.sum()), later, start[0]), label=label, number=1)
         axes.axvline(canvas.positions(record, start)[0], color=canvas.RED, linewidth=0.8)
     # Without a mean, nothing says where an outcome lies on the latent scale.
     of_outcomes: Any = axes if link.has_noise or exposure else axes.twinx()
@@ -126,7 +167,7 @@ def subject(
     canvas.label_time(record, axes.xaxis)
     keys = [k for a in dict.fromkeys([axes, of_outcomes]) for k in a.get_legend_handles_labels()[0]]
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "frameon": False}
-    canvas.legend(axes, beside=False, handles=keys, ncols=3, **below)
+    canvas.legend(axes, beside=False, handles=keys, ncols=2 if given else 3, **below)
     return axes
 
 

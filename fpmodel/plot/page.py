@@ -13,9 +13,11 @@ from fpmodel.plot.coefficients import coef, in_panels
 from fpmodel.plot.compared import events_of
 from fpmodel.plot.estimates import components, covariance, surface, variance_shares
 from fpmodel.plot.groups import probabilities
+from fpmodel.plot.joint import joint_overview
 from fpmodel.plot.smooths import smooth
 from fpmodel.plot.units import draw_items, slopes
 from fpmodel.results.answers import Answers, record_of
+from fpmodel.results.joint.answers import JointAnswers
 from fpmodel.results.scales import Asked
 from fpmodel.results.smooths import effects
 
@@ -24,7 +26,7 @@ _SMOOTH_KEY = 0.25
 
 
 def overview(
-    fit: Answers,
+    fit: Answers | JointAnswers,
     bootstrap: Bootstrap | None = None,
     *,
     bands: bool = True,
@@ -39,9 +41,12 @@ def overview(
     and groups each get their components, and the units' shares of the variance are drawn too.
     A crossed unit gets its items' curves. A fit by visit has its covariance for the components.
 
+    A fit of several outcomes has each one's model against its data, any dropout, the correlations
+    and the joint components. `overview(fit[name])` has the rest.
+
     Parameters
     ----------
-    fit : Fit or Posterior
+    fit : Fit, Posterior, JointFit or JointPosterior
     bootstrap : Bootstrap, optional
         Its bands replace the fit's own, as in `coef`.
     bands : bool
@@ -51,6 +56,8 @@ def overview(
     figure : Figure, optional
         An empty figure to draw on, which is resized to fit.
     """
+    if isinstance(fit, JointAnswers):
+        return joint_overview(fit, bands, figure)
     record = record_of(fit)
     schema, link = record.schema, record.problem.link
     has_means = not link.standardized if link.has_noise else link.defines("mean")

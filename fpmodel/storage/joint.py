@@ -1,7 +1,7 @@
 """A fit of several outcomes as one netCDF file.
 
 Each outcome's table and components are stored as those of a fit of its own are, in the group
-`outcomes/<number>`. The history, the draws and the errors are the joint ones.
+`outcome0`, `outcome1` and so on. The history, the draws and the errors are the joint ones.
 """
 
 from collections.abc import Sequence
@@ -43,7 +43,7 @@ def write(
             for name, design in each._asdict().items():
                 data[f"source{index}_{name}"] = ("row", f"source{index}_{name}_column"), design
         groups |= {
-            f"outcomes/{outcome}/{name}": each for name, each in {"data": data, **extra}.items()
+            f"outcome{outcome}/{name}": each for name, each in {"data": data, **extra}.items()
         }
         outcomes.append(about | {"components": saved})
     roles = components.ROLES
@@ -88,7 +88,7 @@ def restore(
 
     schemas, cohorts, sources, links = [], [], [], []
     for outcome, saved in enumerate(about["outcomes"]):
-        node: Any = tree[f"outcomes/{outcome}"]
+        node: Any = tree[f"outcome{outcome}"]
         data = {str(name): array.values for name, array in node["data"].data_vars.items()}
         parts = components.restore(
             saved["components"], node, estimate.outcomes[outcome].link, supplied

@@ -104,15 +104,27 @@ def level(_):
 
 
 def by_arm_scores(index, **settings):
-    """3,000 subjects whose correlation differs by arm, and who drop out at random."""
-    cell = wrong_subjects.CELLS.index(("correlation differs by arm", 3000, "dropout", "grid"))
-    process = fp.LatentGaussianProcess(by="trt")
-    scores = wrong_subjects.scores(cell, index, process=process, **settings)
-    return {name: value for name, value in scores.items() if name != "link"}
+    """3,000 subjects whose yes/no outcomes' correlation differs by arm, and who drop out at random:
+    the arms' difference less that of the complete table, in standard errors."""
+    kind, visits = "correlation differs by arm", wrong_subjects.VISITS[1:]
+    whole, seen = (
+        wrong_subjects.study(
+            "yes/no", kind, 3000, each, "grid", np.random.default_rng([SEED, index])
+        )
+        for each in ("complete", "dropout")
+    )
+    shares = whole.query("time > 0").groupby(["trt", "time"])["y"].mean()
+    plain, scores = np.trapezoid(shares[1] - shares[0]) / (len(visits) - 1), {}
+    for name, by in {"one covariance": None, "by=": "trt"}.items():
+        runner = fp.AMCEM(process=fp.LatentGaussianProcess(by=by), n_threads=1, **settings)
+        fit = runner.fit("y ~ trt + dose", seen, seed=1, progress=False)
+        found = fit.comparisons("trt", over=visits[[0, -1]])
+        scores[name] = ((found["estimate"] - plain) / found["se"]).item()
+    return scores
 
 
 def by_arm(_):
-    yield means_of(by_arm_scores, 24).round(3).to_string()
+    yield means_of(by_arm_scores, 24).round(2).to_string()
 
 
 def cost(_):

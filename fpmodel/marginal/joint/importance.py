@@ -81,7 +81,9 @@ class _Subjects:
         proposal = propose(axes, sds, len(rows))
         design = self._responses[rows, :, None] * model.block.values[self._points[rows], None]
         change = proposal.steps @ (design.reshape(len(rows), -1) @ directions).T
-        log_weights = proposal.log_ratios + self._log_ratios(rows, change).sum(axis=1)
+        # The ratios' mean should be 1. Its error is the same for many subjects, and would add up.
+        log_weights = proposal.log_ratios - np.log(np.exp(proposal.log_ratios).mean())
+        log_weights += self._log_ratios(rows, change).sum(axis=1)
         return SubjectPosterior.weighted(centre + proposal.steps @ directions.T, log_weights, share)
 
     def _log_ratios(self, rows: Any, change: Floats) -> Floats:

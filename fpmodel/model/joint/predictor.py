@@ -24,8 +24,11 @@ class VisitPredictor(Predictor):
 
     def in_parents(self, level: int, values: Floats) -> Floats:
         """A subject may have no visit."""
-        ones = csr_array((np.ones(len(values)), np.arange(len(values)), self.children[0]))
-        return ones @ values if len(values) else np.zeros((ones.shape[0], *values.shape[1:]))
+        count, offsets = len(values), self.children[0]
+        return (
+            csr_array((np.ones(count), np.arange(count), offsets), (len(offsets) - 1, count))
+            @ values
+        )
 
     def for_children(self, level: int, weights: Floats) -> Floats:
         """A w."""

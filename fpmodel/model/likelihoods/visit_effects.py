@@ -13,6 +13,7 @@ from fpmodel.model.conditioning import Normal
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.likelihoods.base import Columns, Likelihood
 from fpmodel.model.likelihoods.density import DensityRows
+from fpmodel.model.likelihoods.independent import LatentScale
 from fpmodel.model.likelihoods.rows import Rows, Tilted
 
 
@@ -66,6 +67,9 @@ class WithVisitEffects(Likelihood):
     def rows(self, outcomes: Floats, auxiliary: Auxiliary, mean: Floats) -> Rows:
         variance = float(np.exp(2 * np.ravel(auxiliary.link[-1])[:1].sum()))
         return _Widened(self.link, outcomes, auxiliary._replace(link=auxiliary.link[:-1]), variance)
+
+    def latent_scale(self, outcomes: Floats, offset: Floats) -> LatentScale:
+        return self.link.latent_scale(outcomes, offset)
 
     def mean(self, latent: Floats, rows: Columns, **named: Any) -> Floats:
         return self.marginal_mean(latent, 0.0, rows, **named)

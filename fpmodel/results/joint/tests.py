@@ -8,7 +8,7 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.results.distribution import Distribution
-from fpmodel.results.term_tests import TermShapes, term_shapes, judge_terms
+from fpmodel.results.term_tests import TermShapes, judge_terms, term_shapes
 
 
 def joint_tests(joint: Distribution, own: Sequence[Distribution]) -> xr.Dataset:

@@ -1,0 +1,200 @@
+"""Several outcomes and dropout: the liver trial, coverage, bias, level and cost."""
+
+import warnings
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import fpmodel as fp
+from tests import joint
+from tests.benchmarks.cohorts import forget_peak, memory
+from tests.benchmarks.fits import data_file, in_fresh_process, timed
+from tests.benchmarks.robustness import means_of, percentages
+
+SEED, N_SUBJECTS = 35, 200
+N_SETS = {"correlation": 100, "bias": 60, "null": 200}
+PBC = {
+    "logbili": fp.GaussianLink(),
+    "albumin": fp.GaussianLink(),
+    "hepato": fp.ProbitLink(),
+    "edema": fp.OrdinalLink(),
+}
+ON_PBC = {"subject": "id", "time": "t", "domain": (0, 14.5), "seed": 1, "progress": False}
+# The kinds, the correlations of the three shapes and of the noise, and whether times are irregular.
+CORRELATED = [
+    (("measured", "measured"), 0.0, 0.6, False),
+    (("measured", "yes/no"), 0.0, 0.6, True),
+    (("measured", "graded"), 0.6, 0.0, True),
+    (("measured", "measured"), (0.7, 0.1, 0.3), 0.3, True),
+    (("measured", "counted"), 0.0, 0.6, False),
+]
+LEAVING = list(product(["measured", "yes/no", "graded"], [False, True]))
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fp.DataWarning)
+        return function(*arguments, **options)
+
+
+def pbc_apart(rows):
+    runners = {name: fp.AMCEM(link=link, n_threads=1) for name, link in PBC.items()}
+    return {
+        name: quietly(each.fit, f"{name} ~ trt", rows, **ON_PBC) for name, each in runners.items()
+    }
+
+
+def pbc_together(rows, with_death=False):
+    links, formulas = dict(PBC), [f"{name} ~ trt" for name in PBC]
+    if with_death:
+        links["event"] = fp.HazardLink("end")
+        formulas.append("event ~ constant(trt) + " + " + ".join(f"current({name})" for name in PBC))
+    return quietly(fp.AMCEM(link=links, n_threads=1).fit, formulas, rows, **ON_PBC)
+
+
+def held_out(_):
+    """Five folds by id. The forecast is of edema at each subject's last visit, from earlier
+    ones."""
+    rows, totals = pd.read_csv(data_file("exact/pbc.csv.gz")), []
+    for fold in range(5):
+        training, test = rows[rows["id"] % 5 != fold], rows[rows["id"] % 5 == fold]
+        apart, together = pbc_apart(training), pbc_together(training)
+        last = test[test.duplicated("id")].drop_duplicates("id", keep="last")
+        earlier = test[test["id"].isin(last["id"])].drop(last.index)
+        places = np.arange(len(last)), np.arange(len(last)), (2 * last["edema"]).astype(int)
+        forecasts = (
+            apart["edema"].predict(earlier, last["t"]),
+            together.predict(earlier, last["t"])["edema"],
+        )
+        totals.append(
+            [
+                sum(quietly(each.log_likelihood, test).sum().item() for each in apart.values()),
+                together.log_likelihood(test).sum().item(),
+                *(np.log(each["probability"].values[places]).sum() for each in forecasts),
+            ]
+        )
+    yield "log-likelihood: apart {:.1f}, together {:.1f}; last edema: {:.1f}, {:.1f}".format(
+        *np.sum(totals, axis=0)
+    )
+
+
+def unrelated(_):
+    """Five outcomes that share nothing: new subjects' log-likelihood, together less apart."""
+    kinds, gaps = ["measured", "measured", "yes/no", "graded", "yes/no"], []
+    for index in range(4):
+        rng = np.random.default_rng([SEED, 99, index])
+        table, new = (joint.several(kinds, n, rng, 0.0, irregular=True) for n in (N_SUBJECTS, 600))
+        fit, options = (
+            quietly(joint.fit_several, kinds, table),
+            {"domain": (0, 1), "seed": 1, "progress": False},
+        )
+        apart = [
+            quietly(fp.AMCEM(link=joint.LINKS[kind]).fit, f"y{k} ~ arm", table, **options)
+            for k, kind in enumerate(kinds)
+        ]
+        alone = np.array([each.log_likelihood(new).mean() for each in apart])
+        margins = np.array([fit[name].log_likelihood(new).mean() for name in fit.outcomes])
+        gaps.append(
+            [
+                (margins - alone).mean(),
+                (fit.log_likelihood(new).mean() - alone.sum()) / 5,
+                alone.mean(),
+            ]
+        )
+    yield "for each subject and outcome: its own fit {:.4f}, all {:.4f}, of {:.2f}".format(
+        *np.mean(gaps, axis=0)
+    )
+
+
+def correlation_scores(cell, index, **settings):
+    """The arm has no effect."""
+    kinds, correlations, of_noise, irregular = CORRELATED[cell]
+    rng = np.random.default_rng([SEED, cell, index])
+    table = joint.several(kinds, N_SUBJECTS, rng, correlations, of_noise, irregular, effect=0.0)
+    fit = quietly(joint.fit_several, kinds, table, **settings)
+    band, truth = (
+        fit.correlation("y0", "y1", joint.VISITS),
+        joint.true_correlation(correlations, joint.VISITS),
+    )
+    return {
+        "band": ((band["lower"] <= truth) & (truth <= band["upper"])).mean().item(),
+        "whole band": (
+            (band["simultaneous_lower"] <= truth) & (truth <= band["simultaneous_upper"])
+        )
+        .all()
+        .item(),
+        "finds": fit.intervals()["p_value"].sel(parameter="correlation[y0, y1]").item() < 0.05,
+        "rejects arm": fit.tests()["p_value"].item() < 0.05,
+        "flagged": fit.check()["flagged"].any(),
+    }
+
+
+def correlation(_):
+    for cell, about in enumerate(CORRELATED):
+        yield f"{about}: {percentages(means_of(correlation_scores, N_SETS['correlation'], cell))}"
+
+
+def bias_scores(cell, index, **settings):
+    """400 subjects. The last visit's means less those of everyone's outcomes, in standard
+    errors."""
+    (kind, hazard), rng = LEAVING[cell], np.random.default_rng([SEED, 10 + cell, index])
+    table, last = joint.leaving(kind, 400, rng, hazard=hazard)
+    complete = (
+        (last["y"] == 2 if kind == "graded" else last["y"]).groupby(last["arm"]).mean().values
+    )
+    fit = quietly(joint.fit_leaving, kind, table, **settings)
+    runner = fp.AMCEM(link=joint.LINKS[kind], n_threads=1, **settings)
+    fits = fit["y"], quietly(runner.fit, "y ~ arm", table, seed=1, progress=False)
+    means, ignoring = (
+        each.means("arm", [1]).squeeze().isel(level=-1, missing_dims="ignore") for each in fits
+    )
+    truth = joint.true_last_means(kind)
+    return {
+        "left": 1 - (table["time"] == 1).sum() / 400,
+        **{
+            f"bias {arm}": ((means["estimate"] - complete) / means["se"])[arm].item()
+            for arm in (0, 1)
+        },
+        "if ignored": ((ignoring["estimate"] - complete) / ignoring["se"]).mean().item(),
+        "covers": ((means["lower"] <= truth) & (truth <= means["upper"])).mean().item(),
+        "finds": fit.intervals()["p_value"].item() < 0.05,
+        "flagged": fit.check()["flagged"].any(),
+    }
+
+
+def null_scores(cell, index, **settings):
+    (kind, hazard), rng = LEAVING[cell], np.random.default_rng([SEED, 20 + cell, index])
+    table = joint.leaving(kind, N_SUBJECTS, rng, association=0.0, hazard=hazard)[0]
+    fit = quietly(joint.fit_leaving, kind, table, **settings)
+    return {
+        "rejects": fit.intervals()["p_value"].item() < 0.05,
+        "flagged": fit.check()["flagged"].any(),
+    }
+
+
+def dropout(_):
+    for cell, (kind, hazard) in enumerate(LEAVING):
+        name = f"{kind}, {'a hazard' if hazard else 'at the visits'}"
+        yield f"{name}: {means_of(bias_scores, N_SETS['bias'], cell).round(2).to_dict()}"
+        yield f"{name}, completely at random: {percentages(means_of(null_scores, N_SETS['null'], cell))}"
+
+
+def copies_of_pbc(count):
+    """In seconds and MB, after a first fit that compiles."""
+    rows = pd.read_csv(data_file("exact/pbc.csv.gz"))
+    pbc_together(rows[rows["id"] < 40], with_death=True)
+    rows = pd.concat([rows.assign(id=rows["id"] + 1000 * copy) for copy in range(count)])
+    before = forget_peak()
+    together = timed(lambda: pbc_together(rows, with_death=True))[1]
+    peak = (memory("VmHWM") - before) / 1e6
+    return {
+        "together": together,
+        "MB": peak,
+        "apart": min(timed(lambda: pbc_apart(rows))[1] for _ in range(2)),
+    }
+
+
+def cost(_):
+    for count in (1, 10):
+        yield f"{312 * count:,} subjects: {in_fresh_process(copies_of_pbc, count)}"
