@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_whole
+from fpmodel.model.conditioning import Normal
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.plot import canvas
 from fpmodel.plot.coefficients import BANDS, MARGIN
@@ -17,6 +18,7 @@ from fpmodel.plot.groups import probabilities
 from fpmodel.results.joint.answers import JointAnswers
 from fpmodel.results.joint.filtering import forecasts
 from fpmodel.results.joint.record import JointRecord
+from fpmodel.results.record import Record
 
 
 def correlation(
@@ -135,9 +137,12 @@ def joint_overview(fit: JointAnswers, bands: bool, figure: Figure | None) -> Fig
     of_data, of_exits, of_pairs, of_components = np.split(
         canvas.add_panels(figure, sum(sizes)), np.cumsum(sizes)[:-1]
     )
+    with record.threads():
+        given = forecasts(record.problem, record.parameters)
     for each, axes in zip(own, np.split(of_data, np.cumsum(counts)[:-1]), strict=False):
         link = each._record.problem.link
         probabilities(each, means=link.has_noise and not link.standardized, bands=bands, ax=axes)
+        _mark_forecasts(axes, each._record, given[each._record.outcome])
         for panel in (panel for panel in axes if panel.get_legend()):
             canvas.legend(panel, title="lines: all subjects\nmarks: those seen", framealpha=0.6)
     if of_exits.size:
@@ -151,6 +156,26 @@ def joint_overview(fit: JointAnswers, bands: bool, figure: Figure | None) -> Fig
         wrap=True,
     )
     return figure
+
+
+def _mark_forecasts(axes: np.ndarray, record: Record, given: Normal) -> None:
+    """Those who are still seen differ from all subjects, so the marks should follow the mean of
+    their own forecasts. A count with an exposure is left to the check."""
+    problem, panel = record.problem, record.cohort.panel
+    if panel.offset_terms.size or (problem.link.columns and not problem.link.has_noise):
+        return
+    auxiliary = problem.auxiliary(record.parameters, panel.link_design)
+    expected = problem.link.expected_outcome(given.mean, given.variance, auxiliary)
+    bins, weights = canvas.quantile_bins(panel.times), canvas.row_weights(record)
+    x = canvas.bin_means(bins, canvas.positions(record, record.cohort.times[:]), weights)
+    for ax, column in zip(axes, np.reshape(expected, (panel.n_rows, -1)).T, strict=True):
+        ax.plot(
+            x,
+            canvas.bin_means(bins, column, weights),
+            c="black",
+            lw=1,
+            label="forecast of those seen",
+        )
 
 
 def _life_tables(

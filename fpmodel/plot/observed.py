@@ -166,8 +166,7 @@ def _draw_subject(
     canvas.from_zero(of_outcomes, record)
     canvas.label_time(record, axes.xaxis)
     keys = [k for a in dict.fromkeys([axes, of_outcomes]) for k in a.get_legend_handles_labels()[0]]
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "frameon": False}
-    canvas.legend(axes, beside=False, handles=keys, ncols=2 if given else 3, **below)
+    canvas.legend_below(axes, handles=keys, ncols=2 if given else 3)
     return axes
 
 

@@ -177,7 +177,8 @@ def dropout(_):
     for cell, (kind, hazard) in enumerate(LEAVING):
         name = f"{kind}, {'a hazard' if hazard else 'at the visits'}"
         yield f"{name}: {means_of(bias_scores, N_SETS['bias'], cell).round(2).to_dict()}"
-        yield f"{name}, completely at random: {percentages(means_of(null_scores, N_SETS['null'], cell))}"
+        at_random = means_of(null_scores, N_SETS["null"], cell)
+        yield f"{name}, completely at random: {percentages(at_random)}"
 
 
 def copies_of_pbc(count):

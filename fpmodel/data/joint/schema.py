@@ -183,8 +183,10 @@ class JointSchema:
         happened = np.zeros(len(rows), dtype=bool)
         if is_given.any():
             happened[is_given] = encode(link, formula.outcome(rows[is_given]), rows[is_given]) > 0
-        is_past = follow_up.times < follow_up.last_seen[follow_up.owners] - SLACK
-        is_used = is_given | (stayed & follow_up.is_seen & (is_past | (not way.follows_visit)))
+        # A subject was not at risk at its last visit if a yes follows it, nor else at its first.
+        edges = follow_up.last_seen if way.follows_visit else follow_up.entries
+        is_edge = np.abs(follow_up.times - edges[follow_up.owners]) < SLACK
+        is_used = is_given | (stayed & follow_up.is_seen & ~is_edge)
         return rows[is_used], happened[is_used]
 
     def _read_dependent(

@@ -1,6 +1,7 @@
 """Validating the table of a fit of several outcomes."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import attrs
@@ -101,6 +102,7 @@ def prepare_joint(
 
     reads = [found[outcome] for outcome in range(len(formulas))]
     schema = JointSchema(tuple(each.schema for each in reads), reader.sources, exits)
+    _refuse_copies(reads)
     sources = [schema.source_designs(outcome, each.rows) for outcome, each in enumerate(reads)]
     cohort = gather([each.cohort for each in reads], sources)
     _refuse_strangers(schema, cohort)
@@ -242,6 +244,18 @@ def _warn_of_gaps(
             f"{np.sum(~is_whole):,} of {len(is_whole):,} subjects are left out of "
             f"{formula.outcome_name!r}, because they have no {' or '.join(lacking)} in any row"
         )
+
+
+def _refuse_copies(reads: Sequence[Read]) -> None:
+    """Two columns with the same values would have a correlation of 1, and no maximum."""
+    for first, second in combinations(reads, 2):
+        panels = first.cohort.panel, second.cohort.panel
+        if all(
+            np.array_equal(*(getattr(each, name) for each in panels))
+            for name in ("times", "outcomes")
+        ):
+            names = [each.schema.design.formula.outcome_name for each in (first, second)]
+            raise ValueError(f"{names[0]!r} and {names[1]!r} are one outcome twice: drop one")
 
 
 def _refuse_strangers(schema: JointSchema, cohort: JointCohort) -> None:
