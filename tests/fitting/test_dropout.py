@@ -44,10 +44,15 @@ def at_nodes(fit, rows):
     return levels, weights / weights.sum() * of_rows.prod(axis=0)
 
 
+def association(fit):
+    """The one that predictions use. `intervals` reports it under a lighter prior."""
+    return fit._record.structure.alphas(fit._record.parameters.shared).item()
+
+
 def test_a_hazards_likelihood_and_chance_of_staying_are_their_integrals():
     table = study(hazard=True).assign(x=lambda rows: 1.0 * (rows["time"] > 0.4) * rows["arm"])
     fit = joint.fit_leaving("measured", table, "constant(x) + current(y)", **LEVEL)
-    (level, effect), alpha = fit["event"].coef([0]).values[:, 0], fit.intervals()["estimate"].item()
+    (level, effect), alpha = fit["event"].coef([0]).values[:, 0], association(fit)
     for _, rows in table.query("subject < 12").groupby("subject"):
         (levels, weights), (end, event, x) = (
             at_nodes(fit, rows),
@@ -75,7 +80,7 @@ def test_the_chance_of_being_seen_at_a_visit_is_its_integral(follows_visit):
         missed["time"] = joint.VISITS[np.rint(6 * missed["time"]).astype(int)]
         table = pd.concat([table.assign(drop=np.where(table["time"] > 0, 0, np.nan)), missed])
     fit = joint.fit_leaving("measured", table, **LEVEL)
-    level, alpha = fit["drop"].coef([0]).item(), fit.intervals()["estimate"].item()
+    level, alpha = fit["drop"].coef([0]).item(), association(fit)
     rows = table[table["subject"] == table.query("time == 1")["subject"].iloc[0]].iloc[:3]
     levels, weights = at_nodes(fit, rows)
     stays = ndtr(-level - alpha * levels)

@@ -178,7 +178,10 @@ def test_a_checkpoint_goes_on_to_the_same_answer(table, tmp_path):
 
 
 def test_iterations_and_a_draws_file(table, tmp_path):
-    runner, options = fp.AMCEM(link=TWO, **BRIEF), {"seed": 1, "domain": (0, 1), "draws_file": tmp_path / "draws.nc"}
+    runner, options = (
+        fp.AMCEM(link=TWO, **BRIEF),
+        {"seed": 1, "domain": (0, 1), "draws_file": tmp_path / "draws.nc"},
+    )
     first, *_, last = runner.iterate(["y0 ~ arm", "y1 ~ arm"], table, **options)
     fit, plain = last.fit(), two(table, settings=BRIEF)
     assert_same_history(last.history, plain.history)

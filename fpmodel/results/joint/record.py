@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.base.arrays import Ints
+from fpmodel.data.cohort import Cohort
 from fpmodel.data.joint.schema import JointSchema
 from fpmodel.data.joint.visits import JointCohort
 from fpmodel.marginal.errors import Errors
@@ -79,7 +80,7 @@ class JointRecord(Record):
             return [
                 compare(
                     each.schema,
-                    each.cohort,
+                    self._checked(each),
                     each.problem,
                     each.parameters,
                     self.seed,
@@ -88,6 +89,16 @@ class JointRecord(Record):
                 )
                 for each, given in pairs
             ]
+
+    def _checked(self, own: "OutcomeRecord") -> Cohort:
+        """An event must be counted in the same period as the time at risk that led to it. So a
+        hazard's rows are moved to the middles of their stretches, which no period then divides."""
+        way, panel = self.schema.exits.get(own.outcome), own.cohort.panel
+        if way is None or way.end is None:
+            return own.cohort
+        stretches = np.searchsorted(way.times[1:-1], panel.times)
+        middles = (way.times[stretches] + way.times[stretches + 1]) / 2
+        return attrs.evolve(own.cohort, panel=attrs.evolve(panel, times=middles))
 
     @cached_property
     def check(self) -> pd.DataFrame:  # type: ignore[override]
