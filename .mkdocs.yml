@@ -48,6 +48,8 @@ nav:
       - nested.md
       - crossed.md
       - surveys.md
+      - outcomes.md
+      - dropout.md
       - posterior.md
       - Tutorials:
           - tutorials/first_fit.md
@@ -56,6 +58,7 @@ nav:
           - tutorials/ordinal_and_censored.md
           - tutorials/diary_study.md
           - tutorials/nested_curves.md
+          - tutorials/liver_trial.md
           - tutorials/madras.md
   - Extending:
       - components.md
@@ -81,6 +84,7 @@ nav:
       - upgrading.md
       - api.md
       - model.md
+      - joint-model.md
       - uncertainty.md
       - comparisons.md
       - differences.md

@@ -168,7 +168,7 @@ def _mark_forecasts(axes: np.ndarray, record: Record, given: Normal) -> None:
     expected = problem.link.expected_outcome(given.mean, given.variance, auxiliary)
     bins, weights = canvas.quantile_bins(panel.times), canvas.row_weights(record)
     x = canvas.bin_means(bins, canvas.positions(record, record.cohort.times[:]), weights)
-    for ax, column in zip(axes, np.reshape(expected, (panel.n_rows, -1)).T, strict=True):
+    for ax, column in zip(axes, np.asarray(expected).reshape(panel.n_rows, -1).T, strict=True):
         ax.plot(
             x,
             canvas.bin_means(bins, column, weights),

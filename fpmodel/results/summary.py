@@ -108,7 +108,7 @@ def describe_draws(record: Record) -> str:
 def _study(record: Record, chains: dict[str, str] | None) -> dict[str, str]:
     schema, cohort, link = record.schema, record.cohort, record.problem.link
     dropped = f" ({cohort.n_dropped:,} more dropped for missing values)" * (cohort.n_dropped > 0)
-    coding = ": ".join(filter(None, [type(link).__name__, link.describe()]))
+    coding = link._described()
     n_censored = round(record.problem.unmeasured_share(record.parameters) * cohort.panel.n_rows)
     if n_censored and link.has_noise:
         coding += presentation(record.problem).censored.format(count=n_censored)

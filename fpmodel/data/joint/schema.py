@@ -89,7 +89,8 @@ class JointSchema:
         """Any outcome may be absent. With `stayed`, a subject whose event is not given is known to
         have stayed until its last outcome."""
         table = self.whole(table)
-        cohorts, sources = [], []
+        cohorts: list[Cohort] = []
+        sources: list[Any] = []
         for outcome, (schema, link) in enumerate(zip(self.outcomes, links, strict=True)):
             its_curves = curves_for(schema.design.formula, curves)
             rows = self.for_curve(table, outcome)

@@ -165,7 +165,7 @@ def _explained(model: JointBlockModel, messages: Messages) -> Floats:
     """The weighted sum of c c' over the subjects and the visits, for their whitened terms c."""
     weights = model.panel.weights, np.repeat(model.panel.weights, model.panel.counts)
     pairs = zip(messages.whitened, weights, strict=True)
-    return sum(_products(each, each, its_weights) for each, its_weights in pairs)
+    return np.add(*(_products(each, each, its_weights) for each, its_weights in pairs))
 
 
 def _products(first: Floats, second: Floats, weights: Floats) -> Floats:

@@ -57,8 +57,8 @@ class JointPrior(AnalyticPrior):
     def curvature(self, coordinates: Any) -> Floats:
         pairs = zip(self.outcomes, coordinates.own, strict=True)
         blocks = [*(prior.curvature(own) for prior, own in pairs), self.precision]
-        pairs = zip(blocks, coordinates.layout.directions, strict=True)
-        return sum(directions.T @ block @ directions for block, directions in pairs)
+        placed = zip(blocks, coordinates.layout.directions, strict=True)
+        return np.sum([directions.T @ block @ directions for block, directions in placed], axis=0)
 
     def lighter(self) -> Self:
         return attrs.evolve(self, outcomes=[each.lighter() for each in self.outcomes])

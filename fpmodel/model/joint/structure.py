@@ -123,7 +123,7 @@ class JointParameters:
     A dependent outcome has no curves, so its covariance is only a placeholder.
     """
 
-    outcomes: tuple[Parameters, ...] = attrs.field(converter=tuple)
+    outcomes: Sequence[Parameters]
     shared: Floats
 
     @staticmethod

@@ -99,6 +99,10 @@ class Likelihood(ABC):  # noqa: B024 (a Link writes its intervals in place of lo
         columns = outcome, *(table[name] for name in self.columns)
         return np.column_stack([*map(finite_numbers, columns)])
 
+    def _described(self) -> str:
+        """For the summary."""
+        return ": ".join(filter(None, [type(self).__name__, self.describe()]))
+
     def describe(self) -> str:
         """The coding, in one line for the summary."""
         return ""

@@ -58,8 +58,8 @@ class WithVisitEffects(Likelihood):
     def defines(self, method: str) -> bool:
         return self.link.defines(method)
 
-    def describe(self) -> str:
-        return ", ".join(filter(None, [type(self.link).__name__, self.link.describe()]))
+    def _described(self) -> str:
+        return f"{self.link._described()}, with a random effect for each visit"
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
         return self.link.encode(outcome, table)

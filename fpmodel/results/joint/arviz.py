@@ -67,9 +67,9 @@ def joint_reported(record: JointRecord, chains: Chains, times: Any) -> xr.Datase
             add(each.kind, each.quantity, **{DIMS[each.kind]: each.labels})
     if pairs.size:
         grid, problem = record.grid(times), record.problem
-        values = problem.process.basis.evaluate(grid.scaled)
+        basis = problem.process.basis.evaluate(grid.scaled)
         coords = {"pair": pair_names(record.schema, pairs), "time": grid.labels}
-        add("correlation", lambda point: correlations(problem, point, values, pairs), **coords)
+        add("correlation", lambda point: correlations(problem, point, basis, pairs), **coords)
     return result
 
 
@@ -91,7 +91,8 @@ def joint_groups(
         "log_likelihood": xr.Dataset({"y": variable}, ours | {dim: totals.index.to_numpy()}),
     }
 
-    observed, predictive = [], []
+    observed: list[xr.Dataset] = []
+    predictive: list[xr.Dataset] = []
     try:
         predicted = _predicted(record, sets, seed)
     except NotImplementedError as error:

@@ -86,7 +86,7 @@ def _of_outcome(answers: Any, outcome: int) -> list[Any]:
         size = f"{panel.outcomes.reshape(panel.n_rows, -1)[:, 0].sum():,.0f} events"
     facts = {
         "Outcome": record.schema.design.formula.whole_text,
-        "Link": ": ".join(filter(None, [type(link).__name__, link.describe()])),
+        "Link": link._described(),
         "Data": f"{panel.n_subjects:,} subjects, {size}",
         "Check": describe_check(record),
     }
