@@ -73,7 +73,7 @@ def prepare(
     """Validate a training table; return how it was read, its arrays, and the resolved link."""
     if isinstance(table, str) and not isinstance(text, str):
         raise ValueError("the formula comes first, and then the table")
-    refuse_several(text, link, getattr(table, "columns", ()))
+    refuse_several(text, link, table.columns if isinstance(table, pd.DataFrame) else ())
     formula = _formula_for(link, text, by)
     if formula.currents and not is_joint:
         raise ValueError(

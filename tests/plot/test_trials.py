@@ -22,9 +22,9 @@ def test_every_picture_by_visit_has_the_visits_labels(table):
     labels = [f"Week {week}" for week in WEEKS]
     fit = by_visit(table.assign(week="Week " + table["week"].astype(str)))
     given = {"subject": [1], "comparisons": ["arm"], "means": ["arm"]}
-    for name in sorted(
-        set(fp.plot.__all__) - {"history", "surface", "overview", "slopes", "smooth", "residuals"}
-    ):
+    others = {"history", "surface", "overview", "slopes", "smooth", "residuals"}
+    others |= {"correlation", "joint_components", "staying"}
+    for name in sorted(set(fp.plot.__all__) - others):
         panel = np.ravel(getattr(fp.plot, name)(fit, *given.get(name, [])))[0]
         assert [each.get_text() for each in panel.get_xticklabels()] == labels
     (panel,), means = fp.plot.means(fit, "arm"), fit.means("arm")

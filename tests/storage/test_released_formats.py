@@ -88,6 +88,16 @@ def test_format_4():
     np.testing.assert_allclose(fit.bands(2)["se"].squeeze(), [0.292276, 0.534393], rtol=1e-3)
 
 
+def test_format_4_with_several_outcomes():
+    """The numbers are those that the fit gave before it was saved."""
+    fit = fp.load(FIXTURES / "joint-format-4.nc")
+    np.testing.assert_allclose(fit.intervals()["estimate"], [0.800213, 0.916012, 0.596566], 1e-4)
+    np.testing.assert_allclose(fit.intervals()["se"], [0.248293, 0.054420, 0.083128], rtol=1e-3)
+    assert fit["z"].coef(0.5).item() == pytest.approx(0.1254, abs=1e-5)
+    new = pd.DataFrame({"subject": 0, "time": [0, 0.2], "arm": 1, "y": [1, 1.5], "z": [True, None]})
+    assert fit.staying(new, [1]).item() == pytest.approx(0.31027, abs=1e-3)
+
+
 def test_a_posterior_in_format_3():
     posterior = fp.load(FIXTURES / "posterior-format-3.nc")
     bands = posterior.bands(0.6).squeeze()

@@ -47,7 +47,7 @@ def refuse_several(texts: Any, link: Any, columns: Collection[str]) -> None:
     for text in texts[1:] if isinstance(texts, list | tuple) else ():
         formula, first = Formula(text), Formula(texts[0]).outcome_name
         is_of_table = set(formula.outcome_columns) <= set(columns)
-        if is_of_table and formula.outcome_name not in link.formula_names():
+        if is_of_table and not {first, formula.outcome_name} & set(link.formula_names()):
             raise ValueError(
                 f"{text!r} is for a second outcome, so each needs its link, as in "
                 f"link={{{first!r}: ..., {formula.outcome_name!r}: ...}}"

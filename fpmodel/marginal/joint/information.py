@@ -56,7 +56,8 @@ class _Sums(NamedTuple):
 def information_of(likelihood: MarginalLikelihood, point: JointPoint) -> JointInformation:
     changes, by_variances = _variance_changes(point)
     sums = likelihood.total(point.model, partial(_on_block, changes))  # type: ignore[arg-type]
-    locations, own, by_locations = sums.locations, [], []
+    locations, own = sums.locations, []
+    by_locations: list[Floats] = []
     scores, directions = point.split(sums.evaluation.score), point.coordinates.layout.directions
     for outcome, each in enumerate(point.points):
         coordinates, places = each.coordinates, _location_places(point.model)[outcome]
