@@ -57,7 +57,7 @@ PAGE_PRINTS = {
     "counts": r"(?s)Run +converged.*dispersion +all +all .* True",
     "crossed": r"(?s)\n0 +-0\.\d+ +-0\.\d+ +-0\.\d+ .*\n0 +-0\.\d+ +-0\.\d+ +0\.\d+ ",
     "slopes": r"(?s)sd\[stress \| subject\] +0\.[23].*\ntreated +[2-5]\.",
-    "dropout": r"(?s)current\(y\)\] +[01]\.\d+.*\n2 -0\.\d",
+    "dropout": r"(?s)current\(y\)\] +[01]\.\d+.*\n2( -[01]\.\d+){3}",
     "outcomes": r"(?s)correlation\[score, pain\] +-0\.[6-8].*\nill +0\.[7-9]",
     "likelihoods": r"(?s)\ndf +[2-6]\.\d.*sampler_rejected",
     "posterior": r"(?s)R-hat at most 1\.00.*\n0\.\d+\n$",

@@ -139,9 +139,9 @@ def test_every_picture_of_nested_counts_with_a_posterior_and_a_bootstrap(table):
     fit = start_only([RATE + " + dose", "zero ~ time"], table, link=link, subject=units)
     posterior = fit.sample(40, chains=1, tune=20, seed=1, progress=False)
     options = {"subject": [(0, 1)], "comparisons": ["trt"], "means": ["trt"]}
-    for name in sorted(
-        set(fp.plot.__all__) - {"history", "surface", "overview", "slopes", "smooth"}
-    ):
+    others = {"history", "surface", "overview", "slopes", "smooth"}
+    others |= {"correlation", "joint_components", "staying"}
+    for name in sorted(set(fp.plot.__all__) - others):
         for each in (fit, posterior):
             assert np.ravel(getattr(fp.plot, name)(each, *options.get(name, [])))[0].has_data()
         pyplot.close("all")

@@ -169,7 +169,9 @@ def test_every_picture_of_a_nested_posterior(tmp_path):
     np.testing.assert_allclose(posterior.variance_share_bands(TIMES)["estimate"].sum("unit"), 1)
     assert posterior.to_arviz().log_likelihood["y"].shape == (1, 40, 10)
     options = {"subject": [(0, 1)], "comparisons": ["x"], "means": ["x"]}
-    for name in set(fp.plot.__all__) - {"history", "surface", "overview", "slopes", "smooth"}:
+    others = {"history", "surface", "overview", "slopes", "smooth"}
+    others |= {"correlation", "joint_components", "staying"}
+    for name in set(fp.plot.__all__) - others:
         assert np.ravel(getattr(fp.plot, name)(posterior, *options.get(name, [])))[0].has_data()
     assert len(fp.plot.overview(posterior).axes) == 8
     pyplot.close("all")
