@@ -69,6 +69,7 @@ SUITE = {
     "joint-correlation": joint.correlation,
     "joint-dropout": joint.dropout,
     "joint-cost": joint.cost,
+    "joint-scaling": joint.scaling,
     "nested-published": nested.published,
     "nested-shares": nested.shares,
     "nested-level": nested.level,

@@ -196,6 +196,30 @@ def copies_of_pbc(count):
     }
 
 
+def simulated_cost(n):
+    """A measurement and a yes/no that share noise, with a hazard of leaving."""
+    links = {"y": fp.GaussianLink(), "z": fp.ProbitLink(), "event": fp.HazardLink("end")}
+    runner, formulas = (
+        fp.AMCEM(link=links, n_threads=1),
+        ["y ~ arm", "z ~ arm", "event ~ current(y)"],
+    )
+
+    def fit(count):
+        rng = np.random.default_rng([SEED, 30])
+        table = joint.leaving("measured", count, rng, hazard=True)[0]
+        table["z"] = table["y"] / 2 + rng.standard_normal(len(table)) > 0
+        return quietly(runner.fit, formulas, table, seed=1, progress=False)
+
+    fit(40)
+    before = forget_peak()
+    return {"seconds": timed(lambda: fit(n))[1], "MB": (memory("VmHWM") - before) / 1e6}
+
+
+def scaling(_):
+    for n in (400, 4000):
+        yield f"{n:,} subjects: {in_fresh_process(simulated_cost, n)}"
+
+
 def cost(_):
     for count in (1, 10):
         yield f"{312 * count:,} subjects: {in_fresh_process(copies_of_pbc, count)}"
