@@ -61,10 +61,7 @@ def write(
             for name, value in record.settings.items()
             if name not in roles or value is None
         },
-        "seed": record.seed,
-        "converged": record.converged,
-        "status": record.status,
-        "prior": record.prior,
+        **netcdf.about_run(record),
     }
     if posterior is not None:
         about["posterior"], groups["posterior"] = posterior.attrs, posterior.drop_attrs()

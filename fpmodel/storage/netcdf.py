@@ -43,10 +43,7 @@ def write(
     about |= {
         "components": saved,
         "settings": {k: plain.to_plain(v) for k, v in record.settings.items() if k not in saved},
-        "seed": record.seed,
-        "converged": record.converged,
-        "status": record.status,
-        "prior": record.prior,
+        **about_run(record),
     }
     if posterior is not None:
         about["posterior"], extra["posterior"] = posterior.attrs, posterior.drop_attrs()
@@ -62,6 +59,16 @@ def write(
         **of_errors,
     }
     write_groups(about, groups, path)
+
+
+def about_run(record: Record) -> dict[str, Any]:
+    """What every file says of its run, for one outcome or for several."""
+    return {
+        "seed": record.seed,
+        "converged": record.converged,
+        "status": record.status,
+        "prior": record.prior,
+    }
 
 
 def write_groups(about: dict[str, Any], groups: dict[str, xr.Dataset], path: Path) -> None:
