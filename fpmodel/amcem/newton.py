@@ -26,6 +26,9 @@ from fpmodel.model.priors import FlatPrior, Prior
 
 # Those further steps end when they promise less than this share of what the first did.
 _MAX_STEPS, _LEFT = 6, 0.05
+# A step of so many standard errors is far more than the draws' noise. It comes of EP's bias, which
+# stays the same as a table grows. Further steps then go on while they promise this gain.
+_FAR, _FAR_GAIN = 4.0, 0.5
 
 
 class Step(NamedTuple):
@@ -101,7 +104,7 @@ class LocalObjective:
         That change is known only to first order. Steps that went on to the function's maximum would
         magnify the draws' noise where the objective is flatter than H, and diverge. But H knows
         little of how a likelihood's named parameters trade against the variances, so with those a
-        few more steps follow.
+        few more steps follow. So they do if the maximum is far away.
         """
         likelihood = MarginalLikelihood(
             self.point.coordinates.problem, self.expectation.chains.sites
@@ -113,8 +116,10 @@ class LocalObjective:
             return evaluation.log_likelihood + change, point.pullback(evaluation.score) + gradient
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
-        tolerance = max(_LEFT * self.newton_decrement**2 / 2, 1e-9)
-        ascent = objective.ascend(self._start, self.curvature, self._max_steps, tolerance)
+        max_steps, tolerance = self._max_steps, max(_LEFT * self.newton_decrement**2 / 2, 1e-9)
+        if self.newton_decrement > _FAR:
+            max_steps, tolerance = _MAX_STEPS, _FAR_GAIN
+        ascent = objective.ascend(self._start, self.curvature, max_steps, tolerance)
         step = ascent.end.point.step
         # If the derivative along the step has changed its sign, go back to the secant's root.
         before, after = float(self._start.gradient @ step), float(ascent.end.gradient @ step)

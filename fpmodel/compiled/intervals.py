@@ -8,12 +8,14 @@ Gaussians, and its row is the same mixture of those forms.
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import Bits, standard_normal, uniform
 from fpmodel.compiled.design import BandedDesign
 from fpmodel.compiled.jit import compiled, inlined
 from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass, normal_within
-from fpmodel.compiled.vectors import add_outer, add_scaled
+from fpmodel.compiled.vectors import add_scaled, dot, index
 
 
 class Intervals(NamedTuple):
@@ -38,8 +40,9 @@ class Derivatives(NamedTuple):
     ----------
     score, information
         The derivative in the mean, and minus the second derivative.
-    lower_score, noise_score
-        The derivatives in the lower end and in log sigma^2. A measured row has only a lower end.
+    lower_score, upper_score, noise_score
+        The derivatives in the ends and in log sigma^2. A measured row has only a lower end. Moving
+        both ends and the mean together changes nothing, so the first two add up to -score.
     lower_information
         Minus the second derivative in the lower end.
     """
@@ -47,6 +50,7 @@ class Derivatives(NamedTuple):
     score: Any
     information: Any
     lower_score: Any
+    upper_score: Any
     noise_score: Any
     lower_information: Any
 
@@ -82,7 +86,8 @@ def _gaussian_derivatives(lower: float, upper: float, noise: float, variance: fl
         information = min(information, precision)
         lower_information = at_a * (at_a - finite(a)) * precision
     noise_score = 0.5 * noise * (score * score - information)
-    return Derivatives(score, information, lower_score, noise_score, lower_information)
+    upper_score = -score - lower_score
+    return Derivatives(score, information, lower_score, upper_score, noise_score, lower_information)
 
 
 @compiled
@@ -119,17 +124,22 @@ def _mixture_derivatives(
         lower_information += share * (one.lower_information - one.lower_score**2)
     information += score**2
     lower_information += lower_score**2
-    return Derivatives(score, information, lower_score, noise_score, lower_information)
+    upper_score = -score - lower_score
+    return Derivatives(score, information, lower_score, upper_score, noise_score, lower_information)
 
 
 @inlined
 def _derivatives(
-    rows: Intervals, j: int, mean: float, variance: float, mixture: Mixture | None, shares: Floats
+    lower: float,
+    upper: float,
+    noise: float,
+    variance: float,
+    mixture: Mixture | None,
+    shares: Floats,
 ) -> Derivatives:
-    lower, upper = rows.lower[j] - mean, rows.upper[j] - mean
     if mixture is None:
-        return _gaussian_derivatives(lower, upper, rows.noise_variance[j], variance)
-    return _mixture_derivatives(lower, upper, rows.noise_variance[j], variance, mixture, shares)
+        return _gaussian_derivatives(lower, upper, noise, variance)
+    return _mixture_derivatives(lower, upper, noise, variance, mixture, shares)
 
 
 @compiled
@@ -162,19 +172,23 @@ def derivatives(
     variances: Floats,
     result: Derivatives,
 ) -> None:
-    """The derivatives of `log_masses`."""
-    for draw in range(len(means)):
-        for j in range(len(variances)):
-            row = _derivatives(rows, j, means[draw, j], variances[j], mixture, shares)
+    """The derivatives of `log_masses`. A row's draws come together, and share its spread."""
+    for j in range(index(len(variances))):
+        lower, upper = rows.lower[j], rows.upper[j]
+        noise, variance = rows.noise_variance[j], variances[j]
+        for draw in range(index(len(means))):
+            mean = means[draw, j]
+            row = _derivatives(lower - mean, upper - mean, noise, variance, mixture, shares)
             result.score[draw, j] = row.score
             result.information[draw, j] = row.information
             result.lower_score[draw, j] = row.lower_score
+            result.upper_score[draw, j] = row.upper_score
             result.noise_score[draw, j] = row.noise_score
             result.lower_information[draw, j] = row.lower_information
 
 
 class Sweeps(NamedTuple):
-    """What sequential expectation propagation starts from, and the sites that it updates in place.
+    """What sequential expectation propagation starts from, and updates in place.
 
     Attributes
     ----------
@@ -202,36 +216,31 @@ def update_sites(
     shares: Floats,
     design: BandedDesign,
     state: Sweeps,
-    covariance: Floats,
-    vectors: Floats,
+    gain: Floats,
 ) -> float:
     """Sequential expectation propagation within each subject (Rasmussen and Williams 2006, 3.6).
 
     Each site in turn is set so that the cavity times the site has the tilted moments, and the
     weights' Gaussian follows by a rank-one update. Returns the largest move of a subject in its
-    last sweep, in standard deviations. `covariance` and `vectors` are room to work.
+    last sweep, in standard deviations. `gain` (column,) is room to work.
     """
-    weights, gain, largest = 0, 1, 0.0  # the first two name the rows of `vectors`
-    for i in range(len(state.weights)):
+    weights, covariances, values = state.weights, state.covariances, design.values
+    size, width, largest = design.n_columns, values.shape[1], 0.0
+    for i in range(len(weights)):
         to_point, moved = design.grid_starts[i] - design.offsets[i], 0.0
-        for k in range(design.n_columns):
-            vectors[weights, k] = state.weights[i, k]
-            for m in range(design.n_columns):
-                covariance[k, m] = state.covariances[i, k, m]
         for _ in range(state.max_sweeps):
             moved = 0.0
-            for j in range(design.offsets[i], design.offsets[i + 1]):
+            for j in range(index(design.offsets[i]), index(design.offsets[i + 1])):
                 if mixture is None and rows.lower[j] == rows.upper[j]:
                     continue
-                first, values = design.firsts[j + to_point], design.values[j + to_point]
-                for k in range(design.n_columns):
-                    vectors[gain, k] = 0.0
-                for k in range(len(values)):
-                    add_scaled(vectors, gain, covariance, first + k, values[k])
-                centre = variance = 0.0
-                for k in range(len(values)):
-                    centre += values[k] * vectors[weights, first + k]
-                    variance += values[k] * vectors[gain, first + k]
+                point = index(np.int64(j) + to_point)
+                first = design.firsts[point]
+                for k in range(size):
+                    gain[k] = 0.0
+                for k in range(width):
+                    add_scaled(gain, (0,), covariances, (i, first + k, 0), size, values[point, k])
+                centre = dot(values, (point, 0), weights, (i, first), width)
+                variance = dot(values, (point, 0), gain, (first,), width)
 
                 # All that follows is measured from the row's mean.
                 tau = state.precision[j]
@@ -239,9 +248,10 @@ def update_sites(
                 widening = 1 / max(1 - tau * variance, 1e-12)
                 cavity_mean = (centre - nu * variance) * widening
                 cavity_variance = variance * widening
-                row = _derivatives(
-                    rows, j, state.mean[j] + cavity_mean, cavity_variance, mixture, shares
-                )
+                lower = rows.lower[j] - state.mean[j] - cavity_mean
+                upper = rows.upper[j] - state.mean[j] - cavity_mean
+                noise = rows.noise_variance[j]
+                row = _derivatives(lower, upper, noise, cavity_variance, mixture, shares)
                 # An outlier's information is negative, and could leave no Gaussian at all.
                 information = max(row.information, 0.0)
                 narrowing = 1 / max(1 - information * cavity_variance, 1e-12)
@@ -252,8 +262,9 @@ def update_sites(
                 factor = 1 / (1 + (new_tau - tau) * variance)
                 shrinkage = (new_tau - tau) * factor
                 step = (new_nu - nu) * factor - shrinkage * centre
-                add_scaled(vectors, weights, vectors, gain, step)
-                add_outer(covariance, vectors, gain, -shrinkage)
+                add_scaled(weights, (i, 0), gain, (0,), size, step)
+                for k in range(size):
+                    add_scaled(covariances, (i, k, 0), gain, (0,), size, -shrinkage * gain[k])
                 moved += step**2 * variance + (shrinkage * variance) ** 2
             if moved < state.tolerance**2:
                 break
@@ -279,9 +290,10 @@ def draw_variances(
 @compiled
 def add_noise(rows: Intervals, noise_sd: Floats, latent: Floats, bits: Bits) -> None:
     """Turn draws of eta, `latent` (draw, row), into draws of W given eta and the intervals."""
-    for draw in range(len(latent)):
-        for j in range(len(noise_sd)):
-            mean, sd, lower, upper = latent[draw, j], noise_sd[j], rows.lower[j], rows.upper[j]
+    for j in range(index(len(noise_sd))):
+        sd, lower, upper = noise_sd[j], rows.lower[j], rows.upper[j]
+        for draw in range(index(len(latent))):
+            mean = latent[draw, j]
             value = mean + sd * standard_normal(bits)
             if not ((lower <= value) & (value <= upper)):
                 value = normal_within(mean, sd, lower, upper, bits)

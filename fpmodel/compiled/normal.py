@@ -32,8 +32,8 @@ _TAILS = _tail_table()
 @inlined
 def _tail(function: int, x: float) -> float:
     place = (x + _TABLED) * _PIECES_EACH
-    piece = int(place + 0.5)
-    c, t = _TAILS[function, piece], place - piece
+    piece = np.floor(place + 0.5)
+    c, t = _TAILS[function, np.uint32(piece)], place - piece
     square = t * t
     low = c[0] + c[1] * t + (c[2] + c[3] * t) * square
     high = c[4] + c[5] * t + (c[6] + c[7] * t) * square
@@ -99,12 +99,13 @@ def _mass(low: float, high: float) -> float:
 @compiled
 def log_mass(low: float, high: float) -> float:
     """log P(low < X < high)."""
+    near = max(low, -high)
+    if min(low, -high) == -math.inf and near < _TABLED:
+        return _tail(0, near) if near > -_TABLED else 0.0
     if high - low < _NARROW:
         return math.log(high - low) - 0.125 * (low + high) ** 2 - LOG_ROOT_TAU
     if low + high < 0:
         low, high = -high, -low
-    if high == math.inf and low < _TABLED:
-        return _tail(0, low) if low > -_TABLED else 0.0
     if low < _FAR:
         return math.log(_mass(low, high))
     drop = math.exp(-0.5 * (high - low) * (high + low))

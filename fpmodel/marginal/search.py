@@ -77,8 +77,18 @@ class Search:
         self._problem, self._family, self._rank = problem, family, rank
         self._likelihood = MarginalLikelihood(part, sites)
 
-    def maximize(self, parameters: Parameters, prior: Any, revise: Revision | None = None) -> Mode:
-        """From `parameters`. Between ascents, `revise` gives the prior better settings."""
+    def maximize(
+        self,
+        parameters: Parameters,
+        prior: Any,
+        revise: Revision | None = None,
+        is_near: bool = False,
+    ) -> Mode:
+        """From `parameters`. Between ascents, `revise` gives the prior better settings.
+
+        The start `is_near` if it is the maximum for a large part of the table. The prior's settings
+        then need no second revision, and so the first ascent that converges is the last.
+        """
         n_ascents, log_likelihood = 0, -np.inf
         while True:
             coordinates = self._about(parameters.of_full_rank())
@@ -95,7 +105,7 @@ class Search:
                 )
             curvature = curvature_of(coordinates, information, prior)
             tolerance = self._tolerance(coordinates, curvature - information)
-            max_steps = _STEPS if n_ascents else _FIRST_STEPS
+            max_steps = _STEPS if n_ascents or is_near else _FIRST_STEPS
             ascent = objective.ascend(start, curvature, max_steps, tolerance)
 
             # An ascent starts below the last one's end if a kernel's logit was clipped.
@@ -104,6 +114,7 @@ class Search:
             parameters, n_ascents = ascent.end.point.parameters, n_ascents + 1
             log_likelihood = ascent.end.value - prior.log_density(self._problem, parameters)
             is_over = (ascent.converged or ascent.failed) and gain < 5 * tolerance
+            is_over |= ascent.converged and is_near
             if is_over or n_ascents == MAX_ASCENTS:
                 return Mode(
                     parameters=parameters,

@@ -202,11 +202,11 @@ def _fit(problem: Problem, prior: SmoothPrior) -> Mode:
     sites, parameters = mode.sites, parameters.in_groups(problem.group_shares)
     parameters = problem.restrict(parameters) if problem.rank else parameters
     # Each part's blocks are let go before the next is begun.
+    is_near = False
     while parts:
-        mode = Search(problem, parts.pop(0), problem.family, sites, problem.rank).maximize(
-            parameters, prior, reweighted
-        )
-        parameters, prior, sites = mode.parameters, mode.prior, None
+        search = Search(problem, parts.pop(0), problem.family, sites, problem.rank)
+        mode = search.maximize(parameters, prior, reweighted, is_near)
+        parameters, prior, sites, is_near = mode.parameters, mode.prior, None, True
     return mode
 
 

@@ -160,21 +160,22 @@ class Level:
         P L.
     roots : (unit, rank, rank)
         R.
-    log_determinants : (unit,)
-        Of I + L'PL.
     """
 
     factor: Floats
     information: Floats
     loaded: Floats
     roots: Floats
-    log_determinants: Floats
 
     @classmethod
     def of(cls, factor: Floats, information: Floats) -> "Level":
         loaded = times(information, factor)
-        inverse = inverse_roots(times(loaded.mT, factor))
-        return cls(factor, information, loaded, inverse.roots, inverse.log_determinants)
+        return cls(factor, information, loaded, inverse_roots(factor.mT @ loaded))
+
+    @property
+    def log_determinants(self) -> Floats:
+        """(unit,): of I + L'PL."""
+        return -2 * np.log(self.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
     @cached_property
     def gains(self) -> Floats:
@@ -341,4 +342,4 @@ def times(stack: Floats, matrix: Floats) -> Floats:
 
 def congruence(factor: Floats, symmetric: Floats) -> Floats:
     """L S L' for each S."""
-    return times(times(symmetric, factor.mT).mT, factor.mT)
+    return factor @ times(symmetric, factor.mT)

@@ -41,9 +41,10 @@ def _alternate(target: Packed, rank: int, projected: Floats, draws: Floats, bits
             for j in range(first, stop):
                 sd, origin = target.noise_sd[j + to_point], target.mean[j]
                 for chain in range(n_chains):
-                    centre = origin + sd * dot(gains, j + to_point, effects, chain)
+                    centre = origin + sd * dot(gains, (j + to_point, 0), effects, (chain, 0), rank)
                     value = centre + sd * standard_normal(bits)
                     if not ((lower[j] <= value) & (value <= upper[j])):
                         value = normal_within(centre, sd, lower[j], upper[j], bits)
-                    add_scaled(expected, chain, gains, j + to_point, (value - origin) / sd)
+                    standardized = (value - origin) / sd
+                    add_scaled(expected, (chain, 0), gains, (j + to_point, 0), rank, standardized)
                     draws[chain, draw, j] = value

@@ -154,5 +154,5 @@ def given_latent(offsets: Ints, loadings: Floats) -> GivenLatent:
     """For grids with these `offsets`, whose `loadings` A are in standard deviations of the noise:
     R'R = (I + A'A)^-1 and G = A R'."""
     design = BandedDesign.whole(offsets, offsets[:-1], loadings)
-    roots = inverse_roots(design.gram(np.ones(len(loadings)))).roots
+    roots = inverse_roots(design.gram(np.ones(len(loadings))))
     return GivenLatent(roots, np.ascontiguousarray(design.evaluate(roots).T))

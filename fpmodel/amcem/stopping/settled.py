@@ -96,7 +96,10 @@ class Settled(StoppingRule):
 
 
 def _window(progress: Progress) -> Sequence[Parameters]:
-    return progress.path[progress.n_settled // 3 - progress.n_settled :]
+    """On a large table the first steps undo EP's bias, and the run is short."""
+    count = progress.n_settled
+    is_large = progress.problem.panel.n_rows > LARGE_TABLE
+    return progress.path[-(max(count // 2, 1) if is_large else count - count // 3) :]
 
 
 def _recent(progress: Progress, name: str, default: float = 0.0) -> Floats:

@@ -91,16 +91,15 @@ class IntervalRows(Rows):
         predictor, width = posterior.predictor, posterior.predictor.design.n_columns
         state = Sweeps(
             mean=predictor.mean,
-            weights=posterior.means.weights[-1][:, 0],
-            covariances=posterior.covariances.weights,
+            weights=posterior.means.weights[-1][:, 0].copy(),
+            covariances=posterior.covariances.weights.copy(),
             precision=posterior.sites.precision.copy(),
             linear=posterior.sites.linear.copy(),
             tolerance=float(tolerance),
             # Subjects that share an outer unit must hear of each other between sweeps.
             max_sweeps=1 if len(predictor.factors) > 1 else _SWEEPS_AT_ONCE,
         )
-        room = np.empty((width, width)), np.empty((2, width))
-        move = loops.update_sites(*self._for_loops, predictor.design, state, *room)
+        move = loops.update_sites(*self._for_loops, predictor.design, state, np.empty(width))
         return Sites(state.precision, state.linear), move
 
     def quantile_residuals(self, mean: Floats, variance: Floats, uniforms: Floats) -> Floats:
@@ -176,11 +175,9 @@ class _TruncatedNormals(Tilted):
     def information(self) -> Floats:
         return self._derivatives.information
 
-    @cached_property
-    def parameter_scores(self) -> Floats:  # type: ignore[override]
-        """Moving both ends and the mean together changes nothing."""
-        found = self._derivatives
-        return np.array([found.lower_score, -found.score - found.lower_score, found.noise_score])
+    @property
+    def parameter_scores(self) -> Floats:
+        return self._stacked_derivatives[2:5]
 
     def parameter_information(
         self, jacobian: Floats, stretch: Stretch, weights: Floats
@@ -199,11 +196,16 @@ class _TruncatedNormals(Tilted):
         total += (jacobian[2].T * (weights * rows.is_measured * noise_share**2 / 2)) @ jacobian[2]
         return RowInformation(with_mean=-with_lower - with_upper, total=total)
 
-    @cached_property
+    @property
     def _derivatives(self) -> Derivatives:
-        result = Derivatives._make(np.empty((len(Derivatives._fields), *self.mean.shape)))
-        matrices = Derivatives._make(map(_as_matrix, result))
-        loops.derivatives(*self.rows._for_loops, _as_matrix(self.mean), self.variance, matrices)
+        return Derivatives._make(self._stacked_derivatives)
+
+    @cached_property
+    def _stacked_derivatives(self) -> Floats:
+        result = np.empty((len(Derivatives._fields), *self.mean.shape))
+        mean = _as_matrix(self.mean)
+        matrices = Derivatives._make(result.reshape(len(result), *mean.shape))
+        loops.derivatives(*self.rows._for_loops, mean, self.variance, matrices)
         return result
 
 
