@@ -11,7 +11,7 @@ import numpy as np
 
 from fpmodel.amcem.algorithm import Algorithm, Info, State
 from fpmodel.amcem.estep.bounds import Accepted
-from fpmodel.amcem.estep.chains import HeldChains, StoredChains, first_chains
+from fpmodel.amcem.estep.chains import HeldChains, StoredChains
 from fpmodel.amcem.estep.expectation import BySubject, EStep, Expectation, Keep, Totals
 from fpmodel.amcem.estep.record import ChainRecord, Draws
 from fpmodel.amcem.estep.score import monte_carlo_score, score_sums
@@ -97,23 +97,16 @@ class JointEStep(EStep):
         sites: Floats | None,
         limits: Floats | None,
     ) -> tuple[Totals, BySubject]:
-        sampling, rng = self.sampling, generator(self.seed, block.subjects.start)
+        rng = generator(self.seed, block.subjects.start)
         approximation = approximate(self.model.on(block), sites)
-        posterior, n_draws = approximation.posterior, sampling.n_draws * self.effort
-        start = (
-            _restored(stored, posterior)
-            if stored
-            else first_chains(posterior, sampling.n_chains, rng)
-        )
+        posterior, n_draws = approximation.posterior, self.sampling.n_draws * self.effort
         subjects = self._kept_subjects(block, keep)
-        record = _JointRecord(approximation.model, n_draws, keep.n_draws, subjects)
-        record.roughness_root = roughness_root
+        record = _JointRecord(approximation.model, n_draws, keep.n_draws, subjects, roughness_root)
 
-        share, sizes = 1 / (sampling.n_chains * n_draws), self._round_sizes(block)
         sums: Any = None
         counts: Any = None
-        for draws in sampling.sampler._rounds(approximation, start, sizes, sampling.refresh, rng):
-            sums = added(sums, score_sums(approximation, draws, share))
+        for draws in self._rounds(approximation, stored and _restored(stored, posterior), rng):
+            sums = added(sums, score_sums(approximation, draws, self._share))
             counts = added(counts, draws.counts)
             record.add(draws, Accepted(draws.drawn.weights[0], np.empty(0), 0, 0))
 
@@ -147,8 +140,13 @@ def _restored(stored: StoredChains, posterior: Posterior) -> Chains:
 class _JointRecord(ChainRecord):
     """Its draws have a last axis for the outcomes, and its rows are the visits."""
 
-    roughness_root: Floats
     _level = 0
+
+    def __init__(
+        self, model: Any, n_draws: int, n_kept: int, subjects: Ints, roughness_root: Floats
+    ) -> None:
+        super().__init__(model, n_draws, n_kept, subjects)
+        self._roughness_root = roughness_root
 
     def _take(self, draws: Round, accepted: Accepted, places: Ints) -> Draws:
         model: Any = self._model
@@ -165,7 +163,7 @@ class _JointRecord(ChainRecord):
         return Draws(
             latent=latent[:, :, panel.rows_of(subjects)],
             weights=weights.mT,
-            roughness=np.sum((weights @ self.roughness_root.T) ** 2, axis=-1),
+            roughness=np.sum((weights @ self._roughness_root.T) ** 2, axis=-1),
             unit_weights=np.empty((*weights.shape[:3], 0, 0)),
             slopes=np.empty((*weights.shape[:3], 0)),
         )

@@ -77,8 +77,8 @@ def history(
     record_of(fit, "this plot", Fit)
     run = fit.history
     if variables is None:
-        of_slopes = ["slope_sd"] * ("slope_sd" in run)
-        variables = [*own_variables(fit), "coef", *of_slopes, "share", "mean_roughness"]
+        usual = "coef", "slope_sd", "share", "mean_roughness"
+        variables = [*own_variables(fit), *(name for name in usual if name in run)]
     names = [variables] if isinstance(variables, str) else list(variables)
     known = [
         str(name)

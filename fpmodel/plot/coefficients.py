@@ -11,6 +11,7 @@ from fpmodel.data.orthonormal import CONSTANT
 from fpmodel.evaluation.replicates import Bootstrap
 from fpmodel.plot import canvas
 from fpmodel.results.answers import Answers, record_of
+from fpmodel.results.joint.dependent import DependentOutcome
 from fpmodel.results.record import Record
 from fpmodel.results.scales import Asked, presentation
 
@@ -23,7 +24,7 @@ _WORDS: dict[str, Any] = {"fontsize": "x-small", "bbox": {"color": "white", "pad
 
 
 def coef(
-    fit: Answers,
+    fit: Answers | DependentOutcome,
     bootstrap: Bootstrap | None = None,
     *,
     terms: str | Sequence[str] | None = None,
@@ -39,7 +40,7 @@ def coef(
 
     Parameters
     ----------
-    fit : Fit or Posterior
+    fit : Fit, Posterior or DependentOutcome
     bootstrap : Bootstrap, optional
         Of this fit. Its bands replace the fit's own, which are drawn if `fit.has_errors`.
     terms : str or sequence of str, optional
@@ -53,6 +54,7 @@ def coef(
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
+    fit = fit._answers if isinstance(fit, DependentOutcome) else fit
     record = record_of(fit)
     times, known = canvas.time_grid(record), record.schema.design.terms
     names = known if terms is None else [terms] if isinstance(terms, str) else list(terms)

@@ -71,14 +71,46 @@ def test_a_hazards_likelihood_and_chance_of_staying_are_their_integrals():
         )
 
 
+def with_missed_visits(table):
+    """The yes is then on a row of its own, at the first visit that was missed."""
+    missed = table.query("drop == 1").assign(time=lambda rows: rows["time"] + 1 / 6, y=np.nan)
+    missed["time"] = joint.VISITS[np.rint(6 * missed["time"]).astype(int)]
+    return pd.concat([table.assign(drop=np.where(table["time"] > 0, 0, np.nan)), missed])
+
+
+def test_a_covariate_that_only_the_stayers_have_is_refused():
+    with pytest.raises(ValueError, match="'y' changes from visit to visit, and is missing where"):
+        joint.fit_leaving("measured", with_missed_visits(study(False)), "constant(y) + current(y)")
+
+
+@pytest.mark.parametrize("hazard", [False, True])
+def test_a_forecast_does_not_read_the_event_that_came_later(hazard):
+    table = study(hazard)
+    fit, first = joint.fit_leaving("measured", table, **LINE), table.query("time == 0")
+    forecasts = (
+        fit.predict(rows, [1])["y"] for rows in (first, first[["subject", "time", "arm", "y"]])
+    )
+    xr.testing.assert_identical(*forecasts)
+
+
+def test_the_associations_error_is_its_profiles_beside_the_measured_value():
+    """The two are nearly collinear. One error to each side should cost the objective 1 in all."""
+    table = study(hazard=False, n=300)
+
+    def fitted(value=""):
+        return joint.fit_leaving("measured", table, f"constant(y) + current(y{value})", **LINE)
+
+    free = fitted().with_model_errors()
+    centre, error = association(free), free.intervals()["se"].item()
+    below, at, above = (fitted(f", {centre + k * error}").log_posterior() for k in (-1, 0, 1))
+    assert 2 * at - below - above == pytest.approx(1, abs=0.3)
+
+
 @pytest.mark.parametrize("follows_visit", [True, False])
 def test_the_chance_of_being_seen_at_a_visit_is_its_integral(follows_visit):
     table = study(hazard=False)
     if not follows_visit:
-        # The yes is then on a row of its own, at the first visit that was missed.
-        missed = table.query("drop == 1").assign(time=lambda rows: rows["time"] + 1 / 6, y=np.nan)
-        missed["time"] = joint.VISITS[np.rint(6 * missed["time"]).astype(int)]
-        table = pd.concat([table.assign(drop=np.where(table["time"] > 0, 0, np.nan)), missed])
+        table = with_missed_visits(table)
     fit = joint.fit_leaving("measured", table, **LEVEL)
     level, alpha = fit["drop"].coef([0]).item(), association(fit)
     rows = table[table["subject"] == table.query("time == 1")["subject"].iloc[0]].iloc[:3]
@@ -131,6 +163,8 @@ def test_two_kinds_of_event_and_a_saved_fit(tmp_path):
     xr.testing.assert_allclose(loaded.staying(arms, [1]), fit.staying(arms, [1]))
     assert loaded[names[0]].summary() == fit[names[0]].summary()
     assert len(fp.plot.staying(loaded)) == 2
+    assert len(fp.plot.coef(loaded[names[0]])) == 1
+    assert len(fp.plot.history(loaded["y"])) == 3
     pyplot.close("all")
     with pytest.raises(AttributeError, match="no curve of its own, and so no comparisons"):
         fit[names[0]].comparisons("arm")
@@ -162,7 +196,16 @@ def changed(table, column, value):
         (True, lambda t: changed(t, "end", 0.99), "the event time 'end' changes within subject"),
         (True, lambda t: changed(t, "event", 1), "the event 'event' changes within subject"),
         (True, lambda t: t.assign(event=0), "no events at all"),
-        (True, lambda t: t.assign(event=2 * t["event"]), r"\(event == 2\) ~"),
+        (True, lambda t: t.assign(event=2 * t["event"]), r"holds \[2\].*\(event == value\) ~"),
+        (True, lambda t: t.assign(end=30 * t["end"]), "have the same units"),
+        (True, lambda t: t.assign(end=t["end"].where(t["event"] == 1)), "have no 'end'"),
+        (True, lambda t: t.assign(event=t["event"].where(t["event"] == 1)), "have no 'event'"),
+        (
+            True,
+            lambda t: t.assign(y=t["y"].mask(t.duplicated("subject", keep="last"))),
+            "'y' in more than one row",
+        ),
+        (False, lambda t: t.assign(drop=t["drop"].where(t["drop"] == 1)), "it must be 0 at"),
         (False, lambda t: changed(t, "drop", 1), "after its event 'drop'"),
         (False, lambda t: t.assign(drop=0), "no events at all"),
     ],

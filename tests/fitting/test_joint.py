@@ -285,6 +285,7 @@ def test_a_component_that_cannot_serve_is_named(table, settings, message):
         (["y0 ~ 1", "y1 ~ 1", "y2 ~ 1"], TWO, "'y2 ~ 1' has no link"),
         (["y0 ~ 1", "y1 ~ 1", "y0 ~ arm"], TWO, "'y0' is given twice"),
         (["y0 ~ 1", "I(y0) ~ 1"], {"y0": TWO["y0"], "I(y0)": TWO["y0"]}, "one outcome twice"),
+        (["y0 ~ 1", "I(2 * y0) ~ 1"], {"y0": TWO["y0"], "I(2 * y0)": TWO["y0"]}, "outcome twice"),
         (["y0 ~ 1", "y1 ~ 1"], fp.GaussianLink(), "for a second outcome"),
         (["y0 ~ current(y1)"], fp.GaussianLink(), "needs that outcome in the same fit"),
         (["y0 ~ y1", "y1 ~ 1"], TWO, "cannot be a covariate"),

@@ -1,10 +1,12 @@
 """The Monte Carlo E-step: the score, and the expectations in equations (11) to (13)."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+from numpy.random import Generator
 
 from fpmodel.amcem.estep.bounds import MAX_TRIES, Accepted, Bounds, accept
 from fpmodel.amcem.estep.chains import HeldChains, StoredChains, first_chains
@@ -13,7 +15,7 @@ from fpmodel.amcem.estep.record import ChainRecord, Draws, joined
 from fpmodel.amcem.estep.score import MonteCarloScore, ScoreSums, monte_carlo_score, score_sums
 from fpmodel.amcem.msteps.base import CurveMeans, Statistics
 from fpmodel.amcem.samplers import Sampler
-from fpmodel.amcem.samplers.chains import Round
+from fpmodel.amcem.samplers.chains import Chains, Round
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.seeds import Seed, generator
 from fpmodel.compiled.held import Held, added
@@ -169,22 +171,16 @@ class EStep:
         rng = generator(self.seed, block.subjects.start)
         approximation = approximate(model, sites)
         posterior = approximation.posterior
-        start = (
-            stored.restored(model, posterior)
-            if stored
-            else first_chains(posterior, sampling.n_chains, rng)
-        )
         limits = np.full(block.panel.n_subjects, np.inf) if limits is None else limits
         bounds = Bounds(roughness_root, limits, self.max_tries)
         means = mean_weights(block.panel.design, self.model.parameters)
         n_draws = sampling.n_draws * self.effort
         record = ChainRecord(model, n_draws, keep.n_draws, self._kept_subjects(block, keep))
 
-        share, sizes = 1 / (sampling.n_chains * n_draws), self._round_sizes(block)
         sums: Any = None
-        for draws in sampling.sampler._rounds(approximation, start, sizes, sampling.refresh, rng):
+        for draws in self._rounds(approximation, stored and stored.restored(model, posterior), rng):
             curves = accept(draws, model.predictor.factors[-1], means, bounds, rng)
-            sums = added(sums, self._round_sums(approximation, draws, curves, share))
+            sums = added(sums, self._round_sums(approximation, draws, curves))
             record.add(draws, curves)
 
         totals = Totals(
@@ -204,10 +200,22 @@ class EStep:
             roughness=record.roughness,
         )
 
+    def _rounds(
+        self, approximation: Approximation, start: Chains | None, rng: Generator
+    ) -> Iterator[Round]:
+        sampling, sizes = self.sampling, self._round_sizes(approximation.model.block)
+        start = start or first_chains(approximation.posterior, sampling.n_chains, rng)
+        return sampling.sampler._rounds(approximation, start, sizes, sampling.refresh, rng)
+
+    @property
+    def _share(self) -> float:
+        """Of one draw in the E-step."""
+        return 1 / (self.sampling.n_chains * self.sampling.n_draws * self.effort)
+
     def _round_sums(
-        self, approximation: Approximation, draws: Round, curves: Accepted, share: float
+        self, approximation: Approximation, draws: Round, curves: Accepted
     ) -> _RoundSums:
-        model, candidates = approximation.model, draws.drawn.weights[-1]
+        model, candidates, share = approximation.model, draws.drawn.weights[-1], self._share
         if self.sampling.exact_moments:
             score = score_sums(approximation, draws, share)
             first = exact_moments(model, draws, share)

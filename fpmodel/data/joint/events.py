@@ -24,11 +24,11 @@ def as_events(outcome: pd.Series) -> Bools:
     """Whether each event happened."""
     outcome = outcome.infer_objects()
     if (others := outcome[~outcome.isin([0, 1])]).size:
-        value = others.tolist()[0]
         raise ValueError(
             f"the event {outcome.name!r} must be 1 or True if it happened, and 0 or False if it "
-            f"was censored, but holds {value!r}. To pick one kind of event, begin the formula as "
-            f'in "({outcome.name} == {value!r}) ~"'
+            f"was censored, but holds {others.unique()[:4].tolist()}. Say which value is the "
+            "event, "
+            f'by beginning the formula with "({outcome.name} == value) ~"'
         )
     return outcome.to_numpy(bool)
 
@@ -103,6 +103,7 @@ class FollowUp:
         """Refuses any that change within a subject, or that an outcome comes after."""
         given = self.carried([*formula.outcome_columns, end])
         is_known = complete(given)
+        self._refuse_halves(given, is_known)
         ends, happened = np.full(len(self.ids), np.nan), np.zeros(len(self.ids), dtype=bool)
         if not is_known.any():
             return EventTimes(ends, happened)
@@ -125,6 +126,18 @@ class FollowUp:
             "rows",
         )
         return EventTimes(ends, happened)
+
+    def _refuse_halves(self, given: pd.DataFrame, is_known: Bools) -> None:
+        """Often it is all the censored who lack a time or a status, and they must not be lost."""
+        is_half = given.notna().any(axis=1).to_numpy() & ~is_known
+        if (subjects := np.unique(self.owners[is_half])).size:
+            lacking = [repr(name) for name, each in given[is_half].items() if each.hasnans]
+            raise ValueError(
+                f"{len(subjects):,} subjects, such as {self.ids.tolist()[subjects[0]]!r}, have no "
+                f"{' or '.join(lacking)}. An event needs both its time and its status. For a "
+                "censored subject, give the last time at which it was known to be in the study, "
+                "and the status 0"
+            )
 
     def refuse_rows_after(self, ends: Floats, counts: Bools, what: str, advice: str) -> None:
         """Of the rows for which `counts` is true."""

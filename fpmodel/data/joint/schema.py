@@ -86,8 +86,8 @@ class JointSchema:
     def read(
         self, table: Any, links: Sequence[Coder], curves: Any, fitted: JointCohort, stayed: bool
     ) -> JointCohort:
-        """Any outcome may be absent. With `stayed`, a subject whose event is not given is known to
-        have stayed until its last outcome."""
+        """Any outcome may be absent. With `stayed`, a subject is known only to have stayed until
+        its last outcome, since the event's own columns tell of what came later."""
         table = self.whole(table)
         cohorts: list[Cohort] = []
         sources: list[Any] = []
@@ -165,18 +165,16 @@ class JointSchema:
         """Its rows, and which are events if it is an `Exit`."""
         follow_up, formula = self.follow_up(table), self.formulas[outcome]
         way, count = self.exits.get(outcome), len(follow_up.ids)
-        is_given = has_outcome(follow_up.rows, formula)
+        is_given = has_outcome(follow_up.rows, formula) & (not (way and stayed))
         if not (is_given.any() or (way and stayed and follow_up.is_seen.any())):
             return follow_up.rows[:0], None
         columns = self.columns_of(outcome, link)
         if way and way.end:
-            events = EventTimes(np.full(count, np.nan), np.zeros(count, dtype=bool))
-            if is_given.any():
+            events = EventTimes(follow_up.last_seen, np.zeros(count, dtype=bool))
+            if not stayed:
                 events = follow_up.event_times(formula, way.end)
                 known = np.isfinite(events.ends)
                 self.axis.to_unit(self.axis.from_unit(events.ends[known]))
-            if stayed:
-                events = events._replace(ends=np.fmax(events.ends, follow_up.last_seen))
             return follow_up.at_risk(columns, follow_up.entries, events, way.times)
         rows = at_visits(follow_up, columns, formula.outcome_columns * int(is_given.any()))
         if not way:

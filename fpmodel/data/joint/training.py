@@ -12,6 +12,7 @@ from fpmodel.base.arrays import Floats, Ints
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import as_frame, complete, select
+from fpmodel.data.covariates import changes
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.joint.events import FollowUp
 from fpmodel.data.joint.formulas import by_outcome, sources_of
@@ -42,6 +43,9 @@ from fpmodel.data.units import unit_names
 
 # The visits are a schedule if there are at most so many times as many as any subject has.
 _SCHEDULE = 1.5
+# The outcomes must span this share of the time at risk. The nearest two units of time, weeks and
+# months, differ by more.
+_LEAST_SPAN = 1 / 3
 
 
 class Columns(NamedTuple):
@@ -149,10 +153,23 @@ class _Reader:
         if ends:
             entries = keys.groupby(self.columns.subject, observed=True)[time].min().dropna()
             seen.append(axis.read(entries))
+        whole = TimeAxis.covering(np.concatenate(seen), None, time)
+        if axis.length < _LEAST_SPAN * whole.length:
+            visits, at_risk = (" to ".join(map(each.show, each.ends)) for each in (axis, whole))
+            raise ValueError(
+                f"the outcomes were seen from {time} {visits}, but the time at risk runs from "
+                f"{at_risk}, where their curves are not known. Check that {' and '.join(ends)} and "
+                f"{time} have the same units and origin, or censor the events at an earlier time"
+            )
         return TimeAxis.covering(np.concatenate(seen), self.columns.domain, time)
 
     def read(self, outcome: int, axis: TimeAxis) -> Read:
         positions = np.flatnonzero(has_outcome(self.table, self.formulas[outcome]))
+        if self.table[self.columns.subject].iloc[positions].dropna().is_unique:
+            raise ValueError(
+                f"no subject has {self.formulas[outcome].outcome_name!r} in more than one row, so "
+                "it has no curve. The table must be long, and a baseline value is a covariate"
+            )
         found = self._prepare(outcome, self.table.iloc[positions], axis)
         return found._replace(cohort=in_table(found.cohort, positions))
 
@@ -184,7 +201,7 @@ class _Reader:
         used = np.flatnonzero(is_given & is_whole)
         rows = at_visits(follow_up, carried, formula.outcome_columns).iloc[used]
         if link.is_yes_no:
-            _require_events(formula, formula.outcome(rows).nunique() > 1)
+            _require_both(formula, formula.outcome(rows))
         found = self._prepare(outcome, rows, axis)
         way = None
         if link.is_yes_no:
@@ -222,9 +239,32 @@ def _exit_at_visits(
         "A yes/no outcome with current() is dropout, so leave it and the other outcomes missing "
         "after the first yes. For an event that can recur, use BinomialLink(trials=1)",
     )
+    _refuse_unlagged(follow_up, events, formula)
     is_schedule = panel.n_times <= _SCHEDULE * panel.counts.max()
     visits = panel.time_counts[0] if is_schedule else np.empty(0)
     return Exit(None, visits, follows_visit=bool(follow_up.is_seen[events].mean() > 0.5))
+
+
+def _refuse_unlagged(follow_up: FollowUp, events: Ints, formula: Formula) -> None:
+    """If the events' rows lack a changing covariate, those who left would be given an earlier value
+    than those who stayed. That alone would predict leaving."""
+    for name, column in select(follow_up.rows, formula.covariates).items():
+        is_lacking, is_known = column.iloc[events].isna().mean() > 0.5, column.notna().to_numpy()
+        if is_lacking and len(changes(column[is_known], follow_up.owners[is_known])):
+            raise ValueError(
+                f"{name!r} changes from visit to visit, and is missing where "
+                f"{formula.outcome_name!r} happened. Put its value at the visit before in the "
+                f"formula instead, as table.groupby(subject)[{name!r}].shift() gives it"
+            )
+
+
+def _require_both(formula: Formula, values: pd.Series) -> None:
+    if values.nunique() == 1 and values.iloc[0] == 1:
+        raise ValueError(
+            f"{formula.outcome_name!r} is 1 wherever it is given: it must be 0 at the visits where "
+            "a subject could have left and did not"
+        )
+    _require_events(formula, values.nunique() > 1)
 
 
 def _require_events(formula: Formula, has_any: Any) -> None:
@@ -247,13 +287,15 @@ def _warn_of_gaps(
 
 
 def _refuse_copies(reads: Sequence[Read]) -> None:
-    """Two columns with the same values would have a correlation of 1, and no maximum."""
+    """One column that is a linear function of another has a correlation of 1, and no maximum."""
     for first, second in combinations(reads, 2):
-        panels = first.cohort.panel, second.cohort.panel
-        if all(
-            np.array_equal(*(getattr(each, name) for each in panels))
-            for name in ("times", "outcomes")
+        one, other = first.cohort.panel, second.cohort.panel
+        if not (
+            np.array_equal(one.times, other.times) and one.outcomes.shape == other.outcomes.shape
         ):
+            continue
+        values = np.nan_to_num([one.outcomes.ravel(), other.outcomes.ravel()], posinf=0, neginf=0)
+        if abs(np.corrcoef(values)[0, 1]) > 1 - 1e-9:
             names = [each.schema.design.formula.outcome_name for each in (first, second)]
             raise ValueError(f"{names[0]!r} and {names[1]!r} are one outcome twice: drop one")
 

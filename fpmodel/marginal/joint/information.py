@@ -7,6 +7,9 @@ their Gaussian sites. With their covariance V and their scores g, that is
     q_a' V^-1 q_b / 2,    for the working variates q_a = (dV / da) g
 
 It needs no product of two derivatives of V, so its cost grows only as the square of their number.
+
+An association counts as a location: the coefficient of its source's expected value. So it is seen
+to trade against a covariate that is nearly that value, such as the outcome as it was measured.
 """
 
 from collections.abc import Sequence
@@ -93,12 +96,7 @@ def _variance_changes(point: JointPoint) -> tuple[list[CurveChanges], Floats]:
         changes.append(CurveChanges(curve, identity[outcome], root.root[None]))
         by_noise = directions[outcome][places["noise_variance"]].sum(axis=0)
         rows += [directions[outcome][places["covariance"]], -own.ratio_derivative * by_noise]
-    for index in structure.learned:
-        association = structure.associations[index]
-        curve = int(np.searchsorted(structure.curved, association.source))
-        multiples = identity[association.target] * structure.association_units[index]
-        changes.append(CurveChanges(curve, multiples, curves.roots[curve].root[None]))
-    kinds = ("association", "curve_correlation", "noise_correlation", "log_visit_sd")
+    kinds = ("curve_correlation", "noise_correlation", "log_visit_sd")
     rows += [shared[structure.places[kind]] for kind in kinds]
     for own, its_directions in zip(point.points, directions, strict=True):
         places = own.coordinates.places
@@ -122,15 +120,17 @@ def _location_places(model: JointModel) -> list[Ints]:
     return np.split(np.arange(ends[-1]), ends[1:-1])
 
 
-def _mean_columns(outcome: OutcomeModel) -> tuple[Ints, Floats]:
+def _mean_columns(outcome: OutcomeModel, posterior: Posterior) -> tuple[Ints, Floats]:
     """The places of all that moves this outcome's mean, and the mean's derivatives in them."""
+    curves = posterior.predictor.for_children(1, posterior.means.weights[0])[outcome.part.visits, 0]
     structure, places = outcome.joint.structure, _location_places(outcome.joint)
     indices = [places[term.source][: term.design.shape[1]] for term in outcome.terms]
     columns = [term.multiple * term.design for term in outcome.terms]
     for index, term in zip(structure.of_target(outcome.outcome), outcome.terms[1:], strict=True):
         if index in structure.learned:
             indices.append(places[-1][structure.learned == index])
-            columns.append(term.value[:, None] * structure.association_units[index])
+            expected = term.value + curves[:, term.source]
+            columns.append(expected[:, None] * structure.association_units[index])
     return np.concatenate(indices), np.hstack(columns)
 
 
@@ -143,7 +143,7 @@ def _about_locations(approximation: Any) -> Floats:
     for each, rows, tilted in zip(
         model.outcomes, model.rows.places, approximation.tilted.parts, strict=True
     ):
-        visits, (indices, design) = each.part.visits, _mean_columns(each)
+        visits, (indices, design) = each.part.visits, _mean_columns(each, posterior)
         if not visits.size:
             continue
         # The noise is among the variances.
@@ -255,7 +255,7 @@ def subject_roots(jacobian: Floats, model: Any, posterior: Posterior, chosen: In
         return np.empty((0, 0, size))
     columns = np.zeros((panel.n_rows, size, len(model.outcomes)))
     for each in model.outcomes:
-        indices, design = _mean_columns(each)
+        indices, design = _mean_columns(each, posterior)
         columns[each.part.visits, :, each.outcome] = design @ jacobian[indices]
     precision = posterior.predictor.design.project(posterior.sites.precision[None])
     of_subjects, of_visits = posterior.conditioning.upward(columns * precision).whitened

@@ -98,9 +98,9 @@ class JointAnswers(ABC):
     ) -> dict[str, xr.Dataset]:
         """For each outcome with a curve, what `Fit.predict` gives, but given all the outcomes.
 
-        Any of them may be missing in `table`. So may the event's columns: a subject is then known
-        to have stayed until its last outcome. Leave them out of a forecast, since they tell of what
-        came later. The default is the fitted table.
+        Any of them may be missing in `table`. A subject is known to have stayed until its last
+        outcome there, and the event's own columns play no part, since they tell of what came
+        later. Without a table, it predicts the fitted subjects from all that is known of them.
         """
         record, result = self._record, {}
         with record.threads():

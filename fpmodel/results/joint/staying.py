@@ -33,11 +33,6 @@ def staying(
             "formula has current()"
         )
     table, grid = schema.whole(table), record.grid(times)
-    # The table may know what came later.
-    events = {
-        name for outcome in schema.exits for name in schema.formulas[outcome].measured_columns
-    }
-    table = table.drop(columns=list(events), errors="ignore")
     known = record.read(table, curves, stayed=True)
     chances = np.ones((len(known.ids), len(grid.times)))
     ahead = schema.ahead(table, record.links, curves, record.cohort, grid.scaled)
