@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from fpmodel.amcem.estep.expectation import Expectation
+from fpmodel.amcem.stopping.monitor import LARGE_TABLE
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.held import Held
 from fpmodel.marginal.ascent import Iterate, Objective, curvature_of, with_prior, within_reach
@@ -26,9 +27,9 @@ from fpmodel.model.priors import FlatPrior, Prior
 
 # Those further steps end when they promise less than this share of what the first did.
 _MAX_STEPS, _LEFT = 6, 0.05
-# A step of so many standard errors is far more than the draws' noise. It comes of EP's bias, which
-# stays the same as a table grows. Further steps then go on while they promise this gain.
-_FAR, _FAR_GAIN = 4.0, 0.5
+# On a large table, EP's bias can be a standard error in the average coordinate, which is far more
+# than the draws' noise. Further steps then go on until they are this share of that.
+_LEFT_OF_BIAS = 0.1
 
 
 class Step(NamedTuple):
@@ -104,7 +105,7 @@ class LocalObjective:
         That change is known only to first order. Steps that went on to the function's maximum would
         magnify the draws' noise where the objective is flatter than H, and diverge. But H knows
         little of how a likelihood's named parameters trade against the variances, so with those a
-        few more steps follow. So they do if the maximum is far away.
+        few more steps follow. So they do on a large table, while the maximum is far away.
         """
         likelihood = MarginalLikelihood(
             self.point.coordinates.problem, self.expectation.chains.sites
@@ -117,8 +118,9 @@ class LocalObjective:
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
         max_steps, tolerance = self._max_steps, max(_LEFT * self.newton_decrement**2 / 2, 1e-9)
-        if self.newton_decrement > _FAR:
-            max_steps, tolerance = _MAX_STEPS, _FAR_GAIN
+        size, n_rows = self.point.coordinates.size, self.point.coordinates.problem.panel.n_rows
+        if n_rows > LARGE_TABLE and self.newton_decrement**2 > size:
+            max_steps, tolerance = _MAX_STEPS, size * _LEFT_OF_BIAS**2 / 2
         ascent = objective.ascend(self._start, self.curvature, max_steps, tolerance)
         step = ascent.end.point.step
         # If the derivative along the step has changed its sign, go back to the secant's root.
