@@ -12,9 +12,9 @@ from scipy.sparse import csr_array
 from fpmodel.base.arrays import Floats, Ints, pieces
 from fpmodel.data.columns import with_columns
 from fpmodel.data.covariates import Covariates
-from fpmodel.model.parameters import Parameters
+from fpmodel.model.parameters import DIFFERENCE_STEP, Parameters
 from fpmodel.results.curves import Quantity, column_curves
-from fpmodel.results.outcomes import Designs, expected_outcomes
+from fpmodel.results.outcomes import Designs, RowOutcomes, expected_outcomes, predictor_curves
 from fpmodel.results.record import Grid, Record
 from fpmodel.results.row_designs import row_designs
 
@@ -42,6 +42,14 @@ class _Pools(NamedTuple):
     shares: Floats
 
 
+class _Tangent(NamedTuple):
+    """One scenario's `means` (time, group, event), and their `gradient` in the curves, which has
+    the further axes (predictor, column)."""
+
+    means: Floats
+    gradient: Floats
+
+
 @attrs.frozen(eq=False)
 class Population:
     """The subjects that are averaged over.
@@ -53,6 +61,7 @@ class Population:
     weights : (subject,)
     units : (subject,), the independent unit of each if they are a sample, and otherwise None
     events : (the link's event, event), 1 where the first is part of an event that is reported
+    is_linearized : whether the averages are wanted only for small steps in the curves
     """
 
     record: Record
@@ -61,6 +70,7 @@ class Population:
     weights: Floats
     units: Ints | None
     events: Floats
+    is_linearized: bool = False
 
     def averages(self, grid: Grid, centre: Parameters, shares: Floats | None = None) -> Quantity:
         """(scenario, group, event, time): the mean of the chances, or else of the outcome.
@@ -68,21 +78,11 @@ class Population:
         That is the mean over a group's subjects i of P(event | x_i, t), with x_i as the scenario
         has it (the g-formula; Robins 1986). With the times' `shares`, it is their one mean.
         """
-        rows, cells, weights = [], [], []
-        n_cells = len(grid.times) * self._n_groups
-        for part in self._parts(grid):
-            for scenario, pools in enumerate(self._pools(grid, part, centre)):
-                rows.append(pools.designs)
-                cells.append(scenario * n_cells + part.start * self._n_groups + pools.cells)
-                weights.append(pools.shares)
-        place = np.concatenate(cells)
-        joined = Designs._make(map(np.concatenate, zip(*rows, strict=True)))
-        outcomes = self._outcomes(joined, grid.scaled, place % n_cells)
-        to_cells = _sums(place, np.concatenate(weights))
+        by_cell = (self._linearized if self.is_linearized else self._exact)(grid, centre)
 
         def quantity(parameters: Parameters) -> Floats:
             shape = len(self.scenarios), len(grid.times), self._n_groups, -1
-            means = np.moveaxis((to_cells @ outcomes(parameters)).reshape(shape), 1, -1)
+            means = np.moveaxis(by_cell(parameters).reshape(shape), 1, -1)
             return means if shares is None else means @ shares[:, None]
 
         return quantity
@@ -116,6 +116,62 @@ class Population:
 
     def _parts(self, grid: Grid) -> list[slice]:
         return pieces(len(grid.times), max(_AT_ONCE // len(self.groups) // len(self.scenarios), 1))
+
+    def _exact(self, grid: Grid, centre: Parameters) -> Quantity:
+        """(scenario * cell, event). It holds the design of every pool."""
+        rows, cells, weights = [], [], []
+        n_cells = len(grid.times) * self._n_groups
+        for part in self._parts(grid):
+            for scenario, pools in enumerate(self._pools(grid, part, centre)):
+                rows.append(pools.designs)
+                cells.append(scenario * n_cells + part.start * self._n_groups + pools.cells)
+                weights.append(pools.shares)
+        place = np.concatenate(cells)
+        joined = Designs._make(map(np.concatenate, zip(*rows, strict=True)))
+        outcomes = self._outcomes(joined, grid.scaled, place % n_cells)
+        to_cells = _sums(place, np.concatenate(weights))
+        return lambda parameters: to_cells @ outcomes(parameters)
+
+    def _linearized(self, grid: Grid, centre: Parameters) -> Quantity:
+        """As `_exact`, to first order in the curves b: mean(centre) + gradient (b - b(centre)).
+
+        The pools are then visited once, and not once for every coefficient.
+        """
+        problem = self.record.problem
+        values = problem.process.basis.evaluate(grid.scaled)
+        step = DIFFERENCE_STEP * np.sqrt(problem.total_variance(centre))
+        parts = [
+            [
+                self._tangent(pools, values[part], centre, step)
+                for pools in self._pools(grid, part, centre)
+            ]
+            for part in self._parts(grid)
+        ]
+        means = np.concatenate([[each.means for each in part] for part in parts], axis=1)
+        gradient = np.concatenate([[each.gradient for each in part] for part in parts], axis=1)
+        at_centre = predictor_curves(problem, values, centre)
+
+        def by_cell(parameters: Parameters) -> Floats:
+            change = predictor_curves(problem, values, parameters) - at_centre
+            return means + np.einsum("stgepc,ptc->stge", gradient, change)
+
+        return by_cell
+
+    def _tangent(self, pools: _Pools, values: Floats, centre: Parameters, step: float) -> _Tangent:
+        """By the chain rule, through a difference in each of the pools' predictors."""
+        when, design = pools.cells // self._n_groups, pools.designs.mean
+        outcomes = RowOutcomes(self.record.problem, pools.designs, values, when, "outcome")
+        predictors, to_cells = outcomes.predictors(centre), _sums(pools.cells, pools.shares)
+        at_centre, gradients = outcomes.given(centre, predictors) @ self.events, []
+        for change in step * np.eye(len(predictors)):
+            moved = outcomes.given(centre, predictors + change[:, None]) @ self.events
+            derivatives = (moved - at_centre).T / step
+            gradients.append([_sums(pools.cells, pools.shares * d) @ design for d in derivatives])
+        shape, gradient = (len(values), self._n_groups), np.transpose(gradients, (2, 1, 0, 3))
+        return _Tangent(
+            means=(to_cells @ at_centre).reshape(*shape, -1),
+            gradient=gradient.reshape(*shape, *gradient.shape[1:]),
+        )
 
     def _outcomes(self, rows: Designs, times: Floats, cells: Ints) -> Quantity:
         when = cells // self._n_groups

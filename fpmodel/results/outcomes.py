@@ -1,8 +1,11 @@
 """The expected outcome among all subjects who share a row of the designs."""
 
+from functools import cached_property
 from typing import Literal, NamedTuple
 
+import attrs
 import numpy as np
+from scipy.sparse import bsr_array
 
 from fpmodel.base.arrays import Floats, Ints
 from fpmodel.marginal.augmented.calibration import Calibrated
@@ -35,32 +38,66 @@ def expected_outcomes(
 
     `rows.mean` (row, column) holds the two designs side by side, each at the time `times[when]`.
     """
-    values, layout, link = problem.process.basis.evaluate(times), problem.panel.layout, problem.link
-    function = link.event_probability if what == "event" else link.expected_outcome
+    return RowOutcomes(problem, rows, problem.process.basis.evaluate(times), when, what)
 
-    def outcomes(parameters: Parameters) -> Floats:
-        scaled = values / problem.scale(values, parameters)[:, None]
 
-        def mean_under(locations: Floats) -> Floats:
-            coef, row_coef, _ = np.split(
-                locations, np.cumsum([parameters.coef.size, problem.n_row_coef])
-            )
-            of_subjects = coef.reshape(parameters.coef.shape) @ scaled.T
-            curves = np.vstack([of_subjects, row_curves(layout, values, row_coef)])
-            return np.einsum("nc,nc->n", rows.mean, curves.T[when])
+@attrs.frozen(eq=False)
+class RowOutcomes:
+    """`expected_outcomes`, for the basis's `values` at the times.
 
-        mean = mean_under(parameters.locations)
-        if what == "latent":
+    A row's first predictor is its latent mean, and any others are its grades' corrections.
+    """
+
+    problem: Problem
+    rows: Designs
+    values: Floats
+    when: Ints
+    what: What
+
+    def __call__(self, parameters: Parameters) -> Floats:
+        return self.given(parameters, self.predictors(parameters))
+
+    def predictors(self, parameters: Parameters) -> Floats:
+        """(predictor, row)."""
+        curves = predictor_curves(self.problem, self.values, parameters)
+        return np.array([self._design @ each.ravel() for each in curves])
+
+    def given(self, parameters: Parameters, predictors: Floats) -> Floats:
+        """(row, event), with these `predictors` in place of the parameters' own."""
+        problem, link, mean = self.problem, self.problem.link, predictors[0]
+        if self.what == "latent":
             return mean[:, None]
-        variance = population_variance(problem, parameters, values, when, rows.random)
-        expected = function(mean, variance, problem.auxiliary(parameters, rows.link))
+        function = link.event_probability if self.what == "event" else link.expected_outcome
+        random = self.rows.random
+        variance = population_variance(problem, parameters, self.values, self.when, random)
+        expected = function(mean, variance, problem.auxiliary(parameters, self.rows.link))
         if expected is None:
             raise ValueError(f"{link!r} defines no event to give a probability of")
         if isinstance(parameters, Calibrated):
-            return parameters.corrected(expected, mean_under)
+            return parameters.corrected(expected, predictors[1:].T)
         return expected[:, None] if expected.ndim == 1 else expected
 
-    return outcomes
+    @cached_property
+    def _design(self) -> bsr_array:
+        """(row, time * column): each row's columns stand at its own time."""
+        n_rows, n_columns = self.rows.mean.shape
+        blocks = np.ascontiguousarray(self.rows.mean)[:, None]
+        shape = n_rows, len(self.values) * n_columns
+        return bsr_array((blocks, self.when, np.arange(n_rows + 1)), shape=shape)
+
+
+def predictor_curves(problem: Problem, values: Floats, parameters: Parameters) -> Floats:
+    """(predictor, time, column): what the designs' columns are multiplied by in `RowOutcomes`."""
+    scaled = values / problem.scale(values, parameters)[:, None]
+
+    def under(locations: Floats) -> Floats:
+        ends = np.cumsum([parameters.coef.size, problem.n_row_coef])
+        coef, row_coef, _ = np.split(locations, ends)
+        of_subjects = coef.reshape(parameters.coef.shape) @ scaled.T
+        return np.vstack([of_subjects, row_curves(problem.panel.layout, values, row_coef)]).T
+
+    corrections = parameters.corrections if isinstance(parameters, Calibrated) else ()
+    return np.array([under(parameters.locations), *map(under, corrections)])
 
 
 def on_grid(problem: Problem, design: Floats, rows: Designs, times: Floats, what: What) -> Quantity:

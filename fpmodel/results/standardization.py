@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 import xarray as xr
 
@@ -26,6 +27,10 @@ def standardized(
     stretch = None if over is None else asked.stretch(over)
     asked.warn_of_open_covariates(stretch.grid.times if stretch else grid.times)
     distribution = errors.for_averages(subject_weights(record.schema, record.cohort, request.unit))
+    if isinstance(distribution, NormalDistribution) and distribution.is_augmented:
+        # Its axes start from the centre, and move nothing but the curves.
+        population = attrs.evolve(asked.population, is_linearized=True)
+        asked = attrs.evolve(asked, population=population)
     centre, transform = distribution.centre, asked.transform
     if stretch:
         mean = asked.over(stretch, centre)

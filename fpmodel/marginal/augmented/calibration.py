@@ -8,8 +8,6 @@ ones. So grade e's chance p_e becomes p_e (1 + X delta_e), where delta_e solves
 U_e is the augmented equation of that grade with c = X, less what a shift explains.
 """
 
-from collections.abc import Callable
-
 import attrs
 import numpy as np
 
@@ -37,10 +35,9 @@ class Calibrated(Parameters):
         fields = attrs.asdict(parameters, recurse=False)
         return cls(**fields, corrections=corrections.reshape(-1, size))
 
-    def corrected(self, model_chances: Floats, mean_under: Callable[[Floats], Floats]) -> Floats:
-        """The chances (row, event) of rows whose latent means are `mean_under(locations)`."""
-        ratios = 1 + np.column_stack([*map(mean_under, self.corrections)])
-        corrected = model_chances * np.maximum(ratios, _LEAST_RATIO)
+    def corrected(self, model_chances: Floats, changes: Floats) -> Floats:
+        """The chances (row, event) of rows at which X delta is `changes` (row, event)."""
+        corrected = model_chances * np.maximum(1 + changes, _LEAST_RATIO)
         return corrected / corrected.sum(axis=1, keepdims=True)
 
 
