@@ -76,6 +76,7 @@ nav:
           - tutorials/algorithm_1.md
   - Reference:
       - tables.md
+      - limits.md
       - plots.md
       - long-runs.md
       - command-line.md

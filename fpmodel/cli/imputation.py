@@ -10,11 +10,17 @@ from fpmodel.cli.options import text, whole
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.planned import every_visit
 from fpmodel.data.visits import MAX_VISITS
+from fpmodel.results.imputation import MAX_IMPUTATIONS
 
 
 def add_imputation_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("missing outcomes").add_argument
-    add("--impute", type=whole(1), metavar="N", help="write N completed tables to NAME-imputed.csv")
+    add(
+        "--impute",
+        type=whole(1, high=MAX_IMPUTATIONS),
+        metavar="N",
+        help="write N completed tables to NAME-imputed.csv",
+    )
     add("--jump-to", type=text, metavar="A", help="the value of --compare that dropouts jump to")
     add(
         "--delta",

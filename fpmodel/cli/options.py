@@ -13,6 +13,7 @@ from fpmodel.amcem.constraints import (
     SmoothnessConstraint,
     Unconstrained,
 )
+from fpmodel.base.sizes import MAX_REPEATS, MAX_WORKERS
 from fpmodel.evaluation.resampling import MIN_REPLICATES
 
 CONSTRAINTS: dict[str, Callable[[], SmoothnessConstraint | None]] = {
@@ -50,10 +51,12 @@ def number(argument: str) -> float | None:
     return value if math.isfinite(value) and "_" not in argument else None
 
 
-def whole(low: int, *others: int) -> Callable[[str], int]:
-    """The type of a whole number of at least `low`, or one of `others`."""
+def whole(low: int, *others: int, high: float = math.inf) -> Callable[[str], int]:
+    """The type of a whole number from `low` to `high`, or one of `others`."""
 
     def parse(argument: str) -> int:
+        if argument.isdecimal() and int(argument) > high:
+            raise argparse.ArgumentTypeError(f"must be at most {high:,}, not {argument}")
         if argument in map(str, others) or (argument.isdecimal() and int(argument) >= low):
             return int(argument)
         also = "".join(f" or {other}" for other in others)
@@ -67,13 +70,16 @@ def whole(low: int, *others: int) -> Callable[[str], int]:
 def add_run_arguments(parser: argparse.ArgumentParser, seed: int) -> None:
     parser.add_argument(
         "--bootstrap",
-        type=whole(MIN_REPLICATES, 0),
+        type=whole(MIN_REPLICATES, 0, high=MAX_REPEATS),
         default=0,
         metavar="N",
         help="take the bands from N resamples; 200 is usual",
     )
     parser.add_argument(
-        "--jobs", type=whole(1, -1), metavar="N", help="fits to run at once; -1 uses every core"
+        "--jobs",
+        type=whole(1, -1, high=MAX_WORKERS),
+        metavar="N",
+        help="fits to run at once; -1 uses every core",
     )
     parser.add_argument(
         "--seed", type=whole(0), default=seed, metavar="N", help="default: %(default)s"

@@ -10,6 +10,7 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from fpmodel.base.progress import progress_bar
+from fpmodel.base.sizes import check_jobs
 from fpmodel.base.warnings import is_silent
 from fpmodel.compiled.threads import serial_blas
 from fpmodel.data.panel import Panel
@@ -29,6 +30,7 @@ def run_jobs(
     progress: bool,
 ) -> Iterator[_Result]:
     """`function(*task)` for each task, in order, on the active joblib backend."""
+    check_jobs(n_jobs)
     code = Code.of([part for task in tasks for part in task if not isinstance(part, _DATA)])
     calls = [delayed(Parcel(code, partial(_quietly, function, *task)))() for task in tasks]
     # Held here, the limit outlasts every job that runs on a thread.

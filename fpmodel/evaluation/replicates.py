@@ -87,6 +87,10 @@ class BootstrapDistribution(Distribution):
     def degrees_of_freedom(self) -> float:
         return min(len(self.replicates) - 1, self.sandwich.degrees_of_freedom)
 
+    @property
+    def n_axes(self) -> int:
+        return len(self.replicates) + self.sandwich.n_axes
+
     def for_averages(self, weights: Floats | None = None) -> "BootstrapDistribution":
         """Each resample solves the augmented equations. An estimate that a component has taken away
         from the maximum is kept as it is."""
@@ -194,7 +198,8 @@ class Bootstrap(Uncertainty):
 
     def coef(self, times: Any = None, *, scale: Asked = None) -> xr.DataArray:
         """(replicate, term, time): every replicate's coefficient curves."""
-        grid, terms = self._record.grid(times), self._record.schema.design.terms
+        terms = self._record.schema.design.terms
+        grid = self._record.grid(times, replicates=self.n_replicates, terms=len(terms))
         coef, design = self._record.coef(grid, scale), self._record.schema.design
         curves = np.array([coef(replicate.estimate) for replicate in self._distribution.replicates])
         curves[:, self._record.support.hides(design.to_terms[:, None], grid.scaled)] = np.nan

@@ -8,6 +8,7 @@ import numpy as np
 from fpmodel.amcem.constraints.base import NoConstraint
 from fpmodel.amcem.stopping.monitor import default_tolerance
 from fpmodel.base.seeds import Seed, root_seed
+from fpmodel.base.sizes import MAX_REPEATS, check_jobs
 from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.data.panel import Panel
@@ -59,7 +60,8 @@ def bootstrap(
     """
     record = record_of(fit, "bootstrap", Fit)
     record.require_alone("bootstrap: use its bands and tests, whose errors are a sandwich")
-    check_whole("n", n, MIN_REPLICATES)
+    check_whole("n", n, MIN_REPLICATES, MAX_REPEATS)
+    check_jobs(n_jobs)
     if crossed := record.schema.design.random.crossed:
         raise ValueError(
             f"resampling the subjects would take the values of {crossed[0].name!r} as fixed, and "

@@ -12,6 +12,7 @@ from attrs.validators import in_
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator, root_seed
+from fpmodel.base.sizes import MAX_TIMES, check_entries, check_length
 from fpmodel.base.validators import between, role, whole
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.formula.sides import Formula
@@ -28,7 +29,8 @@ from fpmodel.model.parameters import Parameters
 FORMULA = "y ~ x"
 
 
-def _as_floats(values: Any) -> Floats:
+def _as_floats(values: Any, name: str = "times") -> Floats:
+    check_length(name, values)
     return np.atleast_1d(values).astype(float)
 
 
@@ -89,7 +91,7 @@ class Simulation:
         default="regular", validator=in_(DESIGNS)
     )
     n_subjects: int = attrs.field(default=100, validator=whole(1))
-    n_times: int = attrs.field(default=12, validator=whole(2))
+    n_times: int = attrs.field(default=12, validator=whole(2, MAX_TIMES))
     noise_variance: float = attrs.field(default=0.2, validator=between(0))
     decay: float = attrs.field(default=0.4, validator=between(0, 1))
     effect: Literal["simple", "complex", "none"] = attrs.field(
@@ -111,6 +113,7 @@ class Simulation:
     offset: str | None = None
 
     def __attrs_post_init__(self) -> None:
+        check_entries({"subjects": self.n_subjects, "curves": self.n_curves, "times": self.n_times})
         link, name = self.link, type(self.link).__name__
         for setting, is_idle, reason in (
             ("effect", self.coefficients is not None, "coefficients= takes its place"),
@@ -187,7 +190,8 @@ class Simulation:
         """(s, time): the true surface of `functional(f)`, on the link's identified scale."""
         if "functional" not in self.terms:
             raise ValueError('there is no surface unless terms= holds "functional"')
-        s, times = _as_floats(s), _as_floats(times)
+        s, times = _as_floats(s, "s"), _as_floats(times)
+        check_entries({"values of s": len(s), "times": len(times)}, copies=3)
         return xr.DataArray(true_terms.surface(s, times), {"s": s, "time": times}, name="surface")
 
     def covariance(self, times: Any, *, unit: str | None = None) -> xr.DataArray:

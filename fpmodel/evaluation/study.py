@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fpmodel.base.sizes import MAX_REPEATS, check_entries, check_length
 from fpmodel.base.validators import check_whole
 from fpmodel.evaluation import trial
 from fpmodel.evaluation.jobs import run_jobs
@@ -32,6 +33,7 @@ PAPER_LEVELS: dict[str, tuple[Any, ...]] = {
     "effect": ("simple", "complex"),
 }
 _DIMS = ("runner", "cell", "replicate")
+MAX_FITS = 1_000_000
 _SECONDS_BETWEEN_SAVES = 2
 
 
@@ -99,16 +101,19 @@ def simulation_study(
     if not runners or not all(isinstance(each, AMCEM | None) for each in runners.values()):
         raise ValueError("runner must be an AMCEM, or a dict of them by name")
     cells = _as_cells(cells)
-    check_whole("n_replicates", n_replicates, 1)
+    check_whole("n_replicates", n_replicates, 1, MAX_REPEATS)
     check_whole("seed", seed, 0)
     if n_bootstrap:
-        check_whole("n_bootstrap, unless 0,", n_bootstrap, MIN_REPLICATES)
+        check_whole("n_bootstrap, unless 0,", n_bootstrap, MIN_REPLICATES, MAX_REPEATS)
     if n_held_out:
         check_whole("n_held_out, unless 0,", n_held_out, 2)
+        n_times = max(cell.n_times for cell in cells)
+        check_entries({"held-out subjects": n_held_out, "times": n_times})
     drawn = (name for cell in cells for name in (*cell.covariates, *cell.row_columns))
     if n_bootstrap and "null" in (*_terms(cells), *drawn):
         raise ValueError("n_bootstrap= adds the covariate 'null': give the cells' own another name")
     plan = Plan(formula, _as_scores(scores), _as_times(times), n_held_out, n_bootstrap)
+    _check_size(len(runners), cells, n_replicates, len(plan.times))
     results = _blank(runners, cells, n_replicates, plan, seed)
     file = Path(path).absolute() if path else None
     if file:
@@ -135,6 +140,15 @@ def simulation_study(
     return results.isel(replicate=slice(n_replicates))
 
 
+def _check_size(n_runners: int, cells: list[Simulation], n_replicates: int, n_times: int) -> None:
+    if (n_fits := n_runners * len(cells) * n_replicates) > MAX_FITS:
+        raise ValueError(
+            f"the study has {n_fits:,} fits, and the limit is {MAX_FITS:,}: lower n_replicates, or "
+            "make several studies of fewer cells"
+        )
+    check_entries({"fits": n_fits, "terms": len(_terms(cells)), "times": n_times}, copies=2)
+
+
 def _as_cells(cells: Any) -> list[Simulation]:
     cells = grid_of(PAPER_LEVELS) if cells is None else cells
     cells = list(cells) if isinstance(cells, Iterable) else [cells]
@@ -159,6 +173,7 @@ def _as_scores(scores: Any) -> Scores:
 
 
 def _as_times(times: Any) -> tuple[float, ...]:
+    check_length("times", times)
     times = np.unique(np.array(() if times is None else times, dtype=float))
     if not np.all((times >= 0) & (times <= 1)):
         raise ValueError("times must lie between 0 and 1, as a simulation's do")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints, offsets_of
+from fpmodel.base.sizes import check_entries
 from fpmodel.data.panel import Layout, Panel
 from fpmodel.marginal import importance
 from fpmodel.model.bases import PolynomialBasis
@@ -115,6 +116,7 @@ class TrueCurves:
             yield np.array(group), factor_of(covariance)
 
     def _kernel_matrix(self, level: int, times: Floats) -> Floats:
+        check_entries({"times": len(times), "other times": len(times)})
         return _evaluate(
             "the kernel", self.kernels[level], *np.meshgrid(times, times, indexing="ij")
         )

@@ -1,45 +1,14 @@
 """Refusing a run that cannot fit in memory, before it starts."""
 
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
 from typing import Any
 
-import psutil
-
+from fpmodel.base.memory import machine_megabytes
 from fpmodel.model.problem import Problem
 
 MAX_CHAINS = 64
 MAX_DRAWS = 10_000
 MAX_COEFFICIENTS = 2_000
 MAX_JOINT_COLUMNS = 160
-_ROOT = Path("/")
-
-
-def machine_megabytes() -> float:
-    """The machine's memory, or the limit of a container or a cluster job if that is lower."""
-    return min([psutil.virtual_memory().total, *_cgroup_limits(_ROOT)]) / 1e6
-
-
-def _cgroup_limits(root: Path) -> Iterator[int]:
-    """In bytes, for the process's control group and those above it, in either version."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
-        _, controllers, name = line.split(":", 2)
-        if not controllers:
-            mount, file = root / "sys/fs/cgroup", "memory.max"
-        elif "memory" in controllers.split(","):
-            mount, file = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
-        else:
-            continue
-        group = PurePosixPath(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            # A container sees only its own part of the path, and no limit is written "max".
-            with suppress(OSError, ValueError):
-                yield int((mount / folder / file).read_text())
 
 
 def check_size(problem: Problem, n_chains: int, n_draws: int, streaming: bool) -> None:

@@ -82,6 +82,7 @@ class Posterior(Answers):
         record, problem, unit_index = self._record, self._record.problem, self._unit(unit)
         (nodes, weights), length = time_rule(problem.process.basis), record.schema.axis.length
         scaled, count = record.grid(times).scaled, pca.sizes["component"]
+        self._distribution.check_size({"components": count, "times": len(scaled)})
 
         def components_of(point: Parameters) -> PrincipalComponents:
             index = self._group(group)

@@ -15,6 +15,7 @@ from fpmodel.amcem.msteps import MLStep, MStep, REMLStep
 from fpmodel.amcem.samplers import Sampler
 from fpmodel.amcem.starts import FlatStart, PropagationStart, Start
 from fpmodel.amcem.stopping import AfterIterations, Settled, StoppingRule
+from fpmodel.base.sizes import MAX_WORKERS
 from fpmodel.base.validators import between, check_whole, role, whole
 from fpmodel.data.joint.training import Columns
 from fpmodel.data.survey import Survey
@@ -115,7 +116,7 @@ class AMCEM:
     n_draws: int | None = attrs.field(default=None, validator=optional(whole(1, limits.MAX_DRAWS)))
     tolerance: float | None = attrs.field(default=None, validator=optional(between(0)))
     draws_megabytes: float = attrs.field(default=100, validator=between(0))
-    n_threads: int | None = attrs.field(default=None, validator=optional(whole(1, 1024)))
+    n_threads: int | None = attrs.field(default=None, validator=optional(whole(1, MAX_WORKERS)))
     refresh: bool = attrs.field(default=True, validator=instance_of(bool))
     exact_moments: bool = attrs.field(default=True, validator=instance_of(bool))
     scale_gradient: bool = attrs.field(default=True, validator=instance_of(bool))

@@ -7,10 +7,12 @@ import attrs
 import joblib
 import xarray as xr
 
+from fpmodel.base.memory import machine_megabytes
+from fpmodel.base.sizes import MAX_REPEATS
 from fpmodel.base.validators import check_between, check_whole
 from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.fitting.chains import run_chains
-from fpmodel.fitting.limits import machine_megabytes
+from fpmodel.fitting.limits import MAX_CHAINS
 from fpmodel.fitting.posterior import Posterior
 from fpmodel.fitting.scope import MODEL, problem_of
 from fpmodel.fitting.workers import Code
@@ -21,6 +23,8 @@ from fpmodel.results.record import Record
 
 # Copies of the vector that a chain's tree of states holds.
 _STATES = 150
+# What a chain's process holds once it has imported the libraries.
+_PROCESS_MEGABYTES = 200
 
 
 def density_of(record: Record) -> LogDensity:
@@ -49,9 +53,9 @@ def draw(
 ) -> xr.Dataset:
     """The draws' parameters `as_arrays`, and their statistics. `settings` are nutpie's `draws`,
     `tune` and `target_accept`."""
-    check_whole("chains", chains, 1)
-    check_whole("draws", settings["draws"], 1)
-    check_whole("tune", settings["tune"], 1)
+    check_whole("chains", chains, 1, MAX_CHAINS)
+    check_whole("draws", settings["draws"], 1, MAX_REPEATS)
+    check_whole("tune", settings["tune"], 1, MAX_REPEATS)
     check_between("target_accept", settings["target_accept"], 0, 1)
     if n_jobs not in (None, -1):
         check_whole("n_jobs, unless -1,", n_jobs, 1)
@@ -93,9 +97,13 @@ def _check_size(record: Record, n_draws: int, n_jobs: int, megabytes: float) -> 
         15 + problem.n_row_coef + 4 * n_basis
     )
     each_draw = panel.n_rows + n_units + 4 * panel.nesting.depth * n_basis**2
-    if (needed := 8e-6 * ((n_jobs + 1) * each_chain + n_draws * each_draw)) > megabytes / 2:
+    needed = 8e-6 * ((n_jobs + 1) * each_chain + n_draws * each_draw)
+    # One job runs in this process.
+    needed += _PROCESS_MEGABYTES * n_jobs * (n_jobs > 1)
+    if needed > megabytes / 2:
         raise ValueError(
-            f"{n_draws:,} draws for {panel.n_rows:,} rows need about {needed / 1e3:,.1f} GB, which "
-            f"is over half of this machine's {megabytes / 1e3:,.1f} GB. Lower draws, or use the "
-            "fit's own bands, which on so large a table are close to the posterior's"
+            f"{n_draws:,} draws for {panel.n_rows:,} rows with n_jobs={n_jobs} need about "
+            f"{needed / 1e3:,.1f} GB, which is over half of this machine's {megabytes / 1e3:,.1f} "
+            "GB. Lower draws or n_jobs, or use the fit's own bands, which on a large table are "
+            "close to the posterior's"
         )

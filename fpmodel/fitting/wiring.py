@@ -14,6 +14,7 @@ from fpmodel.amcem.estep.expectation import Sampling
 from fpmodel.amcem.samplers import GibbsSampler, MetropolisSampler
 from fpmodel.amcem.stopping.monitor import default_tolerance
 from fpmodel.amcem.trajectory import Trajectory, tuned
+from fpmodel.base.memory import machine_megabytes
 from fpmodel.base.seeds import Seed, root_seed
 from fpmodel.base.warnings import warn
 from fpmodel.compiled.threads import use_threads
@@ -138,10 +139,10 @@ def resolve(
 
 
 def check_budget(runner: Runner) -> None:
-    if runner.draws_megabytes > limits.machine_megabytes():
+    if runner.draws_megabytes > machine_megabytes():
         raise ValueError(
             f"draws_megabytes={runner.draws_megabytes:g} is more than this machine's "
-            f"{limits.machine_megabytes():,.0f} MB; pass draws_file= to keep the draws on disk"
+            f"{machine_megabytes():,.0f} MB; pass draws_file= to keep the draws on disk"
         )
 
 

@@ -28,7 +28,7 @@ _Result = TypeVar("_Result")
 # makes a defensive mixture (Hesterberg 1995).
 _WIDE_SHARE = 1 / 8
 # With more rows the posterior is closer to Gaussian, and fewer points do.
-_MOST_POINTS, _FEWEST_POINTS, _ROWS_TIMES_POINTS = 1024, 128, 2**16
+MOST_POINTS, _FEWEST_POINTS, _ROWS_TIMES_POINTS = 1024, 128, 2**16
 # From which one draw of the effects is resampled.
 _N_PROPOSALS = 256
 # Of EP. A forecast shows its first-order error, which a log-likelihood does not.
@@ -239,7 +239,7 @@ class Proposal(NamedTuple):
 def propose(axes: Floats, sds: Floats, n_rows: int) -> Proposal:
     """For a subject whose Gaussian has these `axes` and standard deviations."""
     affordable = 2 ** int(np.log2(_ROWS_TIMES_POINTS / n_rows))
-    n_points = min(max(affordable, _FEWEST_POINTS), _MOST_POINTS)
+    n_points = min(max(affordable, _FEWEST_POINTS), MOST_POINTS)
     # The best coordinates go to the largest components, which come last. Turning the points onto
     # the axes makes the result independent of how tied axes were chosen.
     steps = normal_points(len(sds), n_points)[:, ::-1] @ axes

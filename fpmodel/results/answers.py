@@ -10,6 +10,7 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator, root_seed
+from fpmodel.base.sizes import check_entries, check_length
 from fpmodel.base.validators import check_whole
 from fpmodel.model.parameters import Parameters
 from fpmodel.results import predictions
@@ -89,7 +90,9 @@ class Answers(Uncertainty):
         if name not in known:
             raise ValueError(f"the formula has no functional({name}); it has {list(known)}")
         axis, grid, named = known[name].axis, record.grid(times), scale_named(scale)
+        check_length("s", s)
         s = axis.grid(101) if s is None else axis.read(s, "s")
+        check_entries({"values of s": len(s), "times": len(grid.times)}, copies=1)
         splines = known[name].values(axis.to_unit(s, f"keep s within the curves of {name!r}"))
         curves = self._mean(lambda point: column_curves(record.problem, point, grid.scaled, named))
         surface = splines @ design.to_splines(known[name]) @ curves
@@ -111,6 +114,8 @@ class Answers(Uncertainty):
         one.
         """
         record, grid = self._record, self._record.grid(times)
+        count, n_groups = len(grid.times), len(record.parameters.by_group)
+        check_entries({"groups": n_groups, "times": count, "other times": count}, copies=4)
         coords = {"time": grid.labels, "other_time": grid.labels}
         if (crossed := crossed_named(record, unit)) is not None:
             values = self._mean(item_covariance(record, crossed, grid.scaled))
@@ -171,8 +176,8 @@ class Answers(Uncertainty):
         `unit`, it is what each of its items adds, and the first dimension is `item`.
         """
         if (crossed := crossed_named(self._record, unit)) is not None:
-            grid = self._record.grid(times)
             labels = self._record.schema.design.random.crossed[crossed].labels
+            grid = self._record.grid(times, items=len(labels))
             curves = self._mean(item_curves(self._record, crossed, grid.scaled))
             return xr.DataArray(
                 curves, {"item": labels.to_numpy(), "time": grid.labels}, name="fitted"

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from fpmodel.base.arrays import Floats, Ints, pieces
+from fpmodel.base.sizes import check_entries
 from fpmodel.data.columns import with_columns
 from fpmodel.data.covariates import Covariates
 from fpmodel.model.parameters import DIFFERENCE_STEP, Parameters
@@ -113,6 +114,14 @@ class Population:
             for p in self._parts(grid)
         ]
         return np.concatenate(parts, axis=1).swapaxes(1, 2)
+
+    def check_size(self, grid: Grid) -> None:
+        """Refuse too many pools, or too many numbers in their designs if those are held."""
+        sizes = {"values": len(self.scenarios), "times": len(grid.times)}
+        sizes["subjects"] = min(len(self.groups), _MAX_EXACT)
+        if not self.is_linearized:
+            sizes["columns"] = self.record.schema.design.to_terms.shape[1]
+        check_entries(sizes, copies=3)
 
     def _parts(self, grid: Grid) -> list[slice]:
         return pieces(len(grid.times), max(_AT_ONCE // len(self.groups) // len(self.scenarios), 1))

@@ -1,5 +1,6 @@
 """The bands, intervals and tests that a distribution of the estimates gives."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -19,6 +20,7 @@ from fpmodel.results.estimands import (
     Estimand,
     as_dataset,
     band,
+    band_sizes,
     over_time,
 )
 from fpmodel.results.intervals import all_intervals, intervals_at
@@ -110,7 +112,10 @@ class Uncertainty(ABC):
         record, problem, schema = self._record, self._record.problem, self._record.schema
         cohort, link = schema.read(table, problem.link, curves), problem.link
         rows_at = partial(row_designs_at, schema, cohort, with_link=True)
-        rows_at(record.grid(times).times)  # which warns of open covariates
+        coords = {"subject": np.arange(len(cohort.ids)), **event_coords(link)}
+        asked = record.grid(times)
+        self._distribution.check_size(band_sizes(record, coords, asked))
+        rows_at(asked.times)  # which warns of open covariates
 
         def chances(grid: Grid) -> Estimand:
             design, rows = cohort.panel.design, rows_at(grid.times, quietly=True)
@@ -124,7 +129,6 @@ class Uncertainty(ABC):
                 return Estimand(chance, weights, has_parts=True)
             return Estimand(lambda at: chance(at)[:, 0], weights)
 
-        coords = {"subject": np.arange(len(cohort.ids)), **event_coords(link)}
         bands = self._bands(self._for_averages(), chances, coords, times, level, PROBIT)
         return with_ids(bands.transpose("subject", "time", ...), cohort.ids)
 
@@ -219,6 +223,10 @@ class Uncertainty(ABC):
         with self._record.threads():
             means = Means.read(self._record, request, reference)
             places = range(len(means.values) - 1 if pairwise else 1)
+            if pairwise:
+                pairs = {"pair": range(math.comb(len(means.values), 2)), **means.within}
+                grid = self._record.grid(times) if over is None else None
+                self._distribution.check_size(band_sizes(self._record, pairs, grid))
             compared = [means.compared(kind, place) for place in places]
             parts = [
                 standardized(self._distribution, each, request, times, over, level)
@@ -282,6 +290,7 @@ class Uncertainty(ABC):
         transform: Transform = PLAIN,
     ) -> xr.Dataset:
         grid = self._record.grid(times)
+        distribution.check_size(band_sizes(self._record, coords, grid))
         with self._record.threads():
             found = band(distribution, estimand_at, grid, level, transform)
         return (

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from fpmodel.base.arrays import Bools, Floats, gauss_rule
+from fpmodel.base.sizes import check_length
 from fpmodel.base.warnings import warn
 from fpmodel.data.columns import with_columns
 from fpmodel.model.bases import times_at
@@ -146,6 +147,7 @@ class Means:
     def stretch(self, over: Any, quietly: bool = False) -> Stretch:
         """Over the times at which the result is estimable."""
         record, support, axis = self.record, self.record.support, self.record.schema.axis
+        check_length("over", over)
         ends = axis.to_unit(axis.read(over, "over"))
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise ValueError(f"over must be (start, end) with start before end, not {over!r}")

@@ -105,7 +105,7 @@ class Shares:
     def _loadings(self) -> Floats:
         """(set, unit, row, quantity): A_i, with S_i = A_i' A_i."""
         of_mean = self._whitened.Q[:, : self._roots.shape[2]]
-        return np.tensordot(of_mean, self._roots, (1, 2)).transpose(0, 2, 3, 1)
+        return np.tensordot(self._roots, of_mean, (2, 1)).transpose(2, 0, 1, 3)
 
 
 def one_at_a_time(sandwich: Sandwich, deviations: Floats, has_clusters: bool) -> Iterator[Shares]:

@@ -4,7 +4,7 @@ The first two are centred on a less smoothed estimate than the fit's, to allow f
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import attrs
@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit, fdtrc, logit, ndtr, ndtri, stdtr, stdtrit
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import check_entries
 from fpmodel.base.validators import check_between
 from fpmodel.model.parameters import DIFFERENCE_STEP, Parameters
 from fpmodel.results.crossing import Crossing
@@ -165,6 +166,15 @@ class Distribution(ABC):
     @abstractmethod
     def degrees_of_freedom(self) -> float:
         """Those that `critical_value` allows for."""
+
+    @property
+    @abstractmethod
+    def n_axes(self) -> int:
+        """How many `deviations` each entry of a large quantity has."""
+
+    def check_size(self, sizes: Mapping[str, int]) -> None:
+        """Refuse a band whose axes have these `sizes`, if its deviations would be too many."""
+        check_entries({**sizes, "parameters or draws": self.n_axes})
 
     def standard_errors(self, deviations: Floats, df: Floats) -> Floats:
         """sqrt(diag(D'D)). They have `df` degrees of freedom."""

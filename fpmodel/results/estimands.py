@@ -102,6 +102,14 @@ def band(
     return Report(limits, found.cautions, found.hidden[..., :count])
 
 
+def band_sizes(record: Record, coords: dict[str, Any], grid: Grid | None) -> dict[str, int]:
+    """For `Distribution.check_size`. Whatever the `grid`, a band is also found over the domain."""
+    sizes = {f"{name}s": len(labels) for name, labels in coords.items()}
+    if grid is None:
+        return sizes
+    return sizes | {"times": max(len(grid.times), len(record.schema.axis.grid(_N_TIMES)))}
+
+
 def as_dataset(
     variables: dict[str, Floats], coords: dict[str, Any], cautions: Sequence[str] = ()
 ) -> xr.Dataset:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fpmodel.base.arrays import Bools, Floats
 from fpmodel.base.seeds import Seed, generator
+from fpmodel.base.sizes import check_entries
 from fpmodel.base.validators import check_whole
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import as_frame, select, with_columns
@@ -21,7 +22,7 @@ from fpmodel.results.new_outcomes import as_column, drawn_outcomes, irreversible
 from fpmodel.results.record import Record
 from fpmodel.results.scales import rescaling
 
-MAX_IMPUTATIONS, MAX_IMPUTED_ROWS = 10_000, 200_000_000
+MAX_IMPUTATIONS = 10_000
 # Apart from the streams of a fit, of `Fit.simulate` and of `Fit.forecast`.
 STREAM = 2**31 + 3
 
@@ -44,7 +45,8 @@ class Imputer:
         cls, record: Record, table: Any, count: int, delta: Any, reference: Any, curves: Any
     ) -> "Imputer":
         table = as_frame(table, [])
-        check_whole("n", count, 1, min(MAX_IMPUTATIONS, MAX_IMPUTED_ROWS // max(len(table), 1)))
+        check_whole("n", count, 1, MAX_IMPUTATIONS)
+        check_entries({"imputations": count, "rows": len(table)}, copies=table.shape[1])
         if len(record.schema.design.formula.measured_columns) > 1:
             raise irreversible(record)
         imputer = cls(record, table, curves, _deltas(table, delta), _jump(record, reference))

@@ -32,6 +32,7 @@ def intervals_at(distribution: Distribution, table: Any, level: float) -> xr.Dat
     record, design = distribution.record, distribution.record.schema.design
     names = [name for part in design.of_parameters for name in part.formula.covariates]
     table = select(as_frame(table, names), names)
+    distribution.check_size({"rows": len(table)})
     groups = list(at_rows(record.problem, record.parameters, design.link_columns(table)))
     if not (groups and len(table)):
         raise ValueError("table= needs rows, and a likelihood that has parameters")

@@ -50,6 +50,10 @@ class NormalDistribution(Distribution):
         return self.errors.degrees_of_freedom
 
     @property
+    def n_axes(self) -> int:
+        return len(self.errors.axes)
+
+    @property
     def crossing(self) -> Crossing | None:
         """The model's own errors take its word for the nesting."""
         return super().crossing if self.errors.sandwich else None

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import check_entries
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
-from fpmodel.marginal.importance import SubjectPosterior, expected
+from fpmodel.marginal.importance import MOST_POINTS, SubjectPosterior, expected
 from fpmodel.model.likelihoods import Likelihood
 from fpmodel.model.likelihoods.auxiliary import Auxiliary
 from fpmodel.model.parameters import Parameters
@@ -33,8 +34,13 @@ def predict(
 
     The variance is E[Var(eta | parameters)] + Var(E[eta | parameters]), by Welford's (1962) update.
     """
-    grid, problem = record.grid(times), record.problem_on(cohort.panel)
+    problem = record.problem_on(cohort.panel)
+    n_grades = n_events(problem.link)
+    grid = record.grid(times, subjects=len(cohort.ids), grades=n_grades)
     functions, scale = _outcome_functions(record), scale_named(None, standardized)
+    if functions:
+        sizes = {"importance points": MOST_POINTS, "grades": n_grades, "times": len(grid.times)}
+        check_entries(sizes, copies=5)
     rows = row_designs_at(record.schema, cohort, grid.times, with_link=bool(functions))
     warn_of_strangers(record, cohort)
     shape, basis = (len(cohort.ids), len(grid.times)), problem.process.basis.evaluate(grid.scaled)
@@ -117,6 +123,11 @@ def _outcome_functions(record: Record) -> dict[str, Any]:
     if link.event_probability(np.zeros(1), np.ones(1), typical) is not None:
         return {"probability": link.event_probability}
     return {"expected": link.expected_outcome} if link.defines("mean") else {}
+
+
+def n_events(link: Likelihood) -> int:
+    """The grades that each have a chance, or else 1."""
+    return len(link.event_labels or [0])
 
 
 def event_coords(link: Likelihood) -> dict[str, np.ndarray]:

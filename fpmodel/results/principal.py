@@ -47,7 +47,7 @@ class FittedCurves:
     def fitted(self, times: Any, standardized: bool, unit: int | None) -> xr.DataArray:
         record, nesting = self.record, self.record.cohort.panel.nesting
         unit = nesting.depth - 1 if unit is None else unit
-        grid = record.grid(times)
+        grid = record.grid(times, subjects=len(record.cohort.ids))
         values = record.problem.values(grid.scaled, record.parameters, standardized)
         design = record.schema.design
         if design.has_row_terms or design.formula.right.bars or len(self.sets) > 1:

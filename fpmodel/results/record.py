@@ -12,6 +12,7 @@ import xarray as xr
 
 from fpmodel.amcem.starts import Beginning
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import check_entries, check_length
 from fpmodel.compiled.threads import use_threads
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.panel import Panel
@@ -143,10 +144,16 @@ class Record:
     def problem_on(self, panel: Panel) -> Problem:
         return Problem(self.settings["process"], self.settings["link"], panel)
 
-    def grid(self, times: Any) -> Grid:
-        """The user's `times`, or by default 101 over the domain, or a fit's visits."""
+    def grid(self, times: Any, **sizes: int) -> Grid:
+        """The user's `times`, or by default 101 over the domain, or a fit's visits.
+
+        `sizes` are those of the result's other axes, by which too large a one is refused.
+        """
         axis = self.schema.axis
+        check_length("times", times)
         times = axis.grid(101) if times is None else axis.read(times)
+        if sizes:
+            check_entries(sizes | {"times": len(times)})
         return Grid(times, axis.to_unit(times), visit_labels=axis.labelled(times))
 
     def coef(self, grid: Grid, scale: Asked = None, standardized: bool = True) -> Quantity:

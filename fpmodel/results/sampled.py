@@ -31,6 +31,10 @@ class SampledDistribution(Distribution):
     draws: list[Parameters]
     degrees_of_freedom = np.inf
 
+    @property
+    def n_axes(self) -> int:
+        return min(len(self.draws), _FEWEST_DRAWS)
+
     def values(self, quantity: Quantity) -> Floats:
         """(draw, ...)."""
         count = max(_MOST_VALUES // max(quantity(self.centre).size, 1), _FEWEST_DRAWS)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats, Ints
+from fpmodel.base.sizes import check_length
 from fpmodel.base.warnings import warn
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import as_frame, with_columns
@@ -14,10 +15,10 @@ from fpmodel.data.design import Design, factors
 from fpmodel.data.formula.sides import Formula
 from fpmodel.data.schema import Schema
 from fpmodel.results.outcomes import possible_events
-from fpmodel.results.predictions import event_coords
+from fpmodel.results.predictions import event_coords, n_events
 from fpmodel.results.record import Record
 
-_MAX_SUBGROUPS = 10
+MAX_VALUES, _MAX_SUBGROUPS = 1000, 10
 # So few numbers may be the codes of a trial's arms.
 _FEW_VALUES = 6
 
@@ -52,6 +53,7 @@ def check_names(formula: Formula, time: str, variable: Any, by: Any, values: Any
             )
     if by == variable:
         raise ValueError(f"{by!r} is being compared, so it cannot also make the subgroups")
+    check_length("values", values, MAX_VALUES)
     given = list(values) if np.ndim(values) == 1 else []
     if values is not None and (len(set(given)) < max(len(given), 2) or pd.isna(given).any()):
         raise ValueError(
@@ -135,7 +137,7 @@ def reported_events(record: Record, cumulative: bool) -> tuple[Floats, dict[str,
     """As `Population.events`, and their coordinates. A `cumulative` one is a grade or any above."""
     link = record.problem.link
     possible, coords = possible_events(link, record.parameters), event_coords(link)
-    every = np.arange(len(link.event_labels or [0]))[:, None]
+    every = np.arange(n_events(link))[:, None]
     if cumulative and not coords:
         raise ValueError(f"cumulative=True needs grades, and {type(link).__name__} has none")
     # Every outcome is the lowest grade or above.

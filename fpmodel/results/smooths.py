@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import check_length
 from fpmodel.base.validators import check_between
 from fpmodel.data.columns import with_columns
 from fpmodel.data.orthonormal import CONSTANT
@@ -136,6 +137,8 @@ def smooth_band(
         else times
     )
 
+    distribution.check_size({"values": max(len(values), _N_VALUES), "times": len(grid.times)})
+
     def estimand(x: Floats) -> Estimand:
         weights = smooth.weights(x) - origin
         return Estimand(
@@ -171,6 +174,7 @@ def _mean_columns(record: Record) -> Floats:
 
 
 def _finite(values: Any, what: str) -> Floats:
+    check_length(what, values)
     numbers = np.atleast_1d(values)
     if numbers.ndim > 1 or numbers.dtype.kind not in "iuf" or not np.isfinite(numbers).all():
         raise ValueError(f"{what} must be finite numbers, not {values!r}")

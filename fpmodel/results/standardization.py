@@ -9,7 +9,7 @@ import xarray as xr
 
 from fpmodel.results.comparisons import Comparison, Means, Request
 from fpmodel.results.distribution import Distribution
-from fpmodel.results.estimands import as_dataset, band, over_time, report
+from fpmodel.results.estimands import as_dataset, band, band_sizes, over_time, report
 from fpmodel.results.normal import NormalDistribution
 from fpmodel.results.scenarios import subject_weights
 from fpmodel.results.unit_sizes import describe_gap
@@ -24,13 +24,16 @@ def standardized(
     record, grid = asked.record, asked.record.grid(times)
     if not len(grid.times):
         raise ValueError("times is empty")
+    errors.check_size(band_sizes(record, asked.coords, grid if over is None else None))
     stretch = None if over is None else asked.stretch(over)
-    asked.warn_of_open_covariates(stretch.grid.times if stretch else grid.times)
     distribution = errors.for_averages(subject_weights(record.schema, record.cohort, request.unit))
     if isinstance(distribution, NormalDistribution) and distribution.is_augmented:
         # Its axes start from the centre, and move nothing but the curves.
         population = attrs.evolve(asked.population, is_linearized=True)
         asked = attrs.evolve(asked, population=population)
+    visited = stretch.grid if stretch else grid
+    asked.population.check_size(visited)
+    asked.warn_of_open_covariates(visited.times)
     centre, transform = distribution.centre, asked.transform
     if stretch:
         mean = asked.over(stretch, centre)

@@ -10,6 +10,7 @@ from fpmodel.amcem.samplers import Sampler
 from fpmodel.amcem.samplers.effects import EffectSampler
 from fpmodel.amcem.samplers.target import Target
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import MAX_REPEATS, check_entries
 from fpmodel.base.validators import check_whole
 from fpmodel.testing.contract import Contract
 from fpmodel.testing.effects import NAMES, RANK, ExampleTarget, exact_effects
@@ -44,8 +45,9 @@ def check_sampler(
     ------
     ContractError
     """
-    check_whole("n_chains", n_chains, 100)
-    check_whole("n_draws", n_draws, 1)
+    check_whole("n_chains", n_chains, 100, MAX_REPEATS)
+    check_whole("n_draws", n_draws, 1, MAX_REPEATS)
+    check_entries({"chains": n_chains, "draws": n_draws}, copies=100)
     contract, target, rng = Contract(sampler, Sampler), example_target(), default_rng(seed)
     if isinstance(sampler, EffectSampler):
         return _check_effect_sampler(contract, n_chains, n_draws, rng)

@@ -254,7 +254,7 @@ def test_what_has_no_such_posterior_is_refused_by_name(table, options, cause):
         ({"target_accept": 1}, "target_accept"),
         ({"n_jobs": 0}, "n_jobs"),
         ({"seed": -1}, "seed"),
-        ({"draws": 10**9}, "over half of this machine's"),
+        ({"draws": 10**9}, "from 1 to 100,000"),
     ],
 )
 def test_bad_arguments(fit, options, cause):

@@ -188,7 +188,7 @@ class JointFit(JointAnswers):
     def _normal_draws(self, times: Any, n_draws: int | None) -> Groups:
         record, normal = self._record, self._distribution
         # A draw's log-likelihood costs about as much as that of so many rows of one outcome.
-        count = draws_for(record.cohort.panel.n_rows * record.structure.n_outcomes**2, n_draws)
+        count = draws_for(record.cohort.panel.n_rows, n_draws, record.structure.n_outcomes**2)
         rng = generator((record.seed,), STREAM, 0)
         banded: Any = [normal.draws(count, rng) for _ in range(N_CHAINS)]
         predicting: Any = [normal.predictive_draws(count, rng) for _ in range(N_CHAINS)]

@@ -9,6 +9,7 @@ import numpy as np
 from attrs.validators import instance_of
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import check_length
 from fpmodel.base.warnings import warn
 from fpmodel.data.panel import Panel
 from fpmodel.data.timeaxis import show
@@ -21,6 +22,7 @@ _DEGREE = 3
 def _as_knots(knots: Any) -> Any:
     if knots is None or (isinstance(knots, str) and knots == "even"):
         return knots
+    check_length("knots", knots)
     if np.ndim(knots) != 1:
         raise ValueError(f'knots must be a list of times, "even" or None, not {knots!r}')
     return tuple(knots)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.seeds import generator
+from fpmodel.base.sizes import MAX_REPEATS, check_entries
 from fpmodel.base.validators import check_whole
 from fpmodel.base.warnings import warn
 from fpmodel.data.units import ids_of
@@ -39,11 +40,15 @@ NOTE = (
 )
 
 
-def draws_for(n_rows: int, n_draws: int | None) -> int:
-    """For each chain: those that were asked for, or else as many as a table can afford."""
+def draws_for(n_rows: int, n_draws: int | None, cost: int = 1) -> int:
+    """For each chain: those that were asked for, or else as many as a table can afford.
+
+    Each row counts for `cost` rows of one outcome.
+    """
     if n_draws is None:
-        return int(np.clip(_MAX_VALUES // (N_CHAINS * n_rows), _FEWEST_DRAWS, _N_DRAWS))
-    check_whole("n_draws", n_draws, 1)
+        return int(np.clip(_MAX_VALUES // (N_CHAINS * n_rows * cost), _FEWEST_DRAWS, _N_DRAWS))
+    check_whole("n_draws", n_draws, 1, MAX_REPEATS)
+    check_entries({"chains": N_CHAINS, "draws": n_draws, "rows": n_rows}, copies=3)
     return n_draws
 
 

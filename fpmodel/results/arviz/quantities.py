@@ -52,7 +52,7 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         n_curves += len(record.parameters.units)
         n_curves += _N_S * sum(not each.is_constant for each in design.smooths)
         times = default_times(record, int(np.clip(room // n_curves, 1, _N_TIMES)))
-    grid = record.grid(times)
+    grid = record.grid(times, draws=len(sets), columns=design.to_terms.shape[1])
     if not len(times := grid.labels):
         raise ValueError("times must hold at least one time")
     columns = np.array([column_curves(problem, draw, grid.scaled) for draw in sets])
@@ -73,7 +73,9 @@ def reported(record: Record, chains: Sequence[Sequence[Parameters]], times: Any)
         else:
             add(f"smooth_{name}", effects, **{f"{name}_value": x, "time": times})
     if has_free_variance:
-        variances = [np.diag(problem.covariance(grid.scaled, draw)) for draw in sets]
+        variances = [
+            problem.at_zero(draw).variances(problem.values(grid.scaled, draw)) for draw in sets
+        ]
         add("curve_variance", variances, time=times)
     if record.parameters.units.size:
         by_unit = [*map(unit_shares(problem, grid.scaled), sets)]

@@ -14,7 +14,7 @@ from fpmodel.data.joint.schema import curves_for, has_outcome
 from fpmodel.model.joint.structure import JointParameters
 from fpmodel.results.answers import N_FORECASTERS, Answers
 from fpmodel.results.distribution import ATANH, Distribution
-from fpmodel.results.estimands import Estimand, band, over_time
+from fpmodel.results.estimands import Estimand, band, band_sizes, over_time
 from fpmodel.results.forecasts import forecast
 from fpmodel.results.joint.dependent import DependentOutcome
 from fpmodel.results.joint.quantities import correlations, shared_intervals
@@ -66,6 +66,7 @@ class JointAnswers(ABC):
             return Estimand(lambda point: correlations(record.problem, point, values, pair)[0])
 
         grid = record.grid(times)
+        self._distribution.check_size(band_sizes(record, {}, grid))
         with record.threads():
             found = band(self._distribution, estimand_at, grid, level, ATANH)
         return over_time(record, found, {}, grid).assign_attrs(level=level)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import check_entries
 from fpmodel.data.joint.events import SLACK
 from fpmodel.data.joint.schema import JointSchema
 from fpmodel.marginal.importance import SubjectPosterior, normal_points
@@ -32,13 +33,17 @@ def staying(
             "this fit has no dropout: add an event with HazardLink, or a yes/no outcome whose "
             "formula has current()"
         )
-    table, grid = schema.whole(table), record.grid(times)
+    table = schema.whole(table)
     # The table may know what came later.
     events = {
         name for outcome in schema.exits for name in schema.formulas[outcome].measured_columns
     }
     table = table.drop(columns=list(events), errors="ignore")
     known = record.read(table, curves, stayed=True)
+    grid = record.grid(times, subjects=len(known.ids))
+    # Each time that is asked for may add a row ahead, which counts at all the later times.
+    count = len(grid.times)
+    check_entries({"times": count, "rows or points": max(count, _N_POINTS)}, copies=2)
     chances = np.ones((len(known.ids), len(grid.times)))
     ahead = schema.ahead(table, record.links, curves, record.cohort, grid.scaled)
     places = known.ids.get_indexer(ahead.ids)

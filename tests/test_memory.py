@@ -1,6 +1,7 @@
+import psutil
 import pytest
 
-from fpmodel.fitting import limits
+from fpmodel.base import memory
 
 
 @pytest.mark.parametrize(
@@ -16,10 +17,17 @@ def test_a_control_group_limits_the_memory(membership, files, tmp_path, monkeypa
     for name, text in (files | {"proc/self/cgroup": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(limits, "_ROOT", tmp_path)
-    assert limits.machine_megabytes() == 5
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    assert memory.machine_megabytes() == 5
 
 
 def test_the_limit_is_finite_without_control_groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_ROOT", tmp_path)
-    assert 100 < limits.machine_megabytes() < 1e9
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    assert 100 < memory.machine_megabytes() < 1e9
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="this system has no such limit")
+def test_a_shells_limit_leaves_what_is_not_yet_used(monkeypatch):
+    used = psutil.Process().memory_info().vms
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (used + 10**8, psutil.RLIM_INFINITY))
+    assert memory.machine_megabytes() == pytest.approx(100, abs=20)
