@@ -59,6 +59,8 @@ def test_format_3():
     assert fit.log_posterior() == pytest.approx(-134.2673, abs=1e-3)
     np.testing.assert_allclose(fit.coef(0.5), np.c_[[0.938185, -0.086859]], atol=1e-6)
     np.testing.assert_allclose(fit.bands(0.5)["se"], np.c_[[0.338065, 0.224117]], rtol=1e-3)
+    forecast = fit.predict(times=0.6)["probability"][0, 0]
+    np.testing.assert_allclose(forecast, [0.044308, 0.237779, 0.717913], atol=1e-4)
 
 
 def test_format_3_with_nested_units():
@@ -76,6 +78,8 @@ def test_format_3_with_nested_units():
     np.testing.assert_allclose(shares, [0.667343, 0.332657], atol=1e-6)
     # As that release gave it with 65,536 importance points. With its usual 1,024 it was 0.003 off.
     assert fit.fitted(0.6).sel(id=2, day=1).item() == pytest.approx(1.04959, abs=1e-3)
+    forecast = fit.predict(times=0.6)["population_probability"][0, 0]
+    np.testing.assert_allclose(forecast, [0.234683, 0.318193, 0.447124], atol=1e-6)
     assert fit.draws["unit_weights"].sizes["iteration"] == fit.history.sizes["iteration"] == 4
 
 
@@ -103,6 +107,8 @@ def test_a_posterior_in_format_3():
     bands = posterior.bands(0.6).squeeze()
     np.testing.assert_allclose(bands["estimate"], [0.768659, -0.216227, 0.251653], atol=1e-5)
     np.testing.assert_allclose(bands["se"], [0.275628, 0.134298, 0.078644], atol=1e-5)
+    forecast = posterior.predict(times=0.6)["probability"][0, 0]
+    np.testing.assert_allclose(forecast, [0.024469, 0.195715, 0.779816], atol=1e-4)
     assert posterior.to_arviz()["sample_stats"]["energy"].shape == (2, 20)
 
 
