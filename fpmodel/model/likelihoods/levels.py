@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fpmodel.base.arrays import Floats
+from fpmodel.base.sizes import check_length
 
 
 def as_levels(levels: Iterable[Any] | None) -> tuple[Any, ...] | None:
@@ -17,6 +18,7 @@ def as_levels(levels: Iterable[Any] | None) -> tuple[Any, ...] | None:
         return None
     if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
         raise ValueError(f"levels must be a list of labels, lowest first, not {levels!r}")
+    check_length("levels", levels)
     plain = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
     if any(pd.isna(level) for level in plain):
         raise ValueError("a missing value is not a level")
