@@ -10,6 +10,8 @@ from scipy.stats import norm
 
 import fpmodel as fp
 from fpmodel.cli import main
+from fpmodel.data.joint.events import EXPOSURE, EventTimes, FollowUp
+from fpmodel.data.timeaxis import TimeAxis
 from tests import joint
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model misses")
@@ -69,6 +71,19 @@ def test_a_hazards_likelihood_and_chance_of_staying_are_their_integrals():
         assert np.allclose(
             fit.staying(early, [0, 0.6, 1]), np.divide(chances, chances[0]), atol=0.005
         )
+
+
+def test_a_hazard_that_shoots_up_before_the_event_is_paid_for():
+    """exp(s (t - T)) has the integral 1 / s. The nodes must find it even where it is steep."""
+    rows = pd.DataFrame({"id": [1], "t": [0.0]})
+    axis = TimeAxis.covering(np.array([0.0, 1.0]), None, "t")
+    follow_up = FollowUp.of(rows, "id", "t", axis, np.array([True]))
+    events = EventTimes(np.ones(1), np.array([True]))
+    nodes, is_event = follow_up.at_risk(["id"], np.zeros(1), events, np.linspace(0, 1, 25))
+    assert nodes["t"][is_event].tolist() == [1]
+    totals = [nodes[EXPOSURE] @ (s * np.exp(s * (nodes["t"] - 1))) for s in (12, 1000)]
+    assert totals[0] == pytest.approx(1, abs=0.01)
+    assert totals[1] >= 1
 
 
 def with_missed_visits(table):

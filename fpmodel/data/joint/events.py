@@ -165,10 +165,13 @@ class FollowUp:
     def at_risk(
         self, columns: Sequence[Any], starts: Floats, events: EventTimes, edges: Floats
     ) -> tuple[pd.DataFrame, Bools]:
-        """A row at the middle of each stretch at risk, and one without `EXPOSURE` at each event;
-        and which rows those are.
+        """The nodes of a quadrature over the time at risk, with their weights as `EXPOSURE`; and
+        which rows are events.
 
-        The stretches end at the `edges`, and wherever one of the `columns` changes.
+        The stretches end at the `edges`, and wherever one of the `columns` changes. Each has a node
+        at its middle, but one that ends in an event has Radau's two: at a third of it with 3/4 of
+        the weight, and at the event. If the event's own time had no weight, a hazard that shot up
+        just before the last event would raise the likelihood for free.
         """
         values, subjects = self.carried(columns), np.arange(len(self.ids))
         codes = np.array(
@@ -185,12 +188,21 @@ class FollowUp:
         order = np.lexsort((cuts[is_within], owners[is_within]))
         owners, cuts = owners[is_within][order], cuts[is_within][order]
         left = np.flatnonzero((np.diff(owners) == 0) & (np.diff(cuts) > SLACK))
+        owners, begins, widths = owners[left], cuts[left], np.diff(cuts)[left]
 
-        failed = np.flatnonzero(events.happened)
-        widths = np.append(cuts[left + 1] - cuts[left], np.zeros(len(failed)))
-        times = np.append(cuts[left], events.ends[failed]) + widths / 2
-        rows = self.at_times(columns, np.append(owners[left], failed), times.clip(0, 1))
-        return with_columns(rows, {EXPOSURE: widths * self.axis.length}), widths == 0
+        is_final = events.happened[owners] & (np.diff(owners, append=-1) != 0)
+        failed, final_widths = np.flatnonzero(events.happened), np.zeros(len(subjects))
+        final_widths[owners[is_final]] = widths[is_final]
+        times = np.append(begins + widths / np.where(is_final, 3, 2), events.ends[failed])
+        weights = np.append(widths * np.where(is_final, 3 / 4, 1), final_widths[failed] / 4)
+        # An event has the covariates of its stretch, and none that were measured with it.
+        as_of = times - np.pad(final_widths[failed] / 2, (len(left), 0))
+        rows = self.at_times(columns, np.append(owners, failed), as_of.clip(0, 1))
+        added = {
+            self.time: self.axis.from_unit(times.clip(0, 1)),
+            EXPOSURE: weights * self.axis.length,
+        }
+        return with_columns(rows, added), np.arange(len(rows)) >= len(left)
 
 
 def _relative(axis: TimeAxis, column: pd.Series, name: str) -> Floats:

@@ -206,10 +206,7 @@ class JointSchema:
         rows = rows[is_usable]
         cohort = self.outcomes[outcome].read(rows, link, curves, as_planned=events is not None)
         if events is not None:
-            outcomes = events[is_usable].astype(float)
-            outcomes = np.column_stack([outcomes, rows[EXPOSURE]]) if EXPOSURE in rows else outcomes
-            panel = attrs.evolve(cohort.panel, outcomes=outcomes[cohort.positions])
-            cohort = attrs.evolve(cohort, panel=panel)
+            cohort = with_events(cohort, rows, events[is_usable])
         return cohort, self.source_designs(outcome, rows.iloc[cohort.positions])
 
 
@@ -251,6 +248,14 @@ def at_visits(follow_up: FollowUp, carried: Sequence[Any], own: Sequence[Any]) -
     """Every row, with the `carried` columns filled in, and its time and `own` ones as they are."""
     as_given = select(follow_up.rows, [follow_up.time, *own])
     return with_columns(follow_up.carried(carried), {n: each.array for n, each in as_given.items()})
+
+
+def with_events(cohort: Cohort, rows: pd.DataFrame, events: Bools) -> Cohort:
+    """A cohort that was read from these `rows`, with the outcome 1 in just those of `events`."""
+    outcomes = events.astype(float)
+    outcomes = np.column_stack([outcomes, rows[EXPOSURE]]) if EXPOSURE in rows else outcomes
+    panel = attrs.evolve(cohort.panel, outcomes=outcomes[cohort.positions])
+    return attrs.evolve(cohort, panel=panel)
 
 
 def in_table(cohort: Cohort, positions: Ints) -> Cohort:

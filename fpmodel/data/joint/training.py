@@ -25,6 +25,7 @@ from fpmodel.data.joint.schema import (
     has_curves,
     has_outcome,
     in_table,
+    with_events,
 )
 from fpmodel.data.joint.visits import JointCohort, gather
 from fpmodel.data.panel import Panel
@@ -193,8 +194,10 @@ class _Reader:
             )
             _require_events(formula, events.happened.any())
             carried += formula.outcome_columns
-            rows = follow_up.at_risk(carried, follow_up.entries, events, edges)[0]
-            return self._prepare(outcome, rows, axis), Exit(link.event_time, edges)
+            rows, is_event = follow_up.at_risk(carried, follow_up.entries, events, edges)
+            found = self._prepare(outcome, rows, axis)
+            cohort = with_events(found.cohort, rows, is_event)
+            return found._replace(cohort=cohort), Exit(link.event_time, edges)
 
         _warn_of_gaps(formula, is_whole[follow_up.firsts], carried, follow_up)
         is_given = has_outcome(follow_up.rows, formula)

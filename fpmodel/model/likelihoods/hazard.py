@@ -42,15 +42,15 @@ class HazardLink(Likelihood):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The fit makes a row for each stretch at risk, and one without any for each event."""
+        """The fit makes a row for each stretch at risk, and one more for each event."""
         return (EXPOSURE,)
 
     def describe(self) -> str:
         return f"the event or its censoring is at {self.time!r}"
 
     def encode(self, outcome: pd.Series, table: pd.DataFrame) -> Floats:
-        exposure = table[EXPOSURE].to_numpy(float)
-        return np.column_stack([as_events(outcome) & (exposure == 0), exposure])
+        """With the subject's status in all its rows. `with_events` leaves it in the event's."""
+        return np.column_stack([as_events(outcome), table[EXPOSURE].to_numpy(float)])
 
     def log_probability(self, y: Floats, latent: Floats, rows: Columns, **_: Any) -> Floats:
         return y * latent - np.exp(latent + np.log(rows[EXPOSURE]))
