@@ -1,7 +1,7 @@
 """Several outcomes and dropout: the liver trial, coverage, bias, level and cost."""
 
 import warnings
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -181,11 +181,48 @@ def dropout(_):
         yield f"{name}, completely at random: {percentages(at_random)}"
 
 
-def copies_of_pbc(count):
-    """In seconds and MB, after a first fit that compiles."""
+def like_pbc(fit, rows, copies, rng):
+    """New subjects from the trial's `fit`, with the arms and the censoring of its `rows`."""
+    subjects, grid = pd.concat([rows.drop_duplicates("id")] * copies), np.linspace(0, 14, 337)
+    n, design = len(subjects), np.column_stack([np.ones(len(subjects)), subjects["trt"]])
+    components, shared = fit.fpca(grid), fit.intervals()["estimate"].to_series()
+    shapes = components["eigenfunction"] * np.sqrt(components["eigenvalue"]) * components["sd"]
+    curves = np.tensordot(rng.standard_normal((n, len(shapes))), shapes.values, 1)
+    curves += np.stack([design @ fit[name].coef(grid).values for name in PBC], axis=1)
+
+    alphas = [shared[f"association[event ~ current({name})]"] for name in PBC]
+    hazards = np.exp(design @ fit["event"].coef(grid).values + alphas @ curves)
+    death = np.sum(np.cumsum(hazards, axis=1) / 24 < rng.exponential(size=(n, 1)), axis=1)
+    death = (death + rng.random(n)) / 24
+    censoring = rng.choice(subjects.query("event == 0")["end"], n).clip(max=14)
+    end = np.minimum(death, censoring)
+
+    visits = np.r_[0, 12, 24:313:24] + rng.integers(-3, 4, (n, 15)) * (np.arange(15) > 0)
+    owners, places = np.nonzero(grid[visits] <= end[:, None])
+    places, correlation = visits[owners, places], np.eye(len(PBC))
+    for (j, a), (k, b) in combinations(enumerate(PBC), 2):
+        correlation[j, k] = correlation[k, j] = shared[f"noise_correlation[{a}, {b}]"]
+    noise = rng.multivariate_normal(np.zeros(len(PBC)), correlation, len(owners))
+    latent = curves[owners, :, places] + noise * np.sqrt([fit[n].noise_variance for n in PBC])
+    table = pd.DataFrame(latent, columns=list(PBC))
+    return table.assign(
+        hepato=table["hepato"] > 0,
+        edema=np.searchsorted(fit["edema"].thresholds, table["edema"]),
+        id=owners,
+        t=grid[places],
+        trt=design[owners, 1],
+        end=end[owners],
+        event=(death < censoring)[owners],
+    )
+
+
+def pbc_cost(copies):
+    """Of the trial, or of so many times as many simulated subjects. In seconds and MB, after a
+    first fit that compiles."""
     rows = pd.read_csv(data_file("exact/pbc.csv.gz"))
-    pbc_together(rows[rows["id"] < 40], with_death=True)
-    rows = pd.concat([rows.assign(id=rows["id"] + 1000 * copy) for copy in range(count)])
+    fit = pbc_together(rows, with_death=True)
+    if copies:
+        rows = like_pbc(fit, rows, copies, np.random.default_rng([SEED, 31, copies]))
     before = forget_peak()
     together = timed(lambda: pbc_together(rows, with_death=True))[1]
     peak = (memory("VmHWM") - before) / 1e6
@@ -221,5 +258,6 @@ def scaling(_):
 
 
 def cost(_):
-    for count in (1, 10):
-        yield f"{312 * count:,} subjects: {in_fresh_process(copies_of_pbc, count)}"
+    yield f"the trial: {in_fresh_process(pbc_cost, 0)}"
+    for copies in (1, 10):
+        yield f"{312 * copies:,} subjects like its own: {in_fresh_process(pbc_cost, copies)}"
