@@ -6,12 +6,12 @@ import numpy as np
 
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.jit import compiled
-from fpmodel.compiled.vectors import add_scaled
+from fpmodel.compiled.vectors import index
 
 
 def inverse_roots(informations: Floats) -> Floats:
     """Lower triangular R with R'R = (I + H)^-1, for each positive semi-definite H in `informations`
-    (unit, rank, rank), which are overwritten."""
+    (unit, rank, rank). It works in their place."""
     roots = np.zeros(informations.shape)
     _invert_each(np.ascontiguousarray(informations), roots)
     return roots
@@ -20,21 +20,21 @@ def inverse_roots(informations: Floats) -> Floats:
 @compiled
 def _invert_each(upper: Floats, roots: Floats) -> None:
     """Gaussian elimination turns each I + H into an `upper` triangle, and I into R."""
-    size = upper.shape[1]
+    size, one = index(upper.shape[1]), index(1)
     for unit in range(len(upper)):
-        for k in range(size):
-            roots[unit, k, k] = 1.0
+        matrix, root = upper[unit], roots[unit]
         for k in range(size):
             # I + H is at least the identity, so a smaller pivot is rounding.
-            inverse = 1 / max(upper[unit, k, k] + 1, 1.0)
-            # Whole vectors of four are quicker than runs that are cut to the triangles.
-            stop = min(k | 3, size - 1) + 1
-            for m in range(k + 1, size):
-                multiplier, first = -upper[unit, k, m] * inverse, m & -4
-                add_scaled(
-                    upper, (unit, m, first), upper, (unit, k, first), size - first, multiplier
-                )
-                add_scaled(roots, (unit, m, 0), roots, (unit, k, 0), stop, multiplier)
+            inverse, root[k, k] = 1 / max(matrix[k, k] + 1, 1.0), 1.0
+            for row in range(k + one, size):
+                multiplier, column = matrix[k, row] * inverse, row
+                while column < size:
+                    matrix[row, column] -= multiplier * matrix[k, column]
+                    column += one
+                column = index(0)
+                while column <= k:
+                    root[row, column] -= multiplier * root[k, column]
+                    column += one
             scale = math.sqrt(inverse)
-            for m in range(k + 1):
-                roots[unit, k, m] *= scale
+            for column in range(k + one):
+                root[k, column] *= scale

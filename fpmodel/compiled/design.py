@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, sparray
 
 from fpmodel.base.arrays import Floats, Ints, ranges
 from fpmodel.compiled.jit import compiled
-from fpmodel.compiled.vectors import add_scaled, dot, index
+from fpmodel.compiled.vectors import index
 
 
 class BandedDesign(NamedTuple):
@@ -90,51 +90,65 @@ class BandedDesign(NamedTuple):
 
 @compiled
 def _evaluate(design: BandedDesign, weights: Floats, result: Floats) -> None:
-    values, width = design.values, design.values.shape[1]
+    width = index(design.values.shape[1])
     for i in range(len(weights)):
         to_point = design.grid_starts[i] - design.offsets[i]
-        for j in range(design.offsets[i], design.offsets[i + 1]):
-            point = index(j + to_point)
-            first = design.firsts[point]
-            for draw in range(len(result)):
-                result[draw, index(j)] = dot(values, (point, 0), weights, (i, draw, first), width)
+        for draw in range(len(result)):
+            for j in range(design.offsets[i], design.offsets[i + 1]):
+                point, total, k = index(j + to_point), 0.0, index(0)
+                first = index(design.firsts[point])
+                while k < width:
+                    total += design.values[point, k] * weights[i, draw, first + k]
+                    k += index(1)
+                result[draw, index(j)] = total
 
 
 @compiled
 def _project(design: BandedDesign, by_row: Floats, result: Floats) -> None:
-    values, width = design.values, design.values.shape[1]
+    width = index(design.values.shape[1])
     for i in range(len(result)):
         to_point = design.grid_starts[i] - design.offsets[i]
         for j in range(design.offsets[i], design.offsets[i + 1]):
             point = index(j + to_point)
-            first = design.firsts[point]
+            first = index(design.firsts[point])
             for draw in range(len(by_row)):
-                weight = by_row[draw, index(j)]
-                add_scaled(result, (i, draw, first), values, (point, 0), width, weight)
+                value, k = by_row[draw, index(j)], index(0)
+                while k < width:
+                    result[i, draw, first + k] += value * design.values[point, k]
+                    k += index(1)
 
 
 @compiled
 def _gram(design: BandedDesign, by_row: Floats, result: Floats) -> None:
-    values, width = design.values, design.values.shape[1]
+    width = index(design.values.shape[1])
     for i in range(len(result)):
-        to_point = design.grid_starts[i] - design.offsets[i]
+        to_point, matrix = design.grid_starts[i] - design.offsets[i], result[i]
         for j in range(design.offsets[i], design.offsets[i + 1]):
             point = index(j + to_point)
-            first, of_row = design.firsts[point], by_row[index(j)]
+            first = index(design.firsts[point])
             for k in range(width):
-                weight = of_row * values[point, k]
-                add_scaled(result, (i, first + k, first), values, (point, 0), width, weight)
+                value, m = by_row[index(j)] * design.values[point, k], index(0)
+                while m <= k:
+                    matrix[first + k, first + m] += value * design.values[point, m]
+                    m += index(1)
+        for row in range(index(len(matrix))):
+            for column in range(row):
+                matrix[column, row] = matrix[row, column]
 
 
 @compiled
 def _quadratic(design: BandedDesign, matrices: Floats, result: Floats) -> None:
-    values, width = design.values, design.values.shape[1]
+    width = index(design.values.shape[1])
     for i in range(len(matrices)):
-        to_point = design.grid_starts[i] - design.offsets[i]
+        to_point, matrix = design.grid_starts[i] - design.offsets[i], matrices[i]
         for j in range(design.offsets[i], design.offsets[i + 1]):
             point, total = index(j + to_point), 0.0
-            first = design.firsts[point]
+            first = index(design.firsts[point])
             for k in range(width):
-                of_row = dot(values, (point, 0), matrices, (i, first + k, first), width)
-                total += values[point, k] * of_row
-            result[index(j)] = total
+                value, m = design.values[point, k], index(0)
+                partial = 0.5 * value * matrix[first + k, first + k]
+                while m < k:
+                    partial += design.values[point, m] * matrix[first + k, first + m]
+                    m += index(1)
+                total += value * partial
+            result[index(j)] = 2 * total

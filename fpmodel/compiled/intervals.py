@@ -8,14 +8,12 @@ Gaussians, and its row is the same mixture of those forms.
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import Bits, standard_normal, uniform
 from fpmodel.compiled.design import BandedDesign
 from fpmodel.compiled.jit import compiled, inlined
 from fpmodel.compiled.normal import LOG_ROOT_TAU, end_densities, finite, log_mass, normal_within
-from fpmodel.compiled.vectors import add_scaled, dot, index
+from fpmodel.compiled.vectors import add_outer, add_scaled, index
 
 
 class Intervals(NamedTuple):
@@ -188,7 +186,7 @@ def derivatives(
 
 
 class Sweeps(NamedTuple):
-    """What sequential expectation propagation starts from, and updates in place.
+    """What sequential expectation propagation starts from, and the sites that it updates in place.
 
     Attributes
     ----------
@@ -216,31 +214,36 @@ def update_sites(
     shares: Floats,
     design: BandedDesign,
     state: Sweeps,
-    gain: Floats,
+    covariance: Floats,
+    vectors: Floats,
 ) -> float:
     """Sequential expectation propagation within each subject (Rasmussen and Williams 2006, 3.6).
 
     Each site in turn is set so that the cavity times the site has the tilted moments, and the
     weights' Gaussian follows by a rank-one update. Returns the largest move of a subject in its
-    last sweep, in standard deviations. `gain` (column,) is room to work.
+    last sweep, in standard deviations. `covariance` and `vectors` are room to work.
     """
-    weights, covariances, values = state.weights, state.covariances, design.values
-    size, width, largest = design.n_columns, values.shape[1], 0.0
-    for i in range(len(weights)):
+    weights, gain, largest = 0, 1, 0.0  # the first two name the rows of `vectors`
+    for i in range(len(state.weights)):
         to_point, moved = design.grid_starts[i] - design.offsets[i], 0.0
+        for k in range(design.n_columns):
+            vectors[weights, k] = state.weights[i, k]
+            for m in range(design.n_columns):
+                covariance[k, m] = state.covariances[i, k, m]
         for _ in range(state.max_sweeps):
             moved = 0.0
-            for j in range(index(design.offsets[i]), index(design.offsets[i + 1])):
+            for j in range(design.offsets[i], design.offsets[i + 1]):
                 if mixture is None and rows.lower[j] == rows.upper[j]:
                     continue
-                point = index(np.int64(j) + to_point)
-                first = design.firsts[point]
-                for k in range(size):
-                    gain[k] = 0.0
-                for k in range(width):
-                    add_scaled(gain, (0,), covariances, (i, first + k, 0), size, values[point, k])
-                centre = dot(values, (point, 0), weights, (i, first), width)
-                variance = dot(values, (point, 0), gain, (first,), width)
+                first, values = design.firsts[j + to_point], design.values[j + to_point]
+                for k in range(design.n_columns):
+                    vectors[gain, k] = 0.0
+                for k in range(len(values)):
+                    add_scaled(vectors, gain, covariance, first + k, values[k])
+                centre = variance = 0.0
+                for k in range(len(values)):
+                    centre += values[k] * vectors[weights, first + k]
+                    variance += values[k] * vectors[gain, first + k]
 
                 # All that follows is measured from the row's mean.
                 tau = state.precision[j]
@@ -262,9 +265,8 @@ def update_sites(
                 factor = 1 / (1 + (new_tau - tau) * variance)
                 shrinkage = (new_tau - tau) * factor
                 step = (new_nu - nu) * factor - shrinkage * centre
-                add_scaled(weights, (i, 0), gain, (0,), size, step)
-                for k in range(size):
-                    add_scaled(covariances, (i, k, 0), gain, (0,), size, -shrinkage * gain[k])
+                add_scaled(vectors, weights, vectors, gain, step)
+                add_outer(covariance, vectors, gain, -shrinkage)
                 moved += step**2 * variance + (shrinkage * variance) ** 2
             if moved < state.tolerance**2:
                 break

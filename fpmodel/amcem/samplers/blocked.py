@@ -41,10 +41,9 @@ def _alternate(target: Packed, rank: int, projected: Floats, draws: Floats, bits
             for j in range(first, stop):
                 sd, origin = target.noise_sd[j + to_point], target.mean[j]
                 for chain in range(n_chains):
-                    centre = origin + sd * dot(gains, (j + to_point, 0), effects, (chain, 0), rank)
+                    centre = origin + sd * dot(gains, j + to_point, effects, chain)
                     value = centre + sd * standard_normal(bits)
                     if not ((lower[j] <= value) & (value <= upper[j])):
                         value = normal_within(centre, sd, lower[j], upper[j], bits)
-                    standardized = (value - origin) / sd
-                    add_scaled(expected, (chain, 0), gains, (j + to_point, 0), rank, standardized)
+                    add_scaled(expected, chain, gains, j + to_point, (value - origin) / sd)
                     draws[chain, draw, j] = value

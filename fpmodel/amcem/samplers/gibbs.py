@@ -10,7 +10,7 @@ from fpmodel.base.arrays import Floats
 from fpmodel.compiled.bits import Bits, bits_of, standard_normal
 from fpmodel.compiled.jit import compiled
 from fpmodel.compiled.normal import normal_within
-from fpmodel.compiled.vectors import add_scaled, dot, index
+from fpmodel.compiled.vectors import add_scaled, dot
 
 
 @attrs.frozen
@@ -42,14 +42,13 @@ def _sweep(
     `all_effects` holds m as (subject, chain, rank).
     """
     offsets, grid_starts, gains = target.offsets, target.grid_starts, target.gains
-    rank = gains.shape[1]
     for subject in range(len(grid_starts)):
         first, stop, effects = offsets[subject], offsets[subject + 1], all_effects[subject]
         to_point = grid_starts[subject] - first
         for draw in range(draws.shape[1]):
-            for j in range(index(first), index(stop)):
+            for j in range(first, stop):
                 # Read once: the compiler cannot tell that the stores below leave these alone.
-                point, origin = index(np.int64(j) + to_point), target.mean[j]
+                point, origin = j + to_point, target.mean[j]
                 floor, ceiling = target.lower[j], target.upper[j]
                 if floor == ceiling:
                     for chain in range(len(state)):
@@ -58,11 +57,10 @@ def _sweep(
                 unit, spread = target.noise_sd[point], spreads[point]
                 sd, inverse = unit * spread, 1 / unit
                 for chain in range(len(state)):
-                    old, fitted = state[chain, j], dot(gains, (point, 0), effects, (chain, 0), rank)
+                    old, fitted = state[chain, j], dot(gains, point, effects, chain)
                     centre = old + (unit * fitted + (origin - old)) * (spread * spread)
                     value = centre + sd * standard_normal(bits)
                     if not ((floor <= value) & (value <= ceiling)):
                         value = normal_within(centre, sd, floor, ceiling, bits)
-                    change = (value - old) * inverse
-                    add_scaled(effects, (chain, 0), gains, (point, 0), rank, change)
+                    add_scaled(effects, chain, gains, point, (value - old) * inverse)
                     state[chain, j] = draws[chain, draw, j] = value

@@ -100,7 +100,7 @@ def _travel(
     """Positions are centred, and velocities have the target's covariance C = A A' + D."""
     n_chains, n_draws, n_rows = draws.shape
     position, velocity = np.empty(n_rows), np.empty(n_rows)
-    total, rejected, rank = 0, 0, loadings.shape[1]
+    total, rejected = 0, 0
     for subject in range(len(offsets) - 1):
         first, stop = offsets[subject], offsets[subject + 1]
         effects = np.empty((1, loadings.shape[1]))
@@ -111,8 +111,7 @@ def _travel(
                     effects[0, k] = standard_normal(bits)
                 for j in range(first, stop):
                     position[j] = before[j]
-                    of_curve = dot(loadings, (j, 0), effects, (0, 0), rank)
-                    velocity[j] = of_curve + noise_sd[j] * standard_normal(bits)
+                    velocity[j] = dot(loadings, j, effects, 0) + noise_sd[j] * standard_normal(bits)
                 left, bounces = math.tan(travel_time / 2), 0
                 while bounces <= max_bounces:
                     step, wall = left, -1
@@ -131,10 +130,9 @@ def _travel(
                         break
                     left, bounces = (left - step) / (1 + left * step), bounces + 1
                     noise = noise_sd[wall] ** 2
-                    variance = dot(loadings, (wall, 0), loadings, (wall, 0), rank) + noise
-                    push = -2 * velocity[wall] / variance
+                    push = -2 * velocity[wall] / (dot(loadings, wall, loadings, wall) + noise)
                     for j in range(first, stop):
-                        velocity[j] += push * dot(loadings, (j, 0), loadings, (wall, 0), rank)
+                        velocity[j] += push * dot(loadings, j, loadings, wall)
                     velocity[wall] += push * noise
                 total += bounces
                 rejected += bounces > max_bounces

@@ -91,15 +91,16 @@ class IntervalRows(Rows):
         predictor, width = posterior.predictor, posterior.predictor.design.n_columns
         state = Sweeps(
             mean=predictor.mean,
-            weights=posterior.means.weights[-1][:, 0].copy(),
-            covariances=posterior.covariances.weights.copy(),
+            weights=posterior.means.weights[-1][:, 0],
+            covariances=posterior.covariances.weights,
             precision=posterior.sites.precision.copy(),
             linear=posterior.sites.linear.copy(),
             tolerance=float(tolerance),
             # Subjects that share an outer unit must hear of each other between sweeps.
             max_sweeps=1 if len(predictor.factors) > 1 else _SWEEPS_AT_ONCE,
         )
-        move = loops.update_sites(*self._for_loops, predictor.design, state, np.empty(width))
+        room = np.empty((width, width)), np.empty((2, width))
+        move = loops.update_sites(*self._for_loops, predictor.design, state, *room)
         return Sites(state.precision, state.linear), move
 
     def quantile_residuals(self, mean: Floats, variance: Floats, uniforms: Floats) -> Floats:
