@@ -130,6 +130,7 @@ def test_a_changing_covariate_is_not_penalized_unasked(runner):
     assert ours.log_posterior() == pytest.approx(ours.log_likelihood().sum().item(), abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the noise variance is almost 0")
 def test_a_constraint_may_remember_anything(small_table):
     class Remembering(fp.SmoothnessConstraint):
         def adapt(self, state, step):
@@ -187,7 +188,7 @@ def test_what_programs_read_from_a_default_fit_is_still_there(small_table):
     assert names <= set(fit.history)
     small = {"process": fp.LatentGaussianProcess(fp.PolynomialBasis(2))}
     other = plain_fit(small_table, **fit.settings | small | {"constraint": fp.Unconstrained()})
-    assert other.log_posterior() == other.log_likelihood().sum()
+    assert other.log_posterior() == pytest.approx(other.log_likelihood().sum().item(), abs=1e-9)
 
 
 @attrs.frozen

@@ -34,6 +34,8 @@ class _Look(NamedTuple):
 class Settled(StoppingRule):
     """Averages the iterates made since the constraint stopped changing, less their first third.
 
+    On a table of over 262,144 rows, it leaves out their first half.
+
     A Newton step's length in standard errors is the Newton decrement of the point that it left. The
     run has converged when the decrement that this implies for the mean is within the runner's
     `tolerance`. It is measured twice: from the steps, which are Monte Carlo noise once the run has

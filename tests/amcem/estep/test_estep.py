@@ -57,13 +57,14 @@ def z_scores(first, second):
     return np.abs(np.mean(first, axis=0) - np.mean(second, axis=0)) / error
 
 
+@pytest.mark.slow
 def test_statistics_match_the_plain_e_step_with_and_without_bounds():
     problem, parameters = small_problem("probit", n_subjects=8, n_times=3, n_basis=4)
     rng, results = np.random.default_rng(0), []
     for bound in (np.inf, 100.0):
         bounds = np.full(8, bound)
-        fast = [moments(e.statistics) for e in expectations(problem, parameters, bounds, 30)]
-        plain = [plain_moments(problem, parameters, bounds, rng) for _ in range(30)]
+        fast = [moments(e.statistics) for e in expectations(problem, parameters, bounds, 150)]
+        plain = [plain_moments(problem, parameters, bounds, rng) for _ in range(150)]
         assert z_scores(fast, plain).max() < 4
         results.append((fast, plain))
     assert z_scores(results[0][0], results[1][1]).max() > 10, "the bound must matter"
