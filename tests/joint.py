@@ -69,7 +69,7 @@ def fit_several(kinds, table, terms="arm", **settings):
     )
 
 
-def leaving(kind, n, rng, association=0.8, hazard=False):
+def leaving(kind, n, rng, association=0.8, hazard=False, noise_sd=NOISE_SD):
     """The rows of those who were seen, and every subject's outcome at the last visit.
 
     About half leave. `drop` says that a visit was the last, and `end` and `event` say when the
@@ -78,7 +78,7 @@ def leaving(kind, n, rng, association=0.8, hazard=False):
     times, arm = np.linspace(0, 1, 601), np.arange(n)[:, None] % 2
     curves = 0.3 * times - 0.2 + 0.5 * arm * times + rng.standard_normal((n, 3)) @ shapes(times).T
     at_visits = curves[:, ::100]
-    y = seen_as(kind, at_visits + NOISE_SD * rng.standard_normal(at_visits.shape), rng)
+    y = seen_as(kind, at_visits + noise_sd * rng.standard_normal(at_visits.shape), rng)
     if hazard:
         totals = np.cumsum(0.65 * np.exp(association * curves[:, 1:]), axis=1) / 600
         steps = np.sum(totals < rng.exponential(size=(n, 1)), axis=1, keepdims=True)

@@ -68,6 +68,7 @@ SUITE = {
     "joint-unrelated": joint.unrelated,
     "joint-correlation": joint.correlation,
     "joint-dropout": joint.dropout,
+    "joint-association": joint.association,
     "joint-cost": joint.cost,
     "joint-scaling": joint.scaling,
     "nested-published": nested.published,

@@ -5,6 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import fpmodel as fp
 from tests import joint
@@ -36,6 +37,12 @@ def quietly(function, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fp.DataWarning)
         return function(*arguments, **options)
+
+
+def of_default_runs(scores, cell):
+    """The mean scores. These biases are the ones that the start would exaggerate."""
+    jobs = (delayed(quietly)(scores, cell, index) for index in range(N_SETS["bias"]))
+    return pd.DataFrame(Parallel(-1)(jobs)).astype(float).mean()
 
 
 def pbc_apart(rows):
@@ -163,6 +170,24 @@ def bias_scores(cell, index, **settings):
     }
 
 
+def association_scores(noise_sd, index):
+    """300 subjects' measurements, and a hazard whose association is 1.5."""
+    rng = np.random.default_rng([SEED, 40, index])
+    table = joint.leaving("measured", 300, rng, 1.5, hazard=True, noise_sd=noise_sd)[0]
+    found = quietly(joint.fit_leaving, "measured", table).intervals().squeeze()
+    return {
+        "estimate": found["estimate"].item(),
+        "se": found["se"].item(),
+        "covers": found["lower"].item() <= 1.5 <= found["upper"].item(),
+    }
+
+
+def association(_):
+    for noise_sd in (0.3, 0.6, 1.5):
+        means = of_default_runs(association_scores, noise_sd)
+        yield f"noise of {noise_sd}: {means.round(2).to_dict()}"
+
+
 def null_scores(cell, index, **settings):
     (kind, hazard), rng = LEAVING[cell], np.random.default_rng([SEED, 20 + cell, index])
     table = joint.leaving(kind, N_SUBJECTS, rng, association=0.0, hazard=hazard)[0]
@@ -176,7 +201,7 @@ def null_scores(cell, index, **settings):
 def dropout(_):
     for cell, (kind, hazard) in enumerate(LEAVING):
         name = f"{kind}, {'a hazard' if hazard else 'at the visits'}"
-        yield f"{name}: {means_of(bias_scores, N_SETS['bias'], cell).round(2).to_dict()}"
+        yield f"{name}: {of_default_runs(bias_scores, cell).round(2).to_dict()}"
         at_random = means_of(null_scores, N_SETS["null"], cell)
         yield f"{name}, completely at random: {percentages(at_random)}"
 

@@ -96,6 +96,44 @@ def with_missed_visits(table):
 def test_a_covariate_that_only_the_stayers_have_is_refused():
     with pytest.raises(ValueError, match="'y' changes from visit to visit, and is missing where"):
         joint.fit_leaving("measured", with_missed_visits(study(False)), "constant(y) + current(y)")
+    table = with_missed_visits(study(False)).eval("dose = time + 0 * y")
+    runner = fp.AMCEM(link={"y": fp.GaussianLink(), "drop": fp.ProbitLink()})
+    with pytest.raises(ValueError, match="'dose' changes from visit to visit"):
+        runner.fit(["y ~ constant(dose)", "drop ~ current(y)"], table)
+
+
+def test_visits_a_little_off_the_schedule_are_counted_once():
+    table = study(hazard=False)
+    moved = table.copy()
+    moved.loc[table.query("time == 0.5").index[:3], "time"] += [0.01, 0.02, 0.03]
+    fit, other = (joint.fit_leaving("measured", each, **LINE) for each in (table, moved))
+    rows = pd.DataFrame({"subject": 0, "time": joint.VISITS[:2], "arm": 0, "y": [0.5, 1]})
+    wanted = fit.staying(rows, joint.VISITS[2:])
+    assert np.allclose(other.staying(rows, joint.VISITS[2:]), wanted, atol=0.01)
+    for shift in (-0.01, 0.01):
+        off = rows.assign(time=rows["time"] + [0, shift])
+        assert np.allclose(fit.staying(off, joint.VISITS[2:]), wanted, atol=0.01)
+
+
+def test_a_chance_of_staying_that_cannot_be_known_is_refused():
+    table = study(hazard=False).eval("age = subject % 7")
+    table["time"] += np.random.default_rng(0).uniform(0, 0.1, len(table))
+    fit = joint.fit_leaving("measured", table, "constant(age) + current(y)", **LINE)
+    with pytest.raises(ValueError, match="follow no schedule"):
+        fit.staying(table)
+    with pytest.raises(ValueError, match="needs 'age', which some subjects have in no row"):
+        fit.staying(table.assign(age=table["age"].where(table["subject"] > 0)), [0.5, 1])
+
+
+def test_an_outcome_without_a_curve_shows_that_its_subject_stayed():
+    table = study(hazard=True)
+    table["count"] = np.random.default_rng(0).poisson(np.exp(table["y"] / 2))
+    links = {"y": fp.GaussianLink(), "count": fp.PoissonLink(), "event": fp.HazardLink("end")}
+    formulas = ["y ~ 1", "count ~ current(y)", "event ~ current(y)"]
+    fit = fp.AMCEM(link=links, **LINE).fit(formulas, table, seed=1, progress=False)
+    rows = pd.DataFrame({"subject": 0, "time": [0, 0.5], "y": [1, None], "count": [None, 2]})
+    at_visit, later = fit.staying(rows, [0.5, 1]).values[0]
+    assert later < at_visit == pytest.approx(1)
 
 
 @pytest.mark.parametrize("hazard", [False, True])
@@ -221,6 +259,7 @@ def changed(table, column, value):
             "'y' in more than one row",
         ),
         (False, lambda t: t.assign(drop=t["drop"].where(t["drop"] == 1)), "it must be 0 at"),
+        (True, lambda t: t.assign(end=t.groupby("subject")["time"].transform("max")), "no time at"),
         (False, lambda t: changed(t, "drop", 1), "after its event 'drop'"),
         (False, lambda t: t.assign(drop=0), "no events at all"),
     ],

@@ -49,7 +49,8 @@ class FollowUp:
     rows : DataFrame
         Those that have a subject and a time.
     positions, owners, times, is_seen : (row,)
-        Its place in the table, its subject, its time, and whether it has an outcome with a curve.
+        Its place in the table, its subject, its time, and whether it has an outcome that is no
+        exit.
     ids : (subject,)
     """
 

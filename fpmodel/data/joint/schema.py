@@ -18,6 +18,9 @@ from fpmodel.data.schema import Schema
 from fpmodel.data.survey import Survey
 from fpmodel.data.timeaxis import TimeAxis
 
+# A row that is off the schedule by less than this share of its shortest gap is that visit.
+_SAME_VISIT = 0.25
+
 
 class Exit(NamedTuple):
     """How an outcome takes subjects out of the study.
@@ -35,6 +38,19 @@ class Exit(NamedTuple):
     end: str | None
     times: Floats
     follows_visit: bool = False
+
+    def visits_ahead(self, last: Floats, times: Floats) -> tuple[Ints, Floats]:
+        """The subject and the time of each chance to leave, for subjects who were `last` seen then.
+
+        Without a schedule, the visits are at the `times`.
+        """
+        visits, margin, can_leave = np.unique(times), SLACK, np.ones(len(last), dtype=bool)
+        if self.times.size:
+            visits, margin = self.times, _SAME_VISIT * np.diff(self.times).min(initial=1)
+            can_leave = last < visits[-1] + margin
+        owners, places = np.nonzero(visits > last[:, None] + margin)
+        at_last = np.flatnonzero(can_leave & self.follows_visit)
+        return np.append(at_last, owners), np.append(last[at_last], visits[places])
 
 
 @attrs.frozen(eq=False)
@@ -117,10 +133,12 @@ class JointSchema:
                 ends = EventTimes(np.full(count, times.max()), np.zeros(count, dtype=bool))
                 rows = follow_up.at_risk(columns, last, ends, np.union1d(way.times, times))[0]
             elif way:
-                visits = way.times if way.times.size else np.unique(times)
-                is_ahead = visits > last[:, None] + SLACK * (-1 if way.follows_visit else 1)
-                owners, places = np.nonzero(is_ahead)
-                rows = follow_up.at_times(columns, owners, visits[places])
+                rows = follow_up.at_times(columns, *way.visits_ahead(last, times))
+            if (lacking := rows[[name for name in columns if name in rows]].isna().any()).any():
+                raise ValueError(
+                    f"the chance of staying needs {lacking.idxmax()!r}, which some subjects have "
+                    "in no row: give it, or leave them out"
+                )
             its_curves = curves_for(self.formulas[outcome], curves)
             none = np.zeros(len(rows), dtype=bool)
             cohort, designs = self._read_dependent(rows, none, outcome, link, its_curves, fitted)
@@ -132,13 +150,14 @@ class JointSchema:
         """As pandas. A table of covariates alone has a subject in each row, at the domain's
         start."""
         table, first = as_frame(table, []), self.outcomes[0]
-        if first.units[0] in table or has_curves(table, self.formulas).any():
+        if first.units[0] in table or has_any(table, self.formulas).any():
             return table
         labels = table.index if table.index.is_unique else np.arange(len(table))
         return with_columns(table, {first.units[0]: labels})
 
     def follow_up(self, table: pd.DataFrame) -> FollowUp:
-        first, is_seen = self.outcomes[0], has_curves(table, self.formulas)
+        staying = [each for k, each in enumerate(self.formulas) if k not in self.exits]
+        first, is_seen = self.outcomes[0], has_any(table, staying)
         if first.time not in table and not is_seen.any():
             table = with_columns(table, {first.time: self.axis.ends[0]})
         return FollowUp.of(table, first.units[0], first.time, self.axis, is_seen)
@@ -216,9 +235,9 @@ def has_outcome(table: pd.DataFrame, formula: Formula) -> Bools:
     return complete(select(table, formula.outcome_columns))
 
 
-def has_curves(table: pd.DataFrame, formulas: Sequence[Formula]) -> Bools:
-    """(row,): whether it has any outcome with a curve."""
-    return np.any([has_outcome(table, each) for each in formulas if not each.currents], axis=0)
+def has_any(table: pd.DataFrame, formulas: Sequence[Formula]) -> Bools:
+    """(row,): whether it has any of these outcomes."""
+    return np.any([has_outcome(table, each) for each in formulas], axis=0)
 
 
 def curves_for(formula: Formula, curves: Any) -> Any:

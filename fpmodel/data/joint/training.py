@@ -14,7 +14,7 @@ from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import as_frame, complete, select
 from fpmodel.data.covariates import changes
 from fpmodel.data.formula.sides import Formula
-from fpmodel.data.joint.events import FollowUp
+from fpmodel.data.joint.events import SLACK, EventTimes, FollowUp
 from fpmodel.data.joint.formulas import by_outcome, sources_of
 from fpmodel.data.joint.schema import (
     Exit,
@@ -22,7 +22,7 @@ from fpmodel.data.joint.schema import (
     at_visits,
     carried_columns,
     curves_for,
-    has_curves,
+    has_any,
     has_outcome,
     in_table,
     with_events,
@@ -42,8 +42,9 @@ from fpmodel.data.timeaxis import TimeAxis, as_times
 from fpmodel.data.training import prepare
 from fpmodel.data.units import unit_names
 
-# The visits are a schedule if there are at most so many times as many as any subject has.
-_SCHEDULE = 1.5
+# A time is a scheduled visit if this share of those who were then followed have a row at it. There
+# is a schedule if such times hold the second share of the rows.
+_ATTENDED, _ON_SCHEDULE = 0.5, 0.8
 # The outcomes must span this share of the time at risk. The nearest two units of time, weeks and
 # months, differ by more.
 _LEAST_SPAN = 1 / 3
@@ -178,7 +179,12 @@ class _Reader:
         self, outcome: int, axis: TimeAxis, edges: Floats
     ) -> tuple[Read, Exit | None]:
         formula, link, columns = self.formulas[outcome], self.links[outcome], self.columns
-        is_seen = has_curves(self.table, self.formulas)
+        staying = [
+            each
+            for each, its_link in zip(self.formulas, self.links, strict=True)
+            if not (each.currents and (its_link.event_time or its_link.is_yes_no))
+        ]
+        is_seen = has_any(self.table, staying)
         follow_up = FollowUp.of(self.table, columns.subject, columns.time, axis, is_seen)
         further = [columns.subject, *columns.of_sample]
         carried = carried_columns(self.formulas, self.sources, outcome, link, further)
@@ -193,6 +199,7 @@ class _Reader:
                 ends=np.where(is_whole, events.ends, np.nan), happened=events.happened & is_whole
             )
             _require_events(formula, events.happened.any())
+            _require_time_at_risk(follow_up, events, link.event_time)
             carried += formula.outcome_columns
             rows, is_event = follow_up.at_risk(carried, follow_up.entries, events, edges)
             found = self._prepare(outcome, rows, axis)
@@ -209,6 +216,7 @@ class _Reader:
         way = None
         if link.is_yes_no:
             events_at = used[found.cohort.positions[found.cohort.panel.outcomes > 0]]
+            _refuse_unlagged(follow_up, events_at, formula, carried)
             way = _exit_at_visits(follow_up, events_at, is_given, formula, found.cohort.panel)
         return found._replace(cohort=in_table(found.cohort, follow_up.positions[used])), way
 
@@ -242,23 +250,46 @@ def _exit_at_visits(
         "A yes/no outcome with current() is dropout, so leave it and the other outcomes missing "
         "after the first yes. For an event that can recur, use BinomialLink(trials=1)",
     )
-    _refuse_unlagged(follow_up, events, formula)
-    is_schedule = panel.n_times <= _SCHEDULE * panel.counts.max()
-    visits = panel.time_counts[0] if is_schedule else np.empty(0)
-    return Exit(None, visits, follows_visit=bool(follow_up.is_seen[events].mean() > 0.5))
+    follows_visit = bool(follow_up.is_seen[events].mean() > 0.5)
+    return Exit(None, _schedule(panel), follows_visit)
 
 
-def _refuse_unlagged(follow_up: FollowUp, events: Ints, formula: Formula) -> None:
+def _schedule(panel: Panel) -> Floats:
+    """The times of the visits that subjects share, or none."""
+    times, counts = panel.time_counts
+    firsts, lasts = np.sort(panel.times[[panel.offsets[:-1], panel.offsets[1:] - 1]])
+    followed = np.searchsorted(firsts, times, "right") - np.searchsorted(lasts, times)
+    is_shared = counts > _ATTENDED * followed
+    return times[is_shared & (counts[is_shared].sum() >= _ON_SCHEDULE * panel.n_rows)]
+
+
+def _refuse_unlagged(
+    follow_up: FollowUp, events: Ints, formula: Formula, covariates: Sequence[Any]
+) -> None:
     """If the events' rows lack a changing covariate, those who left would be given an earlier value
     than those who stayed. That alone would predict leaving."""
-    for name, column in select(follow_up.rows, formula.covariates).items():
+    for name, column in select(follow_up.rows, covariates).items():
         is_lacking, is_known = column.iloc[events].isna().mean() > 0.5, column.notna().to_numpy()
         if is_lacking and len(changes(column[is_known], follow_up.owners[is_known])):
             raise ValueError(
                 f"{name!r} changes from visit to visit, and is missing where "
-                f"{formula.outcome_name!r} happened. Put its value at the visit before in the "
-                f"formula instead, as table.groupby(subject)[{name!r}].shift() gives it"
+                f"{formula.outcome_name!r} happened. Put each yes in the last row that its subject "
+                f"has {name!r} in, or use the value at the visit before, as "
+                f"table.groupby(subject)[{name!r}].shift() gives it"
             )
+
+
+def _require_time_at_risk(follow_up: FollowUp, events: EventTimes, end: str) -> None:
+    """An event without any would raise the likelihood with its hazard, without limit."""
+    is_instant = events.happened & (events.ends <= follow_up.entries + SLACK)
+    if is_instant.any():
+        raise ValueError(
+            f"{is_instant.sum():,} subjects, such as {follow_up.ids[is_instant].tolist()[0]!r}, "
+            "have "
+            f"their event at their first row, and so no time at risk. If {end!r} is only the last "
+            "visit, record the leaving as a yes/no at the visits, with ProbitLink. Otherwise give "
+            "those events a later time, such as half a day"
+        )
 
 
 def _require_both(formula: Formula, values: pd.Series) -> None:

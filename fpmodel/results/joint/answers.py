@@ -143,7 +143,7 @@ class JointAnswers(ABC):
 
         A subject is known to have stayed until its last outcome there, and the event's own columns
         play no part. Covariates keep their latest values. With several events, it is the chance of
-        none of them. For a yes/no at the visits, those ahead are the fitted ones if all subjects
+        none of them. For a yes/no at the visits, those ahead are the fitted ones if most subjects
         shared them, and otherwise the `times`.
         """
         with self._record.threads():

@@ -33,6 +33,10 @@ def staying(
             "this fit has no dropout: add an event with HazardLink, or a yes/no outcome whose "
             "formula has current()"
         )
+    if times is None and not all(way.times.size for way in schema.exits.values()):
+        raise ValueError(
+            "subjects leave at their visits, which follow no schedule: give those ahead as times="
+        )
     table = schema.whole(table)
     known = record.read(table, curves, stayed=True)
     grid = record.grid(times, subjects=len(known.ids))
