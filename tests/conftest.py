@@ -14,9 +14,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(items):
-    """Among the thousands of tables in the long runs, some get a warning about the data."""
-    for item in (each for each in items if each.get_closest_marker("slow")):
-        item.add_marker(pytest.mark.filterwarnings("ignore::fpmodel.DataWarning"), False)
+    """Among the thousands of tables in the long runs, some get a warning about the data. A
+    `strict` one must expect each warning, as a quick test does."""
+    for item in items:
+        if (slow := item.get_closest_marker("slow")) and not slow.kwargs.get("strict"):
+            item.add_marker(pytest.mark.filterwarnings("ignore::fpmodel.DataWarning"), False)
 
 
 @pytest.fixture(scope="session")

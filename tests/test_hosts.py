@@ -94,6 +94,7 @@ def test_a_checkpoint_that_stays_held_does_not_end_the_run(
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("held", ["out.csv", "out.nc"])
 def test_a_file_open_in_another_program_loses_no_result(
     small_table, tmp_path, refuse, capsys, held

@@ -5,6 +5,8 @@ from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import fpmodel as fp
 
 PACKAGE = Path(fp.__file__).parent
@@ -48,6 +50,7 @@ def test_imports_point_down():
         assert max(imported_heights(file.read_text("utf-8")), default=0) <= own, file
 
 
+@pytest.mark.slow(strict=True)
 def test_neither_packages_nor_modules_import_in_a_circle():
     files = {
         ".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts): f
@@ -72,6 +75,7 @@ def test_an_upward_import_would_be_seen():
     assert list(imported_heights(source)) == [HEIGHT["fitting"], HEIGHT["cli"]]
 
 
+@pytest.mark.slow(strict=True)
 def test_import_loads_neither_arviz_nor_matplotlib():
     code = "import sys, fpmodel; fpmodel.AMCEM, fpmodel.bootstrap; "
     code += "print([m for m in ('arviz', 'matplotlib') if m in sys.modules])"

@@ -17,6 +17,9 @@ from fpmodel.model.priors import Prior
 
 # The gradient is differenced across this change in a log variance, or in a mean over the sd of W.
 _STEP = 0.05
+# EP's sites must follow that change in full. At their usual tolerance, the shares of 32 subjects
+# with 100 curves each had errors six times too large.
+_TOLERANCE = 1e-4
 # A small study may be flat along one of them by chance. It keeps this share of the expected
 # curvature.
 _LEAST_RATIO = 0.2
@@ -121,12 +124,12 @@ def _measured(coordinates: Coordinates) -> np.ndarray:
 def _gradient_falls(
     likelihood: MarginalLikelihood, coordinates: Coordinates, prior: Prior, steps: Floats
 ) -> Floats:
-    """Across each column of `steps`. All passes start from the same sites, so EP's lag cancels."""
+    """Across each column of `steps`."""
     problem, sites = coordinates.problem, likelihood.sites
 
     def gradient(step: Floats) -> Floats:
         point = coordinates.at(step)
-        score = MarginalLikelihood(problem, sites).evaluate(point.model).score
+        score = MarginalLikelihood(problem, sites, _TOLERANCE).evaluate(point.model).score
         return point.pullback(score) + point.pullback_fields(
             prior.gradient(problem, point.parameters)
         )

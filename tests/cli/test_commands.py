@@ -30,6 +30,7 @@ def files():
     return {path.name: path.read_bytes() for path in Path().iterdir()}
 
 
+@pytest.mark.slow(strict=True)
 def test_fit_writes_three_files_and_repeats_itself(capsys):
     assert main(FIT) == 0
     out, err = capsys.readouterr()
@@ -61,6 +62,7 @@ def test_tobit_limits_and_bootstrap(capsys):
     assert pd.read_csv("a.csv").eval("simultaneous_lower <= lower < estimate < upper").all()
 
 
+@pytest.mark.slow(strict=True)
 def test_terms_of_the_row_with_clusters_and_log_odds(capsys):
     table = fp.Simulation(n_subjects=40, n_times=6, terms=["changing", "constant"]).sample(1)
     clinics = np.array(["7", "007", "12", "12b"])[table["subject"] % 4]
@@ -73,6 +75,7 @@ def test_terms_of_the_row_with_clusters_and_log_odds(capsys):
     assert spans["constant(c)"] < 1e-12 < spans["v"]
 
 
+@pytest.mark.slow(strict=True)
 def test_noise_and_a_fit_without_errors(monkeypatch):
     table = fp.Simulation(n_subjects=20, n_times=6, link=fp.TobitLink()).sample(1)
     table.to_csv("visits.csv", index=False)
@@ -82,6 +85,7 @@ def test_noise_and_a_fit_without_errors(monkeypatch):
     assert list(pd.read_csv("visits-fit.csv")) == ["term", "time", "estimate"]
 
 
+@pytest.mark.slow(strict=True)
 def test_a_comparison_is_printed_and_written(small_table, capsys):
     sex = np.array(["f", "m"])[small_table["subject"] % 2]
     small_table.assign(sex=sex).to_csv("visits.csv", index=False)
@@ -98,6 +102,7 @@ def test_a_comparison_is_printed_and_written(small_table, capsys):
     assert files()["visits-fit-comparisons.png"].startswith(PNG)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_comparison_that_fails_keeps_the_fit(capsys):
     model = ["--link", "tobit", "--formula", "I(y - 5) ~ x"]
     assert main([*ANY_FORMULA, *model, "--compare", "x", "--kind", "ratio"]) != 0
@@ -105,6 +110,7 @@ def test_a_comparison_that_fails_keeps_the_fit(capsys):
     assert fp.load("visits-fit.nc").has_errors
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("cells", "values", "label"),
     [
@@ -139,6 +145,7 @@ def test_a_comparison_that_cannot_be_made_is_refused_first(
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("name", ["subject, curve", "who, which"])
 def test_a_comma_parts_nested_units_unless_it_is_in_a_name(name):
     table = fp.Simulation(n_subjects=15, n_times=6, n_curves=3).sample(1)
@@ -149,6 +156,7 @@ def test_a_comma_parts_nested_units_unless_it_is_in_a_name(name):
     assert fit.settings["process"].pointwise is False
 
 
+@pytest.mark.slow(strict=True)
 def test_grades_that_are_mostly_numbers(small_table, capsys):
     grades = np.random.default_rng(1).choice(["0", "1", "2", "3+"], len(small_table))
     grades[:2] = ""
@@ -240,6 +248,7 @@ def test_an_ascii_locale(small_table):
     assert "âge" in pd.read_csv("données-fit.csv")["term"].values
 
 
+@pytest.mark.slow(strict=True)
 def test_demo_is_quiet_and_replaces_its_own_files(capsys):
     Path("fpmodel-demo.png").write_text("earlier")
     assert main(["demo"]) == 0
@@ -278,6 +287,7 @@ def test_help(command, capsys):
     assert f"usage: fpmodel {command}" in capsys.readouterr().out
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("options", [[], ["--constraint", "truncation"]])
 def test_curves_are_truncated_only_on_request(options):
     assert main(["fit", "visits.csv", "--formula", "y ~ x", *COLUMNS, *options]) == 0
@@ -286,6 +296,7 @@ def test_curves_are_truncated_only_on_request(options):
     assert ("tighten" in fit.history["phase"]) == bool(options)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_guessed_encoding_is_warned_of_with_the_option(small_table, capsys):
     table = small_table.assign(x=np.where(small_table["x"] > 0, "Zürich", "Bern"))
     table.to_csv("visits.csv", index=False, encoding="cp1252")

@@ -39,6 +39,7 @@ def no_figures(monkeypatch):
         )
 
 
+@pytest.mark.slow(strict=True)
 def test_counts_give_what_python_does(no_figures, capsys):
     formulas = ["y ~ arm + offset(log(weeks))", "size ~ arm"]
     model = [*(f"--formula={each}" for each in formulas), "--link", "negative-binomial"]
@@ -54,6 +55,7 @@ def test_counts_give_what_python_does(no_figures, capsys):
     assert f"1 / 0 {ratio['estimate'].item():.4g} " in " ".join(out.split())
 
 
+@pytest.mark.slow(strict=True)
 def test_successes_have_odds(no_figures, capsys):
     model = [*ARM, "--link", "binomial", "--trials", "n"]
     assert main([*FIT, *model, "--compare", "arm", "--kind", "odds_ratio"]) == 0
@@ -61,6 +63,7 @@ def test_successes_have_odds(no_figures, capsys):
     assert not Path("counts-fit-parameters.csv").exists()
 
 
+@pytest.mark.slow(strict=True)
 def test_parameters_of_a_fit_without_errors(no_figures, monkeypatch):
     monkeypatch.setattr(fp.Fit, "has_errors", False)
     assert main([*FIT, *ARM, "--link", "gamma", "--zero-inflated"]) == 0

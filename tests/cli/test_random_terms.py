@@ -42,6 +42,7 @@ def table(tmp_path, monkeypatch):
     return table
 
 
+@pytest.mark.slow(strict=True)
 def test_labels_keep_their_spelling_and_options_reach_the_fit(table):
     options = ["--weights", "w", "--strata", "region", "--covariance-by", "arm", "--rank", "2"]
     assert main([*FIT, "--formula", "z ~ arm + (1 | item)", *options]) == 0
@@ -58,6 +59,7 @@ def test_labels_keep_their_spelling_and_options_reach_the_fit(table):
         np.testing.assert_allclose(written[name], fit.bands()[name].values.ravel(), atol=1e-5)
 
 
+@pytest.mark.slow(strict=True)
 def test_slopes_and_smooth_terms_are_written(table):
     formula = "z ~ constant(s(age)) + s(stress) + (stress | subject)"
     assert main([*FIT, "--formula", formula]) == 0
@@ -78,6 +80,7 @@ def test_slopes_and_smooth_terms_are_written(table):
         np.testing.assert_allclose(smooths.loc[term, "simultaneous_upper"], upper)
 
 
+@pytest.mark.slow(strict=True)
 def test_nested_slopes_of_a_fit_without_errors(monkeypatch):
     monkeypatch.setattr(fp.Fit, "has_errors", False)
     formula = "z ~ constant(s(stress) + sleep) + (stress | subject) + (sleep | family)"

@@ -29,6 +29,7 @@ def written(kind):
     return table
 
 
+@pytest.mark.slow(strict=True)
 def test_a_primary_analysis_with_its_imputations(capsys):
     table = written("measured")
     imputing = ["--impute", "3", "--jump-to", "placebo", "--delta", "100"]
@@ -50,6 +51,7 @@ def test_a_primary_analysis_with_its_imputations(capsys):
     assert Path("trial-fit.png").stat().st_size
 
 
+@pytest.mark.slow(strict=True)
 def test_grades_on_the_links_scale(monkeypatch):
     monkeypatch.setattr(
         "fpmodel.cli.fit.write_figure", lambda *given, **_: given[-1].write_text(".")
@@ -64,6 +66,7 @@ def test_grades_on_the_links_scale(monkeypatch):
     assert set(found["level"]) == {1, 2, 3}
 
 
+@pytest.mark.slow(strict=True)
 def test_the_order_of_visits_can_be_given(capsys):
     names = dict(zip(WEEKS, ["start", "early", "late", "end"], strict=True))
     table = written("measured").replace({"week": names})

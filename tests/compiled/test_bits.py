@@ -37,6 +37,7 @@ def count_streams():
     return sum(type(each) is np.random.SFC64 for each in gc.get_objects())
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     "parts",
     [

@@ -79,6 +79,7 @@ def test_a_generator_would_be_seen_to_call_python():
     assert "cast" in callbacks_of(loop, arguments)[1]
 
 
+@pytest.mark.slow(strict=True)
 def test_no_python_runs_while_a_compiled_loop_is_entered_or_left(small_table, monkeypatch):
     """An exception there, which is what Ctrl-C is, can crash the interpreter."""
 

@@ -8,6 +8,7 @@ from tests.helpers import QUICK, quick_fit
 SMOOTH = attrs.evolve(QUICK, constraint=fp.KernelShrinkage(5), n_draws=32)
 
 
+@pytest.mark.slow(strict=True)
 def test_scores_match_a_loop_by_hand(small_table):
     found = fp.cross_validate(SMOOTH, "y ~ x", small_table, folds=2, seed=1, progress=False).iloc[0]
     scores, errors = [], []
@@ -24,6 +25,7 @@ def test_scores_match_a_loop_by_hand(small_table):
     assert abs(found["brier"] - np.mean(errors)) < found["brier_se"] / 4
 
 
+@pytest.mark.slow(strict=True)
 def test_runners_are_compared_on_the_same_folds(small_table):
     flat = attrs.evolve(QUICK, process=fp.LatentGaussianProcess(fp.PolynomialBasis(1)))
     folds = {subject: "ab"[subject % 2] for subject in range(40)}
@@ -67,6 +69,7 @@ def test_densities_are_not_ranked_against_probabilities(small_table):
         fp.cross_validate(runners, "y ~ x", small_table)
 
 
+@pytest.mark.slow(strict=True)
 def test_formulas_are_compared_on_the_same_folds(small_table):
     runner = fp.AMCEM(stopping=fp.AfterIterations(0))
     options = {"folds": 3, "seed": 1, "progress": False}

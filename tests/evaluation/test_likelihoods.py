@@ -38,6 +38,7 @@ def all_slow_but(quick):
     return [pytest.param(name, marks=[pytest.mark.slow] * (name != quick)) for name in CASES]
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("name", all_slow_but("negative binomial"))
 def test_cross_validation_matches_a_loop_by_hand(name):
     runner, formulas, table = case(name)

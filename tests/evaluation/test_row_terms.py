@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the bands' centre has not conver
 QUIET = {"seed": 1, "progress": False}
 
 
+@pytest.mark.slow(strict=True)
 def test_cross_validation_scores_a_fold_as_a_fit_to_the_rest_does():
     runner = attrs.evolve(RUNNER, constraint=fp.Unconstrained())
     scores = fp.cross_validate(runner, FORMULA, TABLE, curves=CURVES, folds=2, **QUIET)

@@ -110,6 +110,7 @@ def test_the_estimate_maximizes_a_plain_restricted_likelihood(table, fit):
     assert loss(ours) - minimize(loss, ours, options={"maxiter": 5}).fun < 1e-3
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("kind", list(LINKS))
 def test_every_link_recovers_what_dropout_hides(kind):
     planned = planned_trial(kind, 3000, np.random.default_rng(2), effect=0.5)
@@ -147,6 +148,7 @@ def test_logistic_noise_gives_odds_ratios_and_no_log_odds():
         fit.coef(scale="link")
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("labels", "is_ordered"),
     [
@@ -183,6 +185,7 @@ def test_a_mean_over_visits_counts_them_alike(fit):
     assert mean == pytest.approx(fit.comparisons("arm", WEEKS[1:])["estimate"].mean())
 
 
+@pytest.mark.slow(strict=True)
 def test_other_terms_and_units_go_with_it():
     rng = np.random.default_rng(5)
     table = planned_trial("measured", 240, rng, effect=0.5).dropna()

@@ -100,6 +100,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("kind", SETTINGS)
 def test_a_changed_setting_is_refused_however_it_is_held(small_table, tmp_path, kind):
     def run(k):
@@ -118,6 +119,7 @@ def test_another_process_finds_the_same_settings():
     assert in_new_python(code).strip() == str(digest([each(1) for each in SETTINGS.values()]))
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("change", [("0.9 *", "0.8 *"), ("SHARE = 1", "SHARE = 0.5")])
 def test_edited_code_is_refused(small_table, tmp_path, change):
     cell = """

@@ -42,6 +42,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:no events")
 @pytest.mark.parametrize("name", HARD)
 def test_the_default_fit_converges_and_finds_the_effect(name):
@@ -56,6 +57,7 @@ def test_the_default_fit_converges_and_finds_the_effect(name):
     assert abs(effect["estimate"] - EFFECT) < 4 * effect["se"]
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_a_subject_with_only_zeros_among_large_counts():
     rng = np.random.default_rng(1)
@@ -77,6 +79,7 @@ def test_thousands_of_subjects_show_no_bias():
     assert not fit.check()["flagged"].any()
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     "parts",
     [
@@ -95,6 +98,7 @@ def test_other_components_give_about_the_same_fit(parts):
     assert abs(fit.coef(0.5) - usual["estimate"]).sel(term="x") < usual["se"].sel(term="x")
 
 
+@pytest.mark.slow(strict=True)
 def test_nested_units_with_terms_of_the_row():
     rng = np.random.default_rng(1)
     table = latent_table(160, 5, rng, sd=0.4).eval("person = subject // 4")
@@ -140,6 +144,7 @@ def test_the_draws_are_of_the_exact_posterior(sampler, units):
     assert cubes.mean() < -4 * by_chain.std() / 8
 
 
+@pytest.mark.slow(strict=True)
 def test_a_checkpoint_resumes_and_a_file_gives_the_same_answers(tmp_path):
     formulas, link = [FORMULA, "size ~ x", "zero ~ time"], fp.ZeroInflated(NEGATIVE_BINOMIAL)
     whole = quick_fit(formulas, TABLE, link=link)

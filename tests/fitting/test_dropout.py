@@ -24,6 +24,7 @@ def study(hazard, n=120, kind="measured", seed=1):
     return joint.leaving(kind, n, np.random.default_rng(seed), hazard=hazard)[0]
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("hazard", [False, True])
 def test_the_last_means_are_those_of_everyone_at_thousands_of_subjects(hazard):
     table, last = joint.leaving("measured", 2000, np.random.default_rng(2), hazard=hazard)
@@ -51,6 +52,7 @@ def association(fit):
     return fit._record.structure.alphas(fit._record.parameters.shared).item()
 
 
+@pytest.mark.slow(strict=True)
 def test_a_hazards_likelihood_and_chance_of_staying_are_their_integrals():
     table = study(hazard=True).assign(x=lambda rows: 1.0 * (rows["time"] > 0.4) * rows["arm"])
     fit = joint.fit_leaving("measured", table, "constant(x) + current(y)", **LEVEL)
@@ -146,6 +148,7 @@ def test_a_forecast_does_not_read_the_event_that_came_later(hazard):
     xr.testing.assert_identical(*forecasts)
 
 
+@pytest.mark.slow(strict=True)
 def test_the_associations_error_is_its_profiles_beside_the_measured_value():
     """The two are nearly collinear. One error to each side should cost the objective 1 in all."""
     table = study(hazard=False, n=300)
@@ -198,6 +201,7 @@ def test_dates_and_an_event_in_one_row_change_nothing():
     assert a_day + np.log(600) == pytest.approx(wanted["event"].coef([0]).item(), abs=1e-4)
 
 
+@pytest.mark.slow(strict=True)
 def test_two_kinds_of_event_and_a_saved_fit(tmp_path):
     from matplotlib import pyplot
 
@@ -277,6 +281,7 @@ def test_a_hazard_needs_another_outcome():
         fp.AMCEM(link=fp.HazardLink("end")).fit("event ~ arm", table)
 
 
+@pytest.mark.slow(strict=True)
 def test_the_densitys_gradient():
     table = study(hazard=True, n=40)
     table["z"] = table["y"] + np.random.default_rng(0).standard_normal(len(table)) > 0
@@ -319,6 +324,7 @@ def test_the_posterior_is_near_the_fit(tmp_path):
     assert "diverging" in posterior.to_arviz().sample_stats
 
 
+@pytest.mark.slow(strict=True)
 def test_the_command_line(tmp_path, capsys):
     table = study(hazard=True, n=60)
     table.assign(z=table["y"] + np.random.default_rng(0).standard_normal(len(table)) > 0).to_csv(

@@ -138,6 +138,7 @@ def test_crossed_intercepts(data_folder):
     np.testing.assert_allclose([fit.covariance(0).item(), fit.noise_variance], others, rtol=0.05)
 
 
+@pytest.mark.slow(strict=True)
 def test_crossed_lines(data_folder):
     reference, table = read(data_folder, "e2")
     fit = fitted("y ~ sh_first + (1 | word)", table, n_basis=2, subject=["speaker", "id"])

@@ -50,6 +50,7 @@ def test_a_small_group_is_drawn_toward_the_common_covariance():
     assert 2 * 0.5**2 < found[0] < 0.9 * found[1]
 
 
+@pytest.mark.slow(strict=True)
 def test_new_subjects_have_their_groups_spread(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     for each in (fit, fp.load(tmp_path / "fit.nc")):

@@ -145,6 +145,7 @@ def test_a_nested_table_that_a_covariate_separates_ends_as_soon_as_any(changes):
     assert separated.history.sizes["iteration"] < 20
 
 
+@pytest.mark.slow(strict=True)
 def test_a_rare_grades_thresholds_are_drawn_without_a_pile():
     rng, table = np.random.default_rng(0), visits(60, 5)
     latent = rng.normal(size=60)[table["subject"]] + rng.normal(size=300)

@@ -25,6 +25,7 @@ def test_the_last_iteration_is_the_fit(small_table, small_fit):
     xr.testing.assert_equal(iterations[6].draws, small_fit.draws.sel(iteration=7, drop=True))
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("streaming", [False, True])
 def test_asking_for_fits_changes_nothing(small_table, tmp_path, streaming):
     files = {"draws_file": streaming and tmp_path / "draws.nc", "checkpoint": tmp_path / "run"}

@@ -38,6 +38,7 @@ def two(table, formulas=("y0 ~ arm", "y1 ~ arm"), links=TWO, settings=START, **o
     return fp.AMCEM(link=links, **settings).fit(list(formulas), table, **options)
 
 
+@pytest.mark.slow(strict=True)
 def test_the_plain_call_finds_what_the_outcomes_share(fit):
     assert fit.converged
     assert list(fit) == ["y0", "y1", "y2"]
@@ -51,6 +52,7 @@ def test_the_plain_call_finds_what_the_outcomes_share(fit):
     assert "noise_correlation[y0, y1]" in fit.summary()
 
 
+@pytest.mark.slow(strict=True)
 def test_shared_noise_is_not_taken_for_correlation():
     kinds = ["measured"] * 2
     table = joint.several(kinds, 1500, np.random.default_rng(2), 0.0, 0.7, irregular=True)
@@ -100,6 +102,7 @@ def test_what_needs_the_whole_model_is_refused_for_one_outcome(fit, call):
         call(fit["y0"])
 
 
+@pytest.mark.slow(strict=True)
 def test_other_outcomes_sharpen_a_forecast(fit):
     new = joint.several(KINDS, 150, np.random.default_rng(3), 0.7, noise_correlation=0.4)
     known, last = new.assign(y0=np.nan), new.query("time == 1")["y0"].to_numpy()
@@ -137,6 +140,7 @@ def test_a_term_is_tested_across_the_outcomes_that_have_it(table):
     assert tests["p_value"].sel(term="z") == pytest.approx(alone, rel=0.05)
 
 
+@pytest.mark.slow(strict=True)
 def test_order_units_and_layout_change_nothing(table):
     wanted = two(table).correlation("y0", "y1", TIMES)
     apart = pd.concat([table.drop(columns="y0"), table.drop(columns="y1")]).sample(
@@ -152,6 +156,7 @@ def test_order_units_and_layout_change_nothing(table):
         assert np.allclose(found["se"], wanted["se"], rtol=0.02)
 
 
+@pytest.mark.slow(strict=True)
 def test_copied_subjects_in_clusters_keep_their_errors(table):
     copies = pd.concat([table.assign(subject=table["subject"] + 1000 * k) for k in range(2)])
     copies["family"] = copies["subject"] % 1000
@@ -159,6 +164,7 @@ def test_copied_subjects_in_clusters_keep_their_errors(table):
     assert clustered / naive == pytest.approx(np.sqrt(2), rel=0.1)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_saved_fit_answers_as_it_did(fit, table, tmp_path):
     fit.save(tmp_path / "joint.nc")
     loaded, rows = fp.load(tmp_path / "joint.nc"), table.query("subject < 4")
@@ -169,6 +175,7 @@ def test_a_saved_fit_answers_as_it_did(fit, table, tmp_path):
     xr.testing.assert_allclose(loaded.predict(rows, TIMES)["y1"], fit.predict(rows, TIMES)["y1"])
 
 
+@pytest.mark.slow(strict=True)
 def test_a_checkpoint_goes_on_to_the_same_answer(table, tmp_path):
     path, shorter = tmp_path / "run.npz", BRIEF | {"stopping": fp.AfterIterations(1)}
     two(table, settings=shorter, checkpoint=path)
@@ -213,6 +220,7 @@ def test_arviz_takes_each_kind(fit):
     assert data.posterior_predictive["y2_y"].shape[2:] == data.observed_data["y2_y"].shape
 
 
+@pytest.mark.slow(strict=True)
 def test_pictures(fit):
     from matplotlib import pyplot
 
@@ -247,6 +255,7 @@ class Nothing(fp.Prior):
         return 0.0
 
 
+@pytest.mark.slow(strict=True)
 def test_a_users_likelihood_sampler_prior_and_kernel_work(table, tmp_path):
     settings = BRIEF | {"shared_noise": False, "process": fp.KernelProcess(fp.BSplineBasis(4))}
     own = settings | {"sampler": Counted(), "prior": fp.SmoothPrior() + Nothing()}

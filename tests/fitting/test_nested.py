@@ -273,6 +273,15 @@ def test_a_variance_that_changes_over_time_is_fitted_and_the_papers_model_warns_
 
 
 @pytest.mark.slow
+def test_a_share_of_few_subjects_with_many_curves_has_the_error_of_their_variance():
+    """The log variance of n subjects has the error sqrt(2 / n), and a share of 1/2 a quarter of
+    that."""
+    fit = fitted(fp.Simulation(n_subjects=32, n_curves=100).sample(2))
+    errors = fit.with_model_errors().variance_share_bands(TIMES)["se"]
+    assert errors.median() == pytest.approx(np.sqrt(2 / 32) / 4, rel=0.3)
+
+
+@pytest.mark.slow
 def test_many_curves_do_not_inflate_their_few_subjects():
     truth = fp.Simulation(n_subjects=32, n_curves=1000)
     fit = fitted(truth.sample(1))

@@ -64,6 +64,7 @@ def test_each_recovers_its_truth(name):
     assert abs(effect["estimate"] - own.EFFECT) < 4 * effect["se"]
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("other_unit", [100, 1e6, 1e-3])
 def test_a_power_and_its_error_do_not_depend_on_the_outcomes_unit(other_unit):
     """The unit changes how far the power moves the latent values, but not its likelihood."""
@@ -137,6 +138,7 @@ def test_what_needs_a_method_asks_for_it_by_name(call, method):
         call(fit)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("wrap", [lambda link: link, fp.ZeroInflated], ids=["plain", "inflated"])
 def test_a_saved_fit_opens_without_its_class(wrap, tmp_path):
     fit = quick_fit("y ~ x", TABLE, link=wrap(WholeRates()), **START)

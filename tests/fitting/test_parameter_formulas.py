@@ -70,6 +70,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("name", CASES)
 def test_each_finds_its_truth(name):
     draw, link, formula, coefficient, truth = CASES[name]

@@ -187,6 +187,7 @@ def test_the_error_of_each_kind_of_term_falls_with_more_subjects(link, threshold
     assert np.all(root_mean_square(1000, [1]) < root_mean_square(40, [2, 3, 4]))
 
 
+@pytest.mark.slow(strict=True)
 def test_the_default_call_recovers_a_surface_from_censored_measurements():
     link = fp.TobitLink(lower=-1)
     truth = fp.Simulation(n_subjects=600, n_times=10, link=link, terms="functional")

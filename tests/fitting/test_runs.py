@@ -38,6 +38,7 @@ def test_a_seed_repeats_a_fit(small_table, small_fit):
     assert_same(quick_fit("y ~ x", small_table, seed=unseeded.seed), unseeded)
 
 
+@pytest.mark.slow(strict=True)
 def test_threads_change_nothing():
     table = fp.Simulation(n_subjects=500, design="irregular").sample(1)
     assert_same(*(quick_fit("y ~ x", table, n_threads=n) for n in (1, 3)))

@@ -51,6 +51,7 @@ def test_without_the_scale_gradient_em_leaves_the_maximum():
     assert lost + 1 < start < kept + 0.5
 
 
+@pytest.mark.slow(strict=True)
 def test_a_checkpoint_keeps_the_latent_values_when_nothing_refreshes_them(small_table, tmp_path):
     runner, path = attrs.evolve(QUICK, refresh=False, link=fp.LogitLink()), tmp_path / "run"
     quick_fit("y ~ x", small_table, runner, stopping=fp.AfterIterations(3), checkpoint=path)

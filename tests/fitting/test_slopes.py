@@ -85,6 +85,7 @@ def test_a_forecast_uses_the_subjects_own_slope(measured):
     assert np.std(found["expected"] - truth) < 1.25 * NOISE_SD
 
 
+@pytest.mark.slow(strict=True)
 def test_a_file_and_a_checkpoint_give_the_same_answers(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = fp.load(tmp_path / "fit.nc")

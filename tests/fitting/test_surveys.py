@@ -104,6 +104,7 @@ def test_a_subpopulation_has_only_its_own_strata_and_terms():
         quick_fit("z ~ x", TABLE.eval("weight = weight * x"), **DESIGN, **SATURATED)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_file_keeps_the_design(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = fp.load(tmp_path / "fit.nc")

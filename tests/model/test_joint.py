@@ -43,6 +43,7 @@ def test_the_noise_splits_into_a_shared_and_an_own_part():
     assert split.own[2] == 1
 
 
+@pytest.mark.slow(strict=True)
 def test_measurements_with_gaps_have_the_dense_normal_likelihood():
     rng, kinds = np.random.default_rng(1), ["measured"] * 3
     table = joint.several(kinds, 30, rng, noise_correlation=0.5, irregular=True)
@@ -107,6 +108,7 @@ def test_the_score_is_the_likelihoods_gradient_in_every_kind_of_parameter(everyt
         )
 
 
+@pytest.mark.slow(strict=True)
 def test_the_information_of_measurements_is_the_observed_one_at_scale():
     """The average information differs from it by terms whose mean is 0, of order n^-1/2."""
     kinds, process = ["measured"] * 2, fp.LatentGaussianProcess(fp.PolynomialBasis(2))

@@ -85,6 +85,7 @@ def integral(function, mean, variance, y):
     )
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("y", "mean", "variance"),
     [(0, -1, 1), (3, 0.5, 0.01), (40, 0, 2), (100_000, 2, 9), (0, 6, 1), (1, -8, 4)],

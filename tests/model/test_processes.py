@@ -126,6 +126,7 @@ class Percent(fp.LatentGaussianProcess):
         return super().covariance(times, parameters, standardized) * 100
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_every_result_uses_a_process_that_overrides_coef_and_covariance(small_table):
     runner = attrs.evolve(QUICK, stopping=fp.AfterIterations(0), constraint=fp.Unconstrained())
@@ -149,6 +150,7 @@ class PlainlyMade(fp.LatentGaussianProcess):
         super().__init__(basis)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("n_curves", [1, 3])
 def test_a_subclass_whose_own_init_takes_only_a_basis(n_curves, tmp_path):
     truth = fp.Simulation(n_subjects=30, n_times=10, n_curves=n_curves)

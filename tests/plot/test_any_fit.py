@@ -51,6 +51,7 @@ def own_link(table):
     return quick_fit("y ~ x", table, link=BareLink(), max_iter=4), "time"
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("make", "loaded"),
     [(graded_by_date, True), (censored_by_duration, True), (own_link, False), (own_link, True)],

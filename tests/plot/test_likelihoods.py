@@ -97,6 +97,7 @@ def test_a_chance_with_an_offset_is_compared_at_the_rows(table, y, link):
     fp.plot.subject(fit, 3, until=1).figure.draw_without_rendering()
 
 
+@pytest.mark.slow(strict=True)
 def test_thresholds_follow_their_formula(table):
     fit = start_only(["grade ~ 1", "thresholds ~ time"], table, link=fp.OrdinalLink())
     for grade, axes in enumerate(fp.plot.probabilities(fit, bands=False)):

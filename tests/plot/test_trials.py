@@ -46,6 +46,7 @@ def test_constant_terms_share_a_forest_plot(table):
     assert forest.texts[0].get_text().startswith(f"constant(base): {bands['estimate'][0]:.3g} (")
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:some limits")
 def test_no_term_is_cut_off_and_a_spline_is_one_panel(table):
     names = [f"x{k}" for k in range(14)]

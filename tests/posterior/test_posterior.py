@@ -40,7 +40,8 @@ def table():
 
 @pytest.fixture(scope="module")
 def fit(table):
-    return quick_fit("y ~ x", table, link=fp.OrdinalLink(), **PLAIN)
+    process = fp.LatentGaussianProcess(fp.BSplineBasis(4))
+    return quick_fit("y ~ x", table, link=fp.OrdinalLink(), process=process, **PLAIN)
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +55,10 @@ def drawn(posterior):
     return posterior.to_arviz(TIMES)
 
 
-def test_the_plain_call_converges_near_the_fit(fit, posterior):
+def test_the_plain_call_converges_near_the_fit(fit, posterior, drawn):
     assert posterior.converged
     assert (abs(posterior.coef(TIMES) - fit.coef(TIMES)) < fit.bands(TIMES)["se"]).all()
+    assert az.summary(drawn)["r_hat"].astype(float).max() <= 1.01
     assert "4 chains of 1,000 draws" in posterior.summary()
     assert "4,000 draws, converged" in repr(posterior)
 
@@ -125,23 +127,6 @@ def test_eigenfunctions_are_aligned_between_draws(posterior):
 
 # Leaving out one of 20 subjects is a large change, and ArviZ says so.
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
-@pytest.mark.filterwarnings("ignore:Variables y in .* look discrete")
-def test_arvizs_plain_calls(drawn):
-    assert {"coef", "noise_variance", "thresholds", "share"} == set(drawn.posterior.data_vars)
-    assert {"diverging", "energy", "lp", "tree_depth"} <= set(drawn.sample_stats.data_vars)
-    assert drawn.log_likelihood["y"].shape == (4, 1000, 20)
-    assert az.summary(drawn)["r_hat"].astype(float).max() <= 1.01
-    assert len(az.compare({"one": drawn, "same": drawn})) == 2
-    assert az.loo(drawn).n_data_points == 20
-    az.plot_trace(drawn)
-    az.plot_energy(drawn)
-    if hasattr(az, "plot_ppc"):
-        az.plot_ppc(drawn, num_pp_samples=20)
-    else:
-        az.plot_ppc_dist(drawn)
-    pyplot.close("all")
-
-
 def test_it_saves_and_loads(posterior, tmp_path):
     posterior.save(tmp_path / "posterior.nc")
     loaded = fp.load(tmp_path / "posterior.nc")

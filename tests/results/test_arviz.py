@@ -142,6 +142,7 @@ def quick_draws(formula, table, **options):
     return fit.to_arviz(kind="parameters", n_draws=25)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # ArviZ's, which pytest.warns repeats
 @pytest.mark.filterwarnings("ignore:n_basis=5 is more than")
 @pytest.mark.parametrize("method", ["stacking", "pseudo-BMA"])

@@ -82,6 +82,7 @@ def test_an_e_step_has_the_slopes_for_a_unit_of_the_covariate(fit):
     assert "slope_deviation[3, stress]" in az.summary(fit.to_arviz(subjects=[3])).index
 
 
+@pytest.mark.slow(strict=True)
 def test_an_outer_units_slope_is_given_once(table):
     formula = "z ~ constant(stress + sleep) + (stress | family) + (sleep | subject)"
     fit = fitted(formula, table, subject=["family", "subject"])

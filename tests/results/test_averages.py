@@ -34,6 +34,7 @@ def unequal():
     return table.assign(y=z + np.sqrt(1 - share) * rng.standard_normal(len(table)) > 1)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:the model misses")
 @pytest.mark.parametrize("link", [fp.ProbitLink(), fp.LogitLink()])
 def test_a_correlation_that_differs_by_arm_makes_no_risk_difference(unequal, link):
@@ -60,6 +61,7 @@ def test_each_grade_follows_its_rows_when_the_arms_differ_in_spread():
     np.testing.assert_allclose(found["se"], errors, rtol=0.15)
 
 
+@pytest.mark.slow(strict=True)
 def test_one_row_in_a_rare_grade_changes_no_error():
     table = trial(np.arange(6), 2500, lambda time, trt: 0.5 * trt)
     grades = np.digitize(table["z"], [-0.7, 0, 0.8])

@@ -201,6 +201,7 @@ def test_a_true_model_with_almost_no_noise_has_no_long_runs():
     assert not checked("y ~ 1", table, fp.ProbitLink())[1]
 
 
+@pytest.mark.slow(strict=True)
 def test_long_runs_are_named_and_nothing_else_is_blamed():
     table = switching(np.random.default_rng(1), stay=0.9, n=200)
     fit, (message,) = checked("y ~ x", table, fp.ProbitLink(), stopping=fp.Settled())

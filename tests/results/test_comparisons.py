@@ -104,6 +104,7 @@ def test_a_difference_of_chances_stays_within_one(fit):
     assert (found["estimate"] + 2 * found["se"]).max() > 1 >= found["simultaneous_upper"].max()
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("terms", "variable", "values", "labels"),
     [
@@ -147,6 +148,7 @@ def test_subgroups_and_a_given_table(fit):
     np.testing.assert_allclose(alone["se"], found["se"].sel(sex="m"), rtol=0.02)
 
 
+@pytest.mark.slow(strict=True)
 def test_grades_by_a_covariate_called_level():
     link = fp.OrdinalLink(["none", "mild", "rare", "bad"])
     with pytest.warns(fp.DataWarning, match="never occurs"):
@@ -193,6 +195,7 @@ def test_functional_terms():
         np.testing.assert_allclose(found["estimate"][0], new - old)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("kind", KINDS)
 def test_over_compares_the_means_over_time(kind):
     fit = fit_of("y ~ arm * sex + age", process=fp.LatentGaussianProcess(fp.PolynomialBasis(3)))
@@ -228,6 +231,7 @@ def test_pooling_many_subjects_changes_little(fit, monkeypatch):
     np.testing.assert_allclose(pooled["se"], exact["se"], rtol=1e-3)
 
 
+@pytest.mark.slow(strict=True)
 def test_saved_fits(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     found = fp.load(tmp_path / "fit.nc").comparisons("arm", TIMES, by="sex")

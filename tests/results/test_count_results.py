@@ -76,6 +76,7 @@ def test_predictions_are_per_unit_of_exposure():
         fit.comparisons("x", kind="odds_ratio")
 
 
+@pytest.mark.slow(strict=True)
 def test_forecasts_of_counts_hold_the_new_ones():
     table = count_table(400, level=2.5)
     is_last = table["time"] == 1
@@ -113,6 +114,7 @@ def test_yes_and_no_have_no_interval(small_fit, small_table):
         small_fit.forecast(small_table.drop(columns="y"))
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("size", "zero", "link", "advice"),
     [

@@ -94,6 +94,7 @@ class Sticky(fp.Sampler):
         return np.take_along_axis(states, n_moves[:, :, None], axis=1), {}
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("iteration", [None, 2])
 def test_exported_draws_are_consecutive_so_a_slow_sampler_shows_as_slow(small_table, iteration):
     def latent(chance):

@@ -129,6 +129,7 @@ def test_errors_are_saved(small_fit, tmp_path):
     )
 
 
+@pytest.mark.slow(strict=True)
 def test_a_large_study_has_no_influential_subject_and_is_saved(tmp_path):
     fit = fp.AMCEM(**APPROXIMATE).fit("y ~ trt", trial(range(3), 2000, onset), progress=False)
     fit.save(tmp_path / "fit.nc", draws=False)
@@ -154,6 +155,7 @@ class Damped(fp.Unconstrained):
         return attrs.evolve(step.proposal, coef=step.proposal.coef / 2), state
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.parametrize(
     "parts",

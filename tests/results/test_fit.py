@@ -114,6 +114,7 @@ def test_the_summary_names_the_sampler_only_if_it_has_rows_to_draw(lower, is_nam
     assert ("GibbsSampler" in fit.summary()) == is_named
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("constraint", [fp.Unconstrained(), fp.KernelShrinkage(5)], ids=repr)
 def test_the_summary_leaves_out_a_constraint_whose_prior_was_overruled(small_table, constraint):
     given, plain = (

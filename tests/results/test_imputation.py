@@ -40,6 +40,7 @@ def pooled(tables, outcome=lambda y: y):
     )
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("kind", ["measured", "yes/no", "graded", "counted"])
 def test_pooling_gives_the_fits_own_estimate_and_error(kind):
     planned, count = planned_trial(kind, 400, np.random.default_rng(2), effect=0.4), 100

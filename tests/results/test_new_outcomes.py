@@ -25,6 +25,7 @@ def test_new_subjects_have_the_fitted_mean_and_covariance():
     assert np.all(np.abs(np.cov(drawn.T) - covariance) < 4 * se)
 
 
+@pytest.mark.slow(strict=True)
 def test_the_fitted_table_comes_back_row_for_row(tmp_path):
     table = SHUFFLED.assign(
         limit=SHUFFLED["dose"] - 2.0, clinic=SHUFFLED["subject"].str[1:].astype(int) // 3

@@ -66,6 +66,7 @@ def assert_same(loaded, fit, table):
     assert loaded.seed == fit.seed
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("formula", "options", "time", "subject"),
     [
@@ -198,6 +199,7 @@ def test_loading_imports_nothing_that_the_file_names(path, monkeypatch):
 CODE = "open('marker', 'w').close()"
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     "formula",
     [
@@ -311,6 +313,7 @@ def test_results_load_without_the_users_classes(own):
         fp.bootstrap(loaded, n=20, seed=1)
 
 
+@pytest.mark.slow(strict=True)
 def test_saving_again_loses_nothing_and_components_restore_the_rest(own, tmp_path):
     fit, path, components = own
     fp.load(path).save(tmp_path / "again.nc")
@@ -339,6 +342,7 @@ class Counts(fp.Likelihood):
         return poisson.logpmf(y, self.exposure * np.exp(latent))
 
 
+@pytest.mark.slow(strict=True)
 def test_a_users_likelihood_is_asked_for_and_must_be_the_fitted_one(tmp_path):
     options = {
         "link": Counts(),

@@ -102,6 +102,7 @@ def test_format_4_with_several_outcomes():
     assert fit.staying(new, [1]).item() == pytest.approx(0.31027, abs=1e-3)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_posterior_in_format_3():
     posterior = fp.load(FIXTURES / "posterior-format-3.nc")
     bands = posterior.bands(0.6).squeeze()

@@ -10,6 +10,7 @@ RICH = TABLE.assign(state=STATES, on=TABLE.v > 0, dose=TABLE.index % 5 // 2 * 10
 DAYS = {"f": CURVES["f"].set_axis(pd.date_range("2020-01-01", periods=101), axis=1)}
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

@@ -88,6 +88,7 @@ def exact_score(problem, point):
     return np.array([log_likelihood(step) - log_likelihood(-step) for step in steps]) / 2e-4
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     "settings", [{}, {"exact_moments": False}, {"sampler": fp.MetropolisSampler()}], ids=str
 )
@@ -103,6 +104,7 @@ def test_the_monte_carlo_score_is_the_exact_one_where_eps_is_not(link, settings)
         assert z_scores(scores, [point.pullback(steps[-1].propagation.score)] * 2).max() > 6
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("link", ["probit", "tobit"])
 def test_the_two_kinds_of_sampler_give_nested_units_the_same_score(link):
     problem, parameters = nested.small_problem(link)

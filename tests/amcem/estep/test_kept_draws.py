@@ -37,6 +37,7 @@ def test_the_kept_curves_have_their_exact_distribution_given_the_latent_values()
     np.testing.assert_allclose(draws["roughness"], plain, rtol=1e-4)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("case", CASES)
 def test_what_is_kept_changes_no_estimate(case):
     whole, thinned = (fitted(CASES[case], draws_megabytes=size) for size in (100, 1))

@@ -139,6 +139,7 @@ def test_a_kernels_parameters_stay_behind(small_table):
     assert not [name for name in moved.history if name.startswith("process")]
 
 
+@pytest.mark.slow(strict=True)
 def test_a_fit_that_was_loaded_without_its_classes_is_a_start(tmp_path):
     class Graded(fp.OrdinalLink):
         pass

@@ -49,7 +49,6 @@ def test_its_draws_are_judged_however_good_its_start_is():
 @pytest.mark.parametrize(
     "parts",
     [
-        {"table": fp.Simulation(n_subjects=3000).sample(1)},
         {"start": fp.FlatStart()},
         {"stopping": fp.Settled(15)},
         {"tolerance": 1e-7},
@@ -59,3 +58,10 @@ def test_its_draws_are_judged_however_good_its_start_is():
 def test_it_goes_on_if_the_start_is_rough_or_more_is_asked_for(parts):
     with pytest.warns(fp.ConvergenceWarning, match="not converged after 3 iterations"):
         fit(**parts, max_iter=3)
+
+
+@pytest.mark.slow
+def test_it_goes_on_after_the_step_that_undoes_the_starts_bias():
+    """With few rows for each subject, that step is far longer than the tolerance."""
+    with pytest.warns(fp.ConvergenceWarning, match="not converged after 2 iterations"):
+        fit(fp.Simulation(n_subjects=3000).sample(1), max_iter=2)
