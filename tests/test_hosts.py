@@ -191,6 +191,7 @@ threading.Thread(target=work).start()
     assert in_new_python(code) == "True True\n"
 
 
+@pytest.mark.slow(strict=True)
 def test_no_signal_handler_is_set(small_table, tmp_path, monkeypatch):
     """Python cannot put back one that C installed, as polars does."""
     monkeypatch.setattr(signal, "signal", lambda *_: pytest.fail("a handler was set"))

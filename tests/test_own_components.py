@@ -193,6 +193,7 @@ def test_ou_process():
     assert lengths[0] < lengths[1] / 2
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_penalized_mstep(table):
     fp.testing.check_mstep(SmoothCovarianceStep())

@@ -27,7 +27,7 @@ def _invert_each(upper: Floats, roots: Floats) -> None:
             # I + H is at least the identity, so a smaller pivot is rounding.
             inverse, root[k, k] = 1 / max(matrix[k, k] + 1, 1.0), 1.0
             for row in range(k + one, size):
-                multiplier, column = matrix[k, row] * inverse, row
+                multiplier, column = matrix[k, row] * inverse, index(row)
                 while column < size:
                     matrix[row, column] -= multiplier * matrix[k, column]
                     column += one
@@ -36,5 +36,5 @@ def _invert_each(upper: Floats, roots: Floats) -> None:
                     root[row, column] -= multiplier * root[k, column]
                     column += one
             scale = math.sqrt(inverse)
-            for column in range(k + one):
-                root[k, column] *= scale
+            for entry in range(k + one):
+                root[k, entry] *= scale

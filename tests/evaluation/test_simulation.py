@@ -76,6 +76,7 @@ def errors_under(links, cell):
     return scores.squeeze()["effect_error"].to_series()
 
 
+@pytest.mark.slow(strict=True)
 def test_a_study_keeps_each_runners_link():
     # With its levels reversed, a link fits the mirror image of the true curves.
     links = {"probit": fp.ProbitLink(), "logit": fp.LogitLink(), "mirror": fp.ProbitLink([1, 0])}

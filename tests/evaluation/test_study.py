@@ -70,6 +70,7 @@ def test_a_fit_without_errors_has_a_bias_and_no_coverage(monkeypatch):
     assert np.isnan([study[name] for name in study if "coverage" in name]).all()
 
 
+@pytest.mark.slow(strict=True)
 def test_a_file_belongs_to_its_truth_and_its_scores(tmp_path):
     options = BRIEF | {"path": tmp_path / "s.nc", "times": [0.5], "n_held_out": 20}
     options |= {"formula": ["y ~ arm", "size ~ arm"], "scores": {"own": lambda fit, truth: 1}}

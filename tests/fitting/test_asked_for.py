@@ -83,6 +83,7 @@ class Rounded(fp.Link):
         return self.width * np.round(latent / self.width)
 
 
+@pytest.mark.slow(strict=True)
 def test_an_earlier_fit_with_another_link_leaves_no_trace():
     table = fp.Simulation(n_subjects=60, link=fp.TobitLink()).sample(1).round({"y": 0})
     earlier, cold = (plain_fit(table, link=Rounded(width)) for width in (0.1, 1.0))

@@ -116,6 +116,7 @@ def test_nested_units_with_terms_of_the_row():
     assert {"person_curve", "latent"} <= set(fit.to_arviz()["posterior"].data_vars)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("sampler", [fp.MetropolisSampler(), EllipticalSlice()], ids=repr)
 @pytest.mark.parametrize("units", ["subject", ["person", "subject"]], ids=["flat", "nested"])
 def test_the_draws_are_of_the_exact_posterior(sampler, units):
@@ -168,6 +169,7 @@ def test_a_checkpoint_resumes_and_a_file_gives_the_same_answers(tmp_path):
     pd.testing.assert_frame_equal(loaded.simulate(seed=1), whole.simulate(seed=1))
 
 
+@pytest.mark.slow(strict=True)
 def test_the_order_of_the_rows_and_the_exposures_unit_change_nothing_else():
     fit = quick_fit(FORMULA, TABLE, link=NEGATIVE_BINOMIAL)
     shuffled = quick_fit(FORMULA, TABLE.sample(frac=1, random_state=0), link=NEGATIVE_BINOMIAL)

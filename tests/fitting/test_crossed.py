@@ -72,6 +72,7 @@ def test_an_item_that_is_a_nested_unit_too_is_crossed_and_is_part_of_each_curve(
     np.testing.assert_allclose(found - fit.coef(1)[0].item(), [*items[[0, 2], 0], 0], atol=1e-10)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_file_gives_the_same_answers(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = fp.load(tmp_path / "fit.nc")

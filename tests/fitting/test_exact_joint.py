@@ -93,6 +93,7 @@ def test_dropout_at_the_visits(data_folder):
     assert fit.log_likelihood().sum() == pytest.approx(reference["loglik"], abs=0.5)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_hazard(data_folder):
     """The reference's baseline hazard is a step function, and this one's log is a line."""
     formulas = ["logbili ~ 1", "event ~ constant(trt) + current(logbili)"]

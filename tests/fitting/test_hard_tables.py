@@ -134,6 +134,7 @@ def test_an_outcome_whose_square_is_no_float_is_refused(unit, message):
         fit("y ~ 1", visits(6, 3).assign(y=lambda rows: rows["time"] * unit), link=fp.TobitLink())
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("changes", [False, True])
 def test_a_nested_table_that_a_covariate_separates_ends_as_soon_as_any(changes):
     table = fp.Simulation(n_subjects=20, n_curves=3, n_times=12).sample(1)

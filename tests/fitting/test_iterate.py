@@ -45,6 +45,7 @@ def test_asking_for_fits_changes_nothing(small_table, tmp_path, streaming):
     xr.testing.assert_identical(fp.load(tmp_path / "early.nc").coef(), cut_short.coef())
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("streaming", [False, True])
 def test_a_checkpoint_goes_on_after_a_break(small_table, tmp_path, streaming):
     files = {"draws_file": streaming and tmp_path / "draws.nc", "checkpoint": tmp_path / "run"}
@@ -58,6 +59,7 @@ def test_a_checkpoint_goes_on_after_a_break(small_table, tmp_path, streaming):
     assert_same(rest[-1].fit(), quick_fit("y ~ x", small_table, SHORT))
 
 
+@pytest.mark.slow(strict=True)
 def test_trial_runs_never_show(small_table):
     class Tuned(fp.Unconstrained):
         def tune(self, pilot):

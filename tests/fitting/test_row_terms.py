@@ -128,6 +128,7 @@ def test_start_at_carries_the_terms_into_other_units_and_another_basis():
         start_fit("event ~ x + constant(v + c) + functional(f)", start=fp.StartAt(earlier))
 
 
+@pytest.mark.slow(strict=True)
 def test_a_checkpoint_goes_on_to_the_same_answer(tmp_path):
     formula, path = f"event ~ {TERMS}", tmp_path / "run.npz"
     runner = attrs.evolve(QUICK, stopping=fp.AfterIterations(6))

@@ -31,6 +31,7 @@ def press_control_c():
     signal.raise_signal(signal.SIGINT)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_seed_repeats_a_fit(small_table, small_fit):
     assert_same(quick_fit("y ~ x", small_table), small_fit)
     assert quick_fit("y ~ x", small_table, seed=2).noise_variance != small_fit.noise_variance

@@ -44,6 +44,7 @@ def test_the_band_holds_the_curve_about_its_mean(fit):
     assert fit.smooth_bands("age", 40, reference=40)["se"].item() == 0
 
 
+@pytest.mark.slow(strict=True)
 def test_comparisons_and_predictions_follow_the_same_curve(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     for each in (fit, fp.load(tmp_path / "fit.nc")):

@@ -44,6 +44,7 @@ def equations_of(outcome, kept, subject):
     return at, np.append(estimate.coef, estimate.row_coef)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("subject", ["subject", ["person", "subject"]])
 @pytest.mark.parametrize(
     ("outcome", "kept", "tolerance"),

@@ -89,6 +89,7 @@ def test_a_step_to_where_nothing_is_finite_is_a_failure(small_table, monkeypatch
     assert next(iterations).history["failed_line_searches"].values.tolist() == [0, 1]
 
 
+@pytest.mark.slow(strict=True)
 def test_sweeps_that_run_out_are_counted_and_reported(monkeypatch):
     monkeypatch.setattr(propagation, "MAX_ROUNDS", 1)
     monkeypatch.setattr(propagation.approximate, "__defaults__", (None, 1e-12))

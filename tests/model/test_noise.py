@@ -157,6 +157,7 @@ def test_every_sampler_gives_the_exact_update(name, sampler, refresh):
     assert z_scores(batches, [expected] * 2).max() < 4.5
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("name", CASES)
 def test_the_law_is_saved(name, tmp_path):
     fit = Quadrature(name).fit

@@ -104,6 +104,7 @@ def test_every_constraint_keeps_the_covariance_in_the_family(constraint):
     assert fit.history["process_length"].std() > 0
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     "process", [fp.KernelProcess(BASIS), SquaredExponential(BASIS)], ids=["shipped", "own"]
 )

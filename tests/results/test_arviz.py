@@ -82,6 +82,7 @@ def test_plain_calls_on_the_parameters(case):
     assert abs(predicted.mean() - seen.mean()) < 0.3 * seen.std()
 
 
+@pytest.mark.slow(strict=True)
 def test_a_file_without_draws_gives_the_same(case, tmp_path):
     fit, data, _ = case
     fit.save(tmp_path / "fit.nc", draws=False)

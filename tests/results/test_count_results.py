@@ -36,6 +36,7 @@ def test_comparisons_are_of_the_totals_per_unit_of_exposure(formula, link, colum
         assert np.all(abs(found["estimate"] - raw) < found["se"] * 0.6)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 def test_arms_with_equal_rates_and_unequal_spread_have_a_ratio_of_one():
     rng = np.random.default_rng(1)

@@ -36,6 +36,7 @@ def test_a_budget_cuts_the_draws_and_says_so_but_changes_no_estimate(small_table
         np.testing.assert_allclose(cut.draws[name][:-1], same[name][:-1, :, -4:], atol=1e-5)
 
 
+@pytest.mark.slow(strict=True)
 def test_a_file_takes_the_draws_whatever_the_budget(small_table, small_fit, tmp_path):
     fit = quick_fit("y ~ x", small_table, draws_megabytes=0.01, draws_file=tmp_path / "draws.nc")
     assert fit.draws.sizes == small_fit.draws.sizes

@@ -88,6 +88,7 @@ def line_of(summary, name):
     return next((line for line in summary.splitlines() if line.startswith(name)), "")
 
 
+@pytest.mark.slow(strict=True)
 def test_the_summary_names_the_components_that_acted(small_table, small_fit):
     assert not line_of(small_fit.summary(), "Constraint")
     assert "SmoothPrior" in line_of(small_fit.summary(), "Prior")

@@ -122,6 +122,7 @@ def test_delta_moves_only_the_rows_that_are_imputed(planned, fit):
         np.testing.assert_allclose(moved["y"] - plain["y"], change * is_missing, atol=1e-9)
 
 
+@pytest.mark.slow(strict=True)
 def test_smooth_fits_impute_labels_and_undo_the_left_side(planned):
     grades = pd.cut(planned["y"], [-99, -0.5, 0.5, 99], labels=["low", "mid", "high"])
     table = planned.assign(grade=grades, size=np.exp(planned["y"]))

@@ -75,6 +75,7 @@ def test_a_forecast_uses_all_rows_of_the_outermost_unit(measured, table, labels)
     np.testing.assert_allclose([found["latent"], found["latent_sd"]], expected, atol=1e-4)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("pointwise", [None, True])
 def test_the_units_add_up_to_a_whole_curve_of_unit_variance(table, pointwise):
     """At each time, or by default in the geometric mean over the rows, taken in bins of time."""
@@ -129,6 +130,7 @@ def test_the_summary_counts_each_unit_and_gives_its_share(binary, table):
     ]
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:.*Pareto")
 def test_the_outermost_unit_is_the_independent_one(binary):
     ids = [f"p{k:02}" for k in range(30)]
@@ -140,6 +142,7 @@ def test_the_outermost_unit_is_the_independent_one(binary):
     assert az.loo(drawn).n_data_points == 30
 
 
+@pytest.mark.slow(strict=True)
 def test_draws_and_history_are_kept_by_unit(binary):
     draws, history = binary.draws, binary.history
     assert draws["unit"].values.tolist() == history["unit"].values.tolist() == UNITS

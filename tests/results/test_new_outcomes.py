@@ -44,6 +44,7 @@ def test_the_fitted_table_comes_back_row_for_row(tmp_path):
     assert not np.allclose(fit.simulate(seed=2)["z"], new["z"])
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("outcome", "link"),
     [

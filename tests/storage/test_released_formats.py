@@ -113,6 +113,7 @@ def test_a_posterior_in_format_3():
     assert posterior.to_arviz()["sample_stats"]["energy"].shape == (2, 20)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_older_fit_says_that_it_lacks_its_prior_and_can_be_saved_again(version, tmp_path):
     fp.load(FIXTURES / f"fit-format-{version}.nc").save(tmp_path / "fit.nc")

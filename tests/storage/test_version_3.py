@@ -34,6 +34,7 @@ def load(tmp_path):
     return load
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize("name", ANSWERS)
 def test_a_saved_fit_answers_as_it_did(load, name):
     fit, answers = load(name), ANSWERS[name]
@@ -44,6 +45,7 @@ def test_a_saved_fit_answers_as_it_did(load, name):
     assert fit.log_posterior() == pytest.approx(answers["log_posterior"], abs=1e-3)
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.parametrize(
     ("name", "constraint", "prior", "stopping"),
     [

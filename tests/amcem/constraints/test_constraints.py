@@ -100,6 +100,7 @@ def test_frozen_bounds_do_not_hand_the_curves_to_the_noise(small_table):
     assert noise[150:].mean() < noise[20:70].mean() + noise[20:70].std()
 
 
+@pytest.mark.slow(strict=True)
 @pytest.mark.filterwarnings("ignore:the model misses the data")
 @pytest.mark.filterwarnings("ignore:subjects hardly differ")
 def test_bounds_that_cannot_be_met_are_released(small_table):

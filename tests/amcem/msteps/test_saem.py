@@ -50,6 +50,7 @@ def test_the_reported_error_is_the_spread_between_seeds(small_table, mstep):
     assert np.log(spread / reported) < 2 / np.sqrt(22)
 
 
+@pytest.mark.slow(strict=True)
 def test_its_memory_is_in_the_checkpoint_and_its_settings_in_the_file(small_table, tmp_path):
     runner = attrs.evolve(RUNNER, mstep=fp.SAEMStep(1, step=fp.MLStep()))
     path, stopping = tmp_path / "run", fp.AfterIterations(9)
