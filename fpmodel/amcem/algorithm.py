@@ -16,7 +16,7 @@ from fpmodel.amcem.msteps import MLStep, MStep
 from fpmodel.amcem.msteps.base import Memory
 from fpmodel.amcem.newton import LocalObjective, Step
 from fpmodel.amcem.starts import Beginning
-from fpmodel.amcem.stopping.monitor import LARGE_TABLE
+from fpmodel.amcem.stopping.monitor import is_large
 from fpmodel.base.seeds import Seed
 from fpmodel.data.panel import Panel
 from fpmodel.marginal.smoothing import find_mode
@@ -216,7 +216,7 @@ class Algorithm:
 def default_draws(panel: Panel) -> int:
     """Draws a chain. More rows average away more noise, and dense ones leave little to draw."""
     n_rows, is_dense = panel.n_rows, panel.n_rows > DENSE_ROWS * panel.n_subjects
-    fewest = 4 if n_rows <= LARGE_TABLE else 1 if is_dense else 2
+    fewest = (1 if is_dense else 2) if is_large(panel) else 4
     return int(np.clip(2 ** round(np.log2(16_000 / n_rows)), fewest, 32))
 
 

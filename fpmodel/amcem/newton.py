@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from fpmodel.amcem.estep.expectation import Expectation
-from fpmodel.amcem.stopping.monitor import LARGE_TABLE
+from fpmodel.amcem.stopping.monitor import is_large
 from fpmodel.base.arrays import Floats
 from fpmodel.compiled.held import Held
 from fpmodel.marginal.ascent import Iterate, Objective, curvature_of, with_prior, within_reach
@@ -118,8 +118,8 @@ class LocalObjective:
 
         objective = Objective(self.point.coordinates, self._prior, log_likelihood)
         max_steps, tolerance = self._max_steps, max(_LEFT * self.newton_decrement**2 / 2, 1e-9)
-        size, n_rows = self.point.coordinates.size, self.point.coordinates.problem.panel.n_rows
-        if n_rows > LARGE_TABLE and self.newton_decrement**2 > size:
+        size, panel = self.point.coordinates.size, self.point.coordinates.problem.panel
+        if is_large(panel) and self.newton_decrement**2 > size:
             max_steps, tolerance = _MAX_STEPS, size * _LEFT_OF_BIAS**2 / 2
         ascent = objective.ascend(self._start, self.curvature, max_steps, tolerance)
         step = ascent.end.point.step

@@ -18,6 +18,7 @@ from fpmodel.plot.groups import probabilities
 from fpmodel.results.joint.answers import JointAnswers
 from fpmodel.results.joint.filtering import forecasts
 from fpmodel.results.joint.record import JointRecord
+from fpmodel.results.predictions import n_events
 from fpmodel.results.record import Record
 
 
@@ -125,7 +126,7 @@ def joint_overview(fit: JointAnswers, bands: bool, figure: Figure | None) -> Fig
         for each in own
         if each._record.problem.link.has_noise or each._record.problem.link.defines("mean")
     ]
-    counts = [len(each._record.problem.link.event_labels or [0]) for each in own]
+    counts = [n_events(each._record.problem.link) for each in own]
     n_pairs = len(record.structure.curves.pairs) * fit.has_errors
     n_components = min(3, fit.fpca(record.grid(None).times[:1]).sizes["component"])
     sizes = [sum(counts), len(record.schema.exits), n_pairs, n_components]

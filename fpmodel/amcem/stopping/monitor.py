@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fpmodel.base.arrays import Floats
+from fpmodel.data.panel import Panel
 from fpmodel.model.parameters import Parameters
 from fpmodel.model.problem import Problem
 from fpmodel.model.terms import row_curves
@@ -15,6 +16,10 @@ LARGE_TABLE = 2**18
 _N_TIMES = 24
 
 
+def is_large(panel: Panel) -> bool:
+    return panel.n_rows > LARGE_TABLE
+
+
 def usual_error(problem: Problem) -> float:
     """A standard error in the tolerance's units: that of a correlation, about 0.8 / sqrt(units)."""
     return float(0.8 / np.sqrt(problem.panel.nesting.n_outermost))
@@ -22,7 +27,7 @@ def usual_error(problem: Problem) -> float:
 
 def default_tolerance(problem: Problem) -> float:
     """An eighth of a standard error, or a quarter on a large table."""
-    return usual_error(problem) / (4 if problem.panel.n_rows > LARGE_TABLE else 8)
+    return usual_error(problem) / (4 if is_large(problem.panel) else 8)
 
 
 class Monitor:

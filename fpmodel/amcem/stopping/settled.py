@@ -9,7 +9,7 @@ import numpy as np
 from attrs.validators import optional
 
 from fpmodel.amcem.stopping.base import Progress, StoppingRule, Verdict
-from fpmodel.amcem.stopping.monitor import LARGE_TABLE, usual_error
+from fpmodel.amcem.stopping.monitor import is_large, usual_error
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import whole
 from fpmodel.model.parameters import Parameters, average
@@ -58,8 +58,7 @@ class Settled(StoppingRule):
 
     def judge(self, progress: Progress) -> Verdict:
         count, tolerance = progress.n_settled, progress.tolerance
-        is_large = progress.problem.panel.n_rows > LARGE_TABLE
-        least = self.min_iterations or (1 if is_large else _USUAL)
+        least = self.min_iterations or (1 if is_large(progress.problem.panel) else _USUAL)
         if count < least:
             reason = (
                 f"it takes {least} iterations after the smoothing has frozen to judge, and there "
@@ -100,8 +99,8 @@ class Settled(StoppingRule):
 def _window(progress: Progress) -> Sequence[Parameters]:
     """On a large table the first steps undo EP's bias, and the run is short."""
     count = progress.n_settled
-    is_large = progress.problem.panel.n_rows > LARGE_TABLE
-    return progress.path[-(max(count // 2, 1) if is_large else count - count // 3) :]
+    length = max(count // 2, 1) if is_large(progress.problem.panel) else count - count // 3
+    return progress.path[-length:]
 
 
 def _recent(progress: Progress, name: str, default: float = 0.0) -> Floats:

@@ -27,8 +27,7 @@ def as_events(outcome: pd.Series) -> Bools:
         raise ValueError(
             f"the event {outcome.name!r} must be 1 or True if it happened, and 0 or False if it "
             f"was censored, but holds {others.unique()[:4].tolist()}. Say which value is the "
-            "event, "
-            f'by beginning the formula with "({outcome.name} == value) ~"'
+            f'event, by beginning the formula with "({outcome.name} == value) ~"'
         )
     return outcome.to_numpy(bool)
 

@@ -1,7 +1,7 @@
 """Reading new subjects in the terms of a fit of several outcomes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
@@ -12,45 +12,12 @@ from fpmodel.data.cohort import Cohort, Times
 from fpmodel.data.columns import as_frame, complete, select, with_columns
 from fpmodel.data.formula.sides import Formula, outcome_label
 from fpmodel.data.joint.events import EXPOSURE, SLACK, EventTimes, FollowUp
+from fpmodel.data.joint.exits import Exit
 from fpmodel.data.joint.visits import Designs, JointCohort, gather
 from fpmodel.data.rows import Coder, encode
 from fpmodel.data.schema import Schema
 from fpmodel.data.survey import Survey
 from fpmodel.data.timeaxis import TimeAxis
-
-# A row that is off the schedule by less than this share of its shortest gap is that visit.
-_SAME_VISIT = 0.25
-
-
-class Exit(NamedTuple):
-    """How an outcome takes subjects out of the study.
-
-    Attributes
-    ----------
-    end : str or None
-        The column of the event's time. Without one, it is a yes/no at the visits.
-    times : (k,)
-        On [0, 1]: the edges of the stretches at risk, or else any visits that all subjects share.
-    follows_visit : bool
-        Whether a yes means that the subject left after that visit, and not before it.
-    """
-
-    end: str | None
-    times: Floats
-    follows_visit: bool = False
-
-    def visits_ahead(self, last: Floats, times: Floats) -> tuple[Ints, Floats]:
-        """The subject and the time of each chance to leave, for subjects who were `last` seen then.
-
-        Without a schedule, the visits are at the `times`.
-        """
-        visits, margin, can_leave = np.unique(times), SLACK, np.ones(len(last), dtype=bool)
-        if self.times.size:
-            visits, margin = self.times, _SAME_VISIT * np.diff(self.times).min(initial=1)
-            can_leave = last < visits[-1] + margin
-        owners, places = np.nonzero(visits > last[:, None] + margin)
-        at_last = np.flatnonzero(can_leave & self.follows_visit)
-        return np.append(at_last, owners), np.append(last[at_last], visits[places])
 
 
 @attrs.frozen(eq=False)

@@ -8,16 +8,22 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from fpmodel.base.arrays import Floats, Ints
-from fpmodel.base.warnings import warn
+from fpmodel.base.arrays import Floats
 from fpmodel.data.cohort import Cohort
 from fpmodel.data.columns import as_frame, complete, select
-from fpmodel.data.covariates import changes
 from fpmodel.data.formula.sides import Formula
-from fpmodel.data.joint.events import SLACK, EventTimes, FollowUp
+from fpmodel.data.joint.events import EventTimes, FollowUp
+from fpmodel.data.joint.exits import (
+    Exit,
+    exit_at_visits,
+    refuse_unlagged,
+    require_both,
+    require_events,
+    require_time_at_risk,
+    warn_of_gaps,
+)
 from fpmodel.data.joint.formulas import by_outcome, sources_of
 from fpmodel.data.joint.schema import (
-    Exit,
     JointSchema,
     at_visits,
     carried_columns,
@@ -42,9 +48,6 @@ from fpmodel.data.timeaxis import TimeAxis, as_times
 from fpmodel.data.training import prepare
 from fpmodel.data.units import unit_names
 
-# A time is a scheduled visit if this share of those who were then followed have a row at it. There
-# is a schedule if such times hold the second share of the rows.
-_ATTENDED, _ON_SCHEDULE = 0.5, 0.8
 # The outcomes must span this share of the time at risk. The nearest two units of time, weeks and
 # months, differ by more.
 _LEAST_SPAN = 1 / 3
@@ -99,14 +102,14 @@ def prepare_joint(
     )
     reader.refuse_unused()
     axis, curved = reader.axis(), [k for k, each in enumerate(formulas) if not each.currents]
-    found = {outcome: reader.read(outcome, axis) for outcome in curved}
-    edges = edges_for(gather([each.cohort for each in found.values()], [[]] * len(found)).panel)
+    read = {outcome: reader.read(outcome, axis) for outcome in curved}
+    edges = edges_for(gather([each.cohort for each in read.values()], [[]] * len(read)).panel)
     exits: dict[int, Exit] = {}
     for outcome in sorted({*range(len(formulas))} - {*curved}):
-        found[outcome], way = reader.read_dependent(outcome, axis, edges)
+        read[outcome], way = reader.read_dependent(outcome, axis, edges)
         exits |= {outcome: way} if way else {}
 
-    reads = [found[outcome] for outcome in range(len(formulas))]
+    reads = [read[outcome] for outcome in range(len(formulas))]
     schema = JointSchema(tuple(each.schema for each in reads), reader.sources, exits)
     _refuse_copies(reads)
     sources = [schema.source_designs(outcome, each.rows) for outcome, each in enumerate(reads)]
@@ -172,13 +175,14 @@ class _Reader:
                 f"no subject has {self.formulas[outcome].outcome_name!r} in more than one row, so "
                 "it has no curve. The table must be long, and a baseline value is a covariate"
             )
-        found = self._prepare(outcome, self.table.iloc[positions], axis)
-        return found._replace(cohort=in_table(found.cohort, positions))
+        read = self._prepare(outcome, self.table.iloc[positions], axis)
+        return read._replace(cohort=in_table(read.cohort, positions))
 
     def read_dependent(
         self, outcome: int, axis: TimeAxis, edges: Floats
     ) -> tuple[Read, Exit | None]:
-        formula, link, columns = self.formulas[outcome], self.links[outcome], self.columns
+        """An outcome whose formula has current()."""
+        link, columns = self.links[outcome], self.columns
         staying = [
             each
             for each, its_link in zip(self.formulas, self.links, strict=True)
@@ -188,37 +192,44 @@ class _Reader:
         follow_up = FollowUp.of(self.table, columns.subject, columns.time, axis, is_seen)
         further = [columns.subject, *columns.of_sample]
         carried = carried_columns(self.formulas, self.sources, outcome, link, further)
-        is_whole = complete(follow_up.carried(carried))
         if link.event_time:
-            events = follow_up.event_times(formula, link.event_time)
-            is_whole = is_whole[follow_up.firsts] & np.isfinite(events.ends)
-            _warn_of_gaps(
-                formula, is_whole, [*carried, link.event_time, *formula.outcome_columns], follow_up
-            )
-            events = events._replace(
-                ends=np.where(is_whole, events.ends, np.nan), happened=events.happened & is_whole
-            )
-            _require_events(formula, events.happened.any())
-            _require_time_at_risk(follow_up, events, link.event_time)
-            carried += formula.outcome_columns
-            rows, is_event = follow_up.at_risk(carried, follow_up.entries, events, edges)
-            found = self._prepare(outcome, rows, axis)
-            cohort = with_events(found.cohort, rows, is_event)
-            return found._replace(cohort=cohort), Exit(link.event_time, edges)
+            return self._read_event(outcome, follow_up, carried, edges)
+        return self._read_at_visits(outcome, follow_up, carried)
 
-        _warn_of_gaps(formula, is_whole[follow_up.firsts], carried, follow_up)
+    def _read_event(
+        self, outcome: int, follow_up: FollowUp, carried: list[Any], edges: Floats
+    ) -> tuple[Read, Exit]:
+        formula, end = self.formulas[outcome], self.links[outcome].event_time
+        events = follow_up.event_times(formula, end)
+        is_whole = complete(follow_up.carried(carried))[follow_up.firsts] & np.isfinite(events.ends)
+        warn_of_gaps(formula, is_whole, [*carried, end, *formula.outcome_columns], follow_up)
+        events = EventTimes(np.where(is_whole, events.ends, np.nan), events.happened & is_whole)
+        require_events(formula, events.happened.any())
+        require_time_at_risk(follow_up, events, end)
+
+        columns = [*carried, *formula.outcome_columns]
+        rows, is_event = follow_up.at_risk(columns, follow_up.entries, events, edges)
+        read = self._prepare(outcome, rows, follow_up.axis)
+        return read._replace(cohort=with_events(read.cohort, rows, is_event)), Exit(end, edges)
+
+    def _read_at_visits(
+        self, outcome: int, follow_up: FollowUp, carried: list[Any]
+    ) -> tuple[Read, Exit | None]:
+        formula, link = self.formulas[outcome], self.links[outcome]
+        is_whole = complete(follow_up.carried(carried))
+        warn_of_gaps(formula, is_whole[follow_up.firsts], carried, follow_up)
         is_given = has_outcome(follow_up.rows, formula)
         used = np.flatnonzero(is_given & is_whole)
         rows = at_visits(follow_up, carried, formula.outcome_columns).iloc[used]
         if link.is_yes_no:
-            _require_both(formula, formula.outcome(rows))
-        found = self._prepare(outcome, rows, axis)
-        way = None
+            require_both(formula, formula.outcome(rows))
+
+        read, way = self._prepare(outcome, rows, follow_up.axis), None
         if link.is_yes_no:
-            events_at = used[found.cohort.positions[found.cohort.panel.outcomes > 0]]
-            _refuse_unlagged(follow_up, events_at, formula, carried)
-            way = _exit_at_visits(follow_up, events_at, is_given, formula, found.cohort.panel)
-        return found._replace(cohort=in_table(found.cohort, follow_up.positions[used])), way
+            events_at = used[read.cohort.positions[read.cohort.panel.outcomes > 0]]
+            refuse_unlagged(follow_up, events_at, formula, carried)
+            way = exit_at_visits(follow_up, events_at, is_given, formula, read.cohort.panel)
+        return read._replace(cohort=in_table(read.cohort, follow_up.positions[used])), way
 
     def _prepare(self, outcome: int, rows: pd.DataFrame, axis: TimeAxis) -> Read:
         formula, columns = self.formulas[outcome], self.columns
@@ -235,89 +246,6 @@ class _Reader:
             is_joint=True,
         )
         return Read(schema, cohort, link, rows.iloc[cohort.positions])
-
-
-def _exit_at_visits(
-    follow_up: FollowUp, events: Ints, is_given: Any, formula: Formula, panel: Panel
-) -> Exit:
-    """`events` are rows of the follow-up. Refuses any row after a subject's first."""
-    ends = np.full(len(follow_up.ids), np.nan)
-    np.fmin.at(ends, follow_up.owners[events], follow_up.times[events])
-    follow_up.refuse_rows_after(
-        ends,
-        follow_up.is_seen | is_given,
-        f"its event {formula.outcome_name!r} at",
-        "A yes/no outcome with current() is dropout, so leave it and the other outcomes missing "
-        "after the first yes. For an event that can recur, use BinomialLink(trials=1)",
-    )
-    follows_visit = bool(follow_up.is_seen[events].mean() > 0.5)
-    return Exit(None, _schedule(panel), follows_visit)
-
-
-def _schedule(panel: Panel) -> Floats:
-    """The times of the visits that subjects share, or none."""
-    times, counts = panel.time_counts
-    firsts, lasts = np.sort(panel.times[[panel.offsets[:-1], panel.offsets[1:] - 1]])
-    followed = np.searchsorted(firsts, times, "right") - np.searchsorted(lasts, times)
-    is_shared = counts > _ATTENDED * followed
-    return times[is_shared & (counts[is_shared].sum() >= _ON_SCHEDULE * panel.n_rows)]
-
-
-def _refuse_unlagged(
-    follow_up: FollowUp, events: Ints, formula: Formula, covariates: Sequence[Any]
-) -> None:
-    """If the events' rows lack a changing covariate, those who left would be given an earlier value
-    than those who stayed. That alone would predict leaving."""
-    for name, column in select(follow_up.rows, covariates).items():
-        is_lacking, is_known = column.iloc[events].isna().mean() > 0.5, column.notna().to_numpy()
-        if is_lacking and len(changes(column[is_known], follow_up.owners[is_known])):
-            raise ValueError(
-                f"{name!r} changes from visit to visit, and is missing where "
-                f"{formula.outcome_name!r} happened. Put each yes in the last row that its subject "
-                f"has {name!r} in, or use the value at the visit before, as "
-                f"table.groupby(subject)[{name!r}].shift() gives it"
-            )
-
-
-def _require_time_at_risk(follow_up: FollowUp, events: EventTimes, end: str) -> None:
-    """An event without any would raise the likelihood with its hazard, without limit."""
-    is_instant = events.happened & (events.ends <= follow_up.entries + SLACK)
-    if is_instant.any():
-        raise ValueError(
-            f"{is_instant.sum():,} subjects, such as {follow_up.ids[is_instant].tolist()[0]!r}, "
-            "have "
-            f"their event at their first row, and so no time at risk. If {end!r} is only the last "
-            "visit, record the leaving as a yes/no at the visits, with ProbitLink. Otherwise give "
-            "those events a later time, such as half a day"
-        )
-
-
-def _require_both(formula: Formula, values: pd.Series) -> None:
-    if values.nunique() == 1 and values.iloc[0] == 1:
-        raise ValueError(
-            f"{formula.outcome_name!r} is 1 wherever it is given: it must be 0 at the visits where "
-            "a subject could have left and did not"
-        )
-    _require_events(formula, values.nunique() > 1)
-
-
-def _require_events(formula: Formula, has_any: Any) -> None:
-    if not has_any:
-        raise ValueError(
-            f"{formula.outcome_name!r} has no events at all, so nothing can be learned of it: "
-            "check its coding, or drop its formula"
-        )
-
-
-def _warn_of_gaps(
-    formula: Formula, is_whole: Any, names: Sequence[Any], follow_up: FollowUp
-) -> None:
-    if not is_whole.all():
-        lacking = [str(name) for name, each in follow_up.carried(names).items() if each.hasnans]
-        warn(
-            f"{np.sum(~is_whole):,} of {len(is_whole):,} subjects are left out of "
-            f"{formula.outcome_name!r}, because they have no {' or '.join(lacking)} in any row"
-        )
 
 
 def _refuse_copies(reads: Sequence[Read]) -> None:

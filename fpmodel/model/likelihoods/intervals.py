@@ -178,6 +178,7 @@ class _TruncatedNormals(Tilted):
 
     @property
     def parameter_scores(self) -> Floats:
+        """In the lower end, the upper end and the noise, which `Derivatives` holds in turn."""
         return self._stacked_derivatives[2:5]
 
     def parameter_information(

@@ -13,8 +13,7 @@ DENSE = fp.Simulation(n_subjects=40, n_times=150).sample(1)
 
 @pytest.fixture(autouse=True)
 def _small_is_large(monkeypatch):
-    for module in ("settled", "monitor"):
-        monkeypatch.setattr(f"fpmodel.amcem.stopping.{module}.LARGE_TABLE", 1000)
+    monkeypatch.setattr("fpmodel.amcem.stopping.monitor.LARGE_TABLE", 1000)
 
 
 def fit(table=DENSE, **parts):
