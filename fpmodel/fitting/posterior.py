@@ -1,5 +1,6 @@
 """The posterior's draws, and what they answer."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -12,7 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from fpmodel.base.arrays import Floats
 from fpmodel.base.validators import check_between
-from fpmodel.base.warnings import warn
+from fpmodel.base.warnings import ConvergenceWarning, warn
 from fpmodel.fitting.prior_draws import prior_draws
 from fpmodel.model.bases import time_rule
 from fpmodel.model.parameters import Parameters, average
@@ -29,18 +30,11 @@ from fpmodel.results.summary import Summary, describe_units, summarize
 from fpmodel.storage import netcdf
 
 
-class Posterior(Answers):
-    """What `Fit.sample` returns. Its methods are called as those of `Fit` are.
+class FromChains(ABC):
+    """What a posterior says of its chains, whether it has one outcome or several."""
 
-    An estimate is a posterior mean, which for a ratio is geometric. `se` is the posterior standard
-    deviation, and limits are quantiles. The `p_value` of a comparison is twice the posterior chance
-    that it has the other sign.
-    """
-
-    def __init__(self, record: Record, draws: xr.Dataset) -> None:
-        self._fitted, self._draws = record, draws
-        self._sets = [parameters_at(draws, index) for index in range(draws.sizes["draw"])]
-        self._record = attrs.evolve(record, centre=average(self._sets))
+    _draws: xr.Dataset
+    _sets: list[Any]
 
     @property
     def has_errors(self) -> bool:
@@ -59,6 +53,39 @@ class Posterior(Answers):
         Under 0.5% of the draws may have diverged, and under 0.5% reached the greatest tree depth.
         """
         return self._diagnosis.converged
+
+    @property
+    @abstractmethod
+    def _diagnosis(self) -> Diagnosis: ...
+
+    @property
+    def _chains(self) -> dict[str, str]:
+        """The summary's lines on the run."""
+        return {"Sampler": self._draws.attrs["text"], "Chains": self._diagnosis.text}
+
+    @property
+    def _by_chain(self) -> list[list[Any]]:
+        """The draws' parameters, in chains of one length."""
+        places = rectangle(self._draws["chain"].values)
+        return [[self._sets[index] for index in chain] for chain in places]
+
+    def _warn_of_troubles(self) -> None:
+        if troubles := self._diagnosis.troubles:
+            warn(". ".join(troubles), ConvergenceWarning)
+
+
+class Posterior(FromChains, Answers):
+    """What `Fit.sample` returns. Its methods are called as those of `Fit` are.
+
+    An estimate is a posterior mean, which for a ratio is geometric. `se` is the posterior standard
+    deviation, and limits are quantiles. The `p_value` of a comparison is twice the posterior chance
+    that it has the other sign.
+    """
+
+    def __init__(self, record: Record, draws: xr.Dataset) -> None:
+        self._fitted, self._draws = record, draws
+        self._sets = [parameters_at(draws, index) for index in range(draws.sizes["draw"])]
+        self._record = attrs.evolve(record, centre=average(self._sets))
 
     def fpca(
         self,
@@ -121,9 +148,8 @@ class Posterior(Answers):
 
     def summary(self) -> Summary:
         """The data, the model, the chains and the main estimates, as text."""
-        run = {"Sampler": self._draws.attrs["text"], "Chains": self._diagnosis.text}
         with self._record.threads():
-            return summarize(self, run)
+            return summarize(self, self._chains)
 
     def to_arviz(self, times: Any = None) -> Any:
         """The draws for ArviZ, as `InferenceData` (0.23) or a `DataTree` (1.x).
@@ -134,8 +160,7 @@ class Posterior(Answers):
         `constant_data` has each row's covariates. `prior` and `prior_predictive` have up to 500
         draws, which take a few seconds, and `log_prior` has its density at the posterior's draws.
         """
-        places = rectangle(self._draws["chain"].values)
-        chains = [[self._sets[index] for index in chain] for chain in places]
+        chains = self._by_chain
         with self._record.threads():
             groups = groups_of(self._record, chains, predicting=chains, times=times, seed=self.seed)
         groups |= sampler_groups(self._draws, groups["posterior"])

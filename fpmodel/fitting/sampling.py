@@ -35,8 +35,7 @@ def sample(record: Record, seed: int, **settings: Any) -> Posterior:
     """`settings` are as for `draw`."""
     draws = draw(record, density_of, parameter_arrays, seed, **settings)
     posterior = Posterior(attrs.evolve(record, find_errors=record.errors), draws)
-    if troubles := posterior._diagnosis.troubles:
-        warn(". ".join(troubles), ConvergenceWarning)
+    posterior._warn_of_troubles()
     return posterior
 
 

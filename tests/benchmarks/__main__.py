@@ -12,6 +12,7 @@ from tests.benchmarks import (
     coverage,
     field,
     fits,
+    installations,
     joint,
     maximum,
     nested,
@@ -27,7 +28,7 @@ from tests.benchmarks import (
 )
 
 SUITE = {
-    "import": fits.import_and_compile,
+    "first-fit": installations.first_fit,
     "madras": fits.madras,
     "coordinate": samplers.coordinate_update,
     "samplers": samplers.effective_draws,
@@ -78,7 +79,7 @@ SUITE = {
     "nested-cost": nested.cost,
     "posterior-calibration": posterior.calibrate,
     "posterior-numpyro": posterior.against_numpyro,
-    "posterior-tables": posterior.tables,
+    "posterior-tables": release.posteriors,
     "posterior-small": posterior.small_studies,
     "additions": additions.additions,
     "row-terms": row_terms.changing_covariates,

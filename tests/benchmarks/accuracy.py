@@ -16,7 +16,7 @@ SCORES = ["alpha_0", "alpha_1", "correlation", "noise", "held-out loss"]
 
 
 def held_out(_):
-    runners = {"truncation": fp.AMCEM(), "shrinkage": fp.AMCEM(constraint=fp.KernelShrinkage())}
+    runners = {"default": fp.AMCEM(), "shrinkage": fp.AMCEM(constraint=fp.KernelShrinkage())}
     options = {"subject": "id", "seed": 1, "n_jobs": -1, "progress": False}
     pbc = fp.load_pbcseq().dropna(subset="hepato").query("day <= 3650")
     yield fp.cross_validate(runners, "hepato ~ trt + age", pbc, time="day", **options).to_string()

@@ -4,9 +4,7 @@ Each fit has a process of its own, which runs this file as a script.
 """
 
 import json
-import os
 import re
-import subprocess
 import sys
 import tempfile
 import time
@@ -102,19 +100,14 @@ def sweep_seconds(table):
 
 
 def compared(name, **ways):
-    """`ways` gives each run's name, and whether it is the other installation's."""
-    from tests.benchmarks.fits import Absent
+    """`ways` has each run's label. The one called "other" is the other installation's."""
+    from tests.benchmarks.installations import printed_by
 
-    if "FPMODEL_OTHER_PYTHON" not in os.environ:
-        raise Absent("FPMODEL_OTHER_PYTHON does not name another installation's interpreter")
     table, found = fp.Simulation(**SIZES[name]).sample(1), {}
-    # Away from the checkout, so that each interpreter finds its own package.
     with tempfile.TemporaryDirectory() as folder:
         table.to_pickle(path := Path(folder, "table.pickle"))
         for label, way in ways.items():
-            python = os.environ["FPMODEL_OTHER_PYTHON"] if label == "other" else sys.executable
-            command = [python, "-I", __file__, path, way]
-            found[label] = json.loads(subprocess.check_output(command, cwd=folder))
+            found[label] = printed_by("other" if label == "other" else "this", __file__, path, way)
     yield f"{name}, where a sweep takes {sweep_seconds(table):.3f} s"
     yield pd.DataFrame(found).T.astype(float).round(4).to_string()
 

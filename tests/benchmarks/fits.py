@@ -3,9 +3,7 @@
 import importlib.util
 import multiprocessing
 import os
-import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -67,19 +65,6 @@ def simulated(design, n_subjects, n_times):
         f"{n_subjects:,} x {n_times:,} {design}: {report}; mean squared errors {coef:.1e} "
         f"(coefficients), {correlation:.1e} (correlation); noise {fit.noise_variance:.3f} for 0.2"
     )
-
-
-def import_and_compile(_):
-    def run(code, **environment):
-        command = [sys.executable, "-c", code]
-        return timed(subprocess.run, command, check=True, env=os.environ | environment)[1]
-
-    for code in ("import fpmodel", "from fpmodel import AMCEM"):
-        yield f"{code}: {np.median([run(code) for _ in range(5)]):.2f} s"
-    fit = "from tests.benchmarks.fits import load_compiled_code; load_compiled_code()"
-    with tempfile.TemporaryDirectory() as cache:
-        first, second = (run(fit, NUMBA_CACHE_DIR=cache) for _ in range(2))
-    yield f"compiling, on the first fit: {first - second:.1f} s"
 
 
 def fit_madras(seed):

@@ -1,4 +1,4 @@
-"""The posterior: its calibration, another library's, the public tables, and small studies."""
+"""The posterior: its calibration, another library's, and small studies."""
 
 import importlib.util
 import time
@@ -13,9 +13,8 @@ from joblib import Parallel, delayed
 
 import fpmodel as fp
 from fpmodel.fitting.scope import problem_of
-from tests.benchmarks import field
 from tests.benchmarks.coverage import quietly
-from tests.benchmarks.fits import Absent, data_file, timed
+from tests.benchmarks.fits import Absent, data_file
 from tests.benchmarks.robustness import CUTS, LINKS, outcomes, percentages
 from tests.posterior import calibration
 
@@ -71,31 +70,6 @@ def against_numpyro(_):
         least = az.ess(each)["x"].min().item()
         yield f"{name}: {least:.0f} effective draws in {seconds[name]:.0f} CPU seconds"
     yield f"NumPyro's divergences: {theirs['diverging'].sum()}"
-
-
-def fits():
-    for name, case in field.tables():
-        yield name, field.fit(*case), {}
-    for name, file, formula, subject, clock, settings in [
-        ("attitudes", "nested/attitudes", "all7 ~ male", ["district", "respond"], "year", {}),
-        (
-            "NHANES, briefly",
-            "nhanes_activity",
-            "active ~ age + gender",
-            "id",
-            "minute",
-            {"draws": 200, "tune": 150, "chains": 2},
-        ),
-    ]:
-        table = pd.read_csv(data_file(f"{file}.csv.gz"))
-        options = {"subject": subject, "time": clock, "seed": 1, "progress": False}
-        yield name, quietly(lambda: fp.AMCEM().fit(formula, table, **options)), settings  # noqa: B023
-
-
-def tables(_):
-    for name, fit, settings in fits():
-        found, seconds = timed(quietly, lambda: fit.sample(seed=1, progress=False, **settings))  # noqa: B023
-        yield f"{name}: {seconds:.0f} s; {found._diagnosis.text}"
 
 
 STUDIES = list(product([20, 30], ["paper", "rare"]))

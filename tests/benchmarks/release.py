@@ -1,22 +1,23 @@
-"""Whole default fits, side by side with another installation of fpmodel.
+"""Whole default fits and their posteriors, side by side with another installation of fpmodel.
 
-FPMODEL_OTHER_PYTHON names the interpreter of that installation. Both run this file as a script.
+Both installations run this file as a script.
 """
 
 import json
 import os
 import re
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 import fpmodel as fp
+from fpmodel.results.arviz.quantities import reported
 
 
 def case(name):
@@ -25,6 +26,9 @@ def case(name):
     if name == "NHANES":
         table, options = pd.read_csv(folder / "nhanes_activity.csv.gz"), {"time": "minute"}
         return fp.ProbitLink(), "active ~ age + gender", table, {"subject": "id", **options}
+    if name == "attitudes":
+        table, units = pd.read_csv(folder / "nested/attitudes.csv.gz"), ["district", "respond"]
+        return fp.ProbitLink(), "all7 ~ male", table, {"subject": units, "time": "year"}
     about = json.loads((folder / "field/index.json").read_text())[name]
     links = {"probit": fp.ProbitLink(), "ordinal": fp.OrdinalLink()}
     link = links.get(about["link"]) or fp.TobitLink(about.get("lower"), about.get("upper"))
@@ -63,23 +67,45 @@ def measure(name, n_seeds):
     return found | {"settling": min(kept), "converged": fit.converged}
 
 
-def side_by_side(groups, n_seeds):
-    from tests.benchmarks.fits import Absent
+def measure_posterior(name):
+    """The default call's chains, one after another, and the least effective size in the bulk."""
+    import arviz as az
 
-    if "FPMODEL_OTHER_PYTHON" not in os.environ:
-        raise Absent("FPMODEL_OTHER_PYTHON does not name another installation's interpreter")
-    found = {"this": {}, "other": {}}
-    for names in groups:
-        for side, python in zip(
-            found, (sys.executable, os.environ["FPMODEL_OTHER_PYTHON"]), strict=True
-        ):
-            # Away from the checkout, so that each interpreter finds its own package.
-            with tempfile.TemporaryDirectory() as folder:
-                command = [python, "-I", __file__, str(n_seeds), *names]
-                found[side] |= json.loads(subprocess.check_output(command, cwd=folder))
+    link, formula, table, options = case(name)
+    fit = fp.AMCEM(link=link, n_threads=1).fit(formula, table, seed=1, progress=False, **options)
+    fit.sample(5, chains=1, tune=5, progress=False)
+    began = time.process_time()
+    posterior = fit.sample(seed=1, progress=False)
+    seconds, chains = time.process_time() - began, np.reshape(posterior._sets, (4, -1)).tolist()
+    sizes = az.ess(reported(posterior._record, chains, None))
+    least = min(each.min().item() for each in sizes.values())
+    return {"seconds": seconds, "least": least, "text": posterior._diagnosis.text}
+
+
+def side_by_side(groups, n_seeds):
+    from tests.benchmarks.installations import SIDES, printed_by
+
+    found = {side: {} for side in SIDES}
+    for names, side in product(groups, SIDES):
+        found[side] |= printed_by(side, __file__, n_seeds, *names)
     return pd.concat(
         {side: pd.DataFrame.from_dict(each, "index") for side, each in found.items()}, axis=1
     )
+
+
+def posteriors(_):
+    from tests.benchmarks.field import tables
+    from tests.benchmarks.installations import SIDES, printed_by
+
+    ratios = []
+    for name in [*dict(tables()), "attitudes"]:
+        rates = []
+        for side in SIDES:
+            found = printed_by(side, __file__, "posterior", name)
+            rates.append(found["least"] / found["seconds"])
+            yield "{}, {}: {least:.0f} in {seconds:.0f} s; {text}".format(name, side, **found)
+        ratios.append(rates[0] / rates[1])
+    yield f"effective draws a CPU second: {gmean(ratios):.2f} times the other's, in geometric mean"
 
 
 def twelve_tables(_):
@@ -104,4 +130,8 @@ if __name__ == "__main__":
         fp.AMCEM(link=warm).fit(
             "y ~ x", fp.Simulation(n_subjects=20, link=warm).sample(0), progress=False
         )
-    print(json.dumps({name: measure(name, int(sys.argv[1])) for name in sys.argv[2:]}))
+    kind, *names = sys.argv[1:]
+    if kind == "posterior":
+        print(json.dumps(measure_posterior(*names)))
+    else:
+        print(json.dumps({name: measure(name, int(kind)) for name in names}))

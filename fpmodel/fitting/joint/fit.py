@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from fpmodel.base.seeds import generator, root_seed
-from fpmodel.base.warnings import ConvergenceWarning, warn
+from fpmodel.base.warnings import warn
 from fpmodel.data.joint.schema import JointSchema
 from fpmodel.data.joint.visits import JointCohort
 from fpmodel.fitting import sampling
@@ -129,8 +129,7 @@ class JointFit(JointAnswers):
         with record.threads():
             found = sampling.draw(record, density_of, joint_arrays, root_seed(seed), **settings)
             posterior = JointPosterior(attrs.evolve(record, find_errors=record.errors), found)
-        if troubles := posterior._diagnosis.troubles:
-            warn(". ".join(troubles), ConvergenceWarning)
+        posterior._warn_of_troubles()
         return posterior
 
     def with_model_errors(self) -> "JointFit":

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import xarray as xr
 
-from fpmodel.fitting.posterior import Posterior, sampler_groups
+from fpmodel.fitting.posterior import FromChains, Posterior, sampler_groups
 from fpmodel.fitting.scope import refuse_design, warn_if_flat
 from fpmodel.marginal.joint.start import at_mode
 from fpmodel.marginal.smoothing import SmoothPrior
@@ -17,7 +17,7 @@ from fpmodel.model.priors import FlatPrior, Prior
 from fpmodel.posterior.outcomes import JointLogDensity
 from fpmodel.results.answers import Answers
 from fpmodel.results.arviz import as_arviz
-from fpmodel.results.chains import Diagnosis, diagnose, rectangle
+from fpmodel.results.chains import Diagnosis, diagnose
 from fpmodel.results.history import parameter_arrays
 from fpmodel.results.joint.answers import JointAnswers
 from fpmodel.results.joint.arviz import joint_groups, joint_reported
@@ -44,7 +44,7 @@ def density_of(record: JointRecord) -> JointLogDensity:
     return JointLogDensity(at_mode(record.problem, prior), record.parameters)
 
 
-class JointPosterior(JointAnswers):
+class JointPosterior(FromChains, JointAnswers):
     """What `JointFit.sample` returns. Its methods are called as those of `JointFit` are, and
     `posterior[name]` is one outcome's `Posterior`."""
 
@@ -54,26 +54,10 @@ class JointPosterior(JointAnswers):
         centre: Any = JointParameters.mean_of(self._sets)
         self._record = attrs.evolve(record, centre=centre)
 
-    @property
-    def has_errors(self) -> bool:
-        """Always True."""
-        return True
-
-    @property
-    def seed(self) -> int:
-        """The seed that repeats these draws, also when none was given."""
-        return int(self._draws.attrs["seed"])
-
-    @property
-    def converged(self) -> bool:
-        """As `Posterior.converged`, over all the outcomes and what they share."""
-        return self._diagnosis.converged
-
     def to_arviz(self, times: Any = None) -> Any:
         """The groups of `JointFit.to_arviz(kind="parameters")`, with `sample_stats` and
         `log_prior`."""
-        places = rectangle(self._draws["chain"].values)
-        chains = [[self._sets[index] for index in chain] for chain in places]
+        chains = self._by_chain
         with self._record.threads():
             groups = joint_groups(self._record, chains, chains, times, self.seed)
         return as_arviz(groups | sampler_groups(self._draws, groups["posterior"]))
@@ -89,10 +73,6 @@ class JointPosterior(JointAnswers):
             f"subjects, {len(self._sets):,} draws, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
-
-    @property
-    def _chains(self) -> dict[str, str]:
-        return {"Sampler": self._draws.attrs["text"], "Chains": self._diagnosis.text}
 
     @cached_property
     def _own(self) -> list[Answers]:  # type: ignore[override]
