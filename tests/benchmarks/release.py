@@ -73,7 +73,7 @@ def measure_posterior(name):
 
     link, formula, table, options = case(name)
     fit = fp.AMCEM(link=link, n_threads=1).fit(formula, table, seed=1, progress=False, **options)
-    fit.sample(5, chains=1, tune=5, progress=False)
+    fit.sample(8, chains=1, tune=5, progress=False)
     began = time.process_time()
     posterior = fit.sample(seed=1, progress=False)
     seconds, chains = time.process_time() - began, np.reshape(posterior._sets, (4, -1)).tolist()

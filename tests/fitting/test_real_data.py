@@ -51,8 +51,10 @@ def test_madras_agrees_with_the_authors_package_and_between_seeds(madras, data_f
 
 def test_a_run_forced_to_go_on_keeps_its_answer(madras):
     usual = fit_madras(PAPER, madras, seed=1)
+    # The number of iterations is what could make it drift, and more draws would only cost time.
+    forced = attrs.evolve(PAPER, tolerance=1e-9, max_iter=160, stopping=fp.Settled(max_effort=2))
     with pytest.warns(fp.ConvergenceWarning):
-        long = fit_madras(attrs.evolve(PAPER, tolerance=1e-9, max_iter=160), madras, seed=1)
+        long = fit_madras(forced, madras, seed=1)
     assert long.history.sizes["iteration"] > 1.5 * usual.history.sizes["iteration"]
     assert rms(probabilities(long) - probabilities(usual)) <= 0.015
     assert 0.12 <= long.noise_variance <= 0.30
