@@ -54,8 +54,10 @@ def measure(path, way):
     elif "curve" in table:
         table["subject"] = 7 * table["subject"] + table.pop("curve")
     if way == "cluster":
+        import dask
         from distributed import Client
 
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
         more["client"] = Client(n_workers=2, threads_per_worker=1, dashboard_address=None)
         more["client"].run(warm_up, subject)
         at_workers = more["client"].run(forget_peak)
