@@ -103,8 +103,9 @@ def sweep_seconds(table):
 
 def compared(name, **ways):
     """`ways` has each run's label. The one called "other" is the other installation's."""
-    from tests.benchmarks.installations import printed_by
+    from tests.benchmarks.installations import interpreters, printed_by
 
+    interpreters()  # to skip before the large table is made
     table, found = fp.Simulation(**SIZES[name]).sample(1), {}
     with tempfile.TemporaryDirectory() as folder:
         table.to_pickle(path := Path(folder, "table.pickle"))

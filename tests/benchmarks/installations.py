@@ -8,9 +8,8 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 
-from tests.benchmarks.fits import Absent
+from tests.benchmarks.fits import Absent, timed
 
 SIDES = "this", "other"
 
@@ -44,8 +43,7 @@ def first_fit(_):
     for side in SIDES * 3:
         with tempfile.TemporaryDirectory() as cache:
             for run in ("first", "second"):
-                began = time.perf_counter()
-                printed_by(side, "-c", FIRST_FIT, NUMBA_CACHE_DIR=cache)
-                found[side, run].append(time.perf_counter() - began)
+                _, seconds = timed(printed_by, side, "-c", FIRST_FIT, NUMBA_CACHE_DIR=cache)
+                found[side, run].append(seconds)
     for (side, run), seconds in found.items():
         yield f"{side}, {run} fit: {min(seconds):.1f} s"
